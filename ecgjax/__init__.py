@@ -1,0 +1,38 @@
+"""Deep learning on ECGs with JAX and Flax. Research software, not a medical device.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the
+package does not start JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ecgjax._errors import EcgjaxError
+
+if TYPE_CHECKING:
+    from ecgjax import models
+    from ecgjax.inference._predictor import Predictor, load
+    from ecgjax.io._read import read_record
+    from ecgjax.io._record import Record
+
+__version__ = "0.1.0"
+__all__ = ["EcgjaxError", "Predictor", "Record", "load", "models", "read_record"]
+
+_HOMES = {
+    "Predictor": "ecgjax.inference._predictor",
+    "load": "ecgjax.inference._predictor",
+    "read_record": "ecgjax.io._read",
+    "Record": "ecgjax.io._record",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "models":
+        return import_module("ecgjax.models")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'ecgjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

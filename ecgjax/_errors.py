@@ -1,0 +1,29 @@
+"""The error that bad input raises, and helpers for its wording."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class EcgjaxError(ValueError):
+    """Bad input. The message is one line: the file or key, the cause and the remedy."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The remedy for an unknown name: the nearest right one, or else all of them."""
+    known = list(choices)
+    nearest = difflib.get_close_matches(word, known, n=1)
+    return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(known)}"
+
+
+def some(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def brief(error: BaseException) -> str:
+    """Another library's error, cut down to fit inside one of our lines."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    lines = str(error).strip().splitlines()
+    return lines[0][:160] if lines else type(error).__name__

@@ -1,0 +1,54 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+import codecs
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from ecgjax._errors import EcgjaxError, brief
+
+
+def read_text(path: Path) -> str:
+    """A file's text with plain newlines, whatever its byte-order mark and line ends."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise EcgjaxError(f"{path}: cannot be read ({brief(error)}); check the path") from None
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        # A legacy code page. What we interpret is ASCII in all of them.
+        text = data.decode("latin-1")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _encoding(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in data[:2]:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace a file atomically."""
+    partial = path.with_name(f".{path.name}.partial")
+    with partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def cache_folder() -> Path:
+    """Where prepared and simulated data are kept. Everything in it can be made again."""
+    if chosen := os.environ.get("ECGJAX_CACHE"):
+        return Path(chosen).expanduser().resolve()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").resolve() / "ecgjax"

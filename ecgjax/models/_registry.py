@@ -1,0 +1,61 @@
+"""Models by name, with their options checked."""
+
+import dataclasses
+from typing import Any
+
+import flax.linen as nn
+from pydantic import TypeAdapter, ValidationError
+
+from ecgjax._errors import EcgjaxError, suggest
+from ecgjax.models._dse_resnet import DSEResNet
+
+_MODELS: dict[str, type[nn.Module]] = {
+    "dse_resnet": DSEResNet,
+}
+
+
+def names() -> list[str]:
+    """The names that `create` takes.
+
+    >>> "dse_resnet" in names()
+    True
+    """
+    return list(_MODELS)
+
+
+def create(name: str, num_classes: int, **options: Any) -> nn.Module:
+    """A model by name, at its paper's size unless `options` scale it.
+
+    docs/dse-resnet.md gives the reference and the options of "dse_resnet".
+
+    >>> import jax, jax.numpy as jnp
+    >>> model = create("dse_resnet", num_classes=9, widths=(4, 8), kernel_size=5)
+    >>> signal, meta = jnp.zeros((2, 64, 12)), jnp.zeros((2, 2))
+    >>> variables = jax.jit(model.init)(jax.random.key(0), signal, meta)
+    >>> model.apply(variables, signal, meta, train=False).shape
+    (2, 9)
+    """
+    if name not in _MODELS:
+        raise EcgjaxError(f"unknown model '{name}'; {suggest(name, _MODELS)}")
+    types = _option_types(_MODELS[name])
+    checked = {}
+    for key, value in {"num_classes": num_classes, **options}.items():
+        if key not in types:
+            known = [f"model.{option}" for option in types if option != "num_classes"]
+            raise EcgjaxError(f"unknown key 'model.{key}'; {suggest(f'model.{key}', known)}")
+        try:
+            checked[key] = TypeAdapter(types[key]).validate_python(value)
+        except ValidationError as error:
+            cause = error.errors()[0]["msg"].removeprefix("Value error, ")
+            raise EcgjaxError(f"model.{key} = {value!r}: {cause}") from None
+    return _MODELS[name](**checked)
+
+
+def options_of(model: nn.Module) -> dict[str, Any]:
+    """Every option of a model, defaults included, so that a run outlives a change of default."""
+    return {key: getattr(model, key) for key in _option_types(type(model)) if key != "num_classes"}
+
+
+def _option_types(module: type[nn.Module]) -> dict[str, Any]:
+    fields = dataclasses.fields(module)
+    return {field.name: field.type for field in fields if field.name not in ("parent", "name")}

@@ -1,0 +1,1 @@
+"""Layers. Activations are laid out (time, channel, batch) throughout."""

@@ -1,0 +1,28 @@
+"""Dropout whose mask costs a few integer operations and no memory traffic."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt32
+
+
+def _scramble(h: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    """MurmurHash3's finaliser: a bijection in which each input bit affects each output bit."""
+    h = (h ^ (h >> 16)) * jnp.uint32(0x85EBCA6B)
+    h = (h ^ (h >> 13)) * jnp.uint32(0xC2B2AE35)
+    return h ^ (h >> 16)
+
+
+def dropout(
+    x: Float[Array, "time channel batch"], rate: float, key: Array
+) -> Float[Array, "time channel batch"]:
+    """Zero each element with probability `rate` and scale up the rest.
+
+    The mask is a keyed hash of each element's position, which fuses into its neighbours and
+    does not depend on sharding. Drawing it from JAX's generator is far slower on a CPU.
+    """
+    time, channels, batch = x.shape
+    seed = jax.random.key_data(key)
+    rows = _scramble(jnp.arange(time * channels, dtype=jnp.uint32) + seed[0])
+    columns = _scramble(jnp.arange(batch, dtype=jnp.uint32) + seed[1])
+    noise = _scramble((rows ^ seed[1]).reshape(time, channels, 1) + columns.reshape(1, 1, batch))
+    return jnp.where(noise >= jnp.uint32(int(rate * 2**32)), x / (1 - rate), 0)
