@@ -1,0 +1,94 @@
+"""Finding recipes and cards, and merging a recipe with what it extends and with `--set`."""
+
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from ecgjax._errors import EcgjaxError, suggest
+from ecgjax._files import read_text
+from ecgjax.config._schema import Card, Config, validate
+
+Kind = Literal["configs", "datasets"]
+Table = dict[str, Any]
+
+
+def shipped(kind: Kind) -> dict[str, Path]:
+    """Our own recipes or cards by name: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / kind if (package / kind).is_dir() else package.parent / kind
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load_card(name: str) -> Card:
+    path = _find("datasets", name, Path())
+    return validate(Card, _read_toml(path), path)
+
+
+def load_recipe(name: str, settings: Sequence[str] = ()) -> tuple[Config, Card]:
+    """A recipe by name or path, changed by `key=value` settings, and the card it names."""
+    table = _read_recipe(_find("configs", name, Path()), ())
+    for setting in settings:
+        table = _merge(table, _parse_setting(setting))
+    data = table.get("data")
+    if not isinstance(data, dict) or not isinstance(data.get("card"), str):
+        validate(Config, table, name)
+        raise EcgjaxError(f"{name}: data.card must be a card's name or path, in quotes")
+    card = load_card(data["card"])
+    return validate(Config, _merge({"split": card.split.model_dump()}, table), name), card
+
+
+def _find(kind: Kind, name: str, beside: Path) -> Path:
+    """A bare name is one of ours before it is a file."""
+    ours = shipped(kind)
+    if name in ours:
+        return ours[name]
+    path = beside / Path(name).expanduser()
+    if path.is_file():
+        return path
+    what = "recipe" if kind == "configs" else "card"
+    raise EcgjaxError(f"{name}: no such {what} or file; {suggest(Path(name).stem, ours)}")
+
+
+def _read_toml(path: Path) -> Table:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise EcgjaxError(f"{path}: not valid TOML: {error}; correct that line") from None
+
+
+def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
+    if path.resolve() in children:
+        raise EcgjaxError(f"{path}: the recipe extends itself; remove one 'extends'")
+    table = _read_toml(path)
+    data = table.get("data")
+    if isinstance(data, dict) and str(data.get("card", "")).endswith(".toml"):
+        data["card"] = str(_find("datasets", data["card"], path.parent))
+    if "extends" not in table:
+        return table
+    parent = _find("configs", str(table.pop("extends")), path.parent)
+    return _merge(_read_recipe(parent, (*children, path.resolve())), table)
+
+
+def _merge(base: Table, changes: Table) -> Table:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merge(base[key], value) if both_tables else value
+    return merged
+
+
+def _parse_setting(setting: str) -> Table:
+    """Values are TOML; anything else is text, and `[I,II]` is a list of texts."""
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not equals or not key:
+        raise EcgjaxError(f"--set {setting}: write it as key=value, such as train.steps=100")
+    value: Any
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        is_list = text.startswith("[") and text.endswith("]")
+        value = [item.strip() for item in text[1:-1].split(",")] if is_list else text
+    for part in reversed(key.split(".")):
+        value = {part: value}
+    return value

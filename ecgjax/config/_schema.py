@@ -1,0 +1,182 @@
+"""The keys of a recipe and of a database card. docs/recipes.md explains each."""
+
+import typing
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from ecgjax._errors import EcgjaxError, suggest
+from ecgjax._leads import STANDARD_LEADS, canonical_lead
+
+Lead = Annotated[str, AfterValidator(canonical_lead)]
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**31)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+class Hints(Section):
+    """Facts for files that do not state them."""
+
+    fs: PositiveFloat | None = None
+    units: str | None = None
+    leads: tuple[Lead, ...] | None = None
+
+
+class Data(Hints):
+    card: str
+    simulate: NonNegativeInt = 0
+
+    def hints(self) -> Hints:
+        return Hints(fs=self.fs, units=self.units, leads=self.leads)
+
+
+class Preprocess(Section):
+    leads: Annotated[tuple[Lead, ...], Field(min_length=1)] = STANDARD_LEADS
+    fs: Annotated[float, Field(ge=10, le=10_000)] = 500.0
+    band_hz: tuple[NonNegativeFloat, NonNegativeFloat] = (0.5, 49.0)
+    normalize: Literal["minmax", "zscore", "none"] = "minmax"
+    slice_length: Annotated[int, Field(ge=2)] = 8192
+    slicing: Literal["paper", "cover"] = "paper"
+
+    @model_validator(mode="after")
+    def _band_fits(self) -> Self:
+        low, high = self.band_hz
+        if max(low, high) >= self.fs / 2 or 0 < high <= low:
+            raise ValueError(f"band_hz must rise and stay below half of fs, {self.fs / 2:g} Hz")
+        return self
+
+
+class Split(Section):
+    seed: Seed = 0
+    test: Fraction = 0.15
+    test_first: NonNegativeInt = 0
+    validation: Annotated[float, Field(gt=0, lt=1)] = 0.15
+    folds: NonNegativeInt = 0
+    fold: NonNegativeInt = 0
+
+    @model_validator(mode="after")
+    def _parts_fit(self) -> Self:
+        if self.folds == 1 or self.fold >= max(self.folds, 1):
+            raise ValueError("folds must be 0 or at least 2, and fold must be below it")
+        if not self.folds and self.test + self.validation >= 1:
+            raise ValueError("test and validation must add up to less than 1")
+        return self
+
+
+class Augment(Section):
+    shift: NonNegativeInt = 0
+    noise: NonNegativeFloat = 0.0
+
+
+class Model(Section):
+    """A name, and options that the model itself checks."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str = "dse_resnet"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class Optimizer(Section):
+    name: Literal["sgd", "adamw"] = "adamw"
+    learning_rate: PositiveFloat = 1e-3
+    momentum: Fraction = 0.9
+    weight_decay: NonNegativeFloat = 0.0
+    schedule: Literal["constant", "cosine"] = "constant"
+    warmup: Fraction = 0.0
+
+
+class Train(Section):
+    epochs: PositiveInt = 50
+    steps: PositiveInt | None = None
+    batch_size: PositiveInt = 32
+    eval_every: PositiveInt | None = None
+    monitor: Literal["loss", "macro_f1"] = "loss"
+    patience: NonNegativeInt = 0
+    workers: NonNegativeInt = 1
+
+
+class Config(Section):
+    seed: Seed = 0
+    data: Data
+    preprocess: Preprocess = Preprocess()
+    split: Split = Split()
+    augment: Augment = Augment()
+    model: Model = Model()
+    optimizer: Optimizer = Optimizer()
+    train: Train = Train()
+
+
+class Card(Section):
+    """A database: where it is from, and how its labels become classes."""
+
+    title: str
+    source: str = ""
+    licence: str = ""
+    citation: str = ""
+    layout: str = ""
+    classes: Annotated[dict[str, tuple[str, ...]], Field(min_length=2)]
+    only_alone: tuple[str, ...] = ()
+    split: Split = Split()
+
+    @model_validator(mode="after")
+    def _labels_are_unambiguous(self) -> Self:
+        owners: dict[str, str] = {}
+        for name, labels in self.classes.items():
+            for label in (name, *labels):
+                if owners.setdefault(label.casefold(), name) != name:
+                    raise ValueError(f"label '{label}' belongs to two classes; keep it in one")
+        if unknown := set(self.only_alone) - set(self.classes):
+            raise ValueError(f"only_alone names '{min(unknown)}', which is not a class")
+        return self
+
+
+S = TypeVar("S", bound=Section)
+
+
+def validate(schema: type[S], values: Any, origin: object) -> S:
+    """Check `values`, and word the first fault as one line that starts with `origin`."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        # A misspelt key also shows up as a missing one; the misspelling is the better message.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    key = ".".join(part for part in fault["loc"] if isinstance(part, str))
+    cause = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "extra_forbidden":
+        cause = f"unknown key '{key}'; {_nearest_key(schema, key)}"
+    elif fault["type"] == "missing" and isinstance(fault["input"], dict):
+        cause = f"'{key}' is missing; set it"
+    elif key:
+        value = "" if isinstance(fault["input"], dict) else f" = {fault['input']!r}"
+        cause = f"{key}{value}: {cause}"
+    raise EcgjaxError(f"{origin}: {cause}")
+
+
+def _nearest_key(schema: type[Section], key: str) -> str:
+    known = []
+    for name, field in schema.model_fields.items():
+        known.append(name)
+        kind = field.annotation
+        if not typing.get_origin(kind) and isinstance(kind, type) and issubclass(kind, Section):
+            known += [f"{name}.{inner}" for inner in kind.model_fields]
+    misplaced = [other for other in known if other.split(".")[-1] == key.split(".")[-1]]
+    return f"did you mean '{misplaced[0]}'?" if misplaced else suggest(key, known)

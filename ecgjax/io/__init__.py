@@ -1,0 +1,1 @@
+"""Files to records, with one reader per format."""

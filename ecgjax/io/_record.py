@@ -1,0 +1,89 @@
+"""One recording in memory, and the facts that every reader settles the same way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._leads import canonical_lead
+
+_TO_MILLIVOLTS = {
+    "v": 1e3, "volt": 1e3,
+    "mv": 1.0, "millivolt": 1.0,
+    "uv": 1e-3, "\N{GREEK SMALL LETTER MU}v": 1e-3, "microvolt": 1e-3,
+    "nv": 1e-6,
+}  # fmt: skip
+_SEXES = {"m": "male", "male": "male", "f": "female", "female": "female"}
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """An ECG recording.
+
+    Attributes:
+        signal: float32 (time, lead), in mV. Missing samples are NaN.
+        fs: samples per second.
+        leads: the name of each column, in the usual spelling.
+        age: in years, or None if unknown.
+        sex: "male", "female", or None if unknown.
+        labels: diagnoses as the file gives them: SNOMED codes or names.
+        name: the file's name without its suffix.
+        patient: the patient's id, if the file gives one.
+        simulated: whether the file says that our simulator made it.
+        warnings: what the reader found doubtful.
+
+    >>> Record(np.zeros((1000, 2)), fs=500, leads=["i", "AVF"]).leads
+    ('I', 'aVF')
+    """
+
+    signal: np.ndarray = field(repr=False)
+    fs: float
+    leads: Sequence[str]
+    age: float | None = None
+    sex: str | None = None
+    labels: Sequence[str] = ()
+    name: str = field(default="record", kw_only=True)
+    patient: str | None = field(default=None, kw_only=True)
+    simulated: bool = field(default=False, kw_only=True)
+    warnings: Sequence[str] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        settled = {
+            "signal": np.ascontiguousarray(self.signal, np.float32),
+            "fs": float(self.fs),
+            "leads": tuple(canonical_lead(lead) for lead in self.leads),
+            "age": _parse_age(self.age),
+            "sex": _SEXES.get(str(self.sex).strip().lower()),
+            "labels": tuple(self.labels),
+            "warnings": tuple(self.warnings),
+        }
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+        if self.signal.ndim != 2 or self.signal.shape[1] != len(self.leads) or not self.signal.size:
+            raise EcgjaxError(
+                f"a signal of shape {self.signal.shape} does not fit {len(self.leads)} lead "
+                "names; it must be (time, lead), and not empty"
+            )
+        if not 0 < self.fs < math.inf:
+            raise EcgjaxError(f"the rate is {self.fs:g} Hz; it must be above 0")
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.signal) / self.fs
+
+
+def _parse_age(value: object) -> float | None:
+    try:
+        age = float(str(value).replace(",", "."))
+    except ValueError:
+        return None
+    if age == 300:  # PTB-XL's code for "over 89"
+        return 90.0
+    return age if 0 <= age <= 125 else None
+
+
+def millivolts_per(units: str) -> float | None:
+    """The size of a unit, or None if it is not a voltage."""
+    return _TO_MILLIVOLTS.get(units.strip().casefold().removesuffix("s"))

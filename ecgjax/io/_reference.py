@@ -1,0 +1,81 @@
+"""CPSC2018's label table, `REFERENCE.csv`."""
+
+import csv
+import io
+import re
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._files import read_text
+from ecgjax.io._cpsc import CPSC_CLASSES
+
+Reference = dict[str, tuple[str, ...]]
+Row = tuple[int, list[str]]
+
+_RECORD_COLUMN = re.compile(r"(record(ing)?|file)[ _]?(name|id)?|name|id", re.IGNORECASE)
+_LABEL_COLUMN = re.compile(r".*label.*|result|dx|class|diagnosis", re.IGNORECASE)
+_ORDINALS = ("first", "second", "third")
+_EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+
+
+def is_reference(path: Path) -> bool:
+    return path.name.lower() == "reference.csv"
+
+
+def read_reference(path: Path) -> Reference:
+    """Each record's labels, first label first. The numbers 1 to 9 become CPSC's class names."""
+    rows, record_column, label_columns = _table(path)
+    reference: Reference = {}
+    for number, row in rows:
+        cells = dict(enumerate(row))
+        where = f"{path}: line {number}"
+        name = re.sub(r"\.(mat|hea|dat)$", "", cells.get(record_column, ""))
+        parts = [part for i in label_columns for part in re.split("[,;|]", cells.get(i, ""))]
+        given = [part.strip() for part in parts if part.strip().lower() not in _EMPTY]
+        labels = tuple(dict.fromkeys(_label(text, where) for text in given))
+        if not name:
+            raise EcgjaxError(f"{where} names no record; fill it in or remove it")
+        if reference.setdefault(name, labels) != labels:
+            raise EcgjaxError(f"{where} gives {name} other labels than before; keep one line")
+    if not any(reference.values()):
+        raise EcgjaxError(f"{path}: holds no labels; expected columns Recording,First_label,...")
+    return reference
+
+
+def _table(path: Path) -> tuple[list[Row], int, list[int]]:
+    """The rows below any title and header, the record's column, and the labels' columns."""
+    text = read_text(path)
+    delimiter = max(",;\t|", key=lambda mark: sum(mark in line for line in text.split("\n")))
+    if delimiter == ";":
+        text = re.sub(r"(?<=\d),0+\b", "", text)  # whole numbers with a decimal comma
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise EcgjaxError(f"{path}: not a CSV file ({error}); save it as one") from None
+    rows = [(number, row) for number, row in rows if any(row) and not row[0].startswith("#")]
+
+    for position, (_, row) in enumerate(rows):
+        records = [i for i, cell in enumerate(row) if _RECORD_COLUMN.fullmatch(cell)]
+        labels = [i for i, cell in enumerate(row) if _LABEL_COLUMN.fullmatch(cell)]
+        if records and labels:
+            record = min(records, key=lambda i: not row[i].lower().startswith("record"))
+            body = [line for line in rows[position + 1 :] if line[1] != row]
+            return body, record, sorted(labels, key=lambda i: _rank(row[i]))
+    return rows, 0, list(range(1, max((len(row) for _, row in rows), default=0)))
+
+
+def _rank(title: str) -> int:
+    return next((n for n, word in enumerate(_ORDINALS) if word in title.lower()), len(_ORDINALS))
+
+
+def _label(text: str, where: str) -> str:
+    number = re.fullmatch(r"([-+]?\d+)(\.0*)?", text)
+    if not number:
+        return text
+    value = int(number[1])
+    if 1 <= value <= len(CPSC_CLASSES):
+        return CPSC_CLASSES[value - 1]
+    if value < 100_000:  # SNOMED codes have six digits or more
+        raise EcgjaxError(f"{where} has label {text}; use 1 to 9, a class name or a SNOMED code")
+    return str(value)

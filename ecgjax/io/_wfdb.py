@@ -1,0 +1,171 @@
+"""WFDB records, with samples in `.dat` files or, as in the Challenges, in a `.mat` file."""
+
+import itertools
+import re
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, brief, some
+from ecgjax._leads import canonical_lead
+from ecgjax.config._schema import Hints
+from ecgjax.io._header import Channel, Header, read_header
+from ecgjax.io._matlab import load_variable
+from ecgjax.io._record import Record, millivolts_per
+
+SIMULATOR = "ecgjax simulator"  # the value of the `Source` comment in simulated records
+_UNKNOWN = ("", "unknown", "nan", "none", "n/a", "na")
+# Bits per sample of each format. The lowest value marks a missing sample.
+_BITS = {
+    "16": 16, "24": 24, "32": 32, "61": 16, "80": 8, "160": 16, "212": 12, "310": 10, "311": 10,
+    "508": 8, "516": 16, "524": 24, "8": 32,
+}  # fmt: skip
+
+
+def read_wfdb(path: Path, hints: Hints) -> Record:
+    header = read_header(path)
+    channels = header.channels
+    fs, leads, scales = _rate(header, hints), _leads(channels, hints), _scales(channels, hints)
+    digital = _read_samples(path.parent, header)
+
+    missing = digital == np.array([-(2 ** (_BITS[_format(c)] - 1)) for c in channels])
+    signal = (digital - np.array([float(c.baseline) for c in channels])) * scales
+    signal[missing] = np.nan
+
+    warnings = []
+    voltages = ~np.isnan(scales)
+    if others := list(itertools.compress(leads, ~voltages)):
+        warnings.append(f"left out channels that are not voltages: {some(others)}")
+    if altered := list(itertools.compress(leads, map(_fails_checksum, channels, digital.T))):
+        warnings.append(f"samples do not match the header's checksum in {some(altered)}")
+
+    patient = header.comment("patient") or ""
+    age, sex = _age_and_sex(header)
+    labels = (label.strip() for label in re.split("[,;]", header.comment("dx") or ""))
+    return Record(
+        signal[:, voltages],
+        fs,
+        list(itertools.compress(leads, voltages)),
+        age,  # type: ignore[arg-type]  # Record parses it
+        sex,
+        list(dict.fromkeys(label for label in labels if label.lower() not in _UNKNOWN)),
+        name=path.stem,
+        patient=None if patient.lower() in _UNKNOWN else patient,
+        simulated=header.comment("source") == SIMULATOR,
+        warnings=warnings,
+    )
+
+
+def _contradiction(flag: str, stated: object) -> EcgjaxError:
+    return EcgjaxError(f"the header states {stated}, unlike {flag}; drop the flag or correct it")
+
+
+def _rate(header: Header, hints: Hints) -> float:
+    if header.fs is None:
+        return hints.fs or 250.0  # the WFDB default
+    if hints.fs and hints.fs != header.fs:
+        raise _contradiction("--fs", f"{header.fs:g} Hz")
+    return header.fs
+
+
+def _leads(channels: Sequence[Channel], hints: Hints) -> list[str]:
+    stated = [canonical_lead(c.name) if c.name else None for c in channels]
+    if not hints.leads:
+        return [name or f"signal {index + 1}" for index, name in enumerate(stated)]
+    if len(hints.leads) != len(stated):
+        raise _contradiction("--leads", f"{len(stated)} signals")
+    for name, given in zip(stated, hints.leads, strict=True):
+        if name in hints.leads and name != given:
+            raise _contradiction("--leads", f"lead {name} in the place of {given}")
+    return list(hints.leads)
+
+
+def _scales(channels: Sequence[Channel], hints: Hints) -> np.ndarray:
+    """Millivolts per count; NaN for channels that are not voltages."""
+    scales = []
+    for channel in channels:
+        size = millivolts_per(channel.units or hints.units or "mV")
+        if size and hints.units and size != millivolts_per(hints.units):
+            raise _contradiction("--units", channel.units)
+        scales.append(size / channel.gain if size else np.nan)
+    if np.isnan(scales).all():
+        raise EcgjaxError(
+            f"the signals are in '{channels[0].units}'; an ECG must be in V, mV or uV"
+        )
+    return np.array(scales)
+
+
+def _format(channel: Channel) -> str:
+    return re.split("[x:+]", channel.storage)[0]
+
+
+def _fails_checksum(channel: Channel, samples: np.ndarray) -> bool:
+    as_stored = re.fullmatch(r"\d+(x1)?(\+\d+)?", channel.storage)
+    # Writers that compute no checksum put 0.
+    if not channel.checksum or not as_stored or samples.dtype.kind == "f":
+        return False
+    return (int(samples.sum(dtype=np.int64)) - channel.checksum) % 2**16 != 0
+
+
+def _age_and_sex(header: Header) -> tuple[str | None, str | None]:
+    age, sex = header.comment("age"), header.comment("sex")
+    # MIT-BIH starts its first comment with them: "69 M 1085 1629 x1".
+    bare = re.match(r"(-?\d+|\?) ([MF])( |$)", header.comments[0]) if header.comments else None
+    return (bare[1], bare[2]) if bare and age is None and sex is None else (age, sex)
+
+
+def _read_samples(folder: Path, header: Header) -> np.ndarray:
+    """The stored numbers, (time, channel)."""
+    files = list(dict.fromkeys(channel.file for channel in header.channels))
+    for name in files:
+        if not (folder / name).is_file():
+            raise EcgjaxError(f"its signal file {name} is missing; put it beside the header")
+    for channel in header.channels:
+        if _format(channel) not in _BITS:
+            raise EcgjaxError(f"'{channel.storage}' is not a WFDB format; correct the header")
+    if len(files) == 1 and files[0].lower().endswith(".mat"):
+        return _read_mat(folder / files[0], header)
+    return _read_dat(folder, files, header)
+
+
+def _read_mat(path: Path, header: Header) -> np.ndarray:
+    """By MATLAB's rules: the header's byte offset is wrong once a file has been saved again."""
+    samples = load_variable(path, "val")
+    if not isinstance(samples, np.ndarray) or samples.dtype.kind not in "iuf":
+        raise EcgjaxError(f"{path.name} has no array 'val'; use the file made with this header")
+    count = len(header.channels)
+    stored = samples.shape
+    samples = samples.T if len(samples) == count else samples
+    if samples.shape != (header.length or len(samples), count):
+        raise EcgjaxError(
+            f"{path.name} holds an array of shape {stored}, and the header describes "
+            f"{(count, header.length)}; correct the header or copy both again"
+        )
+    return samples
+
+
+def _read_dat(folder: Path, files: list[str], header: Header) -> np.ndarray:
+    """Through wfdb, which reads headers from disk only: it gets a plain one beside links."""
+    import wfdb  # slow to import, and Challenge data does without it
+
+    size = sum((folder / name).stat().st_size for name in files)
+    compressed = any(_format(channel) in ("508", "516", "524") for channel in header.channels)
+    cut_short = f"{some(files)} is damaged or shorter than the header says"
+    if not compressed and (header.length or 1) * len(header.channels) > size:
+        raise EcgjaxError(f"{cut_short}; copy it again")
+
+    lines = [f"record {len(header.channels)} 250 {header.length or ''}"]
+    lines += [
+        f"part{files.index(c.file)}.dat {c.storage} 200 {_BITS[_format(c)]} 0 {c.first} 0 0 s{i}"
+        for i, c in enumerate(header.channels)
+    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "record.hea").write_text("\n".join(lines) + "\n")
+        for index, name in enumerate(files):
+            Path(scratch, f"part{index}.dat").symlink_to((folder / name).resolve())
+        try:
+            return wfdb.rdrecord(f"{scratch}/record", physical=False).d_signal
+        except Exception as error:  # wfdb raises many kinds, bare Exception among them
+            raise EcgjaxError(f"{cut_short} ({brief(error)}); copy it again") from None

@@ -1,0 +1,1 @@
+"""Plain array functions: leads, filters, resampling and slices."""

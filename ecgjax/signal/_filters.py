@@ -1,0 +1,49 @@
+"""Gap filling, resampling and filtering along the first axis."""
+
+from fractions import Fraction
+
+import numpy as np
+import scipy.signal
+from jaxtyping import Float
+
+_ORDER = 3
+
+
+def fill_gaps(signal: Float[np.ndarray, "time lead"]) -> Float[np.ndarray, "time lead"]:
+    """Bridge missing samples with straight lines. A lead with no sample at all becomes zero."""
+    known = np.isfinite(signal)
+    if known.all():
+        return signal
+    filled, time = np.zeros_like(signal), np.arange(len(signal))
+    for lead in np.flatnonzero(known.any(axis=0)):
+        good = known[:, lead]
+        filled[:, lead] = np.interp(time, time[good], signal[good, lead])
+    return filled
+
+
+def resample(
+    signal: Float[np.ndarray, "time lead"], fs: float, target_fs: float
+) -> Float[np.ndarray, "new_time lead"]:
+    """Polyphase resampling, with anti-aliasing and no delay."""
+    ratio = Fraction(target_fs / fs).limit_denominator(10_000)
+    if ratio == 1:
+        return signal
+    # The filter's phases differ slightly in gain, which would turn an offset into a ripple.
+    offset = signal.mean(axis=0)
+    up, down = ratio.numerator, ratio.denominator
+    return scipy.signal.resample_poly(signal - offset, up, down, padtype="edge") + offset
+
+
+def band_pass(
+    signal: Float[np.ndarray, "time lead"], fs: float, band_hz: tuple[float, float]
+) -> Float[np.ndarray, "time lead"]:
+    """Butterworth, run forwards and backwards so that no wave moves. An edge of 0 is open."""
+    low, high = band_hz
+    if not low and not high:
+        return signal
+    kind = "bandpass" if low and high else "highpass" if low else "lowpass"
+    edges = band_hz if low and high else low or high
+    sections = scipy.signal.butter(_ORDER, edges, kind, fs=fs, output="sos")
+    # SciPy's short, odd padding turns a beat at the record's edge into seconds of baseline swing.
+    padding = min(len(signal) - 1, round(2 * fs / (low or high)))
+    return scipy.signal.sosfiltfilt(sections, signal, axis=0, padtype="even", padlen=padding)

@@ -1,0 +1,33 @@
+"""Cutting records of any length into slices of one length."""
+
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+
+def slice_starts(samples: int, length: int, rule: Literal["paper", "cover"]) -> list[int]:
+    """Where each slice of a record begins.
+
+    "paper" is DSE-ResNet's rule: one slice below one and a half lengths, else floor(2 samples /
+    length) at a hop of half a length. "cover" spreads slices from the first sample to the last,
+    overlapping by at least half, so that nothing is cut and only short records are padded.
+
+    >>> slice_starts(13000, 8192, "paper"), slice_starts(1000, 768, "cover")
+    ([0, 4096, 8192], [0, 232])
+    """
+    if rule == "paper":
+        count = 1 if samples < 1.5 * length else 2 * samples // length
+        return [index * length // 2 for index in range(count)]
+    spare = max(samples - length, 0)
+    hops = -(-2 * spare // length)
+    return [index * spare // max(hops, 1) for index in range(hops + 1)]
+
+
+def cut(
+    signal: Float[np.ndarray, "time lead"], start: int, length: int
+) -> tuple[Float[np.ndarray, "kept lead"], tuple[int, int]]:
+    """The samples of a slice that lie inside the record, and the padding before and after them."""
+    before = max(-start, 0)
+    inside = signal[start + before : start + length]
+    return inside, (before, length - before - len(inside))
