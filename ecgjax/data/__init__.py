@@ -1,0 +1,1 @@
+"""Folders to prepared sources, splits and batches; augmentation; the simulator."""

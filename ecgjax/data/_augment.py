@@ -1,0 +1,42 @@
+"""Start-point translation and noise injection (Jin and Dong, 2015)."""
+
+import numpy as np
+
+_WHITE_MV = 0.1
+_SINES = ((0.1, (0.0, 0.2)), (0.15, (45.0, 90.0)))  # largest amplitude in mV, and band in Hz
+
+
+def translate(start: int, shift: int, samples: int, length: int, rng: np.random.Generator) -> int:
+    """A random start among the `shift` from `start` on.
+
+    Where those would run off the record's end, they slide back. A record shorter than the
+    slice loses nothing: it moves within its padding, and the start is negative.
+    """
+    if not shift:
+        return start
+    lowest, highest = sorted((0, samples - length))
+    first = max(lowest, min(start, highest - shift + 1))
+    return int(rng.integers(first, min(first + shift - 1, highest), endpoint=True))
+
+
+def add_noise(signal: np.ndarray, fs: float, level: float, rng: np.random.Generator) -> np.ndarray:
+    """Add white noise, baseline wander and mains-like hum, drawn afresh for each lead.
+
+    `signal` is (time, lead) in mV, and `level` 1 gives the paper's amplitudes. The paper then
+    subtracts each lead's mean. We subtract the noise's, which is the same for high-passed leads
+    and otherwise keeps training input like test input.
+    """
+    samples, leads = signal.shape
+
+    def draw(low: float, high: float) -> np.ndarray:
+        return rng.uniform(low, high, (leads, 1)).astype(np.float32)
+
+    time_s = np.arange(samples, dtype=np.float32) / np.float32(fs)
+    noise = (2 * rng.random((leads, samples), np.float32) - 1) * draw(0, _WHITE_MV)
+    for largest_mv, band_hz in _SINES:
+        frequency = draw(*band_hz)
+        # Resampling removes what lies above half the rate; it must not come back as an alias.
+        amplitude = draw(0, largest_mv) * (frequency < fs / 2)
+        noise += amplitude * np.sin(2 * np.pi * frequency * time_s + draw(0, 2 * np.pi))
+    noise -= noise.mean(axis=1, keepdims=True)
+    return signal + level * noise.T

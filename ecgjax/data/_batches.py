@@ -1,0 +1,80 @@
+"""Batches of slices: shuffled and augmented for training, in order for prediction."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import grain
+import numpy as np
+
+from ecgjax.config._schema import Config, Preprocess
+from ecgjax.data._augment import add_noise, translate
+from ecgjax.data._dataset import Dataset
+from ecgjax.signal._preprocess import Slicer
+from ecgjax.signal._slices import slice_starts
+
+Batch = dict[str, np.ndarray]  # signal (batch, time, lead), meta (batch, 2), label (batch,)
+
+
+class TrainingBatches:
+    """An endless stream in which a batch depends only on the seed and the step."""
+
+    def __init__(self, dataset: Dataset, names: Sequence[str], config: Config) -> None:
+        self._dataset, self._config = dataset, config
+        rule = config.preprocess.slice_length, config.preprocess.slicing
+        slices = [
+            (name, start)
+            for name in names
+            for start in slice_starts(dataset.entries[name].samples, *rule)
+        ]
+        self.steps_per_epoch = -(-len(slices) // config.train.batch_size)
+        self._batches = (
+            grain.MapDataset.source(slices)
+            .seed(config.seed)
+            .shuffle()
+            .repeat()
+            .random_map(self._example)
+            .batch(config.train.batch_size)
+        )
+
+    def _example(self, item: tuple[str, int], rng: np.random.Generator) -> Batch:
+        name, start = item
+        settings, augment = self._config.preprocess, self._config.augment
+        signal, meta = self._dataset.read(name)
+        start = translate(start, augment.shift, len(signal), settings.slice_length, rng)
+        noise = partial(add_noise, fs=settings.fs, level=augment.noise, rng=rng)
+        return {
+            "signal": Slicer(signal, settings).at(start, noise if augment.noise else None),
+            "meta": meta,
+            "label": np.array(self._dataset.classes[name][0], np.int32),
+        }
+
+    def between(self, first_step: int, last_step: int) -> grain.DatasetIterator:
+        """The batches from `first_step` up to `last_step`, read ahead by threads."""
+        workers = self._config.train.workers
+        options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=4 * workers)
+        return iter(self._batches[first_step:last_step].to_iter_dataset(options))
+
+
+class OrderedBatch(NamedTuple):
+    signal: np.ndarray
+    meta: np.ndarray
+    owners: np.ndarray  # the record of each real slice; rows beyond these are padding
+
+
+def ordered_batches(
+    records: Iterable[tuple[np.ndarray, np.ndarray]], settings: Preprocess, size: int
+) -> Iterator[OrderedBatch]:
+    """Every slice of every (conditioned signal, meta) once, in batches of one shape."""
+
+    def slices() -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        for owner, (signal, meta) in enumerate(records):
+            slicer = Slicer(signal, settings)
+            for start in slicer.starts:
+                yield slicer.at(start), meta, owner
+
+    stream = slices()
+    while rows := list(itertools.islice(stream, size)):
+        signals, metas, owners = zip(*rows, *[rows[-1]] * (size - len(rows)), strict=True)
+        yield OrderedBatch(np.stack(signals), np.stack(metas), np.array(owners[: len(rows)]))

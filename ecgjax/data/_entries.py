@@ -1,0 +1,71 @@
+"""What is kept in memory about each record of a folder. Worker processes run this module."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.io._read import read_file
+from ecgjax.io._record import Record
+from ecgjax.signal._preprocess import condition
+
+_PLAUSIBLE_MV = (0.02, 100)  # of the liveliest lead, peak to peak
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    id: str
+    samples: int  # after resampling
+    age: float | None
+    sex: str | None
+    labels: tuple[str, ...]
+    patient: str | None
+    fingerprint: str
+    simulated: bool
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Skipped:
+    record: str
+    reason: str
+
+
+Outcome = tuple[Entry, np.ndarray] | Skipped
+
+
+def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Outcome:
+    try:
+        record = read_file(path, hints)
+        signal = condition(record, settings)
+    except EcgjaxError as error:
+        return Skipped(name, f"{path}: {str(error).removeprefix(f'{path}: ')}")
+    warnings = list(record.warnings)
+    if not _PLAUSIBLE_MV[0] <= np.ptp(signal, axis=0).max() <= _PLAUSIBLE_MV[1]:
+        warnings.append("the amplitude is implausible for mV")
+    entry = Entry(
+        id=name,
+        samples=len(signal),
+        age=record.age,
+        sex=record.sex,
+        labels=tuple(record.labels),
+        patient=record.patient,
+        fingerprint=fingerprint(record),
+        simulated=record.simulated,
+        warnings=tuple(warnings),
+    )
+    return entry, signal
+
+
+def fingerprint(record: Record) -> str:
+    """The same for a copy under another name, or in another format, lead order or gain.
+
+    It hashes where each lead rises and falls. Runs store it, so it must never change.
+    """
+    by_name = np.argsort(record.leads, kind="stable")
+    signal = record.signal[:, by_name]
+    slopes = (signal[1:] > signal[:-1]).astype(np.int8) - (signal[1:] < signal[:-1])
+    return hashlib.sha256(slopes.tobytes()).hexdigest()[:20]

@@ -1,0 +1,108 @@
+"""Finding the records in folders."""
+
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax.io._header import read_header
+from ecgjax.io._read import SUFFIXES
+from ecgjax.io._reference import is_reference
+
+
+@dataclass(frozen=True)
+class Listing:
+    folders: tuple[Path, ...]
+    records: dict[str, Path]  # by id, in natural order
+    references: tuple[Path, ...]
+    stamp: str  # changes whenever a file beside a record does
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self.folders))
+
+
+def list_records(paths: Sequence[Path]) -> Listing:
+    """Every record below `paths`. Its id is its name, with as much of its path as sets it apart."""
+    folders = tuple(dict.fromkeys(path.expanduser().resolve() for path in paths))
+    for folder in folders:
+        if not folder.is_dir():
+            cause = "is a file, not a folder" if folder.exists() else "no such folder"
+            raise EcgjaxError(f"{folder}: {cause}; give --data a folder of ECG records")
+
+    found: list[Path] = []
+    references: list[Path] = []
+    stamp = hashlib.sha256()
+    seen: set[Path] = set()
+    for files in (files for folder in folders for files in _walk(folder, seen)):
+        references += filter(is_reference, files)
+        if records := _records_among(files):
+            found += records
+            for file in files:
+                stamp.update(_stamp(file))
+
+    listing = Listing(folders, _by_id(found), tuple(references), stamp.hexdigest())
+    if not found:
+        raise EcgjaxError(
+            f"{listing}: no usable records; expected WFDB (.hea) or CPSC2018 (.mat) files"
+        )
+    return listing
+
+
+def _walk(folder: Path, seen: set[Path]) -> Iterator[list[Path]]:
+    """The visible files of each folder. Links are followed, and each folder is visited once."""
+    if folder.resolve() in seen:
+        return
+    seen.add(folder.resolve())
+    try:
+        entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    except OSError as error:
+        raise EcgjaxError(f"{folder}: cannot be listed ({brief(error)}); allow access") from None
+    inner = dict.fromkeys(entry for entry in entries if entry.is_dir())
+    yield [entry for entry in entries if entry not in inner]
+    for entry in inner:
+        yield from _walk(entry, seen)
+
+
+def _stamp(file: Path) -> bytes:
+    # The change time catches an edit that keeps the size and restores the modification time.
+    status = file.stat() if file.exists() else file.lstat()
+    return os.fsencode(f"{file}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}\n")
+
+
+def _records_among(files: list[Path]) -> list[Path]:
+    """Headers, and signal files that no header claims: those are read alone or reported."""
+    known = [file for file in files if file.suffix.lower() in SUFFIXES]
+    headers = [file for file in known if file.suffix.lower() == ".hea"]
+    stems = {header.stem for header in headers}
+    alone = [file for file in known if file.stem not in stems]
+    claimed = {name for header in headers for name in _signal_files(header)} if alone else set()
+    return headers + [file for file in alone if file.name not in claimed]
+
+
+def _signal_files(header: Path) -> list[str]:
+    try:
+        return [channel.file for channel in read_header(header).channels]
+    except EcgjaxError:
+        return []  # reported when the record is read
+
+
+def _by_id(paths: list[Path]) -> dict[str, Path]:
+    ids = {path: path.stem for path in paths}
+    for depth in range(2, max((len(path.parts) for path in paths), default=0) + 1):
+        counts = Counter(ids.values())
+        clashing = [path for path, name in ids.items() if counts[name] > 1]
+        if not clashing:
+            break
+        for path in clashing:
+            twin_beside = depth >= len(path.parts)
+            ids[path] = path.name if twin_beside else "/".join((*path.parts[-depth:-1], path.stem))
+    return {ids[path]: path for path in sorted(paths, key=lambda path: _natural(ids[path]))}
+
+
+def _natural(name: str) -> list[str | int]:
+    """Sorts A2 before A10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

@@ -1,0 +1,118 @@
+"""Preparing a folder once, and again only when its files or the settings change."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import joblib
+from filelock import FileLock
+from pydantic import BaseModel
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._files import cache_folder, write_text
+from ecgjax._progress import progress
+from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.data._entries import Entry, Outcome, Skipped, read_entry
+from ecgjax.data._folders import Listing
+from ecgjax.data._source import SHARD, Source, write_source
+
+# Raise this when the stored form changes, or what reading and conditioning give.
+FORMAT_VERSION = 1
+_PARALLEL_FROM = 200  # records; for fewer, starting workers costs more than it saves
+_IN_FLIGHT_PER_WORKER = 64
+
+
+class _Index(BaseModel):
+    format_version: int
+    stamp: str
+    shard_bytes: int
+    entries: list[Entry]  # in the source's order
+    skipped: list[Skipped]
+
+
+@dataclass(frozen=True)
+class Prepared:
+    folder: Path
+    entries: list[Entry]
+    skipped: list[Skipped]
+    source: Source
+
+
+def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
+    """The listing's records, conditioned. Slicing and scaling come later and need no rebuild."""
+    key = [
+        FORMAT_VERSION,
+        str(listing),
+        settings.model_dump(include={"leads", "fs", "band_hz"}),
+        hints.model_dump(),
+    ]
+    folder = cache_folder() / "prepared" / hashlib.sha256(json.dumps(key).encode()).hexdigest()[:20]
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder.with_suffix(".lock")):
+        if prepared := _open(folder, listing):
+            return prepared
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir()
+        try:
+            index = _build(folder, listing, settings, hints)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        return Prepared(folder, index.entries, index.skipped, Source(folder))
+
+
+def _open(folder: Path, listing: Listing) -> Prepared | None:
+    """None if it is absent, unfinished, damaged or out of date."""
+    try:
+        index = _Index.model_validate_json((folder / "index.json").read_bytes())
+        if (index.stamp, index.shard_bytes) != (listing.stamp, (folder / SHARD).stat().st_size):
+            return None
+        return Prepared(folder, index.entries, index.skipped, Source(folder))
+    except Exception:  # whatever is wrong with a cache, the remedy is to build it again
+        return None
+
+
+def _build(folder: Path, listing: Listing, settings: Preprocess, hints: Hints) -> _Index:
+    entries: list[Entry] = []
+    skipped: list[Skipped] = []
+
+    def signals() -> Iterator[tuple]:
+        with progress("preparing", len(listing.records)) as advance:
+            for outcome in _read_all(listing, settings, hints):
+                if isinstance(outcome, Skipped):
+                    skipped.append(outcome)
+                else:
+                    entries.append(outcome[0])
+                    yield outcome[0].id, outcome[1]
+                advance(1, f"{len(skipped)} skipped")
+
+    write_source(folder, signals(), len(settings.leads))
+    if not entries:
+        raise EcgjaxError(
+            f"{listing}: no usable records among {len(skipped)}; the first, {skipped[0].reason}"
+        )
+    index = _Index(
+        format_version=FORMAT_VERSION,
+        stamp=listing.stamp,
+        shard_bytes=(folder / SHARD).stat().st_size,
+        entries=entries,
+        skipped=skipped,
+    )
+    write_text(folder / "index.json", index.model_dump_json())  # last: it marks the source complete
+    return index
+
+
+def _read_all(listing: Listing, settings: Preprocess, hints: Hints) -> Iterator[Outcome]:
+    """In order, and in rounds, so that workers cannot pile up signals ahead of the writer."""
+    records = list(listing.records.items())
+    workers = min(joblib.cpu_count(), 1 + len(records) // _PARALLEL_FROM)
+    size = workers * _IN_FLIGHT_PER_WORKER
+    task = joblib.delayed(read_entry)
+    with joblib.Parallel(workers, return_as="generator") as parallel:
+        for first in range(0, len(records), size):
+            yield from parallel(
+                task(*pair, settings, hints) for pair in records[first : first + size]
+            )
