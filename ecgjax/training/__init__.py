@@ -1,0 +1,1 @@
+"""The trainer: state, step, loop, mesh, checkpoints and the run folder."""

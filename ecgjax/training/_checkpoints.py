@@ -1,0 +1,99 @@
+"""Checkpoints. This is the only module that knows Orbax.
+
+A checkpoint is a folder named by its step, holding `arrays/` and `info.json`. It is written
+under another name and then renamed, so one that exists is complete.
+"""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from orbax.checkpoint import v1 as orbax
+
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax._files import write_json
+
+Info = dict[str, Any]
+
+
+class Checkpoints:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.absolute()
+
+    def steps(self) -> list[int]:
+        """Oldest first."""
+        return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdecimal())
+
+    def save(self, step: int, tree: Any, info: Info) -> None:
+        arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(tree).items()}
+        partial = self.folder / f"{step}.partial"
+        shutil.rmtree(partial, ignore_errors=True)
+        try:
+            partial.mkdir(parents=True)
+            orbax.save(partial / "arrays", arrays)
+            write_json(partial / "info.json", {**info, "sha256": _digest(arrays)})
+        except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError
+            shutil.rmtree(partial, ignore_errors=True)
+            raise EcgjaxError(
+                f"{self.folder}: cannot write a checkpoint ({brief(error)}); "
+                "make room and run the same command again"
+            ) from None
+        partial.rename(self.folder / str(step))
+
+    def info(self, step: int) -> Info:
+        try:
+            return dict(json.loads((self.folder / str(step) / "info.json").read_bytes()))
+        except (OSError, ValueError, TypeError) as error:
+            raise self._damaged(step, f"info.json: {brief(error)}") from None
+
+    def load(self, step: int, like: Any) -> Any:
+        """NumPy arrays in the structure of `like`, whose shapes they must have."""
+        expected = self.info(step).get("sha256")
+        try:
+            arrays = orbax.load(self.folder / str(step) / "arrays")
+            intact = _digest(arrays) == expected
+        except Exception:  # Orbax and TensorStore raise many kinds, with pages of text
+            raise self._damaged(step, "its arrays cannot be read") from None
+        if not intact:
+            raise self._damaged(step, "its arrays do not match their checksum")
+        wanted = _named_leaves(like)
+        if _shapes(arrays) != _shapes(wanted):
+            raise self._damaged(step, "its arrays do not fit the model in run.json")
+        return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
+
+    def keep_only(self, steps: Collection[int]) -> None:
+        for step in set(self.steps()) - set(steps):
+            doomed = self.folder / f"{step}.partial"
+            shutil.rmtree(doomed, ignore_errors=True)
+            (self.folder / str(step)).rename(doomed)
+        for leftover in self.folder.glob("*.partial"):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+    def _damaged(self, step: int, cause: str) -> EcgjaxError:
+        return EcgjaxError(
+            f"{self.folder / str(step)}: damaged checkpoint ({cause}); "
+            "restore it from a copy, or train into a new folder"
+        )
+
+
+def _named_leaves(tree: Any) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _shapes(arrays: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(array.shape) for name, array in arrays.items()}
+
+
+def _digest(arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(name.encode() + np.asarray(arrays[name]).tobytes())
+    return digest.hexdigest()

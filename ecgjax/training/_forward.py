@@ -1,0 +1,73 @@
+"""Class probabilities of whole records, for validation and for everything after training."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
+
+import flax.linen as nn
+import jax
+import numpy as np
+
+from ecgjax.config._schema import Preprocess
+from ecgjax.data._batches import ordered_batches
+from ecgjax.training._mesh import fill_devices, placement
+from ecgjax.training._step import Variables
+
+Mapping = Literal["auto", "vmap", "map"]
+
+_SAMPLES_PER_DEVICE = 2**15  # per batch and lead: 4 of the paper's slices, 36 of a small model's
+
+
+def stack(members: Sequence[Variables]) -> Variables:
+    """Members of one architecture as one tree, with a leading member axis."""
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+    return jax.device_put(stacked, placement().replicated)
+
+
+class Forward:
+    """A network compiled once, for any stack of its weights and for records of any length."""
+
+    def __init__(self, model: nn.Module, settings: Preprocess, mapping: Mapping = "auto") -> None:
+        if mapping == "auto":  # see benchmarks/ensemble.py
+            mapping = "map" if jax.default_backend() == "cpu" else "vmap"
+
+        def members(stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
+            def one(variables: Variables) -> jax.Array:
+                logits: Any = model.apply(variables, signal, meta, train=False)
+                return jax.nn.softmax(logits)
+
+            return jax.vmap(one)(stacked) if mapping == "vmap" else jax.lax.map(one, stacked)
+
+        on = placement()
+        self._members = jax.jit(members, in_shardings=(on.replicated, on.by_batch, on.by_batch))
+        self._settings = settings
+        share = min(max(_SAMPLES_PER_DEVICE // settings.slice_length, 1), 64)
+        self._batch_size = share * jax.device_count()
+
+    def __call__(
+        self,
+        stacked: Variables,
+        records: Iterable[tuple[np.ndarray, np.ndarray]],
+        count: int,
+        on_records: Callable[[int], None] = lambda finished: None,
+    ) -> np.ndarray:
+        """(member, record, class): the mean over each of the `count` records' slices."""
+        size = min(self._batch_size, fill_devices(1 << (count - 1).bit_length()))
+        totals, slices = np.zeros(0), np.zeros(count)
+
+        def collect(result: jax.Array, owners: np.ndarray) -> None:
+            nonlocal totals
+            rows = np.asarray(result).swapaxes(0, 1)[: len(owners)]
+            if not totals.size:
+                totals = np.zeros((count, *rows.shape[1:]))
+            on_records(np.count_nonzero(slices[np.unique(owners)] == 0))
+            np.add.at(totals, owners, rows)
+            np.add.at(slices, owners, 1)
+
+        # One batch stays in flight, so that the devices work while the next is cut.
+        pending = []
+        for batch in ordered_batches(records, self._settings, size):
+            pending.append((self._members(stacked, batch.signal, batch.meta), batch.owners))
+            if len(pending) > 1:
+                collect(*pending.pop(0))
+        collect(*pending.pop())
+        return (totals / slices[:, None, None]).swapaxes(0, 1)

@@ -1,0 +1,161 @@
+"""The run folder. docs/runs.md describes its format."""
+
+import hashlib
+import json
+import platform
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+
+import flax.linen as nn
+import jax
+from pydantic import ConfigDict
+
+from ecgjax import __version__
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax._files import write_json
+from ecgjax.config._schema import Card, Config, Section, validate
+from ecgjax.data._entries import Skipped
+from ecgjax.models._registry import create
+from ecgjax.training._checkpoints import Checkpoints
+from ecgjax.training._step import Variables, init_variables
+
+FORMAT_VERSION = 1
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
+_RESTORE = "restore it from a copy, or train into a new folder"
+
+
+class Member(Section):
+    """A record of one part of the split."""
+
+    id: str
+    patient: str | None
+    fingerprint: str
+    classes: tuple[str, ...]
+
+
+class Parts(Section):
+    train: tuple[Member, ...]
+    validation: tuple[Member, ...]
+    test: tuple[Member, ...]
+
+    def digest(self) -> str:
+        rows = [[[m.id, m.patient, m.fingerprint, m.classes] for m in part] for _, part in self]
+        return hashlib.sha256(json.dumps(rows).encode()).hexdigest()
+
+
+class Manifest(Section):
+    """run.json."""
+
+    model_config = ConfigDict(extra="ignore")
+    format_version: int = FORMAT_VERSION
+    classes: tuple[str, ...]
+    config: Config
+    card: Card
+    data: tuple[str, ...]  # the folders trained on
+    split_sha256: str
+    left_out: tuple[Skipped, ...]  # records of those folders that are in no part
+    notes: tuple[str, ...]
+    simulated: bool
+    versions: dict[str, str]
+
+
+def current_versions() -> dict[str, str]:
+    ours = {"ecgjax": __version__, "python": platform.python_version()}
+    return ours | {name: version(name) for name in _PACKAGES}
+
+
+def build_model(config: Config, card: Card) -> nn.Module:
+    if clash := {"name", "num_classes"} & set(config.model.options):
+        raise EcgjaxError(f"model.{min(clash)} comes from the card; remove it from the recipe")
+    return create(config.model.name, len(card.classes), **config.model.options)
+
+
+def slice_shape(config: Config) -> tuple[int, int]:
+    return config.preprocess.slice_length, len(config.preprocess.leads)
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        folder = folder.expanduser()
+        if not folder.is_dir():
+            raise EcgjaxError(f"{folder}: no such run folder; give the --out folder of a training")
+        path = folder / "run.json"
+        if not path.exists():
+            raise EcgjaxError(
+                f"{folder}: not a run, or a damaged one (it has no run.json); "
+                "give the --out folder of a training"
+            )
+        values = _read_json(path)
+        stored = values.get("format_version") if isinstance(values, dict) else None
+        if isinstance(stored, int) and stored > FORMAT_VERSION:
+            raise EcgjaxError(f"{path}: has format {stored}, newer than ours; upgrade ecgjax")
+        try:
+            manifest = validate(Manifest, values, "its content")
+            build_model(manifest.config, manifest.card)
+            if stored != FORMAT_VERSION or manifest.classes != tuple(manifest.card.classes):
+                raise EcgjaxError("its format version or class names are wrong")
+        except EcgjaxError as error:
+            raise EcgjaxError(f"{path}: damaged run ({error}); {_RESTORE}") from None
+        return cls(folder, manifest)
+
+    def write(self, parts: Parts) -> None:
+        write_json(self.folder / "run.json", self.manifest.model_dump(mode="json"))
+        write_json(self.folder / "split.json", parts.model_dump(mode="json"))
+
+    @property
+    def config(self) -> Config:
+        return self.manifest.config
+
+    @property
+    def best(self) -> Checkpoints:
+        return Checkpoints(self.folder / "checkpoints" / "best")
+
+    @property
+    def latest(self) -> Checkpoints:
+        return Checkpoints(self.folder / "checkpoints" / "latest")
+
+    @cached_property
+    def model(self) -> nn.Module:
+        return build_model(self.config, self.manifest.card)
+
+    @cached_property
+    def parts(self) -> Parts:
+        path = self.folder / "split.json"
+        parts = validate(Parts, _read_json(path), f"{path}: damaged run")
+        if parts.digest() != self.manifest.split_sha256:
+            raise EcgjaxError(f"{path}: damaged run (not the split that was trained); {_RESTORE}")
+        return parts
+
+    def best_variables(self) -> Variables:
+        if not (steps := self.best.steps()):
+            raise EcgjaxError(
+                f"{self.folder}: has no best checkpoint, so it is damaged or has not reached its "
+                "first validation; restore it, or run the same train command again"
+            )
+        shape = slice_shape(self.config)
+        like = jax.eval_shape(lambda: init_variables(self.model, jax.random.key(0), shape))
+        return self.best.load(steps[-1], like)
+
+    def unfinished(self) -> bool:
+        """Whether training is known to be incomplete. A run may be shared without `latest`."""
+        try:
+            return any(
+                not self.latest.info(step).get("finished") for step in self.latest.steps()[-1:]
+            )
+        except EcgjaxError:
+            return False
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise EcgjaxError(f"{path}: damaged run ({brief(error)}); {_RESTORE}") from None
