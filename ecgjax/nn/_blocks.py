@@ -13,7 +13,9 @@ def batch_norm(train: bool, name: str) -> nn.BatchNorm:
     return nn.BatchNorm(use_running_average=not train, axis=1, momentum=0.9, name=name)
 
 
-def global_average(x: Float[Array, "time channel row"], batch: int) -> Float[Array, "batch channel"]:
+def global_average(
+    x: Float[Array, "time channel row"], batch: int
+) -> Float[Array, "batch channel"]:
     """Average over time and over each record's lead columns."""
     return x.mean(axis=0).reshape(x.shape[1], batch, -1).mean(axis=2).T
 

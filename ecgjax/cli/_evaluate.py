@@ -1,0 +1,55 @@
+"""ecgjax evaluate."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from ecgjax.cli._options import Folders, Leads, Rate, Units
+
+
+def evaluate(
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run folders.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    data: Folders = None,
+    split: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="train, validation, test or all. Default: all with --data, else test.",
+        ),
+    ] = None,
+    reference: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Labels, in the form of REFERENCE.csv.")
+    ] = None,
+    combine: Annotated[
+        Literal["mean", "vote"], typer.Option(help="Mean probability, or majority vote.")
+    ] = "mean",
+    fs: Rate = None,
+    units: Units = None,
+    leads: Leads = None,
+) -> None:
+    """Score one run, or several as an ensemble, and write a report."""
+    from ecgjax._progress import warn
+    from ecgjax.cli._print import print_table
+    from ecgjax.evaluation import _evaluate, _outputs
+    from ecgjax.evaluation._records import Request
+    from ecgjax.evaluation._tables import score_tables
+    from ecgjax.io._read import make_hints
+
+    out = out.expanduser()
+    _outputs.check_destination(out)
+    request = Request(data or (), split, reference, make_hints(fs, units, leads))
+    result = _evaluate.evaluate(runs, request, combine)
+    _outputs.write_outputs(result, out)
+
+    print(
+        f"{len(result.names)} {'simulated ' if result.simulated else ''}records predicted, "
+        f"{result.metrics['n'] if result.metrics else 0} scored, {len(result.skipped)} skipped: "
+        f"{result.description}"
+    )
+    for table in score_tables(result.metrics) if result.metrics else ():
+        print_table(table)
+    print(f"\nReport: {out / 'report.html'}", flush=True)
+    for warning in result.warnings:
+        warn(warning)

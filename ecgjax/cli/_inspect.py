@@ -1,0 +1,45 @@
+"""ecgjax inspect."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecgjax.cli._options import Leads, Rate, Units
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A record.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw the first 10 s.")] = None,
+    fs: Rate = None,
+    units: Units = None,
+    leads: Leads = None,
+) -> None:
+    """Show how a file is read: its rate, leads, amplitudes, age, sex and labels."""
+    from ecgjax._progress import warn
+    from ecgjax.cli._print import print_table
+    from ecgjax.inference._inspect import describe, plot_record
+    from ecgjax.io._read import read_record
+
+    record = read_record(file, fs, units, leads)
+    facts = describe(record)
+    if plot:
+        plot_record(record, plot)
+    if as_json:
+        print(json.dumps(facts, indent=1))
+        return
+
+    print(
+        f"{record.name}: {record.duration_s:g} s at {record.fs:g} Hz ({facts['samples']} samples)"
+    )
+    print(f"age: {'unknown' if record.age is None else format(record.age, 'g')}")
+    print(f"sex: {record.sex or 'unknown'}")
+    print(f"labels: {', '.join(record.labels) or 'none'}{' (simulated)' * record.simulated}")
+    rows = [
+        ["n/a" if cell is None else str(cell) for cell in row.values()] for row in facts["per_lead"]
+    ]
+    print_table([["Lead", "Min (mV)", "Max (mV)", "Missing"], *rows])
+    for warning in facts["warnings"]:
+        warn(warning)

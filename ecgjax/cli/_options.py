@@ -1,0 +1,42 @@
+"""Options that several commands share."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from ecgjax.config._schema import Card, Config
+
+_UNSTATED = "For files that do not state it"
+
+Recipe = Annotated[str, typer.Argument(metavar="RECIPE", help="A recipe's name or path.")]
+Folders = Annotated[
+    list[Path] | None,
+    typer.Option("--data", metavar="PATH", help="A folder of records. May be repeated."),
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a recipe key. May be repeated."),
+]
+Rate = Annotated[float | None, typer.Option(help="Samples per second.", rich_help_panel=_UNSTATED)]
+Units = Annotated[str | None, typer.Option(help="V, mV or uV.", rich_help_panel=_UNSTATED)]
+Leads = Annotated[
+    str | None,
+    typer.Option(help="Names in the file's order: I,II,V1", rich_help_panel=_UNSTATED),
+]
+
+
+def resolve_recipe(
+    recipe: str, settings: list[str] | None, fs: float | None, units: str | None, leads: str | None
+) -> "tuple[Config, Card]":
+    """The flags become the recipe's `data` keys, so that the run remembers them."""
+    from ecgjax.config._recipes import load_recipe
+    from ecgjax.io._read import make_hints
+
+    hints = make_hints(fs, units, leads).model_dump(exclude_none=True)
+    flags = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in hints.items()]
+    config, card = load_recipe(recipe, [*(settings or ()), *flags])
+    make_hints(config.data.fs, config.data.units, config.data.leads)
+    return config, card

@@ -1,0 +1,32 @@
+"""ecgjax train."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecgjax.cli._options import Folders, Leads, Rate, Recipe, Settings, Units, resolve_recipe
+
+
+def train(
+    recipe: Recipe,
+    out: Annotated[Path, typer.Option(metavar="RUN", help="The run folder.")],
+    data: Folders = None,
+    settings: Settings = None,
+    fs: Rate = None,
+    units: Units = None,
+    leads: Leads = None,
+) -> None:
+    """Train a recipe. The same command again resumes it."""
+    config, card = resolve_recipe(recipe, settings, fs, units, leads)
+
+    from ecgjax.training import _train
+
+    run, selection = _train.train(config, card, data or (), out)
+    print(
+        f"{run.folder}: trained {selection.step} steps"
+        f"{' on simulated records' if run.manifest.simulated else ''}; "
+        f"best at step {selection.best_step}, with validation loss "
+        f"{selection.best['validation_loss']:.3f} and macro F1 "
+        f"{selection.best['validation_macro_f1']:.3f}"
+    )

@@ -1,0 +1,1 @@
+"""Ensembles, metrics and reports."""

@@ -1,0 +1,88 @@
+"""The report's plots. They draw on Figures, never through pyplot's global state."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from sklearn.metrics import roc_curve
+
+from ecgjax.training._log import Row
+
+_BINS = 10
+
+
+def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(5.2, 4.4), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _unit_square(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure, axes = _axes(x_label, y_label)
+    axes.plot([0, 1], [0, 1], color="0.7", linestyle=":")
+    axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.06))
+    return figure, axes
+
+
+def confusion_figure(confusion: np.ndarray, classes: Sequence[str]) -> Figure:
+    figure, axes = _axes("Predicted", "True")
+    shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
+    axes.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1, edgecolors="white", linewidth=1)
+    for (row, column), count in np.ndenumerate(confusion):
+        colour = "white" if shares[row, column] > 0.55 else "black" if count else "0.7"
+        axes.text(column + 0.5, row + 0.5, str(count), ha="center", va="center", color=colour)
+    centres = np.arange(len(classes)) + 0.5
+    axes.set_xticks(centres, classes, rotation=45, ha="right", rotation_mode="anchor")
+    axes.set_yticks(centres, classes)
+    axes.invert_yaxis()
+    axes.spines[:].set_visible(False)
+    return figure
+
+
+def roc_figure(has: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
+    figure, axes = _unit_square("1 - specificity", "Sensitivity")
+    for name, positive, column in zip(classes, has.T, probabilities.T, strict=True):
+        if 0 < positive.sum() < len(positive):
+            axes.plot(*roc_curve(positive, column)[:2], label=name, linewidth=1.3)
+    if len(axes.lines) > 1:
+        axes.legend(loc="lower right", frameon=False, fontsize="small")
+    return figure
+
+
+def calibration_figure(confidence: np.ndarray, correct: np.ndarray) -> Figure:
+    figure, axes = _unit_square(
+        "Probability given to the answer", "Share of answers that are right"
+    )
+    bins = np.minimum((confidence * _BINS).astype(int), _BINS - 1)
+    points = [
+        (confidence[inside].mean(), correct[inside].mean(), inside.sum())
+        for inside in (bins == index for index in np.unique(bins))
+    ]
+    axes.plot(*np.array(points).T[:2], marker="o")
+    for x, y, count in points:
+        axes.annotate(str(count), (x, y), (0, 6), textcoords="offset points", ha="center", size=8)
+    return figure
+
+
+def training_figure(logs: Mapping[str, Sequence[Row]], key: str, title: str) -> Figure:
+    """Each run's validation `key`, over its smoothed training curve where there is one."""
+    figure, axes = _axes("Step", title)
+    for index, (name, rows) in enumerate(logs.items()):
+        colour = f"C{index}"
+        if len(training := _series(rows, key)):
+            chunks = np.array_split(training, min(len(training), 60))
+            axes.plot(*np.array([c.mean(axis=0) for c in chunks]).T, color=colour, alpha=0.35)
+        validation = _series(rows, f"validation_{key}")
+        axes.plot(*validation.T, color=colour, marker="o", markersize=3, label=name[-32:])
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _series(rows: Sequence[Row], key: str) -> np.ndarray:
+    return np.array([(row["step"], row[key]) for row in rows if key in row]).reshape(-1, 2)

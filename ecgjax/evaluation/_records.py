@@ -1,0 +1,122 @@
+"""Which records an evaluation covers, and everything about them that could flatter a score."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError, some, suggest
+from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.data._dataset import Dataset, open_dataset, training_folders
+from ecgjax.data._entries import Entry, Skipped
+from ecgjax.data._folders import list_records
+from ecgjax.data._splits import PARTS
+from ecgjax.training._run import Run
+
+
+@dataclass(frozen=True)
+class Request:
+    folders: Sequence[Path] = ()
+    split: str | None = None
+    reference: Path | None = None
+    hints: Hints = Hints()  # noqa: RUF009  # frozen
+
+
+@dataclass(frozen=True)
+class Records:
+    description: str
+    names: list[str]  # those that every member can read
+    skipped: list[Skipped]
+    datasets: dict[Preprocess, Dataset]
+    warnings: list[str]
+
+    @property
+    def dataset(self) -> Dataset:
+        """Any of them: they differ only in their signals."""
+        return next(iter(self.datasets.values()))
+
+
+def gather(runs: Sequence[Run], request: Request) -> Records:
+    """Splits, the card and the default folders are the first run's."""
+    run = runs[0]
+    split = request.split or ("all" if request.folders else "test")
+    if split not in (*PARTS, "all"):
+        raise EcgjaxError(f"--split {split}: no such split; {suggest(split, (*PARTS, 'all'))}")
+    part = () if split == "all" else getattr(run.parts, split)
+    if split != "all" and not part:
+        raise EcgjaxError(f"{run.folder}: its {split} part is empty; give --data without --split")
+
+    listing = list_records(request.folders or _own_folders(run, split))
+    as_trained = split != "all" or not request.folders
+    hints = run.config.data.hints() if as_trained and request.hints == Hints() else request.hints
+    datasets = {
+        settings: open_dataset(listing, run.manifest.card, settings, hints, request.reference)
+        for settings in dict.fromkeys(member.config.preprocess for member in runs)
+    }
+    unusable = {item.record: item for dataset in datasets.values() for item in dataset.skipped}
+    wanted = [member.id for member in part] or [*dict.fromkeys([*listing.records, *unusable])]
+    for name in wanted:
+        if name not in listing.records:
+            unusable.setdefault(name, Skipped(name, f"is not in {listing}"))
+    names = [name for name in wanted if name not in unusable]
+    skipped = [unusable[name] for name in wanted if name in unusable]
+    if not names:
+        remedy = "" if split == "all" else "; drop --split to score the whole folder"
+        raise EcgjaxError(
+            f"{listing}: no usable records among the {len(wanted)} wanted "
+            f"({skipped[0].record}: {skipped[0].reason}){remedy}"
+        )
+
+    description = f"the {split} split of {run.folder}" if part else f"every record in {listing}"
+    records = Records(description, names, skipped, datasets, [])
+    entries = records.dataset.entries
+    if changed := [
+        m.id for m in part if m.id not in unusable and entries[m.id].fingerprint != m.fingerprint
+    ]:
+        records.warnings.append(f"{len(changed)} record(s) changed since training: {some(changed)}")
+    if part and (left_out := [item.record for item in run.manifest.left_out]):
+        records.warnings.append(
+            f"{len(left_out)} record(s) were unusable at training and are in no split: "
+            f"{some(left_out)}"
+        )
+    records.warnings.extend(records.dataset.doubts(names))
+    return records
+
+
+def _own_folders(run: Run, split: str) -> Sequence[Path]:
+    folders = [Path(folder) for folder in run.manifest.data]
+    gone = [folder for folder in folders if not folder.is_dir()]
+    if gone and run.manifest.simulated and run.config.data.simulate:
+        return training_folders((), run.config)
+    if gone:
+        raise EcgjaxError(
+            f"{gone[0]}: no such folder, though {run.folder} was trained on it; "
+            f"give its new place with --data PATH --split {split}"
+        )
+    return folders
+
+
+def find_overlap(runs: Sequence[Run], entries: Sequence[Entry]) -> tuple[list[str], list[str]]:
+    """The records that some member was trained or chosen on, and warnings that say so."""
+    seen: dict[str, None] = {}
+    namesakes: dict[str, None] = {}
+    warnings = []
+    for part, use in (("train", "trained on"), ("validation", "used to choose the checkpoint")):
+        members = [member for run in runs for member in getattr(run.parts, part)]
+        signals, ids = {m.fingerprint for m in members}, {m.id.split("/")[-1] for m in members}
+        patients = {m.patient for m in members if m.patient}
+        hits = [e.id for e in entries if e.fingerprint in signals or e.patient in patients]
+        if hits:
+            warnings.append(
+                f"{len(hits)} of {len(entries)} records, or their patients, were {use}, so the "
+                f"scores are too high: {some(hits)}"
+            )
+        seen |= dict.fromkeys(hits)
+        namesakes |= dict.fromkeys(e.id for e in entries if e.id.split("/")[-1] in ids)
+    held_out = {member.fingerprint for member in runs[0].parts.test}
+    cleared = seen.keys() | {entry.id for entry in entries if entry.fingerprint in held_out}
+    if doubtful := [name for name in namesakes if name not in cleared]:
+        warnings.append(
+            f"{len(doubtful)} record(s) have the name of one that was trained on, with other "
+            f"samples; if they are the same recordings, the scores are too high: {some(doubtful)}"
+        )
+    return list(seen), warnings

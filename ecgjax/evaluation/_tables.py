@@ -1,0 +1,54 @@
+"""Scores as rows of text, for the terminal and the report alike. The first row is the head."""
+
+from collections.abc import Sequence
+
+from ecgjax.evaluation._metrics import Scores
+
+Table = list[list[str]]
+
+_CPSC_GROUPS = {"af": "AF", "block": "Block", "pc": "PC", "st": "ST"}
+
+
+def figure(value: float | None, interval: Sequence[float] | None = None) -> str:
+    text = "n/a" if value is None else f"{value:.3f}"
+    return f"{text} ({interval[0]:.3f}-{interval[1]:.3f})" if interval else text
+
+
+def summary_table(metrics: Scores) -> Table:
+    """The ensemble with its intervals, and each member below it."""
+    titles = {"macro_f1": "Macro F1", "accuracy": "Accuracy", "macro_auc": "Macro AUC"}
+    if "cpsc" in metrics:
+        titles["cpsc_f1"] = "CPSC2018 score"
+
+    def row(name: str, scores: Scores) -> list[str]:
+        values = {**scores, "cpsc_f1": scores.get("cpsc", {}).get("f1")}
+        return [name, *(figure(values[k], scores.get("intervals", {}).get(k)) for k in titles)]
+
+    head, members = ["Run", *titles.values()], metrics["members"]
+    if len(members) == 1:
+        return [head, row(members[0]["run"], metrics)]
+    ensemble = row(f"Ensemble ({metrics['combine']})", metrics)
+    return [head, ensemble, *(row(member["run"], member) for member in members)]
+
+
+def class_table(metrics: Scores) -> Table:
+    return [["Class", "Records", "Precision", "Sensitivity", "Specificity", "F1", "AUC"]] + [
+        [
+            name,
+            str(row["n"]),
+            *(figure(row[key]) for key in ("precision", "sensitivity", "specificity")),
+            figure(row["f1"], row["f1_interval"]),
+            figure(row["auc"]),
+        ]
+        for name, row in metrics["per_class"].items()
+    ]
+
+
+def cpsc_table(metrics: Scores) -> Table:
+    scores = [figure(metrics["cpsc"][key]) for key in _CPSC_GROUPS]
+    return [["CPSC2018 group", *_CPSC_GROUPS.values()], ["F1", *scores]]
+
+
+def score_tables(metrics: Scores) -> list[Table]:
+    tables = [summary_table(metrics), class_table(metrics)]
+    return [*tables, cpsc_table(metrics)] if "cpsc" in metrics else tables

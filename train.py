@@ -1,0 +1,8 @@
+"""The same as `ecgjax train`."""
+
+import sys
+
+from ecgjax.cli._main import main
+
+if __name__ == "__main__":
+    main(["train", *sys.argv[1:]])
