@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ecgjax._errors import EcgjaxError
+from ecgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ecgjax import models
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from ecgjax.io._read import read_record
     from ecgjax.io._record import Record
 
-__version__ = "0.1.0"
 __all__ = ["EcgjaxError", "Predictor", "Record", "load", "models", "read_record"]
 
 _HOMES = {

@@ -3,22 +3,31 @@
 import codecs
 import json
 import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ecgjax._errors import EcgjaxError, brief
 
 
-def read_text(path: Path) -> str:
-    """A file's text with plain newlines, whatever its byte-order mark and line ends."""
+def read_text(path: Path, legacy: bool = False) -> str:
+    """A file's text with plain newlines, whatever its byte-order mark and line ends.
+
+    `legacy` admits an unknown code page, for files in which only the ASCII matters.
+    """
     try:
         data = path.read_bytes()
     except OSError as error:
         raise EcgjaxError(f"{path}: cannot be read ({brief(error)}); check the path") from None
     try:
         text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        # A legacy code page. What we interpret is ASCII in all of them.
+    except UnicodeDecodeError as error:
+        if not legacy:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise EcgjaxError(f"{path}: line {line} is not UTF-8; save it as UTF-8") from None
         text = data.decode("latin-1")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
@@ -45,6 +54,21 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+@contextmanager
+def plain_path(folder: Path) -> Iterator[Path]:
+    """The folder under a name that is safe for libraries that take paths as patterns.
+
+    Below `lr[0]`, for one, Orbax writes checkpoints that it cannot read.
+    """
+    if not re.search(r"[][*?\\@]", str(folder)):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        link = Path(scratch, "folder")
+        link.symlink_to(folder.absolute())
+        yield link
 
 
 def cache_folder() -> Path:

@@ -10,9 +10,9 @@ from typing import Annotated
 
 import typer
 
-from ecgjax import __version__
 from ecgjax._allocator import keep_freed_memory
 from ecgjax._errors import EcgjaxError, brief
+from ecgjax._version import __version__
 from ecgjax.cli import _data, _evaluate, _inspect, _train
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)

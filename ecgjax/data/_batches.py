@@ -29,13 +29,12 @@ class TrainingBatches:
             for start in slice_starts(dataset.entries[name].samples, *rule)
         ]
         self.steps_per_epoch = -(-len(slices) // config.train.batch_size)
-        self._batches = (
+        self._examples = (
             grain.MapDataset.source(slices)
             .seed(config.seed)
             .shuffle()
             .repeat()
             .random_map(self._example)
-            .batch(config.train.batch_size)
         )
 
     def _example(self, item: tuple[str, int], rng: np.random.Generator) -> Batch:
@@ -52,9 +51,10 @@ class TrainingBatches:
 
     def between(self, first_step: int, last_step: int) -> grain.DatasetIterator:
         """The batches from `first_step` up to `last_step`, read ahead by threads."""
-        workers = self._config.train.workers
+        workers, size = self._config.train.workers, self._config.train.batch_size
+        batches = self._examples[first_step * size : last_step * size].batch(size)
         options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=4 * workers)
-        return iter(self._batches[first_step:last_step].to_iter_dataset(options))
+        return iter(batches.to_iter_dataset(options))
 
 
 class OrderedBatch(NamedTuple):

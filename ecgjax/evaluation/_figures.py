@@ -78,7 +78,7 @@ def training_figure(logs: Mapping[str, Sequence[Row]], key: str, title: str) -> 
             axes.plot(*np.array([c.mean(axis=0) for c in chunks]).T, color=colour, alpha=0.35)
         validation = _series(rows, f"validation_{key}")
         axes.plot(*validation.T, color=colour, marker="o", markersize=3, label=name[-32:])
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.04 * axes.get_ylim()[1])
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.legend(frameon=False, fontsize="small")
     return figure

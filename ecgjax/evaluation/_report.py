@@ -4,13 +4,14 @@ import base64
 import io
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jinja2
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from ecgjax import __version__
+from ecgjax._version import __version__
 from ecgjax.evaluation import _figures
 from ecgjax.evaluation._bootstrap import DRAWS
 from ecgjax.evaluation._evaluate import Evaluation
@@ -19,7 +20,7 @@ from ecgjax.evaluation._tables import Table, score_tables
 from ecgjax.training._log import read_log
 
 # Names stay text: no maths between dollars, and the browser's fonts draw any script.
-_STYLE = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "ecgjax"}
+_STYLE: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "ecgjax"}
 
 
 def render_report(result: Evaluation) -> str:

@@ -48,7 +48,7 @@ class Header:
 
 
 def read_header(path: Path) -> Header:
-    lines = [" ".join(line.split()) for line in read_text(path).split("\n")]
+    lines = [" ".join(line.split()) for line in read_text(path, legacy=True).split("\n")]
     comments = tuple(line.lstrip("# ") for line in lines if line.startswith("#"))
     numbered = [(n, line) for n, line in enumerate(lines, 1) if line and line[0] != "#"]
     if not numbered:

@@ -15,7 +15,15 @@ _TO_MILLIVOLTS = {
     "uv": 1e-3, "\N{GREEK SMALL LETTER MU}v": 1e-3, "microvolt": 1e-3,
     "nv": 1e-6,
 }  # fmt: skip
-_SEXES = {"m": "male", "male": "male", "f": "female", "female": "female"}
+# The numbers are PTB-XL's.
+_SEXES = {
+    "m": "male",
+    "male": "male",
+    "0": "male",
+    "f": "female",
+    "female": "female",
+    "1": "female",
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ def read_reference(path: Path) -> Reference:
 
 def _table(path: Path) -> tuple[list[Row], int, list[int]]:
     """The rows below any title and header, the record's column, and the labels' columns."""
-    text = read_text(path)
+    text = read_text(path, legacy=True)
     delimiter = max(",;\t|", key=lambda mark: sum(mark in line for line in text.split("\n")))
     if delimiter == ";":
         text = re.sub(r"(?<=\d),0+\b", "", text)  # whole numbers with a decimal comma
@@ -70,12 +70,12 @@ def _rank(title: str) -> int:
 
 
 def _label(text: str, where: str) -> str:
-    number = re.fullmatch(r"([-+]?\d+)(\.0*)?", text)
-    if not number:
+    if code := re.fullmatch(r"(\d{6,})(\.0*)?", text):  # SNOMED
+        return code[1]
+    try:
+        number = float(text)
+    except ValueError:
         return text
-    value = int(number[1])
-    if 1 <= value <= len(CPSC_CLASSES):
-        return CPSC_CLASSES[value - 1]
-    if value < 100_000:  # SNOMED codes have six digits or more
+    if number not in range(1, len(CPSC_CLASSES) + 1):
         raise EcgjaxError(f"{where} has label {text}; use 1 to 9, a class name or a SNOMED code")
-    return str(value)
+    return CPSC_CLASSES[int(number) - 1]

@@ -16,7 +16,7 @@ import numpy as np
 from orbax.checkpoint import v1 as orbax
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax._files import write_json
+from ecgjax._files import plain_path, write_json
 
 Info = dict[str, Any]
 
@@ -35,7 +35,8 @@ class Checkpoints:
         shutil.rmtree(partial, ignore_errors=True)
         try:
             partial.mkdir(parents=True)
-            orbax.save(partial / "arrays", arrays)
+            with plain_path(partial) as folder:
+                orbax.save(folder / "arrays", arrays)
             write_json(partial / "info.json", {**info, "sha256": _digest(arrays)})
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError
             shutil.rmtree(partial, ignore_errors=True)
@@ -55,7 +56,8 @@ class Checkpoints:
         """NumPy arrays in the structure of `like`, whose shapes they must have."""
         expected = self.info(step).get("sha256")
         try:
-            arrays = orbax.load(self.folder / str(step) / "arrays")
+            with plain_path(self.folder / str(step)) as folder:
+                arrays = orbax.load(folder / "arrays")
             intact = _digest(arrays) == expected
         except Exception:  # Orbax and TensorStore raise many kinds, with pages of text
             raise self._damaged(step, "its arrays cannot be read") from None

@@ -59,7 +59,7 @@ class Forward:
             rows = np.asarray(result).swapaxes(0, 1)[: len(owners)]
             if not totals.size:
                 totals = np.zeros((count, *rows.shape[1:]))
-            on_records(np.count_nonzero(slices[np.unique(owners)] == 0))
+            on_records(int((slices[np.unique(owners)] == 0).sum()))
             np.add.at(totals, owners, rows)
             np.add.at(slices, owners, 1)
 

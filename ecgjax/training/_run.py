@@ -13,9 +13,9 @@ import flax.linen as nn
 import jax
 from pydantic import ConfigDict
 
-from ecgjax import __version__
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import write_json
+from ecgjax._version import __version__
 from ecgjax.config._schema import Card, Config, Section, validate
 from ecgjax.data._entries import Skipped
 from ecgjax.models._registry import create
