@@ -1,0 +1,8 @@
+"""Settings for the tests and the docstring examples alike."""
+
+import os
+
+# Through the environment, so that commands started by tests have the same devices.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"

@@ -1,0 +1,70 @@
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from helpers import TINY
+
+from ecgjax.cli._main import run
+from ecgjax.data._simulate import simulate
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ECGJAX_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def real():
+    if not os.environ.get("ECGJAX_TEST_DATA"):
+        pytest.skip("set ECGJAX_TEST_DATA to the folder of real recordings")
+    return Path(os.environ["ECGJAX_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    """63 patients, seven of each class. Tests that change files work on a copy."""
+    folder = tmp_path_factory.mktemp("simulated")
+    simulate(folder, 63)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def unseen(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unseen")
+    simulate(folder, 18, seed=1)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def runs(tmp_path_factory, simulated):
+    """Two members of one shape, and a third with its own shape and preprocessing."""
+    changes = ([], ["seed=1"], ["model.widths=[6]", "preprocess.fs=125"])
+    folders = [tmp_path_factory.mktemp("run") for _ in changes]
+    for folder, settings in zip(folders, changes, strict=True):
+        flags = [f"--set={setting}" for setting in settings]
+        assert run(["train", *TINY, *flags, f"--data={simulated}", f"--out={folder}"]) == 0
+    return folders
+
+
+@pytest.fixture
+def cli(capfd):
+    """`cli(...)` must succeed. `cli.fails(...)` must give code 2 and one line, which it returns."""
+
+    def call(*arguments, code=0):
+        capfd.readouterr()
+        returned = run([str(argument) for argument in arguments])
+        out, err = capfd.readouterr()
+        assert returned == code, err
+        return SimpleNamespace(out=out, err=err)
+
+    def fails(*arguments):
+        result = call(*arguments, code=2)
+        assert result.out == ""
+        assert len(result.err.splitlines()) == 1, result.err
+        return result.err
+
+    call.fails = fails
+    return call

@@ -1,0 +1,81 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from ecgjax.config._recipes import load_recipe
+from ecgjax.config._schema import Hints
+from ecgjax.data._augment import add_noise, translate
+from ecgjax.data._batches import TrainingBatches
+from ecgjax.data._dataset import open_dataset
+from ecgjax.data._folders import list_records
+from ecgjax.signal._preprocess import Slicer
+
+
+def pipeline(folder, *settings):
+    config, card = load_recipe("demo", ["train.batch_size=4", *settings])
+    dataset = open_dataset(list_records([folder]), card, config.preprocess, Hints())
+    return TrainingBatches(dataset, list(dataset.entries), config), dataset, config
+
+
+def signals(folder, first, last, *settings):
+    return np.array([b["signal"] for b in pipeline(folder, *settings)[0].between(first, last)])
+
+
+def test_a_batch_depends_only_on_seed_and_step(unseen):
+    whole = signals(unseen, 0, 30, "train.workers=0")
+    assert (whole.shape, whole.dtype) == ((30, 4, 896, 12), np.float32)
+    np.testing.assert_array_equal(signals(unseen, 17, 25, "train.workers=3"), whole[17:25])
+    assert not np.allclose(signals(unseen, 0, 1, "seed=1"), whole[:1])
+    assert len({row.tobytes() for batch in whole for row in batch}) == 120  # fresh at each draw
+
+
+def test_each_epoch_has_every_slice_once_with_its_label_in_a_new_order(unseen):
+    plain = "augment.shift=0", "augment.noise=0", "train.batch_size=1"
+    batches, dataset, config = pipeline(unseen, *plain)
+    expected = Counter()
+    for name in dataset.entries:
+        slicer = Slicer(dataset.read(name)[0], config.preprocess)
+        expected.update((slicer.at(s).tobytes(), dataset.classes[name][0]) for s in slicer.starts)
+    size = batches.steps_per_epoch
+    drawn = [(b["signal"].tobytes(), b["label"].item()) for b in batches.between(0, 2 * size)]
+    assert Counter(drawn[:size]) == Counter(drawn[size:]) == expected
+    assert drawn[:size] != drawn[size:]
+
+
+@pytest.mark.parametrize(
+    ("start", "shift", "samples", "length", "expected"),
+    [
+        (0, 200, 1900, 1700, range(200)),  # the Lead CNN paper's
+        (100, 50, 2000, 1000, range(100, 150)),
+        (1000, 50, 2000, 1000, range(951, 1001)),
+        (0, 50, 1010, 1000, range(11)),
+        (0, 50, 500, 1000, range(-49, 1)),
+        (4096, 0, 9000, 8192, [4096]),
+    ],
+)
+def test_translation(start, shift, samples, length, expected):
+    rng = np.random.default_rng(0)
+    assert {translate(start, shift, samples, length, rng) for _ in range(3000)} == set(expected)
+
+
+def test_noise_has_the_papers_three_parts():
+    noise = add_noise(np.zeros((20_000, 300), np.float32), 200, 1.0, np.random.default_rng(0))
+    power = 2 * np.abs(np.fft.rfft(noise, axis=0) / len(noise)) ** 2
+    hz = np.fft.rfftfreq(len(noise), 1 / 200)
+
+    def band(low, high):
+        return power[(hz >= low) & (hz < high)].sum(axis=0).mean()
+
+    # An amplitude uniform in [0, a] has a mean square of a^2 / 3.
+    white_per_hz = 0.1**2 / 3 / 3 / 100
+    assert band(5, 40) == pytest.approx(35 * white_per_hz, rel=0.15)
+    assert band(0, 0.3) == pytest.approx(0.1**2 / 3 / 2, rel=0.15)
+    assert band(44, 91) == pytest.approx(0.15**2 / 3 / 2 + 47 * white_per_hz, rel=0.15)
+    assert np.abs(noise.mean(axis=0)).max() < 1e-5
+
+
+def test_hum_above_half_the_rate_does_not_alias():
+    noise = add_noise(np.zeros((8000, 50), np.float32), 80, 1.0, np.random.default_rng(0))
+    amplitudes = 2 * np.abs(np.fft.rfft(noise, axis=0)) / len(noise)
+    assert amplitudes[100:].max() < 0.01

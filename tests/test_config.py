@@ -1,0 +1,80 @@
+import pytest
+
+from ecgjax import EcgjaxError
+from ecgjax.config._recipes import load_card, load_recipe, shipped
+from ecgjax.data._labels import LabelMap
+from ecgjax.training._run import build_model
+
+
+@pytest.mark.parametrize("name", shipped("configs"))
+def test_every_recipe_builds_its_model(name):
+    config, card = load_recipe(name)
+    assert build_model(config, card).num_classes == len(card.classes)
+
+
+def test_settings_beat_the_recipe_which_beats_its_parent_and_the_card(tmp_path):
+    (tmp_path / "card.toml").write_text(
+        'title = "Mine"\n[classes]\na = []\nb = [123]\n[split]\ntest = 0.3\nvalidation = 0.2\n'
+    )
+    (tmp_path / "base.toml").write_text(
+        'seed = 1\n[data]\ncard = "card.toml"\n[train]\nsteps = 5\nbatch_size = 6\n'
+    )
+    (tmp_path / "mine.toml").write_text(
+        'extends = "base.toml"\r\n[train]\r\nsteps = 7\r\n[split]\r\ntest = 0.1\r\n', "utf-8-sig"
+    )
+    settings = ["seed=9", "optimizer.name=sgd", "preprocess.leads=[i, AVF]"]
+    config, card = load_recipe(str(tmp_path / "mine.toml"), settings)
+    assert (config.seed, config.train.steps, config.train.batch_size) == (9, 7, 6)
+    assert (config.split.test, config.split.validation) == (0.1, 0.2)
+    assert (config.optimizer.name, config.preprocess.leads) == ("sgd", ("I", "aVF"))
+    assert card.classes == {"a": (), "b": ("123",)}
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("train.step=3", "unknown key 'train.step'; did you mean 'train.steps'"),
+        ("batch_size=3", "did you mean 'train.batch_size'"),
+        ("trian.steps=3", "did you mean 'train'"),
+        ("train.steps=many", "train.steps = 'many'"),
+        ("train.steps=0", "greater than 0"),
+        ("train.steps", "key=value"),
+        ("preprocess.fs=60", "below half of fs"),
+        ("split.fold=2", "fold must be below"),
+        ("optimizer.learning_rate=nan", "finite"),
+        ("data.card=chapmann", "did you mean 'chapman'"),
+    ],
+)
+def test_bad_settings(setting, message):
+    with pytest.raises(EcgjaxError, match=message):
+        load_recipe("demo", [setting])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('extends = "r.toml"', "extends itself"),
+        ("seed = = 1", "line 1"),
+        ("\n# né", "line 2 is not UTF-8"),
+        ("", "'data' is missing"),
+    ],
+)
+def test_bad_recipe_files(tmp_path, text, message):
+    (tmp_path / "r.toml").write_text(text, "cp1252")
+    with pytest.raises(EcgjaxError, match=f"r.toml: .*{message}"):
+        load_recipe(str(tmp_path / "r.toml"))
+
+
+@pytest.mark.parametrize(
+    ("card", "labels", "classes"),
+    [
+        ("cpsc2018", ["426783006"], (0,)),
+        ("cpsc2018", ["426783006", "164934002"], ()),
+        ("cpsc2018", ["426783006", "713427006"], (4,)),
+        ("cpsc2018", ["rbbb", "AF", "59118001"], (4, 1)),
+        ("chapman", ["164934002", "426783006"], (3,)),
+        ("chapman", ["164890007"], (0,)),
+    ],
+)
+def test_label_maps(card, labels, classes):
+    assert LabelMap(load_card(card))(labels) == classes
