@@ -1,0 +1,37 @@
+"""Ensemble members under `vmap` against members in turn under `lax.map`."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from timing import alternate, machine, rate
+
+from ecgjax._allocator import keep_freed_memory
+from ecgjax.config._recipes import load_recipe
+from ecgjax.training._forward import Forward, stack
+from ecgjax.training._run import build_model, slice_shape
+from ecgjax.training._step import init_variables
+
+MEMBERS = 5
+
+
+def compare(recipe: str, count: int) -> None:
+    config, card = load_recipe(recipe)
+    model, shape = build_model(config, card), slice_shape(config)
+    init = jax.jit(partial(init_variables, model, shape=shape))
+    stacked = stack([init(jax.random.key(seed)) for seed in range(MEMBERS)])
+    signal = np.random.default_rng(0).standard_normal(shape, np.float32)
+    records = [(signal, np.zeros(2, np.float32))] * count
+    contenders = {
+        mapping: partial(Forward(model, config.preprocess, mapping), stacked, records, count)
+        for mapping in ("vmap", "map")
+    }
+    for mapping, seconds in alternate(contenders, 5).items():
+        print(f"{recipe:22}{mapping:6}{rate(seconds, count)} slices/s", flush=True)
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    print(f"{machine()}; {jax.default_backend()}; {MEMBERS} members")
+    compare("chapman_rhythm", 144)
+    compare("cpsc2018_dse_resnet", 4)
