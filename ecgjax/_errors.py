@@ -8,6 +8,11 @@ class EcgjaxError(ValueError):
     """Bad input. The message is one line: the file or key, the cause and the remedy."""
 
 
+def naming(origin: object, error: EcgjaxError) -> EcgjaxError:
+    """The same error, starting with the file or record that it is about."""
+    return EcgjaxError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}")
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest right one, or else all of them."""
     known = list(choices)

@@ -42,6 +42,11 @@ def _encoding(data: bytes) -> str:
     return "utf-8-sig"
 
 
+def printable(text: str) -> str:
+    """File names need not be UTF-8. This escapes the bytes that are not."""
+    return os.fsencode(text).decode(errors="backslashreplace")
+
+
 def write_text(path: Path, text: str) -> None:
     """Replace a file atomically."""
     partial = path.with_name(f".{path.name}.partial")

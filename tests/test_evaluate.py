@@ -118,8 +118,7 @@ def test_a_moved_run_and_moved_data(cli, runs, simulated, tmp_path):
     run = shutil.copytree(runs[0], tmp_path / "run")
     shutil.rmtree(run / "checkpoints/latest")
     manifest = run / "run.json"
-    text = manifest.read_text().replace(str(simulated), str(tmp_path / "gone"))
-    manifest.write_text(text.replace('"simulated": true', '"simulated": false'))
+    manifest.write_text(manifest.read_text().replace(str(simulated), str(tmp_path / "gone")))
     evaluate = ["evaluate", run, "--out", tmp_path / "out"]
     assert "--data PATH --split test" in cli.fails(*evaluate)
 

@@ -88,6 +88,25 @@ def test_comments(tmp_path, comment, field, expected):
     assert getattr(record, field) == expected
 
 
+@pytest.mark.parametrize(
+    ("fields", "name"),
+    [("16 0 nan NaN 0 II", "II"), ("16 0.0 5.0 0 0 II", "II"), ("16 0 0 0 0 1", "1"), ("II", "II")],
+)
+def test_loose_signal_lines(tmp_path, fields, name):
+    header = write_challenge(tmp_path, "A", counts(leads=1), leads=["II"])
+    header.write_text(f"A 1 500 1000\nA.mat 16+24 1000/mV {fields}\n")
+    record = read_record(header)
+    np.testing.assert_allclose(record.signal, counts(leads=1) / 1000, rtol=1e-6)
+    assert record.leads == (name,)
+
+
+def test_a_renamed_pair_of_files(tmp_path):
+    expected = read_record(write_dat(tmp_path)).signal
+    for file in list(tmp_path.iterdir()):
+        file.rename(file.with_stem("new name.1"))
+    np.testing.assert_array_equal(read_record(tmp_path / "new name.1").signal, expected)
+
+
 def test_invalid_samples_are_nan(tmp_path):
     samples = counts()
     samples[5, 3] = -32768
@@ -139,7 +158,7 @@ def test_original_cpsc_with_its_reference(tmp_path):
         ("500 1000", "500 2000", "shape"),
         ("500 1000", "0 1000", "rate is 0 Hz"),
         ("A.mat", "../A.mat", "outside its folder"),
-        ("A.mat", "B.mat", "B.mat is missing"),
+        ("A.mat", "A.dat", "A.dat is missing"),
         ("1000/mV", "1,000/mV", "line 2 is not a WFDB signal line"),
         ("/mV", "/mmHg", "must be in V, mV or uV"),
         ("16+24", "17", "not a WFDB format"),
@@ -185,6 +204,7 @@ def test_a_cut_file_is_refused_and_an_altered_one_never_crashes(tmp_path, kind):
         "Recording\tFirst_label\tSecond_label\nA1\t5\nA2\t2\t5\n".encode("utf-16"),
         b"sep=;\nMy labels\n\nRecording;First_label;Second_label\nA1;5,0;\nA2;2,0;5,0\n",
         b",Second_label,age,Recording,First_label\n0,,7,A1,5\n1,5,3,A2,2\n",
+        b"File,Rhythm\nA1,5\nA2,2|5\n",
         b"A1,5E+00\nA2,2,5\n",
         b'record,labels\nA1.mat, RBBB\nA2.mat,"AF,RBBB"\n',
     ],
@@ -202,7 +222,7 @@ def test_references_as_people_save_them(tmp_path, content):
         ("A1,10", "line 2 has label 10"),
         ("A1,1\nA1,2", "line 3 gives A1 other labels"),
         (",1", "line 2 names no record"),
-        ("", "holds no labels"),
+        ("", "lists no records"),
     ],
 )
 def test_bad_references(tmp_path, rows, message):

@@ -6,7 +6,7 @@ import pytest
 import tensorflow_datasets as tfds
 from helpers import LEADS, counts, write_challenge, write_cpsc
 
-from ecgjax import Record
+from ecgjax import EcgjaxError, Record
 from ecgjax.config._recipes import load_card
 from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.data import _prepare
@@ -33,7 +33,7 @@ def folder(tmp_path):
 def test_the_source_is_tfds_without_tensorflow(folder):
     dataset = prepared(folder)
     assert list(dataset.entries) == ["A1", "A2", "A10"]
-    source = tfds.builder_from_directory(dataset.folder).as_data_source("records")
+    source = tfds.builder_from_directory(dataset.source.folder).as_data_source("records")
     assert (len(source), source[2]["id"]) == (3, b"A10")
     np.testing.assert_allclose(source[2]["signal"], counts(10) / 1000, rtol=1e-6)
     assert "tensorflow" not in sys.modules
@@ -63,8 +63,24 @@ def test_it_is_rebuilt_when_files_or_settings_change(folder):
 
 @pytest.mark.parametrize("name", [SHARD, "index.json", "features.json"])
 def test_a_damaged_cache_is_rebuilt(folder, name):
-    (prepared(folder).folder / name).write_bytes(b"{")
+    (prepared(folder).source.folder / name).write_bytes(b"{")
     np.testing.assert_allclose(prepared(folder).read("A1")[0], counts(1) / 1000, rtol=1e-6)
+
+
+def test_a_rebuild_by_another_job_never_gives_another_records_signal(folder):
+    before = prepared(folder)
+    write_challenge(folder, "A0", counts(0))
+    prepared(folder)
+    with pytest.raises(EcgjaxError, match="rebuilt by another job"):
+        before.read("A1")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_file_names_that_are_not_utf8(folder):
+    write_cpsc(folder, os.fsdecode(b"\xd0\xc4\xb5"), counts() / 1000)
+    (folder / os.fsdecode(b"\xff.hea")).touch()
+    dataset = prepared(folder)
+    assert (len(dataset.entries), dataset.skipped[0].record) == (4, "\\xff")
 
 
 def test_workers_give_the_same_source(simulated, tmp_path, monkeypatch):
@@ -73,7 +89,7 @@ def test_workers_give_the_same_source(simulated, tmp_path, monkeypatch):
     monkeypatch.setattr(_prepare, "_PARALLEL_FROM", 1)
     monkeypatch.setattr(_prepare, "_IN_FLIGHT_PER_WORKER", 8)
     together = prepared(simulated)
-    assert together.folder != alone.folder
+    assert together.source.folder != alone.source.folder
     assert list(together.entries.items()) == list(alone.entries.items())
     for name in alone.entries:
         np.testing.assert_array_equal(together.read(name)[0], alone.read(name)[0])

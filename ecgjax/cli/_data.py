@@ -40,7 +40,7 @@ def prepare(
     dataset = open_dataset(listing, card, config.preprocess, config.data.hints())
     left_out = dataset.left_out()
     usable = sum(map(bool, dataset.classes.values()))
-    print(f"{usable} records usable, {len(left_out)} skipped; prepared in {dataset.folder}")
+    print(f"{usable} records usable, {len(left_out)} skipped; prepared in {dataset.source.folder}")
     for item in left_out:
         print(f"{item.record}: {item.reason}")
 

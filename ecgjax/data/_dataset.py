@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
+from ecgjax._files import printable
 from ecgjax.config._schema import Card, Config, Hints, Preprocess
 from ecgjax.data._entries import Entry, Skipped
 from ecgjax.data._folders import Listing
@@ -21,18 +22,16 @@ from ecgjax.signal._preprocess import encode_meta
 
 @dataclass(frozen=True)
 class Dataset:
-    folder: Path  # of the prepared source
+    source: Source
     entries: dict[str, Entry]  # by id, in natural order
     classes: dict[str, Classes]  # empty for a record that has none of the card's
     labels: dict[str, tuple[str, ...]]  # as given, in the record or a reference
     skipped: list[Skipped]  # unreadable, or named in a reference and absent
-    _source: Source
-    _positions: dict[str, int]
 
     def read(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A record's conditioned signal and its encoded age and sex."""
         entry = self.entries[name]
-        return self._source[self._positions[name]], encode_meta(entry.age, entry.sex)
+        return self.source[name], encode_meta(entry.age, entry.sex)
 
     def unlabelled(self, names: Sequence[str]) -> list[Skipped]:
         """Those that belong to no class, and why."""
@@ -88,18 +87,16 @@ def open_dataset(
     }
     present = {*listing.records, *(path.stem for path in listing.records.values())}
     absent = {
-        name: Skipped(name, f"{place} lists it, but there is no such record")
+        name: Skipped(name, printable(f"{place} lists it, but there is no such record"))
         for place, table in tables.items()
         for name in table
         if name not in present
     }
     to_classes = LabelMap(card)
     return Dataset(
-        folder=prepared.folder,
+        source=prepared.source,
         entries={entry.id: entry for entry in prepared.entries},
         classes={name: to_classes(given) for name, given in labels.items()},
         labels=labels,
         skipped=[*prepared.skipped, *absent.values()],
-        _source=prepared.source,
-        _positions={entry.id: position for position, entry in enumerate(prepared.entries)},
     )

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax._files import printable
 from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.io._read import read_file
 from ecgjax.io._record import Record
@@ -42,7 +43,7 @@ def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Out
         record = read_file(path, hints)
         signal = condition(record, settings)
     except EcgjaxError as error:
-        return Skipped(name, f"{path}: {str(error).removeprefix(f'{path}: ')}")
+        return Skipped(name, printable(str(naming(path, error))))
     warnings = list(record.warnings)
     if not _PLAUSIBLE_MV[0] <= np.ptp(signal, axis=0).max() <= _PLAUSIBLE_MV[1]:
         warnings.append("the amplitude is implausible for mV")

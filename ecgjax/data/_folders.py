@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief
+from ecgjax._files import printable
 from ecgjax.io._header import read_header
 from ecgjax.io._read import SUFFIXES
-from ecgjax.io._reference import is_reference
+from ecgjax.io._reference import REFERENCE_NAMES
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Listing:
     stamp: str  # changes whenever a file beside a record does
 
     def __str__(self) -> str:
-        return ", ".join(map(str, self.folders))
+        return printable(", ".join(map(str, self.folders)))
 
 
 def list_records(paths: Sequence[Path]) -> Listing:
@@ -38,7 +39,7 @@ def list_records(paths: Sequence[Path]) -> Listing:
     stamp = hashlib.sha256()
     seen: set[Path] = set()
     for files in (files for folder in folders for files in _walk(folder, seen)):
-        references += filter(is_reference, files)
+        references += [file for file in files if file.name in REFERENCE_NAMES]
         if records := _records_among(files):
             found += records
             for file in files:
@@ -100,7 +101,9 @@ def _by_id(paths: list[Path]) -> dict[str, Path]:
         for path in clashing:
             twin_beside = depth >= len(path.parts)
             ids[path] = path.name if twin_beside else "/".join((*path.parts[-depth:-1], path.stem))
-    return {ids[path]: path for path in sorted(paths, key=lambda path: _natural(ids[path]))}
+    return {
+        printable(ids[path]): path for path in sorted(paths, key=lambda path: _natural(ids[path]))
+    }
 
 
 def _natural(name: str) -> list[str | int]:

@@ -4,7 +4,6 @@ import hashlib
 import json
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import joblib
@@ -33,12 +32,10 @@ class _Index(BaseModel):
     skipped: list[Skipped]
 
 
-@dataclass(frozen=True)
 class Prepared:
-    folder: Path
-    entries: list[Entry]
-    skipped: list[Skipped]
-    source: Source
+    def __init__(self, folder: Path, index: _Index) -> None:
+        self.entries, self.skipped = index.entries, index.skipped
+        self.source = Source(folder, [entry.id for entry in index.entries])
 
 
 def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
@@ -61,7 +58,7 @@ def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
-        return Prepared(folder, index.entries, index.skipped, Source(folder))
+        return Prepared(folder, index)
 
 
 def _open(folder: Path, listing: Listing) -> Prepared | None:
@@ -70,7 +67,7 @@ def _open(folder: Path, listing: Listing) -> Prepared | None:
         index = _Index.model_validate_json((folder / "index.json").read_bytes())
         if (index.stamp, index.shard_bytes) != (listing.stamp, (folder / SHARD).stat().st_size):
             return None
-        return Prepared(folder, index.entries, index.skipped, Source(folder))
+        return Prepared(folder, index)
     except Exception:  # whatever is wrong with a cache, the remedy is to build it again
         return None
 

@@ -50,9 +50,13 @@ def simulate(folder: Path, patients: int, seed: int = 0) -> int:
     return written
 
 
+def simulation_folder(patients: int) -> Path:
+    return cache_folder() / "simulated" / f"v{_VERSION}-{patients}"
+
+
 def cached_simulation(patients: int) -> Path:
     """A folder of that many patients, simulated on first use."""
-    folder = cache_folder() / "simulated" / f"v{_VERSION}-{patients}"
+    folder = simulation_folder(patients)
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{folder}.lock"):
         if not folder.exists():

@@ -1,14 +1,18 @@
 """Conditioned signals on disk, as a TFDS data set in ArrayRecord format. No TensorFlow is used."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 import tensorflow_datasets as tfds
 from array_record.python.array_record_module import ArrayRecordWriter
 
+from ecgjax._errors import EcgjaxError, brief
+
 _NAME, _SPLIT = "ecg", "records"
 SHARD = f"{_NAME}-{_SPLIT}.array_record-00000-of-00001"
+_OPTIONS = "group_size:1,uncompressed"  # for random access
 
 
 def write_source(folder: Path, signals: Iterable[tuple[str, np.ndarray]], leads: int) -> None:
@@ -16,14 +20,10 @@ def write_source(folder: Path, signals: Iterable[tuple[str, np.ndarray]], leads:
     signal_feature = tfds.features.Tensor(shape=(None, leads), dtype=np.float32, encoding="bytes")
     features = tfds.features.FeaturesDict({"id": tfds.features.Text(), "signal": signal_feature})
     count = 0
-    writer = ArrayRecordWriter(str(folder / SHARD), "group_size:1,uncompressed")
-    try:
+    with _writing(folder), closing(ArrayRecordWriter(str(folder / SHARD), _OPTIONS)) as writer:
         for name, signal in signals:
-            encoded = name.encode(errors="backslashreplace")
-            writer.write(features.serialize_example({"id": encoded, "signal": signal}))
+            writer.write(features.serialize_example({"id": name, "signal": signal}))
             count += 1
-    finally:
-        writer.close()
 
     identity = tfds.core.DatasetIdentity(_NAME, tfds.core.Version("1.0.0"), str(folder), __name__)
     info = tfds.core.DatasetInfo(builder=identity, features=features)
@@ -32,12 +32,32 @@ def write_source(folder: Path, signals: Iterable[tuple[str, np.ndarray]], leads:
     info.write_to_directory(folder)
 
 
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:  # ArrayRecord's form of a full disk
+        raise EcgjaxError(
+            f"{folder}: cannot be prepared ({brief(error)}); make room, or set ECGJAX_CACHE"
+        ) from None
+
+
 class Source:
-    """Random access to the signals, from any thread."""
+    """Random access to the signals by id, from any thread. `names` are in the written order."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, names: Sequence[str]) -> None:
+        self.folder = folder
         self._records = tfds.builder_from_directory(folder).as_data_source(_SPLIT)
-        self[0]  # opens the file, which then outlives a rebuild by another job
+        self._positions = {name: position for position, name in enumerate(names)}
 
-    def __getitem__(self, position: int) -> np.ndarray:
-        return self._records[position]["signal"]
+    def __getitem__(self, name: str) -> np.ndarray:
+        try:
+            example = self._records[self._positions[name]]
+            if example["id"] == name.encode():
+                return example["signal"]
+        except (RuntimeError, IndexError, OSError):
+            pass
+        raise EcgjaxError(
+            f"{self.folder}: the prepared data is damaged, or was rebuilt by another job; "
+            "delete that folder and run the command again"
+        )

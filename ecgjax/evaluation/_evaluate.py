@@ -127,7 +127,7 @@ def _coverage(records: Records, unscored: Sequence[Skipped]) -> list[str]:
         f"{len(items)} of {total} records {fate}: {some([item.record for item in items])} "
         "(skipped.csv gives the reasons)"
         for items, fate in (
-            (records.skipped, "could not be read and were skipped"),
+            (records.skipped, "are missing or unusable, and were skipped"),
             (unscored, "have none of the classes, and are predicted but not scored"),
         )
         if items

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, some, suggest
 from ecgjax.config._schema import Hints, Preprocess
-from ecgjax.data._dataset import Dataset, open_dataset, training_folders
+from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._entries import Entry, Skipped
 from ecgjax.data._folders import list_records
+from ecgjax.data._simulate import cached_simulation, simulation_folder
 from ecgjax.data._splits import PARTS
 from ecgjax.training._run import Run
 
@@ -85,8 +86,9 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
 def _own_folders(run: Run, split: str) -> Sequence[Path]:
     folders = [Path(folder) for folder in run.manifest.data]
     gone = [folder for folder in folders if not folder.is_dir()]
-    if gone and run.manifest.simulated and run.config.data.simulate:
-        return training_folders((), run.config)
+    patients = run.config.data.simulate
+    if gone and gone[0].parts[-2:] == simulation_folder(patients).parts[-2:]:
+        return [cached_simulation(patients)]
     if gone:
         raise EcgjaxError(
             f"{gone[0]}: no such folder, though {run.folder} was trained on it; "

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ecgjax._errors import EcgjaxError
+from ecgjax._errors import EcgjaxError, naming
 from ecgjax.io._record import Record
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
 from ecgjax.training._forward import Forward, stack
@@ -21,15 +21,19 @@ class Predictor:
 
     Attributes:
         classes: the name of each column of `predict` and `apply`.
-        variables: the weights, as Flax variables.
     """
 
     def __init__(self, run: Run) -> None:
         self.classes = list(run.manifest.classes)
-        self.variables = jax.device_put(run.best_variables())
+        self._variables = jax.device_put(run.best_variables())
         self._model, self._settings = run.model, run.config.preprocess
         self._forward = Forward(self._model, self._settings)
-        self._stacked = stack([self.variables])
+        self._stacked = stack([self._variables])
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        """The weights, as Flax variables."""
+        return self._variables
 
     def predict(self, records: Iterable[Record] | Record) -> np.ndarray:
         """Probabilities, (record, class), for records of any length, rate and lead order."""
@@ -62,7 +66,7 @@ class Predictor:
         try:
             return condition(record, self._settings), encode_meta(record.age, record.sex)
         except EcgjaxError as error:
-            raise EcgjaxError(f"{record.name}: {error}") from None
+            raise naming(record.name, error) from None
 
 
 def load(run: str | os.PathLike[str]) -> Predictor:

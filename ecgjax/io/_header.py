@@ -13,11 +13,14 @@ _RECORD_LINE = re.compile(
     rf"(?P<name>\S+) (?P<count>\d+)"
     rf"(?: (?P<fs>{_NUMBER})(?:/{_NUMBER}(?:\({_NUMBER}\))?)?(?: (?P<length>\d+)(?: .*)?)?)?"
 )
+_COUNT = r"[-+]?\d+(?:\.0*)?|nan"
+# Each field needs those before it. A name may come early, if it cannot be taken for a number.
 _SIGNAL_LINE = re.compile(
     r"(?P<file>\S+) (?P<storage>\d+(?:x\d+)?(?::\d+)?(?:\+\d+)?)"
-    rf"(?: (?P<gain>{_NUMBER})(?:\((?P<baseline>[-+]?\d+)\))?(?:/(?P<units>\S+))?"
-    r"(?: \d+(?: (?P<zero>[-+]?\d+)(?: (?P<first>[-+]?\d+)(?: (?P<checksum>[-+]?\d+)"
-    r"(?: \d+)?)?)?)?)?(?: (?P<name>[^-+\d].*|\d+[^\d .].*|-[^\d].*))?)?"
+    rf"(?: (?P<gain>{_NUMBER})(?:\((?P<baseline>{_COUNT})\))?(?:/(?P<units>\S+))?"
+    rf"(?: \d+(?: (?P<zero>{_COUNT})(?: (?P<first>{_COUNT})(?: (?P<checksum>{_COUNT})"
+    r"(?P<block> \d+)?)?)?)?)?(?: (?P<name>(?(block).+|[^-+\d].*)))?)?",
+    re.IGNORECASE,
 )
 _DEFAULT_GAIN = 200.0
 
@@ -30,7 +33,7 @@ class Channel:
     baseline: int
     units: str | None
     first: int
-    checksum: int | None
+    checksum: int  # 0 from writers that compute none
     name: str | None
 
 
@@ -80,14 +83,19 @@ def _channel(line: re.Match[str]) -> Channel:
         raise EcgjaxError(
             f"the header names {line['file']!r}, outside its folder; keep the signal file beside it"
         )
-    zero = int(line["zero"] or 0)
+
+    def count(field: str, default: int) -> int:
+        text = (line[field] or "nan").lower()
+        return default if text == "nan" else int(text.split(".")[0])
+
+    zero = count("zero", 0)
     return Channel(
         file=line["file"],
         storage=line["storage"],
         gain=float(line["gain"] or 0) or _DEFAULT_GAIN,
-        baseline=int(line["baseline"] or zero),
+        baseline=count("baseline", zero),
         units=line["units"],
-        first=int(line["first"] or zero),
-        checksum=int(line["checksum"]) if line["checksum"] else None,
+        first=count("first", zero),
+        checksum=count("checksum", 0),
         name=line["name"],
     )

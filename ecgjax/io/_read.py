@@ -5,11 +5,11 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from ecgjax._errors import EcgjaxError, brief
+from ecgjax._errors import EcgjaxError, brief, naming
 from ecgjax.config._schema import Hints, validate
 from ecgjax.io._cpsc import read_cpsc
 from ecgjax.io._record import Record, millivolts_per
-from ecgjax.io._reference import is_reference, read_reference
+from ecgjax.io._reference import reference_in
 from ecgjax.io._wfdb import read_wfdb
 
 SUFFIXES = (".hea", ".mat", ".dat")
@@ -40,11 +40,9 @@ def read_record(
     """
     file = _locate(Path(path).expanduser())
     record = read_file(file, make_hints(fs, units, leads))
-    if not record.labels:
-        for reference in filter(is_reference, file.parent.iterdir()):
-            labels = read_reference(reference).get(record.name, ())
-            return dataclasses.replace(record, labels=labels)
-    return record
+    if record.labels:
+        return record
+    return dataclasses.replace(record, labels=reference_in(file.parent).get(record.name, ()))
 
 
 def make_hints(fs: float | None, units: str | None, leads: Sequence[str] | str | None) -> Hints:
@@ -66,7 +64,7 @@ def read_file(path: Path, hints: Hints) -> Record:
                 raise EcgjaxError(f"has no header; put {path.stem}.hea beside it")
         raise EcgjaxError("is not in a format that we read; give a WFDB record or a CPSC2018 .mat")
     except EcgjaxError as error:
-        raise EcgjaxError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+        raise naming(path, error) from None
     except (OSError, OverflowError) as error:
         raise EcgjaxError(f"{path}: cannot be read ({brief(error)}); copy it again") from None
 

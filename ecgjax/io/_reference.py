@@ -1,6 +1,7 @@
 """CPSC2018's label table, `REFERENCE.csv`."""
 
 import csv
+import functools
 import io
 import re
 from pathlib import Path
@@ -12,14 +13,25 @@ from ecgjax.io._cpsc import CPSC_CLASSES
 Reference = dict[str, tuple[str, ...]]
 Row = tuple[int, list[str]]
 
+REFERENCE_NAMES = ("REFERENCE.csv", "REFERENCE.CSV", "Reference.csv", "reference.csv")
 _RECORD_COLUMN = re.compile(r"(record(ing)?|file)[ _]?(name|id)?|name|id", re.IGNORECASE)
 _LABEL_COLUMN = re.compile(r".*label.*|result|dx|class|diagnosis", re.IGNORECASE)
 _ORDINALS = ("first", "second", "third")
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 
 
-def is_reference(path: Path) -> bool:
-    return path.name.lower() == "reference.csv"
+def reference_in(folder: Path) -> Reference:
+    """The folder's table, or an empty one. It is parsed once for all the folder's records."""
+    for path in (folder / name for name in REFERENCE_NAMES):
+        if path.is_file():
+            status = path.stat()
+            return _remembered(path.resolve(), (status.st_ctime_ns, status.st_size))
+    return {}
+
+
+@functools.lru_cache(maxsize=4)
+def _remembered(path: Path, _stamp: tuple[int, int]) -> Reference:
+    return read_reference(path)
 
 
 def read_reference(path: Path) -> Reference:
@@ -37,8 +49,8 @@ def read_reference(path: Path) -> Reference:
             raise EcgjaxError(f"{where} names no record; fill it in or remove it")
         if reference.setdefault(name, labels) != labels:
             raise EcgjaxError(f"{where} gives {name} other labels than before; keep one line")
-    if not any(reference.values()):
-        raise EcgjaxError(f"{path}: holds no labels; expected columns Recording,First_label,...")
+    if not reference:
+        raise EcgjaxError(f"{path}: lists no records; expected columns Recording,First_label,...")
     return reference
 
 
@@ -58,8 +70,9 @@ def _table(path: Path) -> tuple[list[Row], int, list[int]]:
     for position, (_, row) in enumerate(rows):
         records = [i for i, cell in enumerate(row) if _RECORD_COLUMN.fullmatch(cell)]
         labels = [i for i, cell in enumerate(row) if _LABEL_COLUMN.fullmatch(cell)]
-        if records and labels:
+        if records and (labels or len(row) <= 2):
             record = min(records, key=lambda i: not row[i].lower().startswith("record"))
+            labels = labels or [1 - record]
             body = [line for line in rows[position + 1 :] if line[1] != row]
             return body, record, sorted(labels, key=lambda i: _rank(row[i]))
     return rows, 0, list(range(1, max((len(row) for _, row in rows), default=0)))

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, brief, some
-from ecgjax._leads import canonical_lead
+from ecgjax._leads import STANDARD_LEADS, canonical_lead
 from ecgjax.config._schema import Hints
 from ecgjax.io._header import Channel, Header, read_header
 from ecgjax.io._matlab import load_variable
@@ -28,7 +28,7 @@ def read_wfdb(path: Path, hints: Hints) -> Record:
     header = read_header(path)
     channels = header.channels
     fs, leads, scales = _rate(header, hints), _leads(channels, hints), _scales(channels, hints)
-    digital = _read_samples(path.parent, header)
+    digital = _read_samples(path, header)
 
     missing = digital == np.array([-(2 ** (_BITS[_format(c)] - 1)) for c in channels])
     signal = (digital - np.array([float(c.baseline) for c in channels])) * scales
@@ -77,7 +77,7 @@ def _leads(channels: Sequence[Channel], hints: Hints) -> list[str]:
     if len(hints.leads) != len(stated):
         raise _contradiction("--leads", f"{len(stated)} signals")
     for name, given in zip(stated, hints.leads, strict=True):
-        if name in hints.leads and name != given:
+        if name in STANDARD_LEADS and name != given:
             raise _contradiction("--leads", f"lead {name} in the place of {given}")
     return list(hints.leads)
 
@@ -103,7 +103,6 @@ def _format(channel: Channel) -> str:
 
 def _fails_checksum(channel: Channel, samples: np.ndarray) -> bool:
     as_stored = re.fullmatch(r"\d+(x1)?(\+\d+)?", channel.storage)
-    # Writers that compute no checksum put 0.
     if not channel.checksum or not as_stored or samples.dtype.kind == "f":
         return False
     return (int(samples.sum(dtype=np.int64)) - channel.checksum) % 2**16 != 0
@@ -116,18 +115,21 @@ def _age_and_sex(header: Header) -> tuple[str | None, str | None]:
     return (bare[1], bare[2]) if bare and age is None and sex is None else (age, sex)
 
 
-def _read_samples(folder: Path, header: Header) -> np.ndarray:
+def _read_samples(path: Path, header: Header) -> np.ndarray:
     """The stored numbers, (time, channel)."""
-    files = list(dict.fromkeys(channel.file for channel in header.channels))
-    for name in files:
-        if not (folder / name).is_file():
+    files = {channel.file: path.parent / channel.file for channel in header.channels}
+    for name, file in files.items():
+        if len(files) == 1 and not file.is_file():  # a pair of files that was renamed
+            files[name] = path.with_suffix(file.suffix)
+        if not files[name].is_file():
             raise EcgjaxError(f"its signal file {name} is missing; put it beside the header")
     for channel in header.channels:
         if _format(channel) not in _BITS:
             raise EcgjaxError(f"'{channel.storage}' is not a WFDB format; correct the header")
-    if len(files) == 1 and files[0].lower().endswith(".mat"):
-        return _read_mat(folder / files[0], header)
-    return _read_dat(folder, files, header)
+    first, *others = files.values()
+    if not others and first.suffix.lower() == ".mat":
+        return _read_mat(first, header)
+    return _read_dat(files, header)
 
 
 def _read_mat(path: Path, header: Header) -> np.ndarray:
@@ -146,25 +148,28 @@ def _read_mat(path: Path, header: Header) -> np.ndarray:
     return samples
 
 
-def _read_dat(folder: Path, files: list[str], header: Header) -> np.ndarray:
+def _read_dat(files: dict[str, Path], header: Header) -> np.ndarray:
     """Through wfdb, which reads headers from disk only: it gets a plain one beside links."""
     import wfdb  # slow to import, and Challenge data does without it
 
-    size = sum((folder / name).stat().st_size for name in files)
+    size = sum(file.stat().st_size for file in files.values())
     compressed = any(_format(channel) in ("508", "516", "524") for channel in header.channels)
-    cut_short = f"{some(files)} is damaged or shorter than the header says"
+    cut_short = (
+        f"{some([file.name for file in files.values()])} is damaged or shorter than the header says"
+    )
     if not compressed and (header.length or 1) * len(header.channels) > size:
         raise EcgjaxError(f"{cut_short}; copy it again")
 
+    links = {name: f"part{index}.dat" for index, name in enumerate(files)}
     lines = [f"record {len(header.channels)} 250 {header.length or ''}"]
     lines += [
-        f"part{files.index(c.file)}.dat {c.storage} 200 {_BITS[_format(c)]} 0 {c.first} 0 0 s{i}"
+        f"{links[c.file]} {c.storage} 200 {_BITS[_format(c)]} 0 {c.first} 0 0 s{i}"
         for i, c in enumerate(header.channels)
     ]
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "record.hea").write_text("\n".join(lines) + "\n")
-        for index, name in enumerate(files):
-            Path(scratch, f"part{index}.dat").symlink_to((folder / name).resolve())
+        for name, file in files.items():
+            Path(scratch, links[name]).symlink_to(file.resolve())
         try:
             return wfdb.rdrecord(f"{scratch}/record", physical=False).d_signal
         except Exception as error:  # wfdb raises many kinds, bare Exception among them

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 _tensordot = functools.partial(jnp.tensordot, precision=jax.lax.Precision.HIGHEST)
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3))  # one dispatch, when called eagerly
 def spectral_conv(
     x: Float[Array, "time channel batch"],
     kernel: Float[Array, "tap channel feature"],

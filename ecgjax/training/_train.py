@@ -8,7 +8,8 @@ from typing import Any
 import jax
 from filelock import FileLock, Timeout
 
-from ecgjax._errors import EcgjaxError, some
+from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax._files import printable
 from ecgjax._progress import say, warn
 from ecgjax.config._schema import Card, Config, Model
 from ecgjax.data._dataset import Dataset, open_dataset, training_folders
@@ -44,7 +45,7 @@ def train(config: Config, card: Card, folders: Sequence[Path], out: Path) -> tup
         classes=tuple(card.classes),
         config=config,
         card=card,
-        data=tuple(map(str, listing.folders)),
+        data=tuple(printable(str(folder)) for folder in listing.folders),
         split_sha256=parts.digest(),
         left_out=dataset.left_out(),
         notes=tuple(notes),
@@ -107,7 +108,7 @@ def _split(dataset: Dataset, config: Config, card: Card, where: str) -> tuple[Pa
             [dataset.entries[name] for name in targets], targets, config.split
         )
     except EcgjaxError as error:
-        raise EcgjaxError(f"{where}: {error}") from None
+        raise naming(where, error) from None
     for part, members in ids.items():
         present = {targets[name] for name in members}
         if members and (absent := [name for i, name in enumerate(names) if i not in present]):
