@@ -5,7 +5,7 @@ import pytest
 
 from ecgjax.config._recipes import load_recipe
 from ecgjax.config._schema import Hints
-from ecgjax.data._augment import add_noise, translate
+from ecgjax.data._augment import add_noise, scale_leads, translate
 from ecgjax.data._batches import TrainingBatches
 from ecgjax.data._dataset import open_dataset
 from ecgjax.data._folders import list_records
@@ -79,3 +79,11 @@ def test_hum_above_half_the_rate_does_not_alias():
     noise = add_noise(np.zeros((8000, 50), np.float32), 80, 1.0, np.random.default_rng(0))
     amplitudes = 2 * np.abs(np.fft.rfft(noise, axis=0)) / len(noise)
     assert amplitudes[100:].max() < 0.01
+
+
+def test_lead_gains_and_dropout():
+    rng = np.random.default_rng(0)
+    factors = np.array([scale_leads(np.ones((1, 12)), 2, 0.25, rng)[0] for _ in range(2000)])
+    assert np.mean(factors == 0) == pytest.approx(0.25, abs=0.01)
+    assert np.percentile(factors[factors > 0], [0, 50, 100]) == pytest.approx([0.5, 1, 2], abs=0.02)
+    assert all(scale_leads(np.ones((1, 2)), 1, 0.9, rng).any() for _ in range(100))

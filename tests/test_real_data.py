@@ -45,7 +45,7 @@ def test_both_cpsc_forms_give_the_same_record(real):
 def test_chapman_rhythms_are_learnt(cli, real, tmp_path):
     """A short form of the recipe, scored on validation records; guessing gives 0.25."""
     run, out = tmp_path / "run", tmp_path / "out"
-    short = ["--set=train.steps=200", "--set=model.stem_stride=[2,12]"]
+    short = ["--set=train.steps=200"]
     result = cli("train", "chapman_rhythm", *short, "--data", real / "chapman", "--out", run)
     assert "JS01052" in result.err
     split = read_json(run / "split.json")

@@ -82,6 +82,8 @@ class Split(Section):
 class Augment(Section):
     shift: NonNegativeInt = 0
     noise: NonNegativeFloat = 0.0
+    lead_gain: Annotated[float, Field(ge=1)] = 1.0
+    lead_dropout: Fraction = 0.0
 
 
 class Model(Section):

@@ -1,6 +1,8 @@
-"""Start-point translation and noise injection (Jin and Dong, 2015)."""
+"""Start-point translation and noise injection (Jin and Dong, 2015), and random lead gains."""
 
 import numpy as np
+
+from ecgjax.config._schema import Augment
 
 _WHITE_MV = 0.1
 _SINES = ((0.1, (0.0, 0.2)), (0.15, (45.0, 90.0)))  # largest amplitude in mV, and band in Hz
@@ -40,3 +42,24 @@ def add_noise(signal: np.ndarray, fs: float, level: float, rng: np.random.Genera
         noise += amplitude * np.sin(2 * np.pi * frequency * time_s + draw(0, 2 * np.pi))
     noise -= noise.mean(axis=1, keepdims=True)
     return signal + level * noise.T
+
+
+def scale_leads(
+    signal: np.ndarray, gain: float, dropout: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Scale each lead by 1 / `gain` to `gain`, and zero it with chance `dropout`, but never all."""
+    leads = signal.shape[1]
+    draws = rng.random(leads)
+    factors = gain ** rng.uniform(-1, 1, leads) * (draws >= min(dropout, draws.max()))
+    return signal * factors.astype(np.float32)
+
+
+def perturb(
+    signal: np.ndarray, fs: float, settings: Augment, rng: np.random.Generator
+) -> np.ndarray:
+    """Every change of amplitude that the recipe asks for. A dropped lead is flat, not noisy."""
+    if settings.noise:
+        signal = add_noise(signal, fs, settings.noise, rng)
+    if settings.lead_gain > 1 or settings.lead_dropout:
+        signal = scale_leads(signal, settings.lead_gain, settings.lead_dropout, rng)
+    return signal

@@ -9,7 +9,7 @@ import grain
 import numpy as np
 
 from ecgjax.config._schema import Config, Preprocess
-from ecgjax.data._augment import add_noise, translate
+from ecgjax.data._augment import perturb, translate
 from ecgjax.data._dataset import Dataset
 from ecgjax.signal._preprocess import Slicer
 from ecgjax.signal._slices import slice_starts
@@ -42,9 +42,9 @@ class TrainingBatches:
         settings, augment = self._config.preprocess, self._config.augment
         signal, meta = self._dataset.read(name)
         start = translate(start, augment.shift, len(signal), settings.slice_length, rng)
-        noise = partial(add_noise, fs=settings.fs, level=augment.noise, rng=rng)
+        change = partial(perturb, fs=settings.fs, settings=augment, rng=rng)
         return {
-            "signal": Slicer(signal, settings).at(start, noise if augment.noise else None),
+            "signal": Slicer(signal, settings).at(start, change),
             "meta": meta,
             "label": np.array(self._dataset.classes[name][0], np.int32),
         }
