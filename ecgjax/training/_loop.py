@@ -103,7 +103,8 @@ def _resume(
             "evaluated, or train into a new folder"
         )
     run.best.keep_only(())
-    return jax.jit(init)(key), Selection()
+    # It runs once, so optimising it would cost seconds and save nothing.
+    return jax.jit(init, compiler_options={"xla_backend_optimization_level": 0})(key), Selection()
 
 
 def _save(run: Run, state: State, selection: Selection) -> None:
