@@ -56,6 +56,13 @@ def test_stacked_members_average_each_records_slices(mapping):
         np.testing.assert_allclose(result[member, record], expected, atol=1e-5)
 
 
+def test_monitoring_last_keeps_a_worse_step():
+    selection = Selection()
+    for step in (1, 2):
+        selection = selection.after(step, {"validation_loss": step}, Train(monitor="last"), 2)
+    assert (selection.best_step, selection.finished) == (2, True)
+
+
 def test_warmup_then_cosine():
     schedule = make_schedule(Optimizer(learning_rate=1, schedule="cosine", warmup=0.2), 50)
     assert [schedule(step) for step in (0, 10, 30, 50)] == pytest.approx([0.1, 1, 0.5, 0], abs=1e-6)

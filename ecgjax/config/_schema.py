@@ -111,9 +111,15 @@ class Train(Section):
     steps: PositiveInt | None = None
     batch_size: PositiveInt = 32
     eval_every: PositiveInt | None = None
-    monitor: Literal["loss", "macro_f1"] = "loss"
+    monitor: Literal["loss", "macro_f1", "last"] = "loss"
     patience: NonNegativeInt = 0
     workers: NonNegativeInt = 1
+
+    @model_validator(mode="after")
+    def _patience_has_a_figure(self) -> Self:
+        if self.patience and self.monitor == "last":
+            raise ValueError("patience needs a figure to watch; set train.monitor=loss or macro_f1")
+        return self
 
 
 class Config(Section):

@@ -39,7 +39,9 @@ class Selection(BaseModel):
             by_f1 = settings.monitor == "macro_f1"
             return -scores["validation_macro_f1"] if by_f1 else 0, scores["validation_loss"]
 
-        improved = not self.best or badness(scores) < badness(self.best)
+        improved = (
+            settings.monitor == "last" or not self.best or badness(scores) < badness(self.best)
+        )
         stale = 0 if improved else self.stale + 1
         return type(self)(
             step=step,
