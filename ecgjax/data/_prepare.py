@@ -21,7 +21,7 @@ from ecgjax.data._source import SHARD, Source, write_source
 # Raise this when the stored form changes, or what reading and conditioning give.
 FORMAT_VERSION = 1
 _PARALLEL_FROM = 200  # records; for fewer, starting workers costs more than it saves
-_IN_FLIGHT_PER_WORKER = 64
+_IN_FLIGHT_PER_WORKER = 32
 
 
 class _Index(BaseModel):
@@ -108,7 +108,7 @@ def _read_all(listing: Listing, settings: Preprocess, hints: Hints) -> Iterator[
     workers = min(joblib.cpu_count(), 1 + len(records) // _PARALLEL_FROM)
     size = workers * _IN_FLIGHT_PER_WORKER
     task = joblib.delayed(read_entry)
-    with joblib.Parallel(workers, return_as="generator") as parallel:
+    with joblib.Parallel(workers) as parallel:
         for first in range(0, len(records), size):
             yield from parallel(
                 task(*pair, settings, hints) for pair in records[first : first + size]

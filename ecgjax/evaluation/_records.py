@@ -102,7 +102,7 @@ def find_overlap(runs: Sequence[Run], entries: Sequence[Entry]) -> tuple[list[st
     seen: dict[str, None] = {}
     namesakes: dict[str, None] = {}
     warnings = []
-    for part, use in (("train", "trained on"), ("validation", "used to choose the checkpoint")):
+    for part, use in (("train", "trained on"), ("validation", "used for validation")):
         members = [member for run in runs for member in getattr(run.parts, part)]
         signals, ids = {m.fingerprint for m in members}, {m.id.split("/")[-1] for m in members}
         patients = {m.patient for m in members if m.patient}

@@ -18,9 +18,10 @@ _LARGEST_MV = 1e9  # well above any mistake of units, well below float32 overflo
 def select_leads(record: Record, leads: Sequence[str]) -> Float32[np.ndarray, "time lead"]:
     have = list(record.leads)
     if missing := [lead for lead in leads if lead not in have]:
+        subject = f"leads {', '.join(missing)} are" if missing[1:] else f"lead {missing[0]} is"
         raise EcgjaxError(
-            f"lead {', '.join(missing)} is missing (it has {', '.join(have)}); name the leads "
-            "with --leads, or train with preprocess.leads set to those you have"
+            f"{subject} missing (it has {', '.join(have)}); train with preprocess.leads set to "
+            "those you have, or name unnamed ones with --leads"
         )
     if doubled := [lead for lead in leads if have.count(lead) > 1]:
         raise EcgjaxError(f"two signals are named {doubled[0]}; correct the header")
