@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from timing import alternate, machine
 
-from ecgjax._allocator import keep_freed_memory
 from ecgjax.nn._conv import Algorithm, conv
 
 SHAPES = ((4096, 12, 96), (1024, 48, 96), (256, 192, 96), (448, 16, 32), (56, 64, 32))
@@ -31,7 +30,6 @@ def speed_up(shape: tuple[int, int, int], taps: int) -> float:
 
 
 if __name__ == "__main__":
-    keep_freed_memory()
     print(f"{machine()}; {jax.default_backend()}. Direct time over spectral time:")
     print(f"{'(time, channel, batch) / taps':30}", *(f"{taps:5}" for taps in TAPS))
     for shape in SHAPES:

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from timing import alternate, machine, rate
 
-from ecgjax._allocator import keep_freed_memory
 from ecgjax.config._recipes import load_recipe
 from ecgjax.training._forward import Forward, stack
 from ecgjax.training._run import build_model, slice_shape
@@ -31,7 +30,6 @@ def compare(recipe: str, count: int) -> None:
 
 
 if __name__ == "__main__":
-    keep_freed_memory()
     print(f"{machine()}; {jax.default_backend()}; {MEMBERS} members")
     compare("chapman_rhythm", 144)
     compare("cpsc2018_dse_resnet", 4)

@@ -1,7 +1,7 @@
 """The full-size DSE-ResNet training step against the same network in PyTorch, both in float32.
 
 Each step is forward, backward and an SGD update, with batch statistics and dropout. PyTorch runs
-in four layouts, and the ratio is against the fastest. Both use the CPU and the same allocator.
+in four layouts, and the ratio is against the fastest. Both use the CPU.
 """
 
 import argparse
@@ -15,7 +15,6 @@ import torch
 from timing import alternate, machine, rate
 from torch_dse_resnet import TorchDSEResNet
 
-from ecgjax._allocator import keep_freed_memory
 from ecgjax.config._recipes import load_recipe
 from ecgjax.config._schema import Config
 from ecgjax.data._batches import Batch
@@ -54,10 +53,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch-size", type=int, default=8)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--plain-allocator", action="store_true", help="as in a notebook")
     arguments = parser.parse_args()
-    if not arguments.plain_allocator:
-        keep_freed_memory()
     jax.config.update("jax_platforms", "cpu")
 
     config, card = load_recipe("cpsc2018_dse_resnet")

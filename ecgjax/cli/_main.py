@@ -10,7 +10,6 @@ from typing import Annotated
 
 import typer
 
-from ecgjax._allocator import keep_freed_memory
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._version import __version__
 from ecgjax.cli import _data, _evaluate, _inspect, _train
@@ -50,6 +49,5 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    keep_freed_memory()
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs what we then report
     sys.exit(run(sys.argv[1:] if arguments is None else arguments))
