@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from filelock import FileLock
 from helpers import CPSC, ROOT, TINY, read_json, snapshot
+from orbax.checkpoint import v1 as orbax
 
 from ecgjax.training._log import read_log
 
 
-def final_digest(run):
-    return read_json(run / "checkpoints/latest/40/info.json")["sha256"]
+def final_state(run):
+    arrays = orbax.load(run / "checkpoints/latest/40/arrays")
+    return {name: array.tobytes() for name, array in arrays.items()}
 
 
 def test_a_run_explains_itself(runs, simulated):
@@ -42,7 +44,7 @@ def test_a_killed_run_resumes_to_identical_weights(cli, runs, simulated, tmp_pat
             time.sleep(0.005)
         process.kill()
     assert "resuming at step" in cli("train", *arguments, "--set=train.workers=2").err
-    assert final_digest(tmp_path) == final_digest(runs[0])
+    assert final_state(tmp_path) == final_state(runs[0])
     assert read_log(tmp_path) == read_log(runs[0])
 
 
@@ -50,7 +52,7 @@ def test_a_damaged_latest_checkpoint_falls_back(cli, runs, simulated, tmp_path):
     run = shutil.copytree(runs[0], tmp_path / "run")
     shutil.rmtree(run / "checkpoints/latest/40/arrays")
     assert "going back to step 30" in cli("train", *TINY, "--data", simulated, "--out", run).err
-    assert final_digest(run) == final_digest(runs[0])
+    assert final_state(run) == final_state(runs[0])
     assert read_log(run) == read_log(runs[0])
 
 

@@ -37,7 +37,7 @@ class Checkpoints:
             partial.mkdir(parents=True)
             with plain_path(partial) as folder:
                 orbax.save(folder / "arrays", arrays)
-            write_json(partial / "info.json", {**info, "sha256": _digest(arrays)})
+            write_json(partial / "info.json", {**info, "sha256": _checksums(partial)})
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError
             shutil.rmtree(partial, ignore_errors=True)
             raise EcgjaxError(
@@ -54,15 +54,15 @@ class Checkpoints:
 
     def load(self, step: int, like: Any) -> Any:
         """NumPy arrays in the structure of `like`, whose shapes they must have."""
-        expected = self.info(step).get("sha256")
+        # Checked before Orbax opens them: on a damaged file its threads print tracebacks.
+        expected, found = self.info(step).get("sha256"), _checksums(self.folder / str(step))
+        if not isinstance(expected, dict) or not expected.items() <= found.items():
+            raise self._damaged(step, "a file is missing or fails its checksum")
         try:
             with plain_path(self.folder / str(step)) as folder:
                 arrays = orbax.load(folder / "arrays")
-            intact = _digest(arrays) == expected
-        except Exception:  # Orbax and TensorStore raise many kinds, with pages of text
-            raise self._damaged(step, "its arrays cannot be read") from None
-        if not intact:
-            raise self._damaged(step, "its arrays do not match their checksum")
+        except Exception as error:  # Orbax and TensorStore raise many kinds
+            raise self._damaged(step, brief(error)) from None
         wanted = _named_leaves(like)
         if _shapes(arrays) != _shapes(wanted):
             raise self._damaged(step, "its arrays do not fit the model in run.json")
@@ -94,8 +94,10 @@ def _shapes(arrays: dict[str, Any]) -> dict[str, tuple[int, ...]]:
     return {name: tuple(array.shape) for name, array in arrays.items()}
 
 
-def _digest(arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(arrays):
-        digest.update(name.encode() + np.asarray(arrays[name]).tobytes())
-    return digest.hexdigest()
+def _checksums(folder: Path) -> dict[str, str]:
+    checksums = {}
+    for path in sorted(filter(Path.is_file, (folder / "arrays").rglob("*"))):
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256")
+        checksums[path.relative_to(folder).as_posix()] = digest.hexdigest()
+    return checksums
