@@ -107,6 +107,11 @@ def test_a_renamed_pair_of_files(tmp_path):
     np.testing.assert_array_equal(read_record(tmp_path / "new name.1").signal, expected)
 
 
+def test_a_single_name_is_not_split_into_letters():
+    record = Record(counts(leads=1), 500, "II", labels="AF")
+    assert (record.leads, record.labels) == (("II",), ("AF",))
+
+
 def test_invalid_samples_are_nan(tmp_path):
     samples = counts()
     samples[5, 3] = -32768

@@ -67,7 +67,7 @@ def training_folders(given: Sequence[Path], config: Config) -> Sequence[Path]:
 def open_dataset(
     listing: Listing, card: Card, settings: Preprocess, hints: Hints, reference: Path | None = None
 ) -> Dataset:
-    """A given `reference` replaces all labels; one found in the folders fills in for none."""
+    """A given `reference` replaces all labels. One in the folders labels only the unlabelled."""
     tables = {
         path: read_reference(path) for path in ([reference] if reference else listing.references)
     }

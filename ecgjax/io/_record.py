@@ -61,10 +61,10 @@ class Record:
         settled = {
             "signal": np.ascontiguousarray(self.signal, np.float32),
             "fs": float(self.fs),
-            "leads": tuple(canonical_lead(lead) for lead in self.leads),
+            "leads": tuple(canonical_lead(lead) for lead in _as_tuple(self.leads)),
             "age": _parse_age(self.age),
             "sex": _SEXES.get(str(self.sex).strip().lower()),
-            "labels": tuple(self.labels),
+            "labels": _as_tuple(self.labels),
             "warnings": tuple(self.warnings),
         }
         for name, value in settled.items():
@@ -80,6 +80,11 @@ class Record:
     @property
     def duration_s(self) -> float:
         return len(self.signal) / self.fs
+
+
+def _as_tuple(names: Sequence[str]) -> tuple[str, ...]:
+    """One name is not a sequence of letters."""
+    return (names,) if isinstance(names, str) else tuple(names)
 
 
 def _parse_age(value: object) -> float | None:
