@@ -50,7 +50,7 @@ def scale_leads(
     """Scale each lead by 1 / `gain` to `gain`, and zero it with chance `dropout`, but never all."""
     leads = signal.shape[1]
     draws = rng.random(leads)
-    factors = gain ** rng.uniform(-1, 1, leads) * (draws >= min(dropout, draws.max()))
+    factors = gain ** rng.uniform(-1, 1, leads) * (draws >= min(dropout, np.max(draws)))
     return signal * factors.astype(np.float32)
 
 
