@@ -20,6 +20,8 @@ from ecgjax._files import plain_path, write_json
 
 Info = dict[str, Any]
 
+RESTORE = "restore it from a copy, or train into a new folder"  # the remedy for any damage
+
 
 class Checkpoints:
     def __init__(self, folder: Path) -> None:
@@ -77,10 +79,7 @@ class Checkpoints:
             shutil.rmtree(leftover, ignore_errors=True)
 
     def _damaged(self, step: int, cause: str) -> EcgjaxError:
-        return EcgjaxError(
-            f"{self.folder / str(step)}: damaged checkpoint ({cause}); "
-            "restore it from a copy, or train into a new folder"
-        )
+        return EcgjaxError(f"{self.folder / str(step)}: damaged checkpoint ({cause}); {RESTORE}")
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:

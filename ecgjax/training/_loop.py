@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 
@@ -18,7 +18,7 @@ from ecgjax.training._forward import Forward, stack
 from ecgjax.training._log import Row, open_log
 from ecgjax.training._mesh import placement
 from ecgjax.training._optimizer import make_optimizer
-from ecgjax.training._run import Run, slice_shape
+from ecgjax.training._run import Parts, Run, slice_shape
 from ecgjax.training._selection import Selection, validation_scores
 from ecgjax.training._step import State, init_state, jit_step, make_step
 
@@ -26,10 +26,10 @@ _STEPS_IN_FLIGHT = 2
 _LATEST_KEPT = 2
 
 
-def fit(run: Run, dataset: Dataset, train: Sequence[str], validation: Sequence[str]) -> Selection:
+def fit(run: Run, dataset: Dataset, parts: Parts) -> Selection:
     """Train from the run's latest checkpoint, or from the start, until it is finished."""
     config, on = run.config, placement()
-    batches = TrainingBatches(dataset, train, config)
+    batches = TrainingBatches(dataset, [member.id for member in parts.train], config)
     last_step = config.train.steps or config.train.epochs * batches.steps_per_epoch
     interval = config.train.eval_every or batches.steps_per_epoch
     optimizer = make_optimizer(config.optimizer, last_step)
@@ -42,6 +42,7 @@ def fit(run: Run, dataset: Dataset, train: Sequence[str], validation: Sequence[s
     state = jax.device_put(state, on.replicated)
     train_step = jit_step(make_step(run.model, optimizer), on)
     forward = Forward(run.model, config.preprocess)
+    validation = [member.id for member in parts.validation]
     truth = [dataset.classes[name] for name in validation]
 
     with (

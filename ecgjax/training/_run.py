@@ -19,12 +19,11 @@ from ecgjax._version import __version__
 from ecgjax.config._schema import Card, Config, Section, validate
 from ecgjax.data._entries import Skipped
 from ecgjax.models._registry import create
-from ecgjax.training._checkpoints import Checkpoints
+from ecgjax.training._checkpoints import RESTORE, Checkpoints
 from ecgjax.training._step import Variables, init_variables
 
 FORMAT_VERSION = 1
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
-_RESTORE = "restore it from a copy, or train into a new folder"
 
 
 class Member(Section):
@@ -68,8 +67,8 @@ def current_versions() -> dict[str, str]:
 
 
 def build_model(config: Config, card: Card) -> nn.Module:
-    if clash := {"name", "num_classes"} & set(config.model.options):
-        raise EcgjaxError(f"model.{min(clash)} comes from the card; remove it from the recipe")
+    if "num_classes" in config.model.options:
+        raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
     return create(config.model.name, len(card.classes), **config.model.options)
 
 
@@ -103,7 +102,7 @@ class Run:
             if stored != FORMAT_VERSION or manifest.classes != tuple(manifest.card.classes):
                 raise EcgjaxError("its format version or class names are wrong")
         except EcgjaxError as error:
-            raise EcgjaxError(f"{path}: damaged run ({error}); {_RESTORE}") from None
+            raise EcgjaxError(f"{path}: damaged run ({error}); {RESTORE}") from None
         return cls(folder, manifest)
 
     def write(self, parts: Parts) -> None:
@@ -131,7 +130,7 @@ class Run:
         path = self.folder / "split.json"
         parts = validate(Parts, _read_json(path), f"{path}: damaged run")
         if parts.digest() != self.manifest.split_sha256:
-            raise EcgjaxError(f"{path}: damaged run (not the split that was trained); {_RESTORE}")
+            raise EcgjaxError(f"{path}: damaged run (not the split that was trained); {RESTORE}")
         return parts
 
     def best_variables(self) -> Variables:
@@ -158,4 +157,4 @@ def _read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
-        raise EcgjaxError(f"{path}: damaged run ({brief(error)}); {_RESTORE}") from None
+        raise EcgjaxError(f"{path}: damaged run ({brief(error)}); {RESTORE}") from None

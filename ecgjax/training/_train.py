@@ -63,10 +63,7 @@ def train(config: Config, card: Card, folders: Sequence[Path], out: Path) -> tup
         run = Run(out, manifest)
         run.write(parts)
         _announce(run, parts)
-        train_ids, validation_ids = (
-            [m.id for m in part] for part in (parts.train, parts.validation)
-        )
-        return run, fit(run, dataset, train_ids, validation_ids)
+        return run, fit(run, dataset, parts)
 
 
 def _earlier_run(out: Path, config: Config, card: Card) -> Run | None:
