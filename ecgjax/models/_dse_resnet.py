@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
 from ecgjax._errors import EcgjaxError
 from ecgjax.nn._blocks import DetachedSE, ResidualBlock, batch_norm, global_average
 from ecgjax.nn._conv import Algorithm, PlaneConv
+from ecgjax.nn._mode import Mode, as_mode
 
 
 def _widening(widths: tuple[int, ...]) -> tuple[int, ...]:
@@ -48,10 +49,11 @@ class DSEResNet(nn.Module):
         self,
         signal: Real[ArrayLike, "batch time lead"],
         meta: Real[ArrayLike, "batch 2"] | None = None,
-        train: bool = False,
+        train: bool | Mode = False,
     ) -> Float[Array, "batch classes"]:
         """Logits. `meta` is scaled age and sex, in which 0, like None, means unknown."""
-        plane = jnp.asarray(signal, jnp.float32)
+        mode = as_mode(train, self.dropout)
+        plane = jnp.asarray(signal, mode.dtype)
         if plane.ndim != 3:
             raise EcgjaxError(f"signal has shape {plane.shape}; give (batch, time, lead)")
         batch = plane.shape[0]
@@ -59,18 +61,17 @@ class DSEResNet(nn.Module):
         x = PlaneConv(self.widths[0], self.stem_size, self.stem_stride, self.conv, name="stem")(
             plane
         )
-        x = stem = batch_norm(train, "stem_norm")(x)
+        x = stem = batch_norm(mode, "stem_norm")(x)
         for index, width in enumerate(self.widths):
-            x = ResidualBlock(
+            x = mode.block(ResidualBlock)(
                 width,
                 self.kernel_size,
                 downsample=index % 2 == 1,
                 preactivate=index > 0,
-                dropout=self.dropout,
                 algorithm=self.conv,
                 name=f"block{index + 1}",
-            )(x, train)
-        features = global_average(nn.relu(batch_norm(train, "final_norm")(x)), batch)
+            )(x, mode)
+        features = global_average(nn.relu(batch_norm(mode, "final_norm")(x)), batch)
 
         dse_widths = tuple(max(self.widths[-1] // divisor, 1) for divisor in (8, 4, 2, 1))
         features += DetachedSE(dse_widths, name="dse")(stem, batch)

@@ -56,6 +56,11 @@ def options_of(model: nn.Module) -> dict[str, Any]:
     return {key: getattr(model, key) for key in _option_types(type(model)) if key != "num_classes"}
 
 
+def without_dropout(model: nn.Module) -> nn.Module:
+    """The same network for all rates. It compares equal across them, and so is compiled once."""
+    return model.clone(dropout=0.0) if "dropout" in options_of(model) else model
+
+
 def _option_types(module: type[nn.Module]) -> dict[str, Any]:
     fields = dataclasses.fields(module)
     return {field.name: field.type for field in fields if field.name not in ("parent", "name")}

@@ -6,18 +6,26 @@ from jaxtyping import Array, Float
 
 from ecgjax.nn._conv import Algorithm, Conv
 from ecgjax.nn._dropout import dropout
+from ecgjax.nn._mode import Mode
 
 
-def batch_norm(train: bool, name: str) -> nn.BatchNorm:
-    """Batch normalisation of (time, channel, batch) activations."""
-    return nn.BatchNorm(use_running_average=not train, axis=1, momentum=0.9, name=name)
+def batch_norm(mode: Mode, name: str) -> nn.BatchNorm:
+    """Batch normalisation of (time, channel, batch) activations, with float32 statistics."""
+    return nn.BatchNorm(
+        use_running_average=not mode.train,
+        axis=1,
+        momentum=0.9,
+        dtype=mode.dtype,
+        axis_name=mode.axis_name,
+        name=name,
+    )
 
 
 def global_average(
     x: Float[Array, "time channel row"], batch: int
 ) -> Float[Array, "batch channel"]:
-    """Average over time and over each record's lead columns."""
-    return x.mean(axis=0).reshape(x.shape[1], batch, -1).mean(axis=2).T
+    """Average over time and over each record's lead columns, in float32."""
+    return x.mean(axis=0, dtype=jnp.float32).reshape(x.shape[1], batch, -1).mean(axis=2).T
 
 
 def _halve(x: Float[Array, "time channel batch"]) -> Float[Array, "half channel batch"]:
@@ -34,19 +42,18 @@ class ResidualBlock(nn.Module):
     taps: int
     downsample: bool
     preactivate: bool
-    dropout: float
     algorithm: Algorithm
 
     @nn.compact
     def __call__(
-        self, x: Float[Array, "time channel batch"], train: bool
+        self, x: Float[Array, "time channel batch"], mode: Mode
     ) -> Float[Array, "out feature batch"]:
-        y = nn.relu(batch_norm(train, "norm1")(x)) if self.preactivate else x
+        y = nn.relu(batch_norm(mode, "norm1")(x)) if self.preactivate else x
         stride = 2 if self.downsample else 1
         y = Conv(self.features, self.taps, stride, self.algorithm, name="conv1")(y)
-        y = nn.relu(batch_norm(train, "norm2")(y))
-        if train and self.dropout:
-            y = dropout(y, self.dropout, self.make_rng("dropout"))
+        y = nn.relu(batch_norm(mode, "norm2")(y))
+        if mode.dropout is not None:
+            y = dropout(y, mode.dropout, self.make_rng("dropout"), mode.axis_name)
         y = Conv(self.features, self.taps, 1, self.algorithm, name="conv2")(y)
 
         shortcut = _halve(x) if self.downsample else x

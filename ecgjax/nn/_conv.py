@@ -27,6 +27,7 @@ def conv(
     algorithm: Algorithm = "auto",
 ) -> Float[Array, "out feature batch"]:
     """Cross-correlate along time with "same" padding, giving ceil(time / stride) samples."""
+    kernel = kernel.astype(x.dtype)
     padding = _same_padding(x.shape[0], kernel.shape[0], stride)
     if algorithm == "auto":
         # Accelerators keep their vendors' convolutions until we have measured otherwise.

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
 
 def _scramble(h: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
@@ -13,7 +13,10 @@ def _scramble(h: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
 
 
 def dropout(
-    x: Float[Array, "time channel batch"], rate: float, key: Array
+    x: Float[Array, "time channel batch"],
+    rate: ArrayLike,
+    key: Array,
+    axis_name: str | None = None,
 ) -> Float[Array, "time channel batch"]:
     """Zero each element with probability `rate` and scale up the rest.
 
@@ -23,6 +26,9 @@ def dropout(
     time, channels, batch = x.shape
     seed = jax.random.key_data(key)
     rows = _scramble(jnp.arange(time * channels, dtype=jnp.uint32) + seed[0])
-    columns = _scramble(jnp.arange(batch, dtype=jnp.uint32) + seed[1])
+    first = jax.lax.axis_index(axis_name) * batch if axis_name else 0
+    columns = _scramble((first + jnp.arange(batch)).astype(jnp.uint32) + seed[1])
     noise = _scramble((rows ^ seed[1]).reshape(time, channels, 1) + columns.reshape(1, 1, batch))
-    return jnp.where(noise >= jnp.uint32(int(rate * 2**32)), x / (1 - rate), 0)
+    rate = jnp.asarray(rate, jnp.float32)
+    scaled = (x * (1 / (1 - rate))).astype(x.dtype)
+    return jnp.where(noise >= (rate * 2.0**32).astype(jnp.uint32), scaled, 0)

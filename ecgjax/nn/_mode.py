@@ -1,0 +1,38 @@
+"""How one pass through a network runs. None of it changes the network's variables."""
+
+from typing import Any, TypeVar
+
+import flax.linen as nn
+from flax import struct
+
+M = TypeVar("M", bound=nn.Module)
+
+
+class Mode(struct.PyTreeNode):
+    """What the trainer passes to a model in place of `train=True`, and models pass to layers.
+
+    Attributes:
+        train: whether to use batch statistics and dropout.
+        dropout: the rate, in place of the model's own. It may be traced.
+        dtype: of the activations. Layers follow their input's; weights stay float32.
+        remat: whether blocks recompute their activations for the gradient.
+        axis_name: the `pmap` axis that the batch is split along. `jit` needs none.
+    """
+
+    train: bool = struct.field(pytree_node=False)
+    dropout: Any = None
+    dtype: str = struct.field(pytree_node=False, default="float32")
+    remat: bool = struct.field(pytree_node=False, default=False)
+    axis_name: str | None = struct.field(pytree_node=False, default=None)
+
+    def block(self, module: type[M]) -> type[M]:
+        """The class to build a block from."""
+        return nn.remat(module) if self.remat else module
+
+
+def as_mode(train: Any, dropout: float) -> Mode:
+    """A model's `train` argument as a Mode. Its rate is None where nothing is to be dropped."""
+    mode = train if isinstance(train, Mode) else Mode(bool(train))
+    if mode.train and mode.dropout is None and dropout:
+        return mode.replace(dropout=dropout)
+    return mode
