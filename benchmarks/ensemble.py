@@ -8,7 +8,8 @@ from timing import alternate, machine, rate
 
 from ecgjax.config._recipes import load_recipe
 from ecgjax.training._forward import Forward, stack
-from ecgjax.training._run import build_model, slice_shape
+from ecgjax.training._program import slice_shape
+from ecgjax.training._run import build_model
 from ecgjax.training._step import init_variables
 
 MEMBERS = 5

@@ -19,19 +19,19 @@ from ecgjax.config._recipes import load_recipe
 from ecgjax.config._schema import Config
 from ecgjax.data._batches import Batch
 from ecgjax.training._mesh import placement
-from ecgjax.training._optimizer import make_optimizer
-from ecgjax.training._run import build_model, slice_shape
-from ecgjax.training._step import State, init_state, jit_step, make_step
+from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of, slice_shape
+from ecgjax.training._run import build_model
+from ecgjax.training._step import State
 
 
 def jax_step(model: Any, config: Config, state: State, batch: Batch) -> Callable[[], None]:
-    on, key = placement(), jax.random.key(0)
-    step = jit_step(make_step(model, make_optimizer(config.optimizer, 1)), on)
+    on, knobs = placement(), knobs_of(config, model)
+    step = jit_step(program_of(config, model), on)
     state = jax.device_put(jax.device_get(state), on.replicated, may_alias=False)
 
     def call() -> None:
         nonlocal state
-        state, _ = jax.block_until_ready(step(state, batch, key))
+        state, _ = jax.block_until_ready(step(state, batch, knobs))
 
     return call
 
@@ -64,8 +64,7 @@ def main() -> None:
         "meta": rng.standard_normal((size, 2), np.float32),
         "label": rng.integers(9, size=size, dtype=np.int32),
     }
-    optimizer = make_optimizer(config.optimizer, 1)
-    state = jax.jit(lambda key: init_state(model, optimizer, shape, key))(jax.random.key(0))
+    state = jit_init(program_of(config, model))(knobs_of(config, model))
     params = state.variables["params"]
     count = sum(leaf.size for leaf in jax.tree.leaves(params))
     sample = batch["signal"][:1], batch["meta"][:1]

@@ -11,12 +11,12 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ecgjax import models
+    from ecgjax import models, training
     from ecgjax.inference._predictor import Predictor, load
     from ecgjax.io._read import read_record
     from ecgjax.io._record import Record
 
-__all__ = ["EcgjaxError", "Predictor", "Record", "load", "models", "read_record"]
+__all__ = ["EcgjaxError", "Predictor", "Record", "load", "models", "read_record", "training"]
 
 _HOMES = {
     "Predictor": "ecgjax.inference._predictor",
@@ -27,8 +27,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "models":
-        return import_module("ecgjax.models")
+    if name in ("models", "training"):
+        return import_module(f"ecgjax.{name}")
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'ecgjax' has no attribute {name!r}")

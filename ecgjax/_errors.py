@@ -1,4 +1,4 @@
-"""The error that bad input raises, and helpers for its wording."""
+"""What ends a command early, and helpers for the wording."""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -6,6 +6,24 @@ from collections.abc import Iterable, Sequence
 
 class EcgjaxError(ValueError):
     """Bad input. The message is one line: the file or key, the cause and the remedy."""
+
+
+class JobFailed(RuntimeError):
+    """The job's processes cannot reach each other. The input may be sound."""
+
+
+class Interrupted(BaseException):
+    """A signal asked for the end."""
+
+    def __init__(self, signal: int) -> None:
+        self.signal = signal
+
+
+def describe(error: Exception) -> str:
+    """The line that the user gets."""
+    if isinstance(error, OSError):
+        return f"{error.filename or 'writing'}: {brief(error)}; check the path, access and space"
+    return str(error)
 
 
 def naming(origin: object, error: EcgjaxError) -> EcgjaxError:

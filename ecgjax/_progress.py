@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 
 from rich import progress as bars
@@ -13,9 +13,25 @@ _LINE_EVERY_S = 15
 
 Advance = Callable[[int, str], None]
 
+_silent = False
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """For all hosts of a job but one."""
+    global _silent
+    _silent = True
+    try:
+        yield
+    finally:
+        _silent = False
+
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    if not _silent:
+        # With the terminal gone or the log's disk full, there may still be a checkpoint to save.
+        with suppress(OSError):
+            print(message, file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:
@@ -49,7 +65,7 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
             parts.append(f"{timedelta(seconds=left)} left" if left else "")
             say("  ".join(filter(None, parts)))
 
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and not _silent:
         with bar:
             yield advance
     else:

@@ -1,9 +1,16 @@
 import csv
 import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 import scipy.io
+from orbax.checkpoint import v1 as orbax
 
 ROOT = Path(__file__).parents[1]
 LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
@@ -57,3 +64,80 @@ def probabilities(folder):
 def snapshot(folder):
     """Every file's bytes, to show that nothing was touched."""
     return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
+
+
+def sets(*settings):
+    return [f"--set={setting}" for setting in settings]
+
+
+def steps_in(folder):
+    return sorted(int(path.name) for path in folder.glob("*") if path.name.isdecimal())
+
+
+def stored_arrays(run, kind="latest"):
+    """The newest checkpoint, read by Orbax itself."""
+    folder = run / "checkpoints" / kind
+    return orbax.load(folder / str(steps_in(folder)[-1]) / "arrays")
+
+
+def exact_result(run):
+    """All that a training leaves behind, to be compared bit for bit."""
+    arrays = stored_arrays(run) | {f"best.{k}": v for k, v in stored_arrays(run, "best").items()}
+    return {name: a.tobytes() for name, a in arrays.items()}, (run / "log.jsonl").read_text()
+
+
+def assert_same_weights(ours, theirs, atol):
+    names = [name for name in theirs if name.startswith("variables.")]
+    assert names
+    for name in names:
+        np.testing.assert_allclose(ours[name], theirs[name], atol=atol, rtol=0, err_msg=name)
+
+
+@contextmanager
+def started(*arguments, devices=2, env=None, **options):
+    """The command in a process of its own, which does not outlive the block."""
+    command = [sys.executable, "-c", "from ecgjax.cli._main import main; main()", *arguments]
+    with subprocess.Popen(
+        list(map(str, command)),
+        env={**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), **(env or {})},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def ended(process, code=0):
+    """Its stdout and stderr. The limit only keeps a hang from blocking the other tests."""
+    out, err = process.communicate(timeout=240)
+    assert process.returncode == code if code is not None else process.returncode, err
+    return out, err
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def two_hosts(*arguments, second=()):
+    """Two processes of two devices each, on loopback. The latter also gets `second`."""
+    flags = f"--coordinator=127.0.0.1:{free_port()}", "--num-processes=2"
+    with ExitStack() as stack:
+        yield [
+            stack.enter_context(started(*arguments, *flags, f"--process-id={index}", *more))
+            for index, more in enumerate(((), second))
+        ]
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)

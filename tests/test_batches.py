@@ -7,7 +7,7 @@ from ecgjax.config._recipes import load_recipe
 from ecgjax.config._schema import Hints
 from ecgjax.data._augment import add_noise, scale_leads, translate
 from ecgjax.data._batches import TrainingBatches
-from ecgjax.data._dataset import open_dataset
+from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._folders import list_records
 from ecgjax.signal._preprocess import Slicer
 
@@ -28,6 +28,27 @@ def test_a_batch_depends_only_on_seed_and_step(unseen):
     np.testing.assert_array_equal(signals(unseen, 17, 25, "train.workers=3"), whole[17:25])
     assert not np.allclose(signals(unseen, 0, 1, "seed=1"), whole[:1])
     assert len({row.tobytes() for batch in whole for row in batch}) == 120  # fresh at each draw
+
+
+@pytest.mark.parametrize("workers", [1, 2, 7])
+def test_the_number_of_workers_changes_no_batch(unseen, workers):
+    alone, threaded = (
+        list(pipeline(unseen, f"train.workers={count}")[0].between(0, 20)) for count in (0, workers)
+    )
+    np.testing.assert_equal(threaded, alone)
+
+
+@pytest.mark.parametrize("hosts", [2, 4])
+def test_each_host_reads_only_its_rows(unseen, monkeypatch, hosts):
+    batches, dataset, config = pipeline(unseen)
+    whole, reads, read = list(batches.between(3, 12)), [], Dataset.read
+    monkeypatch.setattr(Dataset, "read", lambda *given: reads.append(given) or read(*given))
+    for host in range(hosts):
+        reads.clear()
+        share = TrainingBatches(dataset, list(dataset.entries), config, host, hosts)
+        rows = [{key: np.split(x, hosts)[host] for key, x in batch.items()} for batch in whole]
+        np.testing.assert_equal(list(share.between(3, 12)), rows)
+        assert len(reads) == 9 * 4 // hosts
 
 
 def test_each_epoch_has_every_slice_once_with_its_label_in_a_new_order(unseen):

@@ -40,6 +40,10 @@ def test_settings_beat_the_recipe_which_beats_its_parent_and_the_card(tmp_path):
         ("train.steps=0", "greater than 0"),
         ("train.steps", "key=value"),
         ("preprocess.fs=60", "below half of fs"),
+        ("optimizer.decay_at=[30]", "less than 1"),
+        ("train.precision=float16", "'float32' or 'bfloat16'"),
+        ("sweep.factor.seed=[1]", "did you mean 'sweep.factors'"),
+        ("sweep.factors.seed=1", "sweep.factors.seed = 1"),
         ("split.fold=2", "fold must be below"),
         ("optimizer.learning_rate=nan", "finite"),
         ("data.card=chapmann", "did you mean 'chapman'"),
@@ -48,6 +52,11 @@ def test_settings_beat_the_recipe_which_beats_its_parent_and_the_card(tmp_path):
 def test_bad_settings(setting, message):
     with pytest.raises(EcgjaxError, match=message):
         load_recipe("demo", [setting])
+
+
+def test_a_plateau_needs_a_figure_to_watch():
+    with pytest.raises(EcgjaxError, match=r"set train\.monitor"):
+        load_recipe("chapman_rhythm", ["optimizer.schedule=plateau"])
 
 
 @pytest.mark.parametrize(

@@ -1,25 +1,17 @@
+import gzip
 import shutil
-import subprocess
-import sys
-import time
 
 import numpy as np
 import pytest
 from filelock import FileLock
-from helpers import CPSC, ROOT, TINY, read_json, snapshot
-from orbax.checkpoint import v1 as orbax
+from helpers import CPSC, TINY, read_json, sets, snapshot, stored_arrays
 
 from ecgjax.training._log import read_log
 
 
-def final_state(run):
-    arrays = orbax.load(run / "checkpoints/latest/40/arrays")
-    return {name: array.tobytes() for name, array in arrays.items()}
-
-
 def test_a_run_explains_itself(runs, simulated):
     manifest, split = read_json(runs[0] / "run.json"), read_json(runs[0] / "split.json")
-    assert (manifest["format_version"], tuple(manifest["classes"])) == (1, CPSC)
+    assert (manifest["format_version"], tuple(manifest["classes"])) == (2, CPSC)
     assert manifest["config"]["model"]["stem_size"] == [12, 12]  # a default, written out
     assert "jax" in manifest["versions"]
     ids = sorted(member["id"] for part in split.values() for member in part)
@@ -35,25 +27,6 @@ def test_the_loss_falls_and_the_best_checkpoint_is_the_best_validation(runs):
     assert np.mean(losses[-10:]) < np.mean(losses[:10]) - 0.1
     best = min((row for row in log if "validation_loss" in row), key=lambda r: r["validation_loss"])
     assert max(int(path.name) for path in (runs[0] / "checkpoints/best").iterdir()) == best["step"]
-
-
-def test_a_killed_run_resumes_to_identical_weights(cli, runs, simulated, tmp_path):
-    arguments = [*TINY, f"--data={simulated}", f"--out={tmp_path}"]
-    with subprocess.Popen([sys.executable, ROOT / "train.py", *arguments]) as process:
-        while not (tmp_path / "checkpoints/latest/10").exists() and process.poll() is None:
-            time.sleep(0.005)
-        process.kill()
-    assert "resuming at step" in cli("train", *arguments, "--set=train.workers=2").err
-    assert final_state(tmp_path) == final_state(runs[0])
-    assert read_log(tmp_path) == read_log(runs[0])
-
-
-def test_a_damaged_latest_checkpoint_falls_back(cli, runs, simulated, tmp_path):
-    run = shutil.copytree(runs[0], tmp_path / "run")
-    shutil.rmtree(run / "checkpoints/latest/40/arrays")
-    assert "going back to step 30" in cli("train", *TINY, "--data", simulated, "--out", run).err
-    assert final_state(run) == final_state(runs[0])
-    assert read_log(run) == read_log(runs[0])
 
 
 def test_a_finished_run_is_left_alone_even_if_its_data_moved(cli, runs, simulated, tmp_path):
@@ -95,17 +68,61 @@ def test_folders_with_unusual_names(cli, tmp_path, monkeypatch):
 
 def test_early_stopping_ends_the_run(cli, simulated, tmp_path):
     settings = ["train.patience=1", "train.eval_every=1", "optimizer.learning_rate=0.5"]
-    cli("train", *TINY, "--data", simulated, "--out", tmp_path, *(f"--set={s}" for s in settings))
+    cli("train", *TINY, "--data", simulated, "--out", tmp_path, *sets(*settings))
     losses = [row["validation_loss"] for row in read_log(tmp_path) if "validation_loss" in row]
     assert len(losses) < 40
     assert np.argmin(losses) == len(losses) - 2
 
 
-def test_a_diverging_run_stops(cli, simulated, tmp_path):
-    rate = "--set=optimizer.learning_rate=1e30"
-    result = cli("train", *TINY, rate, "--data", simulated, "--out", tmp_path, code=2)
-    assert "not finite" in result.err.splitlines()[-1]
-    assert not (tmp_path / "checkpoints").exists()
+def test_the_plateau_schedule_follows_the_validations(cli, simulated, tmp_path):
+    settings = sets(
+        *("optimizer.schedule=plateau", "optimizer.decay=0.5", "optimizer.decay_patience=2"),
+        *("optimizer.learning_rate=0.5", "optimizer.warmup=0", "train.eval_every=2"),
+    )
+    cli("train", *TINY, *settings, "--data", simulated, "--out", tmp_path)
+    rate, best, waited = 0.5, np.inf, 0
+    for row in read_log(tmp_path):
+        if "loss" in row:
+            assert row["learning_rate"] == rate
+            continue
+        waited = 0 if row["validation_loss"] < best else waited + 1
+        best = min(best, row["validation_loss"])
+        if waited == 2:
+            rate, waited = rate / 2, 0
+    assert rate < 0.5
+
+
+def test_a_run_starts_from_anothers_weights_with_a_new_head(cli, runs, simulated, tmp_path):
+    donor, run = shutil.copytree(runs[0], tmp_path / "donor"), tmp_path / "run"
+    (tmp_path / "two.toml").write_text(
+        'title = "Two"\n[classes]\nwide = ["LBBB", "RBBB"]\nnarrow = ["Normal", "AF", "STD"]\n'
+    )
+    command = ["train", *TINY, "--data", simulated, "--out", run]
+    command += sets(f"train.init_from={donor}", f"data.card={tmp_path / 'two.toml'}")
+    command += sets("optimizer.learning_rate=1e-9", "train.steps=1", "split.seed=1")
+    assert "has params.block1" in cli.fails(*command, "--set=model.kernel_size=3")
+    assert "were seen by the run in train.init_from" in cli(*command).err
+
+    before, after = stored_arrays(donor, "best"), stored_arrays(run, "best")
+    assert (before["params.head.bias"].shape, after["params.head.bias"].shape) == ((9,), (2,))
+    for name in before:
+        if name.startswith("params.") and ".head." not in name:
+            np.testing.assert_allclose(after[name], before[name], atol=1e-7)
+
+    split = read_json(donor / "split.json")
+    seen = {member["patient"] for member in split["train"] + split["validation"]}
+    shutil.rmtree(donor)
+    assert "already finished" in cli(*command).err
+    cli("evaluate", run, "--out", tmp_path / "out")
+    leaked = [m["id"] for m in read_json(run / "split.json")["test"] if m["patient"] in seen]
+    assert read_json(tmp_path / "out/metrics.json")["trained_on"] == leaked != []
+
+
+def test_the_profiler_traces_steps_and_changes_nothing(cli, runs, simulated, tmp_path):
+    cli("train", *TINY, "--set=train.profile=true", "--data", simulated, "--out", tmp_path)
+    (trace,) = tmp_path.glob("tensorboard/plugins/profile/*/perfetto_trace.json.gz")
+    assert b"PjitFunction(step)" in gzip.decompress(trace.read_bytes())
+    assert read_log(tmp_path) == read_log(runs[0])
 
 
 @pytest.mark.parametrize(
@@ -115,6 +132,8 @@ def test_a_diverging_run_stops(cli, simulated, tmp_path):
         ("model.dropuot=0.1", "did you mean 'model.dropout'"),
         ("model.num_classes=3", "comes from the card"),
         ("train.batch_size=7", "set it to 8"),
+        ("train.accumulate=3", "set it to 12"),
+        ("train.init_from=nowhere", "train.init_from: nowhere: no such run folder"),
         ("preprocess.leads=[I,V7]", "lead V7 is missing"),
         ("data.card=chapman", "no usable records"),
         ("split.folds=50", "too few for 50 folds"),

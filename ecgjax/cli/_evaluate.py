@@ -1,15 +1,24 @@
 """ecgjax evaluate."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
-from ecgjax.cli._options import Folders, Leads, Rate, Units
+from ecgjax.cli._options import (
+    Combine,
+    Coordinator,
+    Folders,
+    Leads,
+    Processes,
+    ProcessId,
+    Rate,
+    Units,
+)
 
 
 def evaluate(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run folders.")],
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run or sweep folders.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     data: Folders = None,
     split: Annotated[
@@ -22,12 +31,13 @@ def evaluate(
     reference: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Labels, in the form of REFERENCE.csv.")
     ] = None,
-    combine: Annotated[
-        Literal["mean", "vote"], typer.Option(help="Mean probability, or majority vote.")
-    ] = "mean",
+    combine: Combine = "mean",
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
+    coordinator: Coordinator = None,
+    num_processes: Processes = None,
+    process_id: ProcessId = None,
 ) -> None:
     """Score one run, or several as an ensemble, and write a report."""
     from ecgjax._progress import warn
@@ -36,20 +46,23 @@ def evaluate(
     from ecgjax.evaluation._records import Request
     from ecgjax.evaluation._tables import score_tables
     from ecgjax.io._read import make_hints
+    from ecgjax.training._hosts import on_first
+    from ecgjax.training._launch import job
 
     out = out.expanduser()
-    _outputs.check_destination(out)
     request = Request(data or (), split, reference, make_hints(fs, units, leads))
-    result = _evaluate.evaluate(runs, request, combine)
-    _outputs.write_outputs(result, out)
+    with job(coordinator, num_processes, process_id):
+        on_first(lambda: _outputs.check_destination(out))
+        result = _evaluate.evaluate(runs, request, combine)
+        on_first(lambda: _outputs.write_outputs(result, out))
 
-    print(
-        f"{len(result.names)} {'simulated ' if result.simulated else ''}records predicted, "
-        f"{result.metrics['n'] if result.metrics else 0} scored, {len(result.skipped)} skipped: "
-        f"{result.description}"
-    )
-    for table in score_tables(result.metrics) if result.metrics else ():
-        print_table(table)
-    print(f"\nReport: {out / 'report.html'}", flush=True)
-    for warning in result.warnings:
-        warn(warning)
+        scored = result.metrics["n"] if result.metrics else 0
+        print(
+            f"{len(result.names)} {'simulated ' if result.simulated else ''}records predicted, "
+            f"{scored} scored, {len(result.skipped)} skipped: {result.description}"
+        )
+        for table in score_tables(result.metrics) if result.metrics else ():
+            print_table(table)
+        print(f"\nReport: {out / 'report.html'}", flush=True)
+        for warning in result.warnings:
+            warn(warning)

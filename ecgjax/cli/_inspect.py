@@ -6,12 +6,12 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli._options import Leads, Rate, Units
+from ecgjax.cli._options import AsJson, Leads, Rate, Units
 
 
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A record.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
     plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw the first 10 s.")] = None,
     fs: Rate = None,
     units: Units = None,

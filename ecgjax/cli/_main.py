@@ -5,12 +5,13 @@ Commands import their work inside their bodies, so that `--help` and mistakes an
 
 import logging
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
-from ecgjax._errors import EcgjaxError, brief
+from ecgjax._errors import EcgjaxError, Interrupted, JobFailed, describe
 from ecgjax._version import __version__
 from ecgjax.cli import _data, _evaluate, _inspect, _train
 
@@ -33,21 +34,44 @@ def _root(
 
 
 def run(arguments: Sequence[str]) -> int:
-    """The exit code: 0, or 2 with one line on stderr for bad input."""
+    """The exit code: 0; 2 for bad input and 1 for a lost host, with one line on stderr; or 128
+    plus the number of a signal."""
+    code = 2
     try:
         return app(list(arguments), prog_name="ecgjax", standalone_mode=False) or 0
-    except EcgjaxError as error:
-        message = str(error)
+    except Interrupted as stop:
+        return 128 + stop.signal
+    except BrokenPipeError:
+        return 1
+    except JobFailed as error:
+        code, message = 1, str(error)
+    except (EcgjaxError, OSError) as error:
+        message = describe(error)
     except typer.TyperException as error:
         message = f"{error.format_message().rstrip('.')}; see --help"
-    except OSError as error:
-        if isinstance(error, BrokenPipeError):
-            return 1
-        message = f"{error.filename or 'writing'}: {brief(error)}; check the path, access and space"
     print("error:", " ".join(message.splitlines()), file=sys.stderr)
-    return 2
+    return code
+
+
+def _hush_orbax() -> None:
+    """Its threads print tracebacks of the faults that we then report in one line."""
+
+    def unraisable(event: "sys.UnraisableHookArgs") -> None:
+        if str(event.exc_value) != "Event loop is closed":
+            sys.__unraisablehook__(event)
+
+    sys.unraisablehook = unraisable
+    for library in ("absl", "asyncio"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs what we then report
-    sys.exit(run(sys.argv[1:] if arguments is None else arguments))
+    _hush_orbax()
+    try:
+        code = run(sys.argv[1:] if arguments is None else arguments)
+    except Exception:  # a bug, after which other hosts must not be left waiting either
+        traceback.print_exc()
+        code = 1
+    if launch := sys.modules.get("ecgjax.training._launch"):
+        launch.leave(code)
+    sys.exit(code)

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -20,11 +20,31 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a recipe key. May be repeated."),
 ]
+Combine = Annotated[
+    Literal["mean", "vote"], typer.Option(help="Mean probability, or majority vote.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Rate = Annotated[float | None, typer.Option(help="Samples per second.", rich_help_panel=_UNSTATED)]
 Units = Annotated[str | None, typer.Option(help="V, mV or uV.", rich_help_panel=_UNSTATED)]
 Leads = Annotated[
     str | None,
     typer.Option(help="Names in the file's order: I,II,V1", rich_help_panel=_UNSTATED),
+]
+
+_HOSTS = "For several hosts, outside Slurm and Cloud TPU"
+
+Coordinator = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_HOSTS),
+]
+Processes = Annotated[
+    int | None,
+    typer.Option(
+        min=1, help="How many there are; 1 switches detection off.", rich_help_panel=_HOSTS
+    ),
+]
+ProcessId = Annotated[
+    int | None, typer.Option(min=0, help="Which this is, from 0.", rich_help_panel=_HOSTS)
 ]
 
 

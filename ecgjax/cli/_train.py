@@ -5,7 +5,18 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli._options import Folders, Leads, Rate, Recipe, Settings, Units, resolve_recipe
+from ecgjax.cli._options import (
+    Coordinator,
+    Folders,
+    Leads,
+    Processes,
+    ProcessId,
+    Rate,
+    Recipe,
+    Settings,
+    Units,
+    resolve_recipe,
+)
 
 
 def train(
@@ -16,17 +27,24 @@ def train(
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
+    coordinator: Coordinator = None,
+    num_processes: Processes = None,
+    process_id: ProcessId = None,
 ) -> None:
     """Train a recipe. The same command again resumes it."""
     config, card = resolve_recipe(recipe, settings, fs, units, leads)
 
-    from ecgjax.training import _train
+    from ecgjax._progress import warn
+    from ecgjax.training import _launch, _train
 
-    run, selection = _train.train(config, card, data or (), out)
-    print(
-        f"{run.folder}: trained {selection.step} steps"
-        f"{' on simulated records' if run.manifest.simulated else ''}; "
-        f"best at step {selection.best_step}, with validation loss "
-        f"{selection.best['validation_loss']:.3f} and macro F1 "
-        f"{selection.best['validation_macro_f1']:.3f}"
-    )
+    with _launch.job(coordinator, num_processes, process_id):
+        if config.sweep.factors or config.sweep.rows:
+            warn(f"{recipe} has a [sweep], which only `ecgjax sweep` runs; this trains one model")
+        run, selection = _train.train(config, card, data or (), out)
+        print(
+            f"{run.folder}: trained {selection.validated} steps"
+            f"{' on simulated records' if run.manifest.simulated else ''}; "
+            f"best at step {selection.best_step}, with validation loss "
+            f"{selection.best['validation_loss']:.3f} and macro F1 "
+            f"{selection.best['validation_macro_f1']:.3f}"
+        )

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._files import read_text
-from ecgjax.config._schema import Card, Config, validate
+from ecgjax.config._schema import Card, Config, dotted, validate
 
 Kind = Literal["configs", "datasets"]
 Table = dict[str, Any]
@@ -38,6 +38,11 @@ def load_recipe(name: str, settings: Sequence[str] = ()) -> tuple[Config, Card]:
     return validate(Config, _merge({"split": card.split.model_dump()}, table), name), card
 
 
+def with_keys(config: Config, values: Table, origin: str) -> Config:
+    """The recipe with these dotted keys changed."""
+    return validate(Config, _merge(config.model_dump(), _nested(values)), origin)
+
+
 def _find(kind: Kind, name: str, beside: Path) -> Path:
     """A bare name is one of ours before it is a file."""
     ours = shipped(kind)
@@ -64,6 +69,8 @@ def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
     data = table.get("data")
     if isinstance(data, dict) and str(data.get("card", "")).endswith(".toml"):
         data["card"] = str(_find("datasets", data["card"], path.parent))
+    if isinstance(table.get("sweep"), dict):  # a quoted "train.steps" must merge as train.steps
+        table["sweep"] = _nested(dotted(table["sweep"]))
     if "extends" not in table:
         return table
     parent = _find("configs", str(table.pop("extends")), path.parent)
@@ -89,6 +96,13 @@ def _parse_setting(setting: str) -> Table:
     except tomllib.TOMLDecodeError:
         is_list = text.startswith("[") and text.endswith("]")
         value = [item.strip() for item in text[1:-1].split(",")] if is_list else text
-    for part in reversed(key.split(".")):
-        value = {part: value}
-    return value
+    return _nested({key.replace('"', ""): value})
+
+
+def _nested(flat: Table) -> Table:
+    table: Table = {}
+    for key, value in flat.items():
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        table = _merge(table, value)
+    return table

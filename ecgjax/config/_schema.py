@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeFloat,
@@ -21,7 +22,23 @@ from ecgjax._leads import STANDARD_LEADS, canonical_lead
 
 Lead = Annotated[str, AfterValidator(canonical_lead)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
+Share = Annotated[float, Field(gt=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
+
+
+def dotted(table: Any) -> Any:
+    """Nested tables as one. Anything else is left for the schema to refuse.
+
+    >>> dotted({"seed": 1, "train": {"steps": 2}})
+    {'seed': 1, 'train.steps': 2}
+    """
+    if not isinstance(table, dict):
+        return table
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        inner = isinstance(value, dict)
+        flat |= {f"{name}.{k}": v for k, v in dotted(value).items()} if inner else {name: value}
+    return flat
 
 
 class Section(BaseModel):
@@ -66,7 +83,7 @@ class Split(Section):
     seed: Seed = 0
     test: Fraction = 0.15
     test_first: NonNegativeInt = 0
-    validation: Annotated[float, Field(gt=0, lt=1)] = 0.15
+    validation: Share = 0.15
     folds: NonNegativeInt = 0
     fold: NonNegativeInt = 0
 
@@ -102,24 +119,42 @@ class Optimizer(Section):
     learning_rate: PositiveFloat = 1e-3
     momentum: Fraction = 0.9
     weight_decay: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine"] = "constant"
+    clip_norm: NonNegativeFloat = 0.0
+    schedule: Literal["constant", "cosine", "step", "plateau"] = "constant"
     warmup: Fraction = 0.0
+    decay: Share = 0.1
+    decay_at: tuple[Share, ...] = (0.5, 0.75)
+    decay_patience: PositiveInt = 10
 
 
 class Train(Section):
     epochs: PositiveInt = 50
     steps: PositiveInt | None = None
     batch_size: PositiveInt = 32
+    accumulate: PositiveInt = 1
+    precision: Literal["float32", "bfloat16"] = "float32"
+    remat: bool = False
+    ema_decay: Fraction = 0.0
+    init_from: Annotated[str, Field(min_length=1)] | None = None
     eval_every: PositiveInt | None = None
+    checkpoint_every: PositiveInt | None = None
     monitor: Literal["loss", "macro_f1", "last"] = "loss"
     patience: NonNegativeInt = 0
     workers: NonNegativeInt = 1
+    profile: bool = False
 
     @model_validator(mode="after")
     def _patience_has_a_figure(self) -> Self:
         if self.patience and self.monitor == "last":
             raise ValueError("patience needs a figure to watch; set train.monitor=loss or macro_f1")
         return self
+
+
+class Sweep(Section):
+    """Recipe keys are dotted here, however the TOML nested them."""
+
+    factors: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(dotted)] = {}
+    rows: tuple[Annotated[dict[str, Any], BeforeValidator(dotted)], ...] = ()
 
 
 class Config(Section):
@@ -131,6 +166,15 @@ class Config(Section):
     model: Model = Model()
     optimizer: Optimizer = Optimizer()
     train: Train = Train()
+    sweep: Sweep = Field(default=Sweep(), exclude=True)  # no part of a run
+
+    @model_validator(mode="after")
+    def _plateau_has_a_figure(self) -> Self:
+        if self.optimizer.schedule == "plateau" and self.train.monitor == "last":
+            raise ValueError(
+                "the plateau schedule needs a figure to watch; set train.monitor=loss or macro_f1"
+            )
+        return self
 
 
 class Card(Section):

@@ -18,10 +18,15 @@ Batch = dict[str, np.ndarray]  # signal (batch, time, lead), meta (batch, 2), la
 
 
 class TrainingBatches:
-    """An endless stream in which a batch depends only on the seed and the step."""
+    """An endless stream in which a batch depends only on the seed and the step.
 
-    def __init__(self, dataset: Dataset, names: Sequence[str], config: Config) -> None:
-        self._dataset, self._config = dataset, config
+    Of several `hosts`, each reads only its own rows of every batch.
+    """
+
+    def __init__(
+        self, dataset: Dataset, names: Sequence[str], config: Config, host: int = 0, hosts: int = 1
+    ) -> None:
+        self._dataset, self._config, self._host, self._hosts = dataset, config, host, hosts
         rule = config.preprocess.slice_length, config.preprocess.slicing
         slices = [
             (name, start)
@@ -52,7 +57,8 @@ class TrainingBatches:
     def between(self, first_step: int, last_step: int) -> grain.DatasetIterator:
         """The batches from `first_step` up to `last_step`, read ahead by threads."""
         workers, size = self._config.train.workers, self._config.train.batch_size
-        batches = self._examples[first_step * size : last_step * size].batch(size)
+        shares = self._examples[first_step * size : last_step * size].batch(size // self._hosts)
+        batches = shares[self._host :: self._hosts]
         options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=4 * workers)
         return iter(batches.to_iter_dataset(options))
 

@@ -1,14 +1,15 @@
 """Several runs as one classifier."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import flax.linen as nn
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Preprocess
-from ecgjax.models._registry import options_of
+from ecgjax.models._registry import without_dropout
 from ecgjax.training._forward import Forward, stack
 from ecgjax.training._run import Run
 from ecgjax.training._step import Variables
@@ -28,7 +29,7 @@ class Group:
 
 def group_members(runs: Sequence[Run]) -> list[Group]:
     first = runs[0]
-    alike: dict[tuple[Preprocess, str], list[int]] = {}
+    alike: dict[tuple[Preprocess, nn.Module], list[int]] = {}
     for index, run in enumerate(runs):
         if run.manifest.classes != first.manifest.classes:
             raise EcgjaxError(
@@ -37,18 +38,35 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
             )
         if any(run.folder.samefile(other.folder) for other in runs[:index]):
             raise EcgjaxError(f"{run.folder}: is given twice and would count twice; give it once")
-        # Dropout does nothing after training.
-        architecture = repr((run.config.model.name, options_of(run.model) | {"dropout": 0}))
-        alike.setdefault((run.config.preprocess, architecture), []).append(index)
+        alike.setdefault((run.config.preprocess, without_dropout(run.model)), []).append(index)
     return [
         Group(
             members,
             settings,
-            Forward(runs[members[0]].model, settings),
+            Forward(model, settings),
             stack([runs[index].best_variables() for index in members]),
         )
-        for (settings, _), members in alike.items()
+        for (settings, model), members in alike.items()
     ]
+
+
+def run_warnings(runs: Sequence[Run], on_simulated: bool = False) -> list[str]:
+    """Reasons not to trust these runs' answers."""
+    warnings = [f"{run.folder} has not finished training" for run in runs if run.unfinished()]
+    if not on_simulated and any(run.manifest.simulated for run in runs):
+        warnings.append("a model trained on simulated ECGs says nothing about real ones")
+    return warnings
+
+
+def predict_members(
+    groups: Sequence[Group],
+    records: Callable[[Preprocess], Iterable[tuple[np.ndarray, np.ndarray]]],
+    count: int,
+    on_records: Callable[[int], None] = lambda finished: None,
+) -> np.ndarray:
+    """(member, record, class), from `count` records conditioned as each group asks."""
+    results = [g.forward(g.stacked, records(g.settings), count, on_records) for g in groups]
+    return np.concatenate(results)[np.argsort([index for g in groups for index in g.members])]
 
 
 def answers(probabilities: np.ndarray, combine: Combine) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From runs and records to predictions and scores."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,9 +13,18 @@ from ecgjax.data._entries import Skipped
 from ecgjax.data._labels import Classes
 from ecgjax.data._splits import patients_of
 from ecgjax.evaluation._bootstrap import WeightedScores, intervals
-from ecgjax.evaluation._ensemble import Combine, Group, answers, group_members
+from ecgjax.evaluation._ensemble import (
+    Combine,
+    Group,
+    answers,
+    group_members,
+    predict_members,
+    run_warnings,
+)
+from ecgjax.evaluation._members import open_members
 from ecgjax.evaluation._metrics import Scores, score
 from ecgjax.evaluation._records import Records, Request, find_overlap, gather
+from ecgjax.training._hosts import require_same, share_out, together
 from ecgjax.training._run import Run
 
 FORMAT_VERSION = 1  # of metrics.json
@@ -42,10 +52,13 @@ class Evaluation:
 
 
 def evaluate(folders: Sequence[Path], request: Request, combine: Combine = "mean") -> Evaluation:
-    runs = [Run.open(folder) for folder in folders]
-    groups = group_members(runs)
-    records = gather(runs, request)
+    with together():
+        runs = [run for folder in folders for run in open_members(folder)]
+        groups = group_members(runs)
+        records = gather(runs, request)
     dataset, names = records.dataset, records.names
+    signals = "".join(dataset.entries[name].fingerprint for name in names)
+    require_same({"the runs": folders, "the records' digest": zlib.crc32(signals.encode())})
     truth = [dataset.classes[name] for name in names]
     labelled = any(truth)
     if request.reference and not labelled:
@@ -56,14 +69,13 @@ def evaluate(folders: Sequence[Path], request: Request, combine: Combine = "mean
     entries = [dataset.entries[name] for name in names]
     trained_on, overlap = find_overlap(runs, entries)
 
-    members = _predict(runs, groups, records)
+    members = share_out(names, lambda mine: _predict(groups, records, mine))
+    _require_finite(runs, names, members)
     predicted = answers(members, combine)
     unscored = dataset.unlabelled(names) if labelled else []
     warnings = [*overlap, *_coverage(records, unscored), *records.warnings]
-    warnings += [f"{run.folder} has not finished training" for run in runs if run.unfinished()]
     simulated = any(entry.simulated for entry in entries)
-    if not simulated and any(run.manifest.simulated for run in runs):
-        warnings.append("a model trained on simulated ECGs says nothing about real ones")
+    warnings += run_warnings(runs, simulated)
 
     metrics = None
     if labelled:
@@ -105,20 +117,20 @@ def evaluate(folders: Sequence[Path], request: Request, combine: Combine = "mean
     )
 
 
-def _predict(runs: Sequence[Run], groups: Sequence[Group], records: Records) -> np.ndarray:
-    """(member, record, class)."""
-    names = records.names
-    members = np.empty((len(runs), len(names), len(runs[0].manifest.classes)))
+def _predict(groups: Sequence[Group], records: Records, names: Sequence[str]) -> np.ndarray:
     with progress("evaluating", len(names) * len(groups)) as advance:
-        for group in groups:
-            signals = map(records.datasets[group.settings].read, names)
-            members[group.members] = group.forward(
-                group.stacked, signals, len(names), lambda count: advance(count, "")
-            )
+        return predict_members(
+            groups,
+            lambda settings: map(records.datasets[settings].read, names),
+            len(names),
+            lambda count: advance(count, ""),
+        )
+
+
+def _require_finite(runs: Sequence[Run], names: list[str], members: np.ndarray) -> None:
     for run, member in zip(runs, members, strict=True):
         if broken := [names[row] for row in np.flatnonzero(~np.isfinite(member).all(axis=1))]:
             raise EcgjaxError(f"{run.folder}: overflows on {some(broken)}; check their units")
-    return members
 
 
 def _coverage(records: Records, unscored: Sequence[Skipped]) -> list[str]:

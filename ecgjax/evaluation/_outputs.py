@@ -1,12 +1,9 @@
 """The files that an evaluation writes."""
 
-import csv
-import io
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import write_json, write_text
+from ecgjax._files import write_csv, write_json, write_text
 from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._report import render_report
 from ecgjax.io._cpsc import CPSC_CLASSES
@@ -29,32 +26,20 @@ def write_outputs(result: Evaluation, out: Path) -> None:
             (out / name).unlink(missing_ok=True)
 
     rows = zip(result.names, result.predicted, result.probabilities, strict=True)
-    _write_csv(
+    write_csv(
         out / "predictions.csv",
         ["record", "prediction", *result.classes],
         ([name, result.classes[answer], *map(float, row.round(8))] for name, answer, row in rows),
     )
     if result.classes == CPSC_CLASSES:
         numbers = (result.predicted + 1).tolist()
-        _write_csv(
+        write_csv(
             out / "answers.csv", ["Recording", "Result"], zip(result.names, numbers, strict=True)
         )
     if left_out := [*result.skipped, *result.unscored]:
-        _write_csv(
+        write_csv(
             out / "skipped.csv", ["record", "reason"], ((s.record, s.reason) for s in left_out)
         )
     if result.metrics:
         write_json(out / "metrics.json", result.metrics)
     write_text(out / "report.html", report)
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in (header, *rows))
-    write_text(path, text.getvalue())
-
-
-def _as_text(cell: object) -> object:
-    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky else cell

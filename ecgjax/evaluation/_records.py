@@ -11,7 +11,13 @@ from ecgjax.data._entries import Entry, Skipped
 from ecgjax.data._folders import list_records
 from ecgjax.data._simulate import cached_simulation, simulation_folder
 from ecgjax.data._splits import PARTS
-from ecgjax.training._run import Run
+from ecgjax.training._run import Run, seen_among
+
+_USES = {
+    "train": "trained on",
+    "validation": "used for validation",
+    "inherited": "seen by the run in train.init_from",
+}
 
 
 @dataclass(frozen=True)
@@ -102,12 +108,10 @@ def find_overlap(runs: Sequence[Run], entries: Sequence[Entry]) -> tuple[list[st
     seen: dict[str, None] = {}
     namesakes: dict[str, None] = {}
     warnings = []
-    for part, use in (("train", "trained on"), ("validation", "used for validation")):
+    for part, use in _USES.items():
         members = [member for run in runs for member in getattr(run.parts, part)]
-        signals, ids = {m.fingerprint for m in members}, {m.id.split("/")[-1] for m in members}
-        patients = {m.patient for m in members if m.patient}
-        hits = [e.id for e in entries if e.fingerprint in signals or e.patient in patients]
-        if hits:
+        ids = {member.id.split("/")[-1] for member in members}
+        if hits := seen_among(entries, members):
             warnings.append(
                 f"{len(hits)} of {len(entries)} records, or their patients, were {use}, so the "
                 f"scores are too high: {some(hits)}"

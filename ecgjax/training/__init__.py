@@ -1,1 +1,5 @@
-"""The trainer: state, step, loop, mesh, checkpoints and the run folder."""
+"""The trainer. Its pure step is public, for notebooks; docs/python.md runs it under `pmap`."""
+
+from ecgjax.training._step import State, init_state, make_step
+
+__all__ = ["State", "init_state", "make_step"]

@@ -4,23 +4,29 @@ A checkpoint is a folder named by its step, holding `arrays/` and `info.json`. I
 under another name and then renamed, so one that exists is complete.
 """
 
+import errno
 import hashlib
 import json
+import os
 import shutil
+import tempfile
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from orbax import checkpoint as orbax_v0
 from orbax.checkpoint import v1 as orbax
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax._files import plain_path, write_json
+from ecgjax._files import plain_path, sync_folder, write_json
 
 Info = dict[str, Any]
 
 RESTORE = "restore it from a copy, or train into a new folder"  # the remedy for any damage
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_SPARE_BYTES = 2**20  # for Orbax's own files
 
 
 class Checkpoints:
@@ -32,42 +38,45 @@ class Checkpoints:
         return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdecimal())
 
     def save(self, step: int, tree: Any, info: Info) -> None:
+        """Raises OSError if the disk does not take it."""
         arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(tree).items()}
         partial = self.folder / f"{step}.partial"
         shutil.rmtree(partial, ignore_errors=True)
         try:
             partial.mkdir(parents=True)
+            _check_room(partial, sum(array.nbytes for array in arrays.values()))
             with plain_path(partial) as folder:
-                orbax.save(folder / "arrays", arrays)
+                _write_alone(folder / "arrays", arrays)
             write_json(partial / "info.json", {**info, "sha256": _checksums(partial)})
+            partial.rename(self.folder / str(step))
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError
             shutil.rmtree(partial, ignore_errors=True)
-            raise EcgjaxError(
-                f"{self.folder}: cannot write a checkpoint ({brief(error)}); "
-                "make room and run the same command again"
-            ) from None
-        partial.rename(self.folder / str(step))
+            raise _as_os_error(error) from None
+        sync_folder(self.folder)  # before any older checkpoint is deleted
+
+    def amend(self, step: int, info: Info) -> None:
+        write_json(self.folder / str(step) / "info.json", self.info(step) | info)
 
     def info(self, step: int) -> Info:
         try:
             return dict(json.loads((self.folder / str(step) / "info.json").read_bytes()))
         except (OSError, ValueError, TypeError) as error:
-            raise self._damaged(step, f"info.json: {brief(error)}") from None
+            raise self.damaged(step, f"info.json: {brief(error)}") from None
 
     def load(self, step: int, like: Any) -> Any:
         """NumPy arrays in the structure of `like`, whose shapes they must have."""
         # Checked before Orbax opens them: on a damaged file its threads print tracebacks.
         expected, found = self.info(step).get("sha256"), _checksums(self.folder / str(step))
         if not isinstance(expected, dict) or not expected.items() <= found.items():
-            raise self._damaged(step, "a file is missing or fails its checksum")
+            raise self.damaged(step, "a file is missing or fails its checksum")
         try:
-            with plain_path(self.folder / str(step)) as folder:
+            with plain_path(self.folder / str(step)) as folder, _alone():
                 arrays = orbax.load(folder / "arrays")
         except Exception as error:  # Orbax and TensorStore raise many kinds
-            raise self._damaged(step, brief(error)) from None
+            raise self.damaged(step, brief(error)) from None
         wanted = _named_leaves(like)
-        if _shapes(arrays) != _shapes(wanted):
-            raise self._damaged(step, "its arrays do not fit the model in run.json")
+        if shapes_of(arrays) != shapes_of(wanted):
+            raise self.damaged(step, "its arrays do not fit the model in run.json")
         return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
 
     def keep_only(self, steps: Collection[int]) -> None:
@@ -78,7 +87,7 @@ class Checkpoints:
         for leftover in self.folder.glob("*.partial"):
             shutil.rmtree(leftover, ignore_errors=True)
 
-    def _damaged(self, step: int, cause: str) -> EcgjaxError:
+    def damaged(self, step: int, cause: str) -> EcgjaxError:
         return EcgjaxError(f"{self.folder / str(step)}: damaged checkpoint ({cause}); {RESTORE}")
 
 
@@ -89,8 +98,47 @@ def _named_leaves(tree: Any) -> dict[str, Any]:
     }
 
 
-def _shapes(arrays: dict[str, Any]) -> dict[str, tuple[int, ...]]:
-    return {name: tuple(array.shape) for name, array in arrays.items()}
+def shapes_of(tree: Any) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(array.shape) for name, array in _named_leaves(tree).items()}
+
+
+def _alone() -> orbax.Context:
+    """Each host holds the whole state, so Orbax need not wait for the others."""
+    context, me = orbax.Context(), jax.process_index()
+    context.multiprocessing.primary_host = me
+    context.multiprocessing.active_processes = {me}
+    return context
+
+
+def _write_alone(folder: Path, arrays: dict[str, np.ndarray]) -> None:
+    """Through the older interface: `v1.save` waits for all hosts even when told not to."""
+    alone = _alone().multiprocessing.v0()
+    handler = orbax_v0.CompositeCheckpointHandler(
+        composite_options=orbax_v0.CompositeOptions(multiprocessing_options=alone),
+        state=orbax_v0.PyTreeCheckpointHandler(use_zarr3=True, multiprocessing_options=alone),
+    )
+    with orbax_v0.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+        checkpointer.save(folder, orbax_v0.args.Composite(state=orbax_v0.args.PyTreeSave(arrays)))
+
+
+def _check_room(folder: Path, size: int) -> None:
+    """Find a full disk or quota before Orbax does: its threads then print tracebacks."""
+    if not hasattr(os, "posix_fallocate"):
+        return
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            os.posix_fallocate(probe.fileno(), 0, size + _SPARE_BYTES)
+        except OSError as error:
+            if error.errno in _NO_ROOM:  # some file systems just cannot reserve
+                raise
+
+
+def _as_os_error(error: Exception) -> OSError:
+    """TensorStore buries the cause in a long message."""
+    if isinstance(error, OSError):
+        return error
+    causes = (cause for cause in map(os.strerror, _NO_ROOM) if cause in str(error))
+    return OSError(next(causes, brief(error)))
 
 
 def _checksums(folder: Path) -> dict[str, str]:

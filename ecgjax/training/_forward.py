@@ -1,5 +1,6 @@
 """Class probabilities of whole records, for validation and for everything after training."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from ecgjax.config._schema import Preprocess
 from ecgjax.data._batches import ordered_batches
-from ecgjax.training._mesh import fill_devices, placement
+from ecgjax.models._registry import without_dropout
+from ecgjax.training._mesh import placement, round_up
 from ecgjax.training._step import Variables
 
 Mapping = Literal["auto", "vmap", "map"]
@@ -20,28 +22,34 @@ _SAMPLES_PER_DEVICE = 2**15  # per batch and lead: 4 of the paper's slices, 36 o
 def stack(members: Sequence[Variables]) -> Variables:
     """Members of one architecture as one tree, with a leading member axis."""
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
-    return jax.device_put(stacked, placement().replicated)
+    return jax.device_put(stacked, placement(jax.local_devices()).replicated)
+
+
+@functools.lru_cache(maxsize=8)
+def _compile(model: nn.Module, mapping: Mapping) -> Any:
+    def members(stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
+        def one(variables: Variables) -> jax.Array:
+            logits: Any = model.apply(variables, signal, meta, train=False)
+            return jax.nn.softmax(logits)
+
+        return jax.vmap(one)(stacked) if mapping == "vmap" else jax.lax.map(one, stacked)
+
+    return jax.jit(members)
 
 
 class Forward:
-    """A network compiled once, for any stack of its weights and for records of any length."""
+    """A network compiled once, for any stack of its weights and for records of any length.
+
+    It runs on this host's devices, and never waits for another host.
+    """
 
     def __init__(self, model: nn.Module, settings: Preprocess, mapping: Mapping = "auto") -> None:
         if mapping == "auto":  # see benchmarks/ensemble.py
             mapping = "map" if jax.default_backend() == "cpu" else "vmap"
-
-        def members(stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
-            def one(variables: Variables) -> jax.Array:
-                logits: Any = model.apply(variables, signal, meta, train=False)
-                return jax.nn.softmax(logits)
-
-            return jax.vmap(one)(stacked) if mapping == "vmap" else jax.lax.map(one, stacked)
-
-        on = placement()
-        self._members = jax.jit(members, in_shardings=(on.replicated, on.by_batch, on.by_batch))
-        self._settings = settings
+        self._members = _compile(without_dropout(model), mapping)
+        self._settings, self._by_batch = settings, placement(jax.local_devices()).by_batch
         share = min(max(_SAMPLES_PER_DEVICE // settings.slice_length, 1), 64)
-        self._batch_size = share * jax.device_count()
+        self._batch_size = share * jax.local_device_count()
 
     def __call__(
         self,
@@ -51,7 +59,8 @@ class Forward:
         on_records: Callable[[int], None] = lambda finished: None,
     ) -> np.ndarray:
         """(member, record, class): the mean over each of the `count` records' slices."""
-        size = min(self._batch_size, fill_devices(1 << (count - 1).bit_length()))
+        enough = round_up(1 << (count - 1).bit_length(), jax.local_device_count())
+        size = min(self._batch_size, enough)
         totals, slices = np.zeros(0), np.zeros(count)
 
         def collect(result: jax.Array, owners: np.ndarray) -> None:
@@ -66,7 +75,8 @@ class Forward:
         # One batch stays in flight, so that the devices work while the next is cut.
         pending = []
         for batch in ordered_batches(records, self._settings, size):
-            pending.append((self._members(stacked, batch.signal, batch.meta), batch.owners))
+            inputs = jax.device_put((batch.signal, batch.meta), self._by_batch)
+            pending.append((self._members(stacked, *inputs), batch.owners))
             if len(pending) > 1:
                 collect(*pending.pop(0))
         collect(*pending.pop())

@@ -1,149 +1,162 @@
-"""The training loop."""
+"""The training loop. Every host runs it, in step with the others."""
 
 import math
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import closing
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 
 import jax
 import numpy as np
 
-from ecgjax._errors import EcgjaxError
-from ecgjax._progress import Advance, progress, say, warn
-from ecgjax.data._batches import TrainingBatches
+from ecgjax._errors import EcgjaxError, Interrupted
+from ecgjax._progress import Advance, progress, say
+from ecgjax.data._batches import Batch, TrainingBatches
 from ecgjax.data._dataset import Dataset
 from ecgjax.training._forward import Forward, stack
-from ecgjax.training._log import Row, open_log
-from ecgjax.training._mesh import placement
-from ecgjax.training._optimizer import make_optimizer
-from ecgjax.training._run import Parts, Run, slice_shape
+from ecgjax.training._hosts import gather, is_first, share_out
+from ecgjax.training._mesh import placement, put
+from ecgjax.training._optimizer import learning_rate
+from ecgjax.training._profile import Profiler
+from ecgjax.training._program import jit_step, knobs_of, program_of
+from ecgjax.training._resume import starting_point
+from ecgjax.training._run import Parts, Run
 from ecgjax.training._selection import Selection, validation_scores
-from ecgjax.training._step import State, init_state, jit_step, make_step
+from ecgjax.training._step import State, Variables
+from ecgjax.training._stopping import Stop, catch_signals
+from ecgjax.training._writer import Writer
 
 _STEPS_IN_FLIGHT = 2
-_LATEST_KEPT = 2
 
 
-def fit(run: Run, dataset: Dataset, parts: Parts) -> Selection:
+class Diverged(EcgjaxError):
+    def __init__(self, run: Run, what: str, step: int) -> None:
+        super().__init__(
+            f"{run.folder}: the {what} not finite at step {step}; earlier checkpoints are kept; "
+            "train into a new folder with a lower optimizer.learning_rate or an optimizer.clip_norm"
+        )
+        self.step = step
+
+
+def fit(run: Run, dataset: Dataset, parts: Parts, donor: Variables | None) -> Selection:
     """Train from the run's latest checkpoint, or from the start, until it is finished."""
-    config, on = run.config, placement()
-    batches = TrainingBatches(dataset, [member.id for member in parts.train], config)
-    last_step = config.train.steps or config.train.epochs * batches.steps_per_epoch
-    interval = config.train.eval_every or batches.steps_per_epoch
-    optimizer = make_optimizer(config.optimizer, last_step)
-    init_key, key = jax.random.split(jax.random.key(config.seed))
-    init = partial(init_state, run.model, optimizer, slice_shape(config))
-
-    state, selection = _resume(run, init, init_key, min(interval, last_step))
+    settings, names = run.config.train, [member.id for member in parts.train]
+    batches = TrainingBatches(dataset, names, run.config, jax.process_index(), jax.process_count())
+    last_step = settings.steps or settings.epochs * batches.steps_per_epoch
+    interval = settings.eval_every or batches.steps_per_epoch
+    state, selection = starting_point(run, min(interval, last_step), donor)
     if selection.finished:
         return selection
-    state = jax.device_put(state, on.replicated)
-    train_step = jit_step(make_step(run.model, optimizer), on)
-    forward = Forward(run.model, config.preprocess)
-    validation = [member.id for member in parts.validation]
-    truth = [dataset.classes[name] for name in validation]
 
+    first_step = int(state.step)
     with (
-        open_log(run.folder, selection.step) as log,
-        progress("training", last_step, selection.step) as advance,
-        closing(batches.between(selection.step, last_step)) as stream,
+        catch_signals() as stop,
+        Writer(run, first_step, selection) as writer,
+        progress("training", last_step, first_step) as advance,
+        closing(batches.between(first_step, last_step)) as stream,
+        closing(Profiler(run.folder, settings.profile and is_first())) as profiler,
     ):
-        losses = _Losses(run, log, advance)
-        for step, batch in enumerate(stream, selection.step + 1):
-            state, loss = train_step(state, batch, key)
-            losses.add(step, loss)
-            if step % interval and step != last_step:
-                continue
-            losses.drain()
-            host = jax.device_get(state)
-            records = map(dataset.read, validation)
-            (probabilities,) = forward(stack([host.variables]), records, len(validation))
-            scores = validation_scores(probabilities, truth)
-            _require_finite(run, step, scores["validation_loss"])
-            log(step, scores)
-            selection = selection.after(step, scores, config.train, last_step)
-            _save(run, host, selection)
-            if selection.finished:
-                break
-    return selection
+        losses = _Losses(run, writer, advance)
+        loop = _Loop(run, state, selection, last_step, writer, losses, stop, profiler)
+        with suppress(Interrupted):
+            while not loop.selection.finished:
+                loop.train(stream, until=min(loop.selection.validated + interval, last_step))
+                loop.validate(dataset, [member.id for member in parts.validation])
+                loop.save()
+        loop.save()
+        writer.wait()
+        received = max(gather(stop.signal))
+    if received:
+        say(f"{run.folder}: stopped and saved at step {loop.step}; the same command resumes")
+        raise Interrupted(received)
+    return loop.selection
 
 
-def _resume(
-    run: Run, init: Callable[[jax.Array], State], key: jax.Array, first_save: int
-) -> tuple[State, Selection]:
-    """The newest checkpoint that is intact. Anything newer will be trained again, identically."""
-    steps = run.latest.steps()
-    like = jax.eval_shape(init, key) if steps else None
-    faults = []
-    for step in reversed(steps):
-        try:
-            state = run.latest.load(step, like)
-            selection = Selection.model_validate(run.latest.info(step))
-            run.best.load(selection.best_step, state.variables)
-        except EcgjaxError as error:
-            faults.append(error)
-            continue
-        for fault in faults:
-            warn(f"{str(fault).split(';')[0]}; going back to step {step}")
-        run.latest.keep_only([kept for kept in steps if kept <= step])
-        run.best.keep_only([kept for kept in run.best.steps() if kept <= selection.best_step])
-        say(
-            f"{run.folder} is already finished"
-            if selection.finished
-            else f"resuming at step {step}"
-        )
-        return state, selection
-    if faults:
-        raise faults[0]
-    # A kill between the first two saves leaves a best checkpoint alone; no later one can be.
-    if any(step > first_save for step in run.best.steps()):
-        raise EcgjaxError(
-            f"{run.latest.folder}: holds no checkpoint to resume from; the run can still be "
-            "evaluated, or train into a new folder"
-        )
-    run.best.keep_only(())
-    # It runs once, so optimising it would cost seconds and save nothing.
-    return jax.jit(init, compiler_options={"xla_backend_optimization_level": 0})(key), Selection()
+class _Loop:
+    def __init__(
+        self,
+        run: Run,
+        state: State,
+        selection: Selection,
+        last_step: int,
+        writer: Writer,
+        losses: "_Losses",
+        stop: Stop,
+        profiler: Profiler,
+    ) -> None:
+        self.step, self.selection = int(state.step), selection
+        self._run, self._config, self._last_step = run, run.config, last_step
+        self._writer, self._losses, self._stop, self._profiler = writer, losses, stop, profiler
+        self._on = placement()
+        self._state = put(state, self._on.replicated)
+        self._copy, self._copied_step = state, self.step
+        self._take_step = jit_step(program_of(run.config, run.model), self._on)
+        self._knobs = knobs_of(run.config, run.model)
 
+    def train(self, stream: Iterator[Batch], until: int) -> None:
+        settings, every = self._config.optimizer, self._config.train.checkpoint_every
+        while self.step < until:
+            if self._stop.agreed(self._writer.failed):
+                raise Interrupted(self._stop.signal)
+            rate = learning_rate(settings, self.step, self._last_step, self.selection.plateaus)
+            knobs = self._knobs._replace(learning_rate=np.float32(rate))
+            batch = put(next(stream), self._on.by_batch)
+            self._state, loss = self._take_step(self._state, batch, knobs)
+            self.step += 1
+            self._losses.add(self.step, loss, rate)
+            self._profiler.after_step(loss)
+            if every and self.step % every == 0 and self.step < until:
+                self.save()
 
-def _save(run: Run, state: State, selection: Selection) -> None:
-    """In an order that leaves, wherever it is killed, a latest checkpoint and the best it names."""
-    if selection.best_step == selection.step:
-        run.best.save(selection.step, state.variables, selection.best)
-    run.latest.save(selection.step, state, selection.model_dump())
-    kept = run.latest.steps()[-_LATEST_KEPT:]
-    run.latest.keep_only(kept)
-    run.best.keep_only([run.latest.info(step)["best_step"] for step in kept])
+    def validate(self, dataset: Dataset, names: Sequence[str]) -> None:
+        state, forward = self._host_state(), Forward(self._run.model, self._config.preprocess)
+        stacked = stack([state.average or state.variables])
 
+        def predict(mine: Sequence[str]) -> np.ndarray:
+            return forward(
+                stacked, map(dataset.read, mine), len(mine), lambda _: self._stop.check()
+            )
 
-def _require_finite(run: Run, step: int, loss: float) -> None:
-    if not math.isfinite(loss):
-        raise EcgjaxError(
-            f"{run.folder}: the loss is not finite at step {step}; earlier checkpoints are kept; "
-            "train into a new folder with a lower optimizer.learning_rate"
-        )
+        (probabilities,) = share_out(names, predict)
+        if not np.isfinite(probabilities).all():
+            raise Diverged(self._run, "validation loss is", self.step)
+        scores = validation_scores(probabilities, [dataset.classes[name] for name in names])
+        self._writer.log(self.step, scores)
+        self.selection = self.selection.after(self.step, scores, self._config, self._last_step)
+
+    def save(self) -> None:
+        self._writer.save(self._host_state(), self.selection)
+
+    def _host_state(self) -> State:
+        """A copy, since the next step overwrites the devices' buffers."""
+        if self._copied_step != self.step:
+            self._losses.drain()
+            self._copy = jax.tree.map(np.array, jax.device_get(self._state))
+            self._copied_step = self.step
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self._copy)):
+                raise Diverged(self._run, "weights are", self.step)
+        return self._copy
 
 
 class _Losses:
     """Reports each loss a few steps late, so that the devices never wait for the host."""
 
-    def __init__(self, run: Run, log: Callable[[int, Row], None], advance: Advance) -> None:
-        self._run, self._log, self._advance = run, log, advance
-        self._pending: deque[tuple[int, jax.Array]] = deque()
+    def __init__(self, run: Run, writer: Writer, advance: Advance) -> None:
+        self._run, self._writer, self._advance = run, writer, advance
+        self._pending: deque[tuple[int, jax.Array, float]] = deque()
         self._recent: deque[tuple[float, float]] = deque(maxlen=50)  # (time, loss)
 
-    def add(self, step: int, loss: jax.Array) -> None:
-        self._pending.append((step, loss))
+    def add(self, step: int, loss: jax.Array, rate: float) -> None:
+        self._pending.append((step, loss, rate))
         self.drain(_STEPS_IN_FLIGHT)
 
     def drain(self, leave: int = 0) -> None:
         while len(self._pending) > leave:
-            step, result = self._pending.popleft()
+            step, result, rate = self._pending.popleft()
             loss = float(result)
-            _require_finite(self._run, step, loss)
-            self._log(step, {"loss": loss})
+            if not math.isfinite(loss):
+                raise Diverged(self._run, "loss is", step)
+            self._writer.log(step, {"loss": loss, "learning_rate": rate})
             self._recent.append((time.monotonic(), loss))
             times, losses = zip(*self._recent, strict=True)
             detail = f"loss {np.mean(losses):.3f}"

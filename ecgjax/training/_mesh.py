@@ -1,6 +1,7 @@
 """Data parallelism: every device holds the whole state and a share of each batch."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,13 +13,19 @@ class Placement(NamedTuple):
     by_batch: NamedSharding
 
 
-def placement() -> Placement:
-    mesh = Mesh(np.array(jax.devices()), ("batch",), axis_types=(AxisType.Auto,))
+def placement(devices: Sequence[Any] | None = None) -> Placement:
+    """Over all hosts' devices by default, in an order that gives each host adjacent rows."""
+    ordered = sorted(devices or jax.devices(), key=lambda device: device.process_index)
+    mesh = Mesh(np.array(ordered), ("batch",), axis_types=(AxisType.Auto,))
     return Placement(
         NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
     )
 
 
-def fill_devices(batch_size: int) -> int:
-    """The next batch size that every device gets an equal share of."""
-    return batch_size + -batch_size % jax.device_count()
+def put(tree: Any, sharding: NamedSharding) -> Any:
+    """Onto the mesh, from what this host holds: its own rows, or all of a replicated array."""
+    return jax.make_array_from_process_local_data(sharding, tree)
+
+
+def round_up(count: int, multiple: int) -> int:
+    return count + -count % multiple

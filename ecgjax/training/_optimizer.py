@@ -1,31 +1,47 @@
 """Optimisers and learning-rate schedules."""
 
+import math
+from typing import Any
+
 import jax
 import optax
 
 from ecgjax.config._schema import Optimizer
 
 
-def make_schedule(settings: Optimizer, steps: int) -> optax.Schedule:
-    peak, warmup = settings.learning_rate, int(settings.warmup * steps)
-    if settings.schedule == "cosine":
-        main = optax.cosine_decay_schedule(peak, steps - warmup)
-    else:
-        main = optax.constant_schedule(peak)
-    if not warmup:
-        return main
-    return optax.join_schedules(
-        [optax.linear_schedule(peak / warmup, peak, warmup), main], [warmup]
-    )
+def learning_rate(settings: Optimizer, done: int, steps: int, plateaus: int = 0) -> float:
+    """The rate after `done` of `steps` steps.
+
+    It is worked out on the host and passed in, so that no schedule is compiled into the step.
+    """
+    warmup, factor = int(settings.warmup * steps), 1.0
+    if done < warmup:
+        factor = (1 + (warmup - 1) * done / warmup) / warmup
+    elif settings.schedule == "cosine":
+        factor = (1 + math.cos(math.pi * (done - warmup) / (steps - warmup))) / 2
+    if settings.schedule == "step":
+        factor *= settings.decay ** sum(done >= round(at * steps) for at in settings.decay_at)
+    elif settings.schedule == "plateau":
+        factor *= settings.decay**plateaus
+    return settings.learning_rate * factor
 
 
-def make_optimizer(settings: Optimizer, steps: int) -> optax.GradientTransformation:
+def make_optimizer(
+    name: str, rate: Any, momentum: Any, weight_decay: Any, clip_norm: float
+) -> optax.GradientTransformation:
+    """`rate`, `momentum` and `weight_decay` may be traced.
+
+    Checkpoints name the state's arrays by their place in these chains, which must not change.
+    """
+
     def kernels(params: optax.Params) -> optax.Params:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
 
-    rate, decay = make_schedule(settings, steps), settings.weight_decay
-    if settings.name == "adamw":
-        return optax.adamw(rate, b1=settings.momentum, weight_decay=decay, mask=kernels)
-    return optax.chain(
-        optax.add_decayed_weights(decay, kernels), optax.sgd(rate, settings.momentum)
-    )
+    # As a schedule, the rate keeps its step count in the state.
+    if name == "adamw":
+        inner = optax.adamw(lambda _: rate, b1=momentum, weight_decay=weight_decay, mask=kernels)
+    else:
+        inner = optax.chain(
+            optax.add_decayed_weights(weight_decay, kernels), optax.sgd(lambda _: rate, momentum)
+        )
+    return optax.chain(optax.clip_by_global_norm(clip_norm), inner) if clip_norm else inner

@@ -3,26 +3,29 @@
 import hashlib
 import json
 import platform
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
 import flax.linen as nn
 import jax
-from pydantic import ConfigDict
+from pydantic import ConfigDict, ValidationError
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import write_json
 from ecgjax._version import __version__
 from ecgjax.config._schema import Card, Config, Section, validate
-from ecgjax.data._entries import Skipped
-from ecgjax.models._registry import create
+from ecgjax.data._entries import Entry, Skipped
+from ecgjax.models._registry import create, without_dropout
 from ecgjax.training._checkpoints import RESTORE, Checkpoints
+from ecgjax.training._program import slice_shape
+from ecgjax.training._selection import Selection
 from ecgjax.training._step import Variables, init_variables
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 is this with fewer keys, all of which have defaults
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
 
 
@@ -39,10 +42,18 @@ class Parts(Section):
     train: tuple[Member, ...]
     validation: tuple[Member, ...]
     test: tuple[Member, ...]
+    inherited: tuple[Member, ...] = ()  # what the weights of train.init_from had seen
 
     def digest(self) -> str:
-        rows = [[[m.id, m.patient, m.fingerprint, m.classes] for m in part] for _, part in self]
+        parts = (self.train, self.validation, self.test, *filter(None, [self.inherited]))
+        rows = [[[m.id, m.patient, m.fingerprint, m.classes] for m in part] for part in parts]
         return hashlib.sha256(json.dumps(rows).encode()).hexdigest()
+
+
+def seen_among(records: Iterable[Entry | Member], members: Sequence[Member]) -> list[str]:
+    """The ids of the records that have a member's samples or patient."""
+    signals, patients = {m.fingerprint for m in members}, {m.patient for m in members if m.patient}
+    return [r.id for r in records if r.fingerprint in signals or r.patient in patients]
 
 
 class Manifest(Section):
@@ -72,10 +83,6 @@ def build_model(config: Config, card: Card) -> nn.Module:
     return create(config.model.name, len(card.classes), **config.model.options)
 
 
-def slice_shape(config: Config) -> tuple[int, int]:
-    return config.preprocess.slice_length, len(config.preprocess.leads)
-
-
 @dataclass(frozen=True)
 class Run:
     folder: Path
@@ -92,22 +99,19 @@ class Run:
                 f"{folder}: not a run, or a damaged one (it has no run.json); "
                 "give the --out folder of a training"
             )
-        values = _read_json(path)
-        stored = values.get("format_version") if isinstance(values, dict) else None
-        if isinstance(stored, int) and stored > FORMAT_VERSION:
-            raise EcgjaxError(f"{path}: has format {stored}, newer than ours; upgrade ecgjax")
+        values = read_versioned(path, FORMAT_VERSION)
         try:
             manifest = validate(Manifest, values, "its content")
             build_model(manifest.config, manifest.card)
-            if stored != FORMAT_VERSION or manifest.classes != tuple(manifest.card.classes):
-                raise EcgjaxError("its format version or class names are wrong")
+            if manifest.classes != tuple(manifest.card.classes):
+                raise EcgjaxError("its class names are wrong")
         except EcgjaxError as error:
             raise EcgjaxError(f"{path}: damaged run ({error}); {RESTORE}") from None
         return cls(folder, manifest)
 
     def write(self, parts: Parts) -> None:
         write_json(self.folder / "run.json", self.manifest.model_dump(mode="json"))
-        write_json(self.folder / "split.json", parts.model_dump(mode="json"))
+        write_json(self.folder / "split.json", parts.model_dump(mode="json", exclude_defaults=True))
 
     @property
     def config(self) -> Config:
@@ -139,9 +143,16 @@ class Run:
                 f"{self.folder}: has no best checkpoint, so it is damaged or has not reached its "
                 "first validation; restore it, or run the same train command again"
             )
-        shape = slice_shape(self.config)
-        like = jax.eval_shape(lambda: init_variables(self.model, jax.random.key(0), shape))
-        return self.best.load(steps[-1], like)
+        return self.best.load(steps[-1], self.abstract_variables())
+
+    def abstract_variables(self) -> Variables:
+        return _abstract_variables(without_dropout(self.model), slice_shape(self.config))
+
+    def selection(self, step: int) -> Selection:
+        try:
+            return Selection.model_validate(self.latest.info(step))
+        except ValidationError as error:
+            raise self.latest.damaged(step, f"info.json: {brief(error)}") from None
 
     def unfinished(self) -> bool:
         """Whether training is known to be incomplete. A run may be shared without `latest`."""
@@ -151,6 +162,22 @@ class Run:
             )
         except EcgjaxError:
             return False
+
+
+@lru_cache(maxsize=8)  # an ensemble's members are traced once
+def _abstract_variables(model: nn.Module, shape: tuple[int, int]) -> Variables:
+    return jax.eval_shape(lambda: init_variables(model, jax.random.key(0), shape))
+
+
+def read_versioned(path: Path, newest: int) -> dict[str, Any]:
+    """One of our JSON files, in any format up to `newest`."""
+    values = _read_json(path)
+    stored = values.get("format_version") if isinstance(values, dict) else None
+    if not isinstance(stored, int) or stored < 1:
+        raise EcgjaxError(f"{path}: damaged run (it has no format version); {RESTORE}")
+    if stored > newest:
+        raise EcgjaxError(f"{path}: has format {stored}, newer than ours; upgrade ecgjax")
+    return values
 
 
 def _read_json(path: Path) -> Any:

@@ -1,0 +1,69 @@
+"""Taking an output folder without overwriting anyone's work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.config._schema import Card, Config, dotted
+
+# These change no weight beyond rounding. A card is compared by its content.
+_FREE_ON_RESUME = (
+    "data.card",
+    "model.conv",
+    "train.checkpoint_every",
+    "train.profile",
+    "train.remat",
+    "train.workers",
+)
+
+
+def is_begun(out: Path, marker: str) -> bool:
+    """Whether `out` holds the file `marker`. If not, it must be absent or empty."""
+    # Listed before the marker is looked for, as another job may be starting in it just now.
+    used = out.is_file() or any(path.name[0] != "." for path in out.glob("*"))
+    if (out / marker).exists():
+        return True
+    if used:
+        raise EcgjaxError(f"{out}: is not empty and has no {marker}; choose a new --out")
+    return False
+
+
+def recipe_facts(config: Config, card: Card) -> dict[str, Any]:
+    """All of a recipe that decides the weights, by dotted key."""
+    flat = {"classes": list(card.classes.items()), "only_alone": card.only_alone}
+    flat |= dotted(config.model_dump(mode="json"))
+    return {key: value for key, value in flat.items() if key not in _FREE_ON_RESUME}
+
+
+def refuse_changes(out: Path, what: str, before: dict[str, Any], now: dict[str, Any]) -> None:
+    for key in now | before:
+        if before.get(key) != now.get(key):
+            raise EcgjaxError(
+                f"{out}: holds a {what} with {key} = {before.get(key)}, not {now.get(key)}; "
+                "repeat its arguments to resume, or choose a new --out"
+            )
+
+
+def other_records(out: Path, folders: tuple[str, ...]) -> EcgjaxError:
+    return EcgjaxError(
+        f"{out}: was trained on other records or labels than {', '.join(folders)} holds now; "
+        "restore the data or choose a new --out"
+    )
+
+
+@contextmanager
+def locked(out: Path, wait: bool = False) -> Iterator[None]:
+    """The system frees the lock when its process ends, however that happens."""
+    out.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(out / ".lock").acquire(blocking=wait)
+    except Timeout:
+        raise EcgjaxError(
+            f"{out}: another job is training it; wait, or choose a new --out"
+        ) from None
+    with held:
+        yield

@@ -1,0 +1,56 @@
+"""JAX's persistent compilation cache, switched on for a command and kept in repair."""
+
+import re
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from ecgjax._files import cache_folder
+
+_KEPT_S = 30 * 24 * 3600
+_TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
+
+
+@contextmanager
+def compile_cache() -> Iterator[None]:
+    """A folder that the user gave JAX is theirs, and is left as it is."""
+    if jax.config.values["jax_compilation_cache_dir"]:
+        yield
+        return
+    folder = cache_folder() / "compiled"
+    _remove(folder, "*", older_than=time.time() - _KEPT_S)
+    show = warnings.showwarning
+
+    def repair(message: Warning | str, *details: Any, **more: Any) -> None:
+        # A kill or a full disk can cut an entry short, and JAX never replaces one that exists.
+        if trouble := re.match(_TROUBLE, str(message)):
+            _remove(folder, f"{trouble[2]}-*")
+        else:
+            show(message, *details, **more)
+
+    _use(str(folder))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", _TROUBLE)
+            warnings.showwarning = repair
+            yield
+    finally:
+        _use(None)
+
+
+def _use(folder: str | None) -> None:
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
+
+
+def _remove(folder: Path, pattern: str, older_than: float = float("inf")) -> None:
+    with suppress(OSError):  # another job was faster, or the folder is not ours to write
+        for entry in folder.glob(pattern):
+            if entry.stat().st_mtime < older_than:
+                entry.unlink()

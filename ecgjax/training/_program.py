@@ -1,0 +1,106 @@
+"""A recipe's step, compiled over a mesh.
+
+What a sweep commonly varies is an argument of the compiled step and no part of it, so recipes
+that differ only in those numbers, or in their seed, schedule or split, share one compilation.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import numpy as np
+import optax
+
+from ecgjax.config._schema import Config
+from ecgjax.models._registry import without_dropout
+from ecgjax.nn._mode import Mode
+from ecgjax.training._mesh import Placement
+from ecgjax.training._optimizer import make_optimizer
+from ecgjax.training._step import Batch, State, init_state, take_step
+
+
+class Knobs(NamedTuple):
+    seed: Any
+    learning_rate: Any
+    momentum: Any
+    weight_decay: Any
+    dropout: Any
+    ema_decay: Any
+
+
+def knobs_of(config: Config, model: nn.Module) -> Knobs:
+    optimizer = config.optimizer
+    numbers = (
+        optimizer.learning_rate,
+        optimizer.momentum,
+        optimizer.weight_decay,
+        getattr(model, "dropout", 0),
+        config.train.ema_decay,
+    )
+    return Knobs(np.int32(config.seed), *map(np.float32, numbers))
+
+
+def slice_shape(config: Config) -> tuple[int, int]:
+    return config.preprocess.slice_length, len(config.preprocess.leads)
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that is compiled in. Equal programs share their compiled functions."""
+
+    model: nn.Module
+    shape: tuple[int, int]
+    optimizer: str
+    clip_norm: float
+    mode: Mode
+    accumulate: int
+    averaged: bool
+
+    def init(self, knobs: Knobs) -> State:
+        key, _ = jax.random.split(jax.random.key(knobs.seed))
+        state = init_state(self.model, self._optimizer(knobs), self.shape, key)
+        return state._replace(average=state.variables if self.averaged else None)
+
+    def step(self, state: State, batch: Batch, knobs: Knobs) -> tuple[State, jax.Array]:
+        _, key = jax.random.split(jax.random.key(knobs.seed))
+        optimizer, mode = self._optimizer(knobs), self.mode.replace(dropout=knobs.dropout)
+        return take_step(
+            self.model, optimizer, mode, state, batch, key, self.accumulate, knobs.ema_decay
+        )
+
+    def _optimizer(self, knobs: Knobs) -> optax.GradientTransformation:
+        return make_optimizer(
+            self.optimizer, knobs.learning_rate, knobs.momentum, knobs.weight_decay, self.clip_norm
+        )
+
+
+def program_of(config: Config, model: nn.Module) -> Program:
+    train = config.train
+    return Program(
+        model=without_dropout(model),
+        shape=slice_shape(config),
+        optimizer=config.optimizer.name,
+        clip_norm=config.optimizer.clip_norm,
+        mode=Mode(train=True, dtype=train.precision, remat=train.remat),
+        accumulate=train.accumulate,
+        averaged=bool(train.ema_decay),
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def jit_init(program: Program) -> Any:
+    # It runs once, so optimising it would cost seconds and save nothing.
+    return jax.jit(program.init, compiler_options={"xla_backend_optimization_level": 0})
+
+
+@functools.lru_cache(maxsize=8)
+def jit_step(program: Program, on: Placement) -> Any:
+    """It consumes the state that it is given."""
+    return jax.jit(
+        program.step,
+        in_shardings=(on.replicated, on.by_batch, on.replicated),
+        out_shardings=on.replicated,
+        donate_argnums=0,
+    )

@@ -1,0 +1,71 @@
+"""The state that training starts from: the newest whole checkpoint, or else a new one."""
+
+import jax
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._progress import say, warn
+from ecgjax.training._hosts import on_first
+from ecgjax.training._program import jit_init, knobs_of, program_of
+from ecgjax.training._run import Run
+from ecgjax.training._selection import Selection
+from ecgjax.training._step import State, Variables
+from ecgjax.training._transfer import with_new_head
+
+
+def starting_point(
+    run: Run, first_validation: int, donor: Variables | None
+) -> tuple[State, Selection]:
+    """The first host reads or makes it, and sends it to the others."""
+    init, knobs = jit_init(program_of(run.config, run.model)), knobs_of(run.config, run.model)
+    like = init.eval_shape(knobs)
+
+    def find() -> dict:
+        if found := _newest(run, like):
+            state, selection = found
+        else:
+            _clear_best(run, first_validation)
+            state, selection = jax.device_get(init(knobs)), Selection()
+            if donor:
+                state = state._replace(variables=with_new_head(donor, state.variables))
+        return {"leaves": jax.tree.leaves(state), "selection": selection.model_dump()}
+
+    sent = on_first(find)
+    return jax.tree.unflatten(jax.tree.structure(like), sent["leaves"]), Selection(
+        **sent["selection"]
+    )
+
+
+def _newest(run: Run, like: State) -> tuple[State, Selection] | None:
+    """Anything newer than the checkpoint that loads will be trained again, identically."""
+    steps, faults = run.latest.steps(), []
+    for step in reversed(steps):
+        try:
+            state, selection = run.latest.load(step, like), run.selection(step)
+            if selection.best_step:
+                run.best.load(selection.best_step, like.variables)
+        except EcgjaxError as error:
+            faults.append(error)
+            continue
+        for fault in faults:
+            warn(f"{str(fault).rpartition(';')[0]}; going back to step {step}")
+        run.latest.keep_only([kept for kept in steps if kept <= step])
+        run.best.keep_only([kept for kept in run.best.steps() if kept <= selection.best_step])
+        say(
+            f"{run.folder} is already finished"
+            if selection.finished
+            else f"resuming at step {step}"
+        )
+        return state, selection
+    if faults:
+        raise faults[0]
+    return None
+
+
+def _clear_best(run: Run, first_validation: int) -> None:
+    """A kill between the first two saves leaves a best checkpoint alone; no later one can be."""
+    if any(step > first_validation for step in run.best.steps()):
+        raise EcgjaxError(
+            f"{run.latest.folder}: holds no checkpoint to resume from; the run can still be "
+            "evaluated, or train into a new folder"
+        )
+    run.best.keep_only(())

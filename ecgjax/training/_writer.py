@@ -1,0 +1,90 @@
+"""All that training writes to its run folder. Only the first host does."""
+
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Self
+
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax.training._hosts import is_first, together
+from ecgjax.training._log import Row, open_log
+from ecgjax.training._run import Run
+from ecgjax.training._selection import Selection
+from ecgjax.training._step import State
+
+
+class Writer:
+    """Checkpoints are written in the background, one at a time.
+
+    A fault does not interrupt this host alone. It sets `failed`, and the next `wait`, which all
+    hosts make together, raises it on each.
+    """
+
+    def __init__(self, run: Run, step: int, selection: Selection) -> None:
+        self._run = run
+        self._saved = step, selection  # the newest checkpoint, which is known to be whole
+        self._saving: Future[None] | None = None
+        self._fault: EcgjaxError | None = None
+        self._thread = ThreadPoolExecutor(1, "checkpoint")
+        self._files = ExitStack()
+
+    def __enter__(self) -> Self:
+        if is_first():
+            step, selection = self._saved
+            with self._noting_faults():
+                log = open_log(self._run.folder, step, selection.validated)
+                self._log = self._files.enter_context(log)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._thread.shutdown()  # whatever ends the training, a checkpoint under way is completed
+        with suppress(OSError):  # each line of the log was flushed, and any fault noted, before
+            self._files.close()
+
+    @property
+    def failed(self) -> bool:
+        saving = self._saving
+        return bool(self._fault or (saving and saving.done() and saving.exception()))
+
+    def log(self, step: int, values: Row) -> None:
+        if is_first() and not self._fault:
+            with self._noting_faults():
+                self._log(step, values)
+
+    def save(self, state: State, selection: Selection) -> None:
+        """`state` is a copy in host memory. It returns as soon as the save before it is done."""
+        self.wait()
+        if is_first() and (int(state.step), selection) != self._saved:
+            self._saving = self._thread.submit(self._write, state, selection)
+
+    def wait(self) -> None:
+        with together():
+            if self._saving:
+                with self._noting_faults():
+                    self._saving.result()
+            if self._fault:
+                raise self._fault
+
+    def _write(self, state: State, selection: Selection) -> None:
+        """In an order that leaves, wherever it is killed, a checkpoint and the best it names."""
+        run, step, (earlier_step, earlier) = self._run, int(state.step), self._saved
+        info = {"step": step, **selection.model_dump()}
+        if selection.best_step != earlier.best_step:
+            run.best.save(step, state.average or state.variables, selection.best)
+        if step == earlier_step:  # a stop came between this step and its validation
+            run.latest.amend(step, info)
+        else:
+            run.latest.save(step, state, info)
+            run.latest.keep_only([earlier_step, step])
+            run.best.keep_only([earlier.best_step, selection.best_step])
+        self._saved = step, selection
+
+    @contextmanager
+    def _noting_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._fault = EcgjaxError(
+                f"{self._run.folder}: cannot be written ({brief(error)}); the last good checkpoint "
+                "is kept; make room and run the same command again"
+            )
