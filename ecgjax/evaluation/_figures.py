@@ -13,7 +13,7 @@ from ecgjax.training._log import Row
 _BINS = 10
 
 
-def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+def new_axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(5.2, 4.4), layout="constrained")
     axes = figure.subplots()
     axes.set(xlabel=x_label, ylabel=y_label)
@@ -22,14 +22,14 @@ def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
 
 
 def _unit_square(x_label: str, y_label: str) -> tuple[Figure, Axes]:
-    figure, axes = _axes(x_label, y_label)
+    figure, axes = new_axes(x_label, y_label)
     axes.plot([0, 1], [0, 1], color="0.7", linestyle=":")
     axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.06))
     return figure, axes
 
 
 def confusion_figure(confusion: np.ndarray, classes: Sequence[str]) -> Figure:
-    figure, axes = _axes("Predicted", "True")
+    figure, axes = new_axes("Predicted", "True")
     shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
     axes.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1, edgecolors="white", linewidth=1)
     for (row, column), count in np.ndenumerate(confusion):
@@ -70,7 +70,7 @@ def calibration_figure(confidence: np.ndarray, correct: np.ndarray) -> Figure:
 
 def training_figure(logs: Mapping[str, Sequence[Row]], key: str, title: str) -> Figure:
     """Each run's validation `key`, over its smoothed training curve where there is one."""
-    figure, axes = _axes("Step", title)
+    figure, axes = new_axes("Step", title)
     for index, (name, rows) in enumerate(logs.items()):
         colour = f"C{index}"
         if len(training := _series(rows, key)):
