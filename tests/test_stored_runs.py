@@ -1,20 +1,22 @@
 """Runs that releases have written must open for ever. Never regenerate tests/stored."""
 
-import jax
+import shutil
+
 import numpy as np
-from helpers import LEADS, ROOT
+from helpers import LEADS, ROOT, assert_same_weights, read_csv, sets, stored_arrays
 
 import ecgjax
-from ecgjax.training._optimizer import make_optimizer
-from ecgjax.training._run import Run, slice_shape
-from ecgjax.training._step import init_state
+from ecgjax.training._log import read_log
+from ecgjax.training._program import jit_init, knobs_of, program_of
+from ecgjax.training._run import Run
 
 VERSION_1 = ROOT / "tests/stored/run_v1"
+SWEEP = ROOT / "tests/stored/sweep_v1"  # its trials are runs of format 2
+SIGNAL = np.sin(np.arange(7000)[:, None] / 500 * np.arange(5, 17)) ** 9
+RECORD = ecgjax.Record(SIGNAL, 500, LEADS, 70, "female")
 
 
 def test_format_1_predicts_what_it_did():
-    signal = np.sin(np.arange(7000)[:, None] / 500 * np.arange(5, 17)) ** 9
-    record = ecgjax.Record(signal, 500, LEADS, 70, "female")
     expected = [
         0.184083,
         0.063549,
@@ -26,12 +28,39 @@ def test_format_1_predicts_what_it_did():
         0.005247,
         0.010406,
     ]
-    np.testing.assert_allclose(ecgjax.load(VERSION_1).predict([record])[0], expected, atol=1e-5)
+    np.testing.assert_allclose(ecgjax.load(VERSION_1).predict([RECORD])[0], expected, atol=1e-5)
 
 
 def test_format_1_has_what_resuming_needs():
     run = Run.open(VERSION_1)
-    optimizer, shape = make_optimizer(run.config.optimizer, 2), slice_shape(run.config)
-    like = jax.eval_shape(lambda: init_state(run.model, optimizer, shape, jax.random.key(0)))
-    assert run.latest.load(2, like).step == 2
-    assert len(run.parts.train) == 9
+    init = jit_init(program_of(run.config, run.model))
+    assert run.latest.load(2, init.eval_shape(knobs_of(run.config, run.model))).step == 2
+    assert (run.selection(2).validated, len(run.parts.train)) == (2, 9)
+
+
+def test_an_unfinished_format_1_run_ends_as_it_would_have(cli, tmp_path):
+    stored = ROOT / "tests/stored/run_v1_sgd"
+    run = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("4"))
+    settings = sets(
+        *("model.widths=[2]", "model.kernel_size=8", "model.stem_size=[4,12]", "data.simulate=9"),
+        *("optimizer.name=sgd", "optimizer.learning_rate=0.1", "train.monitor=last"),
+        *("train.steps=4", "train.eval_every=2", "train.batch_size=2"),
+    )
+    assert "resuming at step 2" in cli("train", "demo", *settings, "--out", run).err
+    assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-5)
+    assert [row["step"] for row in read_log(run)] == [1, 2, 2, 3, 4, 4]
+
+
+def test_a_format_1_sweep_predicts_what_it_did_and_resumes(cli, tmp_path):
+    expected = [0.11892, 0.03378, 0.12711, 0.09327, 0.25315, 0.17123, 0.03211, 0.09387, 0.07655]
+    np.testing.assert_allclose(ecgjax.load(SWEEP).predict(RECORD)[0], expected, atol=2e-5)
+
+    out = shutil.copytree(SWEEP, tmp_path / "out", ignore=shutil.ignore_patterns("*.csv"))
+    settings = sets(
+        *("model.widths=[2]", "model.kernel_size=8", "model.stem_size=[4,12]", "data.simulate=9"),
+        *("train.steps=2", "train.batch_size=2", "train.ema_decay=0.5", "optimizer.clip_norm=1"),
+    )
+    cli("sweep", "demo", *settings, "--set=sweep.factors.seed=[0,1]", "--out", out)
+    assert read_csv(out / "results.csv") == read_csv(SWEEP / "results.csv")
+    trial = out / "trials/row01-fold0"
+    assert "already finished" in cli("train", "demo", *settings, "--out", trial).err

@@ -1,51 +1,71 @@
-"""A trained run, for programs and notebooks."""
+"""A trained run or ensemble, for programs and notebooks."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError, naming
+from ecgjax.config._schema import Preprocess
+from ecgjax.evaluation._ensemble import Group, group_members, predict_members
+from ecgjax.evaluation._members import open_members
 from ecgjax.io._record import Record
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
-from ecgjax.training._forward import Forward, stack
 from ecgjax.training._run import Run
 
 
 class Predictor:
-    """A run's best weights, with its class names and preprocessing. Make one with `load`.
+    """A run's or a sweep's weights, with class names and preprocessing. Make one with `load`.
 
     Attributes:
         classes: the name of each column of `predict` and `apply`.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, *more: Run) -> None:
         self.classes = list(run.manifest.classes)
-        self._variables = jax.device_put(run.best_variables())
-        self._model, self._settings = run.model, run.config.preprocess
-        self._forward = Forward(self._model, self._settings)
-        self._stacked = stack([self._variables])
+        self._runs = [run, *more]
+        self._groups = group_members(self._runs)
+
+    @cached_property
+    def members(self) -> list["Predictor"]:
+        """Each run of an ensemble by itself. A single run is its own only member."""
+        return [Predictor(run) for run in self._runs] if len(self._runs) > 1 else [self]
 
     @property
     def variables(self) -> dict[str, Any]:
-        """The weights, as Flax variables."""
+        """The weights, as Flax variables. An ensemble has each member's, under its name."""
         return self._variables
 
+    @cached_property
+    def _variables(self) -> dict[str, Any]:
+        by_name = {
+            self._runs[member].folder.name: _unstack(group.stacked, place)
+            for group in self._groups
+            for place, member in enumerate(group.members)
+        }
+        return by_name if len(self._runs) > 1 else by_name.popitem()[1]
+
     def predict(self, records: Iterable[Record] | Record) -> np.ndarray:
-        """Probabilities, (record, class), for records of any length, rate and lead order."""
+        """Probabilities, (record, class), for records of any length, rate and lead order.
+
+        An ensemble gives its members' mean.
+        """
         given = [records] if isinstance(records, Record) else list(records)
         if not given:
             return np.empty((0, len(self.classes)))
-        return self._forward(self._stacked, map(self._condition, given), len(given))[0]
+        return predict_records(self._groups, given).mean(axis=0)
 
     def inputs(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """What `apply` takes for one record: its slices (slice, time, lead) and meta (slice, 2)."""
-        signal, meta = self._condition(record)
-        slicer = Slicer(signal, self._settings)
+        settings = self._shared_settings()
+        signal, meta = _condition(record, settings)
+        slicer = Slicer(signal, settings)
         slices = np.stack([slicer.at(start) for start in slicer.starts])
         return slices, np.tile(meta, (len(slices), 1))
 
@@ -57,24 +77,53 @@ class Predictor:
         train: bool = False,
         **options: Any,
     ) -> Any:
-        """Logits: the model's own pure `apply`, for `jax.jit`, `jax.vmap` and `jax.grad`."""
-        return self._model.apply(variables, signal, meta, train=train, **options)
+        """Logits: the model's own pure `apply`, for `jax.jit`, `jax.vmap` and `jax.grad`.
 
-    def _condition(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        if not isinstance(record, Record):
-            raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
-        try:
-            return condition(record, self._settings), encode_meta(record.age, record.sex)
-        except EcgjaxError as error:
-            raise naming(record.name, error) from None
+        An ensemble's logits are the logarithm of its members' mean probability.
+        """
+        if len(self._runs) == 1:
+            return self._runs[0].model.apply(variables, signal, meta, train=train, **options)
+        self._shared_settings()
+        if train or options:
+            raise EcgjaxError("an ensemble only predicts; train with one of its .members")
+        logits: Any = [r.model.apply(variables[r.folder.name], signal, meta) for r in self._runs]
+        return jax.nn.logmeanexp(jax.nn.log_softmax(jnp.stack(logits)), axis=0)
+
+    def _shared_settings(self) -> Preprocess:
+        if len({group.settings for group in self._groups}) > 1:
+            raise EcgjaxError("the members take different inputs; use each of .members by itself")
+        return self._groups[0].settings
+
+
+def predict_records(groups: Sequence[Group], records: Sequence[Record]) -> np.ndarray:
+    """(member, record, class)."""
+    return predict_members(
+        groups, lambda settings: (_condition(record, settings) for record in records), len(records)
+    )
+
+
+def _condition(record: Record, settings: Preprocess) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(record, Record):
+        raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
+    try:
+        return condition(record, settings), encode_meta(record.age, record.sex)
+    except EcgjaxError as error:
+        raise naming(record.name, error) from None
+
+
+def _unstack(stacked: Any, place: int) -> Any:
+    """Real arrays even if first asked for under `jit`, and tied to no mesh."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[place]), stacked)
 
 
 def load(run: str | os.PathLike[str]) -> Predictor:
-    """Open a run folder. It needs neither its training data nor its original place.
+    """Open a run's folder, or a sweep's as one ensemble. It needs neither its training data nor
+    its original place.
 
     docs/python.md has an example, which the tests run.
 
     Raises:
         EcgjaxError: the folder is missing, damaged, or from a newer release.
     """
-    return Predictor(Run.open(Path(run)))
+    return Predictor(*open_members(Path(run)))

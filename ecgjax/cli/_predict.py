@@ -1,0 +1,46 @@
+"""ecgjax predict."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecgjax.cli._options import AsJson, Combine, Leads, Rate, Units
+
+
+def predict(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run or sweep folder.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Records.")],
+    as_json: AsJson = False,
+    combine: Combine = "mean",
+    fs: Rate = None,
+    units: Units = None,
+    leads: Leads = None,
+) -> None:
+    """Classify files. One that cannot be read does not stop the others."""
+    from ecgjax._progress import say, warn
+    from ecgjax.cli._print import print_table
+    from ecgjax.evaluation._ensemble import run_warnings
+    from ecgjax.evaluation._members import open_members
+    from ecgjax.inference._answers import answer_files, answer_table
+    from ecgjax.io._read import make_hints
+    from ecgjax.training._compile_cache import compile_cache
+
+    hints, runs = make_hints(fs, units, leads), open_members(run)
+    with compile_cache():
+        results = list(answer_files(runs, files, hints, combine))
+    answered = [result for result in results if "error" not in result]
+    if as_json:
+        print(json.dumps(results, indent=1))
+    elif answered:
+        print_table(answer_table(answered))
+    for warning in run_warnings(runs) if answered else ():
+        warn(warning)
+    for result in results:
+        for warning in result.get("warnings", ()):
+            warn(f"{result['file']}: {warning}")
+        if "error" in result:
+            say(f"error: {result['error']}")
+    if len(answered) < len(results):
+        raise typer.Exit(2)

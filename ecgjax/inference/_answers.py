@@ -1,0 +1,61 @@
+"""An answer for each of some files, from a run or an ensemble."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax._files import printable
+from ecgjax.config._schema import Hints
+from ecgjax.evaluation._ensemble import Combine, answers, group_members
+from ecgjax.evaluation._tables import Table, figure
+from ecgjax.inference._predictor import predict_records
+from ecgjax.io._read import read_record
+from ecgjax.training._run import Run
+
+Answer = dict[str, Any]
+
+
+def answer_files(
+    runs: Sequence[Run], files: Sequence[Path], hints: Hints, combine: Combine
+) -> Iterator[Answer]:
+    """In the form that `predict --json` prints."""
+    groups, classes = group_members(runs), runs[0].manifest.classes
+
+    def verdict(members: np.ndarray) -> Answer:
+        mean = members.mean(axis=0)[0].round(8).tolist()
+        return {
+            "prediction": classes[answers(members, combine)[0]],
+            "probabilities": dict(zip(classes, mean, strict=True)),
+        }
+
+    for file in files:
+        try:
+            record = read_record(file, hints.fs, hints.units, hints.leads)
+            members = predict_records(groups, [record])
+            if not np.isfinite(members).all():
+                raise EcgjaxError("the model overflows on it; check its units")
+        except EcgjaxError as error:
+            yield {"file": printable(str(file)), "error": printable(str(naming(file, error)))}
+            continue
+        yield {
+            "file": printable(str(file)),
+            **verdict(members),
+            "members": [
+                {"run": printable(str(run.folder)), **verdict(member[None])}
+                for run, member in zip(runs, members, strict=True)
+            ],
+            "warnings": list(record.warnings),
+        }
+
+
+def answer_table(results: Sequence[Answer]) -> Table:
+    table = [["File", "Prediction", *results[0]["probabilities"], "Members that agree"]]
+    for result in results:
+        votes = [member["prediction"] for member in result["members"]]
+        agreeing = f"{votes.count(result['prediction'])} of {len(votes)}"
+        probabilities = map(figure, result["probabilities"].values())
+        table.append([result["file"], result["prediction"], *probabilities, agreeing])
+    return table if len(votes) > 1 else [row[:-1] for row in table]

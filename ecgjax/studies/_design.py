@@ -1,0 +1,93 @@
+"""From a recipe's [sweep] to its rows and trials."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import covertable
+
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax.config._recipes import with_keys
+from ecgjax.config._schema import Card, Config, Sweep, dotted
+from ecgjax.training._plan import with_model_defaults
+
+Row = dict[str, Any]
+
+_ATTEMPTS = 32  # the library is greedy; the shortest of this many designs is taken
+_FIXED = ("data", "split", "sweep")
+
+
+@dataclass(frozen=True)
+class Trial:
+    index: int
+    row: int  # from 1, as in the papers' tables
+    fold: int
+    levels: dict[str, str]  # every factor's value, as text
+    config: Config
+
+    @property
+    def name(self) -> str:
+        return f"row{self.row:02}-fold{self.fold}"
+
+
+def pairwise(factors: dict[str, Sequence[Any]]) -> list[Row]:
+    """Few rows in which each two factors meet in each pair of their levels.
+
+    >>> len(pairwise({"a": [1, 2, 3], "b": [1, 2, 3], "c": [1, 2, 3]}))
+    9
+    """
+    indices = [list(range(len(levels))) for levels in factors.values()]
+    if len(indices) == 1:
+        design = [[index] for index in indices[0]]
+    else:
+        design = min((covertable.make(indices, salt=salt) for salt in range(_ATTEMPTS)), key=len)
+    return [
+        {key: levels[i] for (key, levels), i in zip(factors.items(), row, strict=True)}
+        for row in sorted(design)
+    ]
+
+
+def design_rows(sweep: Sweep) -> list[Row]:
+    if sweep.factors and sweep.rows:
+        raise EcgjaxError("[sweep] has both factors and rows; clear one, as with sweep.rows=[]")
+    if sweep.rows:
+        return list(sweep.rows)
+    if not sweep.factors:
+        raise EcgjaxError(
+            "the recipe has nothing to sweep; give it sweep.rows or sweep.factors, as with "
+            "--set 'sweep.factors.optimizer.learning_rate=[0.001,0.01]'"
+        )
+    for key, levels in sweep.factors.items():
+        if not levels or any(levels.count(level) > 1 for level in levels):
+            raise EcgjaxError(f"sweep.factors.{key}: list at least one level, and each only once")
+    return pairwise(dict(sweep.factors))
+
+
+def make_trials(config: Config, card: Card, rows: Sequence[Row]) -> list[Trial]:
+    """Each row on each of `split.folds` folds. Every row is checked before any is trained."""
+    factors = list(dict.fromkeys(key for row in rows for key in row))
+    for key in factors:
+        if key.split(".")[0] in _FIXED:
+            raise EcgjaxError(
+                f"sweep: {key} cannot be a factor, as all rows must share their records and split; "
+                "for k folds set split.folds=k"
+            )
+    trials: list[Trial] = []
+    for number, row in enumerate(rows, 1):
+        try:
+            changed = with_model_defaults(with_keys(config, row, f"sweep row {number}"), card)
+        except EcgjaxError as error:
+            raise naming(f"sweep row {number}", error) from None
+        values = dotted(changed.model_dump(mode="json"))
+        levels = {key: _as_text(values.get(key)) for key in factors}
+        if twin := next((trial.row for trial in trials if trial.levels == levels), None):
+            raise EcgjaxError(f"sweep row {number}: repeats row {twin}; remove it, or vary seed")
+        for fold in range(max(config.split.folds, 1)):
+            on_fold = with_keys(changed, {"split.fold": fold}, "sweep")
+            trials.append(Trial(len(trials), number, fold, levels, on_fold))
+    return trials
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,96 @@
+"""How trials ended, which of them are kept, and the range analysis. Validation figures only."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.studies._design import Trial
+from ecgjax.training._run import Run
+from ecgjax.training._selection import Selection, badness
+
+DIVERGED_FILE = "diverged.json"
+LOSS, F1 = "validation_loss", "validation_macro_f1"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    trial: Trial
+    folder: Path
+    selection: Selection | None  # None if it diverged
+
+    @property
+    def scores(self) -> dict[str, float]:
+        return self.selection.best if self.selection else {}
+
+
+def read_outcome(trial: Trial, folder: Path, verify: bool = False) -> Outcome | None:
+    """None if the trial still has to be trained, or to be repaired by resuming it."""
+    if (folder / DIVERGED_FILE).exists():
+        return Outcome(trial, folder, None)
+    try:
+        run = Run.open(folder)
+        steps = run.latest.steps()
+        if not steps or not (selection := run.selection(steps[-1])).finished:
+            return None
+        if verify:
+            run.best.load(selection.best_step, run.abstract_variables())
+    except EcgjaxError:
+        return None
+    return Outcome(trial, folder, selection)
+
+
+def by_row(outcomes: Sequence[Outcome]) -> list[list[Outcome]]:
+    rows = dict.fromkeys(outcome.trial.row for outcome in outcomes)
+    return [[outcome for outcome in outcomes if outcome.trial.row == row] for row in rows]
+
+
+def best_fold(folds: Sequence[Outcome]) -> Outcome | None:
+    return min(
+        (outcome for outcome in folds if outcome.scores),
+        key=lambda outcome: badness(outcome.scores, outcome.trial.config.train.monitor),
+        default=None,
+    )
+
+
+def kept(outcomes: Sequence[Outcome]) -> list[Outcome]:
+    return [best for folds in by_row(outcomes) if (best := best_fold(folds))]
+
+
+def mean_score(outcomes: Sequence[Outcome], name: str) -> float | None:
+    scores = [outcome.scores[name] for outcome in outcomes if outcome.scores]
+    return fmean(scores) if scores else None
+
+
+def count_diverged(outcomes: Sequence[Outcome]) -> int:
+    return sum(not outcome.scores for outcome in outcomes)
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    levels: dict[str, list[Outcome]]
+
+    def range(self, score: str) -> float | None:
+        """The highest of its levels' means less the lowest; None if a level always diverged."""
+        means = [m for group in self.levels.values() if (m := mean_score(group, score)) is not None]
+        return max(means) - min(means) if len(means) == len(self.levels) else None
+
+
+def range_analysis(outcomes: Sequence[Outcome]) -> list[Factor]:
+    """Over all folds, not only the kept ones. The factor that moves the loss most comes first."""
+    factors = []
+    for name in outcomes[0].trial.levels:
+        levels = sorted(dict.fromkeys(o.trial.levels[name] for o in outcomes), key=_numbers_first)
+        groups = {level: [o for o in outcomes if o.trial.levels[name] == level] for level in levels}
+        factors.append(Factor(name, groups))
+    return sorted(factors, key=lambda f: -math.inf if (r := f.range(LOSS)) is None else -r)
+
+
+def _numbers_first(level: str) -> float:
+    try:
+        return float(level)
+    except ValueError:
+        return math.inf
