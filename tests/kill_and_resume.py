@@ -31,6 +31,7 @@ def kill_once(command, run, moment, step, rng):
         partial = run.glob(f"checkpoints/{moment.removeprefix('saving ')}/*.partial")
         return any(int(path.stem) >= step for path in partial)
 
+    began = time.time()
     with started(*command) as process:
         if moment == "starting":
             time.sleep(rng.uniform(0, 4))
@@ -42,7 +43,8 @@ def kill_once(command, run, moment, step, rng):
             time.sleep(rng.uniform(0, 0.03))
         process.kill()
         ended(process, -signal.SIGKILL)
-    return "inside a save" if any(run.glob("checkpoints/*/*.partial")) else "elsewhere"
+    left = [path for path in run.glob("checkpoints/*/*.partial") if path.stat().st_ctime > began]
+    return "inside a save" if left else "elsewhere"
 
 
 def kill_and_resume(folder, kills, seed):

@@ -62,12 +62,17 @@ def test_a_signal_saves_the_very_step(cli, train, runs, tmp_path, number):
     assert exact_result(run) == exact_result(runs[0])
 
 
-def test_a_signal_does_not_wait_for_a_validation(cli, train, runs, tmp_path):
+@pytest.mark.parametrize("step", [10, 40])  # the first, and the last
+def test_a_signal_does_not_wait_for_a_validation(cli, train, runs, tmp_path, step):
+    def stop(*_):
+        if read_log(tmp_path / "run")[-1]["step"] == step:
+            signal.raise_signal(signal.SIGTERM)
+
     with pytest.MonkeyPatch.context() as patch:
-        before(patch, Forward, "__call__", lambda *_: signal.raise_signal(signal.SIGTERM))
-        assert "saved at step 10" in cli(*train, code=143).err
-    assert not any("validation_loss" in row for row in read_log(tmp_path / "run"))
-    assert "resuming at step 10" in cli(*train).err
+        before(patch, Forward, "__call__", stop)
+        assert f"saved at step {step}" in cli(*train, code=143).err
+    assert "validation_loss" not in read_log(tmp_path / "run")[-1]
+    assert f"resuming at step {step}" in cli(*train).err
     assert exact_result(tmp_path / "run") == exact_result(runs[0])
 
 

@@ -87,6 +87,14 @@ def test_quoted_keys_and_settings_merge(cli, tmp_path):
     ]
 
 
+def test_one_kind_of_design_replaces_the_other():
+    for recipe, setting in (
+        ("chapman_sweep", "rows=[{seed=3}]"),
+        ("cpsc2018_sweep", "factors.seed=[3]"),
+    ):
+        assert design_rows(load_recipe(recipe, [f"sweep.{setting}"])[0].sweep) == [{"seed": 3}]
+
+
 def test_results_and_ranges_follow_from_the_trials_logs(sweep):
     results, losses = read_csv(sweep / "results.csv"), []
     assert [(row["row"], row["fold"]) for row in results] == list(itertools.product("1234", "01"))
@@ -221,7 +229,7 @@ def test_two_hosts_sweep_past_a_row_that_diverges(simulated, tmp_path):
         ([], "nothing to sweep"),
         (sets("sweep.factors.seed=[]"), "at least one level"),
         (sets("sweep.factors.seed=[1,1]"), "each only once"),
-        (sets("sweep.factors.seed=[1]", "sweep.rows=[{seed=2}]"), "both factors and rows"),
+        (sets("sweep={factors={seed=[1]}, rows=[{seed=2}]}"), "both factors and rows"),
         (sets("sweep.factors.split.seed=[1,2]"), "cannot be a factor"),
         (sets("sweep.factors.optimizer.rate=[1,2]"), "row 1: unknown key 'optimizer.rate'"),
         (sets("sweep.factors.model.dropout=[0.5,1.5]"), "row 2: model.dropout = 1.5"),

@@ -27,9 +27,10 @@ def sweep(
 ) -> None:
     """Train each row of a design on k folds, and keep an ensemble. The same command resumes."""
     config, card = options.resolve_recipe(recipe, settings, fs, units, leads)
+    varied = {"split.fold"}.union(config.sweep.factors, *config.sweep.rows)
     for key in (setting.partition("=")[0].strip() for setting in settings or ()):
-        if key in config.sweep.factors or any(key in row for row in config.sweep.rows):
-            raise EcgjaxError(f"--set {key}: the sweep varies it; change [sweep] instead")
+        if key in varied:
+            raise EcgjaxError(f"--set {key}: the sweep varies it; change [sweep], or use --trial")
 
     from ecgjax.cli._print import print_table
     from ecgjax.studies import _summary, _sweep

@@ -29,7 +29,7 @@ def load_recipe(name: str, settings: Sequence[str] = ()) -> tuple[Config, Card]:
     """A recipe by name or path, changed by `key=value` settings, and the card it names."""
     table = _read_recipe(_find("configs", name, Path()), ())
     for setting in settings:
-        table = _merge(table, _parse_setting(setting))
+        table = _extend(table, _parse_setting(setting))
     data = table.get("data")
     if not isinstance(data, dict) or not isinstance(data.get("card"), str):
         validate(Config, table, name)
@@ -74,7 +74,15 @@ def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
     if "extends" not in table:
         return table
     parent = _find("configs", str(table.pop("extends")), path.parent)
-    return _merge(_read_recipe(parent, (*children, path.resolve())), table)
+    return _extend(_read_recipe(parent, (*children, path.resolve())), table)
+
+
+def _extend(base: Table, changes: Table) -> Table:
+    """A merge in which a sweep's rows replace inherited factors, and factors inherited rows."""
+    old, new = base.get("sweep"), changes.get("sweep")
+    if isinstance(old, dict) and isinstance(new, dict):
+        base = base | {"sweep": {key: value for key, value in old.items() if key in new}}
+    return _merge(base, changes)
 
 
 def _merge(base: Table, changes: Table) -> Table:

@@ -50,7 +50,7 @@ def pairwise(factors: dict[str, Sequence[Any]]) -> list[Row]:
 
 def design_rows(sweep: Sweep) -> list[Row]:
     if sweep.factors and sweep.rows:
-        raise EcgjaxError("[sweep] has both factors and rows; clear one, as with sweep.rows=[]")
+        raise EcgjaxError("[sweep] has both factors and rows; keep one")
     if sweep.rows:
         return list(sweep.rows)
     if not sweep.factors:

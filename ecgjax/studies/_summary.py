@@ -78,8 +78,8 @@ def example_run(outcomes: Sequence[Outcome]) -> Run:
 
 
 def row_table(outcomes: Sequence[Outcome]) -> Table:
-    head = ["Row", *outcomes[0].trial.levels, "Mean loss", "Mean F1", "Kept fold", "Its loss"]
-    table = [[*head, "Diverged"]]
+    factors = map(_short, outcomes[0].trial.levels)
+    table = [["Row", *factors, "Mean loss", "Mean F1", "Kept fold", "Its loss", "Diverged"]]
     for folds in by_row(outcomes):
         trial, best = folds[0].trial, best_fold(folds)
         means = (figure(mean_score(folds, score)) for score in _TITLES)
@@ -101,6 +101,10 @@ def range_table(outcomes: Sequence[Outcome]) -> Table:
     return _without_empty_last_column(table)
 
 
+def _short(key: str) -> str:
+    return key.removesuffix(".name").rpartition(".")[2]
+
+
 def _without_empty_last_column(table: Table) -> Table:
     return table if any(row[-1].strip("0") for row in table[1:]) else [row[:-1] for row in table]
 
@@ -119,7 +123,7 @@ def _effects_figure(factors: Sequence[Factor], score: str, title: str) -> Figure
         top = len(labels) + index
         places = range(top, top + len(factor.levels))
         for place, (level, group) in zip(places, factor.levels.items(), strict=True):
-            labels[place] = f"{factor.name.rpartition('.')[2]} = {level[-24:]}"
+            labels[place] = f"{_short(factor.name)} = {level[-24:]}"
             values = [outcome.scores[score] for outcome in group if outcome.scores]
             axes.plot(values, [place] * len(values), ".", color=f"C{index}", alpha=0.35)
         means = np.array([mean_score(group, score) for group in factor.levels.values()], float)

@@ -47,7 +47,8 @@ def catch_signals() -> Iterator[Stop]:
 
     def note(number: int, _: FrameType | None) -> None:
         stop.signal = int(number)
-        signal.signal(signal.SIGINT, signal.SIG_DFL if number == signal.SIGINT else note)
+        if number == signal.SIGINT:
+            signal.signal(number, signal.SIG_DFL)
 
     allowed = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGTERM, signal.SIGINT) if allowed else ()
