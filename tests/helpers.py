@@ -113,7 +113,7 @@ def started(*arguments, devices=2, env=None, **options):
 
 def ended(process, code=0):
     """Its stdout and stderr. The limit only keeps a hang from blocking the other tests."""
-    out, err = process.communicate(timeout=240)
+    out, err = process.communicate(timeout=150)
     assert process.returncode == code if code is not None else process.returncode, err
     return out, err
 
@@ -136,7 +136,7 @@ def two_hosts(*arguments, second=()):
 
 
 def wait_until(condition, process):
-    deadline = time.monotonic() + 240
+    deadline = time.monotonic() + 150
     while not condition():
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline

@@ -47,6 +47,7 @@ def test_eight_devices_share_the_work_and_gather_nothing(settings):
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
     one, eight = map(json.loads, subprocess.check_output(command, env=env).splitlines())
     assert (one["devices"], eight["devices"]) == (1, 8)
-    assert list(eight["collectives"]) == ["all-reduce"]
+    # Two for each of the 21 batch norms, and one for the whole gradient.
+    assert eight["collectives"] == {"all-reduce": 2 * 21 + 1}
     assert eight["gflops"] <= 1.1 / 8 * one["gflops"]
     assert eight["scratch_mb"] < one["scratch_mb"] / 3

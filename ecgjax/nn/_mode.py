@@ -16,7 +16,7 @@ class Mode(struct.PyTreeNode):
         dropout: the rate, in place of the model's own. It may be traced.
         dtype: of the activations. Layers follow their input's; weights stay float32.
         remat: whether blocks recompute their activations for the gradient.
-        axis_name: the `pmap` axis that the batch is split along. `jit` needs none.
+        axis_name: the `pmap` or `shard_map` axis that the batch is split along.
     """
 
     train: bool = struct.field(pytree_node=False)

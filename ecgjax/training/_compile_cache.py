@@ -19,8 +19,15 @@ _TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\
 
 @contextmanager
 def compile_cache() -> Iterator[None]:
-    """A folder that the user gave JAX is theirs, and is left as it is."""
-    if jax.config.values["jax_compilation_cache_dir"]:
+    """A folder that the user gave JAX is theirs, and is left as it is.
+
+    Hosts can hang if one loads a program that another compiles. Only the user knows whether they
+    all see one folder, and on CPUs their entries differ even then.
+    """
+    several = jax.process_count() > 1
+    if several and jax.default_backend() == "cpu":
+        jax.config.update("jax_enable_compilation_cache", False)
+    if several or jax.config.values["jax_compilation_cache_dir"]:
         yield
         return
     folder = cache_folder() / "compiled"

@@ -96,7 +96,7 @@ class _Loop:
     def train(self, stream: Iterator[Batch], until: int) -> None:
         settings, every = self._config.optimizer, self._config.train.checkpoint_every
         while self.step < until:
-            if self._stop.agreed(self._writer.failed):
+            if self._stop.agreed(self._writer.failed, self._state.step):
                 raise Interrupted(self._stop.signal)
             rate = learning_rate(settings, self.step, self._last_step, self.selection.plateaus)
             knobs = self._knobs._replace(learning_rate=np.float32(rate))
@@ -131,7 +131,7 @@ class _Loop:
         """A copy, since the next step overwrites the devices' buffers."""
         if self._copied_step != self.step:
             self._losses.drain()
-            self._copy = jax.tree.map(np.array, jax.device_get(self._state))
+            self._copy = jax.tree.map(np.array, jax.device_get(jax.block_until_ready(self._state)))
             self._copied_step = self.step
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self._copy)):
                 raise Diverged(self._run, "weights are", self.step)
@@ -155,6 +155,7 @@ class _Losses:
             step, result, rate = self._pending.popleft()
             loss = float(result)
             if not math.isfinite(loss):
+                jax.block_until_ready(list(self._pending))  # a sweep's hosts go on to exchange
                 raise Diverged(self._run, "loss is", step)
             self._writer.log(step, {"loss": loss, "learning_rate": rate})
             self._recent.append((time.monotonic(), loss))

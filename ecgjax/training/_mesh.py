@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+AXIS = "batch"
+
 
 class Placement(NamedTuple):
     replicated: NamedSharding
@@ -16,10 +18,8 @@ class Placement(NamedTuple):
 def placement(devices: Sequence[Any] | None = None) -> Placement:
     """Over all hosts' devices by default, in an order that gives each host adjacent rows."""
     ordered = sorted(devices or jax.devices(), key=lambda device: device.process_index)
-    mesh = Mesh(np.array(ordered), ("batch",), axis_types=(AxisType.Auto,))
-    return Placement(
-        NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
-    )
+    mesh = Mesh(np.array(ordered), (AXIS,), axis_types=(AxisType.Auto,))
+    return Placement(NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS)))
 
 
 def put(tree: Any, sharding: NamedSharding) -> Any:

@@ -5,7 +5,7 @@ that differ only in those numbers, or in their seed, schedule or split, share on
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -16,7 +16,7 @@ import optax
 from ecgjax.config._schema import Config
 from ecgjax.models._registry import without_dropout
 from ecgjax.nn._mode import Mode
-from ecgjax.training._mesh import Placement
+from ecgjax.training._mesh import AXIS, Placement
 from ecgjax.training._optimizer import make_optimizer
 from ecgjax.training._step import Batch, State, init_state, take_step
 
@@ -97,9 +97,23 @@ def jit_init(program: Program) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def jit_step(program: Program, on: Placement) -> Any:
-    """It consumes the state that it is given."""
+    """It consumes the state that it is given.
+
+    Each device runs the step on its own rows, as under `pmap`. Left to itself, the partitioner
+    exchanges gradients in several pieces, whose order CPU hosts need not agree on: they then hang.
+    """
+    step, mesh = program.step, on.by_batch.mesh
+    if mesh.size > 1:
+        whole, rows = on.replicated.spec, on.by_batch.spec
+        step = jax.shard_map(
+            replace(program, mode=program.mode.replace(axis_name=AXIS)).step,
+            mesh=mesh,
+            in_specs=(whole, rows, whole),
+            out_specs=whole,
+            check_vma=False,
+        )
     return jax.jit(
-        program.step,
+        step,
         in_shardings=(on.replicated, on.by_batch, on.replicated),
         out_shardings=on.replicated,
         donate_argnums=0,

@@ -8,6 +8,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 
 from ecgjax.nn._mode import Mode
 
@@ -86,7 +87,10 @@ def take_step(
         statistics, result = gradient(statistics, batch, key)
     else:
         statistics, result = _in_parts(gradient, accumulate, params, statistics, batch, key)
-    loss, grads = jax.lax.pmean(result, mode.axis_name) if mode.axis_name else result
+    if mode.axis_name:
+        flat, unflatten = ravel_pytree(result)  # for one exchange, after all the others
+        result = unflatten(jax.lax.pmean(flat, mode.axis_name))
+    loss, grads = result
     # On a CPU, ReLU can turn NaN into 0, and so hide broken weights behind a finite loss.
     loss = jnp.where(jnp.isfinite(optax.tree.sum(grads)), loss, jnp.nan)
 

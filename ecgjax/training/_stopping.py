@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +25,21 @@ class Stop:
         self._on = placement()
         self._any = jax.jit(jnp.max, out_shardings=self._on.replicated)
 
-    def agreed(self, failed: bool) -> bool:
-        """Whether any host got a signal or `failed`. Several hosts learn it two calls later, all
-        at once, so that none of them waits for the answer."""
+    def agreed(self, failed: bool, under_way: Any) -> bool:
+        """Whether any host got a signal or `failed`. All hosts get the same answer.
+
+        On accelerators it comes two calls late, so that nobody waits for it. CPUs run independent
+        programs in any order, and hosts that order their exchanges differently hang, so there
+        the vote waits for the arrays `under_way` and is waited for.
+        """
         wish = bool(self.signal or failed)
         if jax.process_count() == 1:
             return wish
-        mine = np.full(jax.local_device_count(), wish, np.int32)
-        self._votes.append(self._any(put(mine, self._on.by_batch)))
+        mine = put(np.full(jax.local_device_count(), wish, np.int32), self._on.by_batch)
+        if jax.default_backend() == "cpu":
+            jax.block_until_ready(under_way)
+            return bool(self._any(mine).block_until_ready())
+        self._votes.append(self._any(mine))
         return len(self._votes) > _POLLS_IN_FLIGHT and bool(self._votes.popleft())
 
     def check(self) -> None:
