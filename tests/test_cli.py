@@ -80,6 +80,7 @@ def test_the_python_page_runs(runs, unseen, tmp_path, monkeypatch):
         exec(block, names)
     assert names["probabilities"].shape == (3, 9)
     assert np.abs(names["saliency"]).max() > 0
+    np.testing.assert_allclose(names["losses"], [names["loss"]] * 2, rtol=1e-5)
 
 
 def test_every_recipe_key_is_documented():
