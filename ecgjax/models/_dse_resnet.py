@@ -1,16 +1,29 @@
-"""DSE-ResNet (Li Jiahao, 2023): a residual network over the (time, lead) plane."""
+"""DSE-ResNet (Li Jiahao, 2023): a residual network over the (time, lead) plane.
 
-from typing import Annotated
+The five models of that thesis's lead-redundancy study are presets of it.
+"""
+
+from typing import Annotated, Literal
 
 import flax.linen as nn
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Real
-from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
+from jaxtyping import Array, Float
+from pydantic import AfterValidator, NonNegativeInt, PositiveInt
 
-from ecgjax._errors import EcgjaxError
-from ecgjax.nn._blocks import DetachedSE, ResidualBlock, batch_norm, global_average
+from ecgjax.models._common import (
+    Logits,
+    Meta,
+    Options,
+    Presets,
+    Rate,
+    Signal,
+    as_signal,
+    with_patient,
+)
+from ecgjax.nn._blocks import DetachedSE, ResidualBlock, batch_norm
 from ecgjax.nn._conv import Algorithm, PlaneConv
 from ecgjax.nn._mode import Mode, as_mode
+from ecgjax.nn._pool import global_average
+from ecgjax.nn._recurrent import Recurrent
 
 
 def _widening(widths: tuple[int, ...]) -> tuple[int, ...]:
@@ -29,6 +42,11 @@ class DSEResNet(nn.Module):
         stem_size: the stem's kernel, (time, lead).
         stem_stride: the stem's stride, (time, lead). The blocks' cost falls with both.
         dropout: rate inside each block.
+        extra_stride: the block, counted from 1, whose second convolution halves the length too.
+        se_ratio: reduction of a squeeze-and-excitation in each block; 0 leaves it out.
+        detached_se: whether there is the branch that gives the model its name.
+        readout: how the trunk's output becomes features.
+        units: of the LSTM, in each direction.
         meta_features: width of the layer on age and sex; 0 leaves them out.
         conv: the convolution algorithm. Weights do not depend on it.
     """
@@ -40,44 +58,63 @@ class DSEResNet(nn.Module):
     kernel_size: PositiveInt = 32
     stem_size: tuple[PositiveInt, PositiveInt] = (12, 12)
     stem_stride: tuple[PositiveInt, PositiveInt] = (1, 1)
-    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.3
+    dropout: Rate = 0.3
     meta_features: NonNegativeInt = 16
     conv: Algorithm = "auto"
+    extra_stride: NonNegativeInt = 0
+    se_ratio: NonNegativeInt = 0
+    detached_se: bool = True
+    readout: Literal["average", "lstm", "bilstm"] = "average"
+    units: PositiveInt = 64
 
     @nn.compact
-    def __call__(
-        self,
-        signal: Real[ArrayLike, "batch time lead"],
-        meta: Real[ArrayLike, "batch 2"] | None = None,
-        train: bool | Mode = False,
-    ) -> Float[Array, "batch classes"]:
-        """Logits. `meta` is scaled age and sex, in which 0, like None, means unknown."""
+    def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Logits:
+        """`signal` may also be Blocks: (batch, time, lead, slice)."""
         mode = as_mode(train, self.dropout)
-        plane = jnp.asarray(signal, mode.dtype)
-        if plane.ndim != 3:
-            raise EcgjaxError(f"signal has shape {plane.shape}; give (batch, time, lead)")
+        plane = as_signal(signal, mode, blocks=True)
         batch = plane.shape[0]
 
         x = PlaneConv(self.widths[0], self.stem_size, self.stem_stride, self.conv, name="stem")(
             plane
         )
         x = stem = batch_norm(mode, "stem_norm")(x)
-        for index, width in enumerate(self.widths):
+        for number, width in enumerate(self.widths, 1):
             x = mode.block(ResidualBlock)(
                 width,
                 self.kernel_size,
-                downsample=index % 2 == 1,
-                preactivate=index > 0,
+                strides=(2 - number % 2, 2 if number == self.extra_stride else 1),
+                preactivate=number > 1,
+                se_ratio=self.se_ratio,
+                records=batch,
                 algorithm=self.conv,
-                name=f"block{index + 1}",
+                name=f"block{number}",
             )(x, mode)
-        features = global_average(nn.relu(batch_norm(mode, "final_norm")(x)), batch)
+        features = self._read_out(nn.relu(batch_norm(mode, "final_norm")(x)), batch)
 
-        dse_widths = tuple(max(self.widths[-1] // divisor, 1) for divisor in (8, 4, 2, 1))
-        features += DetachedSE(dse_widths, name="dse")(stem, batch)
-
-        if self.meta_features:
-            patient = jnp.zeros((batch, 2)) if meta is None else jnp.asarray(meta, jnp.float32)
-            patient = nn.relu(nn.Dense(self.meta_features, name="meta")(patient))
-            features = jnp.concatenate([features, patient], axis=1)
+        if self.detached_se:
+            widths = tuple(max(features.shape[1] // divisor, 1) for divisor in (8, 4, 2, 1))
+            features += DetachedSE(widths, name="dse")(stem, batch)
+        features = with_patient(features, meta, self.meta_features)
         return nn.Dense(self.num_classes, name="head")(features)
+
+    def _read_out(
+        self, x: Float[Array, "time channel row"], batch: int
+    ) -> Float[Array, "batch feature"]:
+        if self.readout == "average":
+            return global_average(x, batch)
+        steps = x.reshape(len(x), x.shape[1], batch, -1).swapaxes(2, 3)
+        layer = Recurrent("lstm", self.units, self.readout == "bilstm", name="lstm")
+        _, last = layer(steps.reshape(len(x), 1, -1, batch))
+        return last[0].T
+
+
+_TABLE_4_3: Options = {"extra_stride": 4, "dropout": 0.4, "detached_se": False}
+
+PRESETS: Presets = {
+    "dse_resnet": {},
+    "block_dse_resnet": _TABLE_4_3 | {"detached_se": True},
+    "block_resnet": _TABLE_4_3,
+    "block_resnet_lstm": _TABLE_4_3 | {"readout": "lstm"},
+    "block_resnet_bilstm": _TABLE_4_3 | {"readout": "bilstm"},
+    "block_se_resnet": _TABLE_4_3 | {"se_ratio": 4},
+}

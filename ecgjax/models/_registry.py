@@ -7,11 +7,18 @@ import flax.linen as nn
 from pydantic import TypeAdapter, ValidationError
 
 from ecgjax._errors import EcgjaxError, suggest
-from ecgjax.models._dse_resnet import DSEResNet
+from ecgjax.models import _dse_resnet, _ecgnet, _lcnn, _lead_rnn, _resnet, _resnet_gru
+from ecgjax.models._common import Presets
 
-_MODELS: dict[str, type[nn.Module]] = {
-    "dse_resnet": DSEResNet,
+_FAMILIES: dict[type[nn.Module], Presets] = {
+    _dse_resnet.DSEResNet: _dse_resnet.PRESETS,
+    _lcnn.LeadCNN: _lcnn.PRESETS,
+    _resnet.ResNet: _resnet.PRESETS,
+    _ecgnet.ECGNet: _ecgnet.PRESETS,
+    _lead_rnn.LeadRNN: _lead_rnn.PRESETS,
+    _resnet_gru.ResNetGRU: _resnet_gru.PRESETS,
 }
+_MODELS = {name: family for family, presets in _FAMILIES.items() for name in presets}
 
 
 def names() -> list[str]:
@@ -26,7 +33,7 @@ def names() -> list[str]:
 def create(name: str, num_classes: int, **options: Any) -> nn.Module:
     """A model by name, at its paper's size unless `options` scale it.
 
-    docs/dse-resnet.md gives the reference and the options of "dse_resnet".
+    docs/models.md gives each one's source and options.
 
     >>> import jax, jax.numpy as jnp
     >>> model = create("dse_resnet", num_classes=9, widths=(4, 8), kernel_size=5)
@@ -37,9 +44,10 @@ def create(name: str, num_classes: int, **options: Any) -> nn.Module:
     """
     if name not in _MODELS:
         raise EcgjaxError(f"unknown model '{name}'; {suggest(name, _MODELS)}")
-    types = _option_types(_MODELS[name])
+    family = _MODELS[name]
+    types = _option_types(family)
     checked = {}
-    for key, value in {"num_classes": num_classes, **options}.items():
+    for key, value in {"num_classes": num_classes, **_FAMILIES[family][name], **options}.items():
         if key not in types:
             known = [f"model.{option}" for option in types if option != "num_classes"]
             raise EcgjaxError(f"unknown key 'model.{key}'; {suggest(f'model.{key}', known)}")
@@ -48,7 +56,7 @@ def create(name: str, num_classes: int, **options: Any) -> nn.Module:
         except ValidationError as error:
             cause = error.errors()[0]["msg"].removeprefix("Value error, ")
             raise EcgjaxError(f"model.{key} = {value!r}: {cause}") from None
-    return _MODELS[name](**checked)
+    return family(**checked)
 
 
 def options_of(model: nn.Module) -> dict[str, Any]:

@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ecgjax.nn._conv import Algorithm, Conv
-from ecgjax.nn._dropout import dropout
+from ecgjax.nn._dense import BranchDense
+from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode
+from ecgjax.nn._pool import global_average, halve
 
 
 def batch_norm(mode: Mode, name: str) -> nn.BatchNorm:
@@ -21,18 +23,24 @@ def batch_norm(mode: Mode, name: str) -> nn.BatchNorm:
     )
 
 
-def global_average(
-    x: Float[Array, "time channel row"], batch: int
-) -> Float[Array, "batch channel"]:
-    """Average over time and over each record's lead columns, in float32."""
-    return x.mean(axis=0, dtype=jnp.float32).reshape(x.shape[1], batch, -1).mean(axis=2).T
+class SqueezeExcite(nn.Module):
+    """Scales each channel by a gate computed from all channels' averages over the record.
 
+    Each of `branches` equal parts of the channels has a gate network of its own.
+    """
 
-def _halve(x: Float[Array, "time channel batch"]) -> Float[Array, "half channel batch"]:
-    """Max-pool by two; an odd last sample stands alone."""
-    pairs = jnp.pad(x, ((0, x.shape[0] % 2), (0, 0), (0, 0)), constant_values=-jnp.inf)
-    pairs = pairs.reshape(-1, 2, *x.shape[1:])
-    return jnp.where(pairs[:, 0] >= pairs[:, 1], pairs[:, 0], pairs[:, 1])
+    ratio: int
+    branches: int = 1
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "time channel row"], batch: int
+    ) -> Float[Array, "time channel row"]:
+        width = x.shape[1] // self.branches
+        y = global_average(x, batch).reshape(batch, self.branches, width)
+        y = nn.relu(BranchDense(max(width // self.ratio, 1), name="squeeze")(y))
+        gate = nn.sigmoid(BranchDense(width, name="excite")(y)).reshape(batch, -1)
+        return x * jnp.repeat(gate.T, x.shape[2] // batch, axis=1)[None].astype(x.dtype)
 
 
 class ResidualBlock(nn.Module):
@@ -40,24 +48,81 @@ class ResidualBlock(nn.Module):
 
     features: int
     taps: int
-    downsample: bool
+    strides: tuple[int, int]  # each 1 or 2
     preactivate: bool
+    se_ratio: int
+    records: int  # in the batch, which also holds their leads
     algorithm: Algorithm
 
     @nn.compact
     def __call__(
-        self, x: Float[Array, "time channel batch"], mode: Mode
-    ) -> Float[Array, "out feature batch"]:
+        self, x: Float[Array, "time channel row"], mode: Mode
+    ) -> Float[Array, "out feature row"]:
         y = nn.relu(batch_norm(mode, "norm1")(x)) if self.preactivate else x
-        stride = 2 if self.downsample else 1
-        y = Conv(self.features, self.taps, stride, self.algorithm, name="conv1")(y)
-        y = nn.relu(batch_norm(mode, "norm2")(y))
-        if mode.dropout is not None:
-            y = dropout(y, mode.dropout, self.make_rng("dropout"), mode.axis_name)
-        y = Conv(self.features, self.taps, 1, self.algorithm, name="conv2")(y)
+        y = Conv(self.features, self.taps, self.strides[0], self.algorithm, name="conv1")(y)
+        y = drop(self, nn.relu(batch_norm(mode, "norm2")(y)), mode)
+        y = Conv(self.features, self.taps, self.strides[1], self.algorithm, name="conv2")(y)
+        if self.se_ratio:
+            y = SqueezeExcite(self.se_ratio, name="se")(y, self.records)
 
-        shortcut = _halve(x) if self.downsample else x
-        return y + jnp.pad(shortcut, ((0, 0), (0, self.features - x.shape[1]), (0, 0)))
+        for _ in range(self.strides.count(2)):
+            x = halve(x)
+        return y + jnp.pad(x, ((0, 0), (0, self.features - x.shape[1]), (0, 0)))
+
+
+class Bottleneck(nn.Module):
+    """Three convolutions beside a shortcut, which is projected where the shape changes.
+
+    The channels may be several branches side by side, each with its own weights and taps.
+
+    Attributes:
+        inner: a branch's channels after the first and second convolution.
+        features: a branch's channels after the third.
+        taps: of the three convolutions, for each branch.
+        stride: of the second convolution.
+        groups: of the second convolution.
+        se_ratio: 0 leaves squeeze-and-excitation out.
+        records: in the batch, which may also hold their leads.
+    """
+
+    inner: int
+    features: int
+    taps: tuple[tuple[int, int, int], ...]
+    stride: int
+    groups: int
+    se_ratio: int
+    records: int
+    algorithm: Algorithm
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "time channel row"], mode: Mode
+    ) -> Float[Array, "out feature row"]:
+        branches = len(self.taps)
+        y = nn.relu(batch_norm(mode, "norm1")(self._conv(1, x, self.inner)))
+        y = self._conv(2, y, self.inner, self.stride, self.groups)
+        y = self._conv(3, drop(self, nn.relu(batch_norm(mode, "norm2")(y)), mode), self.features)
+        if x.shape == y.shape:
+            y = batch_norm(mode, "norm3")(y)
+        else:
+            x = Conv(y.shape[1], 1, 1, self.algorithm, branches, name="shortcut")(x[:: self.stride])
+            # As one layer: two that do not depend on each other can deadlock CPU hosts.
+            y, x = jnp.split(batch_norm(mode, "norm3")(jnp.concatenate([y, x], 1)), 2, axis=1)
+        if self.se_ratio:
+            y = SqueezeExcite(self.se_ratio, branches, name="se")(y, self.records)
+        return nn.relu(x + y)
+
+    def _conv(
+        self, number: int, x: Array, features: int, stride: int = 1, groups: int = 1
+    ) -> Array:
+        parts = jnp.split(x, len(self.taps), axis=1)
+        layers = [
+            Conv(
+                features, taps[number - 1], stride, self.algorithm, groups, name=f"conv{number}_{i}"
+            )
+            for i, taps in enumerate(self.taps)
+        ]
+        return jnp.concatenate([f(part) for f, part in zip(layers, parts, strict=True)], axis=1)
 
 
 class DetachedSE(nn.Module):

@@ -20,43 +20,56 @@ def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
     return int(before), int(after)
 
 
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def conv(
     x: Float[Array, "time channel batch"],
-    kernel: Float[Array, "tap channel feature"],
+    kernel: Float[Array, "tap group_channel feature"],
     stride: int = 1,
     algorithm: Algorithm = "auto",
+    valid: bool = False,
 ) -> Float[Array, "out feature batch"]:
-    """Cross-correlate along time with "same" padding, giving ceil(time / stride) samples."""
+    """Cross-correlate along time: "same" padding gives ceil(time / stride) samples, `valid` none.
+
+    A kernel with a part of the channels makes that many groups, which share nothing.
+    """
     kernel = kernel.astype(x.dtype)
-    padding = _same_padding(x.shape[0], kernel.shape[0], stride)
+    taps, groups = kernel.shape[0], x.shape[1] // kernel.shape[1]
+    padding = (0, 0) if valid else _same_padding(x.shape[0], taps, stride)
     if algorithm == "auto":
         # Accelerators keep their vendors' convolutions until we have measured otherwise.
-        long_kernel = kernel.shape[0] >= _SPECTRAL_FROM_TAPS
-        algorithm = "spectral" if long_kernel and jax.default_backend() == "cpu" else "direct"
+        algorithm = "spectral" if taps >= _SPECTRAL_FROM_TAPS and _on_cpu() else "direct"
+    if groups > 1 and (_on_cpu() or algorithm == "spectral"):  # see benchmarks/branches.py
+        pairs = zip(jnp.split(x, groups, 1), jnp.split(kernel, groups, 2), strict=True)
+        return jnp.concatenate([conv(*pair, stride, algorithm, valid) for pair in pairs], 1)
     if algorithm == "spectral":
         return spectral_conv(x, kernel, stride, padding)
+    layout = ("WCN", "WIO", "WCN")
     return jax.lax.conv_general_dilated(
-        x, kernel, (stride,), [padding], dimension_numbers=("WCN", "WIO", "WCN")
+        x, kernel, (stride,), [padding], dimension_numbers=layout, feature_group_count=groups
     )
 
 
 class Conv(nn.Module):
-    """A convolution along time, without bias."""
+    """A convolution along time, without bias. `features` counts those of all `groups`."""
 
     features: int
     taps: int
     stride: int = 1
     algorithm: Algorithm = "auto"
+    groups: int = 1
 
     @nn.compact
     def __call__(self, x: Float[Array, "time channel batch"]) -> Float[Array, "out feature batch"]:
-        shape = (self.taps, x.shape[1], self.features)
+        shape = (self.taps, x.shape[1] // self.groups, self.features)
         kernel = self.param("kernel", nn.initializers.he_normal(), shape)
         return conv(x, kernel, self.stride, self.algorithm)
 
 
 class PlaneConv(nn.Module):
-    """A 2-D convolution over the (time, lead) plane, without bias.
+    """A 2-D convolution over the (time, lead) plane, without bias. Its channels are the slices.
 
     It runs as a convolution along time whose channels are the leads and whose kernel is banded.
     The output's lead columns join the batch, record by record, for later layers to share.
@@ -68,17 +81,21 @@ class PlaneConv(nn.Module):
     algorithm: Algorithm = "auto"
 
     @nn.compact
-    def __call__(self, x: Float[Array, "batch time lead"]) -> Float[Array, "out feature row"]:
-        batch, _, leads = x.shape
+    def __call__(
+        self, x: Float[Array, "batch time lead *slice"]
+    ) -> Float[Array, "out feature row"]:
+        batch, time, leads = x.shape[:3]
+        x = x.reshape(batch, time, -1)
         taps, span = self.kernel_size
-        kernel = self.param("kernel", nn.initializers.he_normal(), (taps, span, 1, self.features))
+        shape = (taps, span, x.shape[2] // leads, self.features)
+        kernel = self.param("kernel", nn.initializers.he_normal(), shape)
 
         first = np.arange(0, leads, self.strides[1])
         first -= _same_padding(leads, span, self.strides[1])[0]
         band = np.arange(leads)[:, None, None] == np.arange(span)[:, None] + first
         banded = jnp.einsum(
-            "ksd,lsc->kldc", kernel[:, :, 0], band.astype(kernel.dtype), precision="highest"
-        ).reshape(taps, leads, -1)
+            "ksid,lsc->klidc", kernel, band.astype(kernel.dtype), precision="highest"
+        ).reshape(taps, x.shape[2], -1)
 
         y = conv(x.transpose(1, 2, 0), banded, self.strides[0], self.algorithm)
         y = y.reshape(-1, self.features, len(first), batch).swapaxes(2, 3)

@@ -1,8 +1,11 @@
 """Dropout whose mask costs a few integer operations and no memory traffic."""
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, UInt32
+
+from ecgjax.nn._mode import Mode
 
 
 def _scramble(h: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
@@ -32,3 +35,11 @@ def dropout(
     rate = jnp.asarray(rate, jnp.float32)
     scaled = (x * (1 / (1 - rate))).astype(x.dtype)
     return jnp.where(noise >= (rate * 2.0**32).astype(jnp.uint32), scaled, 0)
+
+
+def drop(module: nn.Module, x: Float[Array, "*shape"], mode: Mode) -> Float[Array, "*shape"]:
+    """Dropout as `mode` asks, with a key of `module`'s. The batch is the last axis."""
+    if mode.dropout is None:
+        return x
+    rows = x.reshape(x.shape[0], -1, x.shape[-1])
+    return dropout(rows, mode.dropout, module.make_rng("dropout"), mode.axis_name).reshape(x.shape)

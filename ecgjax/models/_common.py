@@ -1,0 +1,53 @@
+"""What all families share: the types of their arguments, and their last layers."""
+
+from typing import Annotated, Any
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Real
+from pydantic import Field, PositiveInt
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.nn._dropout import drop
+from ecgjax.nn._mode import Mode
+
+Signal = Real[ArrayLike, "batch time lead *slice"]
+Meta = Real[ArrayLike, "batch 2"] | None  # scaled age and sex; 0, like None, means unknown
+Logits = Float[Array, "batch classes"]
+
+Rate = Annotated[float, Field(ge=0, lt=1)]
+Sizes = Annotated[tuple[PositiveInt, ...], Field(min_length=1)]
+Triple = tuple[PositiveInt, PositiveInt, PositiveInt]
+Options = dict[str, Any]
+Presets = dict[str, Options]
+
+
+def as_signal(signal: Signal, mode: Mode, blocks: bool = False) -> Array:
+    x = jnp.asarray(signal, mode.dtype)
+    if x.ndim == 4 and not blocks:
+        raise EcgjaxError(
+            "this model takes (batch, time, lead), and no Blocks; choose a block_ model, or "
+            "another preprocess.slicing"
+        )
+    if x.ndim not in (3, 4):
+        raise EcgjaxError(f"signal has shape {x.shape}; give (batch, time, lead)")
+    return x
+
+
+def with_patient(
+    features: Float[Array, "batch feature"], meta: Meta, width: int
+) -> Float[Array, "batch joined"]:
+    """The features beside a dense layer on age and sex, unless its `width` is 0."""
+    if not width:
+        return features
+    patient = jnp.zeros((len(features), 2)) if meta is None else jnp.asarray(meta, jnp.float32)
+    return jnp.concatenate([features, nn.relu(nn.Dense(width, name="meta")(patient))], axis=1)
+
+
+def two_layer_head(model: Any, features: Array, meta: Meta, mode: Mode) -> Logits:
+    """The recurrent families' end. `model` has `meta_features`, `hidden` and `num_classes`."""
+    features = drop(model, features.reshape(len(features), -1).T, mode).T
+    hidden = nn.Dense(model.hidden, name="hidden")(
+        with_patient(features, meta, model.meta_features)
+    )
+    return nn.Dense(model.num_classes, name="head")(nn.relu(hidden))

@@ -1,0 +1,132 @@
+"""The lead CNN and its comparison networks (Jin and Dong, 2015)."""
+
+from typing import Literal
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+from pydantic import NonNegativeInt, PositiveInt
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.models._common import (
+    Logits,
+    Meta,
+    Presets,
+    Rate,
+    Signal,
+    Triple,
+    as_signal,
+    with_patient,
+)
+from ecgjax.nn._conv import Algorithm, conv
+from ecgjax.nn._dropout import drop
+from ecgjax.nn._mode import Mode, as_mode
+from ecgjax.nn._pool import max_pool
+
+
+class _Unit(nn.Module):
+    """A valid convolution over `span` adjacent leads, a max-pool and a bias.
+
+    Unshared, each column of leads has its own `maps` adjacent features of the kernel.
+    """
+
+    maps: int
+    taps: int
+    span: int
+    pool: int
+    shared: bool
+    algorithm: Algorithm
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "time lead channel batch"]
+    ) -> Float[Array, "out column map batch"]:
+        time, leads, _, batch = x.shape
+        span = min(self.span, leads)
+        columns = leads - span + 1
+        x = jnp.concatenate([x[:, first : first + columns] for first in range(span)], axis=2)
+        channels, features = x.shape[2], self.maps * (1 if self.shared else columns)
+        kernel = self.param(
+            "kernel", nn.initializers.lecun_normal(), (self.taps, channels, features)
+        )
+        bias = self.param("bias", nn.initializers.zeros, (features,))
+
+        # Shared weights see the columns as further records, unshared ones as groups of channels.
+        x = (
+            x.transpose(0, 2, 3, 1).reshape(time, channels, -1)
+            if self.shared
+            else x.reshape(time, -1, batch)
+        )
+        y = max_pool(conv(x, kernel, 1, self.algorithm, valid=True), self.pool)
+        y += bias[None, :, None].astype(y.dtype)
+        if self.shared:
+            return y.reshape(-1, self.maps, batch, columns).transpose(0, 3, 1, 2)
+        return y.reshape(-1, columns, self.maps, batch)
+
+
+class LeadCNN(nn.Module):
+    """Three units of convolution and pooling, and two dense layers. The defaults are LCNN's.
+
+    Attributes:
+        num_classes: number of logits.
+        maps: feature maps of each unit.
+        kernel_sizes: taps of each unit's convolution.
+        spans: how many adjacent leads each convolution covers, at most.
+        pools: each unit's max-pool.
+        shared: whether all leads use the same weights.
+        activation: after each pool and the hidden layer.
+        hidden: width of the hidden layer.
+        logistic: with two classes, have one output z and give the logits (0, z).
+        dropout: rate before the hidden layer. The paper has none.
+        meta_features: width of a layer on age and sex. The paper has none.
+        conv: the convolution algorithm. Weights do not depend on it.
+    """
+
+    num_classes: PositiveInt
+    maps: Triple = (6, 7, 5)
+    kernel_sizes: Triple = (21, 13, 9)
+    spans: Triple = (1, 1, 1)
+    pools: Triple = (7, 6, 6)
+    shared: bool = False
+    activation: Literal["tanh", "relu", "sigmoid"] = "tanh"
+    hidden: PositiveInt = 50
+    logistic: bool = True
+    dropout: Rate = 0.0
+    meta_features: NonNegativeInt = 0
+    conv: Algorithm = "auto"
+
+    @nn.compact
+    def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Logits:
+        mode, activate = as_mode(train, self.dropout), getattr(nn, self.activation)
+        x = as_signal(signal, mode).transpose(1, 2, 0)[:, :, None]
+        self._require_length(len(x))
+        units = zip(self.maps, self.kernel_sizes, self.spans, self.pools, strict=True)
+        for number, sizes in enumerate(units, 1):
+            x = activate(mode.block(_Unit)(*sizes, self.shared, self.conv, name=f"unit{number}")(x))
+
+        features = drop(self, x, mode).reshape(-1, x.shape[-1]).T.astype(jnp.float32)
+        features = with_patient(features, meta, self.meta_features)
+        features = activate(nn.Dense(self.hidden, name="hidden")(features))
+        if self.logistic and self.num_classes == 2:
+            return jnp.pad(nn.Dense(1, name="head")(features), ((0, 0), (1, 0)))
+        return nn.Dense(self.num_classes, name="head")(features)
+
+    def _require_length(self, samples: int) -> None:
+        least = 1
+        for taps, pool in zip(self.kernel_sizes[::-1], self.pools[::-1], strict=True):
+            least = least * pool + taps - 1
+        if samples < least:
+            raise EcgjaxError(
+                f"this model needs at least {least} samples, and gets {samples}; raise "
+                "preprocess.slice_length, or lower model.pools"
+            )
+
+
+PRESETS: Presets = {
+    "lcnn": {},
+    "cnn_a": {"shared": True},
+    "cnn_b": {"shared": True, "spans": (3, 3, 3), "maps": (8, 14, 20)},
+    "cnn_c": {"shared": True, "spans": (6, 2, 1), "maps": (16, 28, 20)},
+    "cnn_d": {"shared": True, "spans": (8, 1, 1), "maps": (48, 56, 40)},
+    "cnn_r": {"shared": True, "spans": (3, 3, 3), "maps": (8, 14, 20), "kernel_sizes": (18, 12, 8)},
+}
