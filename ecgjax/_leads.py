@@ -3,6 +3,14 @@
 import re
 
 STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
+LIMB_LEADS = STANDARD_LEADS[:6]
+# The reduced sets of the PhysioNet/CinC Challenge 2021.
+LEAD_SETS = {
+    "6 leads": LIMB_LEADS,
+    "4 leads": ("I", "II", "III", "V2"),
+    "3 leads": ("I", "II", "V2"),
+    "2 leads": ("I", "II"),
+}
 
 _SPELLINGS = {name.upper(): name for name in (*STANDARD_LEADS, "MLII")}
 _SPELLINGS |= {"DI": "I", "DII": "II", "DIII": "III"}

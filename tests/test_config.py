@@ -1,15 +1,41 @@
+import jax
 import pytest
 
 from ecgjax import EcgjaxError
 from ecgjax.config._recipes import load_card, load_recipe, shipped
 from ecgjax.data._labels import LabelMap
+from ecgjax.signal._preprocess import input_shape
 from ecgjax.training._run import build_model
 
 
 @pytest.mark.parametrize("name", shipped("configs"))
-def test_every_recipe_builds_its_model(name):
+def test_every_recipes_model_takes_its_input(name):
     config, card = load_recipe(name)
-    assert build_model(config, card).num_classes == len(card.classes)
+    model = build_model(config, card)
+    signal = jax.ShapeDtypeStruct((3, *input_shape(config.preprocess)), "float32")
+    logits, _ = jax.eval_shape(model.init_with_output, jax.random.key(0), signal)
+    assert logits.shape == (3, len(card.classes) or 2)
+
+
+@pytest.mark.parametrize("name", shipped("datasets"))
+def test_every_card_loads(name):
+    card = load_card(name)
+    assert card.classes or card.classes_from_labels
+
+
+def test_another_model_starts_from_its_own_options():
+    def options(*settings):
+        return load_recipe("demo", settings)[0].model.options
+
+    assert options("model.name=lcnn") == {}
+    assert options("model.hidden=9", "model.name=lcnn") == {"hidden": 9}
+    assert options("model.name=dse_resnet") == options() != {}
+
+
+def test_a_card_replaces_the_classes_that_it_extends(tmp_path):
+    (tmp_path / "c.toml").write_text('extends = "ptbxl"\n[classes]\nx = []\ny = []\n')
+    card = load_card(str(tmp_path / "c.toml"))
+    assert (list(card.classes), card.multilabel) == (["x", "y"], True)
 
 
 def test_settings_beat_the_recipe_which_beats_its_parent_and_the_card(tmp_path):
@@ -46,6 +72,9 @@ def test_settings_beat_the_recipe_which_beats_its_parent_and_the_card(tmp_path):
         ("sweep.factors.seed=1", "sweep.factors.seed = 1"),
         ("split.fold=2", "fold must be below"),
         ("optimizer.learning_rate=nan", "finite"),
+        ("preprocess.erase=[V7]", "not among preprocess.leads"),
+        ("augment.lead_subsets=0.5", "missing_leads=zero"),
+        ("train.class_weights=log", "train.class_weights = 'log': .*'inverse_log'"),
         ("data.card=chapmann", "did you mean 'chapman'"),
     ],
 )
@@ -83,6 +112,13 @@ def test_bad_recipe_files(tmp_path, text, message):
         ("cpsc2018", ["rbbb", "AF", "59118001"], (4, 1)),
         ("chapman", ["164934002", "426783006"], (3,)),
         ("chapman", ["164890007"], (0,)),
+        ("normal_abnormal", ["NORM", "SR"], (0,)),
+        ("normal_abnormal", ["426783006", "164934002"], (1,)),
+        ("normal_abnormal", [], ()),
+        ("ccdd", ["0x0101", "0x020101"], (0,)),
+        ("ccdd", ["0x020101", "0x0302"], (1,)),
+        ("ccdd", ["0x00"], ()),
+        ("ptbxl", ["ASMI", "LVH", "IMI", "SR"], (1, 4)),
     ],
 )
 def test_label_maps(card, labels, classes):

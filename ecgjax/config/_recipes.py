@@ -2,12 +2,14 @@
 
 import tomllib
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any, Literal
 
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._files import read_text
-from ecgjax.config._schema import Card, Config, dotted, validate
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config, Model, dotted, validate
 
 Kind = Literal["configs", "datasets"]
 Table = dict[str, Any]
@@ -22,25 +24,26 @@ def shipped(kind: Kind) -> dict[str, Path]:
 
 def load_card(name: str) -> Card:
     path = _find("datasets", name, Path())
-    return validate(Card, _read_toml(path), path)
+    return validate(Card, _read_card(path, ()), path)
 
 
 def load_recipe(name: str, settings: Sequence[str] = ()) -> tuple[Config, Card]:
     """A recipe by name or path, changed by `key=value` settings, and the card it names."""
     table = _read_recipe(_find("configs", name, Path()), ())
-    for setting in settings:
-        table = _extend(table, _parse_setting(setting))
+    table = _extend(table, reduce(_extend, map(_parse_setting, settings), {}))
     data = table.get("data")
     if not isinstance(data, dict) or not isinstance(data.get("card"), str):
         validate(Config, table, name)
         raise EcgjaxError(f"{name}: data.card must be a card's name or path, in quotes")
     card = load_card(data["card"])
+    if isinstance(data.get("reference"), str) and data["reference"]:
+        data["reference"] = str(Path(data["reference"]).expanduser().absolute())
     return validate(Config, _merge({"split": card.split.model_dump()}, table), name), card
 
 
 def with_keys(config: Config, values: Table, origin: str) -> Config:
     """The recipe with these dotted keys changed."""
-    return validate(Config, _merge(config.model_dump(), _nested(values)), origin)
+    return validate(Config, _for_model(config.model_dump(), _nested(values)), origin)
 
 
 def _find(kind: Kind, name: str, beside: Path) -> Path:
@@ -62,6 +65,17 @@ def _read_toml(path: Path) -> Table:
         raise EcgjaxError(f"{path}: not valid TOML: {error}; correct that line") from None
 
 
+def _read_card(path: Path, children: tuple[Path, ...]) -> Table:
+    """A key replaces the one that it inherits, whole: classes are never mixed."""
+    if path.resolve() in children:
+        raise EcgjaxError(f"{path}: the card extends itself; remove one 'extends'")
+    table = _read_toml(path)
+    if "extends" not in table:
+        return table
+    parent = _find("datasets", str(table.pop("extends")), path.parent)
+    return _read_card(parent, (*children, path.resolve())) | table
+
+
 def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
     if path.resolve() in children:
         raise EcgjaxError(f"{path}: the recipe extends itself; remove one 'extends'")
@@ -69,10 +83,12 @@ def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
     data = table.get("data")
     if isinstance(data, dict) and str(data.get("card", "")).endswith(".toml"):
         data["card"] = str(_find("datasets", data["card"], path.parent))
+    if isinstance(data, dict) and isinstance(data.get("reference"), str):
+        data["reference"] = str(path.parent / Path(data["reference"]).expanduser())
     if isinstance(table.get("sweep"), dict):  # a quoted "train.steps" must merge as train.steps
         table["sweep"] = _nested(dotted(table["sweep"]))
     if "extends" not in table:
-        return table
+        return _merge({"model": {"name": Model().name}}, table)
     parent = _find("configs", str(table.pop("extends")), path.parent)
     return _extend(_read_recipe(parent, (*children, path.resolve())), table)
 
@@ -82,7 +98,14 @@ def _extend(base: Table, changes: Table) -> Table:
     old, new = base.get("sweep"), changes.get("sweep")
     if isinstance(old, dict) and isinstance(new, dict):
         base = base | {"sweep": {key: value for key, value in old.items() if key in new}}
-    return _merge(base, changes)
+    return _for_model(base, changes)
+
+
+def _for_model(base: Table, changes: Table) -> Table:
+    """A merge in which another model.name starts from that model's own options."""
+    old, new = base.get("model", {}), changes.get("model", {})
+    named = isinstance(old, dict) and isinstance(new, dict) and "name" in old and "name" in new
+    return _merge(base | {"model": {}} if named and old["name"] != new["name"] else base, changes)
 
 
 def _merge(base: Table, changes: Table) -> Table:

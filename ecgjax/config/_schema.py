@@ -1,4 +1,4 @@
-"""The keys of a recipe and of a database card. docs/recipes.md explains each."""
+"""The keys of a recipe. docs/recipes.md explains each."""
 
 import typing
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -58,6 +58,7 @@ class Hints(Section):
 class Data(Hints):
     card: str
     simulate: NonNegativeInt = 0
+    reference: Annotated[str, Field(min_length=1)] | None = None
 
     def hints(self) -> Hints:
         return Hints(fs=self.fs, units=self.units, leads=self.leads)
@@ -67,9 +68,21 @@ class Preprocess(Section):
     leads: Annotated[tuple[Lead, ...], Field(min_length=1)] = STANDARD_LEADS
     fs: Annotated[float, Field(ge=10, le=10_000)] = 500.0
     band_hz: tuple[NonNegativeFloat, NonNegativeFloat] = (0.5, 49.0)
-    normalize: Literal["minmax", "zscore", "none"] = "minmax"
+    normalize: Literal["minmax", "zscore", "center", "none"] = "minmax"
     slice_length: Annotated[int, Field(ge=2)] = 8192
-    slicing: Literal["paper", "cover"] = "paper"
+    slicing: Literal["paper", "cover", "first", "block"] = "paper"
+    skip: NonNegativeInt = 0
+    block_slices: Annotated[int, Field(ge=2)] = 12
+    erase: tuple[Lead, ...] = ()
+    missing_leads: Literal["refuse", "zero"] = "refuse"
+
+    @model_validator(mode="after")
+    def _erased_leads_exist(self) -> Self:
+        if unknown := [lead for lead in self.erase if lead not in self.leads]:
+            raise ValueError(f"erase names {unknown[0]}, which is not among preprocess.leads")
+        if set(self.erase) == set(self.leads):
+            raise ValueError("erase names every lead; leave at least one")
+        return self
 
     @model_validator(mode="after")
     def _band_fits(self) -> Self:
@@ -86,6 +99,7 @@ class Split(Section):
     validation: Share = 0.15
     folds: NonNegativeInt = 0
     fold: NonNegativeInt = 0
+    given: bool = True
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
@@ -101,6 +115,8 @@ class Augment(Section):
     noise: NonNegativeFloat = 0.0
     lead_gain: Annotated[float, Field(ge=1)] = 1.0
     lead_dropout: Fraction = 0.0
+    lead_subsets: Annotated[float, Field(ge=0, le=1)] = 0.0
+    offset: NonNegativeFloat = 0.0
 
 
 class Model(Section):
@@ -120,11 +136,12 @@ class Optimizer(Section):
     momentum: Fraction = 0.9
     weight_decay: NonNegativeFloat = 0.0
     clip_norm: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine", "step", "plateau"] = "constant"
+    schedule: Literal["constant", "cosine", "step", "plateau", "exponential"] = "constant"
     warmup: Fraction = 0.0
     decay: Share = 0.1
     decay_at: tuple[Share, ...] = (0.5, 0.75)
     decay_patience: PositiveInt = 10
+    epoch_decays: Annotated[tuple[Share, ...], Field(min_length=1)] = (0.99,)
 
 
 class Train(Section):
@@ -138,10 +155,12 @@ class Train(Section):
     init_from: Annotated[str, Field(min_length=1)] | None = None
     eval_every: PositiveInt | None = None
     checkpoint_every: PositiveInt | None = None
-    monitor: Literal["loss", "macro_f1", "last"] = "loss"
+    monitor: Literal["loss", "macro_f1", "micro_f1", "accuracy", "macro_auc", "last"] = "loss"
     patience: NonNegativeInt = 0
     workers: NonNegativeInt = 1
     profile: bool = False
+    balance: bool = False
+    class_weights: Literal["none", "inverse", "inverse_log"] | tuple[PositiveFloat, ...] = "none"
 
     @model_validator(mode="after")
     def _patience_has_a_figure(self) -> Self:
@@ -157,6 +176,20 @@ class Sweep(Section):
     rows: tuple[Annotated[dict[str, Any], BeforeValidator(dotted)], ...] = ()
 
 
+class LeadStudy(Section):
+    """The cases are the leads to erase; these are Li Jiahao's."""
+
+    models: tuple[str, ...] = ()
+    cases: Annotated[tuple[tuple[Lead, ...], ...], Field(min_length=1)] = (
+        (),
+        ("aVL",),
+        ("I", "II", "III"),
+        ("aVR", "aVL", "aVF"),
+        ("II", "aVR", "aVL", "aVF"),
+        ("V1", "V2", "V3", "V4", "V5", "V6"),
+    )
+
+
 class Config(Section):
     seed: Seed = 0
     data: Data
@@ -166,7 +199,14 @@ class Config(Section):
     model: Model = Model()
     optimizer: Optimizer = Optimizer()
     train: Train = Train()
-    sweep: Sweep = Field(default=Sweep(), exclude=True)  # no part of a run
+    sweep: Sweep = Field(default=Sweep(), exclude=True)  # these two are no part of a run
+    lead_study: LeadStudy = Field(default=LeadStudy(), exclude=True)
+
+    @model_validator(mode="after")
+    def _subsets_are_served(self) -> Self:
+        if self.augment.lead_subsets and self.preprocess.missing_leads != "zero":
+            raise ValueError("augment.lead_subsets needs preprocess.missing_leads=zero; set it")
+        return self
 
     @model_validator(mode="after")
     def _plateau_has_a_figure(self) -> Self:
@@ -174,30 +214,6 @@ class Config(Section):
             raise ValueError(
                 "the plateau schedule needs a figure to watch; set train.monitor=loss or macro_f1"
             )
-        return self
-
-
-class Card(Section):
-    """A database: where it is from, and how its labels become classes."""
-
-    title: str
-    source: str = ""
-    licence: str = ""
-    citation: str = ""
-    layout: str = ""
-    classes: Annotated[dict[str, tuple[str, ...]], Field(min_length=2)]
-    only_alone: tuple[str, ...] = ()
-    split: Split = Split()
-
-    @model_validator(mode="after")
-    def _labels_are_unambiguous(self) -> Self:
-        owners: dict[str, str] = {}
-        for name, labels in self.classes.items():
-            for label in (name, *labels):
-                if owners.setdefault(label.casefold(), name) != name:
-                    raise ValueError(f"label '{label}' belongs to two classes; keep it in one")
-        if unknown := set(self.only_alone) - set(self.classes):
-            raise ValueError(f"only_alone names '{min(unknown)}', which is not a class")
         return self
 
 
@@ -211,7 +227,8 @@ def validate(schema: type[S], values: Any, origin: object) -> S:
     except ValidationError as error:
         # A misspelt key also shows up as a missing one; the misspelling is the better message.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-    key = ".".join(part for part in fault["loc"] if isinstance(part, str))
+    # A union's choices are named in the location too, as "literal[...]".
+    key = ".".join(part for part in fault["loc"] if isinstance(part, str) and "[" not in part)
     cause = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "extra_forbidden":
         cause = f"unknown key '{key}'; {_nearest_key(schema, key)}"
