@@ -15,10 +15,10 @@ from typing import Any
 from ecgjax._errors import EcgjaxError, brief
 
 
-def read_text(path: Path, legacy: bool = False) -> str:
+def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> str:
     """A file's text with plain newlines, whatever its byte-order mark and line ends.
 
-    `legacy` admits an unknown code page, for files in which only the ASCII matters.
+    `legacy` admits a file that is not Unicode, and reads it in `code_page`.
     """
     try:
         data = path.read_bytes()
@@ -30,8 +30,18 @@ def read_text(path: Path, legacy: bool = False) -> str:
         if not legacy:
             line = data.count(b"\n", 0, error.start) + 1
             raise EcgjaxError(f"{path}: line {line} is not UTF-8; save it as UTF-8") from None
-        text = data.decode("latin-1")
+        text = data.decode(code_page, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_start(path: Path) -> str:
+    """Enough of a file's text to tell its format by; nothing if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(400)
+    except OSError:
+        return ""
+    return data.decode(_encoding(data), errors="replace").replace("\r", "\n")
 
 
 def _encoding(data: bytes) -> str:

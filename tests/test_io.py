@@ -216,7 +216,11 @@ def test_a_cut_file_is_refused_and_an_altered_one_never_crashes(tmp_path, kind):
 )
 def test_references_as_people_save_them(tmp_path, content):
     (tmp_path / "r.csv").write_bytes(content)
-    assert read_reference(tmp_path / "r.csv") == {"A1": ("RBBB",), "A2": ("AF", "RBBB")}
+    rows = read_reference(tmp_path / "r.csv").rows
+    assert {name: row.labels for name, row in rows.items()} == {
+        "A1": ("RBBB",),
+        "A2": ("AF", "RBBB"),
+    }
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 from ecgjax import EcgjaxError
 from ecgjax.config._schema import Split
 from ecgjax.data._entries import Entry
+from ecgjax.data._labels import strata
 from ecgjax.data._splits import split_records
 
 
@@ -78,3 +79,41 @@ def test_a_class_of_one_is_trained_on(position):
 def test_too_few_patients(size, rule, message):
     with pytest.raises(EcgjaxError, match=message):
         split_records(*cohort([0] * size), rule)
+
+
+def test_a_given_split_is_followed_and_completed():
+    entries, targets = cohort([0, 1] * 20)
+    given = {f"A{i}": "Test" if i < 4 else "val" if i < 10 else "train" for i in range(40)}
+    parts, _ = split_records(entries, targets, Split(test_first=5), given)
+    assert [len(names) for names in parts.values()] == [30, 6, 4]
+    assert parts["validation"] == [f"A{i}" for i in range(4, 10)]
+
+    without = {name: "train" if part == "val" else part for name, part in given.items()}
+    for rule, split in ((Split(validation=0.25), without), (Split(folds=4), given)):
+        parts, _ = split_records(entries, targets, rule, split)
+        assert (parts["test"], len(parts["validation"])) == (["A0", "A1", "A2", "A3"], 9)
+
+    half = {name: given[name] for name in list(given)[:20]}
+    parts, _ = split_records(entries, targets, Split(test=0.2, validation=0.1), half)
+    assert [len(names) for names in parts.values()] == [24, 8, 8]
+
+
+def test_a_given_split_cannot_put_a_patient_on_two_sides():
+    entries, targets = cohort([0] * 5, patients=[1, 1, 2, 3, 4], signals=[1, 2, 3, 3, 5])
+    names = "train", "test", "train", "validation", "train"
+    parts, _ = split_records(entries, targets, Split(), dict(zip(targets, names, strict=True)))
+    assert parts == {"train": ["A4"], "validation": ["A3"], "test": ["A1"]}
+    with pytest.raises(EcgjaxError, match="split for A0 is '3'"):
+        split_records(entries, targets, Split(), {"A0": "3"})
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_every_label_of_three_patients_is_in_the_test_part(seed):
+    rng = np.random.default_rng(seed)
+    rare = rng.permutation(300)[:30].reshape(10, 3)
+    classes = {f"A{i}": (0, *(1 + np.flatnonzero((rare == i).any(axis=1)))) for i in range(300)}
+    rule, entries = Split(seed=seed, test=0.2, validation=0.1), cohort([0] * 300)[0]
+    parts, _ = split_records(entries, strata(classes, multilabel=True), rule, spread=classes)
+    for part in ("train", "test"):
+        assert {c for name in parts[part] for c in classes[name]} == set(range(11))
+    assert 60 <= len(parts["test"]) <= 66

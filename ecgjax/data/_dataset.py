@@ -1,32 +1,42 @@
 """Prepared records together with their classes."""
 
+import dataclasses
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, some
-from ecgjax._files import printable
-from ecgjax.config._schema import Card, Config, Hints, Preprocess
+from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config, Hints, Preprocess
 from ecgjax.data._entries import Entry, Skipped
-from ecgjax.data._folders import Listing
-from ecgjax.data._labels import Classes, LabelMap
+from ecgjax.data._folders import Listing, list_records
+from ecgjax.data._labels import Classes, LabelMap, with_found_classes
+from ecgjax.data._listed import look_up
 from ecgjax.data._prepare import prepare
 from ecgjax.data._simulate import cached_simulation
 from ecgjax.data._source import Source
-from ecgjax.io._reference import read_reference
+from ecgjax.io._lookup import combine
+from ecgjax.io._ptbxl import CHALLENGE_NAME, NATIVE_NAME
 from ecgjax.signal._preprocess import encode_meta
 
 
 @dataclass(frozen=True)
 class Dataset:
     source: Source
+    card: Card  # with its classes, if it takes them from the labels
     entries: dict[str, Entry]  # by id, in natural order
     classes: dict[str, Classes]  # empty for a record that has none of the card's
-    labels: dict[str, tuple[str, ...]]  # as given, in the record or a reference
-    skipped: list[Skipped]  # unreadable, or named in a reference and absent
+    labels: dict[str, tuple[str, ...]]  # as given, in the record or a table
+    labelled: frozenset[str]  # those that can be scored; in a multi-label task, also with no class
+    ineligible: dict[str, str]  # why the card keeps a record out of training
+    parts: dict[str, str]  # what a table's split column says
+    skipped: list[Skipped]  # unreadable, or named in a table and absent
+    warnings: list[str]  # about the tables
+    has_table_labels: bool  # False for a reference that only has ages, say
 
     def read(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A record's conditioned signal and its encoded age and sex."""
@@ -34,69 +44,87 @@ class Dataset:
         return self.source[name], encode_meta(entry.age, entry.sex)
 
     def unlabelled(self, names: Sequence[str]) -> list[Skipped]:
-        """Those that belong to no class, and why."""
-        return [
-            Skipped(
-                name, f"no class for {some(given)}" if (given := self.labels[name]) else "no label"
-            )
-            for name in names
-            if not self.classes[name]
-        ]
+        """Those that cannot be scored, and why."""
+        return [Skipped(n, self.why_no_class(n)) for n in names if n not in self.labelled]
+
+    def why_no_class(self, name: str) -> str:
+        return f"no class for {some(given)}" if (given := self.labels[name]) else "no label"
+
+    def usable(self) -> list[str]:
+        return [n for n in self.entries if n in self.labelled and n not in self.ineligible]
 
     def left_out(self) -> tuple[Skipped, ...]:
         """Every record that cannot be trained on."""
-        return *self.skipped, *self.unlabelled(list(self.entries))
+        refused = (Skipped(*item) for item in self.ineligible.items() if item[0] in self.labelled)
+        return *self.skipped, *self.unlabelled(list(self.entries)), *refused
 
     def doubts(self, names: Sequence[str]) -> list[str]:
-        """The readers' warnings about these records, each said once."""
+        """The readers' warnings about the tables and these records, each said once."""
         records = defaultdict(list)
         for name in names:
             for warning in self.entries[name].warnings:
                 records[warning.split(" in ")[0]].append(name)
-        return [f"{warning}: {some(affected)}" for warning, affected in records.items()]
+        return [*self.warnings, *(f"{text}: {some(hit)}" for text, hit in records.items())]
 
 
-def training_folders(given: Sequence[Path], config: Config) -> Sequence[Path]:
-    if given:
-        return given
-    if not config.data.simulate:
+def open_for_training(
+    folders: Sequence[Path], config: Config, card: Card
+) -> tuple[Listing, Dataset]:
+    if not folders and not config.data.simulate:
         raise EcgjaxError("no --data: this recipe needs a folder of ECG records; give --data PATH")
-    return [cached_simulation(config.data.simulate)]
+    listing = list_records(folders or [cached_simulation(config.data.simulate)])
+    reference = Path(config.data.reference) if config.data.reference else None
+    return listing, open_dataset(listing, card, config.preprocess, config.data.hints(), reference)
 
 
 def open_dataset(
     listing: Listing, card: Card, settings: Preprocess, hints: Hints, reference: Path | None = None
 ) -> Dataset:
-    """A given `reference` replaces all labels. One in the folders labels only the unlabelled."""
-    tables = {
-        path: read_reference(path) for path in ([reference] if reference else listing.references)
-    }
+    listed = look_up(listing, reference and reference.absolute(), not card.has_own_numbers)
     prepared = prepare(listing, settings, hints)
-
-    def listed(name: str) -> Iterator[tuple[str, ...]]:
-        path = listing.records[name]
-        for place in sorted(tables, key=lambda place: place.parent != path.parent):
-            # A name that several records share means only the one beside the table.
-            key = path.stem if place.parent == path.parent and name not in tables[place] else name
-            if key in tables[place]:
-                yield tables[place][key]
-
-    labels = {
-        entry.id: entry.labels if entry.labels and not reference else next(listed(entry.id), ())
-        for entry in prepared.entries
-    }
-    present = {*listing.records, *(path.stem for path in listing.records.values())}
-    absent = {
-        name: Skipped(name, printable(f"{place} lists it, but there is no such record"))
-        for place, table in tables.items()
-        for name in table
-        if name not in present
-    }
+    entries, labels, negative, parts = {}, {}, {}, {}
+    for entry in prepared.entries:
+        row = combine(listed.rows[entry.id], entry.labels)
+        facts: dict[str, Any] = row.person()
+        entries[entry.id] = _doubting_patient(dataclasses.replace(entry, **facts))
+        labels[entry.id], negative[entry.id] = row.labels or (), row.negative
+        if row.split:
+            parts[entry.id] = row.split
+    try:
+        card = with_found_classes(card, labels.values())
+    except EcgjaxError as error:
+        raise naming(listing, error) from None
     to_classes = LabelMap(card)
     return Dataset(
         source=prepared.source,
-        entries={entry.id: entry for entry in prepared.entries},
+        card=card,
+        entries=entries,
         classes={name: to_classes(given) for name, given in labels.items()},
         labels=labels,
-        skipped=[*prepared.skipped, *absent.values()],
+        labelled=frozenset(
+            n for n, given in labels.items() if to_classes.scores(given, negative[n])
+        ),
+        ineligible={
+            n: why for n, e in entries.items() if (why := _objection(e, card, settings.fs))
+        },
+        parts=parts,
+        skipped=[*prepared.skipped, *{item.record: item for item in listed.absent}.values()],
+        warnings=listed.warnings,
+        has_table_labels=any(
+            found.row.labels is not None for rows in listed.rows.values() for found in rows
+        ),
     )
+
+
+def _doubting_patient(entry: Entry) -> Entry:
+    name = entry.id.rpartition("/")[2]
+    if entry.patient or not (CHALLENGE_NAME.fullmatch(name) or NATIVE_NAME.fullmatch(name)):
+        return entry
+    doubt = "without ptbxl_database.csv, one PTB-XL patient may be on both sides of a split"
+    return dataclasses.replace(entry, warnings=(*entry.warnings, doubt))
+
+
+def _objection(entry: Entry, card: Card, fs: float) -> str | None:
+    if entry.samples < round(card.min_duration_s * fs):
+        return f"shorter than the card's {card.min_duration_s:g} s"
+    return "no valid age, which the card needs" if card.needs_age and entry.age is None else None

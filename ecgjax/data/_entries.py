@@ -11,7 +11,7 @@ from ecgjax._files import printable
 from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.io._read import read_file
 from ecgjax.io._record import Record
-from ecgjax.signal._preprocess import condition
+from ecgjax.signal._preprocess import condition, lead_warnings
 
 _PLAUSIBLE_MV = (0.02, 100)  # of the liveliest lead, peak to peak
 
@@ -44,7 +44,7 @@ def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Out
         signal = condition(record, settings)
     except EcgjaxError as error:
         return Skipped(name, printable(str(naming(path, error))))
-    warnings = list(record.warnings)
+    warnings = [*record.warnings, *lead_warnings(record, settings)]
     if not _PLAUSIBLE_MV[0] <= np.ptp(signal, axis=0).max() <= _PLAUSIBLE_MV[1]:
         warnings.append("the amplitude is implausible for mV")
     entry = Entry(

@@ -11,15 +11,17 @@ from pathlib import Path
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable
 from ecgjax.io._header import read_header
-from ecgjax.io._read import SUFFIXES
-from ecgjax.io._reference import REFERENCE_NAMES
+from ecgjax.io._hefei import is_hefei_record
+from ecgjax.io._lookup import is_table
+from ecgjax.io._ptbxl import NATIVE_NAME
+from ecgjax.io._table import SUFFIXES
 
 
 @dataclass(frozen=True)
 class Listing:
     folders: tuple[Path, ...]
     records: dict[str, Path]  # by id, in natural order
-    references: tuple[Path, ...]
+    tables: tuple[Path, ...]  # of labels
     stamp: str  # changes whenever a file beside a record does
 
     def __str__(self) -> str:
@@ -35,20 +37,23 @@ def list_records(paths: Sequence[Path]) -> Listing:
             raise EcgjaxError(f"{folder}: {cause}; give --data a folder of ECG records")
 
     found: list[Path] = []
-    references: list[Path] = []
+    tables: list[Path] = []
     stamp = hashlib.sha256()
     seen: set[Path] = set()
     for files in (files for folder in folders for files in _walk(folder, seen)):
-        references += [file for file in files if file.name in REFERENCE_NAMES]
+        tables += [file for file in files if is_table(file)]
         if records := _records_among(files):
             found += records
             for file in files:
                 stamp.update(_stamp(file))
 
-    listing = Listing(folders, _by_id(found), tuple(references), stamp.hexdigest())
+    listing = Listing(
+        folders, _by_id(_without_coarse_twins(found)), tuple(tables), stamp.hexdigest()
+    )
     if not found:
         raise EcgjaxError(
-            f"{listing}: no usable records; expected WFDB (.hea) or CPSC2018 (.mat) files"
+            f"{listing}: no usable records; expected WFDB (.hea), CPSC2018 (.mat) or Hefei (.txt) "
+            "files"
         )
     return listing
 
@@ -80,8 +85,19 @@ def _records_among(files: list[Path]) -> list[Path]:
     headers = [file for file in known if file.suffix.lower() == ".hea"]
     stems = {header.stem for header in headers}
     alone = [file for file in known if file.stem not in stems]
+    alone = [file for file in alone if file.suffix.lower() != ".txt" or is_hefei_record(file)]
     claimed = {name for header in headers for name in _signal_files(header)} if alone else set()
     return headers + [file for file in alone if file.name not in claimed]
+
+
+def _without_coarse_twins(records: list[Path]) -> list[Path]:
+    """PTB-XL has each record at 500 Hz and at 100 Hz, and it must not count twice."""
+    fine = {
+        path.stem[:-3]
+        for path in records
+        if NATIVE_NAME.fullmatch(path.stem) and path.stem[-2] == "h"
+    }
+    return [path for path in records if not (path.stem.endswith("_lr") and path.stem[:-3] in fine)]
 
 
 def _signal_files(header: Path) -> list[str]:
@@ -102,10 +118,10 @@ def _by_id(paths: list[Path]) -> dict[str, Path]:
             twin_beside = depth >= len(path.parts)
             ids[path] = path.name if twin_beside else "/".join((*path.parts[-depth:-1], path.stem))
     return {
-        printable(ids[path]): path for path in sorted(paths, key=lambda path: _natural(ids[path]))
+        printable(ids[path]): path for path in sorted(paths, key=lambda path: natural(ids[path]))
     }
 
 
-def _natural(name: str) -> list[str | int]:
+def natural(name: str) -> list[str | int]:
     """Sorts A2 before A10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

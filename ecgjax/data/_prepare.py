@@ -30,6 +30,7 @@ class _Index(BaseModel):
     shard_bytes: int
     entries: list[Entry]  # in the source's order
     skipped: list[Skipped]
+    derives_limb_leads: bool = False  # if not, it skipped records that can now be read
 
 
 class Prepared:
@@ -45,6 +46,7 @@ def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
         str(listing),
         settings.model_dump(include={"leads", "fs", "band_hz"}),
         hints.model_dump(),
+        *(["missing leads are zero"] if settings.missing_leads == "zero" else []),
     ]
     folder = cache_folder() / "prepared" / hashlib.sha256(json.dumps(key).encode()).hexdigest()[:20]
     folder.parent.mkdir(parents=True, exist_ok=True)
@@ -66,6 +68,10 @@ def _open(folder: Path, listing: Listing) -> Prepared | None:
     try:
         index = _Index.model_validate_json((folder / "index.json").read_bytes())
         if (index.stamp, index.shard_bytes) != (listing.stamp, (folder / SHARD).stat().st_size):
+            return None
+        held = {entry.id for entry in index.entries} | {item.record for item in index.skipped}
+        lacked_leads = any("missing (it has" in item.reason for item in index.skipped)
+        if held != listing.records.keys() or (lacked_leads and not index.derives_limb_leads):
             return None
         return Prepared(folder, index)
     except Exception:  # whatever is wrong with a cache, the remedy is to build it again
@@ -97,6 +103,7 @@ def _build(folder: Path, listing: Listing, settings: Preprocess, hints: Hints) -
         shard_bytes=(folder / SHARD).stat().st_size,
         entries=entries,
         skipped=skipped,
+        derives_limb_leads=True,
     )
     write_text(folder / "index.json", index.model_dump_json())  # last: it marks the source complete
     return index

@@ -11,8 +11,14 @@ from scipy.sparse.csgraph import connected_components
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Split
 from ecgjax.data._entries import Entry
+from ecgjax.data._labels import Classes
 
 PARTS = ("train", "validation", "test")
+_PART_NAMES = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("validation", "val", "valid", "validate", "dev"), "validation"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
 
 
 def patients_of(entries: Sequence[Entry]) -> np.ndarray:
@@ -29,9 +35,20 @@ def patients_of(entries: Sequence[Entry]) -> np.ndarray:
 
 
 def split_records(
-    entries: Sequence[Entry], targets: Mapping[str, int], rule: Split
+    entries: Sequence[Entry],
+    targets: Mapping[str, int],
+    rule: Split,
+    given: Mapping[str, str] | None = None,
+    spread: Mapping[str, Classes] | None = None,
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """The ids of each part, and a note for every fallback that was taken."""
+    """The ids of each part, and a note for every fallback that was taken.
+
+    Args:
+        targets: the class that each record is stratified by.
+        given: the parts that a table names. A patient that it puts in several stays in the last
+            of them, and their other records are in no part.
+        spread: each record's classes, if the test part is to have all that it can.
+    """
     patient_of = dict(zip((entry.id for entry in entries), patients_of(entries), strict=True))
     records = defaultdict(list)
     for name, patient in patient_of.items():
@@ -40,6 +57,10 @@ def split_records(
         patient: Counter(targets[name] for name in names).most_common(1)[0][0]
         for patient, names in records.items()
     }
+    named = {n: _part_named(n, text) for n, text in (given or {}).items() if n in patient_of}
+    if rule.folds:  # the folds take the place of a given validation part
+        named = {name: part if part == "test" else "train" for name, part in named.items()}
+    fixed = {patient_of[n]: named[n] for n in sorted(named, key=lambda n: PARTS.index(named[n]))}
 
     # By class, and shuffled within each: evenly spaced picks from this order are stratified,
     # even for classes too rare for scikit-learn's splitters. A hash is stable across versions.
@@ -48,35 +69,77 @@ def split_records(
         return stratum[patient], hashlib.sha256(text.encode(errors="replace")).digest()
 
     order = sorted(records, key=place)
+    free = [patient for patient in order if patient not in fixed]
+    first = [name for name, patient in patient_of.items() if patient not in fixed]
     notes = []
-    if rule.test_first and len(entries) >= 2 * rule.test_first:
-        test = {patient_of[entry.id] for entry in entries[: rule.test_first]}
+    if rule.test_first and len(first) >= 2 * rule.test_first:
+        test = {patient_of[name] for name in first[: rule.test_first]}
     else:
-        test = _pick(order, stratum, rule.test * len(order))
-        if rule.test_first:
+        test = _pick(free, stratum, rule.test * len(free))
+        if spread and test:
+            test = _cover(test, {p: {c for n in records[p] for c in spread[n]} for p in free})
+        if rule.test_first and free:
             notes.append(
                 f"split.test_first = {rule.test_first} needs at least {2 * rule.test_first} "
-                f"records and there are {len(entries)}, so the test part is a stratified "
+                f"records and there are {len(first)}, so the test part is a stratified "
                 f"{rule.test:.0%} of the patients instead (split.test)"
             )
+    test |= {patient for patient, part in fixed.items() if part == "test"}
 
     rest = [patient for patient in order if patient not in test]
-    if len(rest) < max(rule.folds, 2):
-        goal = f"{rule.folds} folds; add records or set split.folds=0"
-        raise EcgjaxError(
-            f"{len(order)} labelled patients leave {len(rest)} beside the test part, too few for "
-            + (goal if rule.folds else "training and validation; add records")
-        )
-    if rule.folds:
-        validation = set(rest[rule.fold :: rule.folds])
-    else:
-        validation = _pick(rest, stratum, rule.validation * len(order))
-
+    validation = _validation(rest, len(order), fixed, stratum, rule)
     parts: dict[str, list[str]] = {part: [] for part in PARTS}
     for name, patient in patient_of.items():
         part = "test" if patient in test else "validation" if patient in validation else "train"
-        parts[part].append(name)
+        if named.get(name, fixed.get(patient)) == fixed.get(patient):
+            parts[part].append(name)
     return parts, notes
+
+
+def _part_named(record: str, text: str) -> str:
+    if text.lower() not in _PART_NAMES:
+        raise EcgjaxError(
+            f"the table's split for {record} is '{text}'; write train, validation or test, or "
+            "set split.given=false"
+        )
+    return _PART_NAMES[text.lower()]
+
+
+def _validation(
+    rest: Sequence[int],
+    patients: int,
+    fixed: Mapping[int, str],
+    stratum: Mapping[int, int],
+    rule: Split,
+) -> set[int]:
+    if len(rest) < max(rule.folds, 2):
+        goal = f"{rule.folds} folds; add records or set split.folds=0"
+        raise EcgjaxError(
+            f"{patients} labelled patients leave {len(rest)} beside the test part, too few for "
+            + (goal if rule.folds else "training and validation; add records")
+        )
+    if rule.folds:
+        return set(rest[rule.fold :: rule.folds])
+    named = {patient for patient, part in fixed.items() if part == "validation"}
+    if not named:
+        return _pick(rest, stratum, rule.validation * (len(rest) if fixed else patients))
+    if len(named) == len(rest):
+        raise EcgjaxError("the table's split leaves no patient to train on; mark some as train")
+    free = [patient for patient in rest if patient not in fixed]
+    return named | _pick(free, stratum, rule.validation * (patients - len(fixed)))
+
+
+def _cover(test: set[int], classes: Mapping[int, set[int]]) -> set[int]:
+    """Add a patient for each class that `test` lacks, but never a class's last one outside it."""
+    test = set(test)
+    outside = Counter(c for patient, own in classes.items() if patient not in test for c in own)
+    covered = {c for patient in test for c in classes[patient]}
+    for patient, own in classes.items():
+        if own - covered and all(outside[c] > 1 for c in own):
+            test.add(patient)
+            covered |= own
+            outside.subtract(own)
+    return test
 
 
 def _pick(order: Sequence[int], stratum: Mapping[int, int], wanted: float) -> set[int]:

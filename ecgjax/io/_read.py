@@ -1,6 +1,5 @@
 """The one way in: a path to a Record."""
 
-import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,11 +7,10 @@ from pathlib import Path
 from ecgjax._errors import EcgjaxError, brief, naming
 from ecgjax.config._schema import Hints, validate
 from ecgjax.io._cpsc import read_cpsc
+from ecgjax.io._hefei import read_hefei
+from ecgjax.io._lookup import with_table_facts
 from ecgjax.io._record import Record, millivolts_per
-from ecgjax.io._reference import reference_in
 from ecgjax.io._wfdb import read_wfdb
-
-SUFFIXES = (".hea", ".mat", ".dat")
 
 
 def read_record(
@@ -21,10 +19,11 @@ def read_record(
     units: str | None = None,
     leads: Sequence[str] | str | None = None,
 ) -> Record:
-    """Read a WFDB record (by either file's name, or without a suffix) or a CPSC2018 `.mat`.
+    """Read a WFDB record (by either file's name, or without a suffix), a CPSC2018 `.mat` or a
+    Hefei `.txt`.
 
-    `fs`, `units` and `leads` are for files that do not state them. A record without labels of its
-    own takes them from a `REFERENCE.csv` beside it. docs/data.md describes the formats.
+    `fs`, `units` and `leads` are for files that do not state them. A label table in or above its
+    folder adds labels, age, sex and patient. docs/data.md describes the formats and tables.
 
     Raises:
         EcgjaxError: the file is missing or damaged, or contradicts an argument.
@@ -39,10 +38,7 @@ def read_record(
     (250.0, ('aVR',), [[0.0], [0.5]])
     """
     file = _locate(Path(path).expanduser())
-    record = read_file(file, make_hints(fs, units, leads))
-    if record.labels:
-        return record
-    return dataclasses.replace(record, labels=reference_in(file.parent).get(record.name, ()))
+    return with_table_facts(read_file(file, make_hints(fs, units, leads)), file)
 
 
 def make_hints(fs: float | None, units: str | None, leads: Sequence[str] | str | None) -> Hints:
@@ -60,9 +56,13 @@ def read_file(path: Path, hints: Hints) -> Record:
                 return read_wfdb(path, hints)
             case ".mat":
                 return read_cpsc(path, hints)
+            case ".txt":
+                return read_hefei(path, hints)
             case ".dat":
                 raise EcgjaxError(f"has no header; put {path.stem}.hea beside it")
-        raise EcgjaxError("is not in a format that we read; give a WFDB record or a CPSC2018 .mat")
+        raise EcgjaxError(
+            "is not in a format that we read; give a WFDB record, a CPSC2018 .mat or a Hefei .txt"
+        )
     except EcgjaxError as error:
         raise naming(path, error) from None
     except (OSError, OverflowError) as error:

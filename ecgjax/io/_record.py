@@ -23,6 +23,8 @@ _SEXES = {
     "f": "female",
     "female": "female",
     "1": "female",
+    "男": "male",
+    "女": "female",
 }
 
 
@@ -62,8 +64,8 @@ class Record:
             "signal": np.ascontiguousarray(self.signal, np.float32),
             "fs": float(self.fs),
             "leads": tuple(canonical_lead(lead) for lead in _as_tuple(self.leads)),
-            "age": _parse_age(self.age),
-            "sex": _SEXES.get(str(self.sex).strip().lower()),
+            "age": parse_age(self.age),
+            "sex": parse_sex(self.sex),
             "labels": _as_tuple(self.labels),
             "warnings": tuple(self.warnings),
         }
@@ -87,7 +89,11 @@ def _as_tuple(names: Sequence[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def _parse_age(value: object) -> float | None:
+def parse_sex(value: object) -> str | None:
+    return _SEXES.get(str(value).strip().lower())
+
+
+def parse_age(value: object) -> float | None:
     try:
         age = float(str(value).replace(",", "."))
     except ValueError:
