@@ -2,6 +2,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from sklearn.utils.class_weight import compute_sample_weight
 
 from ecgjax.config._recipes import load_recipe
 from ecgjax.config._schema import Hints
@@ -9,6 +10,7 @@ from ecgjax.data._augment import add_noise, scale_leads, translate
 from ecgjax.data._batches import TrainingBatches
 from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._folders import list_records
+from ecgjax.data._targets import Targets
 from ecgjax.signal._preprocess import Slicer
 
 
@@ -108,3 +110,51 @@ def test_lead_gains_and_dropout():
     assert np.mean(factors == 0) == pytest.approx(0.25, abs=0.01)
     assert np.percentile(factors[factors > 0], [0, 50, 100]) == pytest.approx([0.5, 1, 2], abs=0.02)
     assert all(scale_leads(np.ones((1, 2)), 1, 0.9, rng).any() for _ in range(100))
+
+
+def test_balancing_draws_the_classes_equally_and_each_record_in_turn(unseen):
+    settings = "data.card=normal_abnormal", "train.batch_size=1", "preprocess.slicing=first"
+    plain = "augment.shift=0", "augment.noise=0"
+    batches, dataset, _ = pipeline(unseen, *settings, *plain, "train.balance=true")
+    sizes = Counter(classes[0] for classes in dataset.classes.values())
+    assert sizes[1] > 4 * sizes[0]
+    drawn = [(b["label"].item(), b["signal"].tobytes()) for b in batches.between(0, 2 * sizes[1])]
+    assert Counter(label for label, _ in drawn) == {0: sizes[1], 1: sizes[1]}
+    assert len(set(drawn)) == len(dataset.entries)
+
+    noisy = signals(unseen, 0, 40, *settings, "train.balance=true")
+    assert len({row.tobytes() for row in noisy}) == 40
+    np.testing.assert_array_equal(
+        signals(unseen, 9, 20, *settings, "train.balance=true"), noisy[9:20]
+    )
+
+
+def test_class_weights():
+    def weights(card, rule, truth):
+        config, card = load_recipe("demo", [f"data.card={card}", f"train.class_weights={rule}"])
+        return np.array([Targets(truth, config.train, card)(row)["weight"] for row in truth])
+
+    truth = [(0,), (0,), (0,), (1,)]
+    np.testing.assert_allclose(weights("ccdd", "[1,3]", truth), np.array([1, 1, 1, 3]) / 1.5)
+    expected = compute_sample_weight("balanced", [0, 0, 0, 1])
+    np.testing.assert_allclose(weights("ccdd", "inverse", truth), expected, rtol=1e-6)
+    by_log = 1 / np.log([20, 8, 3, 3, 3])
+    several = weights("ptbxl", "inverse_log", [(0, 1)] * 8 + [(0,)] * 12 + [(2,)])
+    np.testing.assert_allclose(several[0], by_log / by_log.mean(), rtol=1e-6)
+
+
+def test_subsets_of_leads_look_like_files_with_only_those(unseen):
+    quiet = "augment.noise=0", "preprocess.missing_leads=zero", "preprocess.normalize=none"
+    rows = np.concatenate(signals(unseen, 0, 60, *quiet, "augment.lead_subsets=1"))
+    live = rows.any(axis=1)
+    assert set(live[:, :6].sum(axis=1)) == {0, 1, 6}
+    assert set(live[:, 6:].sum(axis=1)) == set(range(7))
+    assert live.any(axis=1).all()
+
+
+def test_erased_leads_stay_flat_under_noise_and_offsets(unseen):
+    changes = "preprocess.erase=[aVL,V1]", "preprocess.normalize=none", "augment.offset=0.5"
+    rows = np.concatenate(signals(unseen, 0, 10, *changes))
+    assert np.flatnonzero(~rows.any(axis=(0, 1))).tolist() == [4, 6]
+    shifts = rows[..., 0].mean(axis=1)
+    assert -0.55 < shifts.min() < -0.3 < 0.3 < shifts.max() < 0.55

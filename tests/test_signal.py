@@ -1,8 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 from helpers import LEADS, counts
 
 from ecgjax import EcgjaxError, Record
+from ecgjax.config._recipes import load_recipe
 from ecgjax.config._schema import Preprocess
 from ecgjax.signal._filters import band_pass, fill_gaps, resample
 from ecgjax.signal._preprocess import Slicer, condition
@@ -82,3 +85,46 @@ def test_leads_are_matched_by_name():
 def test_unusable_records(record, message):
     with pytest.raises(EcgjaxError, match=message):
         condition(record, Preprocess())
+
+
+@pytest.mark.parametrize("samples", [1000, 2049, 5000, 9001, 12 * 2048, 30_000])
+def test_a_block_has_the_papers_overlap(samples):
+    settings = Preprocess(slicing="block", slice_length=2048, normalize="none")
+    signal = np.tile(np.arange(1, samples + 1, dtype=np.float32)[:, None], 12)
+    slicer = Slicer(signal, settings)
+    (block,) = map(slicer.at, slicer.starts)
+    overlap = np.clip((12 * 2048 - samples) // 11, 0, 2048)
+    expected = np.arange(1, 2049)[:, None] + np.arange(12) * (2048 - overlap)
+    assert block.shape == (2048, 12, 12)
+    np.testing.assert_array_equal(block[:, 5], np.where(expected <= samples, expected, 0))
+    assert block.max() == min(samples, 12 * 2048)
+
+
+def test_the_lead_cnn_sees_1700_centred_samples_after_the_first_25():
+    signal = np.random.default_rng(0).standard_normal((2000, 8), np.float32) + 3
+    slicer = Slicer(signal, load_recipe("ccdd_lcnn")[0].preprocess)
+    (piece,) = map(slicer.at, slicer.starts)
+    np.testing.assert_allclose(piece, signal[25:1725] - signal[25:1725].mean(axis=0), atol=1e-6)
+
+
+@pytest.mark.parametrize("pair", list(itertools.combinations(range(6), 2)))
+def test_any_two_limb_leads_give_the_others(pair):
+    right, left, foot = np.random.default_rng(0).normal(size=(3, 500))
+    limbs = [left - right, foot - right, foot - left]
+    limbs += [right - (left + foot) / 2, left - (right + foot) / 2, foot - (right + left) / 2]
+    limbs = np.array(limbs).T
+    record = Record(limbs[:, pair], 500, [LEADS[i] for i in pair])
+    derived = condition(record, Preprocess(leads=LEADS[:6], band_hz=(0, 0)))
+    np.testing.assert_allclose(derived, limbs, atol=1e-5)
+
+
+def test_missing_leads_are_flat_only_on_request_and_leave_the_scale_alone():
+    signal = np.random.default_rng(0).normal(size=(900, 1))
+    record, settings = Record(signal, 500, ["V2"]), Preprocess(normalize="zscore", slice_length=900)
+    with pytest.raises(EcgjaxError, match="missing_leads=zero"):
+        condition(record, settings)
+    settings = settings.model_copy(update={"missing_leads": "zero"})
+    piece = Slicer(condition(record, settings), settings).at(0)
+    np.testing.assert_allclose(piece.std(axis=0), np.eye(12)[7], atol=1e-5)
+    with pytest.raises(EcgjaxError, match="are missing"):
+        condition(Record(signal, 500, ["MLII"]), settings)

@@ -1,8 +1,11 @@
-"""Start-point translation and noise injection (Jin and Dong, 2015), and random lead gains."""
+"""Start-point translation and noise injection (Jin and Dong, 2015), and changes to whole leads."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ecgjax.config._schema import Augment
+from ecgjax.signal._limbs import reduce_to
 
 _WHITE_MV = 0.1
 _SINES = ((0.1, (0.0, 0.2)), (0.15, (45.0, 90.0)))  # largest amplitude in mV, and band in Hz
@@ -54,12 +57,22 @@ def scale_leads(
     return signal * factors.astype(np.float32)
 
 
+def random_subset(signal: np.ndarray, leads: Sequence[str], rng: np.random.Generator) -> np.ndarray:
+    """The record as if only some of its leads had been taken. Every number of them is as likely."""
+    live = [leads[column] for column in np.flatnonzero(signal.any(axis=0)).tolist()]
+    kept = rng.permutation(live)[: rng.integers(1, max(len(live), 1), endpoint=True)]
+    return reduce_to(signal, leads, kept.tolist())
+
+
 def perturb(
     signal: np.ndarray, fs: float, settings: Augment, rng: np.random.Generator
 ) -> np.ndarray:
     """Every change of amplitude that the recipe asks for. A dropped lead is flat, not noisy."""
     if settings.noise:
         signal = add_noise(signal, fs, settings.noise, rng)
+    if settings.offset:
+        shifts = 2 * rng.random(signal.shape[1], np.float32) - 1
+        signal = signal + settings.offset * shifts
     if settings.lead_gain > 1 or settings.lead_dropout:
         signal = scale_leads(signal, settings.lead_gain, settings.lead_dropout, rng)
     return signal

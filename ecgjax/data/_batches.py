@@ -1,6 +1,7 @@
 """Batches of slices: shuffled and augmented for training, in order for prediction."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -9,12 +10,13 @@ import grain
 import numpy as np
 
 from ecgjax.config._schema import Config, Preprocess
-from ecgjax.data._augment import perturb, translate
+from ecgjax.data._augment import perturb, random_subset, translate
 from ecgjax.data._dataset import Dataset
-from ecgjax.signal._preprocess import Slicer
-from ecgjax.signal._slices import slice_starts
+from ecgjax.data._labels import strata
+from ecgjax.data._targets import Targets
+from ecgjax.signal._preprocess import Slicer, example_starts
 
-Batch = dict[str, np.ndarray]  # signal (batch, time, lead), meta (batch, 2), label (batch,)
+Batch = dict[str, np.ndarray]  # see `ecgjax.training.make_step`
 
 
 class TrainingBatches:
@@ -27,31 +29,33 @@ class TrainingBatches:
         self, dataset: Dataset, names: Sequence[str], config: Config, host: int = 0, hosts: int = 1
     ) -> None:
         self._dataset, self._config, self._host, self._hosts = dataset, config, host, hosts
-        rule = config.preprocess.slice_length, config.preprocess.slicing
-        slices = [
-            (name, start)
-            for name in names
-            for start in slice_starts(dataset.entries[name].samples, *rule)
+        classes = {name: dataset.classes[name] for name in names}
+        self._targets = Targets(list(classes.values()), config.train, dataset.card)
+        stratum = strata(classes, dataset.card.multilabel)
+        pools: dict[int, list] = defaultdict(list)  # one, or one per class to draw from in turn
+        for name in names:
+            starts = example_starts(dataset.entries[name].samples, config.preprocess)
+            pools[stratum[name] if config.train.balance else 0] += [(name, s) for s in starts]
+        self.steps_per_epoch = -(-sum(map(len, pools.values())) // config.train.batch_size)
+        streams = [
+            grain.MapDataset.source(pool).seed(config.seed).shuffle().repeat()
+            for _, pool in sorted(pools.items())
         ]
-        self.steps_per_epoch = -(-len(slices) // config.train.batch_size)
-        self._examples = (
-            grain.MapDataset.source(slices)
-            .seed(config.seed)
-            .shuffle()
-            .repeat()
-            .random_map(self._example)
-        )
+        slices = grain.MapDataset.mix(streams) if config.train.balance else streams[0]
+        self._examples = slices.random_map(self._example)
 
     def _example(self, item: tuple[str, int], rng: np.random.Generator) -> Batch:
         name, start = item
         settings, augment = self._config.preprocess, self._config.augment
         signal, meta = self._dataset.read(name)
+        if augment.lead_subsets and rng.random() < augment.lead_subsets:
+            signal = random_subset(signal, settings.leads, rng)
         start = translate(start, augment.shift, len(signal), settings.slice_length, rng)
         change = partial(perturb, fs=settings.fs, settings=augment, rng=rng)
         return {
             "signal": Slicer(signal, settings).at(start, change),
             "meta": meta,
-            "label": np.array(self._dataset.classes[name][0], np.int32),
+            **self._targets(self._dataset.classes[name]),
         }
 
     def between(self, first_step: int, last_step: int) -> grain.DatasetIterator:

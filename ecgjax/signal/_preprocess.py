@@ -1,6 +1,6 @@
 """The one path from a Record to a network's input, shared by training and prediction."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float32
@@ -9,28 +9,37 @@ from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Preprocess
 from ecgjax.io._record import Record
 from ecgjax.signal._filters import band_pass, fill_gaps, resample
-from ecgjax.signal._slices import cut, slice_starts
+from ecgjax.signal._limbs import arrange, lacking
+from ecgjax.signal._slices import block_hop, cut, slice_starts
 
 _RATES_HZ = (10, 100_000)
 _LARGEST_MV = 1e9  # well above any mistake of units, well below float32 overflow when squared
 
 
-def select_leads(record: Record, leads: Sequence[str]) -> Float32[np.ndarray, "time lead"]:
+def select_leads(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time lead"]:
+    """A limb lead that the record lacks is derived from two others."""
     have = list(record.leads)
-    if missing := [lead for lead in leads if lead not in have]:
+    if doubled := [lead for lead in settings.leads if have.count(lead) > 1]:
+        raise EcgjaxError(f"two signals are named {doubled[0]}; correct the header")
+    missing = lacking(have, settings.leads)
+    if missing and (settings.missing_leads == "refuse" or len(missing) == len(settings.leads)):
         subject = f"leads {', '.join(missing)} are" if missing[1:] else f"lead {missing[0]} is"
         raise EcgjaxError(
             f"{subject} missing (it has {', '.join(have)}); train with preprocess.leads set to "
-            "those you have, or name unnamed ones with --leads"
+            "those you have or with preprocess.missing_leads=zero, or name unnamed ones with "
+            "--leads"
         )
-    if doubled := [lead for lead in leads if have.count(lead) > 1]:
-        raise EcgjaxError(f"two signals are named {doubled[0]}; correct the header")
-    return record.signal[:, [have.index(lead) for lead in leads]]
+    return arrange(record.signal, have, settings.leads)
+
+
+def lead_warnings(record: Record, settings: Preprocess) -> list[str]:
+    missing = lacking(record.leads, settings.leads)
+    return [f"missing leads count as flat ({', '.join(missing)})"] if missing else []
 
 
 def condition(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time lead"]:
     """The wanted leads without gaps, at the wanted rate and band, still in mV."""
-    signal = fill_gaps(select_leads(record, settings.leads))
+    signal = fill_gaps(select_leads(record, settings))
     if not _RATES_HZ[0] <= record.fs <= _RATES_HZ[1]:
         raise EcgjaxError(f"{record.fs:g} Hz is not the rate of an ECG; correct it")
     if np.abs(signal).max() > _LARGEST_MV:
@@ -47,24 +56,58 @@ def encode_meta(age: float | None, sex: str | None) -> Float32[np.ndarray, "2"]:
     return np.array([0 if age is None else (age - 60) / 20, sign], np.float32)
 
 
+def input_shape(settings: Preprocess) -> tuple[int, ...]:
+    """Of one example: (time, lead), or a Block's (time, lead, slice)."""
+    plane = settings.slice_length, len(settings.leads)
+    return (*plane, settings.block_slices) if settings.slicing == "block" else plane
+
+
+def example_starts(samples: int, settings: Preprocess) -> list[int]:
+    """A record that ends before `skip` is not skipped into."""
+    skip = settings.skip if samples > settings.skip else 0
+    starts = slice_starts(samples - skip, settings.slice_length, settings.slicing)
+    return [skip + start for start in starts]
+
+
 class Slicer:
-    """Normalised slices of one conditioned record. The scale is the whole record's."""
+    """Normalised examples of one conditioned record. The scale is the whole record's.
+
+    Where leads may be erased or missing, flat ones stay flat and have no part in the scale.
+    """
 
     def __init__(self, signal: Float32[np.ndarray, "time lead"], settings: Preprocess) -> None:
-        self.starts = slice_starts(len(signal), settings.slice_length, settings.slicing)
-        self._signal, self._length = signal, settings.slice_length
+        self.starts = example_starts(len(signal), settings)
+        self._live = None
+        if settings.erase or settings.missing_leads == "zero":
+            self._live = signal.any(axis=0) & ~np.isin(settings.leads, settings.erase)
+        self._signal, self._settings = signal, settings
+        live = signal if self._live is None or not self._live.any() else signal[:, self._live]
         self._centre, spread = 0.0, 1.0
         if settings.normalize == "minmax":
-            low, high = float(signal.min()), float(signal.max())
+            low, high = float(live.min()), float(live.max())
             self._centre, spread = (low + high) / 2, (high - low) / 6
         elif settings.normalize == "zscore":
-            self._centre, spread = float(signal.mean()), float(signal.std())
+            self._centre, spread = float(live.mean()), float(live.std())
         self._spread = max(spread, 1e-6)
 
     def at(
         self, start: int, augment: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> Float32[np.ndarray, "length lead *slice"]:
+        """One example. `augment` sees it in mV; padding is added last, so it stays zero."""
+        length, slices = self._settings.slice_length, self._settings.block_slices
+        if self._settings.slicing != "block":
+            return self._span(start, length, augment)
+        hop = block_hop(len(self._signal) - start, length, slices)
+        span = self._span(start, length + hop * (slices - 1), augment)
+        return np.stack([span[index * hop :][:length] for index in range(slices)], axis=2)
+
+    def _span(
+        self, start: int, length: int, augment: Callable[[np.ndarray], np.ndarray] | None
     ) -> Float32[np.ndarray, "length lead"]:
-        """One slice. `augment` sees it in mV; padding is added last, so it stays zero."""
-        piece, padding = cut(self._signal, start, self._length)
-        piece = ((augment(piece) if augment else piece) - self._centre) / self._spread
+        piece, padding = cut(self._signal, start, length)
+        piece = augment(piece) if augment else piece
+        piece = piece if self._live is None else piece * self._live
+        if self._settings.normalize == "center":
+            piece = piece - piece.mean(axis=0)
+        piece = (piece - self._centre) / self._spread
         return np.pad(piece, (padding, (0, 0))) if any(padding) else piece

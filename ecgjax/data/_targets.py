@@ -1,0 +1,49 @@
+"""What the loss is given for each training record: its label, and how much that weighs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Train
+from ecgjax.data._labels import Classes, membership
+
+_LEAST_COUNT = 3  # below it, 1 / ln(count) is above 1, or infinite
+
+
+def check_class_weights(settings: Train, card: Card) -> None:
+    given = settings.class_weights
+    if not isinstance(given, str) and len(given) != len(card.classes):
+        raise EcgjaxError(
+            f"train.class_weights has {len(given)} numbers for the {len(card.classes)} classes "
+            f"{some(list(card.classes), 9)}; give one for each, in that order"
+        )
+
+
+class Targets:
+    """Weights come from the training records' counts, and average 1, to leave the rate alone."""
+
+    def __init__(self, truth: Sequence[Classes], settings: Train, card: Card) -> None:
+        self._count, self._multilabel = len(card.classes), card.multilabel
+        counted = truth if card.multilabel else [classes[:1] for classes in truth]
+        counts = membership(counted, self._count).sum(axis=0)
+        self._weights = None
+        if settings.class_weights != "none":
+            if settings.class_weights == "inverse_log":
+                weights = 1 / np.log(np.maximum(counts, _LEAST_COUNT))
+            elif settings.class_weights == "inverse":
+                weights = 1 / np.maximum(counts, 1)
+            else:
+                weights = np.array(settings.class_weights)
+            mean = np.average(weights, weights=None if card.multilabel else counts)
+            self._weights = (weights / mean).astype(np.float32)
+
+    def __call__(self, classes: Classes) -> dict[str, np.ndarray]:
+        if self._multilabel:
+            target = {"label": membership([classes], self._count)[0].astype(np.float32)}
+        else:
+            target = {"label": np.array(classes[0], np.int32)}
+        if self._weights is not None:
+            target["weight"] = self._weights if self._multilabel else self._weights[classes[0]]
+        return target

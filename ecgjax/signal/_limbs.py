@@ -1,0 +1,61 @@
+"""Leads by name. The six limb leads lie in one plane, so any two give the other four."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from jaxtyping import Float32
+
+# Each as a sum of I and II: Einthoven's law and Goldberger's equations.
+_FROM_I_AND_II = {
+    "I": (1.0, 0.0),
+    "II": (0.0, 1.0),
+    "III": (-1.0, 1.0),
+    "aVR": (-0.5, -0.5),
+    "aVL": (1.0, -0.5),
+    "aVF": (-0.5, 1.0),
+}
+
+
+def _basis(have: Collection[str]) -> list[str]:
+    """The two limb leads to derive from: I and II, which are what devices record, if possible."""
+    limbs = [lead for lead in _FROM_I_AND_II if lead in have]
+    return limbs[:2] if len(limbs) > 1 else []
+
+
+def lacking(have: Collection[str], wanted: Sequence[str]) -> list[str]:
+    """The wanted leads that are neither there nor derivable.
+
+    >>> lacking(["II", "aVF"], ["I", "V1"]), lacking(["II"], ["I", "II"])
+    (['V1'], ['I'])
+    """
+    derivable = _FROM_I_AND_II if _basis(have) else ()
+    return [lead for lead in wanted if lead not in have and lead not in derivable]
+
+
+def arrange(
+    signal: Float32[np.ndarray, "time have"], have: Sequence[str], wanted: Sequence[str]
+) -> Float32[np.ndarray, "time wanted"]:
+    """The wanted leads: as recorded, else derived, else zero."""
+    have, basis = list(have), _basis(have)
+    result = np.zeros((len(signal), len(wanted)), np.float32)
+    for column, lead in enumerate(wanted):
+        if lead in have:
+            result[:, column] = signal[:, have.index(lead)]
+        elif basis and lead in _FROM_I_AND_II:
+            known = np.array([_FROM_I_AND_II[name] for name in basis])
+            shares = np.linalg.solve(known.T, _FROM_I_AND_II[lead])
+            result[:, column] = signal[:, [have.index(name) for name in basis]] @ shares
+    return result
+
+
+def reduce_to(
+    signal: Float32[np.ndarray, "time lead"], leads: Sequence[str], kept: Collection[str]
+) -> Float32[np.ndarray, "time lead"]:
+    """What `arrange` would make of a record with only the `kept` leads.
+
+    If those would give limb leads, but two of them are not at hand, the recorded ones stand in.
+    """
+    if _basis(kept) and not _basis(set(kept) & set(leads)):
+        kept = {*kept, *_FROM_I_AND_II}
+    columns = [column for column, lead in enumerate(leads) if lead in kept]
+    return arrange(signal[:, columns], [leads[column] for column in columns], leads)
