@@ -7,8 +7,8 @@ import numpy as np
 from timing import alternate, machine, rate
 
 from ecgjax.config._recipes import load_recipe
+from ecgjax.signal._preprocess import input_shape
 from ecgjax.training._forward import Forward, stack
-from ecgjax.training._program import slice_shape
 from ecgjax.training._run import build_model
 from ecgjax.training._step import init_variables
 
@@ -17,7 +17,7 @@ MEMBERS = 5
 
 def compare(recipe: str, count: int) -> None:
     config, card = load_recipe(recipe)
-    model, shape = build_model(config, card), slice_shape(config)
+    model, shape = build_model(config, card), input_shape(config.preprocess)
     init = jax.jit(partial(init_variables, model, shape=shape))
     stacked = stack([init(jax.random.key(seed)) for seed in range(MEMBERS)])
     signal = np.random.default_rng(0).standard_normal(shape, np.float32)

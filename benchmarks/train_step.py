@@ -18,8 +18,9 @@ from torch_dse_resnet import TorchDSEResNet
 from ecgjax.config._recipes import load_recipe
 from ecgjax.config._schema import Config
 from ecgjax.data._batches import Batch
+from ecgjax.signal._preprocess import input_shape
 from ecgjax.training._mesh import placement
-from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of, slice_shape
+from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of
 from ecgjax.training._run import build_model
 from ecgjax.training._step import State
 
@@ -58,7 +59,11 @@ def main() -> None:
 
     config, card = load_recipe("cpsc2018_dse_resnet")
     model: Any = build_model(config, card)
-    size, shape, rng = arguments.batch_size, slice_shape(config), np.random.default_rng(0)
+    size, shape, rng = (
+        arguments.batch_size,
+        input_shape(config.preprocess),
+        np.random.default_rng(0),
+    )
     batch = {
         "signal": rng.standard_normal((size, *shape), np.float32),
         "meta": rng.standard_normal((size, 2), np.float32),

@@ -166,7 +166,7 @@ def edit(name, old, new):
         (lambda run: (run / "run.json").write_text("[]"), "damaged run"),
         (edit("run.json", "{", ""), "damaged run"),
         (edit("run.json", '"Normal"', '"Other"'), "damaged run"),
-        (edit("run.json", '"format_version": 2', '"format_version": 99'), "upgrade ecgjax"),
+        (edit("run.json", '"format_version": 3', '"format_version": 99'), "upgrade ecgjax"),
         (edit("run.json", '"kernel_size": 16', '"kernel_size": 8'), "do not fit the model"),
         (edit("split.json", "sim0", "sim9"), "not the split that was trained"),
         (lambda run: (run / "split.json").unlink(), "damaged run"),
@@ -185,8 +185,8 @@ def test_damaged_runs(cli, runs, tmp_path, damage, message):
 
 def test_bad_requests(cli, runs, unseen, tmp_path):
     evaluate = ["evaluate", runs[0], "--out", tmp_path / "out"]
-    write_challenge(tmp_path / "narrow", "A", counts(leads=11), leads=LEADS[1:])
-    assert "A.hea: lead I is missing" in cli.fails(*evaluate, "--data", tmp_path / "narrow")
+    write_challenge(tmp_path / "narrow", "A", counts(leads=11), leads=LEADS[:11])
+    assert "A.hea: lead V6 is missing" in cli.fails(*evaluate, "--data", tmp_path / "narrow")
     assert "did you mean 'test'" in cli.fails(*evaluate, "--split", "tset")
     assert "drop --split" in cli.fails(*evaluate, "--data", unseen, "--split", "test")
     assert "given twice" in cli.fails(*evaluate, runs[0])

@@ -154,6 +154,27 @@ def test_schedules(settings, reference):
     np.testing.assert_allclose(rates, [reference(n) for n in range(50)], atol=1e-6)
 
 
+def test_the_lead_cnns_schedule():
+    settings = load_recipe("ccdd_lcnn")[0].optimizer
+    rates = [learning_rate(settings, 22 * epoch, 11000, epochs=epoch) for epoch in range(5)]
+    np.testing.assert_allclose(rates, np.cumprod([0.02, 0.9405, 0.9405, 0.99, 0.99]))
+
+
+@pytest.mark.parametrize("multilabel", [False, True])
+def test_the_weighted_losses_match_their_definitions(multilabel):
+    rng, model = np.random.default_rng(1), MODEL.clone(dropout=0.0)
+    label = rng.integers(2, size=(8, 3)).astype("f") if multilabel else BATCH["label"]
+    batch, state = BATCH | {"label": label, "weight": rng.random(label.shape, "f")}, start()
+    apply = jax.jit(partial(model.apply, train=True, mutable=True))
+    odds = np.exp(apply(state.variables, batch["signal"], batch["meta"])[0])
+    if multilabel:
+        likelihood = np.where(label, odds, 1) / (1 + odds)
+    else:
+        likelihood = odds[np.arange(8), label] / odds.sum(axis=1)
+    expected = -np.mean(batch["weight"] * np.log(likelihood))
+    assert stepped(state, model=model, batch=batch)[1] == pytest.approx(expected, rel=1e-4)
+
+
 def test_monitoring_last_keeps_a_worse_step():
     selection = Selection()
     for step in (1, 2):

@@ -13,6 +13,8 @@ from ecgjax.cli._options import (
     Processes,
     ProcessId,
     Rate,
+    Reference,
+    Split,
     Units,
 )
 
@@ -21,15 +23,10 @@ def evaluate(
     runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run or sweep folders.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     data: Folders = None,
-    split: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME",
-            help="train, validation, test or all. Default: all with --data, else test.",
-        ),
-    ] = None,
-    reference: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="Labels, in the form of REFERENCE.csv.")
+    split: Split = None,
+    reference: Reference = None,
+    weights: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="The CinC Challenge's, for its score.")
     ] = None,
     combine: Combine = "mean",
     fs: Rate = None,
@@ -50,10 +47,10 @@ def evaluate(
     from ecgjax.training._launch import job
 
     out = out.expanduser()
-    request = Request(data or (), split, reference, make_hints(fs, units, leads))
+    request = Request(data or (), split, reference, make_hints(fs, units, leads), weights)
     with job(coordinator, num_processes, process_id):
         on_first(lambda: _outputs.check_destination(out))
-        result = _evaluate.evaluate(runs, request, combine)
+        result = _evaluate.Evaluator(runs, request)(combine)
         on_first(lambda: _outputs.write_outputs(result, out))
 
         scored = result.metrics["n"] if result.metrics else 0

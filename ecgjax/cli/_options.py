@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 if TYPE_CHECKING:
-    from ecgjax.config._schema import Card, Config
+    from ecgjax.config._card import Card
+    from ecgjax.config._schema import Config
 
 _UNSTATED = "For files that do not state it"
 
@@ -23,6 +24,19 @@ Settings = Annotated[
 Combine = Annotated[
     Literal["mean", "vote"], typer.Option(help="Mean probability, or majority vote.")
 ]
+Reference = Annotated[
+    Path | None, typer.Option(metavar="CSV", help="A table of labels, in place of the data's own.")
+]
+Split = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="train, validation, test or all. Default: all with --data, else test."
+    ),
+]
+Trial = Annotated[
+    int | None, typer.Option(min=0, metavar="N", help="Run only this trial, counted from 0.")
+]
+OnlyList = Annotated[bool, typer.Option("--list", help="Print the trials and stop.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Rate = Annotated[float | None, typer.Option(help="Samples per second.", rich_help_panel=_UNSTATED)]
 Units = Annotated[str | None, typer.Option(help="V, mV or uV.", rich_help_panel=_UNSTATED)]
@@ -49,13 +63,19 @@ ProcessId = Annotated[
 
 
 def resolve_recipe(
-    recipe: str, settings: list[str] | None, fs: float | None, units: str | None, leads: str | None
+    recipe: str,
+    settings: list[str] | None,
+    fs: float | None,
+    units: str | None,
+    leads: str | None,
+    reference: Path | None,
 ) -> "tuple[Config, Card]":
     """The flags become the recipe's `data` keys, so that the run remembers them."""
     from ecgjax.config._recipes import load_recipe
     from ecgjax.io._read import make_hints
 
     hints = make_hints(fs, units, leads).model_dump(exclude_none=True)
+    hints |= {"reference": str(reference)} if reference else {}
     flags = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in hints.items()]
     config, card = load_recipe(recipe, [*(settings or ()), *flags])
     make_hints(config.data.fs, config.data.units, config.data.leads)

@@ -13,6 +13,7 @@ from ecgjax.cli._options import (
     ProcessId,
     Rate,
     Recipe,
+    Reference,
     Settings,
     Units,
     resolve_recipe,
@@ -24,6 +25,7 @@ def train(
     out: Annotated[Path, typer.Option(metavar="RUN", help="The run folder.")],
     data: Folders = None,
     settings: Settings = None,
+    reference: Reference = None,
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
@@ -32,7 +34,7 @@ def train(
     process_id: ProcessId = None,
 ) -> None:
     """Train a recipe. The same command again resumes it."""
-    config, card = resolve_recipe(recipe, settings, fs, units, leads)
+    config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
 
     from ecgjax._progress import warn
     from ecgjax.training import _launch, _train

@@ -1,7 +1,8 @@
 """Several runs as one classifier."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Literal
 
 import flax.linen as nn
@@ -26,6 +27,9 @@ class Group:
     forward: Forward
     stacked: Variables
 
+    def for_flat_leads(self) -> "Group":
+        return replace(self, forward=self.forward.for_flat_leads())
+
 
 def group_members(runs: Sequence[Run]) -> list[Group]:
     first = runs[0]
@@ -36,6 +40,10 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
                 f"{run.folder}: has classes {', '.join(run.manifest.classes)}, unlike "
                 f"{first.folder}; evaluate them apart"
             )
+        if run.manifest.card.multilabel != first.manifest.card.multilabel:
+            raise EcgjaxError(
+                f"{run.folder}: of it and {first.folder}, one is multi-label; evaluate them apart"
+            )
         if any(run.folder.samefile(other.folder) for other in runs[:index]):
             raise EcgjaxError(f"{run.folder}: is given twice and would count twice; give it once")
         alike.setdefault((run.config.preprocess, without_dropout(run.model)), []).append(index)
@@ -43,7 +51,7 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
         Group(
             members,
             settings,
-            Forward(model, settings),
+            Forward(model, settings, multilabel=first.manifest.card.multilabel),
             stack([runs[index].best_variables() for index in members]),
         )
         for (settings, model), members in alike.items()
@@ -81,3 +89,27 @@ def answers(probabilities: np.ndarray, combine: Combine) -> np.ndarray:
         return mean.argmax(axis=1)
     votes = np.eye(mean.shape[1], dtype=int)[probabilities.argmax(axis=2)].sum(axis=0)
     return np.where(votes == votes.max(axis=1, keepdims=True), mean, -1).argmax(axis=1)
+
+
+def thresholds_of(runs: Sequence[Run]) -> np.ndarray | None:
+    """(member, class), in a multi-label task."""
+    return np.array([run.thresholds for run in runs]) if runs[0].manifest.card.multilabel else None
+
+
+def choose(
+    probabilities: np.ndarray, combine: Combine, thresholds: np.ndarray | None
+) -> np.ndarray:
+    """(record, class): whether the class is in the answer.
+
+    With `thresholds`, each class is decided by itself: by the mean probability against the mean
+    threshold, or by the members' votes, and by the mean where those tie.
+    """
+    if thresholds is None:
+        return np.eye(probabilities.shape[2], dtype=bool)[answers(probabilities, combine)]
+    by_mean = probabilities.mean(axis=0) >= thresholds.mean(axis=0)
+    votes = 2 * (probabilities >= thresholds[:, None]).sum(axis=0) - len(probabilities)
+    return by_mean if combine == "mean" else np.where(votes == 0, by_mean, votes > 0)
+
+
+def answer_text(chosen: np.ndarray, classes: Sequence[str]) -> str:
+    return ";".join(compress(classes, chosen))

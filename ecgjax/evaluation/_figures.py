@@ -1,16 +1,18 @@
 """The report's plots. They draw on Figures, never through pyplot's global state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from sklearn.metrics import roc_curve
+from sklearn.metrics import precision_recall_curve, roc_curve
 
 from ecgjax.training._log import Row
 
 _BINS = 10
+_COLOURS = 10
 
 
 def new_axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
@@ -21,7 +23,7 @@ def new_axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _unit_square(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+def unit_square(x_label: str, y_label: str) -> tuple[Figure, Axes]:
     figure, axes = new_axes(x_label, y_label)
     axes.plot([0, 1], [0, 1], color="0.7", linestyle=":")
     axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.06))
@@ -32,6 +34,7 @@ def confusion_figure(confusion: np.ndarray, classes: Sequence[str]) -> Figure:
     figure, axes = new_axes("Predicted", "True")
     shares = confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
     axes.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1, edgecolors="white", linewidth=1)
+    figure.set_size_inches(figure.get_size_inches() * min(max(len(classes) / 12, 1), 3))
     for (row, column), count in np.ndenumerate(confusion):
         colour = "white" if shares[row, column] > 0.55 else "black" if count else "0.7"
         axes.text(column + 0.5, row + 0.5, str(count), ha="center", va="center", color=colour)
@@ -44,19 +47,45 @@ def confusion_figure(confusion: np.ndarray, classes: Sequence[str]) -> Figure:
 
 
 def roc_figure(has: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
-    figure, axes = _unit_square("1 - specificity", "Sensitivity")
-    for name, positive, column in zip(classes, has.T, probabilities.T, strict=True):
-        if 0 < positive.sum() < len(positive):
-            axes.plot(*roc_curve(positive, column)[:2], label=name, linewidth=1.3)
-    if len(axes.lines) > 1:
-        axes.legend(loc="lower right", frameon=False, fontsize="small")
+    figure, axes = unit_square("1 - specificity", "Sensitivity")
+    _curves(axes, has, probabilities, classes, lambda *pair: roc_curve(*pair)[:2], "lower right")
     return figure
 
 
+def precision_figure(has: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
+    def steps(positive: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        precision, recall, _ = precision_recall_curve(positive, column)
+        return recall.repeat(2)[1:-1], precision.repeat(2)[:-2]
+
+    figure, axes = new_axes("Sensitivity", "Precision")
+    axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.06))
+    _curves(axes, has, probabilities, classes, steps, "lower left")
+    return figure
+
+
+def _curves(
+    axes: Axes,
+    has: np.ndarray,
+    probabilities: np.ndarray,
+    classes: Sequence[str],
+    curve: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    corner: Any,
+) -> None:
+    """The most frequent classes are named, and any beyond the palette are grey."""
+    counts = has.sum(axis=0)
+    ranked = np.flatnonzero((counts > 0) & (counts < len(has))).tolist()
+    named = sorted(ranked, key=lambda index: -counts[index])[:_COLOURS]
+    lines = {}
+    for index in ranked:
+        style: Any = {} if index in named else {"color": "0.8", "zorder": 1}
+        (lines[index],) = axes.plot(*curve(has[:, index], probabilities[:, index]), lw=1.3, **style)
+    if named:  # given outright, as Matplotlib hides a label such as PTB-XL's _AVB
+        names = [f" {classes[index]}" for index in sorted(named)]
+        axes.legend([lines[i] for i in sorted(named)], names, loc=corner, fontsize="small")
+
+
 def calibration_figure(confidence: np.ndarray, correct: np.ndarray) -> Figure:
-    figure, axes = _unit_square(
-        "Probability given to the answer", "Share of answers that are right"
-    )
+    figure, axes = unit_square("Probability given to the answer", "Share of answers that are right")
     bins = np.minimum((confidence * _BINS).astype(int), _BINS - 1)
     points = [
         (confidence[inside].mean(), correct[inside].mean(), inside.sum())

@@ -6,17 +6,12 @@ from typing import Any
 import numpy as np
 from sklearn import metrics
 
-from ecgjax.data._labels import Classes, credited
+from ecgjax.data._labels import Classes, credited, membership
 from ecgjax.io._cpsc import CPSC_CLASSES
 
 Scores = dict[str, Any]
 
 _CPSC_GROUPS = {"af": [1], "block": [2, 3, 4], "pc": [5, 6], "st": [7, 8]}
-
-
-def membership(truth: Sequence[Classes], count: int) -> np.ndarray:
-    """(record, class): whether the class is among the record's."""
-    return np.array([[index in classes for index in range(count)] for classes in truth])
 
 
 def score(
@@ -28,31 +23,15 @@ def score(
     np.add.at(confusion, (actual, predicted), 1)
     has = membership(truth, len(names))
 
-    per_class = {}
-    for index, name in enumerate(names):
-        hits, true, called = (
-            confusion[index, index],
-            confusion[index].sum(),
-            confusion[:, index].sum(),
-        )
-        others = len(truth) - true
-        ranked = 0 < has[:, index].sum() < len(truth)
-        per_class[name] = {
-            "n": int(true),
-            "precision": _ratio(hits, called),
-            "sensitivity": _ratio(hits, true),
-            "specificity": _ratio(others - (called - hits), others),
-            "f1": _ratio(2 * hits, true + called),
-            "auc": metrics.roc_auc_score(has[:, index], probabilities[:, index])
-            if ranked
-            else None,
-        }
-
+    hits, true, called = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
+    per_class = {
+        name: class_scores(hits[i], true[i], called[i], has[:, i], probabilities[:, i])
+        for i, name in enumerate(names)
+    }
     scores = {
         "n": len(truth),
-        "accuracy": _ratio(confusion.trace(), len(truth)),
-        "macro_f1": _mean([row["f1"] for row in per_class.values()]),
-        "macro_auc": _mean([row["auc"] for row in per_class.values()]),
+        "accuracy": ratio(confusion.trace(), len(truth)),
+        **macro_scores(per_class),
         "per_class": per_class,
         "confusion": confusion.tolist(),
     }
@@ -61,17 +40,45 @@ def score(
     return scores
 
 
+def class_scores(
+    hits: int, true: int, called: int, positive: np.ndarray, probabilities: np.ndarray
+) -> Scores:
+    others, ranked = len(positive) - true, 0 < positive.sum() < len(positive)
+    return {
+        "n": int(true),
+        "precision": ratio(hits, called),
+        "sensitivity": ratio(hits, true),
+        "specificity": ratio(others - (called - hits), others),
+        "f1": ratio(2 * hits, true + called),
+        "auc": metrics.roc_auc_score(positive, probabilities) if ranked else None,
+        "auprc": metrics.average_precision_score(positive, probabilities) if ranked else None,
+    }
+
+
+def macro_scores(per_class: dict[str, Scores]) -> Scores:
+    """Precision and recall cover the same classes as F1: one never answered has precision 0."""
+    rows = list(per_class.values())
+    occurring = [row for row in rows if row["f1"] is not None]
+    return {
+        "macro_f1": _mean([row["f1"] for row in rows]),
+        "macro_precision": _mean([row["precision"] or 0 for row in occurring]),
+        "macro_recall": _mean([row["sensitivity"] or 0 for row in occurring]),
+        "macro_auc": _mean([row["auc"] for row in rows]),
+        "macro_auprc": _mean([row["auprc"] for row in rows]),
+    }
+
+
 def _cpsc(confusion: np.ndarray) -> Scores:
     """The mean is always of nine: a class that never occurs counts as 0."""
     hits, sizes = 2 * confusion.diagonal(), confusion.sum(axis=0) + confusion.sum(axis=1)
-    groups = {name: _ratio(hits[of].sum(), sizes[of].sum()) for name, of in _CPSC_GROUPS.items()}
+    groups = {name: ratio(hits[of].sum(), sizes[of].sum()) for name, of in _CPSC_GROUPS.items()}
     return {"f1": float(np.mean(hits / np.maximum(sizes, 1))), **groups}
 
 
-def _ratio(part: float, whole: float) -> float | None:
+def ratio(part: float, whole: float) -> float | None:
     return float(part / whole) if whole else None
 
 
 def _mean(values: Sequence[Any]) -> float | None:
     defined = [value for value in values if value is not None]
-    return _ratio(sum(defined), len(defined))
+    return ratio(sum(defined), len(defined))

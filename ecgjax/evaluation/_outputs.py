@@ -4,6 +4,7 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_csv, write_json, write_text
+from ecgjax.evaluation._ensemble import answer_text
 from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._report import render_report
 from ecgjax.io._cpsc import CPSC_CLASSES
@@ -25,14 +26,17 @@ def write_outputs(result: Evaluation, out: Path) -> None:
         for name in _OPTIONAL:  # an earlier evaluation's, which must not pass for this one's
             (out / name).unlink(missing_ok=True)
 
-    rows = zip(result.names, result.predicted, result.probabilities, strict=True)
+    rows = zip(result.names, result.chosen, result.probabilities, strict=True)
     write_csv(
         out / "predictions.csv",
         ["record", "prediction", *result.classes],
-        ([name, result.classes[answer], *map(float, row.round(8))] for name, answer, row in rows),
+        (
+            [name, answer_text(answer, result.classes), *map(float, row.round(8))]
+            for name, answer, row in rows
+        ),
     )
-    if result.classes == CPSC_CLASSES:
-        numbers = (result.predicted + 1).tolist()
+    if result.classes == CPSC_CLASSES and not result.multilabel:
+        numbers = (result.chosen.argmax(axis=1) + 1).tolist()
         write_csv(
             out / "answers.csv", ["Recording", "Result"], zip(result.names, numbers, strict=True)
         )

@@ -26,11 +26,13 @@ class Request:
     split: str | None = None
     reference: Path | None = None
     hints: Hints = Hints()  # noqa: RUF009  # frozen
+    weights: Path | None = None  # the CinC Challenge's
 
 
 @dataclass(frozen=True)
 class Records:
     description: str
+    folders: Sequence[Path]
     names: list[str]  # those that every member can read
     skipped: list[Skipped]
     datasets: dict[Preprocess, Dataset]
@@ -55,8 +57,10 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     listing = list_records(request.folders or _own_folders(run, split))
     as_trained = split != "all" or not request.folders
     hints = run.config.data.hints() if as_trained and request.hints == Hints() else request.hints
+    own_table = run.config.data.reference if as_trained else None
+    reference = request.reference or (Path(own_table) if own_table else None)
     datasets = {
-        settings: open_dataset(listing, run.manifest.card, settings, hints, request.reference)
+        settings: open_dataset(listing, run.manifest.card, settings, hints, reference)
         for settings in dict.fromkeys(member.config.preprocess for member in runs)
     }
     unusable = {item.record: item for dataset in datasets.values() for item in dataset.skipped}
@@ -74,12 +78,16 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
         )
 
     description = f"the {split} split of {run.folder}" if part else f"every record in {listing}"
-    records = Records(description, names, skipped, datasets, [])
+    records = Records(description, listing.folders, names, skipped, datasets, [])
     entries = records.dataset.entries
-    if changed := [
-        m.id for m in part if m.id not in unusable and entries[m.id].fingerprint != m.fingerprint
-    ]:
+    present, classes = [m for m in part if m.id not in unusable], run.manifest.classes
+    if changed := [m.id for m in present if entries[m.id].fingerprint != m.fingerprint]:
         records.warnings.append(f"{len(changed)} record(s) changed since training: {some(changed)}")
+    now = {m.id: tuple(classes[index] for index in records.dataset.classes[m.id]) for m in present}
+    if relabelled := [m.id for m in present if now[m.id] != m.classes]:
+        records.warnings.append(
+            f"{len(relabelled)} record(s) have other classes than at training: {some(relabelled)}"
+        )
     if part and (left_out := [item.record for item in run.manifest.left_out]):
         records.warnings.append(
             f"{len(left_out)} record(s) were unusable at training and are in no split: "

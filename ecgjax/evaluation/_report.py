@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ecgjax.data._labels import membership
 from ecgjax.evaluation import _figures
 from ecgjax.evaluation._bootstrap import DRAWS
 from ecgjax.evaluation._evaluate import Evaluation
-from ecgjax.evaluation._metrics import membership
 from ecgjax.evaluation._page import Plot, render_page
 from ecgjax.evaluation._tables import Table, score_tables
 from ecgjax.training._log import read_log
@@ -26,30 +26,37 @@ def render_report(result: Evaluation) -> str:
 
 
 def _answer_counts(result: Evaluation) -> Table:
-    counts = np.bincount(result.predicted, minlength=len(result.classes))
+    counts = result.chosen.sum(axis=0)
     return [["Answer", *result.classes], ["Records", *map(str, counts)]]
 
 
 def _plots(result: Evaluation) -> Iterator[Plot]:
     if result.metrics:
-        rows = [row for row, classes in enumerate(result.truth) if classes]
         has = membership(result.truth, len(result.classes))
-        answered = rows, result.predicted[rows]
-        yield (
-            "Confusion matrix",
-            "Records, shaded by their share of the true class.",
-            _figures.confusion_figure(np.array(result.metrics["confusion"]), result.classes),
-        )
+        probabilities, chosen = result.probabilities[result.scored], result.chosen[result.scored]
+        if not result.multilabel:
+            yield (
+                "Confusion matrix",
+                "Records, shaded by their share of the true class.",
+                _figures.confusion_figure(np.array(result.metrics["confusion"]), result.classes),
+            )
         yield (
             "ROC curves",
             "Each class against the rest.",
-            _figures.roc_figure(has[rows], result.probabilities[rows], result.classes),
+            _figures.roc_figure(has, probabilities, result.classes),
         )
-        yield (
-            "Calibration",
-            "Below the diagonal is overconfident. Numbers are the records in each bin.",
-            _figures.calibration_figure(result.probabilities[answered], has[answered]),
-        )
+        if result.multilabel:
+            yield (
+                "Precision-recall curves",
+                "The area under each is its AUPRC.",
+                _figures.precision_figure(has, probabilities, result.classes),
+            )
+        else:
+            yield (
+                "Calibration",
+                "Below the diagonal is overconfident. Numbers are the records in each bin.",
+                _figures.calibration_figure(probabilities[chosen], has[chosen]),
+            )
     if logs := {str(run.folder): log for run in result.runs if (log := read_log(run.folder))}:
         yield (
             "Training curves: loss",

@@ -17,6 +17,9 @@ def figure(value: float | None, interval: Sequence[float] | None = None) -> str:
 def summary_table(metrics: Scores) -> Table:
     """The ensemble with its intervals, and each member below it."""
     titles = {"macro_f1": "Macro F1", "accuracy": "Accuracy", "macro_auc": "Macro AUC"}
+    if metrics["multilabel"]:
+        titles = {"micro_f1": "Micro F1", **titles, "macro_auprc": "Macro AUPRC"}
+        titles["accuracy"] = "Exact match"
     if "cpsc" in metrics:
         titles["cpsc_f1"] = "CPSC2018 score"
 
@@ -32,16 +35,32 @@ def summary_table(metrics: Scores) -> Table:
 
 
 def class_table(metrics: Scores) -> Table:
-    return [["Class", "Records", "Precision", "Sensitivity", "Specificity", "F1", "AUC"]] + [
+    more = {"auprc": "AUPRC", "threshold": "Threshold"} if metrics["multilabel"] else {}
+    head = ["Class", "Records", "Precision", "Sensitivity", "Specificity", "F1", "AUC"]
+    return [[*head, *more.values()]] + [
         [
             name,
             str(row["n"]),
             *(figure(row[key]) for key in ("precision", "sensitivity", "specificity")),
             figure(row["f1"], row["f1_interval"]),
-            figure(row["auc"]),
+            *(figure(row[key]) for key in ("auc", *more)),
         ]
         for name, row in metrics["per_class"].items()
     ]
+
+
+def screening_tables(scores: Scores) -> list[Table]:
+    keys = ("specificity", "sensitivity", "accuracy", "npv", "auc")
+    head = ["As normal", "Specificity", "Sensitivity", "Accuracy", "NPV", "AUC"]
+    points = [["Point on these records' ROC", "TPR", "FPR", "NPV", "Threshold"]] + [
+        [
+            f"{'FPR at most' if point['at'] == 'fpr' else 'NPV at least'} {point['bound']:.0%}",
+            *(figure(point[key]) for key in ("tpr", "fpr", "npv", "threshold")),
+        ]
+        for point in scores["operating_points"]
+    ]
+    overall = [head, [scores["normal"], *(figure(scores[key]) for key in keys)]]
+    return [overall, points] if points[1:] else [overall]
 
 
 def cpsc_table(metrics: Scores) -> Table:
@@ -50,5 +69,13 @@ def cpsc_table(metrics: Scores) -> Table:
 
 
 def score_tables(metrics: Scores) -> list[Table]:
-    tables = [summary_table(metrics), class_table(metrics)]
-    return [*tables, cpsc_table(metrics)] if "cpsc" in metrics else tables
+    tables = [summary_table(metrics)]
+    if challenge := metrics.get("cinc2021"):
+        result = figure(challenge["score"], challenge["interval"])
+        tables.append(
+            [["Challenge", "Records", "Score"], ["CinC 2021", str(challenge["n"]), result]]
+        )
+    tables.append(class_table(metrics))
+    if "cpsc" in metrics:
+        tables.append(cpsc_table(metrics))
+    return tables + (screening_tables(metrics["screening"]) if "screening" in metrics else [])

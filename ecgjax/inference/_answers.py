@@ -1,6 +1,7 @@
 """An answer for each of some files, from a run or an ensemble."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, naming
 from ecgjax._files import printable
 from ecgjax.config._schema import Hints
-from ecgjax.evaluation._ensemble import Combine, answers, group_members
+from ecgjax.evaluation._ensemble import Combine, answer_text, choose, group_members, thresholds_of
 from ecgjax.evaluation._tables import Table, figure
 from ecgjax.inference._predictor import predict_records
 from ecgjax.io._read import read_record
+from ecgjax.signal._preprocess import lead_warnings
 from ecgjax.training._run import Run
 
 Answer = dict[str, Any]
@@ -24,10 +26,12 @@ def answer_files(
     """In the form that `predict --json` prints."""
     groups, classes = group_members(runs), runs[0].manifest.classes
 
-    def verdict(members: np.ndarray) -> Answer:
+    def verdict(members: np.ndarray, voters: Sequence[Run]) -> Answer:
         mean = members.mean(axis=0)[0].round(8).tolist()
+        (chosen,) = choose(members, combine, thresholds_of(voters))
         return {
-            "prediction": classes[answers(members, combine)[0]],
+            "prediction": answer_text(chosen, classes),
+            "classes": list(compress(classes, chosen)),
             "probabilities": dict(zip(classes, mean, strict=True)),
         }
 
@@ -40,14 +44,15 @@ def answer_files(
         except EcgjaxError as error:
             yield {"file": printable(str(file)), "error": printable(str(naming(file, error)))}
             continue
+        flat = (text for group in groups for text in lead_warnings(record, group.settings))
         yield {
             "file": printable(str(file)),
-            **verdict(members),
+            **verdict(members, runs),
             "members": [
-                {"run": printable(str(run.folder)), **verdict(member[None])}
+                {"run": printable(str(run.folder)), **verdict(member[None], [run])}
                 for run, member in zip(runs, members, strict=True)
             ],
-            "warnings": list(record.warnings),
+            "warnings": [*record.warnings, *dict.fromkeys(flat)],
         }
 
 
@@ -57,5 +62,5 @@ def answer_table(results: Sequence[Answer]) -> Table:
         votes = [member["prediction"] for member in result["members"]]
         agreeing = f"{votes.count(result['prediction'])} of {len(votes)}"
         probabilities = map(figure, result["probabilities"].values())
-        table.append([result["file"], result["prediction"], *probabilities, agreeing])
+        table.append([result["file"], result["prediction"] or "none", *probabilities, agreeing])
     return table if len(votes) > 1 else [row[:-1] for row in table]

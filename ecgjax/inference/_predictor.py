@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError, naming
 from ecgjax.config._schema import Preprocess
-from ecgjax.evaluation._ensemble import Group, group_members, predict_members
+from ecgjax.evaluation._ensemble import Group, group_members, predict_members, thresholds_of
 from ecgjax.evaluation._members import open_members
 from ecgjax.io._record import Record
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
@@ -25,12 +25,16 @@ class Predictor:
 
     Attributes:
         classes: the name of each column of `predict` and `apply`.
+        thresholds: for a multi-label run, the probability from which each class is in the
+            answer, as tuned on validation records. None where the answer is the likeliest class.
     """
 
     def __init__(self, run: Run, *more: Run) -> None:
         self.classes = list(run.manifest.classes)
         self._runs = [run, *more]
         self._groups = group_members(self._runs)
+        each = thresholds_of(self._runs)
+        self.thresholds = None if each is None else each.mean(axis=0)
 
     @cached_property
     def members(self) -> list["Predictor"]:
@@ -79,7 +83,7 @@ class Predictor:
     ) -> Any:
         """Logits: the model's own pure `apply`, for `jax.jit`, `jax.vmap` and `jax.grad`.
 
-        An ensemble's logits are the logarithm of its members' mean probability.
+        An ensemble's logits are those of its members' mean probability.
         """
         if len(self._runs) == 1:
             return self._runs[0].model.apply(variables, signal, meta, train=train, **options)
@@ -87,7 +91,11 @@ class Predictor:
         if train or options:
             raise EcgjaxError("an ensemble only predicts; train with one of its .members")
         logits: Any = [r.model.apply(variables[r.folder.name], signal, meta) for r in self._runs]
-        return jax.nn.logmeanexp(jax.nn.log_softmax(jnp.stack(logits)), axis=0)
+        each = jnp.stack(logits)
+        if self.thresholds is None:
+            return jax.nn.logmeanexp(jax.nn.log_softmax(each), axis=0)
+        present, absent = jax.nn.logmeanexp(jax.nn.log_sigmoid(jnp.stack([each, -each])), axis=1)
+        return present - absent
 
     def _shared_settings(self) -> Preprocess:
         if len({group.settings for group in self._groups}) > 1:

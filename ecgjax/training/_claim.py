@@ -8,17 +8,20 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import Card, Config, dotted
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config, dotted
 
 # These change no weight beyond rounding. A card is compared by its content.
 _FREE_ON_RESUME = (
     "data.card",
+    "data.reference",  # the labels themselves are compared
     "model.conv",
     "train.checkpoint_every",
     "train.profile",
     "train.remat",
     "train.workers",
 )
+_DECIDING_CARD_KEYS = {"classes_from_labels", "multilabel", "only_alone", "otherwise"}
 
 
 def is_begun(out: Path, marker: str) -> bool:
@@ -34,7 +37,9 @@ def is_begun(out: Path, marker: str) -> bool:
 
 def recipe_facts(config: Config, card: Card) -> dict[str, Any]:
     """All of a recipe that decides the weights, by dotted key."""
-    flat = {"classes": list(card.classes.items()), "only_alone": card.only_alone}
+    flat = card.model_dump(include=_DECIDING_CARD_KEYS)
+    if not card.classes_from_labels:  # else they are compared with the records
+        flat = {"classes": list(card.classes.items()), **flat}
     flat |= dotted(config.model_dump(mode="json"))
     return {key: value for key, value in flat.items() if key not in _FREE_ON_RESUME}
 

@@ -1,5 +1,6 @@
 """Class probabilities of whole records, for validation and for everything after training."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
@@ -26,11 +27,11 @@ def stack(members: Sequence[Variables]) -> Variables:
 
 
 @functools.lru_cache(maxsize=8)
-def _compile(model: nn.Module, mapping: Mapping) -> Any:
+def _compile(model: nn.Module, mapping: Mapping, multilabel: bool) -> Any:
     def members(stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
         def one(variables: Variables) -> jax.Array:
             logits: Any = model.apply(variables, signal, meta, train=False)
-            return jax.nn.softmax(logits)
+            return jax.nn.sigmoid(logits) if multilabel else jax.nn.softmax(logits)
 
         return jax.vmap(one)(stacked) if mapping == "vmap" else jax.lax.map(one, stacked)
 
@@ -43,13 +44,25 @@ class Forward:
     It runs on this host's devices, and never waits for another host.
     """
 
-    def __init__(self, model: nn.Module, settings: Preprocess, mapping: Mapping = "auto") -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        settings: Preprocess,
+        mapping: Mapping = "auto",
+        multilabel: bool = False,
+    ) -> None:
         if mapping == "auto":  # see benchmarks/ensemble.py
             mapping = "map" if jax.default_backend() == "cpu" else "vmap"
-        self._members = _compile(without_dropout(model), mapping)
+        self._members = _compile(without_dropout(model), mapping, multilabel)
         self._settings, self._by_batch = settings, placement(jax.local_devices()).by_batch
         share = min(max(_SAMPLES_PER_DEVICE // settings.slice_length, 1), 64)
         self._batch_size = share * jax.local_device_count()
+
+    def for_flat_leads(self) -> "Forward":
+        """For records of which some leads were zeroed: those have no part in the scale."""
+        other = copy.copy(self)
+        other._settings = self._settings.model_copy(update={"missing_leads": "zero"})
+        return other
 
     def __call__(
         self,

@@ -21,9 +21,10 @@ from ecgjax.training._profile import Profiler
 from ecgjax.training._program import jit_step, knobs_of, program_of
 from ecgjax.training._resume import starting_point
 from ecgjax.training._run import Parts, Run
-from ecgjax.training._selection import Selection, validation_scores
+from ecgjax.training._selection import Selection
 from ecgjax.training._step import State, Variables
 from ecgjax.training._stopping import Stop, catch_signals
+from ecgjax.training._validation import validation_scores
 from ecgjax.training._writer import Writer
 
 _STEPS_IN_FLIGHT = 2
@@ -60,7 +61,8 @@ def fit(run: Run, dataset: Dataset, parts: Parts, donor: Variables | None) -> Se
         loop = _Loop(run, state, selection, last_step, writer, losses, stop, profiler)
         with suppress(Interrupted):
             while not loop.selection.finished:
-                loop.train(stream, until=min(loop.selection.validated + interval, last_step))
+                until = min(loop.selection.validated + interval, last_step)
+                loop.train(stream, until, batches.steps_per_epoch)
                 loop.validate(dataset, [member.id for member in parts.validation])
                 loop.save()
         loop.save()
@@ -93,12 +95,13 @@ class _Loop:
         self._take_step = jit_step(program_of(run.config, run.model), self._on)
         self._knobs = knobs_of(run.config, run.model)
 
-    def train(self, stream: Iterator[Batch], until: int) -> None:
+    def train(self, stream: Iterator[Batch], until: int, steps_per_epoch: int) -> None:
         settings, every = self._config.optimizer, self._config.train.checkpoint_every
         while self.step < until:
             if self._stop.agreed(self._writer.failed, self._state.step):
                 raise Interrupted(self._stop.signal)
-            rate = learning_rate(settings, self.step, self._last_step, self.selection.plateaus)
+            plateaus, epochs = self.selection.plateaus, self.step // steps_per_epoch
+            rate = learning_rate(settings, self.step, self._last_step, plateaus, epochs)
             knobs = self._knobs._replace(learning_rate=np.float32(rate))
             batch = put(next(stream), self._on.by_batch)
             self._state, loss = self._take_step(self._state, batch, knobs)
@@ -109,7 +112,8 @@ class _Loop:
                 self.save()
 
     def validate(self, dataset: Dataset, names: Sequence[str]) -> None:
-        state, forward = self._host_state(), Forward(self._run.model, self._config.preprocess)
+        state, multilabel = self._host_state(), dataset.card.multilabel
+        forward = Forward(self._run.model, self._config.preprocess, multilabel=multilabel)
         stacked = stack([state.average or state.variables])
 
         def predict(mine: Sequence[str]) -> np.ndarray:
@@ -120,9 +124,12 @@ class _Loop:
         (probabilities,) = share_out(names, predict)
         if not np.isfinite(probabilities).all():
             raise Diverged(self._run, "validation loss is", self.step)
-        scores = validation_scores(probabilities, [dataset.classes[name] for name in names])
+        truth = [dataset.classes[name] for name in names]
+        scores, thresholds = validation_scores(probabilities, truth, multilabel)
         self._writer.log(self.step, scores)
-        self.selection = self.selection.after(self.step, scores, self._config, self._last_step)
+        self.selection = self.selection.after(
+            self.step, scores, self._config, self._last_step, thresholds
+        )
 
     def save(self) -> None:
         self._writer.save(self._host_state(), self.selection)

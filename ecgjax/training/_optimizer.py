@@ -9,8 +9,10 @@ import optax
 from ecgjax.config._schema import Optimizer
 
 
-def learning_rate(settings: Optimizer, done: int, steps: int, plateaus: int = 0) -> float:
-    """The rate after `done` of `steps` steps.
+def learning_rate(
+    settings: Optimizer, done: int, steps: int, plateaus: int = 0, epochs: int = 0
+) -> float:
+    """The rate after `done` of `steps` steps, which make `epochs` whole epochs.
 
     It is worked out on the host and passed in, so that no schedule is compiled into the step.
     """
@@ -23,6 +25,9 @@ def learning_rate(settings: Optimizer, done: int, steps: int, plateaus: int = 0)
         factor *= settings.decay ** sum(done >= round(at * steps) for at in settings.decay_at)
     elif settings.schedule == "plateau":
         factor *= settings.decay**plateaus
+    elif settings.schedule == "exponential":
+        *first, last = settings.epoch_decays
+        factor *= math.prod(first[:epochs]) * last ** max(epochs - len(first), 0)
     return settings.learning_rate * factor
 
 

@@ -16,6 +16,7 @@ import optax
 from ecgjax.config._schema import Config
 from ecgjax.models._registry import without_dropout
 from ecgjax.nn._mode import Mode
+from ecgjax.signal._preprocess import input_shape
 from ecgjax.training._mesh import AXIS, Placement
 from ecgjax.training._optimizer import make_optimizer
 from ecgjax.training._step import Batch, State, init_state, take_step
@@ -42,16 +43,12 @@ def knobs_of(config: Config, model: nn.Module) -> Knobs:
     return Knobs(np.int32(config.seed), *map(np.float32, numbers))
 
 
-def slice_shape(config: Config) -> tuple[int, int]:
-    return config.preprocess.slice_length, len(config.preprocess.leads)
-
-
 @dataclass(frozen=True)
 class Program:
     """All that is compiled in. Equal programs share their compiled functions."""
 
     model: nn.Module
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     optimizer: str
     clip_norm: float
     mode: Mode
@@ -80,7 +77,7 @@ def program_of(config: Config, model: nn.Module) -> Program:
     train = config.train
     return Program(
         model=without_dropout(model),
-        shape=slice_shape(config),
+        shape=input_shape(config.preprocess),
         optimizer=config.optimizer.name,
         clip_norm=config.optimizer.clip_norm,
         mode=Mode(train=True, dtype=train.precision, remat=train.remat),

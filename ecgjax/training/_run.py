@@ -12,20 +12,22 @@ from typing import Any, Self
 
 import flax.linen as nn
 import jax
+import numpy as np
 from pydantic import ConfigDict, ValidationError
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import write_json
 from ecgjax._version import __version__
-from ecgjax.config._schema import Card, Config, Section, validate
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config, Section, validate
 from ecgjax.data._entries import Entry, Skipped
 from ecgjax.models._registry import create, without_dropout
+from ecgjax.signal._preprocess import input_shape
 from ecgjax.training._checkpoints import RESTORE, Checkpoints
-from ecgjax.training._program import slice_shape
 from ecgjax.training._selection import Selection
 from ecgjax.training._step import Variables, init_variables
 
-FORMAT_VERSION = 2  # format 1 is this with fewer keys, all of which have defaults
+FORMAT_VERSION = 3  # earlier formats are this with fewer keys, all of which have defaults
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
 
 
@@ -80,7 +82,10 @@ def current_versions() -> dict[str, str]:
 def build_model(config: Config, card: Card) -> nn.Module:
     if "num_classes" in config.model.options:
         raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
-    return create(config.model.name, len(card.classes), **config.model.options)
+    # A card that takes its classes from the labels has none until the records are read.
+    model = create(config.model.name, len(card.classes) or 2, **config.model.options)
+    needs_own_logits = card.multilabel and hasattr(model, "logistic")
+    return model.clone(logistic=False) if needs_own_logits else model
 
 
 @dataclass(frozen=True)
@@ -146,7 +151,21 @@ class Run:
         return self.best.load(steps[-1], self.abstract_variables())
 
     def abstract_variables(self) -> Variables:
-        return _abstract_variables(without_dropout(self.model), slice_shape(self.config))
+        return abstract_variables(self.model, self.config)
+
+    @cached_property
+    def thresholds(self) -> np.ndarray | None:
+        """A multi-label run's, as tuned on its validation records for the best checkpoint."""
+        if not self.manifest.card.multilabel:
+            return None
+        step = self.best.steps()[-1]
+        try:
+            values = np.array(self.best.info(step)["thresholds"], float)
+            if values.shape == (len(self.manifest.classes),) and (abs(values - 0.5) <= 0.5).all():
+                return values
+        except (KeyError, TypeError, ValueError):
+            pass
+        raise self.best.damaged(step, "info.json lacks its thresholds")
 
     def selection(self, step: int) -> Selection:
         try:
@@ -157,15 +176,17 @@ class Run:
     def unfinished(self) -> bool:
         """Whether training is known to be incomplete. A run may be shared without `latest`."""
         try:
-            return any(
-                not self.latest.info(step).get("finished") for step in self.latest.steps()[-1:]
-            )
+            return any(not self.selection(step).finished for step in self.latest.steps()[-1:])
         except EcgjaxError:
             return False
 
 
+def abstract_variables(model: nn.Module, config: Config) -> Variables:
+    return _abstract_variables(without_dropout(model), input_shape(config.preprocess))
+
+
 @lru_cache(maxsize=8)  # an ensemble's members are traced once
-def _abstract_variables(model: nn.Module, shape: tuple[int, int]) -> Variables:
+def _abstract_variables(model: nn.Module, shape: tuple[int, ...]) -> Variables:
     return jax.eval_shape(lambda: init_variables(model, jax.random.key(0), shape))
 
 

@@ -32,15 +32,15 @@ class State(NamedTuple):
     average: Variables | None = None
 
 
-def init_variables(model: nn.Module, key: jax.Array, shape: tuple[int, int]) -> Variables:
-    """`shape` is one slice's: (time, lead)."""
+def init_variables(model: nn.Module, key: jax.Array, shape: tuple[int, ...]) -> Variables:
+    """`shape` is one example's: (time, lead), or a Block's (time, lead, slice)."""
     return dict(model.init(key, jnp.zeros((1, *shape)), jnp.zeros((1, 2))))
 
 
 def init_state(
     model: nn.Module,
     optimizer: optax.GradientTransformation,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     key: jax.Array,
 ) -> State:
     """The state before the first step, for slices of `shape`: (time, lead). See `make_step`."""
@@ -53,8 +53,11 @@ def make_step(
 ) -> Callable[[State, Batch, jax.Array], tuple[State, jax.Array]]:
     """The trainer's step as a pure function: (state, batch, key) -> (state, loss).
 
-    A batch has `signal` (batch, time, lead), `meta` (batch, 2) and integer `label` (batch,). The
-    key stays the same from step to step and from device to device. Under `jax.pmap`, give its
+    A batch has `signal` (batch, time, lead), `meta` (batch, 2) and `label`: integers (batch,) for
+    softmax cross-entropy, or 0 and 1 (batch, class) for the binary one. An optional `weight`, of
+    the label's shape, scales each term.
+
+    The key stays the same from step to step and from device to device. Under `jax.pmap`, give its
     `axis_name`: gradients, batch statistics and dropout are then those of the whole batch.
 
     >>> import ecgjax
@@ -104,6 +107,14 @@ def take_step(
     return State(step, variables, moments, average), loss
 
 
+def _loss(logits: Any, batch: Batch) -> jax.Array:
+    if batch["label"].ndim == 2:
+        losses = optax.sigmoid_binary_cross_entropy(logits, batch["label"])
+    else:
+        losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch["label"])
+    return (losses * batch["weight"] if "weight" in batch else losses).mean()
+
+
 def _gradient(
     model: nn.Module,
     mode: Mode,
@@ -123,8 +134,7 @@ def _gradient(
             rngs={"dropout": key},
             mutable=["batch_stats"],
         )
-        losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch["label"])
-        return losses.mean(), updated
+        return _loss(logits, batch), updated
 
     (loss, updated), grads = jax.value_and_grad(loss_of, has_aux=True)(params)
     return updated, (loss, grads)

@@ -7,12 +7,19 @@ from pathlib import Path
 import jax
 
 from ecgjax._progress import say, warn
-from ecgjax.config._schema import Card, Config
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config
 from ecgjax.data._splits import PARTS
 from ecgjax.training._claim import is_begun, locked, other_records, recipe_facts, refuse_changes
 from ecgjax.training._hosts import is_first, on_first, require_same, together
 from ecgjax.training._loop import fit
-from ecgjax.training._plan import Plan, check_batch_size, make_plan, with_model_defaults
+from ecgjax.training._plan import (
+    Plan,
+    check_batch_size,
+    check_model,
+    make_plan,
+    with_model_defaults,
+)
 from ecgjax.training._run import Parts, Run
 from ecgjax.training._selection import Selection
 from ecgjax.training._step import Variables
@@ -31,6 +38,7 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
     lockstep = {"train.checkpoint_every": config.train.checkpoint_every, "model": config.model}
     require_same({"--out": out, **recipe_facts(config, card), **lockstep})
     check_batch_size(config)
+    check_model(config, card)
     before = on_first(lambda: (run := _earlier_run(out, config, card)) and list(run.manifest.data))
     if before and not folders and not config.data.simulate:
         folders = [Path(folder) for folder in before]
@@ -76,7 +84,7 @@ def _earlier_run(out: Path, config: Config, card: Card) -> Run | None:
     if not is_begun(out, "run.json"):
         return None
     run = Run.open(out)
-    before = recipe_facts(with_model_defaults(run.config, card), run.manifest.card)
+    before = recipe_facts(with_model_defaults(run.config, run.manifest.card), run.manifest.card)
     refuse_changes(out, "run", before, recipe_facts(config, card))
     return run
 

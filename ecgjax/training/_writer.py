@@ -70,7 +70,8 @@ class Writer:
         run, step, (earlier_step, earlier) = self._run, int(state.step), self._saved
         info = {"step": step, **selection.model_dump()}
         if selection.best_step != earlier.best_step:
-            run.best.save(step, state.average or state.variables, selection.best)
+            tuned = {"thresholds": selection.thresholds} if selection.thresholds else {}
+            run.best.save(step, state.average or state.variables, {**selection.best, **tuned})
         if step == earlier_step:  # a stop came between this step and its validation
             run.latest.amend(step, info)
         else:
