@@ -5,20 +5,52 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli._options import Folders, Leads, Rate, Recipe, Settings, Units, resolve_recipe
+from ecgjax.cli._options import (
+    Folders,
+    Leads,
+    Rate,
+    Recipe,
+    Reference,
+    Settings,
+    Units,
+    resolve_recipe,
+)
 
-app = typer.Typer(help="List databases, prepare a folder, or simulate one.")
+app = typer.Typer(help="List or download databases, prepare a folder, or simulate one.")
 
 
 @app.command("list")
 def list_cards() -> None:
     """The databases that have a card."""
+    from ecgjax._errors import some
     from ecgjax.cli._print import print_table
     from ecgjax.config._recipes import load_card, shipped
 
-    cards = {name: load_card(name) for name in shipped("datasets")}
-    rows = [[name, c.title, ", ".join(c.classes), c.licence, c.source] for name, c in cards.items()]
-    print_table([["Card", "Database", "Classes", "Licence", "Source"], *rows])
+    table = [["Card", "Database", "Classes", "Per record", "Download", "Licence", "Source"]]
+    for name in shipped("datasets"):
+        card = load_card(name)
+        classes = some(list(card.classes), 4) or "your labels"
+        facts = "any" if card.multilabel else "one", "yes" if card.download else "no"
+        table.append([name, card.title, classes, *facts, card.licence, card.source])
+    print_table(table)
+
+
+@app.command()
+def download(
+    name: Annotated[str, typer.Argument(metavar="CARD", help="A card's name or path.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: a folder named after the card.")
+    ] = None,
+) -> None:
+    """Fetch a database and check every file. The same command again resumes, or repairs."""
+    from ecgjax.config._recipes import load_card
+    from ecgjax.data._download import download_card
+
+    card, folder = load_card(name), (out or Path(Path(name).stem)).expanduser()
+    fetched, kept = download_card(name, card, folder)
+    print(f"{folder}: {fetched} files fetched and {kept} already there; all match their checksums")
+    if card.licence or card.citation:
+        print(f"Licence: {card.licence or 'see the source'}. Cite: {card.citation or card.source}")
 
 
 @app.command()
@@ -26,20 +58,21 @@ def prepare(
     recipe: Recipe,
     data: Folders = None,
     settings: Settings = None,
+    reference: Reference = None,
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
 ) -> None:
     """Prepare folders for a recipe ahead of training, and list what it would skip."""
-    config, card = resolve_recipe(recipe, settings, fs, units, leads)
+    config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
 
-    from ecgjax.data._dataset import open_dataset, training_folders
-    from ecgjax.data._folders import list_records
+    from ecgjax._progress import warn
+    from ecgjax.data._dataset import open_for_training
 
-    listing = list_records(training_folders(data or (), config))
-    dataset = open_dataset(listing, card, config.preprocess, config.data.hints())
-    left_out = dataset.left_out()
-    usable = sum(map(bool, dataset.classes.values()))
+    _, dataset = open_for_training(data or (), config, card)
+    usable, left_out = len(dataset.usable()), dataset.left_out()
+    for doubt in dataset.doubts(dataset.usable()):
+        warn(doubt)
     print(f"{usable} records usable, {len(left_out)} skipped; prepared in {dataset.source.folder}")
     for item in left_out:
         print(f"{item.record}: {item.reason}")
