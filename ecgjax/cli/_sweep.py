@@ -14,10 +14,9 @@ def sweep(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The sweep's folder.")] = None,
     data: options.Folders = None,
     settings: options.Settings = None,
-    trial: Annotated[
-        int | None, typer.Option(min=0, metavar="N", help="Run only this trial, counted from 0.")
-    ] = None,
-    only_list: Annotated[bool, typer.Option("--list", help="Print the trials and stop.")] = False,
+    trial: options.Trial = None,
+    only_list: options.OnlyList = False,
+    reference: options.Reference = None,
     fs: options.Rate = None,
     units: options.Units = None,
     leads: options.Leads = None,
@@ -26,7 +25,7 @@ def sweep(
     process_id: options.ProcessId = None,
 ) -> None:
     """Train each row of a design on k folds, and keep an ensemble. The same command resumes."""
-    config, card = options.resolve_recipe(recipe, settings, fs, units, leads)
+    config, card = options.resolve_recipe(recipe, settings, fs, units, leads, reference)
     varied = {"split.fold"}.union(config.sweep.factors, *config.sweep.rows)
     for key in (setting.partition("=")[0].strip() for setting in settings or ()):
         if key in varied:

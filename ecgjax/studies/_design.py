@@ -2,33 +2,21 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import covertable
 
 from ecgjax._errors import EcgjaxError, naming
+from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
-from ecgjax.config._schema import Card, Config, Sweep, dotted
+from ecgjax.config._schema import Config, Sweep, dotted
+from ecgjax.studies._trials import Trial
 from ecgjax.training._plan import with_model_defaults
 
 Row = dict[str, Any]
 
 _ATTEMPTS = 32  # the library is greedy; the shortest of this many designs is taken
-_FIXED = ("data", "split", "sweep")
-
-
-@dataclass(frozen=True)
-class Trial:
-    index: int
-    row: int  # from 1, as in the papers' tables
-    fold: int
-    levels: dict[str, str]  # every factor's value, as text
-    config: Config
-
-    @property
-    def name(self) -> str:
-        return f"row{self.row:02}-fold{self.fold}"
+_FIXED = ("data", "split", "sweep", "lead_study")
 
 
 def pairwise(factors: dict[str, Sequence[Any]]) -> list[Row]:
@@ -85,7 +73,8 @@ def make_trials(config: Config, card: Card, rows: Sequence[Row]) -> list[Trial]:
             raise EcgjaxError(f"sweep row {number}: repeats row {twin}; remove it, or vary seed")
         for fold in range(max(config.split.folds, 1)):
             on_fold = with_keys(changed, {"split.fold": fold}, "sweep")
-            trials.append(Trial(len(trials), number, fold, levels, on_fold))
+            name = f"row{number:02}-fold{fold}"
+            trials.append(Trial(len(trials), name, number, levels, on_fold))
     return trials
 
 

@@ -1,45 +1,14 @@
-"""How trials ended, which of them are kept, and the range analysis. Validation figures only."""
+"""Which of a sweep's trials are kept, and the range analysis. Validation figures only."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from statistics import fmean
 
-from ecgjax._errors import EcgjaxError
-from ecgjax.studies._design import Trial
-from ecgjax.training._run import Run
-from ecgjax.training._selection import Selection, badness
+from ecgjax.studies._trials import Outcome
+from ecgjax.training._selection import badness
 
-DIVERGED_FILE = "diverged.json"
 LOSS, F1 = "validation_loss", "validation_macro_f1"
-
-
-@dataclass(frozen=True)
-class Outcome:
-    trial: Trial
-    folder: Path
-    selection: Selection | None  # None if it diverged
-
-    @property
-    def scores(self) -> dict[str, float]:
-        return self.selection.best if self.selection else {}
-
-
-def read_outcome(trial: Trial, folder: Path, verify: bool = False) -> Outcome | None:
-    """None if the trial still has to be trained, or to be repaired by resuming it."""
-    if (folder / DIVERGED_FILE).exists():
-        return Outcome(trial, folder, None)
-    try:
-        run = Run.open(folder)
-        steps = run.latest.steps()
-        if not steps or not (selection := run.selection(steps[-1])).finished:
-            return None
-        if verify:
-            run.best.load(selection.best_step, run.abstract_variables())
-    except EcgjaxError:
-        return None
-    return Outcome(trial, folder, selection)
 
 
 def by_row(outcomes: Sequence[Outcome]) -> list[list[Outcome]]:

@@ -14,7 +14,6 @@ from ecgjax.studies._outcomes import (
     F1,
     LOSS,
     Factor,
-    Outcome,
     best_fold,
     by_row,
     count_diverged,
@@ -22,6 +21,7 @@ from ecgjax.studies._outcomes import (
     mean_score,
     range_analysis,
 )
+from ecgjax.studies._trials import Outcome
 from ecgjax.training._run import Run
 
 _SCORES = (LOSS, "validation_accuracy", F1)

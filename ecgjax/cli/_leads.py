@@ -1,0 +1,120 @@
+"""ecgjax leads."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.cli import _options as options
+
+if TYPE_CHECKING:
+    from ecgjax.config._card import Card
+    from ecgjax.config._schema import Config
+    from ecgjax.evaluation._ensemble import Combine
+    from ecgjax.evaluation._records import Request
+
+
+def leads(
+    subject: Annotated[
+        str, typer.Argument(metavar="RECIPE_OR_RUN", help="A recipe, or a run or sweep folder.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The study's folder.")] = None,
+    data: options.Folders = None,
+    reference: options.Reference = None,
+    settings: options.Settings = None,
+    trial: options.Trial = None,
+    only_list: options.OnlyList = False,
+    split: options.Split = None,
+    combine: options.Combine = "mean",
+    fs: options.Rate = None,
+    units: options.Units = None,
+    leads: options.Leads = None,
+    coordinator: options.Coordinator = None,
+    num_processes: options.Processes = None,
+    process_id: options.ProcessId = None,
+) -> None:
+    """Which leads matter: retrain a recipe without some, or take them away from a trained run."""
+    folder = Path(subject).expanduser()
+    is_run = _is_run(subject, folder)
+    flags = {"--set": settings, "--trial": trial is not None, "--list": only_list}
+    for flag, given in (flags if is_run else {"--split": split}).items():
+        if given:
+            kind, other = ("run", "recipe") if is_run else ("recipe", "run")
+            raise EcgjaxError(f"{subject}: is a {kind}, and {flag} is for a {other}; drop it")
+    recipe = (
+        None if is_run else options.resolve_recipe(subject, settings, fs, units, leads, reference)
+    )
+    if recipe and only_list:
+        return _list(*recipe)
+    if not out:
+        raise EcgjaxError("no --out: give the study a folder")
+
+    from ecgjax.evaluation._records import Request
+    from ecgjax.io._read import make_hints
+    from ecgjax.training._launch import job
+
+    with job(coordinator, num_processes, process_id):
+        if recipe:
+            _retrain(*recipe, data or [], out.expanduser(), trial)
+        else:
+            request = Request(data or (), split, reference, make_hints(fs, units, leads))
+            _erase(folder, request, combine, out.expanduser())
+
+
+def _is_run(subject: str, folder: Path) -> bool:
+    """A folder is one, unless it merely has a recipe's name."""
+    from ecgjax.config._recipes import shipped
+
+    if subject in shipped("configs"):
+        return any((folder / name).exists() for name in ("run.json", "ensemble.json"))
+    return folder.is_dir()
+
+
+def _list(config: "Config", card: "Card") -> None:
+    from ecgjax.cli._print import print_table
+    from ecgjax.studies._lead_grid import grid_trials
+
+    rows = [[str(t.index), *t.levels.values()] for t in grid_trials(config, card)]
+    print_table([["Trial", "Model", "Case"], *rows])
+
+
+def _retrain(
+    config: "Config", card: "Card", data: list[Path], out: Path, trial: int | None
+) -> None:
+    from ecgjax.studies._lead_grid import run_grid
+    from ecgjax.studies._lead_grid_summary import GridSummary
+    from ecgjax.training._hosts import together
+
+    cells = run_grid(config, card, data, out, trial)
+    with together():
+        if cells:
+            summary = GridSummary(cells, out)
+            summary.write()
+            kind = "simulated " if summary.example["simulated"] else ""
+            print(f"{out}: {len(cells)} trials, on {summary.example['n']} {kind}test records")
+            _show([summary.case_table(), summary.score_table("macro_f1")], out, summary.warnings)
+
+
+def _erase(run: Path, request: "Request", combine: "Combine", out: Path) -> None:
+    from ecgjax.studies import _lead_erasure_summary as summary
+    from ecgjax.studies._lead_erasure import erase_leads
+    from ecgjax.training._hosts import on_first
+
+    on_first(lambda: summary.check_erasure_destination(out))
+    whole, cases = erase_leads(run, request, combine)
+    on_first(lambda: summary.write_erasures(whole, cases, out))
+    kind = "simulated " if whole.simulated else ""
+    print(f"{len(whole.scored)} {kind}records scored: {whole.description}")
+    _show(summary.erasure_tables(cases), out, whole.warnings)
+
+
+def _show(tables: list[list[list[str]]], out: Path, warnings: list[str]) -> None:
+    from ecgjax._progress import warn
+    from ecgjax.cli._print import print_table
+
+    for table in tables:
+        print_table(table)
+    print(f"\nReport: {out / 'report.html'}", flush=True)
+    for warning in warnings:
+        warn(warning)

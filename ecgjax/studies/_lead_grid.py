@@ -1,0 +1,135 @@
+"""Retraining each model with each case's leads erased (Li Jiahao, 2023, chapter 4)."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.metrics import roc_curve
+
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax._files import write_json
+from ecgjax._leads import LEAD_SETS
+from ecgjax.config._card import Card
+from ecgjax.config._recipes import with_keys
+from ecgjax.config._schema import Config, LeadStudy, Model
+from ecgjax.data._labels import membership
+from ecgjax.evaluation._evaluate import Evaluation, Evaluator
+from ecgjax.evaluation._metrics import Scores
+from ecgjax.evaluation._records import Request
+from ecgjax.models._registry import create
+from ecgjax.studies._trials import Study, Trial, all_ended, read_outcome, train_trials
+from ecgjax.training._hosts import is_first, on_first, require_same
+from ecgjax.training._plan import Plan, with_model_defaults
+
+FORMAT_VERSION = 1
+GRID_FILE = "leads.json"
+ROC_POINTS = np.linspace(0, 1, 201)
+_SCORES_FILE = "test_metrics.json"
+
+
+class _Stored(Study):
+    FILE: ClassVar[str] = GRID_FILE
+    KIND: ClassVar[str] = "lead study"
+
+    format_version: int = FORMAT_VERSION
+    lead_study: LeadStudy
+
+    def design(self) -> dict[str, Any]:
+        design = self.lead_study.model_dump(mode="json")
+        return {f"lead_study.{key}": value for key, value in design.items()}
+
+
+@dataclass(frozen=True)
+class Cell:
+    trial: Trial
+    metrics: Scores | None  # on the test records; None if it diverged
+
+
+def grid_trials(config: Config, card: Card) -> list[Trial]:
+    """Model by model, so that a model's cases share one compilation."""
+    study, leads = config.lead_study, config.preprocess.leads
+    for key, items in (("models", study.models), ("cases", list(map(frozenset, study.cases)))):
+        if len(set(items)) < len(items):
+            raise EcgjaxError(f"lead_study.{key} has one twice; list each only once")
+    trials: list[Trial] = []
+    for name in study.models or (config.model.name,):
+        try:
+            base = with_model_defaults(
+                config.model_copy(update={"model": _model(config, name)}), card
+            )
+        except EcgjaxError as error:
+            raise naming("lead_study.models", error) from None
+        for number, erased in enumerate(study.cases, 1):
+            erase = list(dict.fromkeys((*config.preprocess.erase, *erased)))
+            changed = with_keys(
+                base, {"preprocess.erase": erase}, f"lead_study.cases, case {number}"
+            )
+            levels = {"model": name, "case": case_name(leads, erased)}
+            trials.append(Trial(len(trials), f"{name}-case{number}", number, levels, changed))
+    return trials
+
+
+def _model(config: Config, name: str) -> Model:
+    """The recipe's model options hold for every model of the same family."""
+    alike = type(create(name, 2)) is type(create(config.model.name, 2))
+    return Model(name=name, **(config.model.options if alike else {}))
+
+
+def case_name(leads: Sequence[str], erased: Sequence[str]) -> str:
+    kept = set(leads) - set(erased)
+    if not erased:
+        return "all leads"
+    named = [name for name, members in LEAD_SETS.items() if set(members) == kept]
+    return f"only {named[0]}" if named and len(erased) > 6 else f"no {' '.join(erased)}"
+
+
+def run_grid(
+    config: Config, card: Card, folders: Sequence[Path], out: Path, only: int | None
+) -> list[Cell]:
+    """Train and score what is left, or trial `only`. Whoever ends the last trial gets the cells;
+    any other job, and any host but the first, gets none."""
+    require_same({"--out": out, "--trial": only, "the lead study": config.lead_study})
+    trials = grid_trials(config, card)
+
+    def score(trial: Trial) -> None:
+        if on_first(lambda: _read_cell(trial, out) is None):
+            reference = Path(config.data.reference) if config.data.reference else None
+            result = Evaluator([trial.folder(out)], Request(folders, "test", reference))("mean")
+            on_first(lambda: write_json(trial.folder(out) / _SCORES_FILE, _with_roc(result)))
+
+    study = _Stored(config=config, card=card, lead_study=config.lead_study)
+    train_trials(study, trials, folders, out, only, check=_require_test, then=score)
+    cells = [cell for trial in trials if is_first() and (cell := _read_cell(trial, out))]
+    return cells if all_ended(cells, trials, out) else []
+
+
+def _require_test(plan: Plan) -> None:
+    if not any(member.classes for member in plan.parts.test):
+        raise EcgjaxError("the lead study scores the test part, which is empty; set split.test")
+
+
+def _with_roc(result: Evaluation) -> Scores:
+    """The macro ROC curve is the classes' mean sensitivity at each of ROC_POINTS."""
+    has, probabilities = membership(result.truth, len(result.classes)), result.probabilities
+    curves = [
+        np.interp(ROC_POINTS, *roc_curve(positive, column[result.scored])[:2])
+        for positive, column in zip(has.T, probabilities.T, strict=True)
+        if 0 < positive.sum() < len(positive)
+    ]
+    return {**(result.metrics or {}), "macro_roc": np.mean(curves, 0).tolist() if curves else None}
+
+
+def _read_cell(trial: Trial, out: Path) -> Cell | None:
+    """None if the trial still has to be trained or scored."""
+    if not (outcome := read_outcome(trial, out)):
+        return None
+    if not outcome.selection:
+        return Cell(trial, None)
+    try:
+        metrics = json.loads((outcome.folder / _SCORES_FILE).read_bytes())
+    except (OSError, ValueError):
+        return None
+    return Cell(trial, metrics) if isinstance(metrics, dict) and "per_class" in metrics else None

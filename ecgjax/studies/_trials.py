@@ -1,0 +1,162 @@
+"""Training a study's trials into one folder, alone or as one job of an array."""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._files import write_json
+from ecgjax._progress import say, warn
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config, Section, validate
+from ecgjax.training._claim import is_begun, locked, other_records, recipe_facts, refuse_changes
+from ecgjax.training._hosts import on_first
+from ecgjax.training._loop import Diverged
+from ecgjax.training._plan import Plan, check_batch_size, check_model
+from ecgjax.training._run import Run, read_versioned
+from ecgjax.training._selection import Selection
+from ecgjax.training._train import carry_out, plan_run
+
+_DIVERGED_FILE = "diverged.json"
+
+
+@dataclass(frozen=True)
+class Trial:
+    index: int
+    name: str
+    row: int  # from 1, as in the papers' tables
+    levels: dict[str, str]  # what sets it apart, as text
+    config: Config
+
+    @property
+    def fold(self) -> int:
+        return self.config.split.fold
+
+    def folder(self, out: Path) -> Path:
+        return out / "trials" / self.name
+
+
+@dataclass(frozen=True)
+class Outcome:
+    trial: Trial
+    folder: Path
+    selection: Selection | None  # None if it diverged
+
+    @property
+    def scores(self) -> dict[str, float]:
+        return self.selection.best if self.selection else {}
+
+
+def read_outcome(trial: Trial, out: Path, verify: bool = False) -> Outcome | None:
+    """None if the trial still has to be trained, or to be repaired by resuming it."""
+    folder = trial.folder(out)
+    if (folder / _DIVERGED_FILE).exists():
+        return Outcome(trial, folder, None)
+    try:
+        run = Run.open(folder)
+        steps = run.latest.steps()
+        if not steps or not (selection := run.selection(steps[-1])).finished:
+            return None
+        if verify:
+            run.best.load(selection.best_step, run.abstract_variables())
+    except EcgjaxError:
+        return None
+    return Outcome(trial, folder, selection)
+
+
+class Study(Section):
+    """The file that describes a study's folder. Each kind adds its design."""
+
+    FILE: ClassVar[str]
+    KIND: ClassVar[str]
+
+    format_version: int
+    config: Config
+    card: Card
+    data: tuple[str, ...] = ()
+    records_sha256: str = ""
+
+    def design(self) -> dict[str, Any]:
+        """What must stay the same on resuming, besides the recipe, by dotted key."""
+        raise NotImplementedError
+
+    def stored_in(self, out: Path) -> Self | None:
+        """What `out` already holds, if it is this very study."""
+        if not is_begun(out, self.FILE):
+            return None
+        path = out / self.FILE
+        stored = validate(type(self), read_versioned(path, self.format_version), f"{path}: damaged")
+        before, now = (recipe_facts(s.config, s.card) | s.design() for s in (stored, self))
+        refuse_changes(out, self.KIND, before, now)
+        return stored
+
+    def register(self, out: Path, plan: Plan) -> None:
+        """Describe the study, or check that this trial has the same records as those before."""
+        manifest, parts = plan.run.manifest, plan.parts
+        groups = [*parts.train, *parts.validation], parts.test
+        records = [sorted(member.model_dump_json() for member in group) for group in groups]
+        digest = hashlib.sha256(json.dumps(records).encode()).hexdigest()
+        with locked(out, wait=True):
+            if not (earlier := self.stored_in(out)):
+                found = {"card": manifest.card, "data": manifest.data, "records_sha256": digest}
+                write_json(out / self.FILE, self.model_copy(update=found).model_dump(mode="json"))
+            elif earlier.records_sha256 != digest:
+                raise other_records(out, manifest.data)
+
+
+def train_trials(
+    study: Study,
+    trials: Sequence[Trial],
+    folders: Sequence[Path],
+    out: Path,
+    only: int | None,
+    check: Callable[[Plan], None] = lambda plan: None,
+    then: Callable[[Trial], None] = lambda trial: None,
+) -> None:
+    """Train what is left, or trial `only`. `then` gets each that has ended, now or before."""
+    if only is not None and only >= len(trials):
+        raise EcgjaxError(f"--trial {only}: there are {len(trials)}; count from 0")
+    chosen = trials if only is None else [trials[only]]
+    for trial in chosen:
+        check_batch_size(trial.config)
+        check_model(trial.config, study.card)
+    before = on_first(lambda: list(stored.data) if (stored := study.stored_in(out)) else [])
+    places = folders or [Path(folder) for folder in before if not study.config.data.simulate]
+
+    def plan(trial: Trial) -> Plan:
+        planned = plan_run(trial.config, study.card, places, trial.folder(out))
+        check(planned)
+        on_first(lambda: study.register(out, planned))
+        return planned
+
+    left = [trial for trial in chosen if not _has_ended(trial, out)]
+    if folders and not left:
+        plan(chosen[0])  # other records must not pass for the ones that were studied
+    for trial in chosen:
+        if trial in left:
+            _train_trial(trial, plan(trial))
+        then(trial)
+
+
+def _has_ended(trial: Trial, out: Path) -> bool:
+    return on_first(lambda: read_outcome(trial, out, verify=True) is not None)
+
+
+def _train_trial(trial: Trial, plan: Plan) -> None:
+    levels = ", ".join(f"{key} = {value}" for key, value in trial.levels.items())
+    say(f"trial {trial.index} ({trial.name}): {levels}")
+    try:
+        carry_out(plan)
+    except Diverged as error:
+        warn(f"trial {trial.index} diverged at step {error.step}, and is left out")
+        fact = {"step": error.step}
+        on_first(lambda: write_json(plan.run.folder / _DIVERGED_FILE, fact))
+
+
+def all_ended(ended: Sequence[object], trials: Sequence[Trial], out: Path) -> bool:
+    if len(ended) < len(trials):
+        say(f"{out}: {len(ended)} of {len(trials)} trials have ended")
+    return len(ended) == len(trials)
