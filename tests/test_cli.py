@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 from helpers import LEADS, ROOT, counts, write_challenge
 
+from ecgjax.config._card import Card
+from ecgjax.config._recipes import shipped
 from ecgjax.config._schema import Config, Section
 from ecgjax.models import create
+from ecgjax.models import names as model_names
 from ecgjax.models._registry import options_of
 
 
@@ -83,10 +86,11 @@ def test_the_python_page_runs(runs, unseen, tmp_path, monkeypatch):
     np.testing.assert_allclose(names["losses"], [names["loss"]] * 2, rtol=1e-5)
 
 
-def test_every_recipe_key_is_documented():
-    keys = [f"model.{option}" for option in options_of(create("dse_resnet", 2))]
+def test_every_key_model_recipe_and_card_is_documented():
+    keys = [f"model.{option}" for name in model_names() for option in options_of(create(name, 2))]
+    keys += [*Card.model_fields, *shipped("datasets"), *shipped("configs"), *model_names()]
     for name, field in Config.model_fields.items():
         nested = issubclass(field.annotation, Section)
         keys += [f"{name}.{key}" for key in field.annotation.model_fields] if nested else [name]
-    text = (ROOT / "docs/recipes.md").read_text() + (ROOT / "docs/dse-resnet.md").read_text()
+    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     assert [key for key in keys if f"`{key}`" not in text] == []

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 import scipy.io
 import wfdb
-from helpers import LEADS, read_csv, read_json
+from helpers import LEADS, read_csv, read_json, sets
 
 from ecgjax import read_record
+from ecgjax.config._recipes import load_card
+from ecgjax.data._labels import LabelMap
+from ecgjax.signal._limbs import arrange
 from ecgjax.training._log import read_log
 
 pytestmark = pytest.mark.realdata
@@ -71,3 +74,84 @@ def test_the_papers_recipe_at_full_size(cli, real, tmp_path):
     metrics, held_out = read_json(out / "metrics.json"), read_json(run / "split.json")["test"]
     assert metrics["n"] == 5
     assert set(metrics["trained_on"]) == set(names) - {member["id"] for member in held_out}
+
+
+def test_the_ptbxl_cards_follow_its_table_of_statements(real):
+    statements = {row[""]: row for row in read_csv(real / "ptbxl/scp_statements.csv")}
+    for card, column in (
+        ("ptbxl", "diagnostic_class"),
+        ("ptbxl_subclasses", "diagnostic_subclass"),
+    ):
+        card = load_card(card)
+        ours = {
+            code: [list(card.classes)[c] for c in LabelMap(card)([code])] for code in statements
+        }
+        assert ours == {
+            code: [row[column]] if row[column] else [] for code, row in statements.items()
+        }
+    for kind in ("diagnostic", "form", "rhythm", "all"):
+        expected = [code for code, row in statements.items() if row.get(kind, True)]
+        assert list(load_card(f"ptbxl_{kind}").classes) == expected
+
+
+def test_ptbxl_is_learnt_on_its_official_folds(cli, real, tmp_path):
+    """A short form of the recipe, scored on validation records; guessing gives 0.5."""
+    run, out = tmp_path / "run", tmp_path / "out"
+    cli(
+        "train",
+        "ptbxl_superclasses",
+        "--set=train.steps=150",
+        "--data",
+        real / "ptbxl",
+        "--out",
+        run,
+    )
+    fold = {
+        int(row["ecg_id"]): int(row["strat_fold"])
+        for row in read_csv(real / "ptbxl/ptbxl_database.csv")
+    }
+    split = read_json(run / "split.json")
+    assert [{fold[int(m["id"][:5])] for m in part} for part in split.values()] == [
+        set(range(1, 9)),
+        {9},
+        {10},
+    ]
+    assert sum(map(len, split.values())) == 488  # twelve have no diagnostic statement
+    cli("evaluate", run, "--split", "validation", "--out", out)
+    assert read_json(out / "metrics.json")["macro_auc"] > 0.8
+
+
+def test_derived_limb_leads_match_the_recorded_ones(real):
+    record = read_record(real / "ptbxl/records100/00000/00001_lr")
+    derived = arrange(record.signal[:, :2], LEADS[:2], LEADS[:6])
+    np.testing.assert_allclose(derived, record.signal[:, :6], atol=0.003)
+
+
+def test_hefei_files_get_their_labels(real):
+    first, second = (read_record(real / f"formats/hefei/{number}.txt") for number in (1, 2))
+    card = load_card("hefei")
+    assert [list(card.classes)[c] for c in LabelMap(card)(first.labels)] == [
+        "AF",
+        "RBBB",
+        "T change",
+    ]
+    assert (first.age, first.sex, second.age, second.sex) == (85, "male", None, None)
+    assert (first.signal.shape, first.signal[0, 0]) == ((5000, 8), pytest.approx(-52 * 0.00488))
+
+
+def test_merged_folders_run_a_lead_study_and_get_the_challenges_score(cli, real, tmp_path):
+    small = sets(
+        *("preprocess.fs=100", "preprocess.slice_length=128", "model.widths=[4,4]"),
+        *("model.stem_stride=[2,12]", "train.steps=2", "train.batch_size=4"),
+        *("lead_study.models=[block_resnet_lstm]", 'lead_study.cases=[["aVL"]]'),
+    )
+    folders = [f"--data={real / name}" for name in ("cpsc2018", "cinc2021")]
+    cli("leads", "merged_redundancy", *small, *folders, "--out", tmp_path / "grid")
+    run = tmp_path / "grid" / read_csv(tmp_path / "grid/results.csv")[0]["run"]
+    assert {m["id"][0] for m in read_json(run / "split.json")["train"]} == {"A", "E", "H", "J"}
+
+    weights = "--weights", real / "cinc2021/scoring/weights.csv"
+    cli("evaluate", run, folders[1], *weights, "--out", tmp_path / "out")
+    scores = read_json(tmp_path / "out/metrics.json")
+    assert scores["n"] < scores["cinc2021"]["n"] == 50
+    assert scores["cinc2021"]["score"] < 1

@@ -1,0 +1,55 @@
+"""Each model's parameters, and its FLOPs for one example, at its paper's size and input.
+
+FLOPs are twice the multiply-adds of the direct convolutions and the matrix products. They are
+read off the traced program, because the compiler's own count takes a scan's body only once.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from ecgjax.models import create, names
+
+
+def task(name: str) -> tuple[tuple[int, ...], int]:
+    """The paper's input and number of classes."""
+    if name == "dse_resnet":
+        return (8192, 12), 9
+    if name.startswith("block_"):
+        return (2048, 12, 12), 9
+    if name.startswith(("lcnn", "cnn_")):
+        return (1900 if name == "cnn_r" else 1700, 8), 2
+    return (5000, 8), 34
+
+
+def flops(program: core.Jaxpr) -> int:
+    total = 0
+    for equation in program.eqns:
+        options, terms = equation.params, 0
+        if equation.primitive.name == "dot_general":
+            (summed, _), _ = options["dimension_numbers"]
+            terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+        elif equation.primitive.name == "conv_general_dilated":
+            kernel = equation.invars[1].aval
+            terms = kernel.size // kernel.shape[options["dimension_numbers"].rhs_spec[0]]
+        total += 2 * terms * equation.outvars[0].aval.size
+        total += options.get("length", 1) * sum(map(flops, core.jaxprs_in_params(options)))
+    return total
+
+
+def row(name: str) -> str:
+    shape, classes = task(name)
+    model, signal = create(name, classes), jnp.zeros((1, *shape))
+    model = model.clone(conv="direct") if hasattr(model, "conv") else model
+    variables = jax.eval_shape(model.init, jax.random.key(0), signal)
+    count = sum(leaf.size for leaf in jax.tree.leaves(variables["params"]))
+    work = flops(jax.make_jaxpr(model.apply)(variables, signal).jaxpr)
+    return f"{name:22}{shape!s:18}{classes:8}{count:14,}{work / 1e6:12,.1f}"
+
+
+if __name__ == "__main__":
+    print(f"{'model':22}{'input':18}{'classes':>8}{'parameters':>14}{'MFLOPs':>12}")
+    for name in names():
+        print(row(name), flush=True)
