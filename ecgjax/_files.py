@@ -18,7 +18,8 @@ from ecgjax._errors import EcgjaxError, brief
 def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> str:
     """A file's text with plain newlines, whatever its byte-order mark and line ends.
 
-    `legacy` admits a file that is not Unicode, and reads it in `code_page`.
+    `legacy` admits a file that is not Unicode, and unless it is plainly Chinese or slightly damaged
+    UTF-8, reads it in `code_page`.
     """
     try:
         data = path.read_bytes()
@@ -30,7 +31,7 @@ def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> s
         if not legacy:
             line = data.count(b"\n", 0, error.start) + 1
             raise EcgjaxError(f"{path}: line {line} is not UTF-8; save it as UTF-8") from None
-        text = data.decode(code_page, errors="replace")
+        text = data.decode(_legacy_encoding(data) or code_page, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -52,6 +53,15 @@ def _encoding(data: bytes) -> str:
     if b"\0" in data[:2]:
         return "utf-16-le" if data[0] else "utf-16-be"
     return "utf-8-sig"
+
+
+def _legacy_encoding(data: bytes) -> str | None:
+    text = data.decode(errors="replace")
+    if sum(letter > "\x7f" for letter in text) > 4 * text.count("\ufffd"):
+        return "utf-8-sig"
+    # Chinese is pairs of high bytes. So is the end of "fibrilação", but that follows a letter.
+    rest = re.sub(rb"(?<![a-z])(?:[\xa1-\xfe]{2})+", b"", data)
+    return "gb18030" if rest.isascii() and b"\0" not in data else None
 
 
 def printable(text: str) -> str:

@@ -1,5 +1,6 @@
 """Label tables, Hefei's files and PTB-XL's layout."""
 
+import csv
 import json
 
 import numpy as np
@@ -12,6 +13,7 @@ from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.data import _prepare
 from ecgjax.data._dataset import open_dataset
 from ecgjax.data._folders import list_records
+from ecgjax.io._ptbxl import read_ptbxl_table
 from ecgjax.io._reference import read_reference
 from ecgjax.io._table import Row
 
@@ -49,6 +51,54 @@ def test_own_tables_as_people_write_them(tmp_path, text):
         "a": Row(("AF", "PVC"), "7", 61, "female", "test"),
         "b": Row(("0",), split="train"),
     }
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "record,AF,notes,PVC\na,1,checked,0\nb,1,,1\n",
+        "record,label_AF,label_PVC\na,yes,no\nb,True,1.0\n",
+        "record,AF,PVC\na,1,\nb,1,1\n",
+    ],
+)
+def test_a_column_for_each_label(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    table = read_reference(tmp_path / "t.csv", cpsc_numbers=False)
+    assert [row.labels for row in table.rows.values()] == [("AF",), ("AF", "PVC")]
+    assert ("AF, PVC, and not notes" in "".join(table.warnings)) == ("notes" in text)
+
+
+def test_ones_and_zeros_are_never_taken_for_something_else(tmp_path):
+    path = tmp_path / "t.csv"
+    path.write_text("record,AF,PVC\na,1,0\nb,n/a,1\nc,0,0\n")
+    with pytest.raises(EcgjaxError, match="line 3 has 'n/a' under AF"):
+        read_reference(path, cpsc_numbers=False)
+    for head in ("Recording,First_label,Second_label", "Recording,first,second"):
+        path.write_text(f"{head}\na,1,\n")
+        assert read_reference(path).rows["a"].labels == ("Normal",)
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding", "tail"),
+    [
+        ("T波改变", "gbk", b""),
+        ("男", "gbk", b""),
+        ("fibrilação", "latin-1", b""),
+        ("Écho", "latin-1", b""),
+        ("心房颤动", "utf-8", b"# \xff"),
+    ],
+)
+def test_labels_outside_unicode(tmp_path, label, encoding, tail):
+    (tmp_path / "t.csv").write_bytes(f"record,labels\na,{label}\n".encode(encoding) + tail)
+    assert read_reference(tmp_path / "t.csv").rows["a"].labels == (label,)
+
+
+def test_ptbxls_table_saved_by_a_spreadsheet(tmp_path):
+    original, saved = tmp_path / "a.csv", tmp_path / "b.csv"
+    original.write_text(PTBXL)
+    lines = [";".join(cells).replace(".0;", ",0;") for cells in csv.reader(PTBXL.splitlines())]
+    saved.write_text("\n;;\n".join([lines[0].upper(), *lines[1:]]), "utf-8-sig")
+    assert read_ptbxl_table(saved).rows == read_ptbxl_table(original).rows != {}
 
 
 def test_what_a_table_leaves_in_doubt_is_said(tmp_path):

@@ -1,7 +1,5 @@
 """The score of the PhysioNet/CinC Challenge 2021, from its table of weights."""
 
-import csv
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import read_text
 from ecgjax.config._card import Card
+from ecgjax.io._csv import read_lines, whole
 
 FILE_NAME = "weights.csv"
 _SINUS_RHYTHM = "426783006"
@@ -33,18 +31,16 @@ class Weights:
 
 
 def read_weights(path: Path) -> Weights:
-    text = read_text(path, legacy=True)
+    lines = [list(map(whole, cells)) for _, cells in read_lines(path)]
+    head, *rows = [cells if cells[-1] else cells[:-1] for cells in lines] or [[]]
     try:
-        delimiter = ";" if ";" in text.partition("\n")[0] else ","
-        lines = csv.reader(io.StringIO(text), delimiter=delimiter)
-        head, *rows = ([cell.strip() for cell in line] for line in lines if any(line))
         if [row[0] for row in rows] != head[1:] or {len(row) for row in rows} != {len(head)}:
             raise ValueError("its rows do not name the same codes as its columns")
         credit = np.array([[float(cell.replace(",", ".")) for cell in row[1:]] for row in rows])
         columns = {code.strip(): i for i, title in enumerate(head[1:]) for code in title.split("|")}
         if _SINUS_RHYTHM not in columns or not np.isfinite(credit).all():
             raise ValueError(f"it lacks sinus rhythm, {_SINUS_RHYTHM}, or a number")
-    except (ValueError, csv.Error) as error:
+    except ValueError as error:
         raise EcgjaxError(
             f"{path}: not the Challenge's table of weights ({error}); give the weights.csv of "
             "its evaluation code"

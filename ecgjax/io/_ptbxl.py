@@ -1,13 +1,11 @@
 """PTB-XL's `ptbxl_database.csv`: statements, patients and the official folds."""
 
 import ast
-import csv
-import io
 import re
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax._files import read_text
+from ecgjax.io._csv import read_lines, whole
 from ecgjax.io._record import parse_age, parse_sex
 from ecgjax.io._table import Row, Table
 
@@ -35,23 +33,24 @@ class _PtbxlTable(Table):
 
 def read_ptbxl_table(path: Path) -> Table:
     """Every statement is a label whatever its likelihood, the likeliest first."""
-    reader = csv.DictReader(io.StringIO(read_text(path, legacy=True)))
-    rows = {}
+    (number, head), *lines = read_lines(path) or [(1, [])]
+    head, rows = [title.lower() for title in head], {}
     try:
-        if missing := [name for name in _COLUMNS if name not in (reader.fieldnames or ())]:
+        if missing := [name for name in _COLUMNS if name not in head]:
             raise ValueError(f"no column {missing[0]}")
-        for line in reader:
+        for number, cells in lines:  # noqa: B007  # for the message
+            line = dict(zip(head, map(whole, cells), strict=False))
             likelihoods = dict(ast.literal_eval(line["scp_codes"]))
-            rows[f"{int(float(line['ecg_id'])):05}"] = Row(
+            rows[f"{int(line['ecg_id']):05}"] = Row(
                 labels=tuple(sorted(likelihoods, key=lambda code: -likelihoods[code])),
-                patient=f"ptbxl-{int(float(line['patient_id']))}",
+                patient=f"ptbxl-{int(line['patient_id'])}",
                 age=parse_age(line["age"]),
-                sex=parse_sex(line["sex"].removesuffix(".0")),
-                split=_HELD_OUT.get(int(float(line["strat_fold"])), "train"),
+                sex=parse_sex(line["sex"]),
+                split=_HELD_OUT.get(int(line["strat_fold"]), "train"),
             )
-    except (csv.Error, ValueError, TypeError, SyntaxError, AttributeError, OverflowError) as error:
+    except (ValueError, TypeError, SyntaxError, KeyError) as error:
         raise EcgjaxError(
-            f"{path}: line {reader.line_num} is not as PTB-XL publishes it ({brief(error)}); "
+            f"{path}: line {number} is not as PTB-XL publishes it ({brief(error)}); "
             "download the file again"
         ) from None
     return _PtbxlTable(path, path.parent, rows)
