@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -66,6 +67,14 @@ def test_the_script_says_one_line_and_no_library_adds_to_it(runs, tmp_path):
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert (result.returncode, result.stdout) == (2, "")
     assert re.fullmatch("error: .*damaged checkpoint.*\n", result.stderr)
+
+
+def test_labels_outside_the_terminals_encoding(tmp_path):
+    header = write_challenge(tmp_path, "A", counts())
+    (tmp_path / "labels.csv").write_text("record,labels\nA,心房颤动\n", "utf-8")
+    program = [sys.executable, "-c", "from ecgjax.cli._main import main; main()", "inspect", header]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert rb"\u5fc3" in subprocess.check_output(program, env=environment)
 
 
 def test_help_and_import_do_not_load_jax():

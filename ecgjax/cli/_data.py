@@ -23,16 +23,15 @@ app = typer.Typer(help="List or download databases, prepare a folder, or simulat
 def list_cards() -> None:
     """The databases that have a card."""
     from ecgjax._errors import some
-    from ecgjax.cli._print import print_table
     from ecgjax.config._recipes import load_card, shipped
 
-    table = [["Card", "Database", "Classes", "Per record", "Download", "Licence", "Source"]]
     for name in shipped("datasets"):
         card = load_card(name)
-        classes = some(list(card.classes), 4) or "your labels"
-        facts = "any" if card.multilabel else "one", "yes" if card.download else "no"
-        table.append([name, card.title, classes, *facts, card.licence, card.source])
-    print_table(table)
+        classes = some(list(card.classes), 9) or "your labels"
+        print(f"{name}: {card.title}\n  {'any' if card.multilabel else 'one'} of {classes}")
+        offer = "downloadable" if card.download else ""
+        if origin := "; ".join(filter(None, (card.source, card.licence, offer))):
+            print(f"  {origin}")
 
 
 @app.command()

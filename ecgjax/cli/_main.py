@@ -3,6 +3,7 @@
 Commands import their work inside their bodies, so that `--help` and mistakes answer at once.
 """
 
+import io
 import logging
 import sys
 import traceback
@@ -70,6 +71,8 @@ def _hush_orbax() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     _hush_orbax()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may be outside its encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         code = run(sys.argv[1:] if arguments is None else arguments)
     except Exception:  # a bug, after which other hosts must not be left waiting either
