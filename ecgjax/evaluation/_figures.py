@@ -81,7 +81,10 @@ def _curves(
         (lines[index],) = axes.plot(*curve(has[:, index], probabilities[:, index]), lw=1.3, **style)
     if named:  # given outright, as Matplotlib hides a label such as PTB-XL's _AVB
         names = [f" {classes[index]}" for index in sorted(named)]
-        axes.legend([lines[i] for i in sorted(named)], names, loc=corner, fontsize="small")
+        handles = [lines[index] for index in sorted(named)]
+        if rarer := [lines[index] for index in ranked if index not in named]:
+            handles, names = [*handles, rarer[0]], [*names, f" {len(rarer)} rarer"]
+        axes.legend(handles, names, loc=corner, fontsize="small")
 
 
 def calibration_figure(confidence: np.ndarray, correct: np.ndarray) -> Figure:
