@@ -14,6 +14,10 @@ VERSION_1 = ROOT / "tests/stored/run_v1"
 SWEEP = ROOT / "tests/stored/sweep_v1"  # its trials are runs of format 2
 SIGNAL = np.sin(np.arange(7000)[:, None] / 500 * np.arange(5, 17)) ** 9
 RECORD = ecgjax.Record(SIGNAL, 500, LEADS, 70, "female")
+SMALL = sets(
+    *("model.widths=[2]", "model.kernel_size=8", "model.stem_size=[4,12]"),
+    *("train.steps=2", "train.batch_size=2"),
+)
 
 
 def test_format_1_predicts_what_it_did():
@@ -64,3 +68,33 @@ def test_a_format_1_sweep_predicts_what_it_did_and_resumes(cli, tmp_path):
     assert read_csv(out / "results.csv") == read_csv(SWEEP / "results.csv")
     trial = out / "trials/row01-fold0"
     assert "already finished" in cli("train", "demo", *settings, "--out", trial).err
+
+
+def test_a_format_2_sweep_of_blocks_predicts_what_it_did_and_resumes(cli, tmp_path):
+    stored = ROOT / "tests/stored/sweep_v2"
+    expected = [0.14353, 0.07618, 0.06927, 0.06327, 0.08131, 0.17726, 0.15582, 0.11979, 0.11358]
+    np.testing.assert_allclose(ecgjax.load(stored).predict(RECORD)[0], expected, atol=2e-5)
+
+    out = shutil.copytree(stored, tmp_path / "out", ignore=shutil.ignore_patterns("*.csv"))
+    settings = sets(
+        *("model.name=block_resnet", "preprocess.slicing=block", "preprocess.block_slices=2"),
+        *("data.simulate=9", "sweep.rows=[{seed=1}]"),
+    )
+    cli("sweep", "demo", *SMALL, *settings, "--out", out)
+    assert read_csv(out / "results.csv") == read_csv(stored / "results.csv")
+
+
+def test_a_format_1_lead_study_and_its_multilabel_run_of_format_3(cli, tmp_path):
+    stored = ROOT / "tests/stored/leads_v1"
+    predictor = ecgjax.load(stored / "trials/dse_resnet-case1")
+    expected = [0.68378, 0.38711, 0.57888, 0.56397, 0.88816, 0.78436, 0.33116, 0.18128, 0.42595]
+    np.testing.assert_allclose(predictor.predict(RECORD)[0], expected, atol=2e-5)
+    np.testing.assert_allclose(predictor.thresholds[:3], [0.60991, 0.43262, 0.54639], atol=1e-5)
+
+    out = shutil.copytree(stored, tmp_path / "out", ignore=shutil.ignore_patterns("*.csv"))
+    settings = sets(
+        *("data.simulate=45", "data.card=custom_multilabel", "split.validation=0.65"),
+        'lead_study.cases=[["V1"]]',
+    )
+    cli("leads", "demo", *SMALL, *settings, "--out", out)
+    assert read_csv(out / "results.csv") == read_csv(stored / "results.csv")
