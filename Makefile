@@ -24,7 +24,7 @@ demo: install
 	$(BIN)/python evaluate.py $(SEEDS:%=$(DEMO)/seed%) --combine vote --out $(DEMO)/report
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check
