@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import hashlib
 import io
 import json
 import os
@@ -62,6 +63,11 @@ def _legacy_encoding(data: bytes) -> str | None:
     # Chinese is pairs of high bytes. So is the end of "fibrilação", but that follows a letter.
     rest = re.sub(rb"(?<![a-z])(?:[\xa1-\xfe]{2})+", b"", data)
     return "gb18030" if rest.isascii() and b"\0" not in data else None
+
+
+def file_sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def printable(text: str) -> str:

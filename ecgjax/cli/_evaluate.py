@@ -37,8 +37,7 @@ def evaluate(
     process_id: ProcessId = None,
 ) -> None:
     """Score one run, or several as an ensemble, and write a report."""
-    from ecgjax._progress import warn
-    from ecgjax.cli._print import print_table
+    from ecgjax.cli._print import print_results
     from ecgjax.evaluation import _evaluate, _outputs
     from ecgjax.evaluation._records import Request
     from ecgjax.evaluation._tables import score_tables
@@ -58,8 +57,4 @@ def evaluate(
             f"{len(result.names)} {'simulated ' if result.simulated else ''}records predicted, "
             f"{scored} scored, {len(result.skipped)} skipped: {result.description}"
         )
-        for table in score_tables(result.metrics) if result.metrics else ():
-            print_table(table)
-        print(f"\nReport: {out / 'report.html'}", flush=True)
-        for warning in result.warnings:
-            warn(warning)
+        print_results(score_tables(result.metrics) if result.metrics else [], out, result.warnings)

@@ -82,6 +82,7 @@ def _list(config: "Config", card: "Card") -> None:
 def _retrain(
     config: "Config", card: "Card", data: list[Path], out: Path, trial: int | None
 ) -> None:
+    from ecgjax.cli._print import print_results
     from ecgjax.studies._lead_grid import run_grid
     from ecgjax.studies._lead_grid_summary import GridSummary
     from ecgjax.training._hosts import together
@@ -93,10 +94,12 @@ def _retrain(
             summary.write()
             kind = "simulated " if summary.example["simulated"] else ""
             print(f"{out}: {len(cells)} trials, on {summary.example['n']} {kind}test records")
-            _show([summary.case_table(), summary.score_table("macro_f1")], out, summary.warnings)
+            tables = [summary.case_table(), summary.score_table("macro_f1")]
+            print_results(tables, out, summary.warnings)
 
 
 def _erase(run: Path, request: "Request", combine: "Combine", out: Path) -> None:
+    from ecgjax.cli._print import print_results
     from ecgjax.studies import _lead_erasure_summary as summary
     from ecgjax.studies._lead_erasure import erase_leads
     from ecgjax.training._hosts import on_first
@@ -106,15 +109,4 @@ def _erase(run: Path, request: "Request", combine: "Combine", out: Path) -> None
     on_first(lambda: summary.write_erasures(whole, cases, out))
     kind = "simulated " if whole.simulated else ""
     print(f"{len(whole.scored)} {kind}records scored: {whole.description}")
-    _show(summary.erasure_tables(cases), out, whole.warnings)
-
-
-def _show(tables: list[list[list[str]]], out: Path, warnings: list[str]) -> None:
-    from ecgjax._progress import warn
-    from ecgjax.cli._print import print_table
-
-    for table in tables:
-        print_table(table)
-    print(f"\nReport: {out / 'report.html'}", flush=True)
-    for warning in warnings:
-        warn(warning)
+    print_results(summary.erasure_tables(cases), out, whole.warnings)

@@ -2,10 +2,13 @@
 
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
+
+from ecgjax._progress import warn
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
@@ -18,3 +21,14 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
     console = Console(markup=False, emoji=False, highlight=False, width=width)
     console.print()
     console.print(table)
+
+
+def print_results(
+    tables: Sequence[Sequence[Sequence[str]]], out: Path, warnings: Sequence[str]
+) -> None:
+    """Warnings come last, where they are seen."""
+    for table in tables:
+        print_table(table)
+    print(f"\nReport: {out / 'report.html'}", flush=True)
+    for warning in warnings:
+        warn(warning)

@@ -1,20 +1,19 @@
 """Fetching a card's files. One has its own name only once it matches its checksum."""
 
-import hashlib
 import re
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 from urllib.parse import quote, unquote, urlsplit
 
 import requests
-from filelock import FileLock, Timeout
 
 from ecgjax._errors import EcgjaxError, brief
+from ecgjax._files import file_sha256
+from ecgjax._lock import locked
 from ecgjax._progress import progress, warn
 from ecgjax._version import __version__
 from ecgjax.config._card import Card, Download
@@ -48,7 +47,7 @@ def download_card(name: str, card: Card, folder: Path) -> tuple[int, int]:
     files = {file.name: file for source in card.download for file in fetcher.listed(source)}
     fetched = 0
     with (
-        _locked(folder),
+        locked(folder, "another job is writing to it; wait for that one"),
         progress("downloading", len(files)) as advance,
         ThreadPoolExecutor(_WORKERS) as pool,
     ):
@@ -60,17 +59,6 @@ def download_card(name: str, card: Card, folder: Path) -> tuple[int, int]:
             fetcher.stop.set()
             pool.shutdown(cancel_futures=True)
     return fetched, len(files) - fetched
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        held = FileLock(folder / ".lock").acquire(blocking=False)
-    except Timeout:
-        raise EcgjaxError(f"{folder}: another job is writing to it; wait for that one") from None
-    with held:
-        yield
 
 
 class _Fetcher:
@@ -100,13 +88,13 @@ class _Fetcher:
     def ensure(self, file: _File) -> bool:
         """Whether it had to be fetched. A file of other content is set aside, not overwritten."""
         path = self._folder / file.name
-        if path.is_file() and _sha256(path) == file.sha256:
+        if path.is_file() and file_sha256(path) == file.sha256:
             return False
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".{path.name}.partial")
         self._trying(file.url, lambda: self._complete(file, partial))
         if path.exists():
-            aside = path.rename(path.with_name(f"{path.name}.{_sha256(path)[:8]}.old"))
+            aside = path.rename(path.with_name(f"{path.name}.{file_sha256(path)[:8]}.old"))
             warn(f"{path} did not match its checksum, and is now {aside.name}")
         partial.replace(path)
         return True
@@ -121,7 +109,7 @@ class _Fetcher:
                         stream.write(chunk)
                         if self.stop.is_set():
                             raise _Passing("stopped")
-        if _sha256(partial) != file.sha256:
+        if file_sha256(partial) != file.sha256:
             partial.unlink()
             raise _Passing("it does not match its checksum")
 
@@ -165,8 +153,3 @@ def _inside(name: str, url: str) -> str:
     if path.is_absolute() or ".." in path.parts or not path.parts or re.search(r"[\\\0]", name):
         raise EcgjaxError(f"{url}: names '{name}', which is outside the folder; do not trust it")
     return path.as_posix()
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_csv, write_text
+from ecgjax._lock import locked
 from ecgjax.evaluation._figures import new_axes, unit_square
 from ecgjax.evaluation._page import Plot, render_page
 from ecgjax.evaluation._tables import Table, figure
 from ecgjax.studies._lead_columns import TITLES, score_cells, score_head
 from ecgjax.studies._lead_grid import ROC_POINTS, Cell
-from ecgjax.training._claim import locked
 
 
 class GridSummary:
@@ -53,7 +53,7 @@ class GridSummary:
             tables=[self.score_table(key) for key in TITLES],
             classes=self._class_table(),
         )
-        with locked(self._out, wait=True):
+        with locked(self._out):
             write_csv(self._out / "results.csv", head, rows)
             write_text(self._out / "report.html", page)
 

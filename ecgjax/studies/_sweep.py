@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from ecgjax._errors import EcgjaxError
+from ecgjax._lock import locked
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Sweep
 from ecgjax.evaluation._members import SWEEP_FILE, write_members
@@ -13,7 +14,6 @@ from ecgjax.studies._design import Row, design_rows, make_trials
 from ecgjax.studies._outcomes import kept
 from ecgjax.studies._summary import write_summary
 from ecgjax.studies._trials import Outcome, Study, Trial, all_ended, read_outcome, train_trials
-from ecgjax.training._claim import locked
 from ecgjax.training._hosts import is_first, on_first, require_same, together
 
 FORMAT_VERSION = 2  # format 1 is this with the recipe keys of a run of format 2
@@ -55,7 +55,7 @@ def run_sweep(
 
 
 def _conclude(trials: Sequence[Trial], out: Path) -> list[Outcome]:
-    with locked(out, wait=True):
+    with locked(out):
         outcomes = [outcome for trial in trials if (outcome := read_outcome(trial, out))]
         if not all_ended(outcomes, trials, out):
             return []

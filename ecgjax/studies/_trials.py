@@ -9,10 +9,11 @@ from typing import Any, ClassVar, Self
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_json
+from ecgjax._lock import locked
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Section, validate
-from ecgjax.training._claim import is_begun, locked, other_records, recipe_facts, refuse_changes
+from ecgjax.training._claim import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._hosts import on_first
 from ecgjax.training._loop import Diverged
 from ecgjax.training._plan import Plan, check_batch_size, check_model
@@ -99,7 +100,7 @@ class Study(Section):
         groups = [*parts.train, *parts.validation], parts.test
         records = [sorted(member.model_dump_json() for member in group) for group in groups]
         digest = hashlib.sha256(json.dumps(records).encode()).hexdigest()
-        with locked(out, wait=True):
+        with locked(out):
             if not (earlier := self.stored_in(out)):
                 found = {"card": manifest.card, "data": manifest.data, "records_sha256": digest}
                 write_json(out / self.FILE, self.model_copy(update=found).model_dump(mode="json"))

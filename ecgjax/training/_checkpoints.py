@@ -5,7 +5,6 @@ under another name and then renamed, so one that exists is complete.
 """
 
 import errno
-import hashlib
 import json
 import os
 import shutil
@@ -20,7 +19,7 @@ from orbax import checkpoint as orbax_v0
 from orbax.checkpoint import v1 as orbax
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax._files import plain_path, sync_folder, write_json
+from ecgjax._files import file_sha256, plain_path, sync_folder, write_json
 
 Info = dict[str, Any]
 
@@ -142,9 +141,5 @@ def _as_os_error(error: Exception) -> OSError:
 
 
 def _checksums(folder: Path) -> dict[str, str]:
-    checksums = {}
-    for path in sorted(filter(Path.is_file, (folder / "arrays").rglob("*"))):
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256")
-        checksums[path.relative_to(folder).as_posix()] = digest.hexdigest()
-    return checksums
+    files = sorted(filter(Path.is_file, (folder / "arrays").rglob("*")))
+    return {path.relative_to(folder).as_posix(): file_sha256(path) for path in files}

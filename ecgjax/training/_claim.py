@@ -1,11 +1,7 @@
 """Taking an output folder without overwriting anyone's work."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._card import Card
@@ -58,17 +54,3 @@ def other_records(out: Path, folders: tuple[str, ...]) -> EcgjaxError:
         f"{out}: was trained on other records or labels than {', '.join(folders)} holds now; "
         "restore the data or choose a new --out"
     )
-
-
-@contextmanager
-def locked(out: Path, wait: bool = False) -> Iterator[None]:
-    """The system frees the lock when its process ends, however that happens."""
-    out.mkdir(parents=True, exist_ok=True)
-    try:
-        held = FileLock(out / ".lock").acquire(blocking=wait)
-    except Timeout:
-        raise EcgjaxError(
-            f"{out}: another job is training it; wait, or choose a new --out"
-        ) from None
-    with held:
-        yield

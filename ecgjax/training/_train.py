@@ -6,11 +6,12 @@ from pathlib import Path
 
 import jax
 
+from ecgjax._lock import locked
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
 from ecgjax.data._splits import PARTS
-from ecgjax.training._claim import is_begun, locked, other_records, recipe_facts, refuse_changes
+from ecgjax.training._claim import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._hosts import is_first, on_first, require_same, together
 from ecgjax.training._loop import fit
 from ecgjax.training._plan import (
@@ -62,7 +63,7 @@ def _begin(plan: Plan, held: ExitStack) -> Variables | None:
     # With a checkpoint of its own, a run no longer needs the one that it started from.
     donor = open_donor(source, plan.run) if source and not plan.run.latest.steps() else None
 
-    held.enter_context(locked(out))
+    held.enter_context(locked(out, "another job is training it; wait, or choose a new --out"))
     earlier = _earlier_run(out, manifest.config, manifest.card)  # another job may have come first
     inherited = donor.seen if donor else earlier.parts.inherited if source and earlier else ()
     parts = parts.model_copy(update={"inherited": inherited})
