@@ -43,10 +43,15 @@ def train(
         if config.sweep.factors or config.sweep.rows:
             warn(f"{recipe} has a [sweep], which only `ecgjax sweep` runs; this trains one model")
         run, selection = _train.train(config, card, data or (), out)
+        best = selection.best
+        figure = (
+            f"SNR {best['validation_snr_db']:.1f} dB"
+            if config.denoise
+            else f"macro F1 {best['validation_macro_f1']:.3f}"
+        )
         print(
             f"{run.folder}: trained {selection.validated} steps"
             f"{' on simulated records' if run.manifest.simulated else ''}; "
             f"best at step {selection.best_step}, with validation loss "
-            f"{selection.best['validation_loss']:.3f} and macro F1 "
-            f"{selection.best['validation_macro_f1']:.3f}"
+            f"{best['validation_loss']:.3f} and {figure}"
         )

@@ -1,12 +1,15 @@
 """The keys of a database card. docs/databases.md explains each."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from ecgjax.config._schema import Section, Split
+
+Part = Literal["train", "validation", "test"]
 
 
 class Download(Section):
@@ -32,6 +35,7 @@ class Card(Section):
     citation: str = ""
     layout: str = ""
     classes: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    annotations: Annotated[str, Field(pattern=r"^\w*$")] = ""  # the suffix of files of beat labels
     classes_from_labels: bool = False
     multilabel: bool = False
     only_alone: tuple[str, ...] = ()
@@ -41,6 +45,8 @@ class Card(Section):
     needs_age: bool = False
     min_duration_s: NonNegativeFloat = 0.0
     split: Split = Split()
+    parts: dict[Part, tuple[str, ...]] = Field(default_factory=dict)
+    caveat: str = ""  # about `parts`
     download: tuple[Download, ...] = Field(default=(), exclude=True)  # no part of a run
 
     @model_validator(mode="after")
@@ -50,11 +56,25 @@ class Card(Section):
         owners: dict[str, str] = {}
         for name, labels in self.classes.items():
             for label in (name, *labels):
-                if owners.setdefault(label.casefold(), name) != name:
+                key = label if self.annotations else label.casefold()  # e and E are two beats
+                if owners.setdefault(key, name) != name:
                     raise ValueError(f"label '{label}' belongs to two classes; keep it in one")
         for key, names in (("only_alone", self.only_alone), ("otherwise", [self.otherwise])):
             if unknown := [name for name in names if name and name not in self.classes]:
                 raise ValueError(f"{key} names '{unknown[0]}', which is not a class")
+        return self
+
+    @model_validator(mode="after")
+    def _parts_are_apart(self) -> Self:
+        names = [name for part in self.parts.values() for name in set(part)]
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(f"record {twice[0]} is in two parts; keep it in one")
+        return self
+
+    @model_validator(mode="after")
+    def _a_beat_has_one_class(self) -> Self:
+        if self.annotations and (self.multilabel or not self.classes):
+            raise ValueError("a card of annotations needs [classes], and cannot be multilabel")
         return self
 
     @property

@@ -1,6 +1,7 @@
 """The keys of a recipe. docs/recipes.md explains each."""
 
 import typing
+from types import UnionType
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -24,6 +25,7 @@ Lead = Annotated[str, AfterValidator(canonical_lead)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
+Task = Literal["records", "beats", "denoising"]
 
 
 def dotted(table: Any) -> Any:
@@ -74,7 +76,7 @@ class Preprocess(Section):
     skip: NonNegativeInt = 0
     block_slices: Annotated[int, Field(ge=2)] = 12
     erase: tuple[Lead, ...] = ()
-    missing_leads: Literal["refuse", "zero"] = "refuse"
+    missing_leads: Literal["refuse", "zero", "substitute"] = "refuse"
 
     @model_validator(mode="after")
     def _erased_leads_exist(self) -> Self:
@@ -119,6 +121,50 @@ class Augment(Section):
     offset: NonNegativeFloat = 0.0
 
 
+class Beats(Section):
+    """With this section, the examples are annotated beats instead of whole records."""
+
+    before: NonNegativeInt = 110
+    drop_annotations: tuple[NonNegativeInt, NonNegativeInt] = (0, 0)
+    context: bool = False
+    split_by: Literal["patient", "beat"] = "patient"
+    most_per_class: NonNegativeInt = 0
+    oversample: NonNegativeInt = 0
+    simulate: NonNegativeInt = 0
+    vary: bool = False
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.oversample and self.context:
+            raise ValueError("oversample cannot make up a beat's context; use simulate instead")
+        if (self.simulate or self.vary) and not self.context:
+            raise ValueError("simulate and vary need context = true; set it, or drop them")
+        if self.split_by == "patient" and self.most_per_class:
+            raise ValueError("most_per_class needs split_by = 'beat'; set it, or drop it")
+        if self.split_by == "beat" and self.simulate:
+            raise ValueError("simulate would train on test beats; set split_by = 'patient'")
+        return self
+
+
+class Denoise(Section):
+    """With this section, the model learns to take the noise of noise records off the others."""
+
+    noise: Annotated[tuple[str, ...], Field(min_length=1, max_length=5)] = ("bw", "ma", "em")
+    snr_db: tuple[float, float] = (-6.0, 12.0)
+    clean: Fraction = 0.0
+    loss: Literal["squared", "snr"] = "squared"
+    vary: bool = False
+    scored_windows: PositiveInt = 12
+
+    @model_validator(mode="after")
+    def _keys_are_sound(self) -> Self:
+        if not -40 <= self.snr_db[0] <= self.snr_db[1] <= 100:
+            raise ValueError("snr_db must rise, and lie between -40 and 100")
+        if len(set(self.noise)) < len(self.noise):
+            raise ValueError("noise names a record twice; name each once")
+        return self
+
+
 class Model(Section):
     """A name, and options that the model itself checks."""
 
@@ -131,7 +177,7 @@ class Model(Section):
 
 
 class Optimizer(Section):
-    name: Literal["sgd", "adamw"] = "adamw"
+    name: Literal["sgd", "adam", "adamw"] = "adamw"
     learning_rate: PositiveFloat = 1e-3
     momentum: Fraction = 0.9
     weight_decay: NonNegativeFloat = 0.0
@@ -190,17 +236,57 @@ class LeadStudy(Section):
     )
 
 
+_OF_RECORDS = (
+    "preprocess.slicing",
+    "preprocess.skip",
+    "preprocess.erase",
+    "augment.lead_subsets",
+    "split.test_first",
+)
+_OF_LEADS = ("augment.shift", "augment.lead_gain", "augment.lead_dropout", "augment.offset")
+_IDLE_KEYS = {
+    "records": (),
+    "beats": _OF_RECORDS,
+    "beats in context": (*_OF_RECORDS, *_OF_LEADS, "augment.noise"),
+    "denoising": (*_OF_RECORDS, *_OF_LEADS, "train.balance", "train.class_weights"),
+}
+
+
 class Config(Section):
     seed: Seed = 0
     data: Data
     preprocess: Preprocess = Preprocess()
     split: Split = Split()
     augment: Augment = Augment()
+    beats: Beats | None = None
+    denoise: Denoise | None = None
     model: Model = Model()
     optimizer: Optimizer = Optimizer()
     train: Train = Train()
     sweep: Sweep = Field(default=Sweep(), exclude=True)  # these two are no part of a run
     lead_study: LeadStudy = Field(default=LeadStudy(), exclude=True)
+
+    @property
+    def task(self) -> Task:
+        return "beats" if self.beats else "denoising" if self.denoise else "records"
+
+    @model_validator(mode="after")
+    def _keys_serve_the_task(self) -> Self:
+        if self.beats and self.denoise:
+            raise ValueError("a recipe has [beats] or [denoise], not both; remove one")
+        if self.beats and self.beats.before >= self.preprocess.slice_length:
+            raise ValueError("beats.before must be below preprocess.slice_length")
+        if self.denoise and self.preprocess.normalize != "center":
+            raise ValueError("a denoiser works in mV; set preprocess.normalize=center")
+        if self.denoise and self.train.monitor not in ("loss", "last"):
+            raise ValueError("a denoiser has no classes to score; set train.monitor=loss or last")
+        kind = "beats in context" if self.beats and self.beats.context else self.task
+        for key in _IDLE_KEYS[kind]:
+            section, name = key.split(".")
+            given = getattr(self, section)
+            if getattr(given, name) != type(given).model_fields[name].default:
+                raise ValueError(f"{key} has no meaning for {kind}; remove it")
+        return self
 
     @model_validator(mode="after")
     def _subsets_are_served(self) -> Self:
@@ -240,12 +326,19 @@ def validate(schema: type[S], values: Any, origin: object) -> S:
     raise EcgjaxError(f"{origin}: {cause}")
 
 
-def _nearest_key(schema: type[Section], key: str) -> str:
+def keys_of(schema: type[Section]) -> list[str]:
+    """Its own, and dotted, those of its sections."""
     known = []
     for name, field in schema.model_fields.items():
         known.append(name)
-        kind = field.annotation
+        optional = isinstance(field.annotation, UnionType)
+        kind = typing.get_args(field.annotation)[0] if optional else field.annotation
         if not typing.get_origin(kind) and isinstance(kind, type) and issubclass(kind, Section):
             known += [f"{name}.{inner}" for inner in kind.model_fields]
+    return known
+
+
+def _nearest_key(schema: type[Section], key: str) -> str:
+    known = keys_of(schema)
     misplaced = [other for other in known if other.split(".")[-1] == key.split(".")[-1]]
     return f"did you mean '{misplaced[0]}'?" if misplaced else suggest(key, known)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -62,9 +62,39 @@ class TrainingBatches:
         """The batches from `first_step` up to `last_step`, read ahead by threads."""
         workers, size = self._config.train.workers, self._config.train.batch_size
         shares = self._examples[first_step * size : last_step * size].batch(size // self._hosts)
-        batches = shares[self._host :: self._hosts]
-        options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=4 * workers)
-        return iter(batches.to_iter_dataset(options))
+        return _read_ahead(shares[self._host :: self._hosts], workers)
+
+
+class DrawnBatches:
+    """As `TrainingBatches`, for examples so small that a batch is made in one go.
+
+    `make` gets the step and a generator that depends on it and the seed alone.
+    """
+
+    def __init__(
+        self,
+        make: Callable[[int, np.random.Generator], Batch],
+        examples: int,
+        config: Config,
+        host: int = 0,
+        hosts: int = 1,
+    ) -> None:
+        self.steps_per_epoch = -(-examples // config.train.batch_size)
+        share = config.train.batch_size // hosts
+        self._make, self._config, self._rows = make, config, slice(host * share, (host + 1) * share)
+
+    def between(self, first_step: int, last_step: int) -> grain.DatasetIterator:
+        def batch(step: int) -> Batch:
+            whole = self._make(step, np.random.default_rng([self._config.seed, step]))
+            return {name: values[self._rows] for name, values in whole.items()}
+
+        steps = grain.MapDataset.range(first_step, last_step)
+        return _read_ahead(steps.map(batch), self._config.train.workers)
+
+
+def _read_ahead(batches: grain.MapDataset, workers: int) -> grain.DatasetIterator:
+    options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=4 * workers)
+    return iter(batches.to_iter_dataset(options))
 
 
 class OrderedBatch(NamedTuple):

@@ -27,13 +27,16 @@ from ecgjax.signal._preprocess import encode_meta
 @dataclass(frozen=True)
 class Dataset:
     source: Source
+    files: dict[str, Path]
+    settings: Preprocess
+    hints: Hints
     card: Card  # with its classes, if it takes them from the labels
     entries: dict[str, Entry]  # by id, in natural order
     classes: dict[str, Classes]  # empty for a record that has none of the card's
     labels: dict[str, tuple[str, ...]]  # as given, in the record or a table
     labelled: frozenset[str]  # those that can be scored; in a multi-label task, also with no class
     ineligible: dict[str, str]  # why the card keeps a record out of training
-    parts: dict[str, str]  # what a table's split column says
+    parts: dict[str, str]  # what a table's split column says, or else the card
     skipped: list[Skipped]  # unreadable, or named in a table and absent
     warnings: list[str]  # about the tables
     has_table_labels: bool  # False for a reference that only has ages, say
@@ -83,13 +86,14 @@ def open_dataset(
     listed = look_up(listing, reference and reference.absolute(), not card.has_own_numbers)
     prepared = prepare(listing, settings, hints)
     entries, labels, negative, parts = {}, {}, {}, {}
+    by_card = {name: part for part, names in card.parts.items() for name in names}
     for entry in prepared.entries:
         row = combine(listed.rows[entry.id], entry.labels)
         facts: dict[str, Any] = row.person()
         entries[entry.id] = _doubting_patient(dataclasses.replace(entry, **facts))
         labels[entry.id], negative[entry.id] = row.labels or (), row.negative
-        if row.split:
-            parts[entry.id] = row.split
+        if part := row.split or by_card.get(entry.id.rpartition("/")[2]):
+            parts[entry.id] = part
     try:
         card = with_found_classes(card, labels.values())
     except EcgjaxError as error:
@@ -97,6 +101,9 @@ def open_dataset(
     to_classes = LabelMap(card)
     return Dataset(
         source=prepared.source,
+        files=listing.records,
+        settings=settings,
+        hints=hints,
         card=card,
         entries=entries,
         classes={name: to_classes(given) for name, given in labels.items()},

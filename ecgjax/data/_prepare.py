@@ -41,12 +41,13 @@ class Prepared:
 
 def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
     """The listing's records, conditioned. Slicing and scaling come later and need no rebuild."""
+    rule = settings.missing_leads
     key = [
         FORMAT_VERSION,
         str(listing),
         settings.model_dump(include={"leads", "fs", "band_hz"}),
         hints.model_dump(),
-        *(["missing leads are zero"] if settings.missing_leads == "zero" else []),
+        *[f"missing leads are {rule}"] * (rule != "refuse"),
     ]
     folder = cache_folder() / "prepared" / hashlib.sha256(json.dumps(key).encode()).hexdigest()[:20]
     folder.parent.mkdir(parents=True, exist_ok=True)

@@ -39,6 +39,11 @@ class Targets:
             mean = np.average(weights, weights=None if card.multilabel else counts)
             self._weights = (weights / mean).astype(np.float32)
 
+    def of_many(self, classes: np.ndarray) -> dict[str, np.ndarray]:
+        """A whole batch's, where each example has one class."""
+        weights = {} if self._weights is None else {"weight": self._weights[classes]}
+        return {"label": classes.astype(np.int32), **weights}
+
     def __call__(self, classes: Classes) -> dict[str, np.ndarray]:
         if self._multilabel:
             target = {"label": membership([classes], self._count)[0].astype(np.float32)}

@@ -58,6 +58,10 @@ def read_wfdb(path: Path, hints: Hints) -> Record:
     )
 
 
+def read_rate(path: Path, hints: Hints) -> float:
+    return _rate(read_header(path), hints)
+
+
 def _contradiction(flag: str, stated: object) -> EcgjaxError:
     return EcgjaxError(f"the header states {stated}, unlike {flag}; drop the flag or correct it")
 

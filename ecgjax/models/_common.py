@@ -1,5 +1,6 @@
 """What all families share: the types of their arguments, and their last layers."""
 
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import flax.linen as nn
@@ -12,8 +13,10 @@ from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode
 
 Signal = Real[ArrayLike, "batch time lead *slice"]
-Meta = Real[ArrayLike, "batch 2"] | None  # scaled age and sex; 0, like None, means unknown
+# Scaled age and sex, or a beat's rhythm. 0, like None, means unknown.
+Meta = Real[ArrayLike, "batch meta"] | None
 Logits = Float[Array, "batch classes"]
+Denoised = Float[Array, "batch time lead"]
 
 Rate = Annotated[float, Field(ge=0, lt=1)]
 Sizes = Annotated[tuple[PositiveInt, ...], Field(min_length=1)]
@@ -32,6 +35,15 @@ def as_signal(signal: Signal, mode: Mode, blocks: bool = False) -> Array:
     if x.ndim not in (3, 4):
         raise EcgjaxError(f"signal has shape {x.shape}; give (batch, time, lead)")
     return x
+
+
+def each_lead(
+    signal: Signal, mode: Mode, denoise: Callable[[Float[Array, "time 1 row"]], Array]
+) -> Denoised:
+    """A denoiser takes every lead by itself, as a row of the batch."""
+    x = as_signal(signal, mode)
+    y = denoise(x.transpose(1, 0, 2).reshape(x.shape[1], 1, -1))
+    return y.reshape(x.shape[1], len(x), -1).transpose(1, 0, 2).astype(jnp.float32)
 
 
 def with_patient(

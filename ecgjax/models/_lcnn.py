@@ -129,4 +129,12 @@ PRESETS: Presets = {
     "cnn_c": {"shared": True, "spans": (6, 2, 1), "maps": (16, 28, 20)},
     "cnn_d": {"shared": True, "spans": (8, 1, 1), "maps": (48, 56, 40)},
     "cnn_r": {"shared": True, "spans": (3, 3, 3), "maps": (8, 14, 20), "kernel_sizes": (18, 12, 8)},
+    "heartbeat_cnn": {
+        "shared": True,
+        "spans": (2, 1, 1),
+        "maps": (10, 30, 40),
+        "kernel_sizes": (13, 10, 6),
+        "pools": (3, 3, 3),
+        "logistic": False,
+    },
 }

@@ -7,7 +7,19 @@ import flax.linen as nn
 from pydantic import TypeAdapter, ValidationError
 
 from ecgjax._errors import EcgjaxError, suggest
-from ecgjax.models import _dse_resnet, _ecgnet, _lcnn, _lead_rnn, _resnet, _resnet_gru
+from ecgjax.models import (
+    _beat_cnn,
+    _beat_context,
+    _drsl,
+    _dse_resnet,
+    _ecgnet,
+    _lcnn,
+    _lead_rnn,
+    _plain_denoisers,
+    _resnet,
+    _resnet_gru,
+    _unet,
+)
 from ecgjax.models._common import Presets
 
 _FAMILIES: dict[type[nn.Module], Presets] = {
@@ -17,23 +29,30 @@ _FAMILIES: dict[type[nn.Module], Presets] = {
     _ecgnet.ECGNet: _ecgnet.PRESETS,
     _lead_rnn.LeadRNN: _lead_rnn.PRESETS,
     _resnet_gru.ResNetGRU: _resnet_gru.PRESETS,
+    _drsl.DRSL: _drsl.PRESETS,
+    _beat_cnn.BeatCNN: {"beat_cnn": {}},
+    _beat_context.BeatContext: {"beat_context": {}},
+    _plain_denoisers.LSTMDenoiser: {"lstm_denoiser": {}},
+    _plain_denoisers.MLPDenoiser: {"mlp_denoiser": {}},
+    _plain_denoisers.Autoencoder: {"autoencoder_denoiser": {}},
+    _unet.UNet: {"unet_denoiser": {}},
 }
 _MODELS = {name: family for family, presets in _FAMILIES.items() for name in presets}
 
 
-def names() -> list[str]:
-    """The names that `create` takes.
+def names(*, denoisers: bool = False) -> list[str]:
+    """The names that `create` takes: those of classifiers, or else those of `denoisers`.
 
-    >>> "dse_resnet" in names()
-    True
+    >>> "dse_resnet" in names(), "lstm_denoiser" in names(denoisers=True)
+    (True, True)
     """
-    return list(_MODELS)
+    return [name for name, family in _MODELS.items() if _is_denoiser(family) == denoisers]
 
 
-def create(name: str, num_classes: int, **options: Any) -> nn.Module:
+def create(name: str, num_classes: int | None = None, **options: Any) -> nn.Module:
     """A model by name, at its paper's size unless `options` scale it.
 
-    docs/models.md gives each one's source and options.
+    A denoiser has no use for `num_classes`. docs/models.md gives each model's source and options.
 
     >>> import jax, jax.numpy as jnp
     >>> model = create("dse_resnet", num_classes=9, widths=(4, 8), kernel_size=5)
@@ -47,7 +66,8 @@ def create(name: str, num_classes: int, **options: Any) -> nn.Module:
     family = _MODELS[name]
     types = _option_types(family)
     checked = {}
-    for key, value in {"num_classes": num_classes, **_FAMILIES[family][name], **options}.items():
+    classes = {} if _is_denoiser(family) else {"num_classes": num_classes}
+    for key, value in {**classes, **_FAMILIES[family][name], **options}.items():
         if key not in types:
             known = [f"model.{option}" for option in types if option != "num_classes"]
             raise EcgjaxError(f"unknown key 'model.{key}'; {suggest(f'model.{key}', known)}")
@@ -67,6 +87,10 @@ def options_of(model: nn.Module) -> dict[str, Any]:
 def without_dropout(model: nn.Module) -> nn.Module:
     """The same network for all rates. It compares equal across them, and so is compiled once."""
     return model.clone(dropout=0.0) if "dropout" in options_of(model) else model
+
+
+def _is_denoiser(family: type[nn.Module]) -> bool:
+    return "num_classes" not in _option_types(family)
 
 
 def _option_types(module: type[nn.Module]) -> dict[str, Any]:

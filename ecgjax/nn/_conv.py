@@ -68,6 +68,24 @@ class Conv(nn.Module):
         return conv(x, kernel, self.stride, self.algorithm)
 
 
+class BiasedConv(nn.Module):
+    """A convolution with a bias, for networks without batch normalisation."""
+
+    features: int
+    taps: int
+    stride: int = 1
+    algorithm: Algorithm = "auto"
+    valid: bool = False
+    kernel_init: nn.initializers.Initializer = nn.initializers.he_normal()
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "time channel batch"]) -> Float[Array, "out feature batch"]:
+        kernel = self.param("kernel", self.kernel_init, (self.taps, x.shape[1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, (self.features,))
+        y = conv(x, kernel, self.stride, self.algorithm, self.valid)
+        return y + bias[None, :, None].astype(y.dtype)
+
+
 class PlaneConv(nn.Module):
     """A 2-D convolution over the (time, lead) plane, without bias. Its channels are the slices.
 

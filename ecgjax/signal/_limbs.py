@@ -1,5 +1,6 @@
 """Leads by name. The six limb leads lie in one plane, so any two give the other four."""
 
+import itertools
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ _FROM_I_AND_II = {
     "aVL": (1.0, -0.5),
     "aVF": (-0.5, 1.0),
 }
+_TWINS = {"MLII": "II", "II": "MLII"}  # a Holter's II has its electrodes on the torso
 
 
 def _basis(have: Collection[str]) -> list[str]:
@@ -30,6 +32,21 @@ def lacking(have: Collection[str], wanted: Sequence[str]) -> list[str]:
     """
     derivable = _FROM_I_AND_II if _basis(have) else ()
     return [lead for lead in wanted if lead not in have and lead not in derivable]
+
+
+def substitutes(have: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """Each wanted lead, or else its twin, or else the first that is spare, or else a repeat.
+
+    >>> substitutes(["V5", "MLII"], ["MLII", "V1"]), substitutes(["I", "II", "V1"], ["MLII", "V1"])
+    (['MLII', 'V5'], ['II', 'V1'])
+    >>> substitutes(["ECG"], ["MLII", "V1"])
+    ['ECG', 'ECG']
+    """
+    found = [
+        next((name for name in (lead, _TWINS.get(lead)) if name in have), None) for lead in wanted
+    ]
+    spare = itertools.chain([name for name in have if name not in found], itertools.cycle(have))
+    return [name or next(spare) for name in found]
 
 
 def arrange(

@@ -1,6 +1,6 @@
 """The one path from a Record to a network's input, shared by training and prediction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float32
@@ -9,19 +9,29 @@ from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Preprocess
 from ecgjax.io._record import Record
 from ecgjax.signal._filters import band_pass, fill_gaps, resample
-from ecgjax.signal._limbs import arrange, lacking
+from ecgjax.signal._limbs import arrange, lacking, substitutes
 from ecgjax.signal._slices import block_hop, cut, slice_starts
 
 _RATES_HZ = (10, 100_000)
 _LARGEST_MV = 1e9  # well above any mistake of units, well below float32 overflow when squared
 
 
-def select_leads(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time lead"]:
+def taken_leads(have: Sequence[str], settings: Preprocess) -> Sequence[str]:
+    """The recipe's leads, or those that stand in for them."""
+    if settings.missing_leads == "substitute":
+        return substitutes(have, settings.leads)
+    return settings.leads
+
+
+def select_leads(
+    signal: Float32[np.ndarray, "time have"], leads: Sequence[str], settings: Preprocess
+) -> Float32[np.ndarray, "time lead"]:
     """A limb lead that the record lacks is derived from two others."""
-    have = list(record.leads)
+    have = list(leads)
     if doubled := [lead for lead in settings.leads if have.count(lead) > 1]:
         raise EcgjaxError(f"two signals are named {doubled[0]}; correct the header")
-    missing = lacking(have, settings.leads)
+    wanted = taken_leads(have, settings)
+    missing = lacking(have, wanted)
     if missing and (settings.missing_leads == "refuse" or len(missing) == len(settings.leads)):
         subject = f"leads {', '.join(missing)} are" if missing[1:] else f"lead {missing[0]} is"
         raise EcgjaxError(
@@ -29,17 +39,17 @@ def select_leads(record: Record, settings: Preprocess) -> Float32[np.ndarray, "t
             "those you have or with preprocess.missing_leads=zero, or name unnamed ones with "
             "--leads"
         )
-    return arrange(record.signal, have, settings.leads)
+    return arrange(signal, have, wanted)
 
 
 def lead_warnings(record: Record, settings: Preprocess) -> list[str]:
-    missing = lacking(record.leads, settings.leads)
+    missing = lacking(record.leads, taken_leads(record.leads, settings))
     return [f"missing leads count as flat ({', '.join(missing)})"] if missing else []
 
 
 def condition(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time lead"]:
     """The wanted leads without gaps, at the wanted rate and band, still in mV."""
-    signal = fill_gaps(select_leads(record, settings))
+    signal = fill_gaps(select_leads(record.signal, record.leads, settings))
     if not _RATES_HZ[0] <= record.fs <= _RATES_HZ[1]:
         raise EcgjaxError(f"{record.fs:g} Hz is not the rate of an ECG; correct it")
     if np.abs(signal).max() > _LARGEST_MV:

@@ -16,7 +16,7 @@ from ecgjax.studies._summary import write_summary
 from ecgjax.studies._trials import Outcome, Study, Trial, all_ended, read_outcome, train_trials
 from ecgjax.training._hosts import is_first, on_first, require_same, together
 
-FORMAT_VERSION = 2  # format 1 is this with the recipe keys of a run of format 2
+FORMAT_VERSION = 3  # earlier formats are this with fewer recipe keys
 
 
 class _Stored(Study):

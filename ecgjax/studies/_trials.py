@@ -98,7 +98,8 @@ class Study(Section):
         """Describe the study, or check that this trial has the same records as those before."""
         manifest, parts = plan.run.manifest, plan.parts
         groups = [*parts.train, *parts.validation], parts.test
-        records = [sorted(member.model_dump_json() for member in group) for group in groups]
+        own: dict[str, Any] = {"exclude": {"beats"}, "exclude_defaults": True}  # folds differ
+        records = [sorted({m.model_dump_json(**own) for m in group}) for group in groups]
         digest = hashlib.sha256(json.dumps(records).encode()).hexdigest()
         with locked(out):
             if not (earlier := self.stored_in(out)):

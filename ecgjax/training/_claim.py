@@ -17,7 +17,13 @@ _FREE_ON_RESUME = (
     "train.remat",
     "train.workers",
 )
-_DECIDING_CARD_KEYS = {"classes_from_labels", "multilabel", "only_alone", "otherwise"}
+_DECIDING_CARD_KEYS = {
+    "annotations",
+    "classes_from_labels",
+    "multilabel",
+    "only_alone",
+    "otherwise",
+}
 
 
 def is_begun(out: Path, marker: str) -> bool:

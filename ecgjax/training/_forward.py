@@ -53,6 +53,7 @@ class Forward:
     ) -> None:
         if mapping == "auto":  # see benchmarks/ensemble.py
             mapping = "map" if jax.default_backend() == "cpu" else "vmap"
+        self.multilabel = multilabel
         self._members = _compile(without_dropout(model), mapping, multilabel)
         self._settings, self._by_batch = settings, placement(jax.local_devices()).by_batch
         share = min(max(_SAMPLES_PER_DEVICE // settings.slice_length, 1), 64)

@@ -65,7 +65,7 @@ def on_first(work: Callable[[], Any]) -> Any:
     return _unpack(multihost_utils.broadcast_one_to_all(_as_words(packed, size)), size)
 
 
-def share_out(names: Sequence[str], compute: Callable[[Sequence[str]], np.ndarray]) -> np.ndarray:
+def share_out(names: Sequence[T], compute: Callable[[Sequence[T]], np.ndarray]) -> np.ndarray:
     """`compute(names)`, (member, name, ...), with each name computed by exactly one host."""
     hosts = jax.process_count()
     with together():

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, suppress
 
 import jax
@@ -11,20 +11,18 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, Interrupted
 from ecgjax._progress import Advance, progress, say
-from ecgjax.data._batches import Batch, TrainingBatches
-from ecgjax.data._dataset import Dataset
-from ecgjax.training._forward import Forward, stack
-from ecgjax.training._hosts import gather, is_first, share_out
+from ecgjax.data._batches import Batch
+from ecgjax.training._hosts import gather, is_first, together
 from ecgjax.training._mesh import placement, put
 from ecgjax.training._optimizer import learning_rate
 from ecgjax.training._profile import Profiler
 from ecgjax.training._program import jit_step, knobs_of, program_of
 from ecgjax.training._resume import starting_point
-from ecgjax.training._run import Parts, Run
+from ecgjax.training._run import Run
 from ecgjax.training._selection import Selection
 from ecgjax.training._step import State, Variables
 from ecgjax.training._stopping import Stop, catch_signals
-from ecgjax.training._validation import validation_scores
+from ecgjax.training._tasks import NotFinite, Task
 from ecgjax.training._writer import Writer
 
 _STEPS_IN_FLIGHT = 2
@@ -39,10 +37,11 @@ class Diverged(EcgjaxError):
         self.step = step
 
 
-def fit(run: Run, dataset: Dataset, parts: Parts, donor: Variables | None) -> Selection:
+def fit(run: Run, task: Task, donor: Variables | None) -> Selection:
     """Train from the run's latest checkpoint, or from the start, until it is finished."""
-    settings, names = run.config.train, [member.id for member in parts.train]
-    batches = TrainingBatches(dataset, names, run.config, jax.process_index(), jax.process_count())
+    settings = run.config.train
+    with together():
+        batches = task.batches(jax.process_index(), jax.process_count())
     last_step = settings.steps or settings.epochs * batches.steps_per_epoch
     interval = settings.eval_every or batches.steps_per_epoch
     state, selection = starting_point(run, min(interval, last_step), donor)
@@ -63,7 +62,7 @@ def fit(run: Run, dataset: Dataset, parts: Parts, donor: Variables | None) -> Se
             while not loop.selection.finished:
                 until = min(loop.selection.validated + interval, last_step)
                 loop.train(stream, until, batches.steps_per_epoch)
-                loop.validate(dataset, [member.id for member in parts.validation])
+                loop.validate(task)
                 loop.save()
         loop.save()
         writer.wait()
@@ -111,21 +110,14 @@ class _Loop:
             if every and self.step % every == 0 and self.step < until:
                 self.save()
 
-    def validate(self, dataset: Dataset, names: Sequence[str]) -> None:
-        state, multilabel = self._host_state(), dataset.card.multilabel
-        forward = Forward(self._run.model, self._config.preprocess, multilabel=multilabel)
-        stacked = stack([state.average or state.variables])
-
-        def predict(mine: Sequence[str]) -> np.ndarray:
-            return forward(
-                stacked, map(dataset.read, mine), len(mine), lambda _: self._stop.check()
+    def validate(self, task: Task) -> None:
+        state = self._host_state()
+        try:
+            scores, thresholds = task.validate(
+                self._run.model, state.average or state.variables, self._stop.check
             )
-
-        (probabilities,) = share_out(names, predict)
-        if not np.isfinite(probabilities).all():
-            raise Diverged(self._run, "validation loss is", self.step)
-        truth = [dataset.classes[name] for name in names]
-        scores, thresholds = validation_scores(probabilities, truth, multilabel)
+        except NotFinite:
+            raise Diverged(self._run, "validation loss is", self.step) from None
         self._writer.log(self.step, scores)
         self.selection = self.selection.after(
             self.step, scores, self._config, self._last_step, thresholds
@@ -169,6 +161,6 @@ class _Losses:
             times, losses = zip(*self._recent, strict=True)
             detail = f"loss {np.mean(losses):.3f}"
             if times[-1] > times[0]:
-                records = (len(times) - 1) * self._run.config.train.batch_size
-                detail += f"  {records / (times[-1] - times[0]):.1f} records/s"
+                examples = (len(times) - 1) * self._run.config.train.batch_size
+                detail += f"  {examples / (times[-1] - times[0]):.1f} examples/s"
             self._advance(1, detail)

@@ -46,7 +46,8 @@ def make_optimizer(
     if name == "adamw":
         inner = optax.adamw(lambda _: rate, b1=momentum, weight_decay=weight_decay, mask=kernels)
     else:
+        descend = optax.adam if name == "adam" else optax.sgd
         inner = optax.chain(
-            optax.add_decayed_weights(weight_decay, kernels), optax.sgd(lambda _: rate, momentum)
+            optax.add_decayed_weights(weight_decay, kernels), descend(lambda _: rate, momentum)
         )
     return optax.chain(optax.clip_by_global_norm(clip_norm), inner) if clip_norm else inner

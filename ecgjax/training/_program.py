@@ -16,9 +16,9 @@ import optax
 from ecgjax.config._schema import Config
 from ecgjax.models._registry import without_dropout
 from ecgjax.nn._mode import Mode
-from ecgjax.signal._preprocess import input_shape
 from ecgjax.training._mesh import AXIS, Placement
 from ecgjax.training._optimizer import make_optimizer
+from ecgjax.training._run import example_shape
 from ecgjax.training._step import Batch, State, init_state, take_step
 
 
@@ -77,7 +77,7 @@ def program_of(config: Config, model: nn.Module) -> Program:
     train = config.train
     return Program(
         model=without_dropout(model),
-        shape=input_shape(config.preprocess),
+        shape=example_shape(config),
         optimizer=config.optimizer.name,
         clip_norm=config.optimizer.clip_norm,
         mode=Mode(train=True, dtype=train.precision, remat=train.remat),

@@ -19,16 +19,19 @@ from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import write_json
 from ecgjax._version import __version__
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, Section, validate
+from ecgjax.config._schema import Config, Section, Task, validate
 from ecgjax.data._entries import Entry, Skipped
 from ecgjax.models._registry import create, without_dropout
+from ecgjax.signal._context import VIEWS
 from ecgjax.signal._preprocess import input_shape
 from ecgjax.training._checkpoints import RESTORE, Checkpoints
 from ecgjax.training._selection import Selection
 from ecgjax.training._step import Variables, init_variables
 
-FORMAT_VERSION = 3  # earlier formats are this with fewer keys, all of which have defaults
+FORMAT_VERSION = 4  # earlier formats are this with fewer keys, all of which have defaults
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
+_KINDS = {"records": "a record classifier", "beats": "a beat classifier", "denoising": "a denoiser"}
+_COMMANDS = {"records": "predict", "beats": "analyze --run", "denoising": "denoise --run"}
 
 
 class Member(Section):
@@ -38,6 +41,12 @@ class Member(Section):
     patient: str | None
     fingerprint: str
     classes: tuple[str, ...]
+    annotations: str = ""  # a digest of its beats' places and labels
+    beats: tuple[int, ...] = ()  # the samples of those in this part, if the split is by beat
+
+    def facts(self) -> list:
+        of_beats = [self.annotations, self.beats] if self.annotations else []
+        return [self.id, self.patient, self.fingerprint, self.classes, *of_beats]
 
 
 class Parts(Section):
@@ -45,10 +54,16 @@ class Parts(Section):
     validation: tuple[Member, ...]
     test: tuple[Member, ...]
     inherited: tuple[Member, ...] = ()  # what the weights of train.init_from had seen
+    noise: tuple[Member, ...] = ()  # a denoiser's noise records
 
     def digest(self) -> str:
-        parts = (self.train, self.validation, self.test, *filter(None, [self.inherited]))
-        rows = [[[m.id, m.patient, m.fingerprint, m.classes] for m in part] for part in parts]
+        parts = (
+            self.train,
+            self.validation,
+            self.test,
+            *filter(None, [self.inherited, self.noise]),
+        )
+        rows = [[member.facts() for member in part] for part in parts]
         return hashlib.sha256(json.dumps(rows).encode()).hexdigest()
 
 
@@ -122,6 +137,14 @@ class Run:
     def config(self) -> Config:
         return self.manifest.config
 
+    def require(self, task: Task, taker: str) -> None:
+        """That it is the kind of run that a command or function works with."""
+        if (own := self.config.task) != task:
+            raise EcgjaxError(
+                f"{self.folder}: is {_KINDS[own]}, and {taker} takes {_KINDS[task]}; "
+                f"use it with `ecgjax {_COMMANDS[own]}`"
+            )
+
     @property
     def best(self) -> Checkpoints:
         return Checkpoints(self.folder / "checkpoints" / "best")
@@ -181,8 +204,15 @@ class Run:
             return False
 
 
+def example_shape(config: Config) -> tuple[int, ...]:
+    time, leads, *slices = input_shape(config.preprocess)
+    if config.denoise:  # each lead by itself
+        return time, 1
+    return time, leads * (VIEWS if config.beats and config.beats.context else 1), *slices
+
+
 def abstract_variables(model: nn.Module, config: Config) -> Variables:
-    return _abstract_variables(without_dropout(model), input_shape(config.preprocess))
+    return _abstract_variables(without_dropout(model), example_shape(config))
 
 
 @lru_cache(maxsize=8)  # an ensemble's members are traced once

@@ -34,7 +34,8 @@ class State(NamedTuple):
 
 def init_variables(model: nn.Module, key: jax.Array, shape: tuple[int, ...]) -> Variables:
     """`shape` is one example's: (time, lead), or a Block's (time, lead, slice)."""
-    return dict(model.init(key, jnp.zeros((1, *shape)), jnp.zeros((1, 2))))
+    meta_size = getattr(model, "META_SIZE", 2)
+    return dict(model.init(key, jnp.zeros((1, *shape)), jnp.zeros((1, meta_size))))
 
 
 def init_state(
@@ -55,7 +56,8 @@ def make_step(
 
     A batch has `signal` (batch, time, lead), `meta` (batch, 2) and `label`: integers (batch,) for
     softmax cross-entropy, or 0 and 1 (batch, class) for the binary one. An optional `weight`, of
-    the label's shape, scales each term.
+    the label's shape, scales each term. A denoiser's `label` is the clean signal, and the loss the
+    mean squared error; with a `floor` (batch,), it is log(1 + error / floor) of each example.
 
     The key stays the same from step to step and from device to device. Under `jax.pmap`, give its
     `axis_name`: gradients, batch statistics and dropout are then those of the whole batch.
@@ -108,6 +110,9 @@ def take_step(
 
 
 def _loss(logits: Any, batch: Batch) -> jax.Array:
+    if batch["label"].ndim == 3:
+        errors = jnp.square(logits - batch["label"]).mean(axis=(1, 2))
+        return (jnp.log1p(errors / batch["floor"]) if "floor" in batch else errors).mean()
     if batch["label"].ndim == 2:
         losses = optax.sigmoid_binary_cross_entropy(logits, batch["label"])
     else:

@@ -53,7 +53,7 @@ def carry_out(plan: Plan) -> Selection:
     with ExitStack() as held:
         with together():
             donor = _begin(plan, held) if is_first() else None
-        return fit(plan.run, plan.dataset, plan.parts, donor)
+        return fit(plan.run, plan.task, donor)
 
 
 def _begin(plan: Plan, held: ExitStack) -> Variables | None:
@@ -100,4 +100,7 @@ def _announce(run: Run, parts: Parts) -> None:
         warn(note)
     sizes = ", ".join(f"{len(getattr(parts, part))} {part}" for part in PARTS)
     hosts = f" of {jax.process_count()} processes" if jax.process_count() > 1 else ""
+    if any(member.beats for member in parts.train):
+        counts = (sum(len(member.beats) for member in getattr(parts, part)) for part in PARTS)
+        sizes += " (beats: {:,}, {:,} and {:,})".format(*counts)
     say(f"records: {sizes}; on {jax.device_count()} {jax.default_backend()} device(s){hosts}")

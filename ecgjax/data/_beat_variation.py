@@ -1,0 +1,60 @@
+"""Making a batch of beats in context look like other patients' and other leads'."""
+
+import numpy as np
+
+from ecgjax.config._schema import Beats, Preprocess
+from ecgjax.signal._context import VIEWS
+from ecgjax.signal._filters import band_pass
+
+_STRETCH, _GAIN, _TEMPO = 0.2, 0.7, 0.3  # the largest changes, as logarithms
+_MIXED, _ONE_LEAD = 0.6, 0.25  # shares of the beats
+_NOISE_BANDS = (0.01, 0.03, 0.08, 0.2)  # upper edges, as shares of the rate
+_NOISE_SIZES = (0.002, 0.12)  # against the template's height
+
+
+class Variation:
+    """All views of a beat change alike, except that the template, a median, gets no noise."""
+
+    def __init__(self, preprocess: Preprocess, settings: Beats) -> None:
+        self._before, rng = settings.before, np.random.default_rng(0)
+        white = rng.standard_normal((50 * preprocess.slice_length + 20_000, 1))
+        noises = [band_pass(white, 1.0, (0.003, edge)) for edge in _NOISE_BANDS]
+        noise = np.concatenate([kind[:, 0] / kind.std() for kind in noises], dtype=np.float32)
+        self._noise = np.lib.stride_tricks.sliding_window_view(noise, preprocess.slice_length)
+
+    def __call__(
+        self, signal: np.ndarray, rhythm: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        size, time, columns = signal.shape
+        leads = columns // VIEWS
+        views = self._stretch(signal, rng).reshape(size, -1, leads) @ _mixing(size, leads, rng)
+        views = np.ascontiguousarray(views.reshape(size, time, VIEWS, leads).transpose(0, 2, 3, 1))
+
+        heights = np.abs(views[:, 1]).max(axis=2)
+        sizes = heights * np.exp(rng.uniform(*np.log(_NOISE_SIZES), (size, leads)))
+        starts = rng.integers(len(self._noise), size=(size, VIEWS, leads))
+        sizes = sizes[:, None] * (np.arange(VIEWS) != 1)[:, None]
+        views += self._noise[starts] * sizes[..., None].astype(np.float32)
+
+        rhythm[:, 0] += 2 * rng.uniform(-_TEMPO, _TEMPO, size)
+        return views.transpose(0, 3, 1, 2).reshape(signal.shape), rhythm
+
+    def _stretch(self, signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        size, time, columns = signal.shape
+        factors = np.exp(rng.uniform(-_STRETCH, _STRETCH, (size, 1)))
+        centres = self._before + rng.uniform(-2, 2, (size, 1))
+        wanted = (centres + factors * (np.arange(time) - self._before)).clip(0, time - 1.001)
+        rows = wanted.astype(int) + time * np.arange(size)[:, None]
+        left, right = (signal.reshape(-1, columns).take(rows + i, axis=0) for i in (0, 1))
+        return left + (right - left) * (wanted % 1)[..., None].astype(np.float32)
+
+
+def _mixing(size: int, leads: int, rng: np.random.Generator) -> np.ndarray:
+    """Leads are projections of one heart vector, so a sum of leads is a lead too."""
+    mixed = rng.standard_normal((size, leads, leads))
+    mixed /= np.linalg.norm(mixed, axis=1, keepdims=True)
+    flipped = np.eye(leads) * rng.choice([-1, 1, 1], (size, 1, leads))
+    matrices = np.where(rng.random((size, 1, 1)) < _MIXED, mixed, flipped)
+    alone = np.arange(leads) == rng.integers(leads, size=(size, 1, 1))
+    matrices *= alone | (rng.random((size, 1, 1)) >= _ONE_LEAD)
+    return (matrices * np.exp(rng.uniform(-_GAIN, _GAIN, (size, 1, leads)))).astype(np.float32)

@@ -1,0 +1,87 @@
+"""Random heart rhythms: when each beat comes, and where in the heart it starts."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+
+class Origin(Enum):
+    SINUS = auto()
+    FIBRILLATION = auto()  # conducted from fibrillating atria, and so without a P wave
+    ATRIAL = auto()
+    VENTRICULAR = auto()
+    FUSION = auto()  # a ventricular beat so late that it meets the conducted one
+
+
+@dataclass(frozen=True)
+class _Focus:
+    """An ectopic focus: how likely it is to fire, and to fire again, and how early it does."""
+
+    onset: float
+    repeat: float
+    coupling: float  # as a share of the sinus interval
+
+    @classmethod
+    def draw(cls, chance: float, latest: float, rng: np.random.Generator) -> "_Focus":
+        return cls(
+            onset=_log_uniform(0.02, 0.9, rng) * (rng.random() < chance),
+            repeat=rng.uniform(0, 0.9) * (rng.random() < 0.4),
+            coupling=rng.uniform(0.4, latest),
+        )
+
+    def fires(self, again: bool, rng: np.random.Generator) -> bool:
+        return rng.random() < (self.repeat if again else self.onset)
+
+
+def random_rhythm(beats: int, rng: np.random.Generator) -> tuple[np.ndarray, list[Origin]]:
+    """The interval in seconds that each beat ends, and the beat's origin."""
+    fibrillating = rng.random() < 0.25
+    basic = Origin.FIBRILLATION if fibrillating else Origin.SINUS
+    cycles = _fibrillation(beats, rng) if fibrillating else _sinus(beats, rng)
+    atrial, ventricular = (
+        _Focus.draw(0.6 * (not fibrillating), 0.85, rng),
+        _Focus.draw(0.45, 1, rng),
+    )
+    recovery = rng.uniform(1, 1.25 if rng.random() < 0.8 else 1.8)  # a sick sinus node is slow
+    interpolated = rng.random() < 0.1
+
+    intervals, origins = [cycles[0]], [basic]
+    for cycle in cycles[1:]:
+        last, interval, origin = origins[-1], cycle, basic
+        after_ventricular = last in (Origin.VENTRICULAR, Origin.FUSION)
+        if ventricular.fires(after_ventricular, rng):
+            share = ventricular.coupling * rng.normal(1, 0.05)
+            late = share > 0.9 and not fibrillating and rng.random() < 0.5
+            interval = share * (np.median(cycles) if fibrillating else cycle)
+            origin = Origin.FUSION if late else Origin.VENTRICULAR
+        elif not after_ventricular and atrial.fires(last is Origin.ATRIAL, rng):
+            interval, origin = cycle * atrial.coupling * rng.normal(1, 0.03), Origin.ATRIAL
+        elif last is Origin.ATRIAL:
+            interval = cycle * recovery * rng.normal(1, 0.2 * (recovery - 0.9))
+        elif after_ventricular and not fibrillating:
+            interval = max((1.1 if interpolated else 2) * cycle - intervals[-1], 0.45)
+        intervals.append(max(interval, rng.uniform(0.3, 0.36)))
+        origins.append(origin)
+    return np.array(intervals), origins
+
+
+def _sinus(beats: int, rng: np.random.Generator) -> np.ndarray:
+    """With breathing, drift, and in some recordings P waves that are not conducted."""
+    count = np.arange(beats)
+    breathing = _log_uniform(0.005, 0.14, rng) * np.sin(2 * np.pi * count / rng.uniform(3, 9))
+    drift = np.cumsum(rng.normal(0, _log_uniform(0.003, 0.025, rng), beats))
+    jitter = rng.normal(0, _log_uniform(0.005, 0.04, rng), beats)
+    cycles = _log_uniform(0.5, 1.5, rng) * np.exp(breathing + drift - drift.mean() + jitter)
+    if rng.random() < 0.12 and cycles.mean() < 1.1:
+        stretches = rng.random(beats) < _log_uniform(0.03, 0.6, rng)
+        cycles *= 1 + np.repeat(stretches, rng.choice([1, 1, 12]))[:beats]
+    return cycles
+
+
+def _fibrillation(beats: int, rng: np.random.Generator) -> np.ndarray:
+    return _log_uniform(0.42, 1.1, rng) * np.exp(rng.normal(0, rng.uniform(0.1, 0.3), beats))
+
+
+def _log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))

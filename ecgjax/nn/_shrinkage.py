@@ -1,0 +1,35 @@
+"""Soft thresholding by learned thresholds, as in residual shrinkage networks."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Squeeze = Literal["max", "average"]
+
+
+def soft_threshold(x: Array, threshold: Array) -> Array:
+    """sign(x) max(|x| - threshold, 0).
+
+    >>> soft_threshold(jnp.array([-3.0, 0.5, 2.0]), jnp.array(1.0)).tolist()
+    [-2.0, 0.0, 1.0]
+    """
+    return x - jnp.clip(x, -threshold, threshold)
+
+
+class Shrinkage(nn.Module):
+    """Each channel of each example loses a learned share of its largest or mean magnitude."""
+
+    squeeze: Squeeze = "max"
+    ratio: int = 16
+    activation: Callable[[Array], Array] = nn.leaky_relu
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "time channel batch"]) -> Float[Array, "time channel batch"]:
+        channels, magnitude = x.shape[1], jnp.abs(x).astype(jnp.float32)
+        level = (magnitude.max(axis=0) if self.squeeze == "max" else magnitude.mean(axis=0)).T
+        hidden = self.activation(nn.Dense(max(channels // self.ratio, 1), name="squeeze")(level))
+        share = nn.sigmoid(nn.Dense(channels, name="excite")(hidden))
+        return soft_threshold(x, (level * share).T[None].astype(x.dtype))

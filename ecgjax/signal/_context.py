@@ -1,0 +1,79 @@
+"""A beat's context: its patient's usual beat, its neighbours, and the rhythm around it.
+
+It takes the beats' times and shapes, and never a label. Beats are taken in groups that share a
+template, and a group needs only a few beats beyond its end, so a live stream can be served.
+"""
+
+import numpy as np
+from jaxtyping import Float, Float32
+
+VIEWS = 4  # the beat, the template, the previous beat and the next
+GROUP = 8
+BEHIND, AHEAD = 56, 4  # beats of context before and after a group
+_INTERVALS_S = (0.2, 3.0)
+_NEIGHBOURS = np.arange(-4, 4)  # 0 is the interval that a beat ends
+
+Inputs = tuple[Float32[np.ndarray, "group length view"], Float32[np.ndarray, "group 22"]]
+
+
+def in_context(
+    times_s: Float[np.ndarray, " beat"], beats: Float32[np.ndarray, "beat length lead"], first: int
+) -> Inputs:
+    """The views and the rhythm of the group that starts at beat `first`."""
+    span = slice(max(first - BEHIND, 0), first + GROUP + AHEAD)
+    times_s, beats = times_s[span], beats[span]
+    own = np.arange(first - span.start, min(first - span.start + GROUP, len(beats)))
+    intervals = np.diff(times_s).clip(*_INTERVALS_S)
+    intervals = np.concatenate([_quantiles(intervals, 0.5) if len(intervals) else [1], intervals])
+
+    # Premature beats may be the majority, so the template is of those that came latest.
+    latest = np.argsort(-intervals, kind="stable")[: max(len(beats) // 3, 3)]
+    template = np.sort(beats[latest], axis=0)[len(latest) // 2]
+    previous, following = beats.take([own - 1, own + 1], axis=0, mode="clip")
+    views = np.concatenate(np.broadcast_arrays(beats[own], template, previous, following), axis=2)
+    return views, _rhythm(intervals, own)
+
+
+def all_in_context(
+    times_s: Float[np.ndarray, " beat"], beats: Float32[np.ndarray, "beat length lead"]
+) -> Inputs:
+    groups = [in_context(times_s, beats, first) for first in range(0, len(beats), GROUP)]
+    views, rhythms = zip(*groups, strict=True)
+    return np.concatenate(views), np.concatenate(rhythms)
+
+
+def level(
+    beats: Float32[np.ndarray, "beat length lead"],
+) -> Float32[np.ndarray, "beat length lead"]:
+    """Each beat about its own median, which baseline wander does not move."""
+    middle = beats.shape[1] // 2
+    return beats - np.partition(beats, middle, axis=1)[:, middle : middle + 1]
+
+
+def _rhythm(intervals: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Logarithms of ratios, scaled to about 1. Only the first column knows the heart rate."""
+    usual = np.log(intervals.mean())
+    logs = np.log(intervals) - usual
+    # The lower quantiles of the changes tell fibrillation from a regular rhythm with ectopy.
+    steps, skips = (np.abs(logs - np.roll(logs, lag)) for lag in (1, 2))
+    recent = steps[max(own[0] - AHEAD, 0) :]
+    unrest = [
+        _quantiles(steps, 0.25, 0.5, 0.75),
+        *(_quantiles(x, 0.25, 0.5) for x in (skips, recent)),
+    ]
+    shared = np.concatenate(
+        [
+            [2 * usual],
+            4 * _quantiles(logs, 0.1, 0.25, 0.5, 0.75, 0.9),
+            np.log(np.concatenate(unrest) + 0.01) + 3,
+        ]
+    )
+    near = logs.take(own[:, None] + _NEIGHBOURS, mode="clip")
+    past = np.sort(logs.take(own[:, None] + np.arange(-9, 0), mode="clip"), axis=1)[:, 4]
+    columns = np.tile(shared, (len(own), 1)), 4 * near, 4 * (logs[own] - past)[:, None]
+    return np.concatenate(columns, axis=1, dtype=np.float32)
+
+
+def _quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
+    """By rank, which is many times as fast as `np.quantile` on so few."""
+    return np.sort(values)[[int(share * len(values)) for share in shares]]

@@ -1,0 +1,153 @@
+"""What the one loop needs from each kind of task: batches to train on, and validation scores."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import flax.linen as nn
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax.config._schema import Config, Denoise
+from ecgjax.data._batches import DrawnBatches, TrainingBatches
+from ecgjax.data._beat_batches import BeatExamples
+from ecgjax.data._beats import BeatSet
+from ecgjax.data._dataset import Dataset
+from ecgjax.data._labels import NO_CLASS, Classes
+from ecgjax.data._noise import TEST_SNRS_DB, Noise, snr_db
+from ecgjax.data._noisy_windows import LOSS_FLOOR, NoisyExamples, fixed_noise, fixed_windows
+from ecgjax.training._forward import Forward, stack
+from ecgjax.training._hosts import share_out
+from ecgjax.training._restore import Restorer
+from ecgjax.training._run import Member, Parts
+from ecgjax.training._step import Variables
+from ecgjax.training._validation import validation_scores
+
+Validation = tuple[dict[str, float], list[float]]  # the scores, and any thresholds
+Check = Callable[[], None]  # called now and then, so that a signal can end a long validation
+
+
+class NotFinite(Exception):
+    """The model overflows on the validation examples."""
+
+
+class Task(Protocol):
+    def batches(self, host: int, hosts: int) -> TrainingBatches | DrawnBatches: ...
+
+    def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation: ...
+
+
+@dataclass(frozen=True)
+class RecordTask:
+    config: Config
+    parts: Parts
+    dataset: Dataset
+
+    def batches(self, host: int, hosts: int) -> TrainingBatches:
+        return TrainingBatches(self.dataset, _ids(self.parts.train), self.config, host, hosts)
+
+    def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation:
+        names, dataset = _ids(self.parts.validation), self.dataset
+        forward = Forward(model, self.config.preprocess, multilabel=dataset.card.multilabel)
+        truth = [dataset.classes[name] for name in names]
+        return _classify(forward, variables, lambda row: dataset.read(names[row]), truth, check)
+
+
+@dataclass(frozen=True)
+class BeatTask:
+    config: Config
+    parts: Parts
+    beats: BeatSet
+
+    def batches(self, host: int, hosts: int) -> DrawnBatches:
+        examples = BeatExamples(self.beats, self._rows(self.parts.train), self.config)
+        return DrawnBatches(examples.batch, len(examples.classes), self.config, host, hosts)
+
+    def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation:
+        inputs, truth = self._held_out
+        forward = Forward(model, self.config.preprocess)
+        return _classify(forward, variables, inputs.__getitem__, truth, check)
+
+    @cached_property
+    def _held_out(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], list[Classes]]:
+        inputs: list[tuple[np.ndarray, np.ndarray]] = []
+        truth: list[Classes] = []
+        for name, rows in self._rows(self.parts.validation).items():
+            inputs += zip(*self.beats.inputs(name, rows), strict=True)
+            truth += [(index,) for index in self.beats.marks[name].classes[rows].tolist()]
+        return inputs, truth
+
+    def _rows(self, members: Sequence[Member]) -> dict[str, np.ndarray]:
+        marks = self.beats.marks
+        rows = {member.id: marks[member.id].rows(member.beats) for member in members}
+        return {name: own[marks[name].classes[own] != NO_CLASS] for name, own in rows.items()}
+
+
+@dataclass(frozen=True)
+class DenoisingTask:
+    """Validation, like training, has the first half of each noise record."""
+
+    config: Config
+    parts: Parts
+    dataset: Dataset
+    settings: Denoise
+    noise: Noise
+
+    def batches(self, host: int, hosts: int) -> DrawnBatches:
+        names = _ids(self.parts.train)
+        examples = NoisyExamples(self.dataset, names, self.noise, self.config, self.settings)
+        return DrawnBatches(examples.batch, examples.count, self.config, host, hosts)
+
+    def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation:
+        restore = Restorer(model, variables, self.config.preprocess.slice_length)
+        noisy, clean = self._held_out
+
+        def denoise(rows: Sequence[int]) -> np.ndarray:
+            check()
+            return restore(noisy[list(rows)])[None]
+
+        (estimates,) = share_out(range(len(noisy)), denoise)
+        errors = np.square(estimates - clean, dtype=float).mean(axis=1)
+        if not np.isfinite(errors).all():
+            raise NotFinite
+        if self.settings.loss == "snr":
+            errors = np.log1p(errors / (LOSS_FLOOR * np.square(clean).mean(axis=1)))
+        scores = {"loss": errors.mean(), "snr_db": snr_db(clean, estimates).mean()}
+        return {f"validation_{name}": float(value) for name, value in scores.items()}, []
+
+    @cached_property
+    def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each window with every mix, at the test's SNRs in turn."""
+        pairs, names = [], _ids(self.parts.validation)
+        for name in names:
+            clean = fixed_windows(self.dataset, name, self.settings.scored_windows)
+            for mix in self.noise.mixes if len(clean) else ():
+                level = TEST_SNRS_DB[len(pairs) % len(TEST_SNRS_DB)]
+                pairs.append((fixed_noise(clean, name, self.noise, mix, level), clean))
+        if not pairs:
+            raise EcgjaxError(f"{some(names)}: too flat to validate on; change split.seed")
+        noisy, clean = map(np.concatenate, zip(*pairs, strict=True))
+        return noisy, clean
+
+
+def _ids(members: Sequence[Member]) -> list[str]:
+    return [member.id for member in members]
+
+
+def _classify(
+    forward: Forward,
+    variables: Variables,
+    read: Callable[[int], tuple[np.ndarray, np.ndarray]],
+    truth: Sequence[Classes],
+    check: Check,
+) -> Validation:
+    stacked = stack([variables])
+
+    def predict(rows: Sequence[int]) -> np.ndarray:
+        return forward(stacked, map(read, rows), len(rows), lambda _: check())
+
+    (probabilities,) = share_out(range(len(truth)), predict)
+    if not np.isfinite(probabilities).all():
+        raise NotFinite
+    return validation_scores(probabilities, truth, forward.multilabel)
