@@ -12,13 +12,32 @@ from ecgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ecgjax import models, training
+    from ecgjax.inference._analyzer import Analyzer, Beat
+    from ecgjax.inference._beat_finder import Gap
+    from ecgjax.inference._denoiser import Denoiser
     from ecgjax.inference._predictor import Predictor, load
     from ecgjax.io._read import read_record
     from ecgjax.io._record import Record
 
-__all__ = ["EcgjaxError", "Predictor", "Record", "load", "models", "read_record", "training"]
+__all__ = [
+    "Analyzer",
+    "Beat",
+    "Denoiser",
+    "EcgjaxError",
+    "Gap",
+    "Predictor",
+    "Record",
+    "load",
+    "models",
+    "read_record",
+    "training",
+]
 
 _HOMES = {
+    "Analyzer": "ecgjax.inference._analyzer",
+    "Beat": "ecgjax.inference._analyzer",
+    "Denoiser": "ecgjax.inference._denoiser",
+    "Gap": "ecgjax.inference._beat_finder",
     "Predictor": "ecgjax.inference._predictor",
     "load": "ecgjax.inference._predictor",
     "read_record": "ecgjax.io._read",

@@ -69,8 +69,14 @@ def prepare(
     from ecgjax.data._dataset import open_for_training
 
     _, dataset = open_for_training(data or (), config, card)
-    usable, left_out = len(dataset.usable()), dataset.left_out()
-    for doubt in dataset.doubts(dataset.usable()):
+    usable, left_out = len(dataset.usable()), list(dataset.left_out())
+    doubts = dataset.doubts(dataset.usable())
+    if config.task != "records":
+        from ecgjax.training._division import divide
+
+        _, parts, left_out, doubts = divide(dataset, config)
+        usable = len({member.id for member in (*parts.train, *parts.validation, *parts.test)})
+    for doubt in doubts:
         warn(doubt)
     print(f"{usable} records usable, {len(left_out)} skipped; prepared in {dataset.source.folder}")
     for item in left_out:

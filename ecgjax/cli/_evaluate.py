@@ -1,7 +1,7 @@
 """ecgjax evaluate."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,6 +17,10 @@ from ecgjax.cli._options import (
     Split,
     Units,
 )
+
+if TYPE_CHECKING:
+    from ecgjax.evaluation._records import Request
+    from ecgjax.training._run import Run
 
 
 def evaluate(
@@ -36,25 +40,53 @@ def evaluate(
     num_processes: Processes = None,
     process_id: ProcessId = None,
 ) -> None:
-    """Score one run, or several as an ensemble, and write a report."""
-    from ecgjax.cli._print import print_results
-    from ecgjax.evaluation import _evaluate, _outputs
+    """Score one run, several classifiers as an ensemble, or several denoisers side by side."""
+    from ecgjax.evaluation._members import open_members
+    from ecgjax.evaluation._outputs import check_destination
     from ecgjax.evaluation._records import Request
-    from ecgjax.evaluation._tables import score_tables
     from ecgjax.io._read import make_hints
-    from ecgjax.training._hosts import on_first
+    from ecgjax.training._hosts import on_first, together
     from ecgjax.training._launch import job
 
     out = out.expanduser()
     request = Request(data or (), split, reference, make_hints(fs, units, leads), weights)
     with job(coordinator, num_processes, process_id):
-        on_first(lambda: _outputs.check_destination(out))
-        result = _evaluate.Evaluator(runs, request)(combine)
-        on_first(lambda: _outputs.write_outputs(result, out))
+        on_first(lambda: check_destination(out))
+        with together():
+            members = [run for folder in runs for run in open_members(folder)]
+        if members[0].config.denoise:
+            _denoisers(members, request, out)
+        else:
+            _classifiers(runs, request, combine, out)
 
-        scored = result.metrics["n"] if result.metrics else 0
-        print(
-            f"{len(result.names)} {'simulated ' if result.simulated else ''}records predicted, "
-            f"{scored} scored, {len(result.skipped)} skipped: {result.description}"
-        )
-        print_results(score_tables(result.metrics) if result.metrics else [], out, result.warnings)
+
+def _classifiers(runs: list[Path], request: "Request", combine: Combine, out: Path) -> None:
+    from ecgjax.cli._print import print_results
+    from ecgjax.evaluation._evaluate import Evaluator
+    from ecgjax.evaluation._outputs import write_outputs
+    from ecgjax.evaluation._tables import score_tables
+    from ecgjax.training._hosts import on_first
+
+    result = Evaluator(runs, request)(combine)
+    on_first(lambda: write_outputs(result, out))
+    scored = result.metrics["n"] if result.metrics else 0
+    print(
+        f"{len(result.names)} {'simulated ' if result.simulated else ''}{result.unit} predicted, "
+        f"{scored} scored, {len(result.skipped)} {'records ' if result.samples else ''}skipped: "
+        f"{result.description}"
+    )
+    print_results(score_tables(result.metrics) if result.metrics else [], out, result.warnings)
+
+
+def _denoisers(runs: "list[Run]", request: "Request", out: Path) -> None:
+    from ecgjax.cli._print import print_results
+    from ecgjax.evaluation._denoising import evaluate_denoisers
+    from ecgjax.evaluation._denoising_report import level_table, mix_table, write_denoising
+    from ecgjax.training._hosts import on_first
+
+    result = evaluate_denoisers(runs, request)
+    on_first(lambda: write_denoising(result, out))
+    metrics = result.metrics
+    kind = "simulated " if metrics["simulated"] else ""
+    print(f"{metrics['n']} {kind}windows in each condition: {metrics['records']}")
+    print_results([level_table(metrics), mix_table(metrics, 0)], out, metrics["warnings"])

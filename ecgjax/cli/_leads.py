@@ -101,10 +101,11 @@ def _retrain(
 def _erase(run: Path, request: "Request", combine: "Combine", out: Path) -> None:
     from ecgjax.cli._print import print_results
     from ecgjax.studies import _lead_erasure_summary as summary
+    from ecgjax.studies._destination import check_study_destination
     from ecgjax.studies._lead_erasure import erase_leads
     from ecgjax.training._hosts import on_first
 
-    on_first(lambda: summary.check_erasure_destination(out))
+    on_first(lambda: check_study_destination(out))
     whole, cases = erase_leads(run, request, combine)
     on_first(lambda: summary.write_erasures(whole, cases, out))
     kind = "simulated " if whole.simulated else ""

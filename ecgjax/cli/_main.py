@@ -14,15 +14,29 @@ import typer
 
 from ecgjax._errors import EcgjaxError, Interrupted, JobFailed, describe
 from ecgjax._version import __version__
-from ecgjax.cli import _data, _evaluate, _inspect, _leads, _predict, _sweep, _train
+from ecgjax.cli import (
+    _analyze,
+    _data,
+    _denoise,
+    _evaluate,
+    _inspect,
+    _leads,
+    _noise,
+    _predict,
+    _sweep,
+    _train,
+)
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(_train.train)
 app.command()(_evaluate.evaluate)
 app.command()(_predict.predict)
 app.command()(_inspect.inspect)
+app.command()(_analyze.analyze)
+app.command()(_denoise.denoise)
 app.command()(_sweep.sweep)
 app.command()(_leads.leads)
+app.command()(_noise.noise)
 app.add_typer(_data.app, name="data")
 
 

@@ -9,10 +9,16 @@ import typer
 if TYPE_CHECKING:
     from ecgjax.config._card import Card
     from ecgjax.config._schema import Config
+    from ecgjax.io._recording import Recording
 
 _UNSTATED = "For files that do not state it"
 
 Recipe = Annotated[str, typer.Argument(metavar="RECIPE", help="A recipe's name or path.")]
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A record.")]
+OwnRun = Annotated[
+    Path | None, typer.Option("--run", metavar="RUN", help="A run of your own, in place of ours.")
+]
+Use = Annotated[str | None, typer.Option(metavar="LEADS", help="Take only these leads: II,V5")]
 Folders = Annotated[
     list[Path] | None,
     typer.Option("--data", metavar="PATH", help="A folder of records. May be repeated."),
@@ -80,3 +86,15 @@ def resolve_recipe(
     config, card = load_recipe(recipe, [*(settings or ()), *flags])
     make_hints(config.data.fs, config.data.units, config.data.leads)
     return config, card
+
+
+def open_recording(
+    file: Path, use: str | None, fs: float | None, units: str | None, leads: str | None
+) -> "Recording":
+    from ecgjax.io._read import make_hints
+    from ecgjax.io._recording import Recording
+
+    recording = Recording(file, make_hints(fs, units, leads))
+    if use:
+        recording.keep(use.split(","))
+    return recording

@@ -118,7 +118,7 @@ class _Splicer:
                 wave = 0 * wave
             signal[place - self._before :][: len(beat)] += wave + complex_
         if Origin.FIBRILLATION in origins:
-            waves = band_pass(rng.standard_normal(signal.shape), self._fs, (4.0, 9.0))
+            waves = band_pass(rng.standard_normal((len(signal), leads)), self._fs, (4.0, 9.0))
             signal += waves / waves.std() * rng.uniform(0.005, 0.04, leads)
         return signal
 

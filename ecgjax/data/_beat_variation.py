@@ -9,7 +9,7 @@ from ecgjax.signal._filters import band_pass
 _STRETCH, _GAIN, _TEMPO = 0.2, 0.7, 0.3  # the largest changes, as logarithms
 _MIXED, _ONE_LEAD = 0.6, 0.25  # shares of the beats
 _NOISE_BANDS = (0.01, 0.03, 0.08, 0.2)  # upper edges, as shares of the rate
-_NOISE_SIZES = (0.002, 0.12)  # against the template's height
+_LEAST_NOISE, _MOST_NOISE = 0.002, 0.12  # against the template's height
 
 
 class Variation:
@@ -31,7 +31,9 @@ class Variation:
         views = np.ascontiguousarray(views.reshape(size, time, VIEWS, leads).transpose(0, 2, 3, 1))
 
         heights = np.abs(views[:, 1]).max(axis=2)
-        sizes = heights * np.exp(rng.uniform(*np.log(_NOISE_SIZES), (size, leads)))
+        sizes = heights * np.exp(
+            rng.uniform(np.log(_LEAST_NOISE), np.log(_MOST_NOISE), heights.shape)
+        )
         starts = rng.integers(len(self._noise), size=(size, VIEWS, leads))
         sizes = sizes[:, None] * (np.arange(VIEWS) != 1)[:, None]
         views += self._noise[starts] * sizes[..., None].astype(np.float32)

@@ -51,8 +51,11 @@ class BeatSet:
             except EcgjaxError as error:
                 self.skipped.append(Skipped(name, printable(str(error))))
 
-    def inputs(self, name: str, rows: np.ndarray) -> Inputs:
-        signal, meta = self.dataset.read(name)
+    def inputs(
+        self, name: str, rows: np.ndarray, record: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Inputs:
+        """Of the beats at `rows`. `record` takes the place of the prepared signal and meta."""
+        signal, meta = record or self.dataset.read(name)
         places, preprocess = self.marks[name].places, self.dataset.settings
         if self.settings.context:
             views, rhythm = context_inputs(signal, places, preprocess, self.settings)
@@ -73,8 +76,9 @@ class BeatSet:
 
         index = {s: i for i, (own, more) in enumerate(card.classes.items()) for s in (own, *more)}
         places = np.rint(times_s * dataset.settings.fs).astype(int)
+        window = dataset.settings.slice_length
         # The papers drop a beat whose window runs off the record. A context needs every beat.
-        before, span = (0, 0) if settings.context else (settings.before, self._length)
+        before, span = (0, 0) if settings.context else (settings.before, window)
         inside = (places >= before) & (places - before + span <= length)
         usable = np.flatnonzero(inside & np.isin(symbols, [*BEAT_SYMBOLS, *index]))
         samples, once = np.unique(np.rint(times_s[usable] * fs).astype(int), return_index=True)
@@ -87,10 +91,6 @@ class BeatSet:
         classes = np.array([index.get(symbol, NO_CLASS) for symbol in symbols])
         digest = hashlib.sha256(repr((samples.tolist(), symbols)).encode()).hexdigest()[:20]
         return Marks(samples, places[usable[once]], classes, digest)
-
-    @property
-    def _length(self) -> int:
-        return self.dataset.settings.slice_length
 
 
 def context_inputs(

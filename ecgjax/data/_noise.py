@@ -1,7 +1,7 @@
 """Recorded noise, and its mixes. Training has the first half of each record, tests the second."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -20,13 +20,16 @@ TEST_SNRS_DB = (-6, 0, 6, 12)
 _BESIDE = "nstdb"
 
 
-def find_noise(names: Sequence[str], files: Mapping[str, Path]) -> dict[str, Path]:
-    """Among the records, or else in a folder `nstdb` beside one of theirs."""
+def find_noise(
+    names: Sequence[str], files: Mapping[str, Path], folders: Iterable[Path] = ()
+) -> dict[str, Path]:
+    """Among the records, or else in `folders` or in a folder `nstdb` beside any of theirs."""
     own = {path.stem: path for path in files.values()}
-    beside = list(dict.fromkeys(path.parent.parent / _BESIDE for path in files.values()))
+    homes = dict.fromkeys([*(path.parent for path in files.values()), *folders])
+    beside = [place for home in homes for place in (home, home / _BESIDE, home.parent / _BESIDE)]
     found = {}
     for name in names:
-        choices = (path for folder in beside if (path := folder / f"{name}.hea").is_file())
+        choices = filter(Path.is_file, (folder / f"{name}.hea" for folder in beside))
         if not (path := own.get(name) or next(choices, None)):
             raise EcgjaxError(
                 f"the noise record {name} is in no --data folder; fetch it with `ecgjax data "
@@ -48,6 +51,11 @@ class Noise:
             mix for size in range(len(files)) for mix in itertools.combinations(files, size + 1)
         ]
 
+    def endless(self, mix: Mix, length: int, rng: np.random.Generator) -> np.ndarray:
+        """As `draw`, but running back and forth where the records are too short."""
+        most = min(length, *(self._signals[name].shape[1] for name in mix))
+        return np.pad(self.draw(mix, most, rng), (0, length - most), "symmetric")
+
     def draw(self, mix: Mix, length: int, rng: np.random.Generator) -> np.ndarray:
         """The sum of a random stretch of a random channel of each record, each of equal power."""
         total = np.zeros(length, np.float32)
@@ -64,10 +72,10 @@ class Noise:
         return total
 
 
-def at_snr(clean: np.ndarray, noise: np.ndarray, snr_db: float) -> np.ndarray:
-    """`clean` with so much of `noise` that their powers are `snr_db` apart."""
+def scaled_to(clean: np.ndarray, noise: np.ndarray, snr_db: float) -> np.ndarray:
+    """So much of `noise` that its power is `snr_db` below that of `clean`."""
     ratio = np.square(clean).mean() / max(np.square(noise).mean(), 1e-12)
-    return clean + noise * np.float32(np.sqrt(ratio / 10 ** (snr_db / 10)))
+    return noise * np.float32(np.sqrt(ratio / 10 ** (snr_db / 10)))
 
 
 def snr_db(clean: np.ndarray, estimate: np.ndarray) -> np.ndarray:

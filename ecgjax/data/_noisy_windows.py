@@ -9,7 +9,7 @@ from ecgjax.config._schema import Config, Denoise
 from ecgjax.data._augment import add_noise
 from ecgjax.data._batches import Batch
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._noise import WINDOW_S, Mix, Noise, at_snr
+from ecgjax.data._noise import WINDOW_S, Mix, Noise, scaled_to
 
 LOSS_FLOOR = 10**-3.5  # against the signal's power: the "snr" loss asks for no more than 35 dB
 _LEAST_MV = 0.005  # a window with a lower RMS has a lead that is off, and no SNR to speak of
@@ -49,7 +49,7 @@ class NoisyExamples:
             noise = self._noise.draw(mixes[rng.integers(len(mixes))], self._window, rng)
             if vary:
                 noise = noise[:: rng.choice([-1, 1, 1, 1])] * np.float32(rng.choice([-1, 1]))
-            noisy = at_snr(clean, noise, rng.uniform(*self._task.snr_db))
+            noisy = clean + scaled_to(clean, noise, rng.uniform(*self._task.snr_db))
         if (level := self._config.augment.noise) and rng.random() < _WITH_HUM:
             noisy = add_noise(noisy[:, None], self._config.preprocess.fs, level, rng)[:, 0]
         start = rng.integers(self._window - self._length + 1)
@@ -83,4 +83,6 @@ def fixed_windows(dataset: Dataset, name: str, count: int) -> np.ndarray:
 def fixed_noise(clean: np.ndarray, name: str, noise: Noise, mix: Mix, snr_db: float) -> np.ndarray:
     """The record's windows with noise that depends on its name and the mix alone."""
     rng = np.random.default_rng(zlib.crc32(repr((name.rpartition("/")[2], mix)).encode()))
-    return np.stack([at_snr(row, noise.draw(mix, len(row), rng), snr_db) for row in clean])
+    return clean + np.stack(
+        [scaled_to(row, noise.draw(mix, len(row), rng), snr_db) for row in clean]
+    )

@@ -10,9 +10,11 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._progress import progress
 from ecgjax.config._schema import Preprocess
+from ecgjax.data._dataset import Dataset
 from ecgjax.data._entries import Skipped
 from ecgjax.data._labels import Classes
 from ecgjax.evaluation._bootstrap import Draws
+from ecgjax.evaluation._cases import Example, Reader, beat_cases, record_cases
 from ecgjax.evaluation._challenge import FILE_NAME, Weights, read_weights
 from ecgjax.evaluation._ensemble import (
     Combine,
@@ -38,9 +40,10 @@ LeadChange = Callable[[np.ndarray, Sequence[str]], np.ndarray]  # of a signal, g
 class Evaluation:
     runs: Sequence[Run]
     description: str
-    names: list[str]
-    probabilities: np.ndarray  # (record, class), the members' mean
-    chosen: np.ndarray  # (record, class): whether it is in the answer
+    names: list[str]  # each case's record; a case is the record itself, or one of its beats
+    samples: list[int] | None  # where each beat is
+    probabilities: np.ndarray  # (case, class), the members' mean
+    chosen: np.ndarray  # (case, class): whether it is in the answer
     scored: list[int]  # the rows that have labels to score against
     truth: list[Classes]  # of those rows
     metrics: Scores | None  # None without labels
@@ -55,49 +58,59 @@ class Evaluation:
         return self.runs[0].manifest.classes
 
     @property
+    def unit(self) -> str:
+        return self.runs[0].config.task
+
+    @property
     def multilabel(self) -> bool:
         return self.runs[0].manifest.card.multilabel
 
 
 class Evaluator:
-    """Runs and records, opened and checked once."""
+    """Classifiers and records, opened and checked once."""
 
     def __init__(self, folders: Sequence[Path], request: Request) -> None:
         with together():
-            self.runs = [run for folder in folders for run in open_members(folder)]
-            self._groups = group_members(self.runs)
-            self._records = gather(self.runs, request)
+            self.runs = runs = [run for folder in folders for run in open_members(folder)]
+            for run in runs[1:]:
+                run.require(runs[0].config.task, f"an ensemble with {runs[0].folder}")
+            self._groups = group_members(runs)
+            self.records = records = gather(runs, request)
             self._weights = self._find_weights(request.weights)
-        dataset, names = self._records.dataset, self._records.names
+            beats = runs[0].config.beats
+            self._cases = beat_cases(runs, records, beats) if beats else record_cases(records)
+        dataset, names = records.dataset, list(dict.fromkeys(self._cases.owners))
         entries = [dataset.entries[name] for name in names]
         digest = zlib.crc32("".join(entry.fingerprint for entry in entries).encode())
         require_same({"the runs": folders, "the records' digest": digest})
 
-        # Labels of which none is a class are another database's, not a set of negatives.
-        meant = any(dataset.classes[name] for name in names)
-        self.scored = [row for row, name in enumerate(names) if meant and name in dataset.labelled]
-        if request.reference and not self.scored and dataset.has_table_labels:
+        if request.reference and not self._cases.truth and dataset.has_table_labels:
             raise EcgjaxError(
                 f"{request.reference}: gives no record one of the run's classes ({names[0]}: "
                 f"{dataset.why_no_class(names[0])}); check its names and labels"
             )
-        self._trained_on, self._overlap = find_overlap(self.runs, entries)
+        self._trained_on, self._overlap = find_overlap(runs, entries)
         self._simulated = any(entry.simulated for entry in entries)
 
-    def __call__(self, combine: Combine, change: LeadChange | None = None) -> Evaluation:
-        runs, records = self.runs, self._records
-        dataset, names = records.dataset, records.names
-        members = share_out(names, lambda mine: self._predict(mine, change))
+    def __call__(
+        self, combine: Combine, change: LeadChange | None = None, reader: Reader | None = None
+    ) -> Evaluation:
+        """A study may `change` the leads of each prepared signal, or bring its own `reader`."""
+        runs, records, cases = self.runs, self.records, self._cases
+        dataset, names = records.dataset, cases.owners
+        members = share_out(range(len(names)), lambda rows: self._predict(rows, change, reader))
         _require_finite(runs, names, members)
         chosen = choose(members, combine, thresholds_of(runs))
-        unscored = dataset.unlabelled(names) if self.scored else []
-        warnings = [*self._overlap, *self._coverage(unscored), *records.warnings]
+        warnings = [*self._overlap, *self._coverage(), *cases.warnings, *records.warnings]
         warnings += run_warnings(runs, self._simulated)
 
         draws: Draws = {}
-        metrics, scored = None, [names[row] for row in self.scored]
+        metrics, scored, truth = None, list(cases.truth), list(cases.truth.values())
         if scored:
-            metrics, draws = score_ensemble(runs, dataset, scored, members[:, self.scored], combine)
+            owners = [names[row] for row in scored]
+            metrics, draws = score_ensemble(
+                runs, dataset, owners, truth, members[:, scored], combine
+            )
             if self._weights:
                 metrics["cinc2021"] = score_challenge(self._weights, dataset, names, chosen)
             warnings += _absent_classes(metrics)
@@ -106,8 +119,8 @@ class Evaluator:
                 "records": records.description,
                 "combine": combine,
                 "simulated": self._simulated,
-                "skipped": [asdict(item) for item in records.skipped],
-                "unscored": [asdict(item) for item in unscored],
+                "skipped": [asdict(item) for item in cases.skipped],
+                "unscored": [asdict(item) for item in cases.unscored],
                 "trained_on": self._trained_on,
                 "warnings": warnings,
             }
@@ -117,14 +130,15 @@ class Evaluator:
             runs=runs,
             description=records.description,
             names=names,
+            samples=cases.samples,
             probabilities=members.mean(axis=0),
             chosen=chosen,
-            scored=self.scored,
-            truth=[dataset.classes[name] for name in scored],
+            scored=scored,
+            truth=truth,
             metrics=metrics,
             draws=draws,
-            skipped=records.skipped,
-            unscored=unscored,
+            skipped=cases.skipped,
+            unscored=cases.unscored,
             warnings=warnings,
             simulated=self._simulated,
         )
@@ -140,34 +154,39 @@ class Evaluator:
                     "SNOMED codes; drop --weights"
                 )
             return weights
-        for path in (folder / FILE_NAME for folder in self._records.folders):
+        for path in (folder / FILE_NAME for folder in self.records.folders):
             if card.multilabel and path.is_file():
                 try:
                     if (weights := read_weights(path)).class_columns(card):
                         return weights
                 except EcgjaxError as error:
-                    self._records.warnings.append(f"a table is ignored: {error}")
+                    self.records.warnings.append(f"a table is ignored: {error}")
         return None
 
-    def _predict(self, names: Sequence[str], change: LeadChange | None) -> np.ndarray:
-        def read(settings: Preprocess) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for signal, meta in map(self._records.datasets[settings].read, names):
+    def _predict(
+        self, rows: Sequence[int], change: LeadChange | None, reader: Reader | None
+    ) -> np.ndarray:
+        def read(settings: Preprocess) -> Iterator[Example]:
+            for signal, meta in self._cases.read(settings, rows, reader or Dataset.read):
                 yield change(signal, settings.leads) if change else signal, meta
 
-        groups = self._groups
-        if change:  # one of many, whose caller shows the progress
-            return predict_members([g.for_flat_leads() for g in groups], read, len(names))
-        with progress("evaluating", len(names) * len(groups)) as advance:
-            return predict_members(groups, read, len(names), lambda count: advance(count, ""))
+        groups = [group.for_flat_leads() for group in self._groups] if change else self._groups
+        if change or reader:  # one of many, whose caller shows the progress
+            return predict_members(groups, read, len(rows))
+        with progress("evaluating", len(rows) * len(groups)) as advance:
+            return predict_members(groups, read, len(rows), lambda count: advance(count, ""))
 
-    def _coverage(self, unscored: Sequence[Skipped]) -> list[str]:
-        total = len(self._records.names) + len(self._records.skipped)
+    def _coverage(self) -> list[str]:
+        total = len(self.records.names) + len(self.records.skipped)
         return [
             f"{len(items)} of {total} records {fate}: {some([item.record for item in items])} "
             "(evaluate's skipped.csv gives the reasons)"
             for items, fate in (
-                (self._records.skipped, "are missing or unusable, and were skipped"),
-                (unscored, "have none of the classes, and are predicted but not scored"),
+                (self._cases.skipped, "are missing or unusable, and were skipped"),
+                (
+                    self._cases.unscored,
+                    "have none of the classes, and are predicted but not scored",
+                ),
             )
             if items
         ]
@@ -176,7 +195,8 @@ class Evaluator:
 def _require_finite(runs: Sequence[Run], names: list[str], members: np.ndarray) -> None:
     for run, member in zip(runs, members, strict=True):
         if broken := [names[row] for row in np.flatnonzero(~np.isfinite(member).all(axis=1))]:
-            raise EcgjaxError(f"{run.folder}: overflows on {some(broken)}; check their units")
+            records = some(list(dict.fromkeys(broken)))
+            raise EcgjaxError(f"{run.folder}: overflows on {records}; check their units")
 
 
 def _absent_classes(metrics: Scores) -> list[str]:

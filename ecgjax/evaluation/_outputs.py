@@ -1,14 +1,17 @@
 """The files that an evaluation writes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_csv, write_json, write_text
+from ecgjax.data._entries import Skipped
 from ecgjax.evaluation._ensemble import answer_text
 from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._report import render_report
 from ecgjax.io._cpsc import CPSC_CLASSES
 
+_MARKS = ("predictions.csv", "denoising.csv")  # every evaluation writes one of them
 _OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv")
 
 
@@ -19,20 +22,32 @@ def check_destination(out: Path) -> None:
         raise EcgjaxError(f"{nearest}: is a file; give --out a folder")
 
 
-def write_outputs(result: Evaluation, out: Path) -> None:
-    report = render_report(result)
+def clear_earlier(out: Path) -> None:
+    """An earlier evaluation's files must not pass for this one's."""
     out.mkdir(parents=True, exist_ok=True)
-    if (out / "predictions.csv").exists():
-        for name in _OPTIONAL:  # an earlier evaluation's, which must not pass for this one's
+    if any((out / name).exists() for name in _MARKS):
+        for name in (*_OPTIONAL, *_MARKS):
             (out / name).unlink(missing_ok=True)
 
-    rows = zip(result.names, result.chosen, result.probabilities, strict=True)
+
+def write_skipped(left_out: Sequence[Skipped], out: Path) -> None:
+    if left_out:
+        rows = ((item.record, item.reason) for item in left_out)
+        write_csv(out / "skipped.csv", ["record", "reason"], rows)
+
+
+def write_outputs(result: Evaluation, out: Path) -> None:
+    report = render_report(result)
+    clear_earlier(out)
+    keys: dict[str, list] = {"record": result.names}
+    keys |= {"sample": result.samples} if result.samples else {}
+    rows = zip(*keys.values(), result.chosen, result.probabilities, strict=True)
     write_csv(
         out / "predictions.csv",
-        ["record", "prediction", *result.classes],
+        [*keys, "prediction", *result.classes],
         (
-            [name, answer_text(answer, result.classes), *map(float, row.round(8))]
-            for name, answer, row in rows
+            [*key, answer_text(answer, result.classes), *map(float, row.round(8))]
+            for *key, answer, row in rows
         ),
     )
     if result.classes == CPSC_CLASSES and not result.multilabel:
@@ -40,10 +55,7 @@ def write_outputs(result: Evaluation, out: Path) -> None:
         write_csv(
             out / "answers.csv", ["Recording", "Result"], zip(result.names, numbers, strict=True)
         )
-    if left_out := [*result.skipped, *result.unscored]:
-        write_csv(
-            out / "skipped.csv", ["record", "reason"], ((s.record, s.reason) for s in left_out)
-        )
+    write_skipped([*result.skipped, *result.unscored], out)
     if result.metrics:
         write_json(out / "metrics.json", result.metrics)
     write_text(out / "report.html", report)

@@ -11,7 +11,8 @@ from ecgjax.data._entries import Entry, Skipped
 from ecgjax.data._folders import list_records
 from ecgjax.data._simulate import cached_simulation, simulation_folder
 from ecgjax.data._splits import PARTS
-from ecgjax.training._run import Run, seen_among
+from ecgjax.training._division import UNLISTED
+from ecgjax.training._run import Member, Run, seen_among
 
 _USES = {
     "train": "trained on",
@@ -37,6 +38,7 @@ class Records:
     skipped: list[Skipped]
     datasets: dict[Preprocess, Dataset]
     warnings: list[str]
+    members: Sequence[Member]  # of the split, if they are one
 
     @property
     def dataset(self) -> Dataset:
@@ -78,7 +80,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
         )
 
     description = f"the {split} split of {run.folder}" if part else f"every record in {listing}"
-    records = Records(description, listing.folders, names, skipped, datasets, [])
+    records = Records(description, listing.folders, names, skipped, datasets, [], part)
     entries = records.dataset.entries
     present, classes = [m for m in part if m.id not in unusable], run.manifest.classes
     if changed := [m.id for m in present if entries[m.id].fingerprint != m.fingerprint]:
@@ -88,7 +90,10 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
         records.warnings.append(
             f"{len(relabelled)} record(s) have other classes than at training: {some(relabelled)}"
         )
-    if part and (left_out := [item.record for item in run.manifest.left_out]):
+    card = run.manifest.card
+    if part and card.caveat and run.config.split.given and not any(m.beats for m in part):
+        records.warnings.append(card.caveat)
+    if part and (left_out := [s.record for s in run.manifest.left_out if s.reason != UNLISTED]):
         records.warnings.append(
             f"{len(left_out)} record(s) were unusable at training and are in no split: "
             f"{some(left_out)}"

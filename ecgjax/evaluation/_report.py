@@ -9,12 +9,14 @@ from ecgjax.evaluation import _figures
 from ecgjax.evaluation._bootstrap import DRAWS
 from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._page import Plot, render_page
-from ecgjax.evaluation._tables import Table, score_tables
+from ecgjax.evaluation._tables import Table, record_table, score_tables
 from ecgjax.training._log import read_log
 
 
 def render_report(result: Evaluation) -> str:
     tables = score_tables(result.metrics) if result.metrics else [_answer_counts(result)]
+    if result.metrics and "per_record" in result.metrics:
+        tables.append(record_table(result.metrics))
     return render_page(
         "ecgjax.evaluation",
         "report.html",
@@ -27,7 +29,7 @@ def render_report(result: Evaluation) -> str:
 
 def _answer_counts(result: Evaluation) -> Table:
     counts = result.chosen.sum(axis=0)
-    return [["Answer", *result.classes], ["Records", *map(str, counts)]]
+    return [["Answer", *result.classes], [result.unit.title(), *map(str, counts)]]
 
 
 def _plots(result: Evaluation) -> Iterator[Plot]:
@@ -37,7 +39,7 @@ def _plots(result: Evaluation) -> Iterator[Plot]:
         if not result.multilabel:
             yield (
                 "Confusion matrix",
-                "Records, shaded by their share of the true class.",
+                f"{result.unit.title()}, shaded by their share of the true class.",
                 _figures.confusion_figure(np.array(result.metrics["confusion"]), result.classes),
             )
         yield (
@@ -54,7 +56,7 @@ def _plots(result: Evaluation) -> Iterator[Plot]:
         else:
             yield (
                 "Calibration",
-                "Below the diagonal is overconfident. Numbers are the records in each bin.",
+                f"Below the diagonal is overconfident. Numbers are the {result.unit} in each bin.",
                 _figures.calibration_figure(probabilities[chosen], has[chosen]),
             )
     if logs := {str(run.folder): log for run in result.runs if (log := read_log(run.folder))}:

@@ -8,6 +8,7 @@ from ecgjax.config._card import Card
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._labels import Classes, credited, membership
 from ecgjax.data._splits import patients_of
+from ecgjax.evaluation._beat_scores import confusion_by_record, one_against_rest
 from ecgjax.evaluation._bootstrap import Draws, WeightedScores, draw, interval
 from ecgjax.evaluation._challenge import ChallengeScore, Weights
 from ecgjax.evaluation._ensemble import Combine, choose, thresholds_of
@@ -24,12 +25,13 @@ def score_ensemble(
     runs: Sequence[Run],
     dataset: Dataset,
     names: Sequence[str],
+    truth: Sequence[Classes],
     members: np.ndarray,
     combine: Combine,
 ) -> tuple[Scores, Draws]:
-    """`members` is (member, record, class), for labelled records."""
+    """`members` is (member, case, class), for labelled cases. `names` are their records."""
     card, mean, thresholds = dataset.card, members.mean(axis=0), thresholds_of(runs)
-    truth, chosen = [dataset.classes[name] for name in names], choose(members, combine, thresholds)
+    chosen = choose(members, combine, thresholds)
     headline = _HEADLINE + _MULTILABEL_HEADLINE * card.multilabel
     metrics = _score(card, truth, chosen, mean)
 
@@ -49,6 +51,11 @@ def score_ensemble(
             "normal": list(card.classes)[normal],
             **screening(actual[:, normal], chosen[:, normal], mean[:, normal]),
         }
+    if card.annotations:
+        metrics["one_against_rest"] = one_against_rest(np.array(metrics["confusion"]))
+        metrics["per_record"] = confusion_by_record(
+            names, [own[0] for own in truth], chosen.argmax(axis=1), len(card.classes)
+        )
 
     metrics["members"] = []
     for index, run in enumerate(runs):
@@ -94,4 +101,6 @@ def _credited(truth: Sequence[Classes], chosen: np.ndarray) -> np.ndarray:
 
 
 def _patients(dataset: Dataset, names: Sequence[str]) -> np.ndarray:
-    return patients_of([dataset.entries[name] for name in names])
+    records = {name: row for row, name in enumerate(dict.fromkeys(names))}
+    patients = patients_of([dataset.entries[name] for name in records])
+    return patients[[records[name] for name in names]]

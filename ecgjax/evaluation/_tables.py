@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ecgjax.evaluation._metrics import Scores
 
 Table = list[list[str]]
@@ -36,7 +38,8 @@ def summary_table(metrics: Scores) -> Table:
 
 def class_table(metrics: Scores) -> Table:
     more = {"auprc": "AUPRC", "threshold": "Threshold"} if metrics["multilabel"] else {}
-    head = ["Class", "Records", "Precision", "Sensitivity", "Specificity", "F1", "AUC"]
+    unit = "Beats" if "per_record" in metrics else "Records"
+    head = ["Class", unit, "Precision", "Sensitivity", "Specificity", "F1", "AUC"]
     return [[*head, *more.values()]] + [
         [
             name,
@@ -68,6 +71,23 @@ def cpsc_table(metrics: Scores) -> Table:
     return [["CPSC2018 group", *_CPSC_GROUPS.values()], ["F1", *scores]]
 
 
+def beat_table(metrics: Scores) -> Table:
+    """In per cent, since the papers differ in the second decimal."""
+    means = metrics["one_against_rest"].values()
+    head = ["Per cent", "Right answers", "Mean Acc", "Mean Se", "Mean Sp", "Mean PPV"]
+    return [head, ["Beats", *(f"{100 * value:.2f}" for value in (metrics["accuracy"], *means))]]
+
+
+def record_table(metrics: Scores) -> Table:
+    rows = [["Found / true (false)", *metrics["per_class"]]]
+    for name, confusion in metrics["per_record"].items():
+        counts = np.array(confusion)
+        hits = counts.diagonal()
+        each = zip(hits, counts.sum(axis=1), counts.sum(axis=0) - hits, strict=True)
+        rows.append([name, *("{} / {} ({})".format(*own) if any(own) else "" for own in each)])
+    return rows
+
+
 def score_tables(metrics: Scores) -> list[Table]:
     tables = [summary_table(metrics)]
     if challenge := metrics.get("cinc2021"):
@@ -75,6 +95,8 @@ def score_tables(metrics: Scores) -> list[Table]:
         tables.append(
             [["Challenge", "Records", "Score"], ["CinC 2021", str(challenge["n"]), result]]
         )
+    if "one_against_rest" in metrics:
+        tables.append(beat_table(metrics))
     tables.append(class_table(metrics))
     if "cpsc" in metrics:
         tables.append(cpsc_table(metrics))

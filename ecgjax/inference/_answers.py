@@ -24,6 +24,7 @@ def answer_files(
     runs: Sequence[Run], files: Sequence[Path], hints: Hints, combine: Combine
 ) -> Iterator[Answer]:
     """In the form that `predict --json` prints."""
+    runs[0].require("records", "predict")
     groups, classes = group_members(runs), runs[0].manifest.classes
 
     def verdict(members: np.ndarray, voters: Sequence[Run]) -> Answer:

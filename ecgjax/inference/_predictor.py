@@ -30,7 +30,7 @@ class Predictor:
     """
 
     def __init__(self, run: Run, *more: Run) -> None:
-        self.classes = list(run.manifest.classes)
+        self.classes = [] if run.config.denoise else list(run.manifest.classes)
         self._runs = [run, *more]
         self._groups = group_members(self._runs)
         each = thresholds_of(self._runs)
@@ -60,6 +60,7 @@ class Predictor:
 
         An ensemble gives its members' mean.
         """
+        self._runs[0].require("records", "predict")
         given = [records] if isinstance(records, Record) else list(records)
         if not given:
             return np.empty((0, len(self.classes)))
@@ -67,6 +68,7 @@ class Predictor:
 
     def inputs(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """What `apply` takes for one record: its slices (slice, time, lead) and meta (slice, 2)."""
+        self._runs[0].require("records", "inputs")
         settings = self._shared_settings()
         signal, meta = _condition(record, settings)
         slicer = Slicer(signal, settings)

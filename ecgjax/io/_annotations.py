@@ -1,12 +1,15 @@
 """WFDB annotation files."""
 
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, brief
+from ecgjax._files import replacing
 
 BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")  # those that mark a QRS complex
 
@@ -39,3 +42,30 @@ def read_annotations(header: Path, suffix: str) -> Annotations:
             f"{path}: is cut short, or no WFDB annotation file ({brief(error)}); copy it again"
         ) from None
     return Annotations(found.sample.astype(np.int64), np.array(found.symbol, str), found.fs)
+
+
+class Mark(NamedTuple):
+    sample: int
+    symbol: str
+    note: str = ""
+    subtype: int = 0
+
+
+def write_annotations(path: Path, marks: Sequence[Mark], fs: float) -> None:
+    """`marks` are in order of time. The file states its rate, so it opens without a header."""
+    import wfdb
+
+    # wfdb refuses to write no annotations, and names beyond letters and digits.
+    samples, symbols, notes, subtypes = zip(*marks or [Mark(1, '"', "no beats")], strict=True)
+    with tempfile.TemporaryDirectory() as scratch, replacing(path) as file:
+        wfdb.wrann(
+            "record",
+            "atr",
+            np.array(samples),
+            list(symbols),
+            np.array(subtypes),
+            aux_note=[note.encode("ascii", "backslashreplace").decode()[:255] for note in notes],
+            fs=fs,
+            write_dir=scratch,
+        )
+        file.write(Path(scratch, "record.atr").read_bytes())

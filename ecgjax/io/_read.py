@@ -1,7 +1,8 @@
 """The one way in: a path to a Record."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief, naming
@@ -37,7 +38,7 @@ def read_record(
     >>> record.fs, record.leads, record.signal.tolist()
     (250.0, ('aVR',), [[0.0], [0.5]])
     """
-    file = _locate(Path(path).expanduser())
+    file = locate(Path(path).expanduser())
     return with_table_facts(read_file(file, make_hints(fs, units, leads)), file)
 
 
@@ -50,7 +51,7 @@ def make_hints(fs: float | None, units: str | None, leads: Sequence[str] | str |
 
 def read_file(path: Path, hints: Hints) -> Record:
     """A header or a headerless file, with the labels that it holds itself."""
-    try:
+    with naming_faults(path):
         match path.suffix.lower():
             case ".hea":
                 return read_wfdb(path, hints)
@@ -63,13 +64,19 @@ def read_file(path: Path, hints: Hints) -> Record:
         raise EcgjaxError(
             "is not in a format that we read; give a WFDB record, a CPSC2018 .mat or a Hefei .txt"
         )
+
+
+@contextmanager
+def naming_faults(path: Path) -> Iterator[None]:
+    try:
+        yield
     except EcgjaxError as error:
         raise naming(path, error) from None
     except (OSError, OverflowError) as error:
         raise EcgjaxError(f"{path}: cannot be read ({brief(error)}); copy it again") from None
 
 
-def _locate(path: Path) -> Path:
+def locate(path: Path) -> Path:
     suffix = path.suffix.lower()
     if suffix == ".hea" and path.is_file():
         return path

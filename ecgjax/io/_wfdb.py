@@ -16,6 +16,7 @@ from ecgjax.io._matlab import load_variable
 from ecgjax.io._record import Record, millivolts_per
 
 SIMULATOR = "ecgjax simulator"  # the value of the `Source` comment in simulated records
+ALTERED = "samples do not match the header's checksum in"
 _UNKNOWN = ("", "unknown", "nan", "none", "n/a", "na")
 # Bits per sample of each format. The lowest value marks a missing sample.
 _BITS = {
@@ -24,38 +25,69 @@ _BITS = {
 }  # fmt: skip
 
 
+class WfdbSignals:
+    """A record's samples, whole or in part."""
+
+    def __init__(self, path: Path, header: Header, hints: Hints) -> None:
+        self._path, self._header, channels = path, header, header.channels
+        self._fs, self._leads = _rate(header, hints), _leads(channels, hints)
+        self._scales, self.files = _scales(channels, hints), _signal_files(path, header)
+        self._sums, self._summed = np.zeros(len(channels), np.int64), 0
+        first, *others = self.files.values()
+        self._matlab = first if not others and first.suffix.lower() == ".mat" else None
+        self.length = header.length or 0
+        # Format 8 stores differences, so a sample depends on all before it.
+        self.can_seek = self.length and not self._matlab and "8" not in map(_format, channels)
+
+    def read(self, start: int = 0, end: int | None = None) -> np.ndarray:
+        """(time, lead) in mV, of the channels that are voltages. A part needs `can_seek`."""
+        header, channels = self._header, self._header.channels
+        if self._matlab:
+            digital = _read_mat(self._matlab, header)
+        else:
+            digital = _read_dat(self.files, header, start, end)
+        if not start:
+            self._sums, self._summed = np.zeros_like(self._sums), 0
+        if start == self._summed and digital.dtype.kind != "f":
+            self._sums, self._summed = self._sums + digital.sum(0, np.int64), start + len(digital)
+
+        missing = digital == np.array([-(2 ** (_BITS[_format(c)] - 1)) for c in channels])
+        signal = (digital - np.array([float(c.baseline) for c in channels])) * self._scales
+        signal[missing] = np.nan
+        return signal[:, ~np.isnan(self._scales)].astype(np.float32)
+
+    def altered(self) -> list[str]:
+        """The leads that fail their checksum, once all samples were read in order."""
+        fails = map(_fails_checksum, self._header.channels, self._sums.tolist())
+        return list(itertools.compress(self._leads, fails)) if self._summed else []
+
+    def record(self, signal: np.ndarray, altered: Sequence[str] = ()) -> Record:
+        header, voltages, warnings = self._header, ~np.isnan(self._scales), []
+        if others := list(itertools.compress(self._leads, ~voltages)):
+            warnings.append(f"left out channels that are not voltages: {some(others)}")
+        if altered:
+            warnings.append(f"{ALTERED} {some(altered)}")
+
+        patient = header.comment("patient") or ""
+        age, sex = _age_and_sex(header)
+        labels = (label.strip() for label in re.split("[,;]", header.comment("dx") or ""))
+        return Record(
+            signal,
+            self._fs,
+            list(itertools.compress(self._leads, voltages)),
+            age,  # type: ignore[arg-type]  # Record parses it
+            sex,
+            list(dict.fromkeys(label for label in labels if label.lower() not in _UNKNOWN)),
+            name=self._path.stem,
+            patient=None if patient.lower() in _UNKNOWN else patient,
+            simulated=header.comment("source") == SIMULATOR,
+            warnings=warnings,
+        )
+
+
 def read_wfdb(path: Path, hints: Hints) -> Record:
-    header = read_header(path)
-    channels = header.channels
-    fs, leads, scales = _rate(header, hints), _leads(channels, hints), _scales(channels, hints)
-    digital = _read_samples(path, header)
-
-    missing = digital == np.array([-(2 ** (_BITS[_format(c)] - 1)) for c in channels])
-    signal = (digital - np.array([float(c.baseline) for c in channels])) * scales
-    signal[missing] = np.nan
-
-    warnings = []
-    voltages = ~np.isnan(scales)
-    if others := list(itertools.compress(leads, ~voltages)):
-        warnings.append(f"left out channels that are not voltages: {some(others)}")
-    if altered := list(itertools.compress(leads, map(_fails_checksum, channels, digital.T))):
-        warnings.append(f"samples do not match the header's checksum in {some(altered)}")
-
-    patient = header.comment("patient") or ""
-    age, sex = _age_and_sex(header)
-    labels = (label.strip() for label in re.split("[,;]", header.comment("dx") or ""))
-    return Record(
-        signal[:, voltages],
-        fs,
-        list(itertools.compress(leads, voltages)),
-        age,  # type: ignore[arg-type]  # Record parses it
-        sex,
-        list(dict.fromkeys(label for label in labels if label.lower() not in _UNKNOWN)),
-        name=path.stem,
-        patient=None if patient.lower() in _UNKNOWN else patient,
-        simulated=header.comment("source") == SIMULATOR,
-        warnings=warnings,
-    )
+    signals = WfdbSignals(path, read_header(path), hints)
+    return signals.record(signals.read(), signals.altered())
 
 
 def read_rate(path: Path, hints: Hints) -> float:
@@ -105,11 +137,9 @@ def _format(channel: Channel) -> str:
     return re.split("[x:+]", channel.storage)[0]
 
 
-def _fails_checksum(channel: Channel, samples: np.ndarray) -> bool:
+def _fails_checksum(channel: Channel, total: int) -> bool:
     as_stored = re.fullmatch(r"\d+(x1)?(\+\d+)?", channel.storage)
-    if not channel.checksum or not as_stored or samples.dtype.kind == "f":
-        return False
-    return (int(samples.sum(dtype=np.int64)) - channel.checksum) % 2**16 != 0
+    return bool(channel.checksum and as_stored and (total - channel.checksum) % 2**16)
 
 
 def _age_and_sex(header: Header) -> tuple[str | None, str | None]:
@@ -119,8 +149,7 @@ def _age_and_sex(header: Header) -> tuple[str | None, str | None]:
     return (bare[1], bare[2]) if bare and age is None and sex is None else (age, sex)
 
 
-def _read_samples(path: Path, header: Header) -> np.ndarray:
-    """The stored numbers, (time, channel)."""
+def _signal_files(path: Path, header: Header) -> dict[str, Path]:
     files = {channel.file: path.parent / channel.file for channel in header.channels}
     for name, file in files.items():
         if len(files) == 1 and not file.is_file():  # a pair of files that was renamed
@@ -130,10 +159,7 @@ def _read_samples(path: Path, header: Header) -> np.ndarray:
     for channel in header.channels:
         if _format(channel) not in _BITS:
             raise EcgjaxError(f"'{channel.storage}' is not a WFDB format; correct the header")
-    first, *others = files.values()
-    if not others and first.suffix.lower() == ".mat":
-        return _read_mat(first, header)
-    return _read_dat(files, header)
+    return files
 
 
 def _read_mat(path: Path, header: Header) -> np.ndarray:
@@ -152,7 +178,7 @@ def _read_mat(path: Path, header: Header) -> np.ndarray:
     return samples
 
 
-def _read_dat(files: dict[str, Path], header: Header) -> np.ndarray:
+def _read_dat(files: dict[str, Path], header: Header, start: int, end: int | None) -> np.ndarray:
     """Through wfdb, which reads headers from disk only: it gets a plain one beside links."""
     import wfdb  # slow to import, and Challenge data does without it
 
@@ -175,6 +201,6 @@ def _read_dat(files: dict[str, Path], header: Header) -> np.ndarray:
         for name, file in files.items():
             Path(scratch, links[name]).symlink_to(file.resolve())
         try:
-            return wfdb.rdrecord(f"{scratch}/record", physical=False).d_signal
+            return wfdb.rdrecord(f"{scratch}/record", start, end, physical=False).d_signal
         except Exception as error:  # wfdb raises many kinds, bare Exception among them
             raise EcgjaxError(f"{cut_short} ({brief(error)}); copy it again") from None

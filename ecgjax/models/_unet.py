@@ -80,7 +80,8 @@ class UNet(nn.Module):
         def block(name: str) -> nn.Module:
             return mode.block(_Gated)(self.kernel_size, self.conv, name=name)
 
-        x, skips = x.reshape(-1, _FOLD, x.shape[2]), []
+        x = x.reshape(-1, _FOLD, x.shape[2])
+        skips: list[Array] = []
         for level, width in enumerate(self.widths, 1):
             taps, stride = (4, 2) if skips else (7, 1)
             x = BiasedConv(width, taps, stride, self.conv, False, _LINEAR, name=f"down{level}")(x)

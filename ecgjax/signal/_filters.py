@@ -1,12 +1,11 @@
 """Gap filling, resampling and filtering along the first axis."""
 
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 import scipy.signal
 from jaxtyping import Float
-
-_ORDER = 3
 
 
 def fill_gaps(signal: Float[np.ndarray, "time lead"]) -> Float[np.ndarray, "time lead"]:
@@ -35,15 +34,23 @@ def resample(
 
 
 def band_pass(
-    signal: Float[np.ndarray, "time lead"], fs: float, band_hz: tuple[float, float]
+    signal: Float[np.ndarray, "time lead"],
+    fs: float,
+    band_hz: tuple[float, float],
+    order: int = 3,
 ) -> Float[np.ndarray, "time lead"]:
     """Butterworth, run forwards and backwards so that no wave moves. An edge of 0 is open."""
     low, high = band_hz
     if not low and not high:
         return signal
-    kind = "bandpass" if low and high else "highpass" if low else "lowpass"
-    edges = band_hz if low and high else low or high
-    sections = scipy.signal.butter(_ORDER, edges, kind, fs=fs, output="sos")
     # SciPy's short, odd padding turns a beat at the record's edge into seconds of baseline swing.
     padding = min(len(signal) - 1, round(2 * fs / (low or high)))
+    sections = _butterworth(order, low, high, fs)
     return scipy.signal.sosfiltfilt(sections, signal, axis=0, padtype="even", padlen=padding)
+
+
+@lru_cache(maxsize=32)  # on a stream's short blocks, designing costs more than filtering
+def _butterworth(order: int, low: float, high: float, fs: float) -> np.ndarray:
+    kind = "bandpass" if low and high else "highpass" if low else "lowpass"
+    edges = (low, high) if low and high else low or high
+    return scipy.signal.butter(order, edges, kind, fs=fs, output="sos")

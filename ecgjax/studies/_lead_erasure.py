@@ -13,9 +13,11 @@ from ecgjax._progress import progress
 from ecgjax.evaluation._bootstrap import interval
 from ecgjax.evaluation._ensemble import Combine
 from ecgjax.evaluation._evaluate import Evaluation, Evaluator, LeadChange
+from ecgjax.evaluation._members import open_members
 from ecgjax.evaluation._metrics import Scores
 from ecgjax.evaluation._records import Request
 from ecgjax.signal._limbs import lacking, reduce_to
+from ecgjax.training._hosts import together
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Case:
 
 def erase_leads(run: Path, request: Request, combine: Combine) -> tuple[Evaluation, list[Case]]:
     """The plain evaluation, and every case, that one first."""
+    with together():
+        open_members(run)[0].require("records", "a lead study")
     evaluate = Evaluator([run], request)
     whole = evaluate(combine)
     if not (full := whole.metrics):

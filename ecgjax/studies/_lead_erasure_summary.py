@@ -5,27 +5,15 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_csv, write_text
 from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._figures import new_axes
-from ecgjax.evaluation._members import SWEEP_FILE
-from ecgjax.evaluation._outputs import check_destination
 from ecgjax.evaluation._page import Plot, render_page
 from ecgjax.evaluation._tables import Table, figure
 from ecgjax.studies._lead_columns import score_cells, score_head
 from ecgjax.studies._lead_erasure import Case
-from ecgjax.studies._lead_grid import GRID_FILE
 
 _KINDS = {"set": "Reduced lead sets", "erased": "One lead erased", "alone": "One lead alone"}
-
-
-def check_erasure_destination(out: Path) -> None:
-    """These other results have a report.html too."""
-    check_destination(out)
-    for name in (SWEEP_FILE, GRID_FILE, "predictions.csv"):
-        if (out / name).exists():
-            raise EcgjaxError(f"{out}: holds other results ({name}); choose a new --out")
 
 
 def write_erasures(whole: Evaluation, cases: Sequence[Case], out: Path) -> None:

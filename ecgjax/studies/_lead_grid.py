@@ -24,7 +24,7 @@ from ecgjax.studies._trials import Study, Trial, all_ended, read_outcome, train_
 from ecgjax.training._hosts import is_first, on_first, require_same
 from ecgjax.training._plan import Plan, with_model_defaults
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 is this with fewer recipe keys
 GRID_FILE = "leads.json"
 ROC_POINTS = np.linspace(0, 1, 201)
 _SCORES_FILE = "test_metrics.json"
@@ -50,6 +50,10 @@ class Cell:
 
 def grid_trials(config: Config, card: Card) -> list[Trial]:
     """Model by model, so that a model's cases share one compilation."""
+    if config.task != "records":
+        raise EcgjaxError(
+            f"the recipe is for {config.task}; a lead study takes a record classifier"
+        )
     study, leads = config.lead_study, config.preprocess.leads
     for key, items in (("models", study.models), ("cases", list(map(frozenset, study.cases)))):
         if len(set(items)) < len(items):

@@ -19,7 +19,7 @@ from ecgjax.training._tasks import BeatTask, DenoisingTask, RecordTask, Task
 
 _CROSSING = "the table puts its patient, or a copy of it, in a held-out part too"
 _SEVERAL = "have several labels and train on the first; data.card=custom_multilabel takes all"
-_UNLISTED = "is in none of the card's parts; split.given=false would take it"
+UNLISTED = "is in none of the card's parts; split.given=false would take it"
 _BY_BEAT = "the split is by beat, so every patient is trained on and scores flatter the model"
 
 
@@ -133,7 +133,7 @@ def _listed(
     applies = config.split.given and dataset.card.parts
     unlisted = set(names) - set(dataset.parts) if applies else set()
     kept = [name for name in names if name not in unlisted]
-    left_out = [Skipped(name, _UNLISTED) for name in names if name in unlisted]
+    left_out = [Skipped(name, UNLISTED) for name in names if name in unlisted]
     if unlisted:
         _require_some(kept, left_out)
     return kept, left_out

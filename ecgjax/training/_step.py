@@ -97,7 +97,8 @@ def take_step(
         result = unflatten(jax.lax.pmean(flat, mode.axis_name))
     loss, grads = result
     # On a CPU, ReLU can turn NaN into 0, and so hide broken weights behind a finite loss.
-    loss = jnp.where(jnp.isfinite(optax.tree.sum(grads)), loss, jnp.nan)
+    sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(grads)]).all()
+    loss = jnp.where(sound, loss, jnp.nan)
 
     updates, moments = optimizer.update(grads, state.optimizer, params)
     variables = {**statistics, "params": optax.apply_updates(params, updates)}

@@ -119,7 +119,8 @@ class DenoisingTask:
     @cached_property
     def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each window with every mix, at the test's SNRs in turn."""
-        pairs, names = [], _ids(self.parts.validation)
+        pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        names = _ids(self.parts.validation)
         for name in names:
             clean = fixed_windows(self.dataset, name, self.settings.scored_windows)
             for mix in self.noise.mixes if len(clean) else ():

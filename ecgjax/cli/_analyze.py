@@ -1,0 +1,38 @@
+"""ecgjax analyze."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecgjax.cli import _options as options
+
+
+def analyze(
+    file: options.File,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    run: options.OwnRun = None,
+    use: options.Use = None,
+    fs: options.Rate = None,
+    units: options.Units = None,
+    leads: options.Leads = None,
+) -> None:
+    """Find and classify the beats of a recording of any length, and write a report."""
+    recording, out = options.open_recording(file, use, fs, units, leads), out.expanduser()
+
+    from ecgjax.cli._print import print_results
+    from ecgjax.evaluation._outputs import check_destination
+    from ecgjax.inference._analysis import analyze_recording
+    from ecgjax.inference._analysis_files import write_analysis
+    from ecgjax.inference._analysis_report import analysis_tables
+    from ecgjax.training._compile_cache import compile_cache
+
+    check_destination(out)
+    with compile_cache():
+        result = analyze_recording(recording, run)
+    write_analysis(result, out)
+    print(
+        f"{recording.path}: {len(result.samples):,} model-labelled beats in "
+        f"{', '.join(result.leads)}, and {len(result.gaps)} flat or missing stretch(es)"
+    )
+    print_results(analysis_tables(result), out, result.summary["warnings"])

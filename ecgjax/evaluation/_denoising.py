@@ -1,0 +1,168 @@
+"""Scoring denoisers, side by side with the classical ones, on the unheard half of the noise."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax._progress import progress
+from ecgjax.data._entries import Skipped
+from ecgjax.data._noise import TEST_SNRS_DB, WINDOW_S, Mix, Noise, find_noise, snr_db
+from ecgjax.data._noisy_windows import fixed_noise, fixed_windows
+from ecgjax.data._splits import patients_of
+from ecgjax.evaluation._bootstrap import draw, interval
+from ecgjax.evaluation._ensemble import run_warnings
+from ecgjax.evaluation._evaluate import FORMAT_VERSION
+from ecgjax.evaluation._metrics import Scores
+from ecgjax.evaluation._records import Request, find_overlap, gather
+from ecgjax.signal._classical import BASELINES
+from ecgjax.training._hosts import require_same, share_out, together
+from ecgjax.training._restore import Restorer
+from ecgjax.training._run import Run
+
+UNTREATED = "no denoising"
+
+Method = Callable[[np.ndarray], np.ndarray]  # of (window, time)
+
+
+@dataclass(frozen=True)
+class Denoising:
+    runs: Sequence[Run]
+    metrics: Scores
+    skipped: list[Skipped]
+    example: dict[str, np.ndarray]  # one window at 0 dB: clean, noisy, and from each run
+
+
+def evaluate_denoisers(runs: Sequence[Run], request: Request) -> Denoising:
+    settings, fs = runs[0].config.denoise, runs[0].config.preprocess.fs
+    assert settings
+    with together():
+        _check(runs, request)
+        records = gather(runs[:1], request)
+        dataset = records.dataset
+        files = find_noise(settings.noise, dataset.files, map(Path, runs[0].manifest.data))
+        noise = Noise(files, fs, half=1)
+        wanted = [name for name in records.names if dataset.files[name] not in files.values()]
+        windows = {name: fixed_windows(dataset, name, settings.scored_windows) for name in wanted}
+        names = [name for name in wanted if len(windows[name])]
+        if not names:
+            raise EcgjaxError(
+                f"{records.description}: none has {WINDOW_S:g} s of ECG; check --data"
+            )
+        methods = _methods(runs, fs)
+    require_same({"the records": [dataset.entries[name].fingerprint for name in names]})
+
+    conditions = [((), 0), *((mix, level) for mix in noise.mixes for level in TEST_SNRS_DB)]
+    with progress("evaluating", len(names)) as advance:
+
+        def score(mine: Sequence[str]) -> np.ndarray:
+            sums = []
+            for name in mine:
+                sums.append(_sums(name, windows[name], noise, conditions, methods))
+                advance(1, "")
+            return np.stack(sums, axis=1)
+
+        sums = share_out(names, score)
+
+    entries = [dataset.entries[name] for name in names]
+    counts = np.array([len(windows[name]) for name in names])
+    flat = [
+        Skipped(name, "is flat, or shorter than a window") for name in wanted if name not in names
+    ]
+    skipped, simulated = records.skipped + flat, any(entry.simulated for entry in entries)
+    trained_on, warnings = find_overlap(runs, entries)
+    if skipped:
+        warnings.append(f"{len(skipped)} record(s) skipped: {some([s.record for s in skipped])}")
+    metrics = {
+        "format_version": FORMAT_VERSION,
+        "records": records.description,
+        "n": int(counts.sum()),
+        "denoising": {
+            method: _summary(own, counts, conditions, patients_of(entries))
+            for method, own in zip(methods, sums, strict=True)
+        },
+        "simulated": simulated,
+        "skipped": [asdict(item) for item in skipped],
+        "trained_on": trained_on,
+        "warnings": [*warnings, *records.warnings, *run_warnings(runs, simulated)],
+    }
+    clean = windows[names[0]]
+    noisy = fixed_noise(clean, names[0], noise, noise.mixes[-1], 0)
+    example = {"clean": clean[0], "noisy": noisy[0]}
+    example |= {str(run.folder): methods[str(run.folder)](noisy[:1])[0] for run in runs}
+    return Denoising(runs, metrics, skipped, example)
+
+
+def _check(runs: Sequence[Run], request: Request) -> None:
+    if request.weights:
+        raise EcgjaxError(f"{runs[0].folder}: is a denoiser, and has no classes; drop --weights")
+    first = runs[0].config.preprocess
+    for run in runs[1:]:
+        run.require("denoising", f"evaluating beside {runs[0].folder}")
+        if (run.config.preprocess.fs, run.config.preprocess.band_hz) != (first.fs, first.band_hz):
+            raise EcgjaxError(
+                f"{run.folder}: has another rate or band than {runs[0].folder}; evaluate them apart"
+            )
+
+
+def _methods(runs: Sequence[Run], fs: float) -> dict[str, Method]:
+    trained = {
+        str(run.folder): Restorer(
+            run.model, run.best_variables(), run.config.preprocess.slice_length
+        )
+        for run in runs
+    }
+    classical = {name: partial(method, fs=fs) for name, method in BASELINES.items()}
+    return {**trained, **classical, UNTREATED: lambda windows: windows}
+
+
+def _sums(
+    name: str,
+    clean: np.ndarray,
+    noise: Noise,
+    conditions: Sequence[tuple[Mix, int]],
+    methods: dict[str, Method],
+) -> np.ndarray:
+    """(method, condition, figure): SNR and RMSE, summed over one record's windows."""
+    noisy = np.stack([fixed_noise(clean, name, noise, *c) if c[0] else clean for c in conditions])
+    sums = []
+    for title, method in methods.items():
+        estimate = method(noisy.reshape(-1, clean.shape[1])).reshape(noisy.shape)
+        if not np.isfinite(estimate).all():
+            raise EcgjaxError(f"{title}: overflows on {name}; check its units")
+        rmse = np.sqrt(np.square(estimate - clean).mean(axis=2))
+        sums.append(np.stack([snr_db(clean, estimate), rmse], axis=2).sum(axis=1, dtype=float))
+    return np.stack(sums)
+
+
+def _summary(
+    sums: np.ndarray,
+    counts: np.ndarray,
+    conditions: Sequence[tuple[Mix, int]],
+    patients: np.ndarray,
+) -> list[Scores]:
+    """`sums` is (record, condition, figure). Each level also gets the mean over its mixes."""
+    groups = defaultdict(list)
+    for column, (mix, level) in enumerate(conditions):
+        groups["+".join(mix) or "clean", level if mix else None].append(column)
+    for level in TEST_SNRS_DB:
+        groups["mean", level] = [
+            i for i, (mix, own) in enumerate(conditions) if mix and own == level
+        ]
+    totals = np.stack([sums[:, columns].mean(axis=1) for columns in groups.values()], axis=1)
+    means = totals.sum(axis=0) / counts.sum()
+    draws = draw(lambda weights: {"snr": weights @ totals[..., 0] / (weights @ counts)}, patients)
+    return [
+        {
+            "mix": mix,
+            "input_snr_db": level,
+            "snr_db": float(means[index, 0]),
+            "snr_interval": interval(draws["snr"][:, index]),
+            "rmse_mv": float(means[index, 1]),
+        }
+        for index, (mix, level) in enumerate(groups)
+    ]

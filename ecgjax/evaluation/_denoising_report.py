@@ -1,0 +1,116 @@
+"""The tables, plots and files of the denoisers' evaluation."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ecgjax._files import write_csv, write_json, write_text
+from ecgjax.data._noise import TEST_SNRS_DB
+from ecgjax.evaluation import _figures
+from ecgjax.evaluation._bootstrap import DRAWS
+from ecgjax.evaluation._denoising import UNTREATED, Denoising
+from ecgjax.evaluation._metrics import Scores
+from ecgjax.evaluation._outputs import clear_earlier, write_skipped
+from ecgjax.evaluation._page import Plot, render_page
+from ecgjax.evaluation._tables import Table
+from ecgjax.training._log import read_log
+
+
+def _by_condition(metrics: Scores) -> dict[str, dict[tuple[str, int | None], Scores]]:
+    return {
+        method: {(row["mix"], row["input_snr_db"]): row for row in rows}
+        for method, rows in metrics["denoising"].items()
+    }
+
+
+def level_table(metrics: Scores) -> Table:
+    def cell(row: Scores) -> str:
+        return "{:.1f} ({:.1f} to {:.1f})".format(row["snr_db"], *row["snr_interval"])
+
+    keys = [*(("mean", level) for level in TEST_SNRS_DB), ("clean", None)]
+    head = ["SNR out, dB", *(f"{level} dB in" for level in TEST_SNRS_DB), "Clean in"]
+    methods = _by_condition(metrics)
+    return [head, *([m, *(cell(methods[m][k]) for k in keys)] for m in methods if m != UNTREATED)]
+
+
+def mix_table(metrics: Scores, level: int) -> Table:
+    methods = _by_condition(metrics)
+    mixes = [mix for mix, own in methods[UNTREATED] if own == level and mix != "mean"]
+    return [[f"SNR / RMSE (mV) at {level} dB", *mixes]] + [
+        [name, *("{snr_db:z.1f} / {rmse_mv:.3f}".format(**own[mix, level]) for mix in mixes)]
+        for name, own in methods.items()
+    ]
+
+
+def write_denoising(result: Denoising, out: Path) -> None:
+    metrics = result.metrics
+    report = render_page(
+        "ecgjax.evaluation",
+        "denoising.html",
+        _plots(result),
+        result=result,
+        levels=level_table(metrics),
+        mixes=[mix_table(metrics, level) for level in TEST_SNRS_DB],
+        draws=DRAWS,
+    )
+    clear_earlier(out)
+    rows = (
+        [
+            name,
+            mix,
+            level,
+            row["snr_db"],
+            None if level is None else row["snr_db"] - level,
+            row["rmse_mv"],
+        ]
+        for name, own in _by_condition(metrics).items()
+        for (mix, level), row in own.items()
+        if (name, level) != (UNTREATED, None)
+    )
+    head = ["method", "mix", "input_snr_db", "snr_db", "gain_db", "rmse_mv"]
+    write_csv(out / "denoising.csv", head, rows)
+    write_skipped(result.skipped, out)
+    write_json(out / "metrics.json", metrics)
+    write_text(out / "report.html", report)
+
+
+def _plots(result: Denoising) -> Iterator[Plot]:
+    figure, axes = _figures.new_axes("SNR in, dB", "SNR out, dB")
+    for name, own in _by_condition(result.metrics).items():
+        values = [own["mean", level]["snr_db"] for level in TEST_SNRS_DB]
+        style = ":k" if name == UNTREATED else "o-"
+        axes.plot(TEST_SNRS_DB, values, style, markersize=4, label=f" {name[-32:]}")
+    axes.set_xticks(TEST_SNRS_DB)
+    axes.legend(frameon=False, fontsize="small")
+    yield "Output against input", "The mean over all mixes.", figure
+
+    fs = result.runs[0].config.preprocess.fs
+    yield (
+        "One window",
+        "The first, with all the noises at 0 dB. Grey is clean.",
+        _strips(result, fs),
+    )
+    if logs := {str(run.folder): log for run in result.runs if (log := read_log(run.folder))}:
+        yield (
+            "Training curves",
+            "On each run's validation records.",
+            _figures.training_figure(logs, "snr_db", "SNR out, dB"),
+        )
+
+
+def _strips(result: Denoising, fs: float) -> Figure:
+    traces = dict(result.example)
+    clean = traces.pop("clean")[: round(5 * fs)]
+    figure = Figure(figsize=(5.2, max(4.4, 1.1 * len(traces))), layout="constrained")
+    rows = figure.subplots(len(traces), sharex=True, sharey=True)
+    for axes, (name, trace) in zip(rows, traces.items(), strict=True):
+        time_s = np.arange(len(clean)) / fs
+        axes.plot(time_s, clean, color="0.7", lw=1.6)
+        axes.plot(time_s, trace[: len(clean)], color="C0", lw=0.7)
+        axes.set_title(name[-48:], loc="left", fontsize="small")
+        axes.set(ylabel="mV")
+        axes.spines[["top", "right"]].set_visible(False)
+    rows[-1].set(xlabel="Seconds")
+    return figure

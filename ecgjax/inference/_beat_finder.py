@@ -1,0 +1,103 @@
+"""From the blocks of a stream to its beats, cut as a classifier wants them, and its gaps."""
+
+from bisect import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ecgjax.config._schema import Beats, Preprocess
+from ecgjax.inference._blocks import Block
+from ecgjax.signal._beats import centre_beats, cut_beats
+from ecgjax.signal._context import level
+from ecgjax.signal._filters import band_pass, resample
+from ecgjax.signal._gaps import bridged, dead_samples, stretches
+from ecgjax.signal._peaks import REFRACTORY_S, find_peaks
+from ecgjax.signal._preprocess import select_leads
+
+STEP_S, BEFORE_S, AFTER_S = 10, 8, 3  # the margins let filters and thresholds settle
+_SLACK_S = 0.1  # two blocks may place a beat on different sides of their border
+_CLEAR_S = 0.12  # a lead shows a beat if it is live this far either side of the peak
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A stretch in which every analysed lead is off. It has no beats.
+
+    Attributes:
+        start: its first sample.
+        end: the first sample after it.
+        cause: "missing" if a sample in it is, else "flat".
+    """
+
+    start: int
+    end: int
+    cause: Literal["flat", "missing"]
+
+
+class Found(NamedTuple):
+    sample: int
+    time_s: float  # of the point that `window` is aligned on
+    window: np.ndarray  # (time, lead)
+    after_gap: bool
+
+
+class BeatFinder:
+    def __init__(
+        self, fs: float, leads: Sequence[str], preprocess: Preprocess, settings: Beats
+    ) -> None:
+        self.gaps: list[Gap] = []
+        self._fs, self._leads, self._preprocess, self._settings = fs, leads, preprocess, settings
+        self._last = -np.inf
+
+    def __call__(self, block: Block) -> list[Found]:
+        fs, (_, offset, own) = self._fs, block
+        signal = select_leads(block.signal, self._leads, self._preprocess)
+        dead = dead_samples(signal, fs)
+        off = np.logical_and.reduce(dead, axis=1)
+        self._note_gaps(signal[own], off[own], offset + own.start)
+        signal = bridged(signal, dead)
+
+        # A lead that stands in twice has one vote.
+        apart = [i for i, x in enumerate(signal.T) if not (signal.T[:i] == x).all(axis=1).any()]
+        live = [(a, b) for a, b in stretches(~off) if a < own.stop and b > own.start]
+        each = [start + find_peaks(signal[start:end, apart], fs) for start, end in live]
+        peaks = np.concatenate([np.zeros(0, int), *each])
+        peaks = peaks[(peaks >= own.start - _SLACK_S * fs) & (peaks < own.stop)]
+        clear = round(_CLEAR_S * fs)
+        shown = cut_beats(dead.astype(np.float32), peaks, clear, 2 * clear).sum(axis=1) == 0
+        kept = shown.any(axis=1) & (offset + peaks > self._last + REFRACTORY_S * fs)
+        if not kept.any():
+            return []
+
+        found, cuts = [], self._cut(signal, peaks[kept], shown[kept])
+        for peak, time_s, window in zip((offset + peaks[kept]).tolist(), *cuts, strict=True):
+            after_gap = any(self._last < gap.start < peak for gap in self._recent_gaps())
+            found.append(Found(peak, offset / fs + time_s, window, after_gap))
+            self._last = peak
+        return found
+
+    def _cut(
+        self, signal: np.ndarray, peaks: np.ndarray, shown: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        settings, preprocess = self._settings, self._preprocess
+        signal = resample(signal, self._fs, preprocess.fs)
+        signal = band_pass(signal, preprocess.fs, preprocess.band_hz).astype(np.float32)
+        places = np.rint(peaks * preprocess.fs / self._fs).astype(int)
+        if settings.context:
+            places = centre_beats(signal, places, preprocess.fs)
+        windows = cut_beats(signal, places, settings.before, preprocess.slice_length)
+        windows = level(windows) if settings.context else windows
+        return places / preprocess.fs, windows * shown[:, None]
+
+    def _note_gaps(self, signal: np.ndarray, dead: np.ndarray, offset: int) -> None:
+        for first, last in stretches(dead):
+            start, missing = offset + first, not np.isfinite(signal[first:last]).all()
+            if self.gaps and self.gaps[-1].end == start:
+                earlier = self.gaps.pop()
+                start, missing = earlier.start, missing or earlier.cause == "missing"
+            self.gaps.append(Gap(start, offset + last, "missing" if missing else "flat"))
+
+    def _recent_gaps(self) -> list[Gap]:
+        return self.gaps[bisect(self.gaps, self._last, key=lambda gap: gap.start) :]

@@ -1,0 +1,43 @@
+"""Where a lead holds no ECG: it is missing, or flat."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from ecgjax.signal._filters import fill_gaps
+
+FLAT_S, _FLAT_MV = 2.0, 0.015  # a pause between beats has more noise than this
+_BRIDGED_S = 0.03  # a gap so short hides no beat
+
+
+def dead_samples(
+    signal: Float[np.ndarray, "time lead"], fs: float
+) -> Bool[np.ndarray, "time lead"]:
+    missing = ~np.isfinite(signal)
+    filled = fill_gaps(signal).T
+    span = round(FLAT_S * fs) | 1
+    flat = maximum_filter1d(filled, span) - minimum_filter1d(filled, span) < _FLAT_MV
+    if len(signal) >= span:  # a window that the signal's end cuts short proves nothing
+        flat[:, : span // 2] = flat[:, len(signal) - span // 2 :] = False
+    dead = maximum_filter1d(flat, span).T if flat.any() else flat.T
+    if missing.any():
+        span = round(_BRIDGED_S * fs) | 1
+        dead = dead | maximum_filter1d(minimum_filter1d(missing, span, 0), span, 0)
+    return dead
+
+
+def bridged(
+    signal: Float[np.ndarray, "time lead"], dead: Bool[np.ndarray, "time lead"]
+) -> Float[np.ndarray, "time lead"]:
+    """With straight lines for what is dead or missing, so that filters meet no step."""
+    return fill_gaps(np.where(dead, np.nan, signal) if dead.any() else signal)
+
+
+def stretches(marked: Bool[np.ndarray, " time"]) -> list[tuple[int, int]]:
+    """The start and the end, exclusive, of each run.
+
+    >>> stretches(np.array([True, False, True, True]))
+    [(0, 1), (2, 4)]
+    """
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

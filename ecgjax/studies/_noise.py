@@ -1,0 +1,104 @@
+"""Beat classification on clean, noisy and denoised signals (Guan Junjie, 2019, section 5.4.1)."""
+
+import dataclasses
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._progress import progress
+from ecgjax.config._schema import Denoise
+from ecgjax.data._dataset import Dataset
+from ecgjax.data._noise import Noise, find_noise, scaled_to
+from ecgjax.evaluation._bootstrap import interval
+from ecgjax.evaluation._cases import Example
+from ecgjax.evaluation._ensemble import Combine, run_warnings
+from ecgjax.evaluation._evaluate import Evaluation, Evaluator
+from ecgjax.evaluation._metrics import Scores
+from ecgjax.evaluation._records import Request, find_overlap
+from ecgjax.inference._denoiser import Denoiser
+from ecgjax.inference._pretrained import RunFolder, open_runs
+from ecgjax.io._read import read_file
+from ecgjax.signal._filters import band_pass, fill_gaps
+from ecgjax.signal._preprocess import condition, select_leads
+from ecgjax.training._run import Run
+
+
+@dataclass(frozen=True)
+class Condition:
+    snr_db: float | None  # None for no added noise
+    denoised: bool
+    metrics: Scores
+    change_interval: list[float] | None  # of the accuracy, from the same signal without denoising
+
+
+@dataclass(frozen=True)
+class NoiseStudy:
+    plain: Evaluation
+    denoiser: Run
+    noises: Sequence[str]
+    conditions: list[Condition]
+    warnings: list[str]
+
+
+def study_noise(
+    run: Path, denoiser: RunFolder, request: Request, levels: Sequence[float], combine: Combine
+) -> NoiseStudy:
+    """The noise is the mix of all the denoiser's records, from their second halves."""
+    open_runs(run, "beats", "the noise study")
+    (trained,) = open_runs(denoiser, "denoising", "--denoiser")
+    evaluate = Evaluator([run], request)
+    names = (trained.config.denoise or Denoise()).noise
+    dataset = evaluate.records.dataset
+    files = find_noise(names, dataset.files, map(Path, trained.manifest.data))
+    plain = evaluate(combine)
+    if not plain.metrics:
+        raise EcgjaxError(
+            f"{plain.description}: no beat has one of the run's classes; check --data"
+        )
+
+    conditions = []
+    with progress("adding noise", 2 * len(levels) + 2) as advance:
+        for level in (None, *levels):
+            read = partial(_read, files, level, trained.config.preprocess.band_hz)
+            noisy = plain if level is None else evaluate(combine, reader=partial(read, None))
+            advance(1, "")
+            denoised = evaluate(combine, reader=partial(read, trained.folder))
+            advance(1, "")
+            assert noisy.metrics and denoised.metrics  # the beats are the same
+            change = interval(denoised.draws["accuracy"] - noisy.draws["accuracy"])
+            conditions.append(Condition(level, False, noisy.metrics, None))
+            conditions.append(Condition(level, True, denoised.metrics, change))
+
+    entries = [dataset.entries[name] for name in dict.fromkeys(plain.names)]
+    heard = [f"for the denoiser, {text}" for text in find_overlap([trained], entries)[1]]
+    warnings = [*plain.warnings, *heard, *run_warnings([trained], plain.simulated)]
+    return NoiseStudy(plain, trained, names, conditions, warnings)
+
+
+def _read(
+    files: dict[str, Path],
+    snr_db: float | None,
+    clean_hz: tuple[float, float],
+    denoiser: Path | None,
+    dataset: Dataset,
+    name: str,
+) -> Example:
+    """From the file again, since noise comes before the classifier's own filter."""
+    record, settings = read_file(dataset.files[name], dataset.hints), dataset.settings
+    signal = fill_gaps(select_leads(record.signal, record.leads, settings))
+    if snr_db is not None:
+        noise = Noise(files, record.fs, half=1)
+        rng = np.random.default_rng(zlib.crc32(name.encode()))
+        edges = tuple(edge if edge < record.fs / 2 else 0 for edge in clean_hz)
+        for lead, clean in zip(signal.T, band_pass(signal, record.fs, edges).T, strict=True):  # type: ignore[arg-type]
+            lead += scaled_to(clean, noise.endless(noise.mixes[-1], len(lead), rng), snr_db)
+    if denoiser:
+        stream = Denoiser(record.fs, signal.shape[1], denoiser)
+        signal = np.concatenate([stream.feed(signal), stream.finish()])
+    changed = dataclasses.replace(record, signal=signal, leads=settings.leads)
+    return condition(changed, settings), dataset.read(name)[1]

@@ -1,0 +1,66 @@
+"""The noise study's table, plots and files."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from ecgjax._files import write_csv, write_text
+from ecgjax.evaluation._figures import new_axes
+from ecgjax.evaluation._page import Plot, render_page
+from ecgjax.evaluation._tables import Table, figure
+from ecgjax.studies._noise import Condition, NoiseStudy
+
+_FIGURES = {"accuracy": "Accuracy", "macro_f1": "Macro F1"}
+
+
+def _noise(condition: Condition) -> str:
+    return "none" if condition.snr_db is None else f"{condition.snr_db:g} dB"
+
+
+def noise_table(study: NoiseStudy) -> Table:
+    classes = [f"F1 {name}" for name in study.plain.classes]
+    table = [["Noise", "Signal", "Accuracy", "Gain by denoising", "Macro F1", *classes]]
+    for before, own in zip([None, *study.conditions], study.conditions, strict=False):
+        scores, gain = own.metrics, ""
+        if before and own.change_interval:
+            change = scores["accuracy"] - before.metrics["accuracy"]
+            gain = "{:+.3f} ({:+.3f} to {:+.3f})".format(change, *own.change_interval)
+        table.append(
+            [
+                _noise(own),
+                "denoised" if own.denoised else "as it is",
+                figure(scores["accuracy"], scores["intervals"]["accuracy"]),
+                gain,
+                figure(scores["macro_f1"]),
+                *(figure(row["f1"]) for row in scores["per_class"].values()),
+            ]
+        )
+    return table
+
+
+def write_noise_study(study: NoiseStudy, out: Path) -> None:
+    report = render_page(
+        "ecgjax.studies", "noise.html", _plots(study), study=study, table=noise_table(study)
+    )
+    out.mkdir(parents=True, exist_ok=True)
+    head = ["snr_db", "denoised", "n", *_FIGURES, *(f"f1_{name}" for name in study.plain.classes)]
+    rows = (
+        [
+            own.snr_db,
+            int(own.denoised),
+            *(own.metrics[key] for key in ("n", *_FIGURES)),
+            *(row["f1"] for row in own.metrics["per_class"].values()),
+        ]
+        for own in study.conditions
+    )
+    write_csv(out / "results.csv", head, rows)
+    write_text(out / "report.html", report)
+
+
+def _plots(study: NoiseStudy) -> Iterator[Plot]:
+    for key, title in _FIGURES.items():
+        plot, axes = new_axes("Added noise, as SNR", title)
+        for denoised, label in enumerate(("as it is", "denoised")):
+            own = [c for c in study.conditions if c.denoised == denoised]
+            axes.plot([*map(_noise, own)], [c.metrics[key] for c in own], "o-", label=label)
+        axes.legend(frameon=False)
+        yield title, "The same beats in every condition.", plot

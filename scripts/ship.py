@@ -1,0 +1,40 @@
+"""Copy a finished run into the package, as the one that `analyze` or `denoise` uses by default.
+
+    python scripts/ship.py RUN
+
+The copy has the best checkpoint alone, and names none of the training machine's folders. Its model
+card stays as it is: bring that up to date yourself.
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+from ecgjax._files import file_sha256
+from ecgjax.inference._pretrained import FOLDER, SHIPPED
+from ecgjax.training._run import Run
+
+
+def ship(source: Run) -> Path:
+    if source.unfinished():
+        sys.exit(f"{source.folder} has not finished training")
+    folder, step = FOLDER / SHIPPED[source.config.task], source.best.steps()[-1]
+    variables, info = source.best_variables(), source.best.info(step)
+    shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    names = tuple(Path(data).name for data in source.manifest.data)
+    copy = Run(folder, source.manifest.model_copy(update={"data": names}))
+    copy.write(source.parts)
+    copy.best.save(step, variables, info)
+
+    # Orbax notes the checkpoint's full path in its marks of success.
+    saved, checksums = copy.best.folder / str(step), copy.best.info(step)["sha256"]
+    for mark in saved.rglob("commit_success.txt"):
+        mark.write_text("Checkpoint commit was successful\n")
+        checksums[mark.relative_to(saved).as_posix()] = file_sha256(mark)
+    copy.best.amend(step, {"sha256": checksums})
+    return folder
+
+
+if __name__ == "__main__":
+    print(ship(Run.open(Path(sys.argv[1]))))
