@@ -12,6 +12,13 @@ from jax.extend import core
 
 from ecgjax.models import create, names
 
+BEATS = {
+    **dict.fromkeys(("drsl", "idrsn", "drsn"), ((300, 1), 4)),
+    "heartbeat_cnn": ((300, 2), 2),
+    "beat_cnn": ((289, 1), 8),
+    "beat_context": ((128, 8), 4),
+}
+
 
 def task(name: str) -> tuple[tuple[int, ...], int]:
     """The paper's input and number of classes."""
@@ -21,7 +28,9 @@ def task(name: str) -> tuple[tuple[int, ...], int]:
         return (2048, 12, 12), 9
     if name.startswith(("lcnn", "cnn_")):
         return (1900 if name == "cnn_r" else 1700, 8), 2
-    return (5000, 8), 34
+    if name.endswith("_denoiser"):
+        return (3600 if name == "unet_denoiser" else 300, 1), 0
+    return BEATS.get(name, ((5000, 8), 34))
 
 
 def flops(program: core.Jaxpr) -> int:
@@ -51,5 +60,5 @@ def row(name: str) -> str:
 
 if __name__ == "__main__":
     print(f"{'model':22}{'input':18}{'classes':>8}{'parameters':>14}{'MFLOPs':>12}")
-    for name in names():
+    for name in [*names(), *names(denoisers=True)]:
         print(row(name), flush=True)

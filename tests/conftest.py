@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 from helpers import TINY
+from holter import write_database
 
 from ecgjax.cli._main import run
 from ecgjax.data._simulate import simulate
@@ -68,3 +69,9 @@ def cli(capfd):
 
     call.fails = fails
     return call
+
+
+@pytest.fixture(scope="session")
+def annotated(tmp_path_factory):
+    """Six one-minute recordings with their beats, and noise records in a folder beside them."""
+    return write_database(tmp_path_factory.mktemp("annotated"))

@@ -11,7 +11,7 @@ from helpers import LEADS, ROOT, counts, write_challenge
 
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import shipped
-from ecgjax.config._schema import Config, Section
+from ecgjax.config._schema import Config, keys_of
 from ecgjax.models import create
 from ecgjax.models import names as model_names
 from ecgjax.models._registry import options_of
@@ -96,10 +96,9 @@ def test_the_python_page_runs(runs, unseen, tmp_path, monkeypatch):
 
 
 def test_every_key_model_recipe_and_card_is_documented():
-    keys = [f"model.{option}" for name in model_names() for option in options_of(create(name, 2))]
-    keys += [*Card.model_fields, *shipped("datasets"), *shipped("configs"), *model_names()]
-    for name, field in Config.model_fields.items():
-        nested = issubclass(field.annotation, Section)
-        keys += [f"{name}.{key}" for key in field.annotation.model_fields] if nested else [name]
+    models = [*model_names(), *model_names(denoisers=True)]
+    keys = [f"model.{option}" for name in models for option in options_of(create(name, 2))]
+    keys += [*Card.model_fields, *shipped("datasets"), *shipped("configs"), *models]
+    keys += [key for key in keys_of(Config) if "." in key or key == "seed"]
     text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     assert [key for key in keys if f"`{key}`" not in text] == []

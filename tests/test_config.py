@@ -4,17 +4,16 @@ import pytest
 from ecgjax import EcgjaxError
 from ecgjax.config._recipes import load_card, load_recipe, shipped
 from ecgjax.data._labels import LabelMap
-from ecgjax.signal._preprocess import input_shape
-from ecgjax.training._run import build_model
+from ecgjax.training._run import build_model, example_shape
 
 
 @pytest.mark.parametrize("name", shipped("configs"))
 def test_every_recipes_model_takes_its_input(name):
     config, card = load_recipe(name)
     model = build_model(config, card)
-    signal = jax.ShapeDtypeStruct((3, *input_shape(config.preprocess)), "float32")
+    signal = jax.ShapeDtypeStruct((3, *example_shape(config)), "float32")
     logits, _ = jax.eval_shape(model.init_with_output, jax.random.key(0), signal)
-    assert logits.shape == (3, len(card.classes) or 2)
+    assert logits.shape == (signal.shape if config.denoise else (3, len(card.classes) or 2))
 
 
 @pytest.mark.parametrize("name", shipped("datasets"))

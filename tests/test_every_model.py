@@ -23,6 +23,9 @@ SMALL = {
     "ResNetGRU": RESNET | RECURRENT | {"depths": (1,), "layers": 1},
     "ECGNet": {"width": 4, "lead_strides": (2,), "merged_width": 8, "merged_strides": (1,)},
     "LeadRNN": RECURRENT,
+    "DRSL": {"widths": (4,), "hidden": 16},
+    "BeatCNN": {"widths": (4,), "hidden": 16},
+    "BeatContext": {"widths": (4,), "hidden": 16},
 }
 # The result does not depend on these, and the tests spend most of their time compiling.
 quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -40,7 +43,8 @@ def batch_for(name):
     rng, label = np.random.default_rng(0), np.arange(8) % 2
     signal = rng.standard_normal((8, 48, 4, *[3] * name.startswith("block_")), np.float32)
     signal[label == 1] = 2 * signal[label == 1] + 1
-    return {"signal": signal, "meta": rng.standard_normal((8, 2), np.float32), "label": label}
+    meta = rng.standard_normal((8, 22 if name == "beat_context" else 2), np.float32)
+    return {"signal": signal, "meta": meta, "label": label}
 
 
 def start(model, batch):
@@ -71,7 +75,8 @@ def test_it_learns_and_answers_each_record_by_itself(name):
     np.testing.assert_allclose(among_others[::2], together[np.array([5, 2])], atol=1e-4, rtol=1e-4)
 
     older = apply(batch["signal"], batch["meta"] + 1)
-    assert np.array_equal(older, together) == (model.meta_features == 0)
+    uses_meta = getattr(model, "meta_features", name == "beat_context")
+    assert np.array_equal(older, together) == (not uses_meta)
 
 
 @pytest.mark.parametrize("name", names())
@@ -108,6 +113,7 @@ def exchanges(jaxpr, depth):
         "seresnet_gru_v2",
         "gru_v3",
         "cnn_b",
+        "drsl",
     ],
 )
 def test_two_devices_take_the_step_of_one_with_exchanges_in_one_chain(name):
