@@ -11,7 +11,7 @@ from ecgjax.data._batches import Batch
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._noise import WINDOW_S, Mix, Noise, scaled_to
 
-LOSS_FLOOR = 10**-3.5  # against the signal's power: the "snr" loss asks for no more than 35 dB
+LOSS_FLOOR = 10**-2.5  # against the signal's power: beyond 25 dB, the "snr" loss flattens out
 _LEAST_MV = 0.005  # a window with a lower RMS has a lead that is off, and no SNR to speak of
 _STRETCH = 0.25  # the largest change of speed, as a logarithm
 _WITH_HUM = 0.2  # the share of examples that get `augment.noise` too

@@ -26,7 +26,7 @@ class LSTMDenoiser(nn.Module):
 
     @nn.compact
     def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Denoised:
-        mode = as_mode(train, 0)
+        mode = as_mode(train, 0.0)
 
         def denoise(x: Array) -> Array:
             x = x[:, None]
@@ -55,7 +55,7 @@ class MLPDenoiser(nn.Module):
                 y = nn.relu(nn.Dense(width, dtype=x.dtype, name=f"dense{number}")(y))
             return nn.Dense(len(x), name="head")(y).T
 
-        return each_lead(signal, as_mode(train, 0), denoise)
+        return each_lead(signal, as_mode(train, 0.0), denoise)
 
 
 class Autoencoder(nn.Module):
@@ -83,4 +83,4 @@ class Autoencoder(nn.Module):
                 x = x[: lengths.pop()]
             return BiasedConv(1, taps, 1, self.conv, kernel_init=_LINEAR, name="head")(x)
 
-        return each_lead(signal, as_mode(train, 0), denoise)
+        return each_lead(signal, as_mode(train, 0.0), denoise)

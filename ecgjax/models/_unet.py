@@ -1,7 +1,10 @@
 """Our denoiser: a U-Net that estimates the noise, and compares each beat with the others."""
 
+from functools import partial
+
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from pydantic import NonNegativeInt, PositiveInt
 
@@ -19,6 +22,16 @@ def _level(x: Float[Array, "time channel row"]) -> Float[Array, "time channel ro
     """Unit power in each row, whatever the others of the batch hold."""
     power = jnp.square(x).mean(axis=(0, 1), keepdims=True, dtype=jnp.float32)
     return x * (power + 1e-5).astype(x.dtype) ** -0.5
+
+
+def _low_pass(x: Float[Array, "time 1 row"], period: int) -> Float[Array, "time 1 row"]:
+    """A zero-phase Butterworth filter of the mirrored signal, by its few slow cosines."""
+    time = len(x)
+    half_cycles = np.arange(min(6 * time // period + 1, time))
+    cosines = np.cos(np.pi * np.outer(np.arange(time) + 0.5, half_cycles) / time)
+    gains = 1 / (1 + (half_cycles * period / (2 * time)) ** 6) / np.square(cosines).sum(axis=0)
+    product = partial(jnp.tensordot, axes=1, precision="highest")
+    return product((cosines * gains).astype("f"), product(cosines.T.astype("f"), x.astype("f")))
 
 
 class _Gated(nn.Module):
@@ -55,32 +68,36 @@ class UNet(nn.Module):
             that of the one above.
         kernel_size: taps of the blocks' convolutions.
         attention_level: the level, from 1, with self-attention on the way up; 0 for none.
+        wander_period: in samples. Slower waves are filtered out first, and shown to the network
+            apart, so that it starts out as good as a filter.
         conv: the convolution algorithm. Weights do not depend on it.
     """
 
-    widths: Sizes = (24, 40, 56, 64, 64, 64)
+    widths: Sizes = (28, 36, 48, 56, 56)
     kernel_size: PositiveInt = 5
     attention_level: NonNegativeInt = 3
+    wander_period: PositiveInt = 720
     conv: Algorithm = "auto"
 
     @nn.compact
     def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Denoised:
-        mode = as_mode(train, 0)
+        mode = as_mode(train, 0.0)
 
         def denoise(x: Array) -> Array:
-            # Slopes set the scale, since baseline wander would swamp the amplitude.
-            slopes = jnp.square(x[_FOLD:] - x[:-_FOLD]).sum(axis=0, keepdims=True)
-            scale = 2 * jnp.sqrt(slopes / len(x) + 1e-10)
-            padded = jnp.pad(x / scale, ((0, -len(x) % _FOLD), (0, 0), (0, 0)), mode="edge")
-            return x - scale * self._noise(padded, mode)[: len(x)]
+            wander = _low_pass(x, self.wander_period)
+            waves = x - wander
+            scale = jnp.sqrt(jnp.square(waves).mean(axis=0, keepdims=True) + 1e-10)
+            both = jnp.concatenate([waves, wander / 4], axis=1) / scale
+            both = jnp.pad(both, ((0, -len(x) % _FOLD), (0, 0), (0, 0)), mode="edge")
+            return waves - scale * self._noise(both.astype(x.dtype), mode)[: len(x)]
 
         return each_lead(signal, mode, denoise)
 
-    def _noise(self, x: Float[Array, "time 1 row"], mode: Mode) -> Float[Array, "time 1 row"]:
+    def _noise(self, x: Float[Array, "time 2 row"], mode: Mode) -> Float[Array, "time 1 row"]:
         def block(name: str) -> nn.Module:
             return mode.block(_Gated)(self.kernel_size, self.conv, name=name)
 
-        x = x.reshape(-1, _FOLD, x.shape[2])
+        x = x.reshape(-1, 2 * _FOLD, x.shape[2])
         skips: list[Array] = []
         for level, width in enumerate(self.widths, 1):
             taps, stride = (4, 2) if skips else (7, 1)
