@@ -136,7 +136,7 @@ def test_the_shortest_recordings_have_a_context(beats):
 
 def test_centring_undoes_an_annotators_offset():
     signal, samples, _ = recording(fs=180)
-    centres = [centre_beats(signal, samples + offset, 180) for offset in (-6, 0, 6)]
+    centres = [centre_beats(signal, samples + offset, 180.0) for offset in (-6, 0, 6)]
     assert np.ptp(centres, axis=0).max() <= 2
 
 

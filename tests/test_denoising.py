@@ -61,13 +61,13 @@ def test_training_and_test_noise_never_meet(tmp_path):
     }
     rng = np.random.default_rng(0)
     for half, hz in enumerate((2, 30)):
-        noise = Noise(files, 360, half)
+        noise = Noise(files, 360.0, half)
         assert len({frozenset(mix) for mix in noise.mixes}) == 7
         for mix in noise.mixes * 5:
             drawn = noise.draw(mix, 3600, rng)
             power = np.abs(np.fft.rfft(drawn)) ** 2
-            assert power[10 * (32 - hz)] < 1e-4 * power[10 * hz]
-            assert len(mix) > 1 or drawn.std() == pytest.approx(1)
+            assert power[10 * (32 - hz)] < 1e-4 * 3600**2
+            assert len(mix) > 1 or power[10 * hz] == pytest.approx(3600**2 / 2, rel=1e-3)
 
 
 @pytest.mark.parametrize("level", [-6, 0, 12])
@@ -82,11 +82,11 @@ def test_noise_is_added_at_the_asked_snr(level):
 
 @pytest.mark.parametrize("name", BASELINES)
 def test_a_baseline_removes_wander_and_white_noise(name):
-    clean = band_pass(recording(seconds=10)[0], 360, (0.67, 0.0)).T
+    clean = band_pass(recording(seconds=10)[0], 360.0, (0.67, 0.0)).T
     noise = np.random.default_rng(0).normal(0, 0.1, clean.shape) + np.sin(np.arange(3600) / 360)
     assert (snr_db(clean, clean + noise) < -5).all()
-    assert (snr_db(clean, BASELINES[name](clean + noise, 360)) > 7).all()
-    assert (snr_db(clean, BASELINES[name](clean, 360)) > 18).all()
+    assert (snr_db(clean, BASELINES[name](clean + noise, 360.0)) > 7).all()
+    assert (snr_db(clean, BASELINES[name](clean, 360.0)) > 18).all()
 
 
 def test_train_evaluate_and_use_a_denoiser(cli, annotated, tmp_path):

@@ -70,7 +70,7 @@ def test_beats_are_found_and_labelled_at_any_rate_and_in_any_lead(fs, leads, col
 @pytest.mark.parametrize("seed", range(3))
 def test_chunks_change_nothing(seed):
     signal, rng = with_gaps(recording(seed, 95 + seed)[0]), np.random.default_rng(seed)
-    cuts = np.sort([*rng.integers(len(signal), size=30), 0, 1, 3600, 3600, 4680, len(signal)])
+    cuts = np.sort([*rng.integers(len(signal), size=30), 0, 1, 3600, 3600, 6120, len(signal)])
     (whole, gaps), (chunked, same_gaps) = analyzed(signal), analyzed(signal, cuts=cuts)
     assert gaps == same_gaps
     assert [(b.sample, b.label) for b in whole] == [(b.sample, b.label) for b in chunked]
@@ -85,8 +85,8 @@ def test_a_live_stream_is_answered_as_it_goes_and_keeps_little():
     for second in range(5, 201, 5):
         for beat in analyzer.feed(signal[(second - 5) * 360 : second * 360]):
             latest = beat.time_s
-        assert second - latest < 25
-        assert len(analyzer._held) < 70 and len(analyzer._blocks._held) < 21 * 360
+        assert second - latest < 28
+        assert len(analyzer._held) < 70 and len(analyzer._blocks._held) < 23 * 360
     analyzer.finish()
     with pytest.raises(EcgjaxError, match="finished"):
         analyzer.feed(signal)
@@ -159,7 +159,7 @@ def test_a_flat_recording_gets_a_report_that_says_so(cli, tmp_path):
 
 def test_denoise_writes_csv_and_wfdb_at_the_inputs_rate_and_length(cli, tmp_path):
     signal = recording(seconds=25, fs=250)[0]
-    clean = band_pass(signal, 250, (0.67, 0.0))
+    clean = band_pass(signal, 250.0, (0.67, 0.0))
     signal += np.sin(np.arange(6250) / 200)[:, None] + np.random.default_rng(0).normal(
         0, 0.03, (6250, 2)
     )

@@ -23,10 +23,11 @@ class _Focus:
     coupling: float  # as a share of the sinus interval
 
     @classmethod
-    def draw(cls, chance: float, latest: float, rng: np.random.Generator) -> "_Focus":
+    def draw(cls, chance: float, latest: float, longest: int, rng: np.random.Generator) -> "_Focus":
+        """`chance` that it fires at all, its `latest` coupling, and its `longest` mean run."""
         return cls(
             onset=_log_uniform(0.02, 0.9, rng) * (rng.random() < chance),
-            repeat=rng.uniform(0, 0.9) * (rng.random() < 0.4),
+            repeat=(1 - _log_uniform(1 / longest, 0.8, rng)) * (rng.random() < 0.5),
             coupling=rng.uniform(0.4, latest),
         )
 
@@ -40,8 +41,8 @@ def random_rhythm(beats: int, rng: np.random.Generator) -> tuple[np.ndarray, lis
     basic = Origin.FIBRILLATION if fibrillating else Origin.SINUS
     cycles = _fibrillation(beats, rng) if fibrillating else _sinus(beats, rng)
     atrial, ventricular = (
-        _Focus.draw(0.6 * (not fibrillating), 0.85, rng),
-        _Focus.draw(0.45, 1, rng),
+        _Focus.draw(0.6 * (not fibrillating), 0.85, 30, rng),
+        _Focus.draw(0.45, 1, 6, rng),
     )
     recovery = rng.uniform(1, 1.25 if rng.random() < 0.8 else 1.8)  # a sick sinus node is slow
     interpolated = rng.random() < 0.1

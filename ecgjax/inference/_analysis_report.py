@@ -125,7 +125,7 @@ def _strip(result: Analysis, centre: int) -> Figure:
     names = [lead for lead in result.leads if lead in recording.start.leads][:3]
     columns = [recording.start.leads.index(lead) for lead in names or recording.start.leads[:1]]
     raw = recording.read(start, start + length)[:, columns]
-    signal = np.where(np.isfinite(raw), band_pass(fill_gaps(raw), fs, (0.5, 0)), np.nan)
+    signal = np.where(np.isfinite(raw), band_pass(fill_gaps(raw), fs, (0.5, 0.0)), np.nan)
     time_s = (start + np.arange(len(signal))) / fs
 
     figure = Figure(figsize=(_WIDTH, 0.5 + 1.1 * len(columns)), layout="constrained")

@@ -11,7 +11,7 @@ from ecgjax._leads import canonical_lead
 from ecgjax.evaluation._cases import Example, require_one_cut
 from ecgjax.evaluation._ensemble import group_members, predict_members, run_warnings
 from ecgjax.inference._beat_finder import AFTER_S, BEFORE_S, STEP_S, BeatFinder, Found, Gap
-from ecgjax.inference._blocks import Block, Blocks, check_rate
+from ecgjax.inference._blocks import Block, Blocks, checked_rate
 from ecgjax.inference._pretrained import RunFolder, open_runs
 from ecgjax.io._record import parse_age, parse_sex
 from ecgjax.signal._context import AHEAD, BEHIND, GROUP, in_context
@@ -40,7 +40,7 @@ class Beat:
 class Analyzer:
     """Detects R peaks and classifies the beats. Results do not depend on the chunks' sizes.
 
-    A beat is given once 3 to 13 s have followed it and, by the classifier that comes with the
+    A beat is given once 2 to 17 s have followed it and, by the classifier that comes with the
     package, 4 to 11 more beats. docs/analyze.md has an example.
 
     Args:
@@ -64,7 +64,7 @@ class Analyzer:
         age: float | None = None,
         sex: str | None = None,
     ) -> None:
-        check_rate(fs)
+        fs = checked_rate(fs)
         names = [canonical_lead(name) for name in ([leads] if isinstance(leads, str) else leads)]
         if not names:
             raise EcgjaxError("no leads; name each column of the signal")

@@ -16,7 +16,7 @@ from ecgjax.signal._gaps import bridged, dead_samples, stretches
 from ecgjax.signal._peaks import REFRACTORY_S, find_peaks
 from ecgjax.signal._preprocess import select_leads
 
-STEP_S, BEFORE_S, AFTER_S = 10, 8, 3  # the margins let filters and thresholds settle
+STEP_S, BEFORE_S, AFTER_S = 15, 6, 2  # the margins let filters and thresholds settle
 _SLACK_S = 0.1  # two blocks may place a beat on different sides of their border
 _CLEAR_S = 0.12  # a lead shows a beat if it is live this far either side of the peak
 
@@ -55,15 +55,10 @@ class BeatFinder:
         fs, (_, offset, own) = self._fs, block
         signal = select_leads(block.signal, self._leads, self._preprocess)
         dead = dead_samples(signal, fs)
-        off = np.logical_and.reduce(dead, axis=1)
-        self._note_gaps(signal[own], off[own], offset + own.start)
+        self._note_gaps(signal[own], np.logical_and.reduce(dead[own], 1), offset + own.start)
         signal = bridged(signal, dead)
 
-        # A lead that stands in twice has one vote.
-        apart = [i for i, x in enumerate(signal.T) if not (signal.T[:i] == x).all(axis=1).any()]
-        live = [(a, b) for a, b in stretches(~off) if a < own.stop and b > own.start]
-        each = [start + find_peaks(signal[start:end, apart], fs) for start, end in live]
-        peaks = np.concatenate([np.zeros(0, int), *each])
+        peaks = _peaks_of_live_leads(signal, dead, fs)
         peaks = peaks[(peaks >= own.start - _SLACK_S * fs) & (peaks < own.stop)]
         clear = round(_CLEAR_S * fs)
         shown = cut_beats(dead.astype(np.float32), peaks, clear, 2 * clear).sum(axis=1) == 0
@@ -101,3 +96,16 @@ class BeatFinder:
 
     def _recent_gaps(self) -> list[Gap]:
         return self.gaps[bisect(self.gaps, self._last, key=lambda gap: gap.start) :]
+
+
+def _peaks_of_live_leads(signal: np.ndarray, dead: np.ndarray, fs: float) -> np.ndarray:
+    """Each moment has the vote of the leads that are live then. A repeated lead counts once."""
+    apart = [i for i, x in enumerate(signal.T) if not (signal.T[:i] == x).all(axis=1).any()]
+    signal, live, found = signal[:, apart], ~dead[:, apart], [np.zeros(0, int)]
+    changes = np.flatnonzero(np.diff(live, axis=0, prepend=~live[:1]).any(axis=1))
+    for leads in np.unique(live[changes], axis=0):
+        for start, end in stretches(live[:, leads].all(axis=1)) if leads.any() else ():
+            peaks = start + find_peaks(signal[start:end, leads], fs)
+            found.append(peaks[(live[peaks] == leads).all(axis=1)])
+    peaks = np.sort(np.concatenate(found))
+    return peaks[np.diff(peaks, prepend=-np.inf) > REFRACTORY_S * fs]

@@ -60,6 +60,7 @@ class Blocks:
         return chunk
 
 
-def check_rate(fs: float) -> None:
+def checked_rate(fs: float) -> float:
     if not 50 <= fs <= 100_000:
         raise EcgjaxError(f"{fs:g} Hz is not a rate that shows beats; it must be 50 to 100,000")
+    return float(fs)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ecgjax._errors import EcgjaxError
 from ecgjax.data._noise import WINDOW_S
 from ecgjax.evaluation._ensemble import run_warnings
-from ecgjax.inference._blocks import Block, Blocks, check_rate
+from ecgjax.inference._blocks import Block, Blocks, checked_rate
 from ecgjax.inference._pretrained import RunFolder, open_runs
 from ecgjax.signal._filters import resample
 from ecgjax.signal._gaps import bridged, dead_samples
@@ -38,7 +38,7 @@ class Denoiser:
     """
 
     def __init__(self, fs: float, leads: int = 1, run: RunFolder = None) -> None:
-        check_rate(fs)
+        fs = checked_rate(fs)
         (opened,) = open_runs(run, "denoising", "denoise")
         settings, self.warnings = opened.config.preprocess, run_warnings([opened])
         self._restore = Restorer(opened.model, opened.best_variables(), settings.slice_length)

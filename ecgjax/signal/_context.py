@@ -27,7 +27,7 @@ def in_context(
     intervals = np.concatenate([_quantiles(intervals, 0.5) if len(intervals) else [1], intervals])
 
     # Premature beats may be the majority, so the template is of those that came latest.
-    latest = np.argsort(-intervals, kind="stable")[: max(len(beats) // 3, 3)]
+    latest = np.argsort(-intervals, kind="stable")[: max(len(beats) // 5, 3)]
     template = np.sort(beats[latest], axis=0)[len(latest) // 2]
     previous, following = beats.take([own - 1, own + 1], axis=0, mode="clip")
     views = np.concatenate(np.broadcast_arrays(beats[own], template, previous, following), axis=2)

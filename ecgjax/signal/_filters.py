@@ -30,7 +30,16 @@ def resample(
     # The filter's phases differ slightly in gain, which would turn an offset into a ripple.
     offset = signal.mean(axis=0)
     up, down = ratio.numerator, ratio.denominator
-    return scipy.signal.resample_poly(signal - offset, up, down, padtype="edge") + offset
+    taps = _anti_alias(max(up, down), offset.dtype)
+    return (
+        scipy.signal.resample_poly(signal - offset, up, down, window=taps, padtype="edge") + offset
+    )
+
+
+@lru_cache(maxsize=32)  # on a stream's short blocks, designing costs more than filtering
+def _anti_alias(factor: int, dtype: np.dtype) -> np.ndarray:
+    """The filter that `resample_poly` would design."""
+    return scipy.signal.firwin(20 * factor + 1, 1 / factor, window=("kaiser", 5.0)).astype(dtype)
 
 
 def band_pass(
@@ -49,7 +58,7 @@ def band_pass(
     return scipy.signal.sosfiltfilt(sections, signal, axis=0, padtype="even", padlen=padding)
 
 
-@lru_cache(maxsize=32)  # on a stream's short blocks, designing costs more than filtering
+@lru_cache(maxsize=32)
 def _butterworth(order: int, low: float, high: float, fs: float) -> np.ndarray:
     kind = "bandpass" if low and high else "highpass" if low else "lowpass"
     edges = (low, high) if low and high else low or high

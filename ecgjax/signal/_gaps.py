@@ -6,24 +6,22 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from ecgjax.signal._filters import fill_gaps
 
-FLAT_S, _FLAT_MV = 2.0, 0.015  # a pause between beats has more noise than this
+_FLAT_S, _FLAT_MV = 2.0, 0.015  # a pause between beats has more noise than this
 _BRIDGED_S = 0.03  # a gap so short hides no beat
 
 
 def dead_samples(
     signal: Float[np.ndarray, "time lead"], fs: float
 ) -> Bool[np.ndarray, "time lead"]:
-    missing = ~np.isfinite(signal)
-    filled = fill_gaps(signal).T
-    span = round(FLAT_S * fs) | 1
+    missing, filled = ~np.isfinite(signal.T), fill_gaps(signal).T
+    short, span = round(_BRIDGED_S * fs) | 1, round(_FLAT_S * fs) | 1
     flat = maximum_filter1d(filled, span) - minimum_filter1d(filled, span) < _FLAT_MV
     if len(signal) >= span:  # a window that the signal's end cuts short proves nothing
         flat[:, : span // 2] = flat[:, len(signal) - span // 2 :] = False
-    dead = maximum_filter1d(flat, span).T if flat.any() else flat.T
     if missing.any():
-        span = round(_BRIDGED_S * fs) | 1
-        dead = dead | maximum_filter1d(minimum_filter1d(missing, span, 0), span, 0)
-    return dead
+        missing = maximum_filter1d(minimum_filter1d(missing, short), short)
+        flat &= ~maximum_filter1d(missing, span)  # nor does the line that fills a gap
+    return (missing | maximum_filter1d(flat, span) if flat.any() else missing).T
 
 
 def bridged(

@@ -94,8 +94,8 @@ def _read(
     if snr_db is not None:
         noise = Noise(files, record.fs, half=1)
         rng = np.random.default_rng(zlib.crc32(name.encode()))
-        edges = tuple(edge if edge < record.fs / 2 else 0 for edge in clean_hz)
-        for lead, clean in zip(signal.T, band_pass(signal, record.fs, edges).T, strict=True):  # type: ignore[arg-type]
+        edges = clean_hz[0], clean_hz[1] * (clean_hz[1] < record.fs / 2)
+        for lead, clean in zip(signal.T, band_pass(signal, record.fs, edges).T, strict=True):
             lead += scaled_to(clean, noise.endless(noise.mixes[-1], len(lead), rng), snr_db)
     if denoiser:
         stream = Denoiser(record.fs, signal.shape[1], denoiser)
