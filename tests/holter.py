@@ -27,13 +27,18 @@ def recording(seed=0, seconds=60, fs=360):
         share = 0.62 if symbol != "N" else {"N": 1, "A": 1.1, "V": 1.38}[symbols[-1]]
         times.append(times[-1] + cycle * share * rng.normal(1, 0.015))
         symbols.append(symbol)
+    signal = drawn(times, [WAVES[symbol] for symbol in symbols], seconds, fs, rng)
+    return signal, np.rint(np.array(times) * fs).astype(int), symbols
+
+
+def drawn(times, beats, seconds, fs, rng):
     clock, lead = np.arange(round(seconds * fs)) / fs, np.zeros(round(seconds * fs))
-    for time, symbol in zip(times, symbols, strict=True):
+    for time, waves in zip(times, beats, strict=True):
         near = slice(max(int((time - 0.5) * fs), 0), int((time + 0.7) * fs))
-        for delay, width, height in WAVES[symbol]:
+        for delay, width, height in waves:
             lead[near] += height * np.exp(-0.5 * ((clock[near] - time - delay) / width) ** 2)
     signal = lead[:, None] * [1, -0.6] + rng.normal(0, 0.01, (len(lead), 2)) - 0.3
-    return signal.astype(np.float32), np.rint(np.array(times) * fs).astype(int), symbols
+    return signal.astype(np.float32)
 
 
 def write_signal(folder, name, signal, fs=360, leads=("MLII", "V1"), fmt="16"):

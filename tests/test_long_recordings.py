@@ -8,7 +8,7 @@ import pytest
 import scipy.signal
 import wfdb
 from helpers import LEADS, ROOT, read_csv, read_json, snapshot, write_challenge
-from holter import recording, write_signal
+from holter import NORMAL, WAVES, drawn, recording, write_signal
 from wfdb.processing import compare_annotations
 
 from ecgjax import Analyzer, Denoiser, EcgjaxError, Gap, read_record
@@ -65,6 +65,28 @@ def test_beats_are_found_and_labelled_at_any_rate_and_in_any_lead(fs, leads, col
     np.testing.assert_allclose([beat.sample for beat in beats], samples, atol=0.02 * fs)
     assert [beat.label for beat in beats] == [symbol.replace("A", "S") for symbol in symbols]
     assert not gaps
+
+
+RHYTHMS = {  # what repeats: the waves of each cycle, and the seconds until the next
+    "blocked P waves": [(NORMAL, 0.8)] * 8 + [(NORMAL[:1], 0.8), (NORMAL, 0.8)] * 4,
+    "pauses": [(NORMAL, 0.7)] * 9 + [(NORMAL, 4.3)],
+    "tall T waves": [([*NORMAL[:-1], (0.26, 0.04, 1.0)], 1.1)],
+    "ventricular tachycardia": [(NORMAL, 0.8)] * 12 + [(WAVES["V"], 0.33)] * 30 + [([], 0.6)],
+    "220 a minute": [([*NORMAL[1:-1], (0.15, 0.03, 0.2)], 0.273)],
+    "bigeminy of small and large": [([(0, 0.01, 0.5)], 0.5), (WAVES["V"], 1.1)],
+}
+
+
+@pytest.mark.parametrize("leads", [1, 2])
+@pytest.mark.parametrize("name", RHYTHMS)
+def test_every_complex_is_a_beat_and_nothing_else(name, leads):
+    waves, lengths = zip(*(RHYTHMS[name] * 300), strict=True)
+    times = np.cumsum([0.5, *lengths])
+    times = times[times < 59.5]
+    signal = drawn(times, waves[: len(times)], times[-1] + 0.5, 360, np.random.default_rng(0))
+    expected = [t for t, own in zip(times, waves, strict=False) if any(w[0] == 0 for w in own)]
+    beats, _ = analyzed(signal[:, :leads], leads=("II", "V1")[:leads])
+    np.testing.assert_allclose([beat.time_s for beat in beats], expected, atol=0.03)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -13,7 +13,8 @@ from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._context import level
 from ecgjax.signal._filters import band_pass, resample
 from ecgjax.signal._gaps import bridged, dead_samples, stretches
-from ecgjax.signal._peaks import REFRACTORY_S, find_peaks
+from ecgjax.signal._peak_repairs import REFRACTORY_S
+from ecgjax.signal._peaks import find_peaks
 from ecgjax.signal._preprocess import select_leads
 
 STEP_S, BEFORE_S, AFTER_S = 15, 6, 2  # the margins let filters and thresholds settle
