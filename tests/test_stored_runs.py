@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 from helpers import LEADS, ROOT, assert_same_weights, read_csv, sets, stored_arrays
+from holter import recording
 
 import ecgjax
 from ecgjax.training._log import read_log
@@ -98,3 +99,17 @@ def test_a_format_1_lead_study_and_its_multilabel_run_of_format_3(cli, tmp_path)
     )
     cli("leads", "demo", *SMALL, *settings, "--out", out)
     assert read_csv(out / "results.csv") == read_csv(stored / "results.csv")
+
+
+def test_a_format_4_beat_classifier_sees_the_context_that_it_was_trained_on():
+    analyzer = ecgjax.Analyzer(360, ["II", "V1"], ROOT / "tests/stored/beats_v4")
+    beats = analyzer.feed(recording(seconds=20)[0]) + analyzer.finish()
+    expected = [[0.7362, 0.0077, 0.2054, 0.0506], [0.5659, 0.081, 0.2273, 0.1259]]
+    found = [list(beats[index].probabilities.values()) for index in (6, 13)]
+    np.testing.assert_allclose(found, expected, atol=2e-4)
+
+
+def test_a_format_4_denoiser_gives_what_it_did():
+    denoiser = ecgjax.Denoiser(360, 2, ROOT / "tests/stored/denoiser_v4")
+    clean = denoiser.feed(recording(seconds=20)[0])[170:190:4, 0]
+    np.testing.assert_allclose(clean, [-0.1332, 0.1634, 0.9439, 0.8874, 0.0086], atol=2e-4)

@@ -104,8 +104,8 @@ def _peaks_of_live_leads(signal: np.ndarray, dead: np.ndarray, fs: float) -> np.
     apart = [i for i, x in enumerate(signal.T) if not (signal.T[:i] == x).all(axis=1).any()]
     signal, live, found = signal[:, apart], ~dead[:, apart], [np.zeros(0, int)]
     changes = np.flatnonzero(np.diff(live, axis=0, prepend=~live[:1]).any(axis=1))
-    for leads in np.unique(live[changes], axis=0):
-        for start, end in stretches(live[:, leads].all(axis=1)) if leads.any() else ():
+    for leads in filter(np.any, np.unique(live[changes], axis=0)):
+        for start, end in stretches(np.logical_and.reduce(live[:, leads], 1)):
             peaks = start + find_peaks(signal[start:end, leads], fs)
             found.append(peaks[(live[peaks] == leads).all(axis=1)])
     peaks = np.sort(np.concatenate(found))
