@@ -1,4 +1,4 @@
-"""Ensemble members under `vmap` against members in turn under `lax.map`."""
+"""Ensemble members under `vmap` against members in turn."""
 
 from functools import partial
 

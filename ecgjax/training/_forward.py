@@ -28,14 +28,20 @@ def stack(members: Sequence[Variables]) -> Variables:
 
 @functools.lru_cache(maxsize=8)
 def _compile(model: nn.Module, mapping: Mapping, multilabel: bool) -> Any:
-    def members(stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
-        def one(variables: Variables) -> jax.Array:
-            logits: Any = model.apply(variables, signal, meta, train=False)
-            return jax.nn.sigmoid(logits) if multilabel else jax.nn.softmax(logits)
+    def one(variables: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
+        logits: Any = model.apply(variables, signal, meta, train=False)
+        return jax.nn.sigmoid(logits) if multilabel else jax.nn.softmax(logits)
 
-        return jax.vmap(one)(stacked) if mapping == "vmap" else jax.lax.map(one, stacked)
+    @jax.jit
+    def member(index: int, stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
+        return one(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
 
-    return jax.jit(members)
+    # Not `lax.map`: inside a compiled loop, XLA gives the CPU a convolution ten times as slow.
+    def in_turn(stacked: Variables, signal: jax.Array, meta: jax.Array) -> list[jax.Array]:
+        count = len(jax.tree.leaves(stacked)[0])
+        return [member(index, stacked, signal, meta) for index in range(count)]
+
+    return jax.jit(jax.vmap(one, (0, None, None))) if mapping == "vmap" else in_turn
 
 
 class Forward:
@@ -77,7 +83,7 @@ class Forward:
         size = min(self._batch_size, enough)
         totals, slices = np.zeros(0), np.zeros(count)
 
-        def collect(result: jax.Array, owners: np.ndarray) -> None:
+        def collect(result: jax.Array | list[jax.Array], owners: np.ndarray) -> None:
             nonlocal totals
             rows = np.asarray(result).swapaxes(0, 1)[: len(owners)]
             if not totals.size:
