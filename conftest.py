@@ -6,3 +6,5 @@ import os
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+# Most of the tests' time is compiling.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"

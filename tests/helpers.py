@@ -6,8 +6,10 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import scipy.io
 from orbax.checkpoint import v1 as orbax
@@ -19,10 +21,13 @@ TINY = [
     "demo",
     "--set=model.widths=[8,8]",
     "--set=model.meta_features=2",
+    "--set=model.conv=direct",  # which compiles fastest
     "--set=train.batch_size=8",
     "--set=train.steps=40",
     "--set=train.eval_every=10",
 ]
+# The result does not depend on these, and the tests spend most of their time compiling.
+quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def counts(seed=0, samples=1000, leads=12):

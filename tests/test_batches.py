@@ -6,7 +6,8 @@ from sklearn.utils.class_weight import compute_sample_weight
 
 from ecgjax.config._recipes import load_recipe
 from ecgjax.config._schema import Hints
-from ecgjax.data._augment import add_noise, scale_leads, translate
+from ecgjax.data import _batches
+from ecgjax.data._augment import _sines, add_noise, mix_leads, scale_leads, translate
 from ecgjax.data._batches import TrainingBatches
 from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._folders import list_records
@@ -44,6 +45,7 @@ def test_the_number_of_workers_changes_no_batch(unseen, workers):
 def test_each_host_reads_only_its_rows(unseen, monkeypatch, hosts):
     batches, dataset, config = pipeline(unseen)
     whole, reads, read = list(batches.between(3, 12)), [], Dataset.read
+    monkeypatch.setattr(_batches, "KEPT_BYTES", 0)
     monkeypatch.setattr(Dataset, "read", lambda *given: reads.append(given) or read(*given))
     for host in range(hosts):
         reads.clear()
@@ -82,8 +84,11 @@ def test_translation(start, shift, samples, length, expected):
     assert {translate(start, shift, samples, length, rng) for _ in range(3000)} == set(expected)
 
 
-def test_noise_has_the_papers_three_parts():
-    noise = add_noise(np.zeros((20_000, 300), np.float32), 200, 1.0, np.random.default_rng(0))
+@pytest.mark.parametrize("coarse", [False, True])
+def test_noise_has_the_papers_three_parts(coarse):
+    noise = add_noise(
+        np.zeros((20_000, 300), np.float32), 200, 1.0, np.random.default_rng(0), coarse
+    )
     power = 2 * np.abs(np.fft.rfft(noise, axis=0) / len(noise)) ** 2
     hz = np.fft.rfftfreq(len(noise), 1 / 200)
 
@@ -158,3 +163,39 @@ def test_erased_leads_stay_flat_under_noise_and_offsets(unseen):
     assert np.flatnonzero(~rows.any(axis=(0, 1))).tolist() == [4, 6]
     shifts = rows[..., 0].mean(axis=1)
     assert -0.55 < shifts.min() < -0.3 < 0.3 < shifts.max() < 0.55
+
+
+@pytest.mark.parametrize("samples", [1, 99, 100, 101, 8192])
+def test_sines_by_angle_addition_are_the_plain_ones(samples):
+    frequency, phase, amplitude = np.random.default_rng(samples).random((3, 5, 2))
+    turns = frequency[..., None] * np.arange(samples) + phase[..., None]
+    plain = (amplitude[..., None] * np.sin(2 * np.pi * turns)).sum(axis=1)
+    np.testing.assert_allclose(_sines(samples, frequency, phase, amplitude), plain, atol=2e-6)
+
+
+def test_mixing_keeps_the_power_and_adds_as_much_as_asked():
+    mixed = mix_leads(np.eye(300, dtype=np.float32), 0.75, np.random.default_rng(0))
+    assert np.square(mixed).sum(axis=0).mean() == pytest.approx(1, abs=0.02)
+    assert np.diag(mixed).mean() == pytest.approx(0.8, abs=0.01)
+
+
+def test_mixing_leaks_no_erased_lead():
+    config, _ = load_recipe("demo", ["preprocess.erase=[V1]"])
+    signal = np.random.default_rng(0).standard_normal((1000, 12), np.float32)
+    rows = [
+        Slicer(given, config.preprocess).at(0, lambda x: mix_leads(x, 1, np.random.default_rng(0)))
+        for given in (signal, signal * np.where(np.arange(12) == 6, 5, 1).astype(np.float32))
+    ]
+    np.testing.assert_array_equal(*rows)
+
+
+def test_records_beyond_the_memory_budget_are_read_again_and_change_no_batch(unseen, monkeypatch):
+    batches, dataset, config = pipeline(unseen, "train.workers=0", "preprocess.slicing=first")
+    names, reads, read = list(dataset.entries), Counter(), Dataset.read
+    steps = len(names)  # four passes
+    whole, room = list(batches.between(0, steps)), dataset.read(names[0])[0].nbytes
+    monkeypatch.setattr(Dataset, "read", lambda d, name: reads.update([name]) or read(d, name))
+    monkeypatch.setattr(_batches, "KEPT_BYTES", 5 * room)
+    np.testing.assert_equal(list(TrainingBatches(dataset, names, config).between(0, steps)), whole)
+    assert set(reads.values()) == {1, 4}
+    assert sum(dataset.source[name].nbytes for name in names if reads[name] == 1) <= 5 * room

@@ -91,8 +91,8 @@ def test_smote_draws_between_training_beats_of_one_class(annotated):
 def test_a_batch_depends_on_its_step_alone_and_hosts_share_it(annotated):
     settings = "split.given=false", "beats.simulate=4", "train.batch_size=12", "train.balance=true"
     task = divided("mitdb_interpatient", annotated, *settings).task
-    whole = list(task.batches(0, 1).between(0, 5))[3]
-    halves = [next(task.batches(host, 2).between(3, 4)) for host in (0, 1)]
+    whole = list(task.batches(0, 1, 2).between(0, 5))[3]
+    halves = [next(task.batches(host, 2, 2).between(3, 4)) for host in (0, 1)]
     for name, values in whole.items():
         np.testing.assert_array_equal(np.concatenate([half[name] for half in halves]), values)
     assert whole["signal"].shape == (12, 128, 8)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from helpers import quick_jit
 
 from ecgjax.models import create, names
 from ecgjax.nn import _conv
@@ -24,11 +25,10 @@ SMALL = {
     "ECGNet": {"width": 4, "lead_strides": (2,), "merged_width": 8, "merged_strides": (1,)},
     "LeadRNN": RECURRENT,
     "DRSL": {"widths": (4,), "hidden": 16},
+    "CompactCNN": {"widths": (4, 8), "kernel_size": 3},
     "BeatCNN": {"widths": (4,), "hidden": 16},
     "BeatContext": {"widths": (4,), "hidden": 16},
 }
-# The result does not depend on these, and the tests spend most of their time compiling.
-quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def small(name, **options):
@@ -82,7 +82,7 @@ def test_it_learns_and_answers_each_record_by_itself(name):
 @pytest.mark.parametrize("name", names())
 def test_its_step_lowers_for_accelerators(name, monkeypatch):
     """With the convolutions that they would get, in bfloat16 and with rematerialisation."""
-    monkeypatch.setattr(_conv, "_on_cpu", lambda: False)
+    monkeypatch.setattr(_conv, "on_cpu", lambda: False)
     model, batch = small(name), batch_for(name)
     step = partial(take_step, model, OPTIMIZER, Mode(train=True, dtype="bfloat16", remat=True))
     traced = jax.jit(step).trace(jax.eval_shape(start(model, batch)), batch, KEY)

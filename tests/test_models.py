@@ -58,7 +58,7 @@ def numpy_dse_resnet(variables, signal, meta):
     return dense(np.concatenate([features, dense(meta, top[0]["meta"]).clip(0)]), top[0]["head"])
 
 
-@pytest.mark.parametrize("algorithm", ["direct", "spectral"])
+@pytest.mark.parametrize("algorithm", ["direct", "spectral", "toeplitz"])
 def test_each_record_gets_the_numpy_reference(small, algorithm):
     model, variables, signal, meta = small
     logits = jax.jit(model.clone(conv=algorithm).apply)(variables, signal, meta)
@@ -128,3 +128,11 @@ def test_the_default_has_the_papers_layers():
 def test_bad_options_are_explained(name, options, message):
     with pytest.raises(ecgjax.EcgjaxError, match=message):
         ecgjax.models.create(name, 9, **options)
+
+
+def test_the_lead_cnn_is_the_same_column_by_column(monkeypatch):
+    model = create("lcnn", 2, kernel_sizes=(5, 3, 3), pools=(2, 2, 1))
+    signal = jax.random.normal(jax.random.key(0), (2, 40, 3))
+    together, variables = model.init_with_output(jax.random.key(1), signal)
+    monkeypatch.setattr("ecgjax.models._lcnn._CACHED", 0)
+    np.testing.assert_allclose(model.apply(variables, signal), together, atol=1e-6)

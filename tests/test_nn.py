@@ -1,14 +1,20 @@
 from functools import partial
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import quick_jit
 from scipy.special import expit
 
-from ecgjax.nn import _conv
+from ecgjax.nn import _cells, _conv, _spectral
 from ecgjax.nn._conv import PlaneConv, conv
+from ecgjax.nn._conv_cost import Layer, cheapest
 from ecgjax.nn._dropout import dropout
+from ecgjax.nn._mode import Mode
+from ecgjax.nn._norm import batch_norm
+from ecgjax.nn._pool import global_max, max_pool
 from ecgjax.nn._recurrent import Recurrent
 
 # time, taps, stride: even and odd, shorter than the kernel, and on either side of a block's end.
@@ -29,15 +35,13 @@ def reference(x, kernel, stride, upstream=None):
     return back[total // 2 :][: len(x)], np.einsum("tkcb,tdb->kcd", padded[where], upstream)
 
 
-@pytest.mark.parametrize("algorithm", ["direct", "spectral"])
-@pytest.mark.parametrize(("time", "taps", "stride"), CASES)
-def test_values_and_gradients_match_the_definition(algorithm, time, taps, stride):
+def check_against_the_definition(algorithm, time, taps, stride):
     rng = np.random.default_rng(time)
     x, kernel = rng.normal(size=(time, 3, 2)), rng.normal(size=(taps, 3, 5))
     expected = reference(x, kernel, stride)
     upstream = rng.normal(size=expected.shape)
 
-    @jax.jit
+    @quick_jit
     def both(x, kernel, upstream):
         y, backward = jax.vjp(partial(conv, stride=stride, algorithm=algorithm), x, kernel)
         return y, *backward(upstream)
@@ -47,10 +51,79 @@ def test_values_and_gradients_match_the_definition(algorithm, time, taps, stride
         np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(theirs).max())
 
 
-@pytest.mark.parametrize(("taps", "direct"), [(3, True), (32, False)])
-def test_auto_chooses_by_kernel_length(taps, direct):
-    program = jax.make_jaxpr(conv)(jnp.zeros((256, 12, 4)), jnp.zeros((taps, 12, 12)))
-    assert ("conv_general_dilated" in str(program)) == direct
+@pytest.mark.parametrize("algorithm", ["direct", "spectral", "toeplitz"])
+@pytest.mark.parametrize(("time", "taps", "stride"), CASES)
+def test_values_and_gradients_match_the_definition(algorithm, time, taps, stride):
+    check_against_the_definition(algorithm, time, taps, stride)
+
+
+@pytest.mark.parametrize("form", [(1, 0), (3, 0), (16, 0), (1, 12), (2, 7), (4, 4), (3, 48)])
+@pytest.mark.parametrize("stride", [1, 2])
+def test_every_form_is_exact_also_when_it_forgets_its_spectrum(monkeypatch, form, stride):
+    monkeypatch.setattr(_conv, "cheapest", lambda *_: form)
+    monkeypatch.setattr(_spectral, "_FORGETS_FROM_SIZE", 0)
+    check_against_the_definition("spectral", 211, 11, stride)
+
+
+@pytest.mark.parametrize(
+    ("layer", "spectral"),
+    [
+        (Layer(32, 1, 96, 96, 1024, 96), True),
+        (Layer(21, 1, 1, 6, 1680, 560), False),
+        (Layer(3, 1, 128, 128, 5, 64), False),
+        (Layer(301, 1, 64, 64, 5000, 8), True),
+    ],
+)
+def test_auto_transforms_only_where_that_saves_work(layer, spectral):
+    assert bool(cheapest(layer, "auto").bins) == spectral
+
+
+def test_auto_leaves_the_direct_convolution_to_accelerators(monkeypatch):
+    """Inside a compiled loop, as with train.accumulate, a CPU's is ten times as slow."""
+    for on_cpu in (True, False):
+        monkeypatch.setattr(_conv, "on_cpu", lambda answer=on_cpu: answer)
+        program = jax.make_jaxpr(partial(conv))(jnp.zeros((256, 12, 32)), jnp.zeros((3, 12, 12)))
+        assert ("conv_general_dilated" in str(program)) == (not on_cpu)
+
+
+@pytest.mark.parametrize("algorithm", ["spectral", "toeplitz"])
+def test_forward_mode_works_for_short_kernels_at_any_size(monkeypatch, algorithm):
+    monkeypatch.setattr(_spectral, "_FORGETS_FROM_SIZE", 0)
+    rng = np.random.default_rng(0)
+    (x, d_x), (kernel, d_kernel) = rng.normal(size=(2, 61, 3, 2)), rng.normal(size=(2, 7, 3, 5))
+    push = quick_jit(partial(jax.jvp, partial(conv, algorithm=algorithm)))
+    expected = reference(d_x, kernel, 1) + reference(x, d_kernel, 1)
+    np.testing.assert_allclose(push((x, kernel), (d_x, d_kernel))[1], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("train", [True, False])
+def test_batch_norm_is_flaxs(train):
+    rng = np.random.default_rng(0)
+    x, upstream = jnp.asarray(rng.normal(3, 2, (2, 20, 3, 4)))
+    ours = batch_norm(Mode(train), "norm")
+    theirs = nn.BatchNorm(use_running_average=not train, axis=1, momentum=0.9)
+    first = theirs.init(jax.random.key(0), x)
+    np.testing.assert_equal(*jax.device_get((ours.init(jax.random.key(0), x), first)))
+    variables = jax.tree.map(lambda leaf: rng.uniform(1, 2, leaf.shape).astype("f"), first)
+
+    def everything(layer):
+        def apply(params, x):
+            return layer.apply({**variables, "params": params}, x, mutable=["batch_stats"])
+
+        y, backward, statistics = jax.vjp(apply, variables["params"], x, has_aux=True)
+        return y, statistics, backward(upstream)
+
+    close = partial(np.testing.assert_allclose, atol=1e-4, rtol=1e-5)
+    jax.tree.map(close, *(quick_jit(partial(everything, layer))() for layer in (ours, theirs)))
+
+
+def test_max_pool_sends_the_gradient_to_the_first_largest():
+    x = jnp.array([1.0, 5, 5, 2, 2, 2, 0, -1, 3, 9]).reshape(-1, 1, 1)
+    y, backward = jax.vjp(partial(max_pool, size=3), x)
+    assert y.ravel().tolist() == [5, 2, 3]
+    assert backward(y)[0].ravel().tolist() == [0, 5, 0, 2, 0, 0, 0, 0, 3, 0]
+    y, backward = jax.vjp(global_max, x[:9])
+    assert backward(y)[0].ravel().tolist() == [0, 5, 0, 0, 0, 0, 0, 0, 0]
 
 
 @pytest.mark.parametrize(
@@ -81,15 +154,15 @@ def test_dropout_masks_are_independent_and_unbiased(rate):
 
 
 @pytest.mark.parametrize("on_cpu", [True, False])
-@pytest.mark.parametrize("taps", [3, 12])
-def test_valid_groups_are_separate_convolutions(monkeypatch, on_cpu, taps):
-    monkeypatch.setattr(_conv, "_on_cpu", lambda: on_cpu)
+@pytest.mark.parametrize(("taps", "algorithm"), [(3, "auto"), (3, "toeplitz"), (12, "spectral")])
+def test_valid_groups_are_separate_convolutions(monkeypatch, on_cpu, taps, algorithm):
+    monkeypatch.setattr(_conv, "on_cpu", lambda: on_cpu)
     rng = np.random.default_rng(0)
     x, kernel = rng.normal(size=(40, 3, 2, 5)), rng.normal(size=(taps, 2, 3, 4))
     windows = np.lib.stride_tricks.sliding_window_view(x, taps, axis=0)
     expected = np.einsum("tgcbk,kcgf->tgfb", windows, kernel).reshape(-1, 12, 5)
     arrays = jnp.asarray(x.reshape(40, 6, 5)), jnp.asarray(kernel.reshape(taps, 2, 12))
-    np.testing.assert_allclose(conv(*arrays, valid=True), expected, atol=1e-4)
+    np.testing.assert_allclose(conv(*arrays, 1, algorithm, valid=True), expected, atol=1e-4)
     program = str(jax.make_jaxpr(partial(conv, valid=True))(*arrays))
     assert ("feature_group_count=3" in program) == (not on_cpu)
 
@@ -120,15 +193,17 @@ def numpy_recurrence(cell, x, kernel, loop, bias, inner_bias):
 
 
 @pytest.mark.parametrize("cell", ["lstm", "gru"])
-@pytest.mark.parametrize("ways", [1, 2])
-def test_scanned_branches_match_a_loop_over_each(cell, ways):
+@pytest.mark.parametrize(("ways", "branches"), [(1, 3), (2, 3), (1, 1), (2, 1)])
+def test_scanned_branches_match_a_loop_over_each(cell, ways, branches):
     rng, layer = np.random.default_rng(0), Recurrent(cell, 4, ways == 2)
-    x = jnp.asarray(rng.normal(size=(7, 3, 5, 2)))
+    x = jnp.asarray(rng.normal(size=(7, branches, 5, 2)))
     shapes = jax.eval_shape(layer.init, jax.random.key(0), x)["params"]
     params = jax.tree.map(lambda leaf: jnp.asarray(rng.normal(size=leaf.shape)), shapes)
     outputs, last = layer.apply({"params": params}, x)
-    biases = [params.get(k, np.zeros(6)).reshape(3 * ways, -1) for k in ("bias", "recurrent_bias")]
-    for lane in range(3 * ways):
+    biases = [
+        params.get(k, np.zeros(6)).reshape(branches * ways, -1) for k in ("bias", "recurrent_bias")
+    ]
+    for lane in range(branches * ways):
         (branch, way), weights = divmod(lane, ways), (params["kernel"], params["recurrent_kernel"])
         order, features = slice(None, None, 1 - 2 * way), slice(4 * way, 4 * way + 4)
         steps = np.asarray(x)[order, branch].swapaxes(1, 2)
@@ -136,3 +211,20 @@ def test_scanned_branches_match_a_loop_over_each(cell, ways):
         expected = np.array(list(numpy_recurrence(cell, steps, *own))).swapaxes(1, 2)
         np.testing.assert_allclose(outputs[order, branch, features], expected, atol=1e-5)
         np.testing.assert_allclose(last[branch, features], expected[-1], atol=1e-5)
+
+
+@pytest.mark.parametrize(("cell", "gates"), [("lstm", 4), ("gru", 3)])
+def test_the_cells_own_derivatives_are_those_of_their_plain_scans(cell, gates):
+    rng = np.random.default_rng(0)
+    shapes = [(9, 2, 5 * gates), (5, 5 * gates), (5 * gates,), (5,)][: 7 - gates]
+    point, direction = (tuple(jnp.asarray(rng.normal(size=s)) for s in shapes) for _ in "12")
+    upstream = rng.normal(size=(9, 2, 5)).astype("f")
+
+    def both_modes(function):
+        return jax.jvp(function, point, direction), jax.vjp(function, *point)[1](upstream)
+
+    def plain(*arguments):
+        return getattr(_cells, f"_{cell}")(*arguments)[0]
+
+    results = (quick_jit(partial(both_modes, f))() for f in (getattr(_cells, cell), plain))
+    jax.tree.map(partial(np.testing.assert_allclose, atol=2e-5, rtol=1e-4), *results)

@@ -49,7 +49,7 @@ def test_chapman_rhythms_are_learnt(cli, real, tmp_path):
     """A short form of the recipe, scored on validation records; guessing gives 0.25."""
     run, out = tmp_path / "run", tmp_path / "out"
     short = ["--set=train.steps=200"]
-    result = cli("train", "chapman_rhythm", *short, "--data", real / "chapman", "--out", run)
+    result = cli("train", "chapman_fast", *short, "--data", real / "chapman", "--out", run)
     assert "JS01052" in result.err
     split = read_json(run / "split.json")
     classes = Counter(member["classes"][0] for part in split.values() for member in part)

@@ -18,7 +18,7 @@ EVERYTHING = [
     *("train.precision=bfloat16", "train.remat=true", "train.accumulate=2"),
     *("train.ema_decay=0.99", "optimizer.clip_norm=1"),
 ]
-# `direct` is what accelerators use, and `spectral` what CPUs do.
+# `direct` is what accelerators use, and `spectral` what CPUs use for this model.
 VARIANTS = [["model.conv=direct"], ["model.conv=direct", *EVERYTHING], ["model.conv=spectral"]]
 
 
@@ -44,7 +44,10 @@ def test_the_step_lowers_for_accelerators(settings):
 @pytest.mark.parametrize("settings", VARIANTS)
 def test_eight_devices_share_the_work_and_gather_nothing(settings):
     command = [sys.executable, ROOT / "benchmarks/sharding.py", *settings]
-    env = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
+    env = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "8",
+        "XLA_FLAGS": "--xla_backend_optimization_level=0",
+    }
     one, eight = map(json.loads, subprocess.check_output(command, env=env).splitlines())
     assert (one["devices"], eight["devices"]) == (1, 8)
     # Two for each of the 21 batch norms, and one for the whole gradient.

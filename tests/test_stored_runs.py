@@ -54,6 +54,7 @@ def test_an_unfinished_format_1_run_ends_as_it_would_have(cli, tmp_path):
     assert "resuming at step 2" in cli("train", "demo", *settings, "--out", run).err
     assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-5)
     assert [row["step"] for row in read_log(run)] == [1, 2, 2, 3, 4, 4]
+    assert Run.open(run).manifest.draws == 1  # for the next time that it resumes
 
 
 def test_a_format_1_sweep_predicts_what_it_did_and_resumes(cli, tmp_path):
@@ -113,3 +114,17 @@ def test_a_format_4_denoiser_gives_what_it_did():
     denoiser = ecgjax.Denoiser(360, 2, ROOT / "tests/stored/denoiser_v4")
     clean = denoiser.feed(recording(seconds=20)[0])[170:190:4, 0]
     np.testing.assert_allclose(clean, [-0.1332, 0.1634, 0.9439, 0.8874, 0.0086], atol=2e-4)
+
+
+def test_a_format_5_run_predicts_what_it_did_and_ends_as_it_would_have(cli, tmp_path):
+    stored = ROOT / "tests/stored/run_v5"
+    expected = [0.15114, 0.1258, 0.13061, 0.1695, 0.08794, 0.12079, 0.09258, 0.06668, 0.05496]
+    np.testing.assert_allclose(ecgjax.load(stored).predict(RECORD)[0], expected, atol=2e-5)
+
+    run = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("4"))
+    settings = sets(
+        *("data.card=cpsc2018", "data.simulate=9", "model.widths=[2,2]", "optimizer.name=sgd"),
+        *("train.steps=4", "train.eval_every=2", "train.batch_size=2"),
+    )
+    assert "resuming at step 2" in cli("train", "chapman_fast", *settings, "--out", run).err
+    assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-5)

@@ -37,9 +37,10 @@ def train(
     config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
 
     from ecgjax._progress import warn
-    from ecgjax.training import _launch, _train
+    from ecgjax.training import _cpu, _launch, _run, _train
 
-    with _launch.job(coordinator, num_processes, process_id):
+    cpu_devices = _cpu.devices_for(_run.build_model(config, card), config.train)
+    with _launch.job(coordinator, num_processes, process_id, cpu_devices):
         if config.sweep.factors or config.sweep.rows:
             warn(f"{recipe} has a [sweep], which only `ecgjax sweep` runs; this trains one model")
         run, selection = _train.train(config, card, data or (), out)

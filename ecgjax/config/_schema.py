@@ -119,6 +119,7 @@ class Augment(Section):
     lead_dropout: Fraction = 0.0
     lead_subsets: Annotated[float, Field(ge=0, le=1)] = 0.0
     offset: NonNegativeFloat = 0.0
+    lead_mix: NonNegativeFloat = 0.0
 
 
 class Beats(Section):
@@ -243,7 +244,13 @@ _OF_RECORDS = (
     "augment.lead_subsets",
     "split.test_first",
 )
-_OF_LEADS = ("augment.shift", "augment.lead_gain", "augment.lead_dropout", "augment.offset")
+_OF_LEADS = (
+    "augment.shift",
+    "augment.lead_gain",
+    "augment.lead_dropout",
+    "augment.lead_mix",
+    "augment.offset",
+)
 _IDLE_KEYS = {
     "records": (),
     "beats": _OF_RECORDS,

@@ -1,5 +1,6 @@
 """Start-point translation and noise injection (Jin and Dong, 2015), and changes to whole leads."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,8 @@ from ecgjax.config._schema import Augment
 from ecgjax.signal._limbs import reduce_to
 
 _WHITE_MV = 0.1
-_SINES = ((0.1, (0.0, 0.2)), (0.15, (45.0, 90.0)))  # largest amplitude in mV, and band in Hz
+_SINES_MV = np.array([[0.1], [0.15]])  # the largest amplitudes of wander and of hum
+_BANDS_HZ = np.array([[0.0, 0.2], [45.0, 90.0]])
 
 
 def translate(start: int, shift: int, samples: int, length: int, rng: np.random.Generator) -> int:
@@ -24,27 +26,53 @@ def translate(start: int, shift: int, samples: int, length: int, rng: np.random.
     return int(rng.integers(first, min(first + shift - 1, highest), endpoint=True))
 
 
-def add_noise(signal: np.ndarray, fs: float, level: float, rng: np.random.Generator) -> np.ndarray:
+def add_noise(
+    signal: np.ndarray, fs: float, level: float, rng: np.random.Generator, coarse: bool = False
+) -> np.ndarray:
     """Add white noise, baseline wander and mains-like hum, drawn afresh for each lead.
 
     `signal` is (time, lead) in mV, and `level` 1 gives the paper's amplitudes. The paper then
     subtracts each lead's mean. We subtract the noise's, which is the same for high-passed leads
     and otherwise keeps training input like test input.
+
+    `coarse` white noise has 256 levels, under a microvolt apart, and a quarter of the random bits.
     """
     samples, leads = signal.shape
+    if coarse:
+        bits = rng.bit_generator.random_raw(-(-signal.size // 8)).view(np.int8)
+        noise, largest = bits[: signal.size].reshape(leads, samples).astype(np.float32), 128.0
+    else:
+        noise, largest = rng.random((leads, samples), np.float32) - 0.5, 0.5
+    noise *= (level / largest * rng.uniform(0, _WHITE_MV, (leads, 1))).astype(np.float32)
 
-    def draw(low: float, high: float) -> np.ndarray:
-        return rng.uniform(low, high, (leads, 1)).astype(np.float32)
+    place, share, phase = rng.random((len(_SINES_MV), 3, leads)).swapaxes(0, 1)
+    frequency = _BANDS_HZ[:, :1] + np.diff(_BANDS_HZ) * place
+    # Resampling removes what lies above half the rate; it must not come back as an alias.
+    amplitude = level * _SINES_MV * share * (frequency < fs / 2)
+    noise += _sines(samples, frequency.T / fs, phase.T, amplitude.T)
+    noise -= np.einsum("lt->l", noise)[:, None] / samples  # which is faster than `mean`
+    noise += signal.T
+    return noise.T
 
-    time_s = np.arange(samples, dtype=np.float32) / np.float32(fs)
-    noise = (2 * rng.random((leads, samples), np.float32) - 1) * draw(0, _WHITE_MV)
-    for largest_mv, band_hz in _SINES:
-        frequency = draw(*band_hz)
-        # Resampling removes what lies above half the rate; it must not come back as an alias.
-        amplitude = draw(0, largest_mv) * (frequency < fs / 2)
-        noise += amplitude * np.sin(2 * np.pi * frequency * time_s + draw(0, 2 * np.pi))
-    noise -= noise.mean(axis=1, keepdims=True)
-    return signal + level * noise.T
+
+def _sines(
+    samples: int, frequency: np.ndarray, phase: np.ndarray, amplitude: np.ndarray
+) -> np.ndarray:
+    """(lead, time): each lead's sum of sines. The arguments are (lead, sine), in turns per sample.
+
+    By sin(a + b) = sin a cos b + cos a sin b, a few coarse and fine angles give all the others.
+
+    >>> _sines(4, np.array([[0.25]]), np.array([[0.0]]), np.array([[2.0]])).round(5).tolist()
+    [[0.0, 2.0, 0.0, -2.0]]
+    """
+    steps = np.arange(math.isqrt(samples) + 1)
+    fine = frequency[:, :, None] * steps
+    turns = np.stack([fine * len(steps) + phase[:, :, None], fine])
+    angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    sin, cos, amplitude = np.sin(angle), np.cos(angle), amplitude[:, :, None].astype(np.float32)
+    coarse = np.concatenate([sin[0] * amplitude, cos[0] * amplitude], axis=1)
+    square = coarse.swapaxes(1, 2).copy() @ np.concatenate([cos[1], sin[1]], axis=1)
+    return square.reshape(len(square), -1)[:, :samples]
 
 
 def scale_leads(
@@ -57,6 +85,13 @@ def scale_leads(
     return signal * factors.astype(np.float32)
 
 
+def mix_leads(signal: np.ndarray, amount: float, rng: np.random.Generator) -> np.ndarray:
+    """Add to each lead a random sum of all, `amount` times as large. The mean power stays."""
+    leads = signal.shape[1]
+    mixing = np.eye(leads) + amount / np.sqrt(leads) * rng.standard_normal((leads, leads))
+    return signal @ (mixing / np.hypot(1, amount)).astype(np.float32)
+
+
 def random_subset(signal: np.ndarray, leads: Sequence[str], rng: np.random.Generator) -> np.ndarray:
     """The record as if only some of its leads had been taken. Every number of them is as likely."""
     live = [leads[column] for column in np.flatnonzero(signal.any(axis=0)).tolist()]
@@ -65,14 +100,14 @@ def random_subset(signal: np.ndarray, leads: Sequence[str], rng: np.random.Gener
 
 
 def perturb(
-    signal: np.ndarray, fs: float, settings: Augment, rng: np.random.Generator
+    signal: np.ndarray, fs: float, settings: Augment, rng: np.random.Generator, coarse: bool = False
 ) -> np.ndarray:
-    """Every change of amplitude that the recipe asks for. A dropped lead is flat, not noisy."""
+    """Every change of amplitude that the recipe asks for. A dropped lead has no noise."""
     if settings.noise:
-        signal = add_noise(signal, fs, settings.noise, rng)
+        signal = add_noise(signal, fs, settings.noise, rng, coarse)
     if settings.offset:
         shifts = 2 * rng.random(signal.shape[1], np.float32) - 1
         signal = signal + settings.offset * shifts
     if settings.lead_gain > 1 or settings.lead_dropout:
         signal = scale_leads(signal, settings.lead_gain, settings.lead_dropout, rng)
-    return signal
+    return mix_leads(signal, settings.lead_mix, rng) if settings.lead_mix else signal

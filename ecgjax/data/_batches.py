@@ -12,11 +12,14 @@ import numpy as np
 from ecgjax.config._schema import Config, Preprocess
 from ecgjax.data._augment import perturb, random_subset, translate
 from ecgjax.data._dataset import Dataset
+from ecgjax.data._draws import DRAWS_VERSION, draws
 from ecgjax.data._labels import strata
 from ecgjax.data._targets import Targets
-from ecgjax.signal._preprocess import Slicer, example_starts
+from ecgjax.signal._preprocess import Slicer, example_starts, input_shape
 
 Batch = dict[str, np.ndarray]  # see `ecgjax.training.make_step`
+
+KEPT_BYTES = 2**29  # of training records, in memory
 
 
 class TrainingBatches:
@@ -26,7 +29,13 @@ class TrainingBatches:
     """
 
     def __init__(
-        self, dataset: Dataset, names: Sequence[str], config: Config, host: int = 0, hosts: int = 1
+        self,
+        dataset: Dataset,
+        names: Sequence[str],
+        config: Config,
+        host: int = 0,
+        hosts: int = 1,
+        version: int = DRAWS_VERSION,
     ) -> None:
         self._dataset, self._config, self._host, self._hosts = dataset, config, host, hosts
         classes = {name: dataset.classes[name] for name in names}
@@ -37,32 +46,41 @@ class TrainingBatches:
             starts = example_starts(dataset.entries[name].samples, config.preprocess)
             pools[stratum[name] if config.train.balance else 0] += [(name, s) for s in starts]
         self.steps_per_epoch = -(-sum(map(len, pools.values())) // config.train.batch_size)
-        streams = [
-            grain.MapDataset.source(pool).seed(config.seed).shuffle().repeat()
-            for _, pool in sorted(pools.items())
-        ]
-        slices = grain.MapDataset.mix(streams) if config.train.balance else streams[0]
-        self._examples = slices.random_map(self._example)
-
-    def _example(self, item: tuple[str, int], rng: np.random.Generator) -> Batch:
-        name, start = item
-        settings, augment = self._config.preprocess, self._config.augment
-        signal, meta = self._dataset.read(name)
-        if augment.lead_subsets and rng.random() < augment.lead_subsets:
-            signal = random_subset(signal, settings.leads, rng)
-        start = translate(start, augment.shift, len(signal), settings.slice_length, rng)
-        change = partial(perturb, fs=settings.fs, settings=augment, rng=rng)
-        return {
-            "signal": Slicer(signal, settings).at(start, change),
-            "meta": meta,
-            **self._targets(self._dataset.classes[name]),
-        }
+        in_order = [pool for _, pool in sorted(pools.items())]
+        self._draw = draws(version, in_order, config.seed, config.train.balance)
+        self._perturb = partial(
+            perturb, fs=config.preprocess.fs, settings=config.augment, coarse=version > 1
+        )
+        self._kept: dict[str, tuple[np.ndarray, np.ndarray, Slicer]] = {}
+        self._room = KEPT_BYTES
 
     def between(self, first_step: int, last_step: int) -> grain.DatasetIterator:
         """The batches from `first_step` up to `last_step`, read ahead by threads."""
-        workers, size = self._config.train.workers, self._config.train.batch_size
-        shares = self._examples[first_step * size : last_step * size].batch(size // self._hosts)
-        return _read_ahead(shares[self._host :: self._hosts], workers)
+        return _read_ahead(self._batch, first_step, last_step, self._config.train.workers)
+
+    def _batch(self, step: int) -> Batch:
+        settings, augment = self._config.preprocess, self._config.augment
+        share = self._config.train.batch_size // self._hosts
+        signals, others = np.empty((share, *input_shape(settings)), np.float32), []
+        for index, row in enumerate(signals, (step * self._hosts + self._host) * share):
+            (name, start), rng = self._draw(index)
+            signal, meta, slicer = self._read(name)
+            if augment.lead_subsets and rng.random() < augment.lead_subsets:
+                slicer = Slicer(random_subset(signal, settings.leads, rng), settings)
+            start = translate(start, augment.shift, len(signal), settings.slice_length, rng)
+            slicer.at(start, partial(self._perturb, rng=rng), out=row)
+            others.append({"meta": meta, **self._targets(self._dataset.classes[name])})
+        return {"signal": signals, **{key: np.array([o[key] for o in others]) for key in others[0]}}
+
+    def _read(self, name: str) -> tuple[np.ndarray, np.ndarray, Slicer]:
+        """The first records that fit stay in memory: under shuffling, none are better."""
+        if name in self._kept:
+            return self._kept[name]
+        signal, meta = self._dataset.read(name)
+        record = signal, meta, Slicer(signal, self._config.preprocess)
+        if signal.nbytes <= self._room:
+            self._kept[name], self._room = record, self._room - signal.nbytes
+        return record
 
 
 class DrawnBatches:
@@ -88,13 +106,14 @@ class DrawnBatches:
             whole = self._make(step, np.random.default_rng([self._config.seed, step]))
             return {name: values[self._rows] for name, values in whole.items()}
 
-        steps = grain.MapDataset.range(first_step, last_step)
-        return _read_ahead(steps.map(batch), self._config.train.workers)
+        return _read_ahead(batch, first_step, last_step, self._config.train.workers)
 
 
-def _read_ahead(batches: grain.MapDataset, workers: int) -> grain.DatasetIterator:
+def _read_ahead(
+    batch: Callable[[int], Batch], first_step: int, last_step: int, workers: int
+) -> grain.DatasetIterator:
     options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=4 * workers)
-    return iter(batches.to_iter_dataset(options))
+    return iter(grain.MapDataset.range(first_step, last_step).map(batch).to_iter_dataset(options))
 
 
 class OrderedBatch(NamedTuple):

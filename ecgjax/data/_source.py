@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow_datasets as tfds
 from array_record.python.array_record_module import ArrayRecordWriter
+from tensorflow_datasets.proto import tf_example_pb2
 
 from ecgjax._errors import EcgjaxError, brief
 
@@ -47,14 +48,20 @@ class Source:
 
     def __init__(self, folder: Path, names: Sequence[str]) -> None:
         self.folder = folder
-        self._records = tfds.builder_from_directory(folder).as_data_source(_SPLIT)
+        builder = tfds.builder_from_directory(folder)
+        # TFDS's own decoding would take as long as the reading.
+        raw = tfds.decode.DeserializeMethod.RAW_BYTES
+        self._records = builder.as_data_source(_SPLIT, deserialize_method=raw)
+        self._leads = builder.info.features["signal"].shape[1]
         self._positions = {name: position for position, name in enumerate(names)}
 
     def __getitem__(self, name: str) -> np.ndarray:
         try:
-            example = self._records[self._positions[name]]
-            if example["id"] == name.encode():
-                return example["signal"]
+            example = tf_example_pb2.Example.FromString(self._records[self._positions[name]])
+            fields = example.features.feature
+            if fields["id"].bytes_list.value[0] == name.encode():
+                samples = np.frombuffer(fields["signal"].bytes_list.value[0], np.float32)
+                return samples.reshape(-1, self._leads)
         except (RuntimeError, IndexError, OSError):
             pass
         raise EcgjaxError(

@@ -18,10 +18,12 @@ from ecgjax.models._common import (
     as_signal,
     with_patient,
 )
-from ecgjax.nn._conv import Algorithm, conv
+from ecgjax.nn._conv import Algorithm, conv, on_cpu
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode, as_mode
 from ecgjax.nn._pool import max_pool
+
+_CACHED = 2**23  # numbers
 
 
 class _Unit(nn.Module):
@@ -57,7 +59,12 @@ class _Unit(nn.Module):
             if self.shared
             else x.reshape(time, -1, batch)
         )
-        y = max_pool(conv(x, kernel, 1, self.algorithm, valid=True), self.pool)
+        # Column by column, a large batch is pooled while it is still in the CPU's cache.
+        apart = not self.shared and on_cpu() and time * features * batch > _CACHED
+        parts = columns if apart else 1
+        pairs = zip(jnp.split(x, parts, 1), jnp.split(kernel, parts, 2), strict=True)
+        pooled = [max_pool(conv(*pair, 1, self.algorithm, valid=True), self.pool) for pair in pairs]
+        y = jnp.concatenate(pooled, axis=1)
         y += bias[None, :, None].astype(y.dtype)
         if self.shared:
             return y.reshape(-1, self.maps, batch, columns).transpose(0, 3, 1, 2)

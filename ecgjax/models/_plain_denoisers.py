@@ -1,5 +1,7 @@
 """The LSTM denoiser and the two networks that it is compared with (Guan Junjie, 2019)."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 from jaxtyping import Array
 from pydantic import PositiveInt
@@ -23,6 +25,8 @@ class LSTMDenoiser(nn.Module):
 
     layers: PositiveInt = 3
     units: PositiveInt = 64
+
+    STEPS_THROUGH_SAMPLES: ClassVar[bool] = True
 
     @nn.compact
     def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Denoised:

@@ -10,6 +10,7 @@ from ecgjax._errors import EcgjaxError, suggest
 from ecgjax.models import (
     _beat_cnn,
     _beat_context,
+    _compact_cnn,
     _drsl,
     _dse_resnet,
     _ecgnet,
@@ -29,6 +30,7 @@ _FAMILIES: dict[type[nn.Module], Presets] = {
     _ecgnet.ECGNet: _ecgnet.PRESETS,
     _lead_rnn.LeadRNN: _lead_rnn.PRESETS,
     _resnet_gru.ResNetGRU: _resnet_gru.PRESETS,
+    _compact_cnn.CompactCNN: {"compact_cnn": {}},
     _drsl.DRSL: _drsl.PRESETS,
     _beat_cnn.BeatCNN: {"beat_cnn": {}},
     _beat_context.BeatContext: {"beat_context": {}},

@@ -8,19 +8,8 @@ from ecgjax.nn._conv import Algorithm, Conv
 from ecgjax.nn._dense import BranchDense
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode
+from ecgjax.nn._norm import batch_norm
 from ecgjax.nn._pool import global_average, halve
-
-
-def batch_norm(mode: Mode, name: str) -> nn.BatchNorm:
-    """Batch normalisation of (time, channel, batch) activations, with float32 statistics."""
-    return nn.BatchNorm(
-        use_running_average=not mode.train,
-        axis=1,
-        momentum=0.9,
-        dtype=mode.dtype,
-        axis_name=mode.axis_name,
-        name=name,
-    )
 
 
 class SqueezeExcite(nn.Module):

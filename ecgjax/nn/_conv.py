@@ -1,5 +1,6 @@
 """One convolution, with several exact algorithms behind one parameter layout."""
 
+from functools import partial
 from typing import Literal
 
 import flax.linen as nn
@@ -8,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ecgjax.nn._conv_cost import Layer, cheapest
 from ecgjax.nn._spectral import spectral_conv
+from ecgjax.nn._toeplitz import toeplitz_conv
 
-Algorithm = Literal["auto", "direct", "spectral"]
+Algorithm = Literal["auto", "direct", "spectral", "toeplitz"]
 
-_SPECTRAL_FROM_TAPS = 8  # see benchmarks/conv.py
+_WORTH_COMPILING = 2**19  # multiply-adds; a smaller layer takes microseconds either way
 
 
 def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
@@ -20,7 +23,7 @@ def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
     return int(before), int(after)
 
 
-def _on_cpu() -> bool:
+def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
@@ -36,17 +39,30 @@ def conv(
     A kernel with a part of the channels makes that many groups, which share nothing.
     """
     kernel = kernel.astype(x.dtype)
-    taps, groups = kernel.shape[0], x.shape[1] // kernel.shape[1]
-    padding = (0, 0) if valid else _same_padding(x.shape[0], taps, stride)
-    if algorithm == "auto":
-        # Accelerators keep their vendors' convolutions until we have measured otherwise.
-        algorithm = "spectral" if taps >= _SPECTRAL_FROM_TAPS and _on_cpu() else "direct"
-    if groups > 1 and (_on_cpu() or algorithm == "spectral"):  # see benchmarks/branches.py
+    (taps, channels, features), (time, _, batch) = kernel.shape, x.shape
+    groups = x.shape[1] // channels
+    padding = (0, 0) if valid else _same_padding(time, taps, stride)
+    length = (time + sum(padding) - taps) // stride + 1
+    # Accelerators keep their vendors' convolutions until we have measured otherwise.
+    tuned = on_cpu() and kernel.size * length * batch >= _WORTH_COMPILING
+    if algorithm == "direct" or (algorithm == "auto" and not tuned):
+        return _direct(x, kernel, stride, padding)
+
+    layer = Layer(taps, stride, channels, features // groups, length, batch)
+    fold, bins = cheapest(layer, algorithm)
+    where = {"stride": stride, "before": padding[0], "length": length, "fold": fold}
+    one = partial(spectral_conv, **where, bins=bins) if bins else partial(toeplitz_conv, **where)
+    if groups == 1:
+        return one(x, kernel)
+    x, kernel = x.reshape(time, groups, -1, batch), kernel.reshape(taps, channels, groups, -1)
+    return jax.vmap(one, (1, 2), 1)(x, kernel).reshape(length, features, batch)
+
+
+def _direct(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> Array:
+    groups, layout = x.shape[1] // kernel.shape[1], ("WCN", "WIO", "WCN")
+    if groups > 1 and on_cpu():  # where a grouped convolution's gradient is three times as slow
         pairs = zip(jnp.split(x, groups, 1), jnp.split(kernel, groups, 2), strict=True)
-        return jnp.concatenate([conv(*pair, stride, algorithm, valid) for pair in pairs], 1)
-    if algorithm == "spectral":
-        return spectral_conv(x, kernel, stride, padding)
-    layout = ("WCN", "WIO", "WCN")
+        return jnp.concatenate([_direct(*pair, stride, padding) for pair in pairs], 1)
     return jax.lax.conv_general_dilated(
         x, kernel, (stride,), [padding], dimension_numbers=layout, feature_group_count=groups
     )

@@ -3,9 +3,13 @@
 from typing import Any, TypeVar
 
 import flax.linen as nn
+import jax
 from flax import struct
 
 M = TypeVar("M", bound=nn.Module)
+
+MOMENTS = "moments"  # of batch norms; to compute them again would take an exchange between devices
+_KEEP_MOMENTS = jax.checkpoint_policies.save_only_these_names(MOMENTS)
 
 
 class Mode(struct.PyTreeNode):
@@ -27,7 +31,7 @@ class Mode(struct.PyTreeNode):
 
     def block(self, module: type[M]) -> type[M]:
         """The class to build a block from."""
-        return nn.remat(module) if self.remat else module
+        return nn.remat(module, policy=_KEEP_MOMENTS) if self.remat else module
 
 
 def as_mode(train: Any, dropout: float) -> Mode:

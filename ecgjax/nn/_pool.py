@@ -1,5 +1,8 @@
 """Pooling along time."""
 
+from functools import reduce
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +13,11 @@ def global_average(
 ) -> Float[Array, "batch channel"]:
     """Average over time and over each record's lead columns, in float32."""
     return x.mean(axis=0, dtype=jnp.float32).reshape(x.shape[1], batch, -1).mean(axis=2).T
+
+
+def global_max(x: Float[Array, "time channel batch"]) -> Float[Array, "channel batch"]:
+    """JAX's gradient of `max` is NaN where XLA computes `x` twice and rounds it differently."""
+    return jnp.where(jnp.arange(len(x))[:, None, None] == x.argmax(axis=0)[None], x, 0).sum(axis=0)
 
 
 def average_to(
@@ -31,4 +39,21 @@ def halve(x: Float[Array, "time channel batch"]) -> Float[Array, "half channel b
 
 def max_pool(x: Float[Array, "time channel batch"], size: int) -> Float[Array, "out channel batch"]:
     """Samples that do not fill a last window are dropped."""
-    return x[: len(x) // size * size].reshape(-1, size, *x.shape[1:]).max(axis=1)
+    return _largest(x[: len(x) // size * size].reshape(-1, size, *x.shape[1:]))
+
+
+@jax.custom_jvp
+def _largest(windows: Float[Array, "out size channel batch"]) -> Float[Array, "out channel batch"]:
+    return reduce(jnp.maximum, (windows[:, place] for place in range(windows.shape[1])))
+
+
+@_largest.defjvp
+def _of_first_largest(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """One place for each window is all that the gradient keeps. JAX would count the ties."""
+    (windows,), size = primals, primals[0].shape[1]
+    largest, first = windows[:, 0], jnp.zeros_like(windows[:, 0], jnp.int32)
+    for place in range(1, size):
+        first = jnp.where(windows[:, place] > largest, place, first)
+        largest = jnp.maximum(largest, windows[:, place])
+    chosen = first[:, None] == jnp.arange(size).reshape(1, size, 1, 1)
+    return largest, jnp.where(chosen, tangents[0], 0).sum(axis=1)

@@ -16,7 +16,7 @@ def soft_threshold(x: Array, threshold: Array) -> Array:
     >>> soft_threshold(jnp.array([-3.0, 0.5, 2.0]), jnp.array(1.0)).tolist()
     [-2.0, 0.0, 1.0]
     """
-    return x - jnp.clip(x, -threshold, threshold)
+    return jnp.where(x > threshold, x - threshold, jnp.where(x >= -threshold, 0, x + threshold))
 
 
 class Shrinkage(nn.Module):

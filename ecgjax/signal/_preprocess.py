@@ -101,23 +101,33 @@ class Slicer:
         self._spread = max(spread, 1e-6)
 
     def at(
-        self, start: int, augment: Callable[[np.ndarray], np.ndarray] | None = None
+        self,
+        start: int,
+        augment: Callable[[np.ndarray], np.ndarray] | None = None,
+        out: np.ndarray | None = None,
     ) -> Float32[np.ndarray, "length lead *slice"]:
         """One example. `augment` sees it in mV; padding is added last, so it stays zero."""
         length, slices = self._settings.slice_length, self._settings.block_slices
+        leads = self._signal.shape[1]
         if self._settings.slicing != "block":
-            return self._span(start, length, augment)
+            out = np.empty((length, leads), np.float32) if out is None else out
+            return self._fill(out, start, augment)
         hop = block_hop(len(self._signal) - start, length, slices)
-        span = self._span(start, length + hop * (slices - 1), augment)
-        return np.stack([span[index * hop :][:length] for index in range(slices)], axis=2)
+        span = np.empty((length + hop * (slices - 1), leads), np.float32)
+        self._fill(span, start, augment)
+        return np.stack([span[index * hop :][:length] for index in range(slices)], axis=2, out=out)
 
-    def _span(
-        self, start: int, length: int, augment: Callable[[np.ndarray], np.ndarray] | None
+    def _fill(
+        self, span: np.ndarray, start: int, augment: Callable[[np.ndarray], np.ndarray] | None
     ) -> Float32[np.ndarray, "length lead"]:
-        piece, padding = cut(self._signal, start, length)
-        piece = augment(piece) if augment else piece
+        piece, (before, _) = cut(self._signal, start, len(span))
+        if augment:  # which may mix the leads, and must not see the erased ones
+            piece = augment(piece if self._live is None else piece * self._live)
         piece = piece if self._live is None else piece * self._live
         if self._settings.normalize == "center":
             piece = piece - piece.mean(axis=0)
-        piece = (piece - self._centre) / self._spread
-        return np.pad(piece, (padding, (0, 0))) if any(padding) else piece
+        inside = span[before : before + len(piece)]
+        span[:before], inside[:], span[before + len(piece) :] = 0, piece, 0
+        inside -= self._centre
+        inside /= self._spread
+        return span

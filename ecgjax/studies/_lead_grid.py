@@ -24,7 +24,7 @@ from ecgjax.studies._trials import Study, Trial, all_ended, read_outcome, train_
 from ecgjax.training._hosts import is_first, on_first, require_same
 from ecgjax.training._plan import Plan, with_model_defaults
 
-FORMAT_VERSION = 2  # format 1 is this with fewer recipe keys
+FORMAT_VERSION = 3  # earlier formats are this with fewer recipe keys
 GRID_FILE = "leads.json"
 ROC_POINTS = np.linspace(0, 1, 201)
 _SCORES_FILE = "test_metrics.json"

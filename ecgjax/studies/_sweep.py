@@ -16,7 +16,7 @@ from ecgjax.studies._summary import write_summary
 from ecgjax.studies._trials import Outcome, Study, Trial, all_ended, read_outcome, train_trials
 from ecgjax.training._hosts import is_first, on_first, require_same, together
 
-FORMAT_VERSION = 3  # earlier formats are this with fewer recipe keys
+FORMAT_VERSION = 4  # earlier formats are this with fewer recipe keys
 
 
 class _Stored(Study):

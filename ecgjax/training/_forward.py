@@ -17,7 +17,7 @@ from ecgjax.training._step import Variables
 
 Mapping = Literal["auto", "vmap", "map"]
 
-_SAMPLES_PER_DEVICE = 2**15  # per batch and lead: 4 of the paper's slices, 36 of a small model's
+_SAMPLES_PER_DEVICE = 2**16  # per batch and lead: 8 of the paper's slices
 
 
 def stack(members: Sequence[Variables]) -> Variables:
@@ -36,7 +36,7 @@ def _compile(model: nn.Module, mapping: Mapping, multilabel: bool) -> Any:
     def member(index: int, stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
         return one(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
 
-    # Not `lax.map`: inside a compiled loop, XLA gives the CPU a convolution ten times as slow.
+    # Not `lax.map`: inside a compiled loop, XLA's direct convolution is ten times as slow on a CPU.
     def in_turn(stacked: Variables, signal: jax.Array, meta: jax.Array) -> list[jax.Array]:
         count = len(jax.tree.leaves(stacked)[0])
         return [member(index, stacked, signal, meta) for index in range(count)]

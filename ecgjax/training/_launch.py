@@ -15,6 +15,7 @@ import jax
 from ecgjax._errors import EcgjaxError, JobFailed, brief
 from ecgjax._progress import silence
 from ecgjax.training._compile_cache import compile_cache
+from ecgjax.training._cpu import keep_freed_memory, tune_lone_process
 from ecgjax.training._hosts import gather, is_first
 
 _HEARTBEAT_S = 30  # a host that is silent for this long ends the job
@@ -23,9 +24,15 @@ _LOOPBACK = ("localhost", "127.", "[::1]")
 
 
 @contextmanager
-def job(coordinator: str | None, processes: int | None, process_id: int | None) -> Iterator[None]:
+def job(
+    coordinator: str | None, processes: int | None, process_id: int | None, cpu_devices: int = 1
+) -> Iterator[None]:
     """The setting of a command that computes. Enter it before JAX is asked for any device."""
-    _join(cluster_options(coordinator, processes, process_id))
+    cluster = cluster_options(coordinator, processes, process_id)
+    keep_freed_memory()
+    if cluster is None:
+        tune_lone_process(cpu_devices)
+    _join(cluster)
     with compile_cache(), ExitStack() as quiet:
         try:
             if jax.process_count() > 1:

@@ -41,7 +41,7 @@ def fit(run: Run, task: Task, donor: Variables | None) -> Selection:
     """Train from the run's latest checkpoint, or from the start, until it is finished."""
     settings = run.config.train
     with together():
-        batches = task.batches(jax.process_index(), jax.process_count())
+        batches = task.batches(jax.process_index(), jax.process_count(), run.manifest.draws)
     last_step = settings.steps or settings.epochs * batches.steps_per_epoch
     interval = settings.eval_every or batches.steps_per_epoch
     state, selection = starting_point(run, min(interval, last_step), donor)

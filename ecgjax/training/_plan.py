@@ -11,6 +11,7 @@ from ecgjax._files import printable
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Model
 from ecgjax.data._dataset import open_for_training
+from ecgjax.data._draws import DRAWS_VERSION
 from ecgjax.data._targets import check_class_weights
 from ecgjax.models._beat_context import BeatContext
 from ecgjax.models._registry import names, options_of
@@ -65,7 +66,9 @@ def check_model(config: Config, card: Card) -> None:
     abstract_variables(model, config)
 
 
-def make_plan(config: Config, card: Card, folders: Sequence[Path], out: Path) -> Plan:
+def make_plan(
+    config: Config, card: Card, folders: Sequence[Path], out: Path, draws: int = DRAWS_VERSION
+) -> Plan:
     listing, dataset = open_for_training(folders, config, card)
     check_class_weights(config.train, dataset.card)
     try:
@@ -81,6 +84,7 @@ def make_plan(config: Config, card: Card, folders: Sequence[Path], out: Path) ->
         left_out=tuple(left_out),
         notes=tuple(notes),
         simulated=any(entry.simulated for entry in dataset.entries.values()),
+        draws=draws,
         versions=current_versions(),
     )
     return Plan(Run(out, manifest), task, parts)

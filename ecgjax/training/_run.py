@@ -8,18 +8,19 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import flax.linen as nn
 import jax
 import numpy as np
-from pydantic import ConfigDict, ValidationError
+from pydantic import ConfigDict, Field, ValidationError
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import write_json
 from ecgjax._version import __version__
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Section, Task, validate
+from ecgjax.data._draws import DRAWS_VERSION
 from ecgjax.data._entries import Entry, Skipped
 from ecgjax.models._registry import create, without_dropout
 from ecgjax.signal._context import VIEWS
@@ -28,7 +29,7 @@ from ecgjax.training._checkpoints import RESTORE, Checkpoints
 from ecgjax.training._selection import Selection
 from ecgjax.training._step import Variables, init_variables
 
-FORMAT_VERSION = 4  # earlier formats are this with fewer keys, all of which have defaults
+FORMAT_VERSION = 5  # earlier formats are this with fewer keys, all of which have defaults
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
 _KINDS = {"records": "a record classifier", "beats": "a beat classifier", "denoising": "a denoiser"}
 _COMMANDS = {"records": "predict", "beats": "analyze --run", "denoising": "denoise --run"}
@@ -86,6 +87,7 @@ class Manifest(Section):
     left_out: tuple[Skipped, ...]  # records of those folders that are in no part
     notes: tuple[str, ...]
     simulated: bool
+    draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see data/_draws.py
     versions: dict[str, str]
 
 

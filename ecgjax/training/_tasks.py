@@ -33,7 +33,7 @@ class NotFinite(Exception):
 
 
 class Task(Protocol):
-    def batches(self, host: int, hosts: int) -> TrainingBatches | DrawnBatches: ...
+    def batches(self, host: int, hosts: int, draws: int) -> TrainingBatches | DrawnBatches: ...
 
     def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation: ...
 
@@ -44,8 +44,9 @@ class RecordTask:
     parts: Parts
     dataset: Dataset
 
-    def batches(self, host: int, hosts: int) -> TrainingBatches:
-        return TrainingBatches(self.dataset, _ids(self.parts.train), self.config, host, hosts)
+    def batches(self, host: int, hosts: int, draws: int) -> TrainingBatches:
+        names = _ids(self.parts.train)
+        return TrainingBatches(self.dataset, names, self.config, host, hosts, draws)
 
     def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation:
         names, dataset = _ids(self.parts.validation), self.dataset
@@ -60,7 +61,7 @@ class BeatTask:
     parts: Parts
     beats: BeatSet
 
-    def batches(self, host: int, hosts: int) -> DrawnBatches:
+    def batches(self, host: int, hosts: int, draws: int) -> DrawnBatches:
         examples = BeatExamples(self.beats, self._rows(self.parts.train), self.config)
         return DrawnBatches(examples.batch, len(examples.classes), self.config, host, hosts)
 
@@ -94,7 +95,7 @@ class DenoisingTask:
     settings: Denoise
     noise: Noise
 
-    def batches(self, host: int, hosts: int) -> DrawnBatches:
+    def batches(self, host: int, hosts: int, draws: int) -> DrawnBatches:
         names = _ids(self.parts.train)
         examples = NoisyExamples(self.dataset, names, self.noise, self.config, self.settings)
         return DrawnBatches(examples.batch, examples.count, self.config, host, hosts)

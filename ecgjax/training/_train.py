@@ -10,6 +10,7 @@ from ecgjax._lock import locked
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
+from ecgjax.data._draws import DRAWS_VERSION
 from ecgjax.data._splits import PARTS
 from ecgjax.training._claim import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._hosts import is_first, on_first, require_same, together
@@ -40,11 +41,16 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
     require_same({"--out": out, **recipe_facts(config, card), **lockstep})
     check_batch_size(config)
     check_model(config, card)
-    before = on_first(lambda: (run := _earlier_run(out, config, card)) and list(run.manifest.data))
+
+    def as_begun() -> list:
+        run = _earlier_run(out, config, card)
+        return [list(run.manifest.data), run.manifest.draws] if run else [[], DRAWS_VERSION]
+
+    before, draws = on_first(as_begun)
     if before and not folders and not config.data.simulate:
         folders = [Path(folder) for folder in before]
     with together():
-        plan = make_plan(config, card, folders, out)
+        plan = make_plan(config, card, folders, out, draws)
     require_same({"the records' digest": plan.run.manifest.split_sha256[:12]})
     return plan
 

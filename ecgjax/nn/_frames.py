@@ -1,0 +1,77 @@
+"""Between a signal and its frames, which matrix products then take as their columns.
+
+XLA's CPU back end flattens the columns before a product. A transpose that it fuses with that step
+runs element by element, several times as slowly as a copy, and so does all that is fused into it.
+A concatenation keeps its own loops. So whatever leads into a product here ends in one.
+"""
+
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+
+def padded(
+    x: Float[Array, "time channel batch"], before: int, length: int
+) -> Float[Array, "length channel batch"]:
+    """`length` samples from sample -`before` on. Beyond its ends, `x` is zero."""
+    ends = (before, length - len(x) - before, 0)
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), (ends, (0, 0, 0), (0, 0, 0)))
+
+
+def to_frames(
+    x: Float[Array, "time channel batch"], hop: int, count: int
+) -> Float[Array, "hop channel count batch"]:
+    """The first `count` frames that do not overlap."""
+    return x[: count * hop].reshape(count, hop, *x.shape[1:]).transpose(1, 2, 0, 3)
+
+
+def _joined(y: Float[Array, "hop feature count batch"]) -> Float[Array, "time feature batch"]:
+    return y.transpose(2, 0, 1, 3).reshape(-1, y.shape[1], y.shape[3])
+
+
+@jax.custom_jvp
+def from_frames(y: Float[Array, "hop feature count batch"]) -> Float[Array, "time feature batch"]:
+    """The inverse of `to_frames`."""
+    return _joined(y)
+
+
+@from_frames.defjvp
+def _in_halves(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The same for the tangent, but after a split, whose gradient is a concatenation."""
+    halves = jnp.array_split(tangents[0], min(tangents[0].shape[2], 2), axis=2)
+    return from_frames(*primals), jnp.concatenate([_joined(half) for half in halves])
+
+
+def banded(
+    kernel: Float[Array, "tap channel feature"], fold: int, stride: int
+) -> Float[Array, "folded size channel"]:
+    """The kernels of `fold` outputs in a row, each at its place in the samples under them all."""
+    gaps = [(at * stride, (fold - 1 - at) * stride) for at in range(fold)]
+    kernel = kernel.transpose(2, 0, 1)
+    return jnp.concatenate([jnp.pad(kernel, ((0, 0), gap, (0, 0))) for gap in gaps])
+
+
+# Accelerators round float32 products by default, which Fourier transforms would amplify.
+_tensordot = partial(jnp.tensordot, axes=1, precision="highest")
+
+
+@jax.custom_jvp
+def product(matrix: Array, x: Array) -> Array:
+    """`matrix` times the first axis of `x`. The others stay apart, so a batch can stay sharded."""
+    return _tensordot(matrix, x)
+
+
+@partial(product.defjvp, symbolic_zeros=True)
+def _flat(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """The tangent's axes are flattened, or the gradient would transpose every activation."""
+    result, pairs = product(*primals), ((tangents[0], primals[1]), (primals[0], tangents[1]))
+    terms = [
+        _tensordot(matrix, x.reshape(len(x), -1))
+        for matrix, x in pairs
+        if not isinstance(matrix, SymbolicZero) and not isinstance(x, SymbolicZero)
+    ]
+    return result, reduce(jnp.add, terms).reshape(result.shape)
