@@ -32,7 +32,7 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# PyTorch is for this comparison only.
+# PyTorch is for this comparison only. BENCH takes options, such as "--only drsl --eager".
 bench: install
 	$(PIP) torch==2.13.0
-	$(BIN)/python benchmarks/train_step.py
+	PYTHONPATH=benchmarks $(BIN)/python -m versus $(BENCH)

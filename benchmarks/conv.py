@@ -1,4 +1,4 @@
-"""Where the spectral convolution overtakes the direct one: values and both gradients."""
+"""Milliseconds for a convolution and both its gradients by each algorithm, and what auto takes."""
 
 import statistics
 from functools import partial
@@ -8,29 +8,44 @@ import jax.numpy as jnp
 from timing import alternate, machine
 
 from ecgjax.nn._conv import Algorithm, conv
+from ecgjax.nn._conv_cost import Layer, cheapest
+from ecgjax.training._cpu import keep_freed_memory, tune_lone_process
 
-SHAPES = ((4096, 12, 96), (1024, 48, 96), (256, 192, 96), (448, 16, 32), (56, 64, 32))
-TAPS = (3, 5, 8, 12, 16, 32)
+ALGORITHMS = ("direct", "toeplitz", "spectral")
+# Each with its number of groups.
+LAYERS = {
+    "DSE-ResNet, block 2": (Layer(32, 1, 12, 12, 4096, 96), 1),
+    "DSE-ResNet, block 10": (Layer(32, 1, 192, 192, 256, 96), 1),
+    "ECGNet, shared by the leads": (Layer(5, 1, 32, 32, 313, 128), 1),
+    "ECGNet, merged": (Layer(7, 2, 256, 256, 157, 16), 1),
+    "LCNN, unit 1": (Layer(21, 1, 1, 6, 1700, 64), 8),
+    "DRSL, block 2": (Layer(3, 1, 8, 8, 75, 64), 1),
+    "DRSL, block 10": (Layer(3, 1, 128, 128, 5, 64), 1),
+}
 
 
-@partial(jax.jit, static_argnums=0)
-def both_ways(algorithm: Algorithm, x: jax.Array, kernel: jax.Array) -> tuple[jax.Array, ...]:
-    y, backward = jax.vjp(partial(conv, algorithm=algorithm), x, kernel)
+@partial(jax.jit, static_argnums=(0, 1))
+def both_ways(algorithm: Algorithm, stride: int, x: jax.Array, kernel: jax.Array) -> jax.Array:
+    y, backward = jax.vjp(partial(conv, stride=stride, algorithm=algorithm), x, kernel)
     return backward(y)
 
 
-def speed_up(shape: tuple[int, int, int], taps: int) -> float:
-    x, kernel = jnp.ones(shape), jnp.ones((taps, shape[1], shape[1]))
+def milliseconds(layer: Layer, groups: int) -> list[float]:
+    x = jnp.ones((layer.length * layer.stride, groups * layer.channels, layer.batch))
+    kernel = jnp.ones((layer.taps, layer.channels, groups * layer.features))
 
     def call(algorithm: Algorithm) -> None:
-        jax.block_until_ready(both_ways(algorithm, x, kernel))
+        jax.block_until_ready(both_ways(algorithm, layer.stride, x, kernel))
 
-    seconds = alternate({name: partial(call, name) for name in ("direct", "spectral")}, 7)
-    return statistics.median(seconds["direct"]) / statistics.median(seconds["spectral"])
+    seconds = alternate({name: partial(call, name) for name in ALGORITHMS}, 7)
+    return [1000 * statistics.median(each) for each in seconds.values()]
 
 
 if __name__ == "__main__":
-    print(f"{machine()}; {jax.default_backend()}. Direct time over spectral time:")
-    print(f"{'(time, channel, batch) / taps':30}", *(f"{taps:5}" for taps in TAPS))
-    for shape in SHAPES:
-        print(f"{shape!s:30}", *(f"{speed_up(shape, taps):5.2f}" for taps in TAPS), flush=True)
+    keep_freed_memory()
+    tune_lone_process()
+    print(f"{machine()}; {jax.default_backend()}")
+    print(f"{'':28}", *(f"{name:>9}" for name in ALGORITHMS), " a CPU's auto")
+    for name, (layer, groups) in LAYERS.items():
+        cells = (f"{value:9.1f}" for value in milliseconds(layer, groups))
+        print(f"{name:28}", *cells, "", ALGORITHMS[1 + bool(cheapest(layer, "auto").bins)])

@@ -30,6 +30,8 @@ def task(name: str) -> tuple[tuple[int, ...], int]:
         return (1900 if name == "cnn_r" else 1700, 8), 2
     if name.endswith("_denoiser"):
         return (3600 if name == "unet_denoiser" else 300, 1), 0
+    if name == "compact_cnn":
+        return (896, 12), 4
     return BEATS.get(name, ((5000, 8), 34))
 
 

@@ -1,0 +1,1 @@
+"""ecgjax against PyTorch. `make bench` runs it, and docs/speed.md explains it."""

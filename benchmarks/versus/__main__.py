@@ -1,0 +1,161 @@
+"""Time ecgjax beside the same networks in PyTorch, and print a table."""
+
+import argparse
+import statistics
+import sys
+from importlib.metadata import version
+
+from timing import machine, rate
+
+from versus.cases import CASES, FAMILIES, Case, Problem, Variant
+from versus.worker import Worker
+
+_MATRIX = {"cpu": 2048}  # and 8192 elsewhere
+_TRIALS, _LONG_S = 3, 2  # turns to choose among PyTorch's ways; one, if a call is long
+
+
+class Entry:
+    """A contender, set up and called once."""
+
+    def __init__(self, case: Case, variant: Variant, problem: Problem) -> None:
+        self.case, self.variant, self.worker = case, variant, Worker(variant.framework)
+        self.first_s = self.worker.begin("contender", case, variant, problem)
+        self.seconds: list[float] = []
+        self.peak_bytes = 0
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.seconds)
+
+    def close(self) -> None:
+        self.peak_bytes = self.worker.peak_bytes()
+        self.worker.close()
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def race(entries: list[Entry], rounds: int) -> None:
+    for entry in entries:
+        entry.seconds = []
+    for _ in range(rounds):
+        for entry in entries:
+            entry.seconds.append(entry.worker.turn())
+
+
+def best_of_pytorch(case: Case, problem: Problem, may_compile: bool) -> Entry:
+    """In float32. Each way to speed it up is added to the best so far, and kept if it helps."""
+    entries = [Entry(case, Variant("pytorch"), problem)]
+    ways = {"channels_last": case.planes, "keeps_memory": True, "compiled": may_compile}
+    best = entries[0]
+    race(entries, _TRIALS if best.first_s < _LONG_S else 1)
+    for way in (way for way, possible in ways.items() if possible):
+        entries.append(Entry(case, best.variant._replace(**{way: True}), problem))
+        short = best.median < _LONG_S
+        race([best, entries[-1]] if short else entries[-1:], _TRIALS if short else 1)
+        best, loser = sorted((best, entries[-1]), key=lambda entry: entry.median)
+        loser.close()
+        say(
+            f"  passed over {loser.variant}: {loser.median / best.median:.2f} times as slow, "
+            f"first call {loser.first_s:.0f} s, {loser.peak_bytes / 2**20:.0f} MB"
+        )
+    return best
+
+
+def compare(case: Case, problem: Problem, rounds: int, best: Entry | None) -> list[Entry]:
+    precisions = ("float32",) if case.members else ("float32", "bfloat16")
+    entries = [Entry(case, Variant("ecgjax", each), problem) for each in precisions]
+    if best:
+        entries.append(best)
+    if best and case.members <= 1:  # an ensemble would only repeat what one member shows
+        entries.append(Entry(case, best.variant._replace(precision="bfloat16"), problem))
+    race(entries, min(rounds, 2) if case.members > 1 else rounds)
+    for entry in entries:
+        entry.close()
+    return entries
+
+
+def product_peak(platform: str) -> dict[str, float]:
+    """FLOP/s of a large matrix product, in the better framework's best turn."""
+    size, peaks = _MATRIX.get(platform, 8192), dict.fromkeys(("float32", "bfloat16"), 0.0)
+    for framework in ("ecgjax", "pytorch")[: 1 if platform == "tpu" else 2]:
+        worker = Worker(framework)
+        for precision in peaks:
+            worker.begin("product", size, precision)
+            peaks[precision] = max(peaks[precision], *(2 * size**3 / worker.turn() for _ in "123"))
+        worker.close()
+    return peaks
+
+
+def report(name: str, problem: Problem, entries: list[Entry], peaks: dict[str, float]) -> None:
+    for entry in entries:
+        cells = (
+            name,
+            entry.variant,
+            rate(entry.seconds, entry.case.batch_size),
+            f"{problem.flops / entry.median / peaks[entry.variant.precision]:.0%}",
+            f"{max(entry.first_s - entry.median, 0):.1f}",
+            f"{entry.peak_bytes / 2**20:.0f}",
+        )
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def ratio(entries: list[Entry], precisions: tuple[str, ...]) -> float:
+    """Of the medians of each framework's fastest."""
+    allowed = [entry for entry in entries if entry.variant.precision in precisions]
+    ours, theirs = (
+        min(entry.median for entry in allowed if entry.variant.framework == framework)
+        for framework in ("ecgjax", "pytorch")
+    )
+    return theirs / ours
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--eager", action="store_true", help="do not try torch.compile")
+    arguments = parser.parse_args()
+
+    peaks: dict[str, float] = {}
+    chosen: dict[str, Variant] = {}  # for evaluation, by twin
+    ratios = {}
+    for name in arguments.only:
+        say(name)
+        case, poser = CASES[name], Worker("ecgjax")
+        problem = poser.run("pose", case)
+        poser.close()
+        if not peaks:
+            peaks = product_peak(problem.platform)
+            print(
+                f"{machine()}; {problem.platform}; JAX {version('jax')}, torch {version('torch')}"
+            )
+            print("Peak GFLOP/s:", ", ".join(f"{k} {v / 1e9:.0f}" for k, v in peaks.items()))
+            print("| case | contender | a second | of the peak | compiling, s | memory, MB |")
+
+        if problem.platform == "tpu":  # which PyTorch does not drive
+            best = None
+        elif case.members and case.twin in chosen:
+            best = Entry(case, chosen[case.twin], problem)
+        else:
+            best = best_of_pytorch(case, problem, not arguments.eager)
+        if best and case.members:
+            chosen[case.twin] = best.variant
+        entries = compare(case, problem, arguments.rounds, best)
+        report(name, problem, entries, peaks)
+        if best:
+            ratios[name] = ratio(entries, ("float32",)), ratio(entries, tuple(peaks))
+            say(f"  {ratios[name][0]:.2f} times as fast in float32")
+
+    if ratios.keys() >= set(FAMILIES):
+        columns = zip(*(ratios[name] for name in FAMILIES), strict=True)
+        ratios["geometric mean of the five"] = tuple(map(statistics.geometric_mean, columns))
+    print("\n| times as fast as PyTorch | float32 | best against best |")
+    for name, (equal, fastest) in ratios.items():
+        tried = name not in CASES or CASES[name].members <= 1
+        print(f"| {name} | {equal:.2f} | {f'{fastest:.2f}' if tried else ''} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""What is compared, and what a contender is given."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+
+class Case(NamedTuple):
+    recipe: str
+    twin: str  # in the package `twins`
+    batch_size: int
+    members: int = 0  # 0 trains; more evaluate
+    planes: bool = True  # whether PyTorch has a memory format to choose
+
+
+_DSE = "cpsc2018_dse_resnet", "dse_resnet.DSEResNet"
+
+# The batches are the recipes' own, but for the two models whose steps would take too long.
+CASES = {
+    "dse_resnet": Case(*_DSE, 8),
+    "dse_resnet_inference": Case(*_DSE, 8, members=1),
+    "dse_resnet_ensemble": Case(*_DSE, 8, members=10),
+    "lcnn": Case("ccdd_lcnn", "lcnn.LeadCNN", 560),
+    "drsl": Case("mitdb_drsl", "drsl.DRSL", 64),
+    "ecgnet_v3": Case("hefei_ecgnet_v3", "ecgnet.ECGNet", 16),
+    "gru_v3": Case("hefei_gru_v3", "recurrent.LeadGRU", 64, planes=False),
+    "lstm_denoiser": Case("mitdb_lstm_denoiser", "recurrent.LSTMDenoiser", 32, planes=False),
+}
+FAMILIES = ("lcnn", "drsl", "ecgnet_v3", "gru_v3", "lstm_denoiser")
+
+
+class Variant(NamedTuple):
+    framework: Literal["ecgjax", "pytorch"]
+    precision: str = "float32"
+    channels_last: bool = False
+    keeps_memory: bool = False
+    compiled: bool = False
+
+    def __str__(self) -> str:
+        ways = [way.replace("_", " ") for way in self._fields[2:] if getattr(self, way)]
+        return ", ".join([self.framework, self.precision, *ways])
+
+
+@dataclass
+class Problem:
+    """Made by our side, for PyTorch's to match."""
+
+    params: list[Any]  # of each member
+    batch: dict[str, np.ndarray]
+    dropout: float
+    outputs: np.ndarray  # of the first member for the first example
+    parameters: int
+    flops: int  # of one call, in direct convolutions and matrix products
+    platform: str

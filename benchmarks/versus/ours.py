@@ -1,0 +1,90 @@
+"""The ecgjax side: the trainer's own step and the evaluator's own pass, as commands set them up."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from models import flops
+
+from ecgjax.config._recipes import load_recipe
+from ecgjax.training import _cpu
+from ecgjax.training._forward import Forward, stack
+from ecgjax.training._mesh import placement, put
+from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of
+from ecgjax.training._run import build_model, example_shape
+from versus.cases import Case, Problem, Variant
+
+
+def _open(case: Case, precision: str = "float32") -> tuple[Any, Any]:
+    settings = [f"train.batch_size={case.batch_size}", f"train.precision={precision}"]
+    settings += ["optimizer.name=sgd", "optimizer.learning_rate=0.001", "optimizer.momentum=0.9"]
+    settings += ["optimizer.weight_decay=0", "optimizer.clip_norm=0", "train.ema_decay=0"]
+    config, card = load_recipe(case.recipe, settings)
+    return config, build_model(config, card)
+
+
+def pose(case: Case) -> Problem:
+    config, model = _open(case)
+    rng, size = np.random.default_rng(0), case.batch_size
+    signal = rng.standard_normal((size, *example_shape(config)), np.float32)
+    meta = rng.standard_normal((size, 2), np.float32)
+    label = signal / 2 if config.denoise else rng.integers(model.num_classes, size=size, dtype="i")
+
+    init, knobs = jit_init(program_of(config, model)), knobs_of(config, model)
+    members = [init(knobs._replace(seed=np.int32(i))).variables for i in range(case.members or 1)]
+    plain = model.clone(conv="direct") if hasattr(model, "conv") else model
+
+    def total(params: Any) -> jax.Array:
+        return plain.apply({**members[0], "params": params}, signal, meta).sum()
+
+    work = jax.make_jaxpr(total if case.members else jax.grad(total))(members[0]["params"])
+    with jax.default_matmul_precision("highest"):
+        outputs = jax.jit(model.apply)(members[0], signal[:1], meta[:1])
+    return Problem(
+        params=[jax.device_get(member["params"]) for member in members],
+        batch={"signal": signal, "meta": meta, "label": label},
+        dropout=getattr(model, "dropout", 0.0),
+        outputs=np.asarray(outputs),
+        parameters=sum(leaf.size for leaf in jax.tree.leaves(members[0]["params"])),
+        flops=flops(work.jaxpr) * len(members),
+        platform=jax.default_backend(),
+    )
+
+
+def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], object]:
+    config, model = _open(case, variant.precision)
+    _cpu.keep_freed_memory()
+    _cpu.tune_lone_process(_cpu.devices_for(model, config.train))
+    if variant.precision == "float32":  # accelerators would otherwise round the products
+        jax.config.update("jax_default_matmul_precision", "highest")
+    program, knobs, batch = program_of(config, model), knobs_of(config, model), problem.batch
+    state = jax.device_get(jit_init(program)(knobs))
+
+    if case.members:
+        stacked = stack([{**state.variables, "params": params} for params in problem.params])
+        settings = config.preprocess.model_copy(update={"normalize": "none"})
+        forward, records = (
+            Forward(model, settings),
+            list(zip(batch["signal"], batch["meta"], strict=True)),
+        )
+        return lambda: forward(stacked, records, len(records))
+
+    on = placement(jax.devices() if problem.platform == "cpu" else jax.devices()[:1])
+    step, state = jit_step(program, on), put(state, on.replicated)
+
+    def train() -> None:
+        nonlocal state
+        state, _ = jax.block_until_ready(step(state, put(batch, on.by_batch), knobs))
+
+    return train
+
+
+def product(size: int, precision: str) -> Callable[[], object]:
+    matrix = jax.numpy.ones((size, size), precision)
+    square = jax.jit(lambda x: jax.numpy.matmul(x, x, precision="highest"))
+    return lambda: square(matrix).block_until_ready()
+
+
+def device_peak() -> int | None:
+    return (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")

@@ -1,0 +1,66 @@
+"""Each contender in a process of its own, so that it has its own allocator, threads and peak."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from typing import Any
+
+_TURN_S = 0.5
+
+_call: Callable[[], object]
+
+
+def _side(framework: str) -> Any:
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # a GPU is shared
+    return import_module("versus.ours" if framework == "ecgjax" else "versus.theirs")
+
+
+def _run(framework: str, name: str, *arguments: Any) -> Any:
+    return getattr(_side(framework), name)(*arguments)
+
+
+def _begin(framework: str, name: str, *arguments: Any) -> float:
+    global _call
+    _call = _run(framework, name, *arguments)
+    return _turn(0)
+
+
+def _turn(least_s: float) -> float:
+    start, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - start < least_s:
+        _call()
+        calls += 1
+    return (time.perf_counter() - start) / calls
+
+
+def _resident_peak() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (sys.platform == "darwin" or 1024)
+
+
+class Worker:
+    def __init__(self, framework: str) -> None:
+        self._framework = framework
+        self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+    def run(self, name: str, *arguments: Any) -> Any:
+        """A function of this framework's side."""
+        return self._pool.submit(_run, self._framework, name, *arguments).result()
+
+    def begin(self, name: str, *arguments: Any) -> float:
+        """Take up the call that this function makes. Gives the seconds of its first use."""
+        return self._pool.submit(_begin, self._framework, name, *arguments).result()
+
+    def turn(self) -> float:
+        """Seconds per call, over one call or half a second of them."""
+        return self._pool.submit(_turn, _TURN_S).result()
+
+    def peak_bytes(self) -> int:
+        return self.run("device_peak") or self._pool.submit(_resident_peak).result()
+
+    def close(self) -> None:
+        self._pool.shutdown()
