@@ -38,6 +38,10 @@ def small(name, **options):
     return create(name, 2, **(sizes | ({"frame": 1} if name == "lstm_v1" else {}) | options))
 
 
+# Presets that differ only in size are one model here.
+DISTINCT = list({small(name): name for name in reversed(names())}.values())[::-1]
+
+
 def batch_for(name):
     """Class 1 is louder, and higher."""
     rng, label = np.random.default_rng(0), np.arange(8) % 2
@@ -51,7 +55,7 @@ def start(model, batch):
     return partial(init_state, model, OPTIMIZER, batch["signal"].shape[1:], KEY)
 
 
-@pytest.mark.parametrize("name", names())
+@pytest.mark.parametrize("name", DISTINCT)
 def test_it_learns_and_answers_each_record_by_itself(name):
     model, batch = small(name), batch_for(name)
     state, step, losses = (
@@ -79,7 +83,7 @@ def test_it_learns_and_answers_each_record_by_itself(name):
     assert np.array_equal(older, together) == (not uses_meta)
 
 
-@pytest.mark.parametrize("name", names())
+@pytest.mark.parametrize("name", DISTINCT)
 def test_its_step_lowers_for_accelerators(name, monkeypatch):
     """With the convolutions that they would get, in bfloat16 and with rematerialisation."""
     monkeypatch.setattr(_conv, "on_cpu", lambda: False)

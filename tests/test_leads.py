@@ -106,7 +106,12 @@ def test_each_cell_is_a_run_trained_and_tested_without_its_leads(cli, grid, tmp_
         (model, erased) for model in ("dse_resnet", "block_resnet") for erased in ("", "V1 V2")
     ]
     assert len({(grid / row["run"] / "split.json").read_text() for row in rows}) == 1
-    assert len({(grid / row["run"] / "log.jsonl").read_text() for row in rows}) == 4
+    # At this size the models differ in one unit, which may be dead, so their logs may be equal.
+    logs = [(grid / row["run"] / "log.jsonl").read_text() for row in rows]
+    assert logs[0] != logs[1]
+    assert logs[2] != logs[3]
+    models = [read_json(grid / row["run"] / "run.json")["config"]["model"] for row in rows]
+    assert [model["detached_se"] for model in models] == [True, True, False, False]
     last = grid / rows[3]["run"]
     assert read_json(last / "run.json")["config"]["model"]["widths"] == [8, 8]
     cli("evaluate", last, "--out", tmp_path)

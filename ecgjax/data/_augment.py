@@ -62,8 +62,8 @@ def _sines(
 
     By sin(a + b) = sin a cos b + cos a sin b, a few coarse and fine angles give all the others.
 
-    >>> _sines(4, np.array([[0.25]]), np.array([[0.0]]), np.array([[2.0]])).round(5).tolist()
-    [[0.0, 2.0, 0.0, -2.0]]
+    >>> _sines(4, np.array([[0.25]]), np.array([[0.125]]), np.sqrt([[2]])).round(4).tolist()
+    [[1.0, 1.0, -1.0, -1.0]]
     """
     steps = np.arange(math.isqrt(samples) + 1)
     fine = frequency[:, :, None] * steps
