@@ -19,7 +19,7 @@ _DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], object]:
     torch.backends.cudnn.benchmark, torch.backends.cudnn.allow_tf32 = True, False
     if variant.keeps_memory and platform.libc_ver()[0] == "glibc":  # as our commands do
-        for parameter, value in ((-1, -1), (-2, 2**26), (-4, 0)):
+        for parameter, value in ((-1, -1), (-2, 2**26), (-3, 2**25)):
             ctypes.CDLL(None).mallopt(parameter, value)
     module, name = case.twin.split(".")
     twin = pkgutil.resolve_name(f"twins.{module}:{name}")

@@ -16,8 +16,9 @@ import joblib
 
 from ecgjax.config._schema import Train
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX = -1, -2, -4  # glibc's names for them
-_THREAD_HEAP_BYTES = 2**26
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # glibc's names for them
+# Larger blocks go back to the system: if kept, gigabytes of scratch space fragment the heap.
+_KEPT = {_TRIM_THRESHOLD: -1, _TOP_PAD: 2**26, _MMAP_THRESHOLD: 2**25}
 _COMPILED = "/jax/core/compile/backend_compile_duration"
 _LEAST_SHARE = 16  # examples on a device; with fewer, its products are too thin
 
@@ -28,7 +29,7 @@ def keep_freed_memory() -> None:
     if platform.libc_ver()[0] != "glibc":
         return
     libc = ctypes.CDLL(None)
-    for parameter, value in ((_TRIM_THRESHOLD, -1), (_TOP_PAD, _THREAD_HEAP_BYTES), (_MMAP_MAX, 0)):
+    for parameter, value in _KEPT.items():
         libc.mallopt(parameter, value)
 
     def return_the_compilers(event: str, *_: Any, **__: Any) -> None:
@@ -40,9 +41,6 @@ def keep_freed_memory() -> None:
 
 def tune_lone_process(devices: int = 1) -> None:
     """For a job of one process, before JAX starts. Accelerators are not affected."""
-    # Only the main thread's heap can keep a block as large as a step's scratch space.
-    if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
-        jax.config.update("jax_cpu_enable_async_dispatch", False)
     chosen = jax.config.values["jax_num_cpu_devices"] > 0
     if devices > 1 and not chosen and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with suppress(RuntimeError):  # JAX has started
