@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from typing import Any
 
-_TURN_S = 0.5
+_TURN_S = 1
 
 _call: Callable[[], object]
 
@@ -56,7 +56,7 @@ class Worker:
         return self._pool.submit(_begin, self._framework, name, *arguments).result()
 
     def turn(self) -> float:
-        """Seconds per call, over one call or half a second of them."""
+        """Seconds per call, over one call or a second of them."""
         return self._pool.submit(_turn, _TURN_S).result()
 
     def peak_bytes(self) -> int:
