@@ -9,7 +9,7 @@ from timing import alternate, machine
 
 from ecgjax.nn._conv import Algorithm, conv
 from ecgjax.nn._conv_cost import Layer, cheapest
-from ecgjax.training._cpu import keep_freed_memory, tune_lone_process
+from ecgjax.training._heap import keep_freed_memory, start_steps_inline
 
 ALGORITHMS = ("direct", "toeplitz", "spectral")
 # Each with its number of groups.
@@ -43,7 +43,7 @@ def milliseconds(layer: Layer, groups: int) -> list[float]:
 
 if __name__ == "__main__":
     keep_freed_memory()
-    tune_lone_process()
+    start_steps_inline()
     print(f"{machine()}; {jax.default_backend()}")
     print(f"{'':28}", *(f"{name:>9}" for name in ALGORITHMS), " a CPU's auto")
     for name, (layer, groups) in LAYERS.items():

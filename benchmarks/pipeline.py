@@ -11,7 +11,7 @@ from ecgjax.config._recipes import load_recipe
 from ecgjax.data import _batches
 from ecgjax.data._dataset import open_for_training
 from ecgjax.signal._preprocess import input_shape
-from ecgjax.training._cpu import keep_freed_memory
+from ecgjax.training._heap import keep_freed_memory
 
 AUGMENTED = ["augment.shift=500", "augment.noise=1", "augment.lead_gain=1.5"]
 RECIPES = {

@@ -29,7 +29,7 @@ def main() -> None:
     }
     state = jax.eval_shape(program.init, knobs)
     for devices in (jax.devices()[:1], jax.devices()):
-        lowered = jit_step(program, placement(devices)).lower(state, batch, knobs)
+        lowered = jit_step(program, placement(devices)).jitted.lower(state, batch, knobs)
         # It never runs, so its machine code need not be good.
         compiled = lowered.compile({"xla_backend_optimization_level": 0})
         per_device = {

@@ -13,9 +13,11 @@ from ecgjax.training._cpu import devices_for
 
 AFTER_TUNING = """
 import jax
-from ecgjax.training._cpu import tune_lone_process
-tune_lone_process(3)
-print(jax.device_count())
+from ecgjax.training._cpu import ask_for_devices
+from ecgjax.training._heap import start_steps_inline
+start_steps_inline()
+ask_for_devices(3)
+print(jax.device_count(), jax.config.values["jax_cpu_enable_async_dispatch"])
 """
 
 
@@ -39,8 +41,11 @@ def test_long_scans_get_devices_that_divide_the_batch(
     assert devices_for(create(name, 2), settings) == devices
 
 
-@pytest.mark.parametrize(("given", "devices"), [({}, 3), ({"JAX_NUM_CPU_DEVICES": "1"}, 1)])
-def test_the_users_own_number_of_devices_stands(given, devices):
-    env = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
+USERS_OWN = {"JAX_NUM_CPU_DEVICES": "1", "JAX_CPU_ENABLE_ASYNC_DISPATCH": "true"}
+
+
+@pytest.mark.parametrize(("given", "expected"), [({}, "3 False"), (USERS_OWN, "1 True")])
+def test_the_users_own_settings_stand(given, expected):
+    env = {name: value for name, value in os.environ.items() if name not in USERS_OWN}
     found = subprocess.check_output([sys.executable, "-c", AFTER_TUNING], env=env | given)
-    assert int(found) == devices
+    assert found.decode().strip() == expected

@@ -61,7 +61,7 @@ def test_chapman_rhythms_are_learnt(cli, real, tmp_path):
 
 def test_the_papers_recipe_at_full_size(cli, real, tmp_path):
     run, out, original = tmp_path / "run", tmp_path / "out", real / "formats/cpsc_original"
-    short = ["--set=train.steps=2", "--set=train.batch_size=2"]
+    short = sets("train.steps=2", "train.batch_size=2", "split.folds=0", "split.validation=0.05")
     result = cli("train", "cpsc2018_dse_resnet", *short, "--data", real / "cpsc2018", "--out", run)
     assert "split.test_first = 500 needs at least 1000 records and there are 120" in result.err
     assert [row["step"] for row in read_log(run)] == [1, 2, 2]

@@ -32,7 +32,7 @@ def test_the_step_lowers_for_accelerators(settings):
         "meta": jax.ShapeDtypeStruct((16, 2), "float32"),
         "label": jax.ShapeDtypeStruct((16,), "int32"),
     }
-    export = jax.export.export(jit_step(program, placement()), platforms=("tpu", "cuda"))
+    export = jax.export.export(jit_step(program, placement()).jitted, platforms=("tpu", "cuda"))
     exported = export(jax.eval_shape(program.init, knobs), batch, knobs)
     assert (exported.platforms, exported.nr_devices) == (("tpu", "cuda"), 2)
     convolutions = [line for line in exported.mlir_module().splitlines() if ".convolution" in line]
@@ -41,16 +41,17 @@ def test_the_step_lowers_for_accelerators(settings):
     assert all(line.count(wanted) == 3 for line in convolutions)
 
 
-@pytest.mark.parametrize("settings", VARIANTS)
-def test_eight_devices_share_the_work_and_gather_nothing(settings):
-    command = [sys.executable, ROOT / "benchmarks/sharding.py", *settings]
+@pytest.mark.parametrize(("settings", "blocks"), list(zip(VARIANTS, (10, 3, 3), strict=True)))
+def test_eight_devices_share_the_work_and_gather_nothing(settings, blocks):
+    widths = f"model.widths={[12 << (block // 2) for block in range(blocks)]}"
+    command = [sys.executable, ROOT / "benchmarks/sharding.py", *settings, widths]
     env = os.environ | {
         "JAX_NUM_CPU_DEVICES": "8",
         "XLA_FLAGS": "--xla_backend_optimization_level=0",
     }
     one, eight = map(json.loads, subprocess.check_output(command, env=env).splitlines())
     assert (one["devices"], eight["devices"]) == (1, 8)
-    # Two for each of the 21 batch norms, and one for the whole gradient.
-    assert eight["collectives"] == {"all-reduce": 2 * 21 + 1}
+    # Two for each batch norm, and one for the whole gradient.
+    assert eight["collectives"] == {"all-reduce": 2 * (2 * blocks + 1) + 1}
     assert eight["gflops"] <= 1.1 / 8 * one["gflops"]
     assert eight["scratch_mb"] < one["scratch_mb"] / 3

@@ -8,7 +8,7 @@ import numpy as np
 from models import flops
 
 from ecgjax.config._recipes import load_recipe
-from ecgjax.training import _cpu
+from ecgjax.training import _cpu, _heap
 from ecgjax.training._forward import Forward, stack
 from ecgjax.training._mesh import placement, put
 from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of
@@ -54,8 +54,9 @@ def pose(case: Case) -> Problem:
 
 def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], object]:
     config, model = _open(case, variant.precision)
-    _cpu.keep_freed_memory()
-    _cpu.tune_lone_process(_cpu.devices_for(model, config.train))
+    _heap.keep_freed_memory()
+    _heap.start_steps_inline()
+    _cpu.ask_for_devices(_cpu.devices_for(model, config.train))
     if variant.precision == "float32":  # accelerators would otherwise round the products
         jax.config.update("jax_default_matmul_precision", "highest")
     program, knobs, batch = program_of(config, model), knobs_of(config, model), problem.batch

@@ -120,7 +120,7 @@ class Slicer:
     def _fill(
         self, span: np.ndarray, start: int, augment: Callable[[np.ndarray], np.ndarray] | None
     ) -> Float32[np.ndarray, "length lead"]:
-        piece, (before, _) = cut(self._signal, start, len(span))
+        piece, before = cut(self._signal, start, len(span))
         if augment:  # which may mix the leads, and must not see the erased ones
             piece = augment(piece if self._live is None else piece * self._live)
         piece = piece if self._live is None else piece * self._live

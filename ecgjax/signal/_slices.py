@@ -41,8 +41,7 @@ def block_hop(samples: int, length: int, slices: int) -> int:
 
 def cut(
     signal: Float[np.ndarray, "time lead"], start: int, length: int
-) -> tuple[Float[np.ndarray, "kept lead"], tuple[int, int]]:
-    """The samples of a slice that lie inside the record, and the padding before and after them."""
+) -> tuple[Float[np.ndarray, "kept lead"], int]:
+    """The samples of a slice that lie inside the record, and the padding before them."""
     before = max(-start, 0)
-    inside = signal[start + before : start + length]
-    return inside, (before, length - before - len(inside))
+    return signal[start + before : start + length], before

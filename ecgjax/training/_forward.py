@@ -12,7 +12,7 @@ import numpy as np
 from ecgjax.config._schema import Preprocess
 from ecgjax.data._batches import ordered_batches
 from ecgjax.models._registry import without_dropout
-from ecgjax.training._cpu import arrived
+from ecgjax.training._heap import Reusing
 from ecgjax.training._mesh import placement, round_up
 from ecgjax.training._step import Variables
 
@@ -33,6 +33,7 @@ def _compile(model: nn.Module, mapping: Mapping, multilabel: bool) -> Any:
         logits: Any = model.apply(variables, signal, meta, train=False)
         return jax.nn.sigmoid(logits) if multilabel else jax.nn.softmax(logits)
 
+    @Reusing
     @jax.jit
     def member(index: int, stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
         return one(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
@@ -96,7 +97,7 @@ class Forward:
         # One batch stays in flight, so that the devices work while the next is cut.
         pending = []
         for batch in ordered_batches(records, self._settings, size):
-            inputs = arrived(jax.device_put((batch.signal, batch.meta), self._by_batch))
+            inputs = jax.device_put((batch.signal, batch.meta), self._by_batch)
             pending.append((self._members(stacked, *inputs), batch.owners))
             if len(pending) > 1:
                 collect(*pending.pop(0))

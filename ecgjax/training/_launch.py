@@ -15,7 +15,8 @@ import jax
 from ecgjax._errors import EcgjaxError, JobFailed, brief
 from ecgjax._progress import silence
 from ecgjax.training._compile_cache import compile_cache
-from ecgjax.training._cpu import keep_freed_memory, tune_lone_process
+from ecgjax.training._cpu import ask_for_devices
+from ecgjax.training._heap import keep_freed_memory, start_steps_inline
 from ecgjax.training._hosts import gather, is_first
 
 _HEARTBEAT_S = 30  # a host that is silent for this long ends the job
@@ -31,7 +32,8 @@ def job(
     cluster = cluster_options(coordinator, processes, process_id)
     keep_freed_memory()
     if cluster is None:
-        tune_lone_process(cpu_devices)
+        start_steps_inline()
+        ask_for_devices(cpu_devices)
     _join(cluster)
     with compile_cache(), ExitStack() as quiet:
         try:

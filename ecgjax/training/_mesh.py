@@ -7,8 +7,6 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ecgjax.training._cpu import arrived
-
 AXIS = "batch"
 
 
@@ -26,7 +24,7 @@ def placement(devices: Sequence[Any] | None = None) -> Placement:
 
 def put(tree: Any, sharding: NamedSharding) -> Any:
     """Onto the mesh, from what this host holds: its own rows, or all of a replicated array."""
-    return arrived(jax.make_array_from_process_local_data(sharding, tree))
+    return jax.make_array_from_process_local_data(sharding, tree)
 
 
 def round_up(count: int, multiple: int) -> int:

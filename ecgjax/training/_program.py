@@ -16,6 +16,7 @@ import optax
 from ecgjax.config._schema import Config
 from ecgjax.models._registry import without_dropout
 from ecgjax.nn._mode import Mode
+from ecgjax.training._heap import Reusing
 from ecgjax.training._mesh import AXIS, Placement
 from ecgjax.training._optimizer import make_optimizer
 from ecgjax.training._run import example_shape
@@ -93,7 +94,7 @@ def jit_init(program: Program) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def jit_step(program: Program, on: Placement) -> Any:
+def jit_step(program: Program, on: Placement) -> Reusing:
     """It consumes the state that it is given.
 
     Each device runs the step on its own rows, as under `pmap`. Left to itself, the partitioner
@@ -109,9 +110,10 @@ def jit_step(program: Program, on: Placement) -> Any:
             out_specs=whole,
             check_vma=False,
         )
-    return jax.jit(
+    jitted = jax.jit(
         step,
         in_shardings=(on.replicated, on.by_batch, on.replicated),
         out_shardings=on.replicated,
         donate_argnums=0,
     )
+    return Reusing(jitted)
