@@ -11,9 +11,11 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 from ecgjax._errors import EcgjaxError, brief
+
+_MOST_TEXT = 2**30  # bytes of a header, table or recipe
 
 
 def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> str:
@@ -23,6 +25,8 @@ def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> s
     UTF-8, reads it in `code_page`.
     """
     try:
+        if path.stat().st_size > _MOST_TEXT:
+            raise EcgjaxError(f"{path}: is over the limit of 1 GiB for its kind; check the path")
         data = path.read_bytes()
     except OSError as error:
         raise EcgjaxError(f"{path}: cannot be read ({brief(error)}); check the path") from None
@@ -36,11 +40,24 @@ def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> s
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def read_start(path: Path) -> str:
+def open_text(path: Path) -> TextIO:
+    """For a long file of numbers, whose start has all the text that there is."""
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    encoding = _encoding(start)
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(start)
+    except UnicodeError:
+        if encoding == "utf-8-sig":
+            encoding = _legacy_encoding(start) or "latin-1"
+    return path.open(encoding=encoding, errors="replace")
+
+
+def read_start(path: Path, size: int = 400) -> str:
     """Enough of a file's text to tell its format by; nothing if it cannot be read."""
     try:
         with path.open("rb") as file:
-            data = file.read(400)
+            data = file.read(size)
     except OSError:
         return ""
     return data.decode(_encoding(data), errors="replace").replace("\r", "\n")
@@ -51,8 +68,9 @@ def _encoding(data: bytes) -> str:
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    if b"\0" in data[:2]:
-        return "utf-16-le" if data[0] else "utf-16-be"
+    even, odd = (data[first:400:2].count(0) for first in (0, 1))  # half of each ASCII character
+    if max(even, odd) > min(len(data), 400) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8-sig"
 
 

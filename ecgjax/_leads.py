@@ -1,6 +1,7 @@
 """Lead names."""
 
 import re
+import unicodedata
 
 STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
 LIMB_LEADS = STANDARD_LEADS[:6]
@@ -12,15 +13,29 @@ LEAD_SETS = {
     "2 leads": ("I", "II"),
 }
 
+# Each as a sum of I and II: Einthoven's law and Goldberger's equations.
+FROM_I_AND_II = {
+    "I": (1.0, 0.0),
+    "II": (0.0, 1.0),
+    "III": (-1.0, 1.0),
+    "aVR": (-0.5, -0.5),
+    "aVL": (1.0, -0.5),
+    "aVF": (-0.5, 1.0),
+}
+
 _SPELLINGS = {name.upper(): name for name in (*STANDARD_LEADS, "MLII")}
-_SPELLINGS |= {"DI": "I", "DII": "II", "DIII": "III"}
+_SPELLINGS |= {f"D{name.upper()}": name for name in STANDARD_LEADS}
+_WORDS = re.compile(
+    r"MDC|E[CK]G|LEAD|ABLEITUNG|D[EÉ]RIVA[A-ZÓÇÃ]*?(ON|ÓN|ONE|ÃO)|导联|誘導|[\s_:.-]"
+)
 
 
 def canonical_lead(name: str) -> str:
     """The usual spelling of a lead's name. Names we do not know are kept.
 
-    >>> [canonical_lead(name) for name in ("AVR", "Lead II", "v1", "noise1")]
-    ['aVR', 'II', 'V1', 'noise1']
+    >>> [canonical_lead(name) for name in ("AVR", "Lead II", "v1", "DIII", "-aVR", "noise1")]
+    ['aVR', 'II', 'V1', 'III', '-aVR', 'noise1']
     """
-    bare = re.sub(r"^(ECG|EKG)?(LEAD)?", "", re.sub(r"[\s_:-]", "", name.upper()))
-    return _SPELLINGS.get(bare, name.strip())
+    plain = unicodedata.normalize("NFKC", name).upper().strip()
+    is_inverted = re.search(r"(^|\s)-\w", plain)
+    return name.strip() if is_inverted else _SPELLINGS.get(_WORDS.sub("", plain), name.strip())

@@ -92,7 +92,7 @@ def test_a_plateau_needs_a_figure_to_watch():
     [
         ('extends = "r.toml"', "extends itself"),
         ("seed = = 1", "line 1"),
-        ("\n# né", "line 2 is not UTF-8"),
+        ("\nextends = 'né'", "line 2 is not UTF-8"),
         ("", "'data' is missing"),
     ],
 )

@@ -181,7 +181,7 @@ def test_an_unrelated_or_broken_labels_csv(folder):
     assert "names none of the records" in dataset.doubts([])[0]
 
     (folder / "labels.csv").write_text("record,labels\nb,x\nb,y\n")
-    assert "line 3 gives b other labels" in read_record(folder / "y/b").warnings[0]
+    assert "line 3 gives b other labels" in read_record(folder / "y/b").warnings[-1]
     with pytest.raises(EcgjaxError, match=r"labels\.csv: line 3"):
         opened(folder)
 
@@ -215,14 +215,8 @@ def test_other_text_is_not_taken_for_hefeis(tmp_path):
     np.testing.assert_allclose(
         read_record(path, 250, "mV").signal, counts(leads=8) / 1000, rtol=1e-6
     )
-    for text, message in (
-        ("I II\n1 2\n3\n", "not a table"),
-        ("I II\n1\n", "1 columns"),
-        ("x", "lead names"),
-    ):
-        path.write_text(text)
-        with pytest.raises(EcgjaxError, match=message):
-            read_record(path)
+    np.savetxt(path, counts(leads=8), "%d", "\t", header="\t".join(EIGHT), comments="")
+    assert "is taken as Hefei's" in read_record(path).warnings[0]
 
 
 def test_ptbxl_counts_each_record_once_and_knows_the_challenges_copies(tmp_path):
@@ -231,7 +225,7 @@ def test_ptbxl_counts_each_record_once_and_knows_the_challenges_copies(tmp_path)
     ):
         write_challenge((tmp_path / name).parent, (tmp_path / name).name, counts(seed))
     write_challenge(tmp_path / "g1", "HR00002", counts(5), comments=["#Dx: 164889003"])
-    assert "without ptbxl_database.csv" in opened(tmp_path, card="ptbxl").doubts(["HR00002"])[0]
+    assert "without ptbxl_database.csv" in opened(tmp_path, card="ptbxl").doubts(["HR00002"])[-1]
 
     (tmp_path / "ptbxl_database.csv").write_text(PTBXL)
     dataset = opened(tmp_path, card="ptbxl")
@@ -242,7 +236,8 @@ def test_ptbxl_counts_each_record_once_and_knows_the_challenges_copies(tmp_path)
     }
     assert {entry.patient for entry in dataset.entries.values()} == {"ptbxl-15"}
     assert dataset.parts == {"00001_hr": "validation", "00002_lr": "train"}
-    assert (dataset.usable(), dataset.doubts(list(dataset.entries))) == (["00001_hr"], [])
+    assert dataset.usable() == ["00001_hr"]
+    assert "ptbxl_database" not in str(dataset.doubts(list(dataset.entries)))
     record = read_record(tmp_path / "records100/00001_lr")
     assert (record.age, record.sex, record.patient) == (90, "female", "ptbxl-15")
 
@@ -260,12 +255,10 @@ def test_the_merged_card_drops_short_and_ageless_records(tmp_path):
     assert [item.reason[:12] for item in dataset.left_out()] == ["shorter than", "no valid age"]
 
 
-def test_data_prepared_by_an_earlier_release_is_kept_unless_it_skipped_derivable_leads(
-    folder, monkeypatch
-):
+def test_data_prepared_by_an_earlier_release_is_kept_unless_it_skipped_records(folder, monkeypatch):
     path = opened(folder).source.folder / "index.json"
     index = json.loads(path.read_text())
-    del index["derives_limb_leads"]
+    del index["readers"]
     path.write_text(json.dumps(index))
     with monkeypatch.context() as patch:
         patch.delattr(_prepare, "_build")

@@ -71,20 +71,20 @@ def run(arguments: Sequence[str]) -> int:
     return code
 
 
-def _hush_orbax() -> None:
-    """Its threads print tracebacks of the faults that we then report in one line."""
+def _hush_libraries() -> None:
+    """Orbax's threads, and pydicom, log the faults that we then report in one line."""
 
     def unraisable(event: "sys.UnraisableHookArgs") -> None:
         if str(event.exc_value) != "Event loop is closed":
             sys.__unraisablehook__(event)
 
     sys.unraisablehook = unraisable
-    for library in ("absl", "asyncio"):
+    for library in ("absl", "asyncio", "pydicom"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    _hush_orbax()
+    _hush_libraries()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may be outside its encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -45,7 +45,9 @@ Trial = Annotated[
 OnlyList = Annotated[bool, typer.Option("--list", help="Print the trials and stop.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Rate = Annotated[float | None, typer.Option(help="Samples per second.", rich_help_panel=_UNSTATED)]
-Units = Annotated[str | None, typer.Option(help="V, mV or uV.", rich_help_panel=_UNSTATED)]
+Units = Annotated[
+    str | None, typer.Option(help="V, mV, uV, or a count's size: 4.88uV", rich_help_panel=_UNSTATED)
+]
 Leads = Annotated[
     str | None,
     typer.Option(help="Names in the file's order: I,II,V1", rich_help_panel=_UNSTATED),

@@ -59,10 +59,14 @@ def _find(kind: Kind, name: str, beside: Path) -> Path:
 
 
 def _read_toml(path: Path) -> Table:
+    """In a code page that we cannot tell, comments are harmless, but values would be guesses."""
     try:
-        return tomllib.loads(read_text(path))
+        table = tomllib.loads(text := read_text(path, legacy=True, code_page="ascii"))
     except tomllib.TOMLDecodeError as error:
         raise EcgjaxError(f"{path}: not valid TOML: {error}; correct that line") from None
+    if "\ufffd" in text and "\ufffd" in str(table):
+        read_text(path)  # which names the line
+    return table
 
 
 def _read_card(path: Path, children: tuple[Path, ...]) -> Table:

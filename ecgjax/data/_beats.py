@@ -14,7 +14,7 @@ from ecgjax.data._dataset import Dataset
 from ecgjax.data._entries import Skipped
 from ecgjax.data._labels import NO_CLASS
 from ecgjax.io._annotations import BEAT_SYMBOLS, read_annotations
-from ecgjax.io._wfdb import read_rate
+from ecgjax.io._read import read_rate
 from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._context import all_in_context, level
 
@@ -67,9 +67,7 @@ class BeatSet:
         dataset, settings, card = self.dataset, self.settings, self.dataset.card
         file, length = dataset.files[name], dataset.entries[name].samples
         found = read_annotations(file, card.annotations)
-        fs = read_rate(file, dataset.hints) if file.suffix.lower() == ".hea" else found.fs
-        if not fs:
-            raise EcgjaxError(f"{file}: its annotations state no rate; save the record as WFDB")
+        fs = read_rate(file, dataset.hints)
         first, last = settings.drop_annotations
         kept = slice(first, max(len(found.samples) - last, 0))
         times_s, symbols = found.samples[kept] / (found.fs or fs), found.symbols[kept]

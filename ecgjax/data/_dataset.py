@@ -1,6 +1,7 @@
 """Prepared records together with their classes."""
 
 import dataclasses
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -66,7 +67,7 @@ class Dataset:
         records = defaultdict(list)
         for name in names:
             for warning in self.entries[name].warnings:
-                records[warning.split(" in ")[0]].append(name)
+                records[re.split(" in |: ", warning)[0]].append(name)
         return [*self.warnings, *(f"{text}: {some(hit)}" for text, hit in records.items())]
 
 

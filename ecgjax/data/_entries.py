@@ -13,8 +13,6 @@ from ecgjax.io._read import read_file
 from ecgjax.io._record import Record
 from ecgjax.signal._preprocess import condition, lead_warnings
 
-_PLAUSIBLE_MV = (0.02, 100)  # of the liveliest lead, peak to peak
-
 
 @dataclass(frozen=True, slots=True)
 class Entry:
@@ -44,9 +42,6 @@ def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Out
         signal = condition(record, settings)
     except EcgjaxError as error:
         return Skipped(name, printable(str(naming(path, error))))
-    warnings = [*record.warnings, *lead_warnings(record, settings)]
-    if not _PLAUSIBLE_MV[0] <= np.ptp(signal, axis=0).max() <= _PLAUSIBLE_MV[1]:
-        warnings.append("the amplitude is implausible for mV")
     entry = Entry(
         id=name,
         samples=len(signal),
@@ -56,7 +51,7 @@ def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Out
         patient=record.patient,
         fingerprint=fingerprint(record),
         simulated=record.simulated,
-        warnings=tuple(warnings),
+        warnings=(*record.warnings, *lead_warnings(record, settings)),
     )
     return entry, signal
 

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable
+from ecgjax.io._formats import NAMES, is_record
 from ecgjax.io._header import read_header
-from ecgjax.io._hefei import is_hefei_record
 from ecgjax.io._lookup import is_table
 from ecgjax.io._ptbxl import NATIVE_NAME
-from ecgjax.io._table import SUFFIXES
+from ecgjax.io._table import MAIN_SUFFIXES
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,7 @@ def list_records(paths: Sequence[Path]) -> Listing:
         folders, _by_id(_without_coarse_twins(found)), tuple(tables), stamp.hexdigest()
     )
     if not found:
-        raise EcgjaxError(
-            f"{listing}: no usable records; expected WFDB (.hea), CPSC2018 (.mat) or Hefei (.txt) "
-            "files"
-        )
+        raise EcgjaxError(f"{listing}: no usable records; expected {NAMES} files")
     return listing
 
 
@@ -80,14 +77,17 @@ def _stamp(file: Path) -> bytes:
 
 
 def _records_among(files: list[Path]) -> list[Path]:
-    """Headers, and signal files that no header claims: those are read alone or reported."""
-    known = [file for file in files if file.suffix.lower() in SUFFIXES]
-    headers = [file for file in known if file.suffix.lower() == ".hea"]
+    """Headers, and files that no header claims. A copy in another format is not counted twice."""
+    headers = [file for file in files if file.suffix.lower() == ".hea"]
     stems = {header.stem for header in headers}
-    alone = [file for file in known if file.stem not in stems]
-    alone = [file for file in alone if file.suffix.lower() != ".txt" or is_hefei_record(file)]
-    claimed = {name for header in headers for name in _signal_files(header)} if alone else set()
-    return headers + [file for file in alone if file.name not in claimed]
+    alone = [f for f in files if f.stem not in stems and not is_table(f) and is_record(f)]
+    main = {file.stem for file in alone if file.suffix.lower() in MAIN_SUFFIXES}
+    alone = [f for f in alone if f.suffix.lower() in MAIN_SUFFIXES or f.stem not in main]
+    # Only a multi-segment header has no signal file of its own name.
+    paired = {file.stem for file in files if file.suffix.lower() in (".dat", ".mat")}
+    claiming = [header for header in headers if alone or header.stem not in paired]
+    claimed = {name for header in claiming for name in _claimed_by(header)}
+    return [file for file in (*headers, *alone) if file.name not in claimed]
 
 
 def _without_coarse_twins(records: list[Path]) -> list[Path]:
@@ -100,11 +100,13 @@ def _without_coarse_twins(records: list[Path]) -> list[Path]:
     return [path for path in records if not (path.stem.endswith("_lr") and path.stem[:-3] in fine)]
 
 
-def _signal_files(header: Path) -> list[str]:
+def _claimed_by(path: Path) -> set[str]:
     try:
-        return [channel.file for channel in read_header(header).channels]
+        header = read_header(path)
     except EcgjaxError:
-        return []  # reported when the record is read
+        return set()  # reported when the record is read
+    names = {c.file for c in header.channels} | {f"{part.name}.hea" for part in header.segments}
+    return names - {path.name}
 
 
 def _by_id(paths: list[Path]) -> dict[str, Path]:

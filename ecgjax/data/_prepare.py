@@ -20,6 +20,7 @@ from ecgjax.data._source import SHARD, Source, write_source
 
 # Raise this when the stored form changes, or what reading and conditioning give.
 FORMAT_VERSION = 1
+_READERS = 2  # raise this when files that were skipped can be read
 _PARALLEL_FROM = 200  # records; for fewer, starting workers costs more than it saves
 _IN_FLIGHT_PER_WORKER = 32
 
@@ -30,7 +31,7 @@ class _Index(BaseModel):
     shard_bytes: int
     entries: list[Entry]  # in the source's order
     skipped: list[Skipped]
-    derives_limb_leads: bool = False  # if not, it skipped records that can now be read
+    readers: int = 0
 
 
 class Prepared:
@@ -71,8 +72,7 @@ def _open(folder: Path, listing: Listing) -> Prepared | None:
         if (index.stamp, index.shard_bytes) != (listing.stamp, (folder / SHARD).stat().st_size):
             return None
         held = {entry.id for entry in index.entries} | {item.record for item in index.skipped}
-        lacked_leads = any("missing (it has" in item.reason for item in index.skipped)
-        if held != listing.records.keys() or (lacked_leads and not index.derives_limb_leads):
+        if held != listing.records.keys() or (index.skipped and index.readers < _READERS):
             return None
         return Prepared(folder, index)
     except Exception:  # whatever is wrong with a cache, the remedy is to build it again
@@ -104,7 +104,7 @@ def _build(folder: Path, listing: Listing, settings: Preprocess, hints: Hints) -
         shard_bytes=(folder / SHARD).stat().st_size,
         entries=entries,
         skipped=skipped,
-        derives_limb_leads=True,
+        readers=_READERS,
     )
     write_text(folder / "index.json", index.model_dump_json())  # last: it marks the source complete
     return index

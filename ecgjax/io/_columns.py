@@ -31,10 +31,14 @@ def flag(text: str) -> bool | None:
     return _FLAGS.get(whole(text).lower())
 
 
+def names_records(titles: Sequence[str]) -> bool:
+    return len(titles) > 1 and any(map(_RECORD.fullmatch, titles))
+
+
 def find_columns(lines: list[Line], cpsc_numbers: bool) -> tuple[list[Line], Columns]:
     """The lines below any title and header, and what their columns are."""
     for position, (_, head) in enumerate(lines):
-        if len(head) > 1 and any(map(_RECORD.fullmatch, head)):
+        if names_records(head):
             body = [line for line in lines[position + 1 :] if line[1] != head]
             return body, _by_title(head, body, cpsc_numbers)
     return lines, Columns(0, range(1, max((len(cells) for _, cells in lines), default=0)))

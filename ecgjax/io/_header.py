@@ -3,9 +3,11 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import read_text
+from ecgjax.io._limits import check_shape
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # Whatever follows the length is a start time, in one of several forms, which we do not use.
@@ -22,7 +24,9 @@ _SIGNAL_LINE = re.compile(
     r"(?P<block> \d+)?)?)?)?)?(?: (?P<name>(?(block).+|[^-+\d].*)))?)?",
     re.IGNORECASE,
 )
+_SEGMENT_LINE = re.compile(r"(?P<name>\S+) (?P<length>\d+)")
 _DEFAULT_GAIN = 200.0
+_LONGEST_LINE = 2000
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,18 @@ class Channel:
     name: str | None
 
 
+class Segment(NamedTuple):
+    name: str  # "~" for a gap
+    length: int
+
+
 @dataclass(frozen=True)
 class Header:
     fs: float | None
     length: int | None
     channels: tuple[Channel, ...]
     comments: tuple[str, ...]
+    segments: tuple[Segment, ...] = ()  # in place of channels
 
     def comment(self, key: str) -> str | None:
         """The value of the first comment of the form `key: value`."""
@@ -58,39 +68,50 @@ def read_header(path: Path) -> Header:
         raise EcgjaxError("the header is empty; copy it again")
 
     record = _match(_RECORD_LINE, *numbered[0], "record")
+    fs, length = float(record["fs"]) if record["fs"] else None, int(record["length"] or 0) or None
     if "/" in record["name"]:
-        raise EcgjaxError("multi-segment records are not supported; read each segment's header")
+        listed = [_match(_SEGMENT_LINE, *line, "segment") for line in numbered[1:]]
+        if not listed or record["name"].partition("/")[2] != str(len(listed)):
+            raise EcgjaxError(
+                f"the header announces {record['name']} and lists {len(listed)} segments; "
+                "correct it or copy it again"
+            )
+        segments = (Segment(_beside(line["name"]), int(line["length"])) for line in listed)
+        return Header(fs, length, (), comments, tuple(segments))
+    check_shape(0, len(numbered) - 1)
     channels = tuple(_channel(_match(_SIGNAL_LINE, *line, "signal")) for line in numbered[1:])
     if not channels or len(channels) != int(record["count"]):
         raise EcgjaxError(
             f"the header announces {record['count']} signals and describes {len(channels)}; "
             "correct it or copy it again"
         )
-    fs = float(record["fs"]) if record["fs"] else None
-    return Header(fs, int(record["length"] or 0) or None, channels, comments)
+    return Header(fs, length, channels, comments)
 
 
 def _match(pattern: re.Pattern[str], number: int, line: str, kind: str) -> re.Match[str]:
-    if match := pattern.fullmatch(line):
+    if len(line) <= _LONGEST_LINE and (match := pattern.fullmatch(line)):
         return match
     raise EcgjaxError(
         f"line {number} is not a WFDB {kind} line: {line[:60]!r}; correct it or copy it again"
     )
 
 
-def _channel(line: re.Match[str]) -> Channel:
-    if re.search(r"[/\\]", line["file"]):
+def _beside(name: str) -> str:
+    if re.search(r"[/\\]", name):
         raise EcgjaxError(
-            f"the header names {line['file']!r}, outside its folder; keep the signal file beside it"
+            f"the header names {name!r}, outside its folder; keep the record's files together"
         )
+    return name
 
+
+def _channel(line: re.Match[str]) -> Channel:
     def count(field: str, default: int) -> int:
         text = (line[field] or "nan").lower()
         return default if text == "nan" else int(text.split(".")[0])
 
     zero = count("zero", 0)
     return Channel(
-        file=line["file"],
+        file=_beside(line["file"]),
         storage=line["storage"],
         gain=float(line["gain"] or 0) or _DEFAULT_GAIN,
         baseline=count("baseline", zero),

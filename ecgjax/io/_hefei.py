@@ -5,53 +5,31 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, brief
+from ecgjax._errors import EcgjaxError
 from ecgjax._files import read_start, read_text
-from ecgjax._leads import STANDARD_LEADS, canonical_lead
+from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._schema import Hints
-from ecgjax.io._record import Record, millivolts_per, parse_age, parse_sex
+from ecgjax.io._record import parse_age, parse_sex
+from ecgjax.io._signals import Stored
 from ecgjax.io._table import Row, Table, record_key
 
-_LEADS = {"I", "II", "V1", "V2", "V3", "V4", "V5", "V6"}
-_MV_PER_COUNT = 4.88e-3
-
-
-def _lead_names(line: str) -> list[str]:
-    names = [canonical_lead(name) for name in line.split()]
-    return names if set(names) <= set(STANDARD_LEADS) else []
-
-
-def is_hefei_record(path: Path) -> bool:
-    """Tells a record from the notes and tables that also end in .txt."""
-    return bool(_lead_names(read_start(path).strip().partition("\n")[0]))
+_LEADS = ["I", "II", "V1", "V2", "V3", "V4", "V5", "V6"]
 
 
 def is_hefei_table(path: Path) -> bool:
     return bool(re.match(r"\s*[^\s,;]+\.txt\t", read_start(path)))
 
 
-def read_hefei(path: Path, hints: Hints) -> Record:
-    """Whole numbers for Hefei's eight leads imply 500 Hz and 4.88 µV each, but hints prevail."""
-    head, *lines = read_text(path, legacy=True).strip().split("\n")
-    if not (leads := _lead_names(head)):
-        raise EcgjaxError("does not start with a line of lead names, such as 'I II V1'; add one")
-    if hints.leads and list(hints.leads) != leads:
-        raise EcgjaxError(f"names the leads {', '.join(leads)}, unlike --leads; drop the flag")
-    if not lines:
-        raise EcgjaxError("has no samples; copy it again")
-    try:
-        samples = np.loadtxt(lines, ndmin=2, comments=None)
-    except ValueError as error:
-        raise EcgjaxError(f"is not a table of numbers ({brief(error)}); copy it again") from None
-    if samples.shape[1] != len(leads):
-        raise EcgjaxError(f"has {samples.shape[1]} columns for {len(leads)} leads; correct line 1")
-
-    own = samples[:, [lead in _LEADS for lead in leads]]
-    as_published = set(leads) >= _LEADS and np.array_equal(own, own.round(), equal_nan=True)
-    if not as_published and not (hints.fs and hints.units):
-        raise EcgjaxError("is not whole numbers for Hefei's eight leads; give --fs and --units")
-    scale = millivolts_per(hints.units or "") or _MV_PER_COUNT
-    return Record(samples * scale, hints.fs or 500, leads, name=path.stem)
+def assume_hefei(stored: Stored, table: np.ndarray, has_spaces: bool, hints: Hints) -> None:
+    """Whole numbers for Hefei's eight leads imply 500 Hz and 4.88 µV each."""
+    names = [channel.name for channel in stored.channels if not channel.units]
+    if len(names) != table.shape[1] or not set(_LEADS) <= set(names) <= set(STANDARD_LEADS):
+        return
+    own = table[:, [name in _LEADS for name in names]]
+    if np.array_equal(own, own.round(), equal_nan=True):
+        stored.usual = Hints(fs=500, units="4.88uV")
+        if (names != _LEADS or not has_spaces) and not (hints.fs and hints.units):
+            stored.warnings.append("is taken as Hefei's (500 Hz, 4.88 µV); confirm with flags")
 
 
 def read_hefei_table(path: Path) -> Table:

@@ -1,17 +1,24 @@
 """The one way in: a path to a Record."""
 
+import dataclasses
 import os
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ecgjax._errors import EcgjaxError, brief, naming
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, brief, naming, some
 from ecgjax.config._schema import Hints, validate
-from ecgjax.io._cpsc import read_cpsc
-from ecgjax.io._hefei import read_hefei
+from ecgjax.io._doubts import signal_doubts
+from ecgjax.io._formats import open_signals
+from ecgjax.io._header import read_header
+from ecgjax.io._limits import check_shape
 from ecgjax.io._lookup import with_table_facts
 from ecgjax.io._record import Record, millivolts_per
-from ecgjax.io._wfdb import read_wfdb
+from ecgjax.io._signals import Signals
+from ecgjax.io._table import SUFFIXES
 
 
 def read_record(
@@ -20,14 +27,14 @@ def read_record(
     units: str | None = None,
     leads: Sequence[str] | str | None = None,
 ) -> Record:
-    """Read a WFDB record (by either file's name, or without a suffix), a CPSC2018 `.mat` or a
-    Hefei `.txt`.
+    """Read a WFDB, MATLAB, NumPy, CSV or text, EDF, GE MUSE XML or DICOM file.
 
     `fs`, `units` and `leads` are for files that do not state them. A label table in or above its
-    folder adds labels, age, sex and patient. docs/data.md describes the formats and tables.
+    folder adds labels, age, sex and patient. Whatever is doubtful is in the record's `warnings`.
+    docs/formats.md describes the formats.
 
     Raises:
-        EcgjaxError: the file is missing or damaged, or contradicts an argument.
+        EcgjaxError: the file is missing, damaged or too large, or needs or contradicts an argument.
 
     >>> import tempfile, numpy as np, wfdb
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -44,47 +51,76 @@ def read_record(
 
 def make_hints(fs: float | None, units: str | None, leads: Sequence[str] | str | None) -> Hints:
     if units is not None and not millivolts_per(units):
-        raise EcgjaxError(f"units '{units}' are not a voltage; give V, mV or uV")
+        raise EcgjaxError(
+            f"units '{units}' are not a voltage; give V, mV or uV, or a count's size: 4.88uV"
+        )
     names = leads.split(",") if isinstance(leads, str) else leads
     return validate(Hints, {"fs": fs, "units": units, "leads": names}, "arguments")
 
 
 def read_file(path: Path, hints: Hints) -> Record:
-    """A header or a headerless file, with the labels that it holds itself."""
+    """With the labels that it holds itself."""
     with naming_faults(path):
-        match path.suffix.lower():
-            case ".hea":
-                return read_wfdb(path, hints)
-            case ".mat":
-                return read_cpsc(path, hints)
-            case ".txt":
-                return read_hefei(path, hints)
-            case ".dat":
-                raise EcgjaxError(f"has no header; put {path.stem}.hea beside it")
-        raise EcgjaxError(
-            "is not in a format that we read; give a WFDB record, a CPSC2018 .mat or a Hefei .txt"
-        )
+        signals = open_signals(path, hints)
+        record = signals.record(signals.read_all())
+        check_shape(len(record.signal), len(record.leads), record.fs)
+        doubts = [*checksum_doubts(signals), *signal_doubts(record.signal, record.leads)]
+        return dataclasses.replace(record, warnings=[*record.warnings, *doubts])
+
+
+def read_rate(path: Path, hints: Hints) -> float:
+    with naming_faults(path):
+        return open_signals(path, hints).fs
+
+
+def checksum_doubts(signals: Signals) -> list[str]:
+    altered = signals.altered()
+    return [f"samples do not match the header's checksum in {some(altered)}"] if altered else []
 
 
 @contextmanager
 def naming_faults(path: Path) -> Iterator[None]:
     try:
-        yield
+        # The libraries warn of fields that we do not use, and of faults that we report ourselves.
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            yield
     except EcgjaxError as error:
         raise naming(path, error) from None
-    except (OSError, OverflowError) as error:
+    except MemoryError:
+        raise EcgjaxError(f"{path}: does not fit the memory; cut it into several records") from None
+    except OSError as error:
         raise EcgjaxError(f"{path}: cannot be read ({brief(error)}); copy it again") from None
+    except Exception as error:  # each format's library has its own kinds, and lets others through
+        raise EcgjaxError(
+            f"{path}: is damaged or cut short ({brief(error)}); copy it again"
+        ) from error
 
 
 def locate(path: Path) -> Path:
+    """A signal file stands for its header, and a bare name for the file with a suffix."""
     suffix = path.suffix.lower()
-    if suffix == ".hea" and path.is_file():
-        return path
     base = path.with_suffix("") if suffix in (".mat", ".dat") else path
-    for candidate in (Path(f"{base}.hea"), Path(f"{base}.HEA"), path, Path(f"{path}.mat")):
-        if candidate.is_file():
-            return candidate
-    cause = (
-        "is a folder; name one record in it" if path.is_dir() else "no such file; check the path"
-    )
-    raise EcgjaxError(f"{path}: {cause}")
+    headers = [] if suffix == ".hea" else [Path(f"{base}.hea"), Path(f"{base}.HEA")]
+    with suppress(OSError):  # such as a name that is too long
+        for candidate in (
+            *(h for h in headers if _describes(h, path)),
+            path,
+            *(Path(f"{path}{end}") for end in SUFFIXES),
+        ):
+            if candidate.is_file():
+                return candidate
+        if path.is_dir():
+            raise EcgjaxError(f"{path}: is a folder; name one record in it")
+    raise EcgjaxError(f"{path}: no such file; check the path")
+
+
+def _describes(header: Path, path: Path) -> bool:
+    """A.mat beside A.hea and A.dat is a file of its own."""
+    if path.suffix.lower() != ".mat" or not (header.is_file() and path.is_file()):
+        return True
+    try:
+        return any(
+            channel.file.lower().endswith(".mat") for channel in read_header(header).channels
+        )
+    except EcgjaxError:
+        return True  # reported when it is read

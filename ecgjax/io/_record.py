@@ -1,6 +1,7 @@
 """One recording in memory, and the facts that every reader settles the same way."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ _TO_MILLIVOLTS = {
     "mv": 1.0, "millivolt": 1.0,
     "uv": 1e-3, "\N{GREEK SMALL LETTER MU}v": 1e-3, "microvolt": 1e-3,
     "nv": 1e-6,
+    "毫伏": 1.0, "微伏": 1e-3,
 }  # fmt: skip
 # The numbers are PTB-XL's.
 _SEXES = {
@@ -104,5 +106,12 @@ def parse_age(value: object) -> float | None:
 
 
 def millivolts_per(units: str) -> float | None:
-    """The size of a unit, or None if it is not a voltage."""
-    return _TO_MILLIVOLTS.get(units.strip().casefold().removesuffix("s"))
+    """The size of a unit, or None if it is not a voltage.
+
+    >>> millivolts_per("MICROVOLTS"), millivolts_per("5 uV"), millivolts_per("mmHg")
+    (0.001, 0.005, None)
+    """
+    name = units.strip().casefold().removesuffix("s")
+    if multiple := re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?(\D+)", name):
+        return float(multiple[1]) * _TO_MILLIVOLTS.get(multiple[2], 0) or None
+    return _TO_MILLIVOLTS.get(name)

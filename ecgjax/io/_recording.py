@@ -7,18 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, some, suggest
+from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._leads import canonical_lead
 from ecgjax.config._schema import Hints
-from ecgjax.io._header import read_header
-from ecgjax.io._read import locate, naming_faults, read_file
-from ecgjax.io._wfdb import ALTERED, WfdbSignals
+from ecgjax.io._doubts import signal_doubts
+from ecgjax.io._formats import open_signals
+from ecgjax.io._read import checksum_doubts, locate, naming_faults
 
 _CHUNK = 2**20  # samples of all leads together
+_CHECKED = 2**15  # samples at the start
 
 
 class Recording:
-    """WFDB `.dat` files stay on disk. Other formats are read whole.
+    """WFDB `.dat`, EDF and `.npy` files stay on disk. Other formats are read whole.
 
     Attributes:
         start: a Record of the first samples, for its rate, leads and patient.
@@ -28,21 +29,16 @@ class Recording:
 
     def __init__(self, path: str | os.PathLike[str], hints: Hints) -> None:
         self.path = locate(Path(path).expanduser())
-        self.files, self._signals = [self.path], None
         with naming_faults(self.path):
-            if self.path.suffix.lower() == ".hea":
-                signals = WfdbSignals(self.path, read_header(self.path), hints)
-                self.files += signals.files.values()
-                self._signals = signals if signals.can_seek else None
-            self._read: Callable[[int, int], np.ndarray]
-            if self._signals:
-                self.length, self._read = self._signals.length, self._signals.read
-                self.start = self._signals.record(self._read(0, 1))
-            else:
-                self.start = whole = read_file(self.path, hints)
-                self.length, self._read = len(whole.signal), lambda a, b: whole.signal[a:b]
-        self.warnings = list(self.start.warnings)
-        self._columns = list(range(len(self.start.leads)))
+            self._signals = signals = open_signals(self.path, hints)
+            self._read: Callable[[int, int], np.ndarray] = signals.read
+            self.files, self.length = list(signals.files), signals.length
+            if not signals.can_seek:
+                whole = signals.read_all()
+                self.length, self._read = len(whole), lambda start, end: whole[start:end]
+            self.start = start = signals.record(self._read(0, min(_CHECKED, self.length)))
+            self.warnings = [*start.warnings, *signal_doubts(start.signal, start.leads, False)]
+        self._columns = list(range(len(start.leads)))
 
     def keep(self, leads: Sequence[str]) -> None:
         """Leave out all other leads."""
@@ -62,5 +58,4 @@ class Recording:
         size = max(_CHUNK // len(self.start.leads), 1)
         for start in range(0, self.length, size):
             yield self.read(start, start + size)
-        if self._signals and (altered := self._signals.altered()):
-            self.warnings.append(f"{ALTERED} {some(altered)}")
+        self.warnings += checksum_doubts(self._signals)

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-SUFFIXES = (".hea", ".mat", ".dat", ".txt")  # of records
+# Of records. A file with one of the first hides those of its name that have one of the others.
+MAIN_SUFFIXES = (".hea", ".mat", ".dat", ".txt")
+SUFFIXES = (*MAIN_SUFFIXES, ".edf", ".bdf", ".dcm", ".xml", ".npz", ".npy", ".csv", ".tsv")
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, brief, some
-from ecgjax._leads import STANDARD_LEADS, canonical_lead
+from ecgjax._leads import canonical_lead
 from ecgjax.config._schema import Hints
-from ecgjax.io._header import Channel, Header, read_header
-from ecgjax.io._matlab import load_variable
+from ecgjax.io._header import Channel, Header
+from ecgjax.io._limits import check_file, check_shape, check_unpacked
+from ecgjax.io._matlab import load_variables
 from ecgjax.io._record import Record, millivolts_per
+from ecgjax.io._signals import Signals, contradiction, renamed
 
 SIMULATOR = "ecgjax simulator"  # the value of the `Source` comment in simulated records
-ALTERED = "samples do not match the header's checksum in"
 _UNKNOWN = ("", "unknown", "nan", "none", "n/a", "na")
 # Bits per sample of each format. The lowest value marks a missing sample.
 _BITS = {
@@ -25,27 +26,38 @@ _BITS = {
 }  # fmt: skip
 
 
-class WfdbSignals:
-    """A record's samples, whole or in part."""
+class WfdbSignals(Signals):
+    """One segment. Its leads are all channels that are voltages."""
 
     def __init__(self, path: Path, header: Header, hints: Hints) -> None:
         self._path, self._header, channels = path, header, header.channels
-        self._fs, self._leads = _rate(header, hints), _leads(channels, hints)
-        self._scales, self.files = _scales(channels, hints), _signal_files(path, header)
+        self.fs, self._names = rate(header, hints), _leads(channels, hints)
+        self._scales, self._files = _scales(channels, hints), _signal_files(path, header)
         self._sums, self._summed = np.zeros(len(channels), np.int64), 0
-        first, *others = self.files.values()
+        first, *others = self._files.values()
         self._matlab = first if not others and first.suffix.lower() == ".mat" else None
-        self.length = header.length or 0
+        self.length, self.files = header.length or 0, [path, first, *others]
+        check_shape(self.length, len(channels), self.fs)
+        if not self._matlab:
+            _check_sizes(self._files, header)
         # Format 8 stores differences, so a sample depends on all before it.
-        self.can_seek = self.length and not self._matlab and "8" not in map(_format, channels)
+        self.can_seek = bool(self.length) and not self._matlab and "8" not in map(_format, channels)
 
-    def read(self, start: int = 0, end: int | None = None) -> np.ndarray:
-        """(time, lead) in mV, of the channels that are voltages. A part needs `can_seek`."""
+        voltages, self.warnings = ~np.isnan(self._scales), []
+        self.leads = list(itertools.compress(self._names, voltages))
+        if left_out := list(itertools.compress(self._names, ~voltages)):
+            self.warnings.append(f"left out channels that are not voltages: {some(left_out)}")
+        if header.fs is None and not hints.fs:
+            self.warnings.append(
+                "the header has no rate, so it is WFDB's 250 Hz; confirm with --fs"
+            )
+
+    def read(self, start: int, end: int | None) -> np.ndarray:
         header, channels = self._header, self._header.channels
         if self._matlab:
             digital = _read_mat(self._matlab, header)
         else:
-            digital = _read_dat(self.files, header, start, end)
+            digital = _read_dat(self._files, header, start, end)
         if not start:
             self._sums, self._summed = np.zeros_like(self._sums), 0
         if start == self._summed and digital.dtype.kind != "f":
@@ -57,65 +69,56 @@ class WfdbSignals:
         return signal[:, ~np.isnan(self._scales)].astype(np.float32)
 
     def altered(self) -> list[str]:
-        """The leads that fail their checksum, once all samples were read in order."""
         fails = map(_fails_checksum, self._header.channels, self._sums.tolist())
-        return list(itertools.compress(self._leads, fails)) if self._summed else []
+        return list(itertools.compress(self._names, fails)) if self._summed else []
 
-    def record(self, signal: np.ndarray, altered: Sequence[str] = ()) -> Record:
-        header, voltages, warnings = self._header, ~np.isnan(self._scales), []
-        if others := list(itertools.compress(self._leads, ~voltages)):
-            warnings.append(f"left out channels that are not voltages: {some(others)}")
-        if altered:
-            warnings.append(f"{ALTERED} {some(altered)}")
-
-        patient = header.comment("patient") or ""
-        age, sex = _age_and_sex(header)
-        labels = (label.strip() for label in re.split("[,;]", header.comment("dx") or ""))
-        return Record(
-            signal,
-            self._fs,
-            list(itertools.compress(self._leads, voltages)),
-            age,  # type: ignore[arg-type]  # Record parses it
-            sex,
-            list(dict.fromkeys(label for label in labels if label.lower() not in _UNKNOWN)),
-            name=self._path.stem,
-            patient=None if patient.lower() in _UNKNOWN else patient,
-            simulated=header.comment("source") == SIMULATOR,
-            warnings=warnings,
-        )
+    def record(self, signal: np.ndarray) -> Record:
+        return header_record(self._path, self._header, signal, self.fs, self.leads, self.warnings)
 
 
-def read_wfdb(path: Path, hints: Hints) -> Record:
-    signals = WfdbSignals(path, read_header(path), hints)
-    return signals.record(signals.read(), signals.altered())
+def header_record(
+    path: Path,
+    header: Header,
+    signal: np.ndarray,
+    fs: float,
+    leads: Sequence[str],
+    warnings: Sequence[str],
+) -> Record:
+    """With what the comments say."""
+    patient = header.comment("patient") or ""
+    age, sex = _age_and_sex(header)
+    labels = (label.strip() for label in re.split("[,;]", header.comment("dx") or ""))
+    return Record(
+        signal,
+        fs,
+        leads,
+        age,  # type: ignore[arg-type]  # Record parses it
+        sex,
+        list(dict.fromkeys(label for label in labels if label.lower() not in _UNKNOWN)),
+        name=path.stem,
+        patient=None if patient.lower() in _UNKNOWN else patient,
+        simulated=header.comment("source") == SIMULATOR,
+        warnings=warnings,
+    )
 
 
-def read_rate(path: Path, hints: Hints) -> float:
-    return _rate(read_header(path), hints)
-
-
-def _contradiction(flag: str, stated: object) -> EcgjaxError:
-    return EcgjaxError(f"the header states {stated}, unlike {flag}; drop the flag or correct it")
-
-
-def _rate(header: Header, hints: Hints) -> float:
+def rate(header: Header, hints: Hints) -> float:
     if header.fs is None:
         return hints.fs or 250.0  # the WFDB default
     if hints.fs and hints.fs != header.fs:
-        raise _contradiction("--fs", f"{header.fs:g} Hz")
+        raise contradiction("--fs", f"{header.fs:g} Hz", "header")
     return header.fs
+
+
+def has_voltage(header: Header) -> bool:
+    return any(millivolts_per(channel.units or "mV") for channel in header.channels)
 
 
 def _leads(channels: Sequence[Channel], hints: Hints) -> list[str]:
     stated = [canonical_lead(c.name) if c.name else None for c in channels]
     if not hints.leads:
         return [name or f"signal {index + 1}" for index, name in enumerate(stated)]
-    if len(hints.leads) != len(stated):
-        raise _contradiction("--leads", f"{len(stated)} signals")
-    for name, given in zip(stated, hints.leads, strict=True):
-        if name in STANDARD_LEADS and name != given:
-            raise _contradiction("--leads", f"lead {name} in the place of {given}")
-    return list(hints.leads)
+    return renamed(stated, hints.leads, "header")
 
 
 def _scales(channels: Sequence[Channel], hints: Hints) -> np.ndarray:
@@ -124,7 +127,7 @@ def _scales(channels: Sequence[Channel], hints: Hints) -> np.ndarray:
     for channel in channels:
         size = millivolts_per(channel.units or hints.units or "mV")
         if size and hints.units and size != millivolts_per(hints.units):
-            raise _contradiction("--units", channel.units)
+            raise contradiction("--units", channel.units, "header")
         scales.append(size / channel.gain if size else np.nan)
     if np.isnan(scales).all():
         raise EcgjaxError(
@@ -156,6 +159,8 @@ def _signal_files(path: Path, header: Header) -> dict[str, Path]:
             files[name] = path.with_suffix(file.suffix)
         if not files[name].is_file():
             raise EcgjaxError(f"its signal file {name} is missing; put it beside the header")
+        if files[name].stat().st_size:
+            check_file(files[name])
     for channel in header.channels:
         if _format(channel) not in _BITS:
             raise EcgjaxError(f"'{channel.storage}' is not a WFDB format; correct the header")
@@ -164,10 +169,11 @@ def _signal_files(path: Path, header: Header) -> dict[str, Path]:
 
 def _read_mat(path: Path, header: Header) -> np.ndarray:
     """By MATLAB's rules: the header's byte offset is wrong once a file has been saved again."""
-    samples = load_variable(path, "val")
+    samples = load_variables(path).get("val")
     if not isinstance(samples, np.ndarray) or samples.dtype.kind not in "iuf":
         raise EcgjaxError(f"{path.name} has no array 'val'; use the file made with this header")
     count = len(header.channels)
+    samples = np.atleast_2d(samples)
     stored = samples.shape
     samples = samples.T if len(samples) == count else samples
     if samples.shape != (header.length or len(samples), count):
@@ -178,17 +184,27 @@ def _read_mat(path: Path, header: Header) -> np.ndarray:
     return samples
 
 
+def _check_sizes(files: dict[str, Path], header: Header) -> None:
+    """wfdb makes room for whatever a header claims."""
+    size, claimed = sum(file.stat().st_size for file in files.values()), 0
+    for channel in header.channels:
+        frame, skew = (re.search(rf"{mark}(\d+)", channel.storage) for mark in "x:")
+        rows = max(header.length or 1, int(skew[1]) if skew else 0)
+        claimed += rows * (int(frame[1]) if frame else 1)
+    if any(_format(channel) in ("508", "516", "524") for channel in header.channels):
+        check_unpacked(2 * claimed, size)
+    elif claimed > size:
+        raise EcgjaxError(f"{_cut_short(files)}; copy it again")
+
+
+def _cut_short(files: dict[str, Path]) -> str:
+    names = some([file.name for file in files.values()])
+    return f"{names} is damaged or shorter than the header says"
+
+
 def _read_dat(files: dict[str, Path], header: Header, start: int, end: int | None) -> np.ndarray:
     """Through wfdb, which reads headers from disk only: it gets a plain one beside links."""
     import wfdb  # slow to import, and Challenge data does without it
-
-    size = sum(file.stat().st_size for file in files.values())
-    compressed = any(_format(channel) in ("508", "516", "524") for channel in header.channels)
-    cut_short = (
-        f"{some([file.name for file in files.values()])} is damaged or shorter than the header says"
-    )
-    if not compressed and (header.length or 1) * len(header.channels) > size:
-        raise EcgjaxError(f"{cut_short}; copy it again")
 
     links = {name: f"part{index}.dat" for index, name in enumerate(files)}
     lines = [f"record {len(header.channels)} 250 {header.length or ''}"]
@@ -203,4 +219,4 @@ def _read_dat(files: dict[str, Path], header: Header, start: int, end: int | Non
         try:
             return wfdb.rdrecord(f"{scratch}/record", start, end, physical=False).d_signal
         except Exception as error:  # wfdb raises many kinds, bare Exception among them
-            raise EcgjaxError(f"{cut_short} ({brief(error)}); copy it again") from None
+            raise EcgjaxError(f"{_cut_short(files)} ({brief(error)}); copy it again") from None

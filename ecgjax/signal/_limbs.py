@@ -6,21 +6,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from jaxtyping import Float32
 
-# Each as a sum of I and II: Einthoven's law and Goldberger's equations.
-_FROM_I_AND_II = {
-    "I": (1.0, 0.0),
-    "II": (0.0, 1.0),
-    "III": (-1.0, 1.0),
-    "aVR": (-0.5, -0.5),
-    "aVL": (1.0, -0.5),
-    "aVF": (-0.5, 1.0),
-}
+from ecgjax._leads import FROM_I_AND_II
+
 _TWINS = {"MLII": "II", "II": "MLII"}  # a Holter's II has its electrodes on the torso
 
 
 def _basis(have: Collection[str]) -> list[str]:
     """The two limb leads to derive from: I and II, which are what devices record, if possible."""
-    limbs = [lead for lead in _FROM_I_AND_II if lead in have]
+    limbs = [lead for lead in FROM_I_AND_II if lead in have]
     return limbs[:2] if len(limbs) > 1 else []
 
 
@@ -30,7 +23,7 @@ def lacking(have: Collection[str], wanted: Sequence[str]) -> list[str]:
     >>> lacking(["II", "aVF"], ["I", "V1"]), lacking(["II"], ["I", "II"])
     (['V1'], ['I'])
     """
-    derivable = _FROM_I_AND_II if _basis(have) else ()
+    derivable = FROM_I_AND_II if _basis(have) else ()
     return [lead for lead in wanted if lead not in have and lead not in derivable]
 
 
@@ -58,9 +51,9 @@ def arrange(
     for column, lead in enumerate(wanted):
         if lead in have:
             result[:, column] = signal[:, have.index(lead)]
-        elif basis and lead in _FROM_I_AND_II:
-            known = np.array([_FROM_I_AND_II[name] for name in basis])
-            shares = np.linalg.solve(known.T, _FROM_I_AND_II[lead])
+        elif basis and lead in FROM_I_AND_II:
+            known = np.array([FROM_I_AND_II[name] for name in basis])
+            shares = np.linalg.solve(known.T, FROM_I_AND_II[lead])
             result[:, column] = signal[:, [have.index(name) for name in basis]] @ shares
     return result
 
@@ -73,6 +66,6 @@ def reduce_to(
     If those would give limb leads, but two of them are not at hand, the recorded ones stand in.
     """
     if _basis(kept) and not _basis(set(kept) & set(leads)):
-        kept = {*kept, *_FROM_I_AND_II}
+        kept = {*kept, *FROM_I_AND_II}
     columns = [column for column, lead in enumerate(leads) if lead in kept]
     return arrange(signal[:, columns], [leads[column] for column in columns], leads)

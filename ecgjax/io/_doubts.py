@@ -1,0 +1,41 @@
+"""Signs in the samples that a file is not what it says."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from ecgjax._errors import some
+from ecgjax._leads import FROM_I_AND_II
+
+_PLAUSIBLE_MV = (0.02, 100)  # of the liveliest lead, peak to peak
+_LIMB_SAMPLES = 2**16
+_LIMB_ERROR = 0.1  # real records stay under 0.03, and two swapped leads mostly give over 0.2
+
+
+def signal_doubts(signal: np.ndarray, leads: Sequence[str], whole: bool = True) -> list[str]:
+    """`signal` is (time, lead) in mV: the `whole` record, or else its start."""
+    by_lead = np.ascontiguousarray(signal.T) if len(signal) <= _LIMB_SAMPLES else signal.T
+    swings = np.fmax.reduce(by_lead, axis=1).astype(float) - np.fmin.reduce(by_lead, axis=1)
+    live, doubts = swings > 0, []
+    if live.any() and not _PLAUSIBLE_MV[0] <= (swing := swings[live].max()) <= _PLAUSIBLE_MV[1]:
+        doubts.append(f"the amplitude is implausible for mV: it spans {swing:.3g}; check its units")
+    if whole and not live.all():
+        doubts.append(f"flat or empty leads: {some(list(compress(leads, ~live)), 12)}")
+    if whole and (gappy := live & np.isnan(by_lead.sum(axis=1, dtype=float))).any():
+        doubts.append(f"missing samples are bridged in {some(list(compress(leads, gappy)), 12)}")
+    limbs = [index for index, lead in enumerate(leads) if lead in FROM_I_AND_II and live[index]]
+    if limb_error(by_lead[limbs, :_LIMB_SAMPLES], [leads[i] for i in limbs]) > _LIMB_ERROR:
+        doubts.append("the limb leads contradict each other: check their names, order and signs")
+    return doubts
+
+
+def limb_error(by_lead: np.ndarray, leads: Sequence[str]) -> float:
+    """The share of the leads' changes that no I and II explain. Baselines may drift apart."""
+    if len(leads) < 3 or by_lead.shape[1] < 100:
+        return 0.0
+    changes = np.nan_to_num(by_lead[:, 8::4].astype(float) - by_lead[:, :-8:4])
+    products = np.einsum("at,bt->ab", changes, changes)
+    mixing = np.array([FROM_I_AND_II[lead] for lead in leads])
+    explained = np.trace(mixing @ np.linalg.pinv(mixing) @ products)
+    return float(np.sqrt(max(1 - explained / total, 0))) if (total := np.trace(products)) else 0.0

@@ -1,0 +1,72 @@
+"""How large a file may be. Readers check what a header claims before they make room for it."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError
+
+# Seven days of twelve leads at 1,000 Hz are 7.3e9 samples, and 55 GB as text.
+MOST_BYTES = 128 * 2**30
+MOST_SAMPLES = 2**34
+MOST_DAYS = 31
+MOST_CHANNELS = 512
+# An ECG packs to a twentieth at best, and zeros to a thousandth.
+MOST_EXPANSION, ALWAYS_UNPACKED = 100, 2**28
+
+_SPLIT = "cut it into several records"
+
+
+def check_file(path: Path) -> None:
+    if not (size := path.stat().st_size):
+        raise EcgjaxError("is empty; copy it again")
+    if size > MOST_BYTES:
+        raise EcgjaxError(f"has {_size(size)}, over the limit of {_size(MOST_BYTES)}; {_SPLIT}")
+
+
+def check_shape(length: int, channels: int, fs: float | None = None) -> None:
+    if channels > MOST_CHANNELS:
+        raise EcgjaxError(
+            f"has {channels:,} channels, over the limit of {MOST_CHANNELS}; save only the leads"
+        )
+    if length * channels > MOST_SAMPLES:
+        raise EcgjaxError(f"has more samples than the limit of {MOST_SAMPLES:,}; {_SPLIT}")
+    if fs and fs > 0 and (days := length / fs / 86_400) > MOST_DAYS:
+        raise EcgjaxError(
+            f"lasts {days:,.0f} days at {fs:g} Hz, over the limit of {MOST_DAYS}; correct the "
+            f"rate, or {_SPLIT}"
+        )
+
+
+def most_unpacked(packed: int) -> int:
+    return min(max(ALWAYS_UNPACKED, MOST_EXPANSION * packed), MOST_BYTES)
+
+
+def check_unpacked(unpacked: int, packed: int) -> None:
+    if unpacked > (most := most_unpacked(packed)):
+        raise EcgjaxError(
+            f"would unpack to more than {_size(most)}, the limit for its size; if it is sound, "
+            "save it without compression"
+        )
+
+
+def check_memory(needed: int) -> None:
+    if needed > ALWAYS_UNPACKED and needed > (memory := _memory()):
+        raise EcgjaxError(
+            f"needs {_size(needed)} of memory to be read whole, and there are {_size(memory)}; "
+            f"{_SPLIT}, or give it to analyze or denoise as WFDB, EDF or .npy"
+        )
+
+
+def _memory() -> int:
+    """The machine's, or its container's."""
+    sizes = [MOST_BYTES * 8]
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(sizes)
+
+
+def _size(count: int) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"

@@ -1,0 +1,195 @@
+"""From what a file holds, and the flags, to leads in mV. Each format only says what it holds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax._leads import STANDARD_LEADS
+from ecgjax.config._schema import Hints
+from ecgjax.io._limits import check_memory, check_shape
+from ecgjax.io._record import Record, millivolts_per
+from ecgjax.io._titles import is_ecg, is_index, is_other_signal, is_time
+
+_BLOCK = 2**18  # samples of each lead that are converted at once
+_AS_MILLIVOLTS = (0.2, 20)  # the liveliest lead's swing, where no other unit would fit an ECG
+
+
+class Signals(ABC):
+    """A file's leads, read whole or, if it `can_seek`, in parts."""
+
+    fs: float
+    length: int
+    leads: Sequence[str]
+    files: Sequence[Path]  # all that belong to it
+    can_seek: bool = True
+
+    @abstractmethod
+    def read(self, start: int, end: int | None) -> np.ndarray:
+        """float32 (time, lead), in mV."""
+
+    @abstractmethod
+    def record(self, signal: np.ndarray) -> Record:
+        """With the file's rate, names and patient."""
+
+    def altered(self) -> list[str]:
+        """The leads that fail their checksum, once all samples were read in order."""
+        return []
+
+    def read_all(self) -> np.ndarray:
+        check_memory(8 * self.length * len(self.leads))
+        if not self.can_seek or self.length <= _BLOCK:
+            return self.read(0, self.length or None)
+        signal = np.empty((self.length, len(self.leads)), np.float32)
+        for start in range(0, self.length, _BLOCK):
+            signal[start : start + _BLOCK] = self.read(start, min(start + _BLOCK, self.length))
+        return signal
+
+
+class Channel(NamedTuple):
+    """A stored value times `gain`, plus `offset`, is in `units`."""
+
+    name: str | None
+    units: str | None = None
+    gain: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass
+class Stored:
+    """None is for what the file does not state."""
+
+    channels: Sequence[Channel]
+    length: int
+    values: Callable[[slice, list[int]], np.ndarray]  # (time, channel), of those rows and channels
+    fs: float | None = None
+    usual: Hints = Hints()  # noqa: RUF009  # what its format implies, unless a flag says otherwise
+    person: dict[str, Any] = field(default_factory=dict)  # a Record's age, sex and patient
+    warnings: list[str] = field(default_factory=list)
+    remedy: str = ""  # another way than flags to supply what is missing
+
+
+def contradiction(flag: str, stated: object, part: str = "file") -> EcgjaxError:
+    return EcgjaxError(f"the {part} states {stated}, unlike {flag}; drop the flag or correct it")
+
+
+def renamed(stated: Sequence[str | None], given: Sequence[str], part: str = "file") -> list[str]:
+    """--leads may name any signal, but never turns one standard lead into another."""
+    if len(given) != len(stated):
+        raise contradiction("--leads", f"{len(stated)} signals", part)
+    for name, new in zip(stated, given, strict=True):
+        if name in STANDARD_LEADS and new not in (name, "-"):
+            raise contradiction("--leads", f"lead {name} in the place of {new}", part)
+    return list(given)
+
+
+def given_leads(hints: Hints) -> list[str]:
+    """Without a time or index column, which people also list."""
+    return [name for name in hints.leads or () if not is_time(name) and not is_index(name)]
+
+
+def ecg_channels(channels: Sequence[Channel]) -> list[int]:
+    """Those named as ECG, or if none is, all that may be."""
+    possible = [
+        index
+        for index, channel in enumerate(channels)
+        if not is_other_signal(channel.name)
+        and (not channel.units or millivolts_per(channel.units) or is_ecg(channel.name))
+    ]
+    return [index for index in possible if is_ecg(channels[index].name)] or possible
+
+
+class SettledSignals(Signals):
+    """What neither the file nor a flag says is asked for, all at once."""
+
+    def __init__(self, path: Path, stored: Stored, hints: Hints) -> None:
+        if not stored.length or not stored.channels:
+            raise EcgjaxError("has no samples; copy it again")
+        check_shape(stored.length, len(stored.channels))
+        self.files, self.length, self._stored = [path], stored.length, stored
+        self._warnings = list(stored.warnings)
+        names = self._choose(hints)
+        self._columns = list(names)
+        self.leads = [name or f"signal {index + 1}" for index, name in names.items()]
+        channels = [stored.channels[index] for index in names]
+        self._gains = np.array([channel.gain for channel in channels])
+        self._offsets = np.array([channel.offset for channel in channels])
+        if not (np.isfinite([self._gains, self._offsets]).all() and self._gains.all()):
+            raise EcgjaxError("a lead's scale is zero or not a number; export it again")
+
+        if hints.fs and stored.fs and abs(hints.fs / stored.fs - 1) > 1e-3:
+            raise contradiction("--fs", f"{stored.fs:g} Hz")
+        fs, sizes = (
+            hints.fs or stored.fs or stored.usual.fs,
+            [_size(c, stored, hints) for c in channels],
+        )
+        lacking = {
+            "its rate": "--fs" * (not fs),
+            "its units": "--units" * (not all(sizes)),
+            f"the names of its {len(names)} leads": "--leads"
+            * (len(names) > 1 and not all(names.values())),
+        }
+        if list(filter(None, lacking.values())) == ["--units"] and self._fits_millivolts():
+            self._warnings.append("units are not stated and are taken as mV; confirm with --units")
+        elif flags := {fact: flag for fact, flag in lacking.items() if flag}:
+            raise EcgjaxError(
+                f"does not state {' or '.join(flags)}; give {' and '.join(flags.values())}"
+                + stored.remedy
+            )
+        self.fs, self._sizes = fs or 0.0, np.array([size or 1.0 for size in sizes])
+        check_shape(self.length, len(names), fs)
+
+    def _choose(self, hints: Hints) -> dict[int, str | None]:
+        """The name of each channel that is kept."""
+        channels, usual = self._stored.channels, self._stored.usual.leads or ()
+        names = {index: channels[index].name for index in ecg_channels(channels)}
+        if given := given_leads(hints):
+            places = list(names) if len(given) == len(names) else range(len(channels))
+            given = renamed([channels[index].name for index in places], given)
+            names = {
+                i: new for i, new in zip(places, given, strict=True) if not is_other_signal(new)
+            }
+        elif len(usual) == len(names) and not any(names.values()):
+            names = dict(zip(names, usual, strict=True))
+        others = [c.name or f"signal {i + 1}" for i, c in enumerate(channels) if i not in names]
+        if not names:
+            raise EcgjaxError(f"has no ECG among {some(others)}; if it has, name it with --leads")
+        if others:
+            self._warnings.append(f"left out channels that are not ECG leads: {some(others)}")
+        return names
+
+    def _fits_millivolts(self) -> bool:
+        """Whole numbers could be a converter's counts."""
+        values = self._physical(0, _BLOCK)
+        swing = np.fmax.reduce(np.fmax.reduce(values) - np.fmin.reduce(values))
+        return _AS_MILLIVOLTS[0] <= swing <= _AS_MILLIVOLTS[1] and bool((values % 1 > 0).any())
+
+    def _physical(self, start: int, end: int | None) -> np.ndarray:
+        rows = slice(*slice(start, end).indices(self.length))
+        return self._stored.values(rows, self._columns) * self._gains + self._offsets
+
+    def read(self, start: int, end: int | None) -> np.ndarray:
+        signal = (self._physical(start, end) * self._sizes).astype(np.float32)
+        signal[np.isinf(signal)] = np.nan
+        return signal
+
+    def record(self, signal: np.ndarray) -> Record:
+        name, person = self.files[0].stem, self._stored.person
+        return Record(signal, self.fs, self.leads, name=name, warnings=self._warnings, **person)
+
+
+def _size(channel: Channel, stored: Stored, hints: Hints) -> float | None:
+    """In mV. Units that we do not know, such as "adu", are as good as none."""
+    stated, given = (millivolts_per(units or "") for units in (channel.units, hints.units))
+    if stated and given and stated != given:
+        raise contradiction("--units", channel.units)
+    if channel.units and not stated and not given:
+        raise EcgjaxError(
+            f"its units, '{channel.units}', are not a voltage; give their size with --units, such "
+            "as 4.88uV"
+        )
+    return stated or given or millivolts_per(stored.usual.units or "")
