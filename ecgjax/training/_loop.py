@@ -113,14 +113,14 @@ class _Loop:
     def validate(self, task: Task) -> None:
         state = self._host_state()
         try:
-            scores, thresholds = task.validate(
+            scores, thresholds, calibration = task.validate(
                 self._run.model, state.average or state.variables, self._stop.check
             )
         except NotFinite:
             raise Diverged(self._run, "validation loss is", self.step) from None
         self._writer.log(self.step, scores)
         self.selection = self.selection.after(
-            self.step, scores, self._config, self._last_step, thresholds
+            self.step, scores, self._config, self._last_step, thresholds, calibration
         )
 
     def save(self) -> None:

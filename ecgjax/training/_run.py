@@ -4,6 +4,7 @@ import hashlib
 import json
 import platform
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from importlib.metadata import version
@@ -25,6 +26,7 @@ from ecgjax.data._entries import Entry, Skipped
 from ecgjax.models._registry import create, without_dropout
 from ecgjax.signal._context import VIEWS
 from ecgjax.signal._preprocess import input_shape
+from ecgjax.training._calibration import Calibration
 from ecgjax.training._checkpoints import RESTORE, Checkpoints
 from ecgjax.training._selection import Selection
 from ecgjax.training._step import Variables, init_variables
@@ -191,6 +193,19 @@ class Run:
         except (KeyError, TypeError, ValueError):
             pass
         raise self.best.damaged(step, "info.json lacks its thresholds")
+
+    @cached_property
+    def calibration(self) -> Calibration | None:
+        """Fitted with the thresholds. Runs of releases that did not calibrate have none."""
+        step = self.best.steps()[-1]
+        if (stored := self.best.info(step).get("calibration")) is None:
+            return None
+        with suppress(ValidationError):
+            calibration = Calibration.model_validate(stored)
+            shifted = self.manifest.classes if self.manifest.card.multilabel else ()
+            if len(calibration.shifts) == len(shifted):
+                return calibration
+        raise self.best.damaged(step, "info.json has no sound calibration")
 
     def selection(self, step: int) -> Selection:
         try:

@@ -6,6 +6,7 @@ from typing import Self
 from pydantic import AliasChoices, BaseModel, Field
 
 from ecgjax.config._schema import Config
+from ecgjax.training._calibration import Calibration
 
 
 def badness(scores: dict[str, float], monitor: str) -> tuple[float, float]:
@@ -22,6 +23,7 @@ class Selection(BaseModel):
     best_step: int = 0
     best: dict[str, float] = {}
     thresholds: list[float] = []  # of the best step, in a multi-label task
+    calibration: Calibration | None = None  # of the best step, in a record classifier
     stale: int = 0  # validations since the best one
     plateaus: int = 0  # how often optimizer.decay_patience of them have passed
     finished: bool = False
@@ -33,6 +35,7 @@ class Selection(BaseModel):
         config: Config,
         last_step: int,
         thresholds: Sequence[float] = (),
+        calibration: Calibration | None = None,
     ) -> Self:
         monitor = config.train.monitor
         improved = (
@@ -46,6 +49,7 @@ class Selection(BaseModel):
             best_step=step if improved else self.best_step,
             best=scores if improved else self.best,
             thresholds=list(thresholds) if improved else self.thresholds,
+            calibration=calibration if improved else self.calibration,
             stale=stale,
             plateaus=self.plateaus + (stale > 0 and stale % config.optimizer.decay_patience == 0),
             finished=step == last_step or 0 < config.train.patience <= stale,

@@ -17,14 +17,14 @@ from ecgjax.data._dataset import Dataset
 from ecgjax.data._labels import NO_CLASS, Classes
 from ecgjax.data._noise import TEST_SNRS_DB, Noise, snr_db
 from ecgjax.data._noisy_windows import LOSS_FLOOR, NoisyExamples, fixed_noise, fixed_windows
+from ecgjax.training._calibration import fit_calibration
 from ecgjax.training._forward import Forward, stack
 from ecgjax.training._hosts import share_out
 from ecgjax.training._restore import Restorer
 from ecgjax.training._run import Member, Parts
 from ecgjax.training._step import Variables
-from ecgjax.training._validation import validation_scores
+from ecgjax.training._validation import Validation, validation_scores
 
-Validation = tuple[dict[str, float], list[float]]  # the scores, and any thresholds
 Check = Callable[[], None]  # called now and then, so that a signal can end a long validation
 
 
@@ -52,7 +52,9 @@ class RecordTask:
         names, dataset = _ids(self.parts.validation), self.dataset
         forward = Forward(model, self.config.preprocess, multilabel=dataset.card.multilabel)
         truth = [dataset.classes[name] for name in names]
-        return _classify(forward, variables, lambda row: dataset.read(names[row]), truth, check)
+        found = _classify(forward, variables, lambda i: dataset.read(names[i]), len(truth), check)
+        scored = found, truth, forward.multilabel
+        return Validation(*validation_scores(*scored), fit_calibration(*scored))
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,8 @@ class BeatTask:
     def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation:
         inputs, truth = self._held_out
         forward = Forward(model, self.config.preprocess)
-        return _classify(forward, variables, inputs.__getitem__, truth, check)
+        found = _classify(forward, variables, inputs.__getitem__, len(truth), check)
+        return Validation(*validation_scores(found, truth, multilabel=False))
 
     @cached_property
     def _held_out(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], list[Classes]]:
@@ -115,7 +118,7 @@ class DenoisingTask:
         if self.settings.loss == "snr":
             errors = np.log1p(errors / (LOSS_FLOOR * np.square(clean).mean(axis=1)))
         scores = {"loss": errors.mean(), "snr_db": snr_db(clean, estimates).mean()}
-        return {f"validation_{name}": float(value) for name, value in scores.items()}, []
+        return Validation({f"validation_{name}": float(value) for name, value in scores.items()})
 
     @cached_property
     def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
@@ -141,15 +144,15 @@ def _classify(
     forward: Forward,
     variables: Variables,
     read: Callable[[int], tuple[np.ndarray, np.ndarray]],
-    truth: Sequence[Classes],
+    count: int,
     check: Check,
-) -> Validation:
+) -> np.ndarray:
     stacked = stack([variables])
 
     def predict(rows: Sequence[int]) -> np.ndarray:
         return forward(stacked, map(read, rows), len(rows), lambda _: check())
 
-    (probabilities,) = share_out(range(len(truth)), predict)
+    (probabilities,) = share_out(range(count), predict)
     if not np.isfinite(probabilities).all():
         raise NotFinite
-    return validation_scores(probabilities, truth, forward.multilabel)
+    return probabilities

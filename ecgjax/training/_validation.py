@@ -1,13 +1,21 @@
 """Scores of the validation records, and the thresholds of a multi-label task."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.metrics import f1_score, precision_recall_curve, roc_auc_score
 
 from ecgjax.data._labels import Classes, credited, membership
+from ecgjax.training._calibration import Calibration
 
 _LEAST_POSITIVES = 3  # with fewer, a tuned threshold fits single records
+
+
+class Validation(NamedTuple):
+    scores: dict[str, float]
+    thresholds: Sequence[float] = ()
+    calibration: Calibration | None = None
 
 
 def validation_scores(

@@ -70,7 +70,7 @@ class Writer:
         run, step, (earlier_step, earlier) = self._run, int(state.step), self._saved
         info = {"step": step, **selection.model_dump()}
         if selection.best_step != earlier.best_step:
-            tuned = {"thresholds": selection.thresholds} if selection.thresholds else {}
+            tuned = {key: info[key] for key in ("thresholds", "calibration") if info[key]}
             run.best.save(step, state.average or state.variables, {**selection.best, **tuned})
         if step == earlier_step:  # a stop came between this step and its validation
             run.latest.amend(step, info)
