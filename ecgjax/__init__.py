@@ -11,8 +11,9 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ecgjax import models, training
+    from ecgjax import augment, models, training
     from ecgjax.inference._analyzer import Analyzer, Beat
+    from ecgjax.inference._attribution import Explanation
     from ecgjax.inference._beat_finder import Gap
     from ecgjax.inference._denoiser import Denoiser
     from ecgjax.inference._predictor import Predictor, load
@@ -24,9 +25,11 @@ __all__ = [
     "Beat",
     "Denoiser",
     "EcgjaxError",
+    "Explanation",
     "Gap",
     "Predictor",
     "Record",
+    "augment",
     "load",
     "models",
     "read_record",
@@ -37,6 +40,7 @@ _HOMES = {
     "Analyzer": "ecgjax.inference._analyzer",
     "Beat": "ecgjax.inference._analyzer",
     "Denoiser": "ecgjax.inference._denoiser",
+    "Explanation": "ecgjax.inference._attribution",
     "Gap": "ecgjax.inference._beat_finder",
     "Predictor": "ecgjax.inference._predictor",
     "load": "ecgjax.inference._predictor",
@@ -46,7 +50,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("models", "training"):
+    if name in ("augment", "models", "training"):
         return import_module(f"ecgjax.{name}")
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)

@@ -12,7 +12,9 @@ from ecgjax.cli._options import AsJson, Leads, Rate, Units
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A record.")],
     as_json: AsJson = False,
-    plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw the first 10 s.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="PNG", help="Draw the 12-lead sheet and the spectrum.")
+    ] = None,
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
@@ -20,13 +22,16 @@ def inspect(
     """Show how a file is read: its rate, leads, amplitudes, age, sex and labels."""
     from ecgjax._progress import warn
     from ecgjax.cli._print import print_table
-    from ecgjax.inference._inspect import describe, plot_record
+    from ecgjax.inference._inspect import describe
     from ecgjax.io._read import read_record
 
     record = read_record(file, fs, units, leads)
     facts = describe(record)
     if plot:
-        plot_record(record, plot)
+        from ecgjax.inference._paper import save_image  # which are slow to import
+        from ecgjax.inference._sheet import draw_sheet
+
+        save_image(draw_sheet(record), plot)
     if as_json:
         print(json.dumps(facts, indent=1))
         return

@@ -14,6 +14,12 @@ def predict(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Records.")],
     as_json: AsJson = False,
     combine: Combine = "mean",
+    explain: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Draw what speaks for each answer, into a folder or a .png."
+        ),
+    ] = None,
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
@@ -23,24 +29,30 @@ def predict(
     from ecgjax.cli._print import print_table
     from ecgjax.evaluation._ensemble import run_warnings
     from ecgjax.evaluation._members import open_members
-    from ecgjax.inference._answers import answer_files, answer_table
+    from ecgjax.inference._answers import Answerer, answer_files, answer_table
+    from ecgjax.inference._predictor import UNCALIBRATED
     from ecgjax.io._read import make_hints
     from ecgjax.training._compile_cache import compile_cache
 
     hints, runs = make_hints(fs, units, leads), open_members(run)
     with compile_cache():
-        results = list(answer_files(runs, files, hints, combine))
-    answered = [result for result in results if "error" not in result]
+        answerer = Answerer(runs, combine)
+        results = list(answer_files(answerer, files, hints, explain))
+    answered = [result for result in results if "prediction" in result]
     if as_json:
         print(json.dumps(results, indent=1))
     elif answered:
         print_table(answer_table(answered))
     for warning in run_warnings(runs) if answered else ():
         warn(warning)
+    if answered and not answerer.is_calibrated:
+        warn(f"{run}: the probabilities are raw, as {UNCALIBRATED}")
     for result in results:
         for warning in result.get("warnings", ()):
             warn(f"{result['file']}: {warning}")
+        if "explanation" in result:
+            say(f"drew {result['explanation']}")
         if "error" in result:
             say(f"error: {result['error']}")
-    if len(answered) < len(results):
+    if any("error" in result for result in results):
         raise typer.Exit(2)

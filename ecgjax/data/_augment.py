@@ -8,9 +8,9 @@ import numpy as np
 from ecgjax.config._schema import Augment
 from ecgjax.signal._limbs import reduce_to
 
-_WHITE_MV = 0.1
-_SINES_MV = np.array([[0.1], [0.15]])  # the largest amplitudes of wander and of hum
-_BANDS_HZ = np.array([[0.0, 0.2], [45.0, 90.0]])
+WHITE_MV = 0.1
+SINES_MV = np.array([[0.1], [0.15]])  # the largest amplitudes of wander and of hum
+BANDS_HZ = np.array([[0.0, 0.2], [45.0, 90.0]])
 
 
 def translate(start: int, shift: int, samples: int, length: int, rng: np.random.Generator) -> int:
@@ -43,12 +43,12 @@ def add_noise(
         noise, largest = bits[: signal.size].reshape(leads, samples).astype(np.float32), 128.0
     else:
         noise, largest = rng.random((leads, samples), np.float32) - 0.5, 0.5
-    noise *= (level / largest * rng.uniform(0, _WHITE_MV, (leads, 1))).astype(np.float32)
+    noise *= (level / largest * rng.uniform(0, WHITE_MV, (leads, 1))).astype(np.float32)
 
-    place, share, phase = rng.random((len(_SINES_MV), 3, leads)).swapaxes(0, 1)
-    frequency = _BANDS_HZ[:, :1] + np.diff(_BANDS_HZ) * place
+    place, share, phase = rng.random((len(SINES_MV), 3, leads)).swapaxes(0, 1)
+    frequency = BANDS_HZ[:, :1] + np.diff(BANDS_HZ) * place
     # Resampling removes what lies above half the rate; it must not come back as an alias.
-    amplitude = level * _SINES_MV * share * (frequency < fs / 2)
+    amplitude = level * SINES_MV * share * (frequency < fs / 2)
     noise += _sines(samples, frequency.T / fs, phase.T, amplitude.T)
     noise -= np.einsum("lt->l", noise)[:, None] / samples  # which is faster than `mean`
     noise += signal.T

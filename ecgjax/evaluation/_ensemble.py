@@ -11,6 +11,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Preprocess
 from ecgjax.models._registry import without_dropout
+from ecgjax.training._calibration import Calibration
 from ecgjax.training._forward import Forward, stack
 from ecgjax.training._run import Run
 from ecgjax.training._step import Variables
@@ -24,6 +25,7 @@ class Group:
 
     members: list[int]
     settings: Preprocess
+    model: nn.Module
     forward: Forward
     stacked: Variables
 
@@ -51,6 +53,7 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
         Group(
             members,
             settings,
+            model,
             Forward(model, settings, multilabel=first.manifest.card.multilabel),
             stack([runs[index].best_variables() for index in members]),
         )
@@ -94,6 +97,12 @@ def answers(probabilities: np.ndarray, combine: Combine) -> np.ndarray:
 def thresholds_of(runs: Sequence[Run]) -> np.ndarray | None:
     """(member, class), in a multi-label task."""
     return np.array([run.thresholds for run in runs]) if runs[0].manifest.card.multilabel else None
+
+
+def calibration_of(runs: Sequence[Run]) -> Calibration | None:
+    """For their mean probabilities. None unless each has one."""
+    members = [run.calibration for run in runs if run.calibration]
+    return Calibration.pooled(members) if len(members) == len(runs) else None
 
 
 def choose(

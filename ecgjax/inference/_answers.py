@@ -7,61 +7,133 @@ from typing import Any
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, naming
+from ecgjax._errors import EcgjaxError, describe, naming
 from ecgjax._files import printable
 from ecgjax.config._schema import Hints
-from ecgjax.evaluation._ensemble import Combine, answer_text, choose, group_members, thresholds_of
+from ecgjax.evaluation._ensemble import (
+    Combine,
+    answer_text,
+    calibration_of,
+    choose,
+    group_members,
+    thresholds_of,
+)
 from ecgjax.evaluation._tables import Table, figure
+from ecgjax.inference._attribution import draw_explanation, explain
+from ecgjax.inference._paper import IMAGE_SUFFIXES, save_image
 from ecgjax.inference._predictor import predict_records
 from ecgjax.io._read import read_record
+from ecgjax.io._record import Record
 from ecgjax.signal._preprocess import lead_warnings
 from ecgjax.training._run import Run
 
 Answer = dict[str, Any]
 
 
-def answer_files(
-    runs: Sequence[Run], files: Sequence[Path], hints: Hints, combine: Combine
-) -> Iterator[Answer]:
-    """In the form that `predict --json` prints."""
-    runs[0].require("records", "predict")
-    groups, classes = group_members(runs), runs[0].manifest.classes
+class Answerer:
+    """Answers have the form that `predict --json` prints."""
 
-    def verdict(members: np.ndarray, voters: Sequence[Run]) -> Answer:
-        mean = members.mean(axis=0)[0].round(8).tolist()
-        (chosen,) = choose(members, combine, thresholds_of(voters))
+    def __init__(self, runs: Sequence[Run], combine: Combine) -> None:
+        runs[0].require("records", "predict")
+        self._runs, self._combine, self._groups = runs, combine, group_members(runs)
+        self._classes = runs[0].manifest.classes
+        self.is_calibrated = calibration_of(runs) is not None
+
+    def answer(self, record: Record) -> Answer:
+        members = predict_records(self._groups, [record])
+        if not np.isfinite(members).all():
+            raise EcgjaxError("the model overflows on it; check its units")
+        flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
         return {
-            "prediction": answer_text(chosen, classes),
-            "classes": list(compress(classes, chosen)),
-            "probabilities": dict(zip(classes, mean, strict=True)),
-        }
-
-    for file in files:
-        try:
-            record = read_record(file, hints.fs, hints.units, hints.leads)
-            members = predict_records(groups, [record])
-            if not np.isfinite(members).all():
-                raise EcgjaxError("the model overflows on it; check its units")
-        except EcgjaxError as error:
-            yield {"file": printable(str(file)), "error": printable(str(naming(file, error)))}
-            continue
-        flat = (text for group in groups for text in lead_warnings(record, group.settings))
-        yield {
-            "file": printable(str(file)),
-            **verdict(members, runs),
+            **self._verdict(members, self._runs),
             "members": [
-                {"run": printable(str(run.folder)), **verdict(member[None], [run])}
-                for run, member in zip(runs, members, strict=True)
+                {"run": printable(str(run.folder)), **self._verdict(member[None], [run])}
+                for run, member in zip(self._runs, members, strict=True)
             ],
             "warnings": [*record.warnings, *dict.fromkeys(flat)],
         }
 
+    def draw(self, record: Record, answer: Answer, path: Path) -> None:
+        """For the likeliest class of the answer, or of all if the answer is none."""
+        probabilities = answer["probabilities"]
+        target = max(answer["classes"] or self._classes, key=probabilities.get)
+        title = f"{record.name}: {target}, probability {probabilities[target]:.2f}"
+        title += "" if answer["classes"] else ", below its threshold"
+        title += " (simulated)" * record.simulated
+        explanation = explain(self._groups, record, self._classes, target)
+        save_image(draw_explanation(explanation, title), path)
+
+    def _verdict(self, members: np.ndarray, voters: Sequence[Run]) -> Answer:
+        def by_class(values: np.ndarray) -> dict[str, float]:
+            return dict(zip(self._classes, values.round(8).tolist(), strict=True))
+
+        mean, thresholds = members.mean(axis=0)[0], thresholds_of(voters)
+        (chosen,), calibration = choose(members, self._combine, thresholds), calibration_of(voters)
+        calibrate = calibration or np.asarray
+        verdict = {
+            "prediction": answer_text(chosen, self._classes),
+            "classes": list(compress(self._classes, chosen)),
+            "probabilities": by_class(calibrate(mean)),
+            "calibrated": calibration is not None,
+            "raw_probabilities": by_class(mean),
+        }
+        if thresholds is not None:
+            verdict["thresholds"] = by_class(calibrate(thresholds.mean(axis=0)))
+        return verdict
+
+
+def answer_files(
+    answerer: Answerer, files: Sequence[Path], hints: Hints, pictures: Path | None = None
+) -> Iterator[Answer]:
+    """A file that fails gets an `error`, and keeps its answer if only its picture failed."""
+    paths = _picture_paths(files, pictures.expanduser()) if pictures else {}
+    for file in files:
+        result: Answer = {"file": printable(str(file))}
+        try:
+            record = read_record(file, hints.fs, hints.units, hints.leads)
+            result |= answerer.answer(record)
+            if paths:
+                answerer.draw(record, result, paths[file])
+                result["explanation"] = printable(str(paths[file]))
+        except (EcgjaxError, OSError, MemoryError) as error:
+            cause = (
+                "does not fit the memory; cut it up"
+                if isinstance(error, MemoryError)
+                else describe(error)
+            )
+            result["error"] = printable(str(naming(file, EcgjaxError(cause))))
+        yield result
+
+
+def _picture_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
+    """`out` is a folder, or an image for a single file. Namesakes are numbered."""
+    if out.suffix.lower() in IMAGE_SUFFIXES and not out.is_dir():
+        if len(files) > 1:
+            raise EcgjaxError(
+                f"{out}: one image cannot hold several files; give --explain a folder"
+            )
+        return {files[0]: out}
+    if out.is_file() or str(out).startswith("--"):  # as when it was taken for a switch
+        raise EcgjaxError(f"{out}: is no folder; give --explain one, or a name that ends in .png")
+    paths, taken = {}, set()
+    for file in dict.fromkeys(files):
+        name, count = file.stem, 1
+        while name.casefold() in taken:
+            name = f"{file.stem}-{(count := count + 1)}"
+        taken.add(name.casefold())
+        paths[file] = out / f"{name}.png"
+    return paths
+
 
 def answer_table(results: Sequence[Answer]) -> Table:
-    table = [["File", "Prediction", *results[0]["probabilities"], "Members that agree"]]
+    """An ensemble's has each member's answer too, in the order of its ensemble.json."""
+    table = [["File", "Prediction", *results[0]["probabilities"], "Members that agree", "Members"]]
     for result in results:
         votes = [member["prediction"] for member in result["members"]]
         agreeing = f"{votes.count(result['prediction'])} of {len(votes)}"
         probabilities = map(figure, result["probabilities"].values())
-        table.append([result["file"], result["prediction"] or "none", *probabilities, agreeing])
-    return table if len(votes) > 1 else [row[:-1] for row in table]
+        each = ", ".join(vote or "none" for vote in votes)
+        table.append(
+            [result["file"], result["prediction"] or "none", *probabilities, agreeing, each]
+        )
+    return table if len(votes) > 1 else [row[:-2] for row in table]

@@ -11,13 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ecgjax._errors import EcgjaxError, naming
+from ecgjax._errors import EcgjaxError, naming, suggest
 from ecgjax.config._schema import Preprocess
-from ecgjax.evaluation._ensemble import Group, group_members, predict_members, thresholds_of
+from ecgjax.evaluation._ensemble import (
+    Group,
+    calibration_of,
+    group_members,
+    predict_members,
+    thresholds_of,
+)
 from ecgjax.evaluation._members import open_members
+from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.io._record import Record
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
 from ecgjax.training._run import Run
+
+UNCALIBRATED = "it was trained by a release that did not calibrate; train it anew for that"
 
 
 class Predictor:
@@ -55,16 +64,30 @@ class Predictor:
         }
         return by_name if len(self._runs) > 1 else by_name.popitem()[1]
 
-    def predict(self, records: Iterable[Record] | Record) -> np.ndarray:
+    def predict(
+        self, records: Iterable[Record] | Record, *, calibrated: bool = False
+    ) -> np.ndarray:
         """Probabilities, (record, class), for records of any length, rate and lead order.
 
-        An ensemble gives its members' mean.
+        An ensemble gives its members' mean. They are those that `evaluate` scores and `thresholds`
+        apply to, or if `calibrated`, those that `ecgjax predict` prints.
         """
         self._runs[0].require("records", "predict")
+        calibration = calibration_of(self._runs) if calibrated else None
+        if calibrated and not calibration:
+            raise EcgjaxError(f"{self._runs[0].folder}: {UNCALIBRATED}")
         given = [records] if isinstance(records, Record) else list(records)
         if not given:
             return np.empty((0, len(self.classes)))
-        return predict_records(self._groups, given).mean(axis=0)
+        mean = predict_records(self._groups, given).mean(axis=0)
+        return calibration(mean) if calibration else mean
+
+    def explain(self, record: Record, target: str | None = None) -> Explanation:
+        """Where the record speaks for the class `target`, or without one, for the likeliest."""
+        likeliest = self.predict(record).argmax()
+        if target is not None and target not in self.classes:
+            raise EcgjaxError(f"the run has no class '{target}'; {suggest(target, self.classes)}")
+        return explain(self._groups, record, self.classes, target or self.classes[likeliest])
 
     def inputs(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """What `apply` takes for one record: its slices (slice, time, lead) and meta (slice, 2)."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jaxtyping import Float32
+from jaxtyping import Float32, Int
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Preprocess
@@ -116,6 +116,15 @@ class Slicer:
         span = np.empty((length + hop * (slices - 1), leads), np.float32)
         self._fill(span, start, augment)
         return np.stack([span[index * hop :][:length] for index in range(slices)], axis=2, out=out)
+
+    def places(self, start: int) -> Int[np.ndarray, "length *slice"]:
+        """The record's sample at each time of that example. Padding is beyond the record's end."""
+        length, slices = self._settings.slice_length, self._settings.block_slices
+        times = start + np.arange(length)
+        if self._settings.slicing != "block":
+            return times
+        hop = block_hop(len(self._signal) - start, length, slices)
+        return times[:, None] + hop * np.arange(slices)
 
     def _fill(
         self, span: np.ndarray, start: int, augment: Callable[[np.ndarray], np.ndarray] | None

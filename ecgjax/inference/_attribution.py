@@ -1,0 +1,116 @@
+"""Which parts of a record speak for a class: gradient times input, summed over short spans.
+
+docs/predict.md has the method, and what it does and does not show.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter1d
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.evaluation._ensemble import Group
+from ecgjax.inference._paper import SHOWN_S, Strip, draw_paper
+from ecgjax.io._record import Record
+from ecgjax.signal._preprocess import Slicer, condition, encode_meta
+
+_SPAN_S = 0.06  # the standard deviation of the window: about a QRS complex
+
+
+class Explanation(NamedTuple):
+    """Where a record speaks for a class.
+
+    Attributes:
+        target: the class.
+        attribution: (time, lead), never negative. It sums to 1, or to 0 if nothing speaks for it.
+        signal: (time, lead) in mV, filtered as the model saw it.
+        fs: the rate of both, which is the model's.
+        leads: the name of each column.
+    """
+
+    target: str
+    attribution: np.ndarray
+    signal: np.ndarray
+    fs: float
+    leads: tuple[str, ...]
+
+
+def explain(
+    groups: Sequence[Group], record: Record, classes: Sequence[str], target: str
+) -> Explanation:
+    """Members with other leads or rates are brought to the first one's rate."""
+    leads = tuple(dict.fromkeys(lead for group in groups for lead in group.settings.leads))
+    fs, signals = groups[0].settings.fs, [condition(record, g.settings) for g in groups]
+    times_s = np.arange(len(signals[0])) / fs
+    evidence, shown = np.zeros((2, len(times_s), len(leads)))
+    for group, signal in reversed(list(zip(groups, signals, strict=True))):
+        own_fs, meta = group.settings.fs, encode_meta(record.age, record.sex)
+        own = _evidence(group, signal, meta, classes.index(target)) * own_fs
+        own = gaussian_filter1d(own, _SPAN_S * own_fs, axis=0, mode="constant")
+        own_s = np.arange(len(signal)) / own_fs
+        for column, lead in enumerate(group.settings.leads):
+            evidence[:, leads.index(lead)] += np.interp(times_s, own_s, own[:, column])
+            shown[:, leads.index(lead)] = np.interp(times_s, own_s, signal[:, column])
+    if not np.isfinite(evidence).all():
+        raise EcgjaxError("the model's gradient overflows on it; check its units")
+
+    # Leads are nearly copies of each other, and a model may add one only to subtract the next.
+    net, favouring = evidence.sum(axis=1, keepdims=True).clip(0), evidence.clip(0)
+    shares = net * favouring / favouring.sum(axis=1, keepdims=True).clip(1e-30)
+    shares /= shares.sum() or 1
+    return Explanation(target, shares.astype(np.float32), shown.astype(np.float32), fs, leads)
+
+
+def _evidence(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -> np.ndarray:
+    """(time, lead), summed over the members, and averaged where slices overlap."""
+    slicer, gradient = (
+        Slicer(signal, group.settings),
+        _gradient(group.model, group.forward.multilabel),
+    )
+    total, covers = np.zeros(signal.shape), np.zeros(len(signal))
+    for start in slicer.starts:
+        example, places = slicer.at(start), slicer.places(start)
+        inside = places < len(signal)
+        slopes = sum(
+            np.asarray(gradient(example, meta, group.stacked, member, target))
+            for member in range(len(group.members))
+        )
+        values, slopes = (np.moveaxis(x, 1, -1)[inside] for x in (example, slopes))
+        np.add.at(total, places[inside], slopes * (values - np.median(values, axis=0)))
+        np.add.at(covers, places[inside], 1)
+    return total / covers.clip(1)[:, None]
+
+
+@functools.lru_cache(maxsize=8)
+def _gradient(model: nn.Module, multilabel: bool) -> Any:
+    def score(example: jax.Array, meta: jax.Array, stacked: Any, member: int, target: int) -> Any:
+        variables = jax.tree.map(lambda leaf: leaf[member], stacked)
+        output: Any = model.apply(variables, example[None], meta[None])
+        return output[0, target] - (0 if multilabel else output.mean())
+
+    return jax.jit(jax.grad(score))
+
+
+def draw_explanation(explanation: Explanation, title: str) -> Figure:
+    """The ten seconds that hold the most."""
+    fs, attribution = explanation.fs, explanation.attribution
+    before = np.concatenate([[0], attribution.sum(axis=1, dtype=float).cumsum()])
+    span = min(round(SHOWN_S * fs), len(attribution))
+    starts = np.arange(0, len(attribution) - span + fs, fs).round().astype(int)
+    held = before.take(starts + span, mode="clip") - before.take(starts, mode="clip")
+    shown = slice(start := starts[held.round(6).argmax()], start + span)
+    shades = attribution[shown] / (attribution[shown].max() or 1)
+    strips = [
+        Strip(lead, row, 0, explanation.signal[shown, row], shades[:, row])
+        for row, lead in enumerate(explanation.leads)
+    ]
+    note = (
+        f"Filtered as the model saw it. Blue speaks for {explanation.target}; "
+        f"{held.max():.0%} of that is on this page."
+    )
+    return draw_paper(strips, fs, title, note, first_s=start / fs)
