@@ -19,6 +19,7 @@ from ecgjax.cli import (
     _data,
     _denoise,
     _evaluate,
+    _export,
     _inspect,
     _leads,
     _noise,
@@ -32,6 +33,7 @@ app.command()(_train.train)
 app.command()(_evaluate.evaluate)
 app.command()(_predict.predict)
 app.command()(_inspect.inspect)
+app.command()(_export.export)
 app.command()(_analyze.analyze)
 app.command()(_denoise.denoise)
 app.command()(_sweep.sweep)

@@ -49,13 +49,21 @@ def band_pass(
     order: int = 3,
 ) -> Float[np.ndarray, "time lead"]:
     """Butterworth, run forwards and backwards so that no wave moves. An edge of 0 is open."""
+    if not (design := band_pass_design(fs, band_hz, order)):
+        return signal
+    padding = min(len(signal) - 1, design[1])
+    return scipy.signal.sosfiltfilt(design[0], signal, axis=0, padtype="even", padlen=padding)
+
+
+def band_pass_design(
+    fs: float, band_hz: tuple[float, float], order: int = 3
+) -> tuple[np.ndarray, int] | None:
+    """The second-order sections, and how many samples are mirrored at each end."""
     low, high = band_hz
     if not low and not high:
-        return signal
+        return None
     # SciPy's short, odd padding turns a beat at the record's edge into seconds of baseline swing.
-    padding = min(len(signal) - 1, round(2 * fs / (low or high)))
-    sections = _butterworth(order, low, high, fs)
-    return scipy.signal.sosfiltfilt(sections, signal, axis=0, padtype="even", padlen=padding)
+    return _butterworth(order, low, high, fs), round(2 * fs / (low or high))
 
 
 @lru_cache(maxsize=32)

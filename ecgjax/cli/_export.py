@@ -1,0 +1,28 @@
+"""ecgjax export."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def export(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run or sweep folder.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .onnx, .stablehlo or .mlir.")],
+    batch: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Default: any size, or 1 in .mlir.")
+    ] = None,
+) -> None:
+    """Write a model for other runtimes, with its class names and preprocessing."""
+    from ecgjax._progress import warn
+    from ecgjax.evaluation._ensemble import run_warnings
+    from ecgjax.evaluation._members import open_members
+    from ecgjax.inference._export import export_runs
+
+    runs = open_members(run)
+    description, difference = export_runs(runs, out.expanduser(), batch)
+    print(f"Model: {out}\nClasses and preprocessing: {description}")
+    if difference is not None:
+        print(f"On random input, ONNX Runtime differs from JAX by {difference:.1e}")
+    for warning in run_warnings(runs):
+        warn(warning)
