@@ -83,6 +83,7 @@ class Record:
 
     @property
     def duration_s(self) -> float:
+        """The length in seconds."""
         return len(self.signal) / self.fs
 
 
