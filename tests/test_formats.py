@@ -215,6 +215,7 @@ def test_a_folder_of_formats_among_notes_and_tables(cli, runs, tmp_path):
     others = {
         "labels.csv": "file,label\n" + "".join(f"{p.name},RBBB\n" for p in path.parent.iterdir()),
         "truth.csv": "id,AF,PVC\n" + "".join(f"{number},0,1\n" for number in range(99)),
+        "codes.csv": "Dx,code,PTB,CPSC\n" + "abnormal ECG,164889003,15,1221\n" * 99,
         "notes.txt": "Recorded in 2021\n",
         "study.xml": "<Study/>",
     }

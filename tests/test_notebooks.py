@@ -1,4 +1,5 @@
-import runpy
+import subprocess
+import sys
 
 import nbformat
 import pytest
@@ -17,5 +18,6 @@ def test_it_runs(name, tmp_path, monkeypatch):
 
 
 def test_the_api_reference_is_current():
-    script = runpy.run_path(str(ROOT / "scripts/api.py"))
-    assert script["PAGE"].read_text() == script["page"](), "run python scripts/api.py"
+    """In a process of its own, where no type checker has wrapped the functions."""
+    program = "import api; assert api.PAGE.read_text() == api.page(), 'run python scripts/api.py'"
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT / "scripts", check=True)

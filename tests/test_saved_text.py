@@ -49,7 +49,7 @@ ORDINARY = {
     "aligned": (FRAME.rename(columns="Lead {}".format).to_string(index=False), MV | RATE),
     "spaces after commas": (timed().replace(",", ", "), MV),
     "old Mac line ends": (timed(lineterminator="\r"), MV),
-    "trailing delimiters": (timed(lineterminator=",\n"), MV),
+    "trailing delimiters": (timed().replace("\n", ",\n"), MV),
     "trailing delimiters below the header": (
         timed().replace("\n", ",\n").replace(",\n", "\n", 1),
         MV,
@@ -94,6 +94,8 @@ ORDINARY = {
         FRAME.set_index(TIME).T.to_csv(sep=";", decimal=",", index_label="time"),
         MV,
     ),
+    "rows under a bare time": (FRAME.set_index(TIME).T.to_csv(), MV),
+    "numbered rows": (pd.DataFrame(SIGNAL.T).to_csv(), MV | RATE | NAMES),
     "bare rows": ("My ECG\n" + FRAME.T.to_csv(index=False, header=False), MV | RATE | NAMES),
     "another order": (timed(frame=FRAME[sorted(LEADS)]), MV),
     "upper case": (timed(frame=titled(str.upper)), MV),

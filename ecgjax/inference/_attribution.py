@@ -76,9 +76,9 @@ def _evidence(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -
     for start in slicer.starts:
         example, places = slicer.at(start), slicer.places(start)
         inside = places < len(signal)
-        slopes = sum(
-            np.asarray(gradient(example, meta, group.stacked, member, target))
-            for member in range(len(group.members))
+        members = range(len(group.members))
+        slopes = np.sum(
+            [gradient(example, meta, group.stacked, m, target) for m in members], axis=0
         )
         values, slopes = (np.moveaxis(x, 1, -1)[inside] for x in (example, slopes))
         np.add.at(total, places[inside], slopes * (values - np.median(values, axis=0)))

@@ -9,12 +9,15 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.mlir import ir
+from jax.interpreters.mlir import make_ir_context
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._extras import require
 from ecgjax._files import replacing, write_json
 from ecgjax.evaluation._ensemble import group_members
 from ecgjax.inference._export_facts import describe_export
+from ecgjax.nn._conv import for_export
 from ecgjax.training._run import Run, example_shape
 from ecgjax.training._step import Variables
 
@@ -91,6 +94,7 @@ def portable(
         (m.clone(conv="direct") if hasattr(m, "conv") else m, jax.device_put(v)) for m, v in members
     ]
 
+    @for_export()
     def one(*inputs: jax.Array) -> tuple[jax.Array, ...]:
         results: list[Any] = [m.apply(v, *(x[None] for x in inputs)) for m, v in plain]
         each = jnp.concatenate(results)
@@ -127,9 +131,11 @@ def onnx_difference(data: bytes, model: Portable) -> float:
 
 def _to_stablehlo(model: Portable, as_text: bool) -> bytes:
     """Text is for other compilers, which do not know JAX's choice among platforms."""
-    function, inputs = jax.jit(model.function, keep_unused=True), model.inputs.values()
+    function = jax.jit(model.function, keep_unused=True)
+    platforms = ["cpu"] if as_text else ["cpu", "cuda", "tpu"]
+    exported = jax.export.export(function, platforms=platforms)(*model.inputs.values())
     if as_text:
-        return function.trace(*inputs).lower(lowering_platforms=("cpu",)).as_text().encode()
+        with make_ir_context():  # printed again, it loses the source files' paths
+            return str(ir.Module.parse(exported.mlir_module())).encode()
     require("flatbuffers", "export")
-    exported = jax.export.export(function, platforms=["cpu", "cuda", "tpu"])(*inputs)
     return bytes(exported.serialize())

@@ -118,6 +118,11 @@ def _stack(g: Graph, out: Any, *operands: Value, axis: int) -> str:
     return g.node("Concat", *(g.reshape(x, each).name for x in operands), axis=int(axis))
 
 
+def _unstack(g: Graph, _: Any, x: Value, axis: int) -> list[str]:
+    places = map(g.constant, range(x.shape[axis]))
+    return [g.node("Gather", x.name, place, axis=int(axis)) for place in places]
+
+
 def _iota(g: Graph, out: Any, dimension: int, **_: Any) -> str:
     size = out.shape[dimension]
     return _broadcast(
@@ -162,7 +167,10 @@ def _conv(g: Graph, out: Any, x: Value, kernel: Value, **given: Any) -> str:
 
 
 def _scan(g: Graph, _: Any, *operands: Value, jaxpr: Any, reverse: bool, **given: Any) -> list[str]:
-    fixed, carried = given["num_consts"], given["num_carry"]
+    if "ft_in" in given:  # JAX 0.12
+        fixed, carried, _ = map(len, given["ft_in"].unpack())
+    else:
+        fixed, carried = given["num_consts"], given["num_carry"]
     body = g.inner()
     inputs = [typed(body.fresh(), like) for like in jaxpr.in_avals[fixed:]]
     results = body.call(jaxpr, [*operands[:fixed], *inputs])
@@ -205,4 +213,5 @@ _RULES: dict[str, Rule] = {
     "stack": _stack,
     "tile": lambda g, _, x, reps: g.node("Tile", x.name, g.constant(reps)),
     "transpose": lambda g, _, x, permutation: g.transpose(x, permutation).name,
+    "unstack": _unstack,
 }

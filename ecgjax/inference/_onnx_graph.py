@@ -87,8 +87,9 @@ class Graph:
             values[variable] = typed(self.constant(array, variable.aval.dtype), variable.aval)
 
         def value(atom: Any) -> Value:
+            like = atom.aval
             if isinstance(atom, core.Literal):
-                return typed(self.constant(atom.val, atom.aval.dtype), atom.aval)
+                return typed(self.constant(atom.val, like.dtype), like)
             return values[atom]
 
         for equation in jaxpr.eqns:

@@ -19,7 +19,7 @@ from ecgjax.io._segments import open_wfdb
 from ecgjax.io._signals import SettledSignals, Signals, Stored
 from ecgjax.io._table import SUFFIXES
 from ecgjax.io._text import read_table_of_samples
-from ecgjax.io._titles import is_lead, parse_title
+from ecgjax.io._titles import is_ecg, is_lead, parse_title
 
 Reader = Callable[[Path, Hints], Stored]
 
@@ -66,11 +66,9 @@ def is_record(path: Path) -> bool:
         return True
     if not path.is_file():
         return False
-    return (
-        bool(_by_text(path))
-        if suffix in SUFFIXES
-        else not suffix and bool(_by_start(path)) and path.name != "DICOMDIR"
-    )
+    if suffix in SUFFIXES:
+        return bool(_by_text(path))
+    return not suffix and path.name != "DICOMDIR" and bool(_by_start(path))
 
 
 def _by_start(path: Path) -> Reader | None:
@@ -88,10 +86,16 @@ def _by_text(path: Path) -> Reader | None:
         return read_muse if f"<{ROOT}" in text else None
     lines = [line[:2000] for line in text.replace("\0", "?").split("\n") if line.strip()]
     delimiter = find_delimiter(lines[-9:])
+    for line in lines[:3]:
+        names = [parse_title(cell).name for cell in split(line, delimiter)[:16]]
+        if 2 * sum(map(is_lead, names)) > len(names):
+            return read_table_of_samples
     rows = [split(line, delimiter) for line in lines[:150]]
-    titles = [[parse_title(cell).name for cell in row[:16]] for row in rows[:3]]
-    if any(2 * sum(map(is_lead, names)) > len(names) for names in titles):
-        return read_table_of_samples
-    full = [row for row in rows if sum(map(is_value, row)) > sum(map(is_text, row))]
-    is_long = len(full) > max(40, len(rows) / 2) or any(len(row) > 60 for row in full)
-    return read_table_of_samples if is_long and not any(map(names_records, rows[:5])) else None
+    if any(map(names_records, rows[:5])):
+        return None
+    # A table of codes has words in every row. Samples may too, but then a title says ECG.
+    titles = (cell for row in rows[:20] if not any(map(is_value, row)) for cell in row[:16])
+    most_words = 3 * any(is_ecg(parse_title(cell).name) for cell in titles)
+    full = sum(any(map(is_value, row)) and sum(map(is_text, row)) <= most_words for row in rows)
+    has_long_row = any(sum(map(is_value, row)) > 60 for row in rows)
+    return read_table_of_samples if full > max(40, len(rows) / 2) or has_long_row else None

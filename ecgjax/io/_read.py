@@ -36,12 +36,10 @@ def read_record(
     Raises:
         EcgjaxError: the file is missing, damaged or too large, or needs or contradicts an argument.
 
-    >>> import tempfile, numpy as np, wfdb
+    >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     counts = np.array([[0], [500]])
-    ...     wfdb.wrsamp("a", 250, ["uV"], ["AVR"], d_signal=counts, fmt=["16"],
-    ...                 adc_gain=[1], baseline=[0], write_dir=folder)
-    ...     record = read_record(f"{folder}/a.hea")
+    ...     _ = Path(folder, "a.csv").write_text("time;AVR (uV)\\n0;0\\n0,004;500\\n")
+    ...     record = read_record(f"{folder}/a.csv")
     >>> record.fs, record.leads, record.signal.tolist()
     (250.0, ('aVR',), [[0.0], [0.5]])
     """

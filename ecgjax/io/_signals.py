@@ -123,23 +123,18 @@ class SettledSignals(Signals):
 
         if hints.fs and stored.fs and abs(hints.fs / stored.fs - 1) > 1e-3:
             raise contradiction("--fs", f"{stored.fs:g} Hz")
-        fs, sizes = (
-            hints.fs or stored.fs or stored.usual.fs,
-            [_size(c, stored, hints) for c in channels],
-        )
-        lacking = {
-            "its rate": "--fs" * (not fs),
-            "its units": "--units" * (not all(sizes)),
-            f"the names of its {len(names)} leads": "--leads"
-            * (len(names) > 1 and not all(names.values())),
-        }
-        if list(filter(None, lacking.values())) == ["--units"] and self._fits_millivolts():
+        fs = hints.fs or stored.fs or stored.usual.fs
+        sizes = [_size(channel, stored, hints) for channel in channels]
+        lacking = {} if fs else {"--fs": "its rate"}
+        if not all(sizes):
+            lacking["--units"] = "its units"
+        if len(names) > 1 and not all(names.values()):
+            lacking["--leads"] = f"the names of its {len(names)} leads"
+        if list(lacking) == ["--units"] and self._fits_millivolts():
             self._warnings.append("units are not stated and are taken as mV; confirm with --units")
-        elif flags := {fact: flag for fact, flag in lacking.items() if flag}:
-            raise EcgjaxError(
-                f"does not state {' or '.join(flags)}; give {' and '.join(flags.values())}"
-                + stored.remedy
-            )
+        elif lacking:
+            facts, flags = " or ".join(lacking.values()), " and ".join(lacking)
+            raise EcgjaxError(f"does not state {facts}; give {flags}{stored.remedy}")
         self.fs, self._sizes = fs or 0.0, np.array([size or 1.0 for size in sizes])
         check_shape(self.length, len(names), fs)
 

@@ -20,6 +20,7 @@ from ecgjax.io._cells import (
     split,
     to_number,
 )
+from ecgjax.io._clock import rises
 from ecgjax.io._grid import stored_grid, upright
 from ecgjax.io._hefei import assume_hefei
 from ecgjax.io._layout import Layout, find_layout
@@ -40,10 +41,9 @@ def read_table_of_samples(path: Path, hints: Hints) -> Stored:
         head = _head(lines)
         layout = find_layout([line for _, line in head], leads)
         rest = itertools.chain(head[layout.first :], lines)
+        above = [line for _, line in head[: layout.first]]
         if layout.titles:
-            table, titles, warnings = _columns(
-                rest, layout, [line for _, line in head[: layout.first]]
-            )
+            table, titles, warnings = _columns(rest, layout, above)
         else:
             table, titles, warnings = *_rows(rest, layout.delimiter), []
     if not table.size:
@@ -62,11 +62,7 @@ def read_table_of_samples(path: Path, hints: Hints) -> Stored:
     _refuse_grouped_thousands(table[:, signals])
     stored = stored_grid(table, titles, hints, said.fs)
     stored.person, stored.warnings = said.person, [*warnings, *stored.warnings]
-    if (
-        path.suffix.lower() == ".txt"
-        and not layout.first - 1
-        and len(stored.channels) == len(titles)
-    ):
+    if path.suffix.lower() == ".txt" and len(above) == 1 and layout.delimiter.isspace():
         assume_hefei(stored, table, layout.delimiter == SPACES, hints)
     return stored
 
@@ -118,13 +114,16 @@ def _rows(lines: Iterable[Line], delimiter: str) -> tuple[np.ndarray, list[Title
     """Each line is a lead, perhaps after its name and units."""
     rows: list[np.ndarray] = []
     titles: list[Title] = []
+    has_corner = False
     for number, line in lines:
         check_memory(40 * len(line) + 16 * sum(map(len, rows)))
         cells = split(line, delimiter)
         if is_comment(line) or not any(cells):
             continue
-        if not rows and not cells[0]:  # the corner above the names, or a missing first sample
-            cells[0] = "index" if cells[1:3] in (["0", "1"], ["1", "2"]) else ""
+        if not rows and not cells[0] and rises(_numbers(number, cells[1:20])):
+            has_corner, cells = True, cells[1:]  # times, beside the column of names
+        elif has_corner and cells[0] == str(len(rows) - 1):
+            cells = cells[1:]  # a number in place of a name
         words = list(itertools.takewhile(is_text, cells[:3]))
         cells = cells[len(words) :]
         while cells and not cells[-1] and (not rows or len(cells) > len(rows[0])):
@@ -156,7 +155,7 @@ def _refuse_grouped_thousands(table: np.ndarray) -> None:
     """Whole numbers up to 999 beside a few like 1.234, which then stands for 1234."""
     sizes = np.abs(table[np.isfinite(table)])
     whole = sizes % 1 == 0
-    if 0.5 < whole.mean() < 1 if sizes.size else False:
+    if sizes.size and 0.5 < whole.mean() < 1:
         broken, largest = sizes[~whole], sizes[whole].max()
         if 500 <= largest < 1000 and broken.min() > 1 and broken.max() < 33:
             raise EcgjaxError(

@@ -1,5 +1,8 @@
 """One convolution, with several exact algorithms behind one parameter layout."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Literal
 
@@ -16,6 +19,7 @@ from ecgjax.nn._toeplitz import toeplitz_conv
 Algorithm = Literal["auto", "direct", "spectral", "toeplitz"]
 
 _WORTH_COMPILING = 2**19  # multiply-adds; a smaller layer takes microseconds either way
+_FOR_EXPORT = ContextVar("for_export", default=False)
 
 
 def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
@@ -24,7 +28,17 @@ def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return jax.default_backend() == "cpu" and not _FOR_EXPORT.get()
+
+
+@contextmanager
+def for_export() -> Iterator[None]:
+    """What is traced inside has none of our detours around XLA's slow paths on a CPU."""
+    token = _FOR_EXPORT.set(True)
+    try:
+        yield
+    finally:
+        _FOR_EXPORT.reset(token)
 
 
 def conv(

@@ -14,6 +14,7 @@ from ecgjax.config._schema import Section
 from ecgjax.data._labels import Classes, membership
 
 _TEMPERATURES = (0.1, 20.0)
+_PRIOR = 0.25  # the log temperature's standard deviation, by cross-validation on validation parts
 _TINY = 1e-30
 _SATURATED = 1e-7  # a float32 sigmoid comes no closer to 1
 
@@ -44,23 +45,22 @@ class Calibration(Section):
 def fit_calibration(
     probabilities: np.ndarray, truth: Sequence[Classes], multilabel: bool
 ) -> Calibration:
-    """By likelihood, with Platt's targets: n right answers of n stand for (n + 1) / (n + 2)."""
+    """By likelihood. Few records have few mistakes to learn from, and then little changes."""
     has = membership(truth, probabilities.shape[1])
     if multilabel:
         return _fit_each_class(_log_odds(probabilities), has)
-    target = (len(has) + 1) / (len(has) + 2)
 
     def loss(log_temperature: float) -> float:
         calibrated = Calibration(temperature=np.exp(log_temperature))(probabilities)
-        right, wrong = (np.log((calibrated * mask).sum(axis=1).clip(_TINY)) for mask in (has, ~has))
-        return -float(np.mean(target * right + (1 - target) * wrong))
+        likelihood = (calibrated * has).sum(axis=1).clip(_TINY)
+        return float((log_temperature / _PRIOR) ** 2 / 2 - np.log(likelihood).sum())
 
     found = optimize.minimize_scalar(loss, bounds=np.log(_TEMPERATURES), method="bounded")
     return Calibration(temperature=round(float(np.exp(found.x)), 4))
 
 
 def _fit_each_class(log_odds: np.ndarray, has: np.ndarray) -> Calibration:
-    """One slope for all. A unit normal prior holds the shift of a class with few records."""
+    """Platt scaling with one slope. A unit normal prior holds the shift of a rare class."""
     positives, negatives = has.sum(axis=0), (~has).sum(axis=0)
     targets = np.where(has, (positives + 1) / (positives + 2), 1 / (negatives + 2))
 
