@@ -194,7 +194,7 @@ def test_what_is_unknown_is_asked_for(tmp_path, variables, flags, message):
         (lambda x: x * (np.arange(12) != 7), "flat or empty leads: V2"),
         (lambda x: x * np.where(np.arange(12) == 3, -1, 1), "limb leads contradict"),
         (lambda x: x[:, [0, 1, 2, 4, 3, 5, *range(6, 12)]], "limb leads contradict"),
-        (lambda x: np.where(np.eye(*x.shape) * (np.arange(12) == 1), np.inf, x), "bridged in II"),
+        (lambda x: np.where(np.eye(*x.shape) * (np.arange(12) == 1), np.inf, x), "missing in II"),
     ],
 )
 def test_doubtful_signals_give_one_warning(tmp_path, change, warning):

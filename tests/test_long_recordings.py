@@ -196,7 +196,7 @@ def test_denoise_writes_csv_and_wfdb_at_the_inputs_rate_and_length(cli, tmp_path
     np.testing.assert_allclose(table[:, 1:], stored.p_signal, atol=6e-4)
     np.testing.assert_array_equal(np.isnan(stored.p_signal), np.isnan(signal))
     assert snr_db(clean[:, 0], stored.p_signal[:, 0]) > 12
-    assert not read_record(tmp_path / "new/b").warnings  # the checksums are right
+    assert "checksum" not in str(read_record(tmp_path / "new/b").warnings)
 
     before = snapshot(tmp_path)
     assert "part of the recording itself" in cli.fails(
@@ -212,7 +212,7 @@ def test_denoise_writes_csv_and_wfdb_at_the_inputs_rate_and_length(cli, tmp_path
 def test_a_file_read_in_pieces_is_the_file(tmp_path, monkeypatch, fmt, leads):
     monkeypatch.setattr(_recording, "_CHUNK", 333)
     signal = np.random.default_rng(0).uniform(-0.6, 0.6, (1001, leads))
-    header = write_signal(tmp_path, "a", signal, leads=LEADS[:leads], fmt=fmt)
+    header = write_signal(tmp_path, "a", signal, leads=LEADS[-leads:], fmt=fmt)
     pieces = _recording.Recording(header, Hints())
     expected = wfdb.rdrecord(str(tmp_path / "a")).p_signal
     np.testing.assert_allclose(np.concatenate(list(pieces.chunks())), expected, atol=1e-6)

@@ -32,7 +32,8 @@ def test_bad_files_do_not_lose_the_others(cli, runs, unseen, tmp_path):
     assert "no such file" in absent["error"]
     assert "missing" in lacking["error"]
     assert answer["prediction"] == CPSC[expected.argmax()] == CPSC[raw.argmax()]
-    assert list(answer["raw_probabilities"].values()) == pytest.approx(raw, abs=1e-7)
+    for key, values in (("probabilities", raw), ("calibrated_probabilities", expected)):
+        assert list(answer[key].values()) == pytest.approx(values, abs=1e-7)
     assert result.err.count("error: ") == 2
     assert "trained on simulated ECGs" in result.err
 
@@ -45,12 +46,13 @@ def test_the_stored_calibration_is_that_of_the_validation_records(runs, simulate
     members = read_json(runs[0] / "split.json")["validation"]
     records = [ecgjax.read_record(simulated / member["id"]) for member in members]
     truth = [(CPSC.index(member["classes"][0]),) for member in members]
-    predictor = ecgjax.load(runs[0])
-    raw = predictor.predict(records)
-    temperature = fit_calibration(raw, truth, False).temperature
-    assert abs(temperature - 1) > 0.01
-    expected = softmax(np.log(raw) / temperature, axis=1)
-    np.testing.assert_allclose(predictor.predict(records, calibrated=True), expected, atol=1e-3)
+    changes = []
+    for predictor in map(ecgjax.load, runs):
+        raw = predictor.predict(records)
+        expected = softmax(np.log(raw) / fit_calibration(raw, truth, False).temperature, axis=1)
+        np.testing.assert_allclose(predictor.predict(records, calibrated=True), expected, atol=2e-4)
+        changes.append(np.abs(expected - raw).max())
+    assert max(changes) > 2e-3
 
 
 @pytest.mark.parametrize("temperature", [0.5, 3])
@@ -76,7 +78,7 @@ def test_a_run_without_calibration_says_so(cli, unseen):
     run, file = ROOT / "tests/stored/run_v5", sorted(unseen.glob("*.hea"))[0]
     result = cli("predict", run, file, "--json")
     (answer,) = json.loads(result.out)
-    assert (answer["calibrated"], answer["probabilities"]) == (False, answer["raw_probabilities"])
+    assert answer["calibrated_probabilities"] is None
     assert "the probabilities are raw" in result.err
     with pytest.raises(ecgjax.EcgjaxError, match="did not calibrate"):
         ecgjax.load(run).predict(ecgjax.read_record(file), calibrated=True)

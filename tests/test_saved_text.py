@@ -201,7 +201,7 @@ def test_gaps_keep_their_place(tmp_path, gap):
     record = read(tmp_path, text, **MV)
     np.testing.assert_allclose(record.signal, frame, atol=1e-6)
     assert record.fs == 500
-    assert "missing samples are bridged" in record.warnings[0]
+    assert "samples are missing" in record.warnings[0]
 
 
 def test_rows_without_a_time_keep_their_place(tmp_path):

@@ -112,6 +112,7 @@ def test_predict_gives_every_class_above_its_threshold(cli, own, members):
     files = sorted(own.rglob("*.hea"))[:9]
     thresholds = ecgjax.load(members[0]).thresholds
     for answer in json.loads(cli("predict", members[0], *files, "--json").out):
+        assert answer["calibrated_probabilities"] not in (None, answer["probabilities"])
         pairs = zip(answer["probabilities"].items(), thresholds, strict=True)
         assert answer["classes"] == [name for (name, value), cut in pairs if value >= cut]
 

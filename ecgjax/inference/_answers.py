@@ -55,8 +55,8 @@ class Answerer:
 
     def draw(self, record: Record, answer: Answer, path: Path) -> None:
         """For the likeliest class of the answer, or of all if the answer is none."""
-        probabilities = answer["probabilities"]
-        target = max(answer["classes"] or self._classes, key=probabilities.get)
+        probabilities = _shown(answer)
+        target = max(answer["classes"] or self._classes, key=probabilities.__getitem__)
         title = f"{record.name}: {target}, probability {probabilities[target]:.2f}"
         title += "" if answer["classes"] else ", below its threshold"
         title += " (simulated)" * record.simulated
@@ -69,17 +69,16 @@ class Answerer:
 
         mean, thresholds = members.mean(axis=0)[0], thresholds_of(voters)
         (chosen,), calibration = choose(members, self._combine, thresholds), calibration_of(voters)
-        calibrate = calibration or np.asarray
-        verdict = {
+        return {
             "prediction": answer_text(chosen, self._classes),
             "classes": list(compress(self._classes, chosen)),
-            "probabilities": by_class(calibrate(mean)),
-            "calibrated": calibration is not None,
-            "raw_probabilities": by_class(mean),
+            "probabilities": by_class(mean),
+            "calibrated_probabilities": calibration and by_class(calibration(mean)),
         }
-        if thresholds is not None:
-            verdict["thresholds"] = by_class(calibrate(thresholds.mean(axis=0)))
-        return verdict
+
+
+def _shown(answer: Answer) -> dict[str, float]:
+    return answer["calibrated_probabilities"] or answer["probabilities"]
 
 
 def answer_files(
@@ -131,7 +130,7 @@ def answer_table(results: Sequence[Answer]) -> Table:
     for result in results:
         votes = [member["prediction"] for member in result["members"]]
         agreeing = f"{votes.count(result['prediction'])} of {len(votes)}"
-        probabilities = map(figure, result["probabilities"].values())
+        probabilities = map(figure, _shown(result).values())
         each = ", ".join(vote or "none" for vote in votes)
         table.append(
             [result["file"], result["prediction"] or "none", *probabilities, agreeing, each]

@@ -70,7 +70,7 @@ class Predictor:
         """Probabilities, (record, class), for records of any length, rate and lead order.
 
         An ensemble gives its members' mean. They are those that `evaluate` scores and `thresholds`
-        apply to, or if `calibrated`, those that `ecgjax predict` prints.
+        apply to, or if `calibrated`, those in the table of `ecgjax predict`.
         """
         self._runs[0].require("records", "predict")
         calibration = calibration_of(self._runs) if calibrated else None

@@ -23,7 +23,7 @@ def signal_doubts(signal: np.ndarray, leads: Sequence[str], whole: bool = True) 
     if whole and not live.all():
         doubts.append(f"flat or empty leads: {some(list(compress(leads, ~live)), 12)}")
     if whole and (gappy := live & np.isnan(by_lead.sum(axis=1, dtype=float))).any():
-        doubts.append(f"missing samples are bridged in {some(list(compress(leads, gappy)), 12)}")
+        doubts.append(f"samples are missing in {some(list(compress(leads, gappy)), 12)}")
     limbs = [index for index, lead in enumerate(leads) if lead in FROM_I_AND_II and live[index]]
     if limb_error(by_lead[limbs, :_LIMB_SAMPLES], [leads[i] for i in limbs]) > _LIMB_ERROR:
         doubts.append("the limb leads contradict each other: check their names, order and signs")
