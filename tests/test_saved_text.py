@@ -66,6 +66,8 @@ ORDINARY = {
     ),
     "blank lines": (timed(lineterminator="\r\r\n\n"), MV),
     "empty rows at the end": (timed() + f"{',' * 12}\n" * 5, MV),
+    "empty rows between times": (with_line(timed(), 500, f"{',' * 12}\n" * 5), MV),
+    "a lead in a title": ("Lead,II\n" + timed(), MV),
     "the header again": (with_line(timed(), 500, timed().splitlines()[0]), MV),
     "an index": (FRAME.to_csv(), MV | RATE),
     "an index and a time": (FRAME.assign(Time=TIME).to_csv(), MV),

@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import counts, write_challenge
+from helpers import LEADS, counts, write_challenge
 
 from ecgjax import EcgjaxError, read_record
 from ecgjax.config._recipes import load_card
@@ -217,6 +217,9 @@ def test_other_text_is_not_taken_for_hefeis(tmp_path):
     )
     np.savetxt(path, counts(leads=8), "%d", "\t", header="\t".join(EIGHT), comments="")
     assert "is taken as Hefei's" in read_record(path).warnings[0]
+    np.savetxt(path, counts(), "%d", header=" ".join(LEADS), comments="")
+    with pytest.raises(EcgjaxError, match="give --fs and --units"):
+        read_record(path)
 
 
 def test_ptbxl_counts_each_record_once_and_knows_the_challenges_copies(tmp_path):

@@ -21,12 +21,12 @@ def is_hefei_table(path: Path) -> bool:
 
 
 def assume_hefei(stored: Stored, table: np.ndarray, has_spaces: bool, hints: Hints) -> None:
-    """Whole numbers for Hefei's eight leads imply 500 Hz and 4.88 µV each."""
+    """Whole numbers for Hefei's eight leads imply 500 Hz and 4.88 µV. Derived leads may follow."""
     names = [channel.name for channel in stored.channels if not channel.units]
-    if len(names) != table.shape[1] or not set(_LEADS) <= set(names) <= set(STANDARD_LEADS):
+    if len(names) != table.shape[1] or set(names[:8]) != set(_LEADS):
         return
-    own = table[:, [name in _LEADS for name in names]]
-    if np.array_equal(own, own.round(), equal_nan=True):
+    own = table[:, :8]
+    if set(names) <= set(STANDARD_LEADS) and np.array_equal(own, own.round(), equal_nan=True):
         stored.usual = Hints(fs=500, units="4.88uV")
         if (names != _LEADS or not has_spaces) and not (hints.fs and hints.units):
             stored.warnings.append("is taken as Hefei's (500 Hz, 4.88 µV); confirm with flags")

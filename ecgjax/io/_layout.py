@@ -97,7 +97,8 @@ def _in_columns(head: Sequence[str], sample: Sequence[str], delimiter: str) -> L
     titles, above = [Title(None)] * width, head[:first]
     if first < len(head) and _counts_columns(split(head[first], delimiter)):
         first += 1
-    elif not read_preamble(above).lead:  # or "Lead,Lead I" would pass for two titles
+    elif sum(map(bool, rows[0])) > 2 or not read_preamble(above).lead:
+        # Above a single lead, "Lead,Lead I" would pass for two titles.
         titles, above = _titles(above, delimiter, width, rows)
     for index in range(width):
         if any(is_clock(row[index]) for row in rows):

@@ -46,7 +46,7 @@ class Rows:
         return np.concatenate(blocks)
 
     def _plain(self, block: Sequence[Line]) -> np.ndarray | None:
-        """NumPy's parser is twenty times as fast, and takes nothing but full rows of numbers."""
+        """NumPy's parser is far faster, and takes nothing but full rows of numbers."""
         lines = [line for _, line in block]
         if self._delimiter != "," and not any("." in line for line in lines):
             lines = [line.replace(",", ".") for line in lines]

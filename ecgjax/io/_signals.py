@@ -80,7 +80,9 @@ def contradiction(flag: str, stated: object, part: str = "file") -> EcgjaxError:
 def renamed(stated: Sequence[str | None], given: Sequence[str], part: str = "file") -> list[str]:
     """--leads may name any signal, but never turns one standard lead into another."""
     if len(given) != len(stated):
-        raise contradiction("--leads", f"{len(stated)} signals", part)
+        raise EcgjaxError(
+            f"the {part} states {len(stated)} signals, and --leads names {len(given)}; name each"
+        )
     for name, new in zip(stated, given, strict=True):
         if name in STANDARD_LEADS and new not in (name, "-"):
             raise contradiction("--leads", f"lead {name} in the place of {new}", part)

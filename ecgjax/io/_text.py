@@ -98,6 +98,8 @@ def _columns(
     rows = Rows(layout.delimiter, len(titles), strict | times, above)
     table = rows.table(lines)
 
+    if times and (is_blank := np.isnan(table).all(axis=1)).any():
+        table = table[~is_blank]  # the clock tells whether they were samples
     for index in times:
         if titles[index].units == "s" and (np.diff(table[:, index]) < 1 - _DAY_S).any():
             known = ~np.isnan(table[:, index])  # a clock that passes midnight

@@ -54,7 +54,7 @@ def stored_variables(nested: Variables, hints: Hints) -> Stored:
         stored.usual = _CPSC
         unstated = not (stored.fs or hints.fs) or not (units or hints.units)
         if unstated and not {"ECG.age", "ECG.sex"} <= variables.keys():
-            stored.warnings.append("is taken as CPSC2018's (500 Hz, mV); confirm with flags")
+            stored.warnings.append("CPSC2018's 500 Hz and mV stand for what is not stated")
     if source == "val":
         stored.remedy = ", or put its .hea beside it"
     return stored
