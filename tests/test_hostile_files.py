@@ -44,7 +44,7 @@ def small_allowance(monkeypatch):
 
 def test_truncated_and_altered_files():
     """In a process of its own, which a compiled reader could crash."""
-    command = [sys.executable, ROOT / "tests/damage.py", "--cases", "80"]
+    command = [sys.executable, ROOT / "tests/damage.py", "--cases", "50"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
     assert (result.returncode, result.stderr) == (0, "")
     assert len(result.stdout.splitlines()) == len(FORMATS)

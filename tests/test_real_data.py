@@ -23,7 +23,8 @@ def test_signals_match_wfdb(real, database):
         ours, theirs = read_record(header), wfdb.rdrecord(header.with_suffix(""))
         np.testing.assert_allclose(ours.signal, theirs.p_signal, rtol=1e-6)
         assert [lead.upper() for lead in ours.leads] == [lead.upper() for lead in theirs.sig_name]
-        assert (ours.fs, ours.warnings) == (theirs.fs, ())
+        has_flat_lead = not np.ptp(theirs.p_signal, axis=0).all()
+        assert (ours.fs, len(ours.warnings)) == (theirs.fs, has_flat_lead)
 
 
 def test_the_2020_headers_that_wfdb_refuses(real):

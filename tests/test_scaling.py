@@ -47,7 +47,7 @@ def test_eight_devices_share_the_work_and_gather_nothing(settings, blocks):
     command = [sys.executable, ROOT / "benchmarks/sharding.py", *settings, widths]
     env = os.environ | {
         "JAX_NUM_CPU_DEVICES": "8",
-        "XLA_FLAGS": "--xla_backend_optimization_level=0",
+        "XLA_FLAGS": os.environ["XLA_FLAGS"].replace("level=1", "level=0"),
     }
     one, eight = map(json.loads, subprocess.check_output(command, env=env).splitlines())
     assert (one["devices"], eight["devices"]) == (1, 8)

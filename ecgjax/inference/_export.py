@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -20,6 +20,8 @@ from ecgjax.inference._export_facts import describe_export
 from ecgjax.nn._conv import for_export
 from ecgjax.training._run import Run, example_shape
 from ecgjax.training._step import Variables
+
+Kind = Literal["classes", "multilabel", "denoising"]
 
 _SUFFIXES = (".onnx", ".stablehlo", ".mlir")
 _TOLERANCE = 1e-3  # far above rounding, far below a wrong operator
@@ -39,27 +41,20 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
         raise EcgjaxError(
             f"{out}: cannot write that; give a file that ends in {', '.join(_SUFFIXES)}"
         )
-    first = runs[0]
+    config = runs[0].config
     for run in runs[1:]:
-        if (run.config.preprocess, run.config.beats) != (
-            first.config.preprocess,
-            first.config.beats,
-        ):
+        if run.config.preprocess != config.preprocess or run.config.beats != config.beats:
             raise EcgjaxError(
-                f"{run.folder}: takes other input than {first.folder}; export each run by itself"
+                f"{run.folder}: takes other input than {runs[0].folder}; export each run by itself"
             )
     if len(runs) > 1:
         group_members(runs)  # which checks that their classes agree
     members = [(run.model, run.best_variables()) for run in runs]
-    kind = (
-        "denoising"
-        if first.config.denoise
-        else "multilabel"
-        if first.manifest.card.multilabel
-        else "classes"
-    )
+    labels: Kind = "multilabel" if runs[0].manifest.card.multilabel else "classes"
     batch = batch or (1 if suffix == ".mlir" else None)
-    model = portable(members, example_shape(first.config), kind, batch)
+    model = portable(
+        members, example_shape(config), "denoising" if config.denoise else labels, batch
+    )
     facts = describe_export(runs, model.inputs, model.outputs)
 
     difference = None
@@ -86,7 +81,7 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
 def portable(
     members: Sequence[tuple[nn.Module, Variables]],
     shape: tuple[int, ...],
-    kind: str,
+    kind: Kind,
     batch: int | None,
 ) -> Portable:
     """The models see one example, so that none of their choices depends on the batch's size."""

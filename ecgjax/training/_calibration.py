@@ -23,7 +23,7 @@ class Calibration(Section):
     """softmax(log p / temperature), or if multi-label, sigmoid(logit p / temperature + shift)."""
 
     temperature: Annotated[float, Field(gt=0)]
-    shifts: tuple[float, ...] = ()
+    shifts: list[float] = []  # hosts exchange it by msgpack, which takes no tuple
 
     def __call__(self, probabilities: np.ndarray) -> np.ndarray:
         """
