@@ -23,7 +23,7 @@ class Calibration(Section):
     """softmax(log p / temperature), or if multi-label, sigmoid(logit p / temperature + shift)."""
 
     temperature: Annotated[float, Field(gt=0)]
-    shifts: list[float] = []  # hosts exchange it by msgpack, which takes no tuple
+    shifts: list[float] = Field(default_factory=list)  # hosts cannot exchange a tuple
 
     def __call__(self, probabilities: np.ndarray) -> np.ndarray:
         """
