@@ -1,7 +1,7 @@
 """ONNX Runtime against JAX, and its time for one record, at the papers' sizes.
 
-The weights are random, and the batch statistics those of the input, so that the logits have the
-size of a trained model's. Give run folders to measure those instead.
+The weights are random, and the batch statistics those of the input. Give run folders to measure
+trained models instead, whose logits are larger.
 """
 
 import argparse
