@@ -14,7 +14,8 @@ from scipy.special import expit, softmax
 import ecgjax
 from ecgjax.config._schema import Preprocess
 from ecgjax.evaluation._ensemble import Group
-from ecgjax.inference._attribution import draw_explanation, explain
+from ecgjax.inference._attribution import explain
+from ecgjax.inference._explained import draw_explanation
 from ecgjax.inference._sheet import draw_sheet
 from ecgjax.training._calibration import fit_calibration
 

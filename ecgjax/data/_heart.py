@@ -11,14 +11,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ecgjax._leads import FROM_I_AND_II
+
 Kind = Literal["sinus", "fibrillating", "atrial", "ventricular"]
 
 # The direction along which each independent lead looks: I and II, then V1 to V6.
 _LIMB_AXES = np.array([[1.0, 0.0, 0.0], [0.5, 0.866, 0.0]])
 _CHEST_ANGLES = np.radians([118, 92, 68, 45, 22, 0])  # from the left towards the front
 _CHEST_GAINS = np.array([1.1, 1.5, 1.4, 1.4, 1.3, 1.1])
-# I, II, III, aVR, aVL and aVF from I and II, after Einthoven and Goldberger.
-_LIMB_LEADS = np.array([[1, 0], [0, 1], [-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]])
+_LIMB_LEADS = np.array(list(FROM_I_AND_II.values()))
 _MARGIN_S = 1.5  # beats just outside the record still reach into it
 
 

@@ -19,8 +19,7 @@ from ecgjax.evaluation._ensemble import (
     thresholds_of,
 )
 from ecgjax.evaluation._tables import Table, figure
-from ecgjax.inference._attribution import draw_explanation, explain
-from ecgjax.inference._paper import IMAGE_SUFFIXES, save_image
+from ecgjax.inference._attribution import explain
 from ecgjax.inference._predictor import predict_records
 from ecgjax.io._read import read_record
 from ecgjax.io._record import Record
@@ -55,6 +54,9 @@ class Answerer:
 
     def draw(self, record: Record, answer: Answer, path: Path) -> None:
         """For the likeliest class of the answer, or of all if the answer is none."""
+        from ecgjax.inference._explained import draw_explanation  # Matplotlib is slow to import
+        from ecgjax.inference._paper import save_image
+
         probabilities = _shown(answer)
         target = max(answer["classes"] or self._classes, key=probabilities.__getitem__)
         title = f"{record.name}: {target}, probability {probabilities[target]:.2f}"
@@ -106,6 +108,8 @@ def answer_files(
 
 def _picture_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
     """`out` is a folder, or an image for a single file. Namesakes are numbered."""
+    from ecgjax.inference._paper import IMAGE_SUFFIXES
+
     if out.suffix.lower() in IMAGE_SUFFIXES and not out.is_dir():
         if len(files) > 1:
             raise EcgjaxError(

@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.evaluation._ensemble import Group
-from ecgjax.inference._paper import SHOWN_S, Strip, draw_paper
 from ecgjax.io._record import Record
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
 
@@ -94,23 +92,3 @@ def _gradient(model: nn.Module, multilabel: bool) -> Any:
         return output[0, target] - (0 if multilabel else output.mean())
 
     return jax.jit(jax.grad(score))
-
-
-def draw_explanation(explanation: Explanation, title: str) -> Figure:
-    """The ten seconds that hold the most."""
-    fs, attribution = explanation.fs, explanation.attribution
-    before = np.concatenate([[0], attribution.sum(axis=1, dtype=float).cumsum()])
-    span = min(round(SHOWN_S * fs), len(attribution))
-    starts = np.arange(0, len(attribution) - span + fs, fs).round().astype(int)
-    held = before.take(starts + span, mode="clip") - before.take(starts, mode="clip")
-    shown = slice(start := starts[held.round(6).argmax()], start + span)
-    shades = attribution[shown] / (attribution[shown].max() or 1)
-    strips = [
-        Strip(lead, row, 0, explanation.signal[shown, row], shades[:, row])
-        for row, lead in enumerate(explanation.leads)
-    ]
-    note = (
-        f"Filtered as the model saw it. Blue speaks for {explanation.target}; "
-        f"{held.max():.0%} of that is on this page."
-    )
-    return draw_paper(strips, fs, title, note, first_s=start / fs)

@@ -97,13 +97,9 @@ def _gain(strips: Sequence[Strip], pitch: float) -> tuple[float, float]:
     return gain, 10 / gain
 
 
-def check_image(path: Path) -> None:
+def save_image(figure: Figure, path: Path) -> None:
     if path.suffix.lower() not in IMAGE_SUFFIXES:
         raise EcgjaxError(f"{path}: cannot write that kind of image; end it in .png, .svg or .pdf")
-
-
-def save_image(figure: Figure, path: Path) -> None:
-    check_image(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

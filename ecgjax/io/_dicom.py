@@ -11,7 +11,7 @@ from ecgjax._extras import require
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._schema import Hints
 from ecgjax.io._limits import check_memory, check_shape, check_unpacked, most_unpacked
-from ecgjax.io._person import age_between, patient_id, stated_age
+from ecgjax.io._person import patient_age, patient_id
 from ecgjax.io._signals import Channel, Stored
 from ecgjax.io._titles import is_ecg, parse_title
 
@@ -102,9 +102,7 @@ def _counts(dataset: Any, index: int, channels: int) -> np.ndarray:
 
 
 def _person(dataset: Any) -> dict[str, object]:
-    age = stated_age(dataset.get("PatientAge"))
-    if age is None:
-        age = age_between(dataset.get("PatientBirthDate"), dataset.get("StudyDate"))
+    age = patient_age(*map(dataset.get, ("PatientAge", "PatientBirthDate", "StudyDate")))
     return {
         "age": age,
         "sex": dataset.get("PatientSex"),

@@ -173,7 +173,5 @@ def _header_cells(line: str, delimiter: str, width: int, rows: Sequence[list[str
 
 
 def _counts_rows(rows: Sequence[list[str]]) -> bool:
-    numbers = [int(row[0]) for row in rows if row[0].isdecimal() and len(row[0]) < 12]
-    return len(numbers) == len(rows) > 1 and max(numbers) - min(numbers) + 1 == len(
-        set(numbers)
-    ) == len(rows)
+    numbers = {int(row[0]) for row in rows if row[0].isdecimal() and len(row[0]) < 12}
+    return len(numbers) == len(rows) > 1 and max(numbers) - min(numbers) + 1 == len(rows)

@@ -14,7 +14,7 @@ from ecgjax._files import read_text
 from ecgjax._leads import canonical_lead
 from ecgjax.config._schema import Hints
 from ecgjax.io._limits import check_memory, check_shape
-from ecgjax.io._person import age_between, patient_id, stated_age
+from ecgjax.io._person import patient_age, patient_id
 from ecgjax.io._signals import Channel, Stored
 
 ROOT = "RestingECG"
@@ -36,15 +36,8 @@ def read_muse(path: Path, hints: Hints) -> Stored:
     ]
     data = [base64.b64decode(_text(lead, "WaveFormData")) for lead in leads]
     counts = [_counts(*pair) for pair in zip(leads, data, strict=True)]
-    if (
-        len(
-            {
-                (len(c), _number(lead, "LeadTimeOffset", 0))
-                for c, lead in zip(counts, leads, strict=True)
-            }
-        )
-        > 1
-    ):
+    starts = {_number(lead, "LeadTimeOffset", 0) for lead in leads}
+    if len(starts) > 1 or len(set(map(len, counts))) > 1:
         raise EcgjaxError("its leads were not recorded at the same time; export full strips")
 
     table = np.column_stack(counts)
@@ -113,7 +106,6 @@ def _person(root: Element) -> dict[str, object]:
     def fact(tag: str) -> str:
         return _text(root, f"PatientDemographics/{tag}")
 
-    age = stated_age(f"{fact('PatientAge')} {fact('AgeUnits')}")
-    if age is None:
-        age = age_between(fact("DateofBirth"), _text(root, "TestDemographics/AcquisitionDate"))
+    recorded = _text(root, "TestDemographics/AcquisitionDate")
+    age = patient_age(f"{fact('PatientAge')} {fact('AgeUnits')}", fact("DateofBirth"), recorded)
     return {"age": age, "sex": fact("Gender"), "patient": patient_id(fact("PatientID"))}

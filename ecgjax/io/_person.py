@@ -14,13 +14,14 @@ def patient_id(text: object) -> str | None:
     return None if _NOBODY.fullmatch(name) else name
 
 
-def stated_age(text: object) -> float | None:
+def patient_age(stated: object, birth: object, recorded: object) -> float | None:
+    """As stated, or else from the dates.
+
+    >>> [patient_age(stated, None, None) for stated in ("042Y", "6 MONTHS", "61", "")]
+    [42.0, 0.5, 61.0, None]
     """
-    >>> stated_age("042Y"), stated_age("6 MONTHS"), stated_age("61"), stated_age("")
-    (42.0, 0.5, 61.0, None)
-    """
-    found = re.fullmatch(r"(\d{1,4}(?:\.\d+)?) *(?:([ymwdh])[a-z]*)?", str(text).strip().lower())
-    return float(found[1]) * _YEARS[found[2] or "y"] if found else None
+    found = re.fullmatch(r"(\d{1,4}(?:\.\d+)?) *(?:([ymwdh])[a-z]*)?", str(stated).strip().lower())
+    return float(found[1]) * _YEARS[found[2] or "y"] if found else age_between(birth, recorded)
 
 
 def age_between(birth: object, recorded: object) -> int | None:

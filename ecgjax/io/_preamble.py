@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ecgjax._leads import canonical_lead
-from ecgjax.io._person import age_between, stated_age
+from ecgjax.io._person import patient_age
 from ecgjax.io._record import millivolts_per
 from ecgjax.io._titles import is_lead
 
@@ -38,9 +38,7 @@ def read_preamble(lines: Sequence[str]) -> Preamble:
     bare = [value for value in pairs.values() if not re.search(r"\d", value)]
     stated = re.findall(r"(?i)\bunits?\W{1,4}(\w+)", " ".join(lines))
     named = [v for key, v in pairs.items() if key == "lead" or v.lower().startswith(f"{key} ")]
-    age = stated_age(pairs.get("age"))
-    if age is None:
-        age = age_between(pairs.get("date of birth"), pairs.get("recorded date"))
+    age = patient_age(*map(pairs.get, ("age", "date of birth", "recorded date")))
     return Preamble(
         fs=next(filter(None, map(_rate, lines)), None),
         units=next(filter(millivolts_per, [*stated, *bare]), None),

@@ -20,10 +20,6 @@ def open_wfdb(path: Path, hints: Hints) -> Signals:
     return (_Segments if header.segments else WfdbSignals)(path, header, hints)
 
 
-def segment_header(path: Path, segment: Segment) -> Path:
-    return path.with_name(f"{segment.name}.hea")
-
-
 class _Segments(Signals):
     """Leads are matched by name. They are missing where a segment lacks them, or is a gap."""
 
@@ -59,7 +55,7 @@ class _Segments(Signals):
         check_unpacked(self.length * len(self.leads), sum(f.stat().st_size for f in self.files))
 
     def _open(self, segment: Segment, hints: Hints) -> WfdbSignals | None:
-        path = segment_header(self._path, segment)
+        path = self._path.with_name(f"{segment.name}.hea")
         if not path.is_file():
             raise EcgjaxError(f"its segment {path.name} is missing; put it beside the header")
         try:
