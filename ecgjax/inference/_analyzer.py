@@ -1,5 +1,6 @@
 """Finding and classifying the beats of a stream, or of a recording of any length and rate."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from ecgjax._leads import canonical_lead
 from ecgjax.evaluation._cases import Example, require_one_cut
 from ecgjax.evaluation._ensemble import group_members, predict_members, run_warnings
 from ecgjax.inference._beat_finder import AFTER_S, BEFORE_S, STEP_S, BeatFinder, Found, Gap
-from ecgjax.inference._blocks import Block, Blocks, checked_rate
+from ecgjax.inference._blocks import Block, Blocks, State, checked_rate
 from ecgjax.inference._pretrained import RunFolder, open_runs
 from ecgjax.io._record import parse_age, parse_sex
 from ecgjax.signal._context import AHEAD, BEHIND, GROUP, in_context
@@ -64,20 +65,23 @@ class Analyzer:
         age: float | None = None,
         sex: str | None = None,
     ) -> None:
+        self._runs = runs = open_runs(run, "beats", "analyze")
+        require_one_cut(runs)
+        self.classes, self.warnings = list(runs[0].manifest.classes), run_warnings(runs)
+        self._groups, self._meta = group_members(runs), encode_meta(parse_age(age), parse_sex(sex))
+        self._begin(fs, leads)
+
+    def _begin(self, fs: float, leads: Sequence[str] | str) -> None:
         fs = checked_rate(fs)
         names = [canonical_lead(name) for name in ([leads] if isinstance(leads, str) else leads)]
         if not names:
             raise EcgjaxError("no leads; name each column of the signal")
-        self._runs = runs = open_runs(run, "beats", "analyze")
-        require_one_cut(runs)
-        preprocess, settings = runs[0].config.preprocess, runs[0].config.beats
+        preprocess, settings = self._runs[0].config.preprocess, self._runs[0].config.beats
         assert settings
         select_leads(np.zeros((0, len(names)), np.float32), names, preprocess)  # or refuse now
-        self.classes, self.warnings = list(runs[0].manifest.classes), run_warnings(runs)
         self.leads = list(dict.fromkeys(taken_leads(names, preprocess)))
 
-        self._fs, self._groups, self._context = fs, group_members(runs), settings.context
-        self._meta = encode_meta(parse_age(age), parse_sex(sex))
+        self._fs, self._context = fs, settings.context
         self._blocks = Blocks(len(names), *(round(s * fs) for s in (STEP_S, BEFORE_S, AFTER_S)))
         self._finder = BeatFinder(fs, names, preprocess, settings)
         self._held: list[Found] = []  # the context, and then the beats that wait for theirs
@@ -140,6 +144,25 @@ class Analyzer:
             )
             for sample, row in zip(samples, rows[: len(samples)], strict=True)
         ]
+
+
+def analyzer_state(analyzer: Analyzer) -> State:
+    held = {name: np.array([getattr(b, name) for b in analyzer._held]) for name in Found._fields}
+    given = np.array(analyzer._given)
+    return {**analyzer._blocks.state(), **analyzer._finder.state(), **held, "given": given}
+
+
+def resume_analyzer(like: Analyzer, fs: float, lead: str, state: State) -> Analyzer:
+    """Another stream on the models that `like` has loaded. An empty `state` is its start."""
+    analyzer = copy.copy(like)
+    analyzer._begin(fs, lead)
+    if state:
+        analyzer._blocks.restore(state)
+        analyzer._finder.restore(state)
+        samples, times_s, after_gap = (state[k].tolist() for k in ("sample", "time_s", "after_gap"))
+        analyzer._held = list(map(Found, samples, times_s, state["window"], after_gap))
+        analyzer._given = int(state["given"])
+    return analyzer
 
 
 def _times(beats: Sequence[Found]) -> np.ndarray:

@@ -19,7 +19,7 @@ from ecgjax.evaluation._ensemble import (
     thresholds_of,
 )
 from ecgjax.evaluation._tables import Table, figure
-from ecgjax.inference._attribution import explain
+from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.inference._predictor import predict_records
 from ecgjax.io._read import read_record
 from ecgjax.io._record import Record
@@ -52,17 +52,20 @@ class Answerer:
             "warnings": [*record.warnings, *dict.fromkeys(flat)],
         }
 
-    def draw(self, record: Record, answer: Answer, path: Path) -> None:
+    def explain(self, record: Record, answer: Answer) -> Explanation:
         """For the likeliest class of the answer, or of all if the answer is none."""
+        target = max(answer["classes"] or self._classes, key=_shown(answer).__getitem__)
+        return explain(self._groups, record, self._classes, target)
+
+    def draw(self, record: Record, answer: Answer, path: Path) -> None:
         from ecgjax.inference._explained import draw_explanation  # Matplotlib is slow to import
         from ecgjax.inference._paper import save_image
 
-        probabilities = _shown(answer)
-        target = max(answer["classes"] or self._classes, key=probabilities.__getitem__)
-        title = f"{record.name}: {target}, probability {probabilities[target]:.2f}"
+        explanation = self.explain(record, answer)
+        target = explanation.target
+        title = f"{record.name}: {target}, probability {_shown(answer)[target]:.2f}"
         title += "" if answer["classes"] else ", below its threshold"
         title += " (simulated)" * record.simulated
-        explanation = explain(self._groups, record, self._classes, target)
         save_image(draw_explanation(explanation, title), path)
 
     def _verdict(self, members: np.ndarray, voters: Sequence[Run]) -> Answer:

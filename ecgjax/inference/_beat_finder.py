@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ecgjax.config._schema import Beats, Preprocess
-from ecgjax.inference._blocks import Block
+from ecgjax.inference._blocks import Block, State
 from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._context import level
 from ecgjax.signal._filters import band_pass, resample
@@ -73,6 +73,19 @@ class BeatFinder:
             found.append(Found(peak, offset / fs + time_s, window, after_gap))
             self._last = peak
         return found
+
+    def state(self) -> State:
+        """Of the gaps, only the first since the last beat, and the one that may still grow."""
+        gaps = dict.fromkeys([*self._recent_gaps()[:1], *self.gaps[-1:]])
+        rows = [(gap.start, gap.end, gap.cause == "missing") for gap in gaps]
+        return {"last": np.array(self._last, float), "gaps": np.array(rows, np.int64)}
+
+    def restore(self, state: State) -> None:
+        self._last = float(state["last"])
+        self.gaps = [
+            Gap(start, end, "missing" if missing else "flat")
+            for start, end, missing in state["gaps"].tolist()
+        ]
 
     def _cut(
         self, signal: np.ndarray, peaks: np.ndarray, shown: np.ndarray

@@ -10,6 +10,9 @@ from ecgjax._errors import EcgjaxError
 
 _LARGEST_MV = 1e6
 
+# All that a stream remembers. The platform stores it, so keys and meanings are a stored format.
+State = dict[str, np.ndarray]
+
 
 class Block(NamedTuple):
     signal: np.ndarray  # (time, lead): the block with its margins, as far as the stream has them
@@ -36,6 +39,12 @@ class Blocks:
     def finish(self) -> Iterator[Block]:
         self._finished = True
         return self._blocks(self.received)
+
+    def state(self) -> State:
+        return {"held": self._held, "place": np.array([self._offset, self._next])}
+
+    def restore(self, state: State) -> None:
+        self._held, (self._offset, self._next) = state["held"], state["place"].tolist()
 
     def _blocks(self, below: int) -> Iterator[Block]:
         while self._next < below:

@@ -1,5 +1,6 @@
 """Denoising a stream, or a recording of any length and rate."""
 
+import copy
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from ecgjax._errors import EcgjaxError
 from ecgjax.data._noise import WINDOW_S
 from ecgjax.evaluation._ensemble import run_warnings
-from ecgjax.inference._blocks import Block, Blocks, checked_rate
+from ecgjax.inference._blocks import Block, Blocks, State, checked_rate
 from ecgjax.inference._pretrained import RunFolder, open_runs
 from ecgjax.signal._filters import resample
 from ecgjax.signal._gaps import bridged, dead_samples
@@ -38,12 +39,15 @@ class Denoiser:
     """
 
     def __init__(self, fs: float, leads: int = 1, run: RunFolder = None) -> None:
-        fs = checked_rate(fs)
         (opened,) = open_runs(run, "denoising", "denoise")
         settings, self.warnings = opened.config.preprocess, run_warnings([opened])
         self._restore = Restorer(opened.model, opened.best_variables(), settings.slice_length)
-        self._fs, self._model_fs, self._leads = fs, settings.fs, leads
-        self._window = int(max(WINDOW_S, settings.slice_length / settings.fs) * fs)
+        self._model_fs, self._slice_s = settings.fs, settings.slice_length / settings.fs
+        self._begin(fs, leads)
+
+    def _begin(self, fs: float, leads: int) -> None:
+        self._fs = checked_rate(fs)
+        self._window = int(max(WINDOW_S, self._slice_s) * fs)
         overlap = round(_OVERLAP * self._window)
         # The margin before is for the last window, which reaches back to have its full length.
         self._blocks = Blocks(leads, self._window - overlap, self._window, overlap)
@@ -77,3 +81,17 @@ class Denoiser:
         restored = resample(restored, self._model_fs, self._fs)[: len(window)]
         restored = np.pad(restored, ((0, len(window) - len(restored)), (0, 0)), "edge")
         return np.where(np.isfinite(window), np.where(dead, 0, restored), np.nan).astype(np.float32)
+
+
+def denoiser_state(denoiser: Denoiser) -> State:
+    return {**denoiser._blocks.state(), "tail": denoiser._tail}
+
+
+def resume_denoiser(like: Denoiser, fs: float, state: State) -> Denoiser:
+    """Another stream, of one lead, on the model that `like` has loaded."""
+    denoiser = copy.copy(like)
+    denoiser._begin(fs, 1)
+    if state:
+        denoiser._blocks.restore(state)
+        denoiser._tail = state["tail"]
+    return denoiser
