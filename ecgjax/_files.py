@@ -16,6 +16,7 @@ from typing import Any, BinaryIO, TextIO
 from ecgjax._errors import EcgjaxError, brief
 
 _MOST_TEXT = 2**30  # bytes of a header, table or recipe
+_FORMULA = re.compile(r"'* *[-=+@\t\r]")
 
 
 def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> str:
@@ -119,15 +120,26 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(as_text, row) for row in (header, *rows))
-    write_text(path, text.getvalue())
+    write_text(path, "".join(map(csv_line, (header, *rows))))
+
+
+def csv_line(row: Sequence[object]) -> str:
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(map(as_text, row))
+    return text.getvalue()
 
 
 def as_text(cell: object) -> object:
     """A leading apostrophe stops a spreadsheet from running a name as a formula."""
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def from_text(cell: str) -> str:
+    """What `as_text` was given.
+
+    >>> [from_text(cell) for cell in ("'=1+1", "'t Hart", as_text("'=1"))]
+    ['=1+1', "'t Hart", "'=1"]
+    """
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
 def sync_folder(folder: Path) -> None:

@@ -42,7 +42,7 @@ def list_records(paths: Sequence[Path]) -> Listing:
     seen: set[Path] = set()
     for files in (files for folder in folders for files in _walk(folder, seen)):
         tables += [file for file in files if is_table(file)]
-        if records := _records_among(files):
+        if records := records_among(files):
             found += records
             for file in files:
                 stamp.update(_stamp(file))
@@ -76,7 +76,7 @@ def _stamp(file: Path) -> bytes:
     return os.fsencode(f"{file}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}\n")
 
 
-def _records_among(files: list[Path]) -> list[Path]:
+def records_among(files: list[Path]) -> list[Path]:
     """Headers, and files that no header claims. A copy in another format is not counted twice."""
     headers = [file for file in files if file.suffix.lower() == ".hea"]
     stems = {header.stem for header in headers}

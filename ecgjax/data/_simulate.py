@@ -12,7 +12,7 @@ from ecgjax._leads import STANDARD_LEADS
 from ecgjax._progress import progress
 from ecgjax.data._heart import make_heart, make_rhythm, make_signal
 from ecgjax.io._cpsc import CPSC_CLASSES
-from ecgjax.io._wfdb import SIMULATOR
+from ecgjax.io._record import SIMULATOR, Record
 
 _VERSION = 1  # raise this when a seed gives other records than before
 _FS = 500
@@ -48,6 +48,14 @@ def simulate(folder: Path, patients: int, seed: int = 0) -> int:
                 written += 1
             advance(1, "")
     return written
+
+
+def simulated_record(diagnosis: str, duration_s: float = 10) -> Record:
+    """Always the same patient, who is in no folder that `simulate` writes."""
+    rng = np.random.default_rng([0, 0, 1])
+    heart = make_heart(diagnosis, rng)
+    signal = make_signal(heart, make_rhythm(heart, duration_s, rng), duration_s, _FS, rng)
+    return Record(signal, _FS, STANDARD_LEADS, labels=[diagnosis], simulated=True)
 
 
 def simulation_folder(patients: int) -> Path:

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import read_text
+from ecgjax._files import from_text, read_text
 
 Line = tuple[int, list[str]]  # its number, and its trimmed cells
 
@@ -19,7 +19,7 @@ def read_lines(path: Path) -> list[Line]:
         text = re.sub(r"(?<=\d),0+\b", "", text)  # whole numbers with a decimal comma
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        lines = [(reader.line_num, [from_text(c).strip() for c in cells]) for cells in reader]
     except csv.Error as error:
         raise EcgjaxError(f"{path}: not a CSV file ({error}); save it as one") from None
     return [(n, cells) for n, cells in lines if any(cells) and not cells[0].startswith("#")]

@@ -1,7 +1,9 @@
 """How large a file may be. Readers check what a header claims before they make room for it."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
@@ -15,6 +17,17 @@ MOST_CHANNELS = 512
 MOST_EXPANSION, ALWAYS_UNPACKED = 100, 2**28
 
 _SPLIT = "cut it into several records"
+_budget = ContextVar("budget", default=MOST_BYTES * 8)
+
+
+@contextmanager
+def memory_budget(most_bytes: int) -> Iterator[None]:
+    """For this thread's readers, in place of all the machine's memory."""
+    before = _budget.set(max(most_bytes, ALWAYS_UNPACKED))
+    try:
+        yield
+    finally:
+        _budget.reset(before)
 
 
 def check_file(path: Path) -> None:
@@ -39,7 +52,7 @@ def check_shape(length: int, channels: int, fs: float | None = None) -> None:
 
 
 def most_unpacked(packed: int) -> int:
-    return min(max(ALWAYS_UNPACKED, MOST_EXPANSION * packed), MOST_BYTES)
+    return min(max(ALWAYS_UNPACKED, MOST_EXPANSION * packed), MOST_BYTES, _budget.get())
 
 
 def check_unpacked(unpacked: int, packed: int) -> None:
@@ -59,8 +72,8 @@ def check_memory(needed: int) -> None:
 
 
 def _memory() -> int:
-    """The machine's, or its container's."""
-    sizes = [MOST_BYTES * 8]
+    """The machine's, its container's, or the budget."""
+    sizes = [_budget.get()]
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(ValueError, OSError):

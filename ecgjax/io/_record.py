@@ -10,6 +10,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import canonical_lead
 
+SIMULATOR = "ecgjax simulator"  # the `source` that simulated records state
 _TO_MILLIVOLTS = {
     "v": 1e3, "volt": 1e3,
     "mv": 1.0, "millivolt": 1.0,

@@ -47,13 +47,16 @@ def _labels(
         return tuple(name for i, name in columns.flags.items() if flag(cell(cells, i)))
     if columns.facts and not columns.labels:
         return None
-    parts: list[str] = []
-    for text in (cell(cells, column) for column in columns.labels):
-        if text.startswith("[") and text.endswith("]"):  # a list, as pandas writes one
-            text = re.sub("['\"]", "", text[1:-1])
-        parts += text.split() if re.fullmatch(r"[\d ]+", text) else re.split("[,;|]", text)
-    given = [whole(part.strip()) for part in parts if part.strip().lower() not in _EMPTY]
+    given = [label for column in columns.labels for label in labels_in(cell(cells, column))]
     return tuple(dict.fromkeys(_cpsc_label(t, where) if cpsc_numbers else t for t in given))
+
+
+def labels_in(text: str) -> list[str]:
+    """Those of one cell."""
+    if text.startswith("[") and text.endswith("]"):  # a list, as pandas writes one
+        text = re.sub("['\"]", "", text[1:-1])
+    parts = text.split() if re.fullmatch(r"[\d ]+", text) else re.split("[,;|]", text)
+    return [whole(part.strip()) for part in parts if part.strip().lower() not in _EMPTY]
 
 
 def _says_none(cells: list[str], columns: Columns) -> bool:

@@ -11,6 +11,7 @@ from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._schema import Hints
 from ecgjax.io._grid import stored_grid, upright
 from ecgjax.io._limits import MOST_CHANNELS
+from ecgjax.io._record import SIMULATOR
 from ecgjax.io._signals import Stored, given_leads
 from ecgjax.io._titles import Title, is_ecg, is_lead, is_time, parse_title
 
@@ -49,6 +50,7 @@ def stored_variables(nested: Variables, hints: Hints) -> Stored:
 
     stored = stored_grid(table, titles, hints, _rate(variables))
     stored.person = {"age": _fact(variables, "age"), "sex": _fact(variables, "sex|gender")}
+    stored.person["simulated"] = _texts(_fact(variables, "source", text=True)) == [SIMULATOR]
     stored.warnings += warnings
     if source == "ECG.data":
         stored.usual = _CPSC

@@ -14,10 +14,9 @@ from ecgjax.config._schema import Hints
 from ecgjax.io._header import Channel, Header
 from ecgjax.io._limits import check_file, check_shape, check_unpacked
 from ecgjax.io._matlab import load_variables
-from ecgjax.io._record import Record, millivolts_per
+from ecgjax.io._record import SIMULATOR, Record, millivolts_per
 from ecgjax.io._signals import Signals, contradiction, renamed
 
-SIMULATOR = "ecgjax simulator"  # the value of the `Source` comment in simulated records
 _UNKNOWN = ("", "unknown", "nan", "none", "n/a", "na")
 # Bits per sample of each format. The lowest value marks a missing sample.
 _BITS = {

@@ -1,7 +1,5 @@
 """Writing a signal as it comes, as CSV or WFDB. A file appears whole or not at all."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import as_text, replacing, write_text
-from ecgjax.io._record import Record
-from ecgjax.io._wfdb import SIMULATOR
+from ecgjax._files import csv_line, replacing, write_text
+from ecgjax.io._record import SIMULATOR, Record
 
 _GAIN = 1000  # counts per mV
 _MISSING = -(2**15)
@@ -42,11 +39,10 @@ def write_signal(out: Path, like: Record, chunks: Iterable[np.ndarray], comment:
 
 
 def _write_csv(out: Path, like: Record, chunks: Iterable[np.ndarray]) -> None:
-    head, done = io.StringIO(), 0
-    csv.writer(head, lineterminator="\n").writerow(map(as_text, ["time_s", *like.leads]))
+    head, done = csv_line(["time_s", *like.leads]), 0
     row = "%.6f" + ",%.4f" * len(like.leads) + "\n"
     with replacing(out) as file:
-        file.write(head.getvalue().encode(errors="backslashreplace"))
+        file.write(head.encode(errors="backslashreplace"))
         for chunk in chunks:
             table = np.column_stack([(done + np.arange(len(chunk))) / like.fs, chunk])
             file.write(
