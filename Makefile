@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 DEMO := out/demo
 SEEDS := 0 1 2
 
-.PHONY: install demo test lint bench
+.PHONY: install demo serve test lint bench
 
 install: $(VENV)/.installed
 
@@ -22,6 +22,11 @@ demo: install
 		$(BIN)/python train.py demo --data $(DEMO)/data --out $(DEMO)/seed$$seed --set seed=$$seed || exit; \
 	done
 	$(BIN)/python evaluate.py $(SEEDS:%=$(DEMO)/seed%) --combine vote --out $(DEMO)/report
+
+# The platform on the demo's ensemble, which it trains if need be. SERVE takes options.
+serve: install
+	test -f $(DEMO)/report/report.html || $(MAKE) demo
+	$(BIN)/ecgjax serve $(SEEDS:%=$(DEMO)/seed%) --database out/demo.db $(SERVE)
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal

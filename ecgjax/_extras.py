@@ -7,7 +7,7 @@ from typing import Literal
 from ecgjax._errors import EcgjaxError
 
 
-def require(module: str, extra: Literal["formats", "export"]) -> ModuleType:
+def require(module: str, extra: Literal["formats", "export", "web"]) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:

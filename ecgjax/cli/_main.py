@@ -24,6 +24,7 @@ from ecgjax.cli import (
     _leads,
     _noise,
     _predict,
+    _serve,
     _sweep,
     _train,
 )
@@ -36,6 +37,7 @@ app.command()(_inspect.inspect)
 app.command()(_export.export)
 app.command()(_analyze.analyze)
 app.command()(_denoise.denoise)
+app.command()(_serve.serve)
 app.command()(_sweep.sweep)
 app.command()(_leads.leads)
 app.command()(_noise.noise)

@@ -1,0 +1,66 @@
+"""ecgjax serve."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecgjax.cli._options import Combine
+
+_ACCESS, _LIMITS = "For other machines", "Limits of an upload"
+
+
+def serve(
+    runs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="RUN...",
+            help="Run or sweep folders. A beat classifier or denoiser is for the monitor.",
+        ),
+    ],
+    host: Annotated[
+        str, typer.Option(help="Any address but loopback needs a token.", rich_help_panel=_ACCESS)
+    ] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
+    database: Annotated[
+        str,
+        typer.Option(
+            metavar="URL",
+            envvar="ECGJAX_DATABASE",
+            help="An SQLite file, or mysql://user:password@host/name",
+        ),
+    ] = "ecgjax.db",
+    combine: Combine = "mean",
+    token: Annotated[
+        str | None,
+        typer.Option(
+            envvar="ECGJAX_TOKEN",
+            help="The access token. Prefer the variable: other users can see a flag.",
+            rich_help_panel=_ACCESS,
+        ),
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A name that it is reached by. May be repeated.",
+            rich_help_panel=_ACCESS,
+        ),
+    ] = None,
+    max_upload_mb: Annotated[
+        int, typer.Option(min=1, help="Of all its files.", rich_help_panel=_LIMITS)
+    ] = 32,
+    max_duration_s: Annotated[
+        int, typer.Option(min=1, help="Of the record.", rich_help_panel=_LIMITS)
+    ] = 600,
+) -> None:
+    """Serve pages and an API: uploads, their history and review, and live devices."""
+    from ecgjax._extras import require
+    from ecgjax.web._settings import Settings
+
+    settings = Settings(host, token, tuple(allow_host or ()), max_upload_mb, max_duration_s)
+    for package in ("flask", "flask_wtf", "waitress", "sqlalchemy", "alembic"):
+        require(package, "web")
+    from ecgjax.web._server import serve
+
+    serve(runs, combine, database, port, settings)

@@ -1,0 +1,205 @@
+"""The JSON API. Each route says what it takes and gives, and _openapi.py describes it by that."""
+
+import functools
+import tempfile
+from collections.abc import Callable, Iterable
+from typing import IO, Any, NamedTuple, get_type_hints
+
+from flask import Blueprint, Response, request, send_file
+from pydantic import BaseModel
+
+from ecgjax.config._schema import validate
+from ecgjax.web import _shapes as shapes
+from ecgjax.web._exports import beats_csv, history_csv, write_reviewed
+from ecgjax.web._platform import filled_in, platform
+from ecgjax.web._refusal import Refusal, not_found
+from ecgjax.web._trace import draw_trace, shown_start_s
+
+api = Blueprint("api", __name__)
+PREFIX = "/api/v1"
+
+
+class Route(NamedTuple):
+    method: str
+    path: str
+    view: Callable[..., Any]
+    takes: dict[str, Any]  # shapes, by where they come from
+    gives: Any  # a shape, or a media type, or None
+    status: int
+
+
+ROUTES: list[Route] = []
+
+
+def _route(method: str, path: str, status: int = 200, media: str = "") -> Callable[..., Any]:
+    """A view's argument named `query`, `form` or `body` is parsed as its annotation."""
+
+    def register(view: Callable[..., Any]) -> Callable[..., Any]:
+        hints = get_type_hints(view)
+        takes: dict[str, Any] = {
+            name: hints[name] for name in ("query", "form", "body") if name in hints
+        }
+        gives = None if status == 204 else media or hints["return"]
+        ROUTES.append(Route(method, path, view, takes, gives, status))
+
+        @functools.wraps(view)
+        def parsing(**numbers: int) -> Response:
+            given = view(**numbers, **{name: _parse(name, shape) for name, shape in takes.items()})
+            if isinstance(given, BaseModel):
+                return Response(given.model_dump_json(), status, mimetype="application/json")
+            return given or Response(status=status)
+
+        api.add_url_rule(path, view_func=parsing, methods=[method])
+        return view
+
+    return register
+
+
+def _parse(source: str, shape: Any) -> Any:
+    if source != "body":
+        return filled_in(
+            shape, request.args if source == "query" else request.form, f"the {source}"
+        )
+    if not request.is_json:
+        raise Refusal(415, "the body must be JSON; send it with Content-Type: application/json")
+    try:
+        values = request.get_json(silent=True)
+    except RecursionError:
+        values = None
+    if not isinstance(values, dict):
+        raise Refusal(400, "the body is not a JSON object; see /api/v1/openapi.json")
+    return validate(shape, values, "the body")
+
+
+def _download(name: str, write: Callable[[IO[bytes]], Any]) -> Response:
+    """Through a file, so that a fault on the way is an error and not a shorter download."""
+    file = tempfile.TemporaryFile()  # noqa: SIM115  # the response closes it
+    try:
+        write(file)
+    except BaseException:
+        file.close()
+        raise
+    size = file.tell()
+    file.seek(0)
+    response = send_file(file, as_attachment=True, download_name=name)
+    response.content_length = size
+    return response
+
+
+def _table(name: str, lines: Iterable[str]) -> Response:
+    return _download(name, lambda file: file.writelines(line.encode() for line in lines))
+
+
+@_route("GET", "/health")
+def health() -> shapes.Health:
+    """Whether the server is ready and reaches its database. It needs no token."""
+    platform().database.check()
+    return shapes.Health(status="ok")
+
+
+@_route("GET", f"{PREFIX}/service")
+def service() -> shapes.Service:
+    """This server's models and limits."""
+    served, settings = platform().served, platform().settings
+    return shapes.Service(
+        classifier=served.classifier_model,
+        monitor=served.monitor_model,
+        max_upload_bytes=settings.max_upload_bytes,
+        max_duration_s=settings.max_duration_s,
+    )
+
+
+@_route("POST", f"{PREFIX}/results", 201)
+def upload(form: shapes.Upload) -> shapes.Result:
+    """Classify one record, and store it with the answer."""
+    return platform().add_upload(form)
+
+
+@_route("GET", f"{PREFIX}/results")
+def list_results(query: shapes.Search) -> shapes.ResultPage:
+    """The history, newest first."""
+    return platform().results.page(query)
+
+
+@_route("GET", f"{PREFIX}/results.csv", media="text/csv")
+def export_history(query: shapes.Filter) -> Response:
+    """All of the history that matches, oldest first."""
+    return _table("history.csv", history_csv(platform().results.each(query)))
+
+
+@_route("GET", f"{PREFIX}/reviewed.zip", media="application/zip")
+def export_reviewed() -> Response:
+    """The reviewed records, as a folder with a labels.csv that `ecgjax train` accepts."""
+    return _download("reviewed.zip", functools.partial(write_reviewed, platform().results))
+
+
+@_route("GET", f"{PREFIX}/results/<id:number>")
+def get_result(number: int) -> shapes.Result:
+    """One result."""
+    return platform().results.get(number)
+
+
+@_route("GET", f"{PREFIX}/results/<id:number>/trace.png", media="image/png")
+def get_trace(number: int, query: shapes.Start) -> Response:
+    """Ten seconds on ECG paper, with the attribution."""
+    result = platform().results.get(number)
+    start_s = shown_start_s(result, query.start_s)
+    return Response(
+        draw_trace(result, platform().results.trace(number), start_s), mimetype="image/png"
+    )
+
+
+@_route("PUT", f"{PREFIX}/results/<id:number>/review")
+def review(number: int, body: shapes.NewReview) -> shapes.Result:
+    """Confirm or correct a result. It replaces an earlier review."""
+    return platform().results.review(number, body)
+
+
+@_route("DELETE", f"{PREFIX}/results/<id:number>", 204)
+def delete_result(number: int) -> None:
+    """Delete a result, with its signal and review."""
+    if not platform().results.delete([number]):
+        raise not_found("result", number)
+
+
+@_route("POST", f"{PREFIX}/streams", 201)
+def start_stream(body: shapes.NewStream) -> shapes.Stream:
+    """Begin a device's stream of one lead."""
+    return platform().intake.start(body)
+
+
+@_route("GET", f"{PREFIX}/streams")
+def list_streams(query: shapes.Paging) -> shapes.StreamPage:
+    """The streams, newest first."""
+    return platform().streams.page(query)
+
+
+@_route("GET", f"{PREFIX}/streams/<id:number>")
+def get_stream(number: int) -> shapes.Stream:
+    """How far a stream has come."""
+    return platform().streams.get(number)
+
+
+@_route("POST", f"{PREFIX}/streams/<id:number>/chunks")
+def add_chunk(number: int, body: shapes.NewChunk) -> shapes.Chunk:
+    """Add a chunk. A repeated one gets the same answer again; one after a gap gets a 409."""
+    return platform().intake.take(number, body)
+
+
+@_route("GET", f"{PREFIX}/streams/<id:number>/signal")
+def get_signal(number: int, query: shapes.Span) -> shapes.Window:
+    """Up to 60 s of a stream, with what is known about them so far."""
+    return platform().streams.window(number, query)
+
+
+@_route("GET", f"{PREFIX}/streams/<id:number>/beats.csv", media="text/csv")
+def export_beats(number: int) -> Response:
+    """All of a stream's beats so far."""
+    stream = platform().streams.get(number)
+    return _table(f"beats-{number}.csv", beats_csv(stream, platform().streams.each_beat(stream)))
+
+
+@_route("DELETE", f"{PREFIX}/streams/<id:number>", 204)
+def delete_stream(number: int) -> None:
+    """Delete a stream, with its signal and beats."""
+    platform().streams.delete(number)

@@ -1,0 +1,128 @@
+"""The pages. All but the live monitor work without JavaScript."""
+
+import re
+
+from flask import Blueprint, flash, redirect, render_template, request, session, url_for
+from flask.typing import ResponseReturnValue
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.config._schema import validate
+from ecgjax.inference._paper import SHOWN_S
+from ecgjax.io._formats import NAMES
+from ecgjax.web._catalogue import catalogue
+from ecgjax.web._platform import filled_in, platform
+from ecgjax.web._refusal import Refusal, as_refusal, wants_json
+from ecgjax.web._shapes import NewReview, Paging, Search, Start, Upload
+from ecgjax.web._trace import shown_start_s
+
+pages = Blueprint("pages", __name__)
+
+
+def _see(endpoint: str, **values: object) -> ResponseReturnValue:
+    return redirect(url_for(endpoint, **values), 303)  # type: ignore[arg-type]
+
+
+@pages.get("/")
+def upload(refusal: Refusal | None = None) -> str:
+    model, settings = platform().served.classifier_model, platform().settings
+    error = refusal and refusal.body
+    return render_template("upload.html", model=model, limits=settings, formats=NAMES, error=error)
+
+
+@pages.post("/")
+def add_upload() -> ResponseReturnValue:
+    try:
+        result = platform().add_upload(filled_in(Upload, request.form, "the form"))
+    except EcgjaxError as error:
+        if wants_json():  # the page's script shows it, and the files stay chosen
+            raise
+        refusal = as_refusal(error)
+        return upload(refusal), refusal.status
+    return _see(".result", number=result.id)
+
+
+@pages.post("/sample")
+def add_sample() -> ResponseReturnValue:
+    return _see(".result", number=platform().add_sample().id)
+
+
+@pages.get("/results/<id:number>")
+def result(number: int, error: str = "") -> str:
+    found = platform().results.get(number)
+    start_s = shown_start_s(found, filled_in(Start, request.args, "the address").start_s)
+    waiting = platform().results.page(Search(status="waiting", per_page=2), oldest_first=True)
+    return render_template(
+        "result.html",
+        result=found,
+        start_s=start_s,
+        page_s=SHOWN_S,
+        error=error,
+        following=next((other for other in waiting.results if other.id != number), None),
+    )
+
+
+@pages.post("/results/<id:number>")
+def add_review(number: int) -> ResponseReturnValue:
+    form = request.form
+    values: dict[str, object] = {k: form[k] for k in ("reviewer", "note", "patient") if k in form}
+    ticked, typed = form.getlist("labels"), form.get("other", "").strip()
+    if platform().results.get(number).model.multilabel:
+        values["labels"] = [*ticked, *typed.split(";")]
+    else:  # a radio button cannot be cleared
+        values["labels"] = [typed] if typed else ticked
+    try:
+        reviewed = platform().results.review(number, validate(NewReview, values, "the review"))
+    except EcgjaxError as error:
+        return result(number, str(error)), as_refusal(error).status
+    session["reviewer"] = reviewed.review and reviewed.review.reviewer
+    flash(f"The result is {reviewed.status}.")
+    return _see(".result", number=number)
+
+
+@pages.get("/history")
+def history() -> ResponseReturnValue:
+    search = filled_in(Search, request.args, "the address")
+    found, kept = platform().results.page(search), search.model_dump(exclude_defaults=True)
+    if search.page > max(found.pages, 1):  # as after deleting the last page's rows
+        return _see(".history", **kept | {"page": max(found.pages, 1)})
+    return render_template("history.html", found=found, search=search, kept=kept)
+
+
+@pages.post("/history")
+def delete_results() -> ResponseReturnValue:
+    numbers = [int(text) for text in request.form.getlist("id") if re.fullmatch(r"\d{1,9}", text)]
+    kept = filled_in(Search, request.args, "the address").model_dump(exclude_defaults=True)
+    count = platform().results.delete(numbers)
+    flash(f"Deleted {count} result{'s' * (count != 1)}." if numbers else "No result was ticked.")
+    return _see(".history", **kept)
+
+
+@pages.get("/review")
+def review() -> str:
+    search = Search(status="waiting", **filled_in(Paging, request.args, "the address").model_dump())
+    found = platform().results.page(search, oldest_first=True)
+    counts, multilabel = platform().results.counts(), platform().served.classifier_model.multilabel
+    return render_template("review.html", found=found, counts=counts, multilabel=multilabel)
+
+
+@pages.get("/monitor")
+def streams() -> str:
+    found = platform().streams.page(filled_in(Paging, request.args, "the address"))
+    return render_template("streams.html", found=found)
+
+
+@pages.get("/monitor/<id:number>")
+def stream(number: int) -> str:
+    return render_template("stream.html", stream=platform().streams.get(number))
+
+
+@pages.post("/monitor/<id:number>/delete")
+def delete_stream(number: int) -> ResponseReturnValue:
+    platform().streams.delete(number)
+    flash(f"Deleted stream {number}.")
+    return _see(".streams")
+
+
+@pages.get("/databases")
+def databases() -> str:
+    return render_template("databases.html", entries=catalogue())

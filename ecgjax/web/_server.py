@@ -1,0 +1,74 @@
+"""Running the application under Waitress."""
+
+import logging
+import signal
+import socket
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import waitress
+
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax._progress import say, warn
+from ecgjax.evaluation._ensemble import Combine
+from ecgjax.training._compile_cache import compile_cache
+from ecgjax.web._app import create_app
+from ecgjax.web._database import Database
+from ecgjax.web._platform import Platform
+from ecgjax.web._served import Served
+from ecgjax.web._settings import Settings, is_loopback
+
+_THREADS, _CONNECTIONS = 8, 500
+# Waitress takes in a whole body before the application sees it. Up to this many times the limit,
+# the sender gets our answer; beyond, Waitress's own 413, without waiting for the rest.
+_PATIENCE = 4
+
+
+def serve(
+    folders: Sequence[Path], combine: Combine, location: str, port: int, settings: Settings
+) -> None:
+    """Until SIGINT or SIGTERM. It takes no connection before the models are ready."""
+    with _bound(settings.host, port) as listener, closing(Database(location)) as database:
+        say("loading and compiling the models")
+        with compile_cache():
+            served = Served(folders, combine)
+        for warning in (*served.classifier_model.warnings, *served.monitor_model.warnings):
+            warn(warning)
+        if not is_loopback(settings.host):
+            warn("tokens and ECGs travel as plain HTTP; off a trusted network, add a TLS proxy")
+        logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a line for each that waits
+        server: Any = waitress.create_server(
+            create_app(Platform(served, database, settings)),
+            sockets=[listener],
+            ident="ecgjax",
+            threads=_THREADS,
+            connection_limit=_CONNECTIONS,
+            asyncore_use_poll=True,
+            max_request_body_size=_PATIENCE * settings.max_upload_bytes,
+        )
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # on which Waitress winds up
+        say(f"database: {database.name}")
+        print(_url(*listener.getsockname()[:2]), flush=True)
+        server.run()
+
+
+def _bound(host: str, port: int) -> socket.socket:
+    """First of all, so that a busy port is known before the models are loaded."""
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((host.strip("[]"), port))
+    except (OSError, TypeError) as error:
+        listener.close()
+        raise EcgjaxError(
+            f"{host}:{port}: cannot listen there ({brief(error)}); choose another --host or --port"
+        ) from None
+    return listener
+
+
+def _url(address: str, port: int) -> str:
+    name = socket.gethostname() if address in ("0.0.0.0", "::") else address
+    return f"http://[{name}]:{port}" if ":" in name else f"http://{name}:{port}"

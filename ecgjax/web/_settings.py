@@ -1,0 +1,54 @@
+"""Who may reach a server, and how much they may send."""
+
+import ipaddress
+import re
+from dataclasses import dataclass, field
+
+from ecgjax._errors import EcgjaxError
+
+_MAKE_ONE = "set ECGJAX_TOKEN, for example to the output of `openssl rand -hex 16`"
+
+
+@dataclass(frozen=True)
+class Settings:
+    host: str = "127.0.0.1"
+    token: str | None = field(default=None, repr=False)
+    host_names: tuple[str, ...] = ()  # besides addresses and this machine's own name
+    max_upload_mb: int = 32
+    max_duration_s: float = 600
+
+    def __post_init__(self) -> None:
+        if self.token is not None and not re.fullmatch(r"[!-~]{16,}", self.token):
+            raise EcgjaxError(
+                f"the access token needs 16 or more ASCII characters and no space; {_MAKE_ONE}"
+            )
+        for name in self.host_names:
+            if not re.fullmatch(r"[\w.-]+", name, re.ASCII):
+                raise EcgjaxError(f"--allow-host {name}: give a bare name, without scheme or port")
+        # A name that others use for a loopback server means a proxy, which lets them in.
+        exposed = [name for name in (self.host, *self.host_names) if not is_loopback(name)]
+        if exposed and not self.token:
+            raise EcgjaxError(
+                f"'{exposed[0]}' is not loopback, so it needs an access token; {_MAKE_ONE}"
+            )
+
+    @property
+    def max_upload_bytes(self) -> int:
+        return self.max_upload_mb * 2**20
+
+
+def address_of(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host.strip("[]"))
+    except ValueError:
+        return None
+
+
+def is_loopback(host: str) -> bool:
+    """By its spelling alone: what a name resolves to can change.
+
+    >>> [is_loopback(host) for host in ("localhost", "[::1]", "0.0.0.0", "127.0.0.1.example")]
+    [True, True, False, False]
+    """
+    address = address_of(host)
+    return address.is_loopback if address else host.lower() == "localhost"

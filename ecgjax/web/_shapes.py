@@ -1,0 +1,278 @@
+"""What the API takes and gives. The pages and the OpenAPI description are made from the same."""
+
+import re
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, Field, StrictBool, StrictInt
+
+from ecgjax.config._schema import Section
+
+NOTICE = "Research software, not a medical device. Do not base a diagnosis or treatment on it."
+# Control characters, halves of surrogate pairs, and marks that turn the direction of the text.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]+")
+
+
+def one_line(text: str) -> str:
+    return _UNPRINTABLE.sub(" ", text).strip()
+
+
+Line = Annotated[str, Field(max_length=255), AfterValidator(one_line)]
+Count = Annotated[StrictInt, Field(ge=0, lt=2**31)]
+Sample = Annotated[int, Field(ge=0, lt=2**53)]
+Signal = Annotated[list[float | None], Field(description="In mV; null where it is missing.")]
+Status = Literal["waiting", "confirmed", "corrected"]
+
+
+class Upload(Section):
+    """All but age and sex are for files that do not state them."""
+
+    fs: float | None = Field(default=None, gt=0, description="Samples per second.")
+    units: Line | None = Field(default=None, description="V, mV, uV, or a count's size: 4.88uV.")
+    leads: str | None = Field(
+        default=None, max_length=4000, description="In the file's order: I,II,V1."
+    )
+    age: float | None = Field(default=None, ge=0, le=125, description="In place of the file's.")
+    sex: Literal["male", "female"] | None = Field(
+        default=None, description="In place of the file's."
+    )
+
+
+class Filter(Section):
+    q: Line = Field(
+        default="", description="Words that the name, answer, review or patient must all have."
+    )
+    status: Status | None = None
+
+
+class Paging(Section):
+    page: int = Field(default=1, ge=1, le=10**8)
+    per_page: int = Field(default=25, ge=1, le=200)
+
+
+class Search(Filter, Paging):
+    pass
+
+
+class Start(Section):
+    start_s: int | None = Field(
+        default=None,
+        ge=0,
+        lt=2**31,
+        description="By default, of the page with the most attribution.",
+    )
+
+
+class NewReview(Section):
+    labels: list[Line] = Field(
+        max_length=200,
+        description="The right answer: one label, or for a multi-label model any number. "
+        "They need not be the model's classes.",
+    )
+    reviewer: Line = ""
+    note: Annotated[str, Field(max_length=2000), AfterValidator(one_line)] = ""
+    patient: Line | None = Field(
+        default=None, description="In place of the file's; empty for unknown."
+    )
+
+
+class NewStream(Section):
+    fs: float = Field(ge=50, le=2000, description="Samples per second.")
+    name: Line = ""
+    lead: Annotated[Line, Field(min_length=1)] = "II"
+    units: Line = Field(
+        default="mV", description="Of the chunks: V, mV, uV, or a count's size: 4.88uV."
+    )
+
+
+class NewChunk(Section):
+    number: Count = Field(description="From 0.")
+    samples: list[Annotated[float, Field(strict=True, allow_inf_nan=True)] | None] = Field(
+        description="In the stream's units; null where one is missing. At most 60 s."
+    )
+    lost_samples: Count = Field(
+        default=0, description="How many samples before these will never come. At most 300 s."
+    )
+    last: StrictBool = Field(
+        default=False, description="Ends the stream, and gives what is held back."
+    )
+
+
+class Span(Section):
+    start: Sample = Field(default=0, description="The first sample.")
+    end: Sample | None = Field(default=None, description="The first sample after it.")
+
+
+class Member(BaseModel):
+    run: str
+    network: str
+
+
+class Model(BaseModel):
+    id: str = Field(description="A digest of the weights and of all that decides an answer.")
+    classes: list[str]
+    multilabel: bool
+    combine: Literal["mean", "vote"]
+    members: list[Member]
+    warnings: list[str] = Field(description="Reasons not to trust it.")
+    release: str = Field(description="Of the ecgjax that first served it.")
+
+
+class Service(BaseModel):
+    classifier: Model
+    monitor: Model = Field(description="The beat classifier and the denoiser.")
+    max_upload_bytes: int
+    max_duration_s: float
+
+
+class Verdict(BaseModel):
+    """As in `ecgjax predict --json`."""
+
+    prediction: str = Field(description="The classes, joined by semicolons.")
+    classes: list[str]
+    probabilities: dict[str, float]
+    calibrated_probabilities: dict[str, float] | None
+
+    @property
+    def shown(self) -> dict[str, float]:
+        return self.calibrated_probabilities or self.probabilities
+
+
+class Vote(Verdict):
+    run: str
+
+
+class Attribution(BaseModel):
+    """Shares of what speaks for a class. Each set sums to 1, or to 0 if nothing does."""
+
+    target: str
+    by_lead: dict[str, float]
+    by_page: list[float] = Field(description="A page is 10 s.")
+
+
+class Facts(BaseModel):
+    fs: float
+    duration_s: float
+    leads: list[str]
+    age: float | None
+    sex: Literal["male", "female"] | None
+    simulated: bool
+
+
+class Review(BaseModel):
+    labels: list[str]
+    reviewer: str
+    note: str
+    reviewed_at: datetime
+
+
+class Finding(Verdict):
+    """What the models made of a record. It is stored whole, and never changes."""
+
+    members: list[Vote]
+    warnings: list[str]
+    attribution: Attribution
+    record: Facts
+
+
+class Result(Finding):
+    id: int
+    file: str
+    uploaded_at: datetime
+    patient: str | None
+    model: Model
+    status: Status
+    review: Review | None
+    notice: str = NOTICE
+
+
+class Page(BaseModel):
+    total: int
+    page: int
+    pages: int
+
+
+class ResultPage(Page):
+    results: list[Result]
+
+
+class Beat(BaseModel):
+    sample: int
+    time_s: float
+    label: str
+    probabilities: dict[str, float]
+
+
+class Dropout(BaseModel):
+    """Flat or missing signal. One that has grown is given again, with the same start."""
+
+    start: int
+    end: int
+    cause: Literal["flat", "missing"]
+
+
+class Gap(BaseModel):
+    """Signal that never came. It counts as missing samples."""
+
+    start: int
+    end: int
+    chunks: int = Field(description="How many numbers were skipped.")
+
+
+class Stream(BaseModel):
+    id: int
+    name: str
+    fs: float
+    lead: str
+    units: str
+    started_at: datetime
+    updated_at: datetime
+    next_number: int
+    awaited: int = Field(description="Chunks that are missing before one that was refused.")
+    received: int = Field(description="Samples, with the lost ones.")
+    lost: int
+    finished: bool
+    beats: dict[str, int] = Field(description="How many of each class.")
+    model: Model
+    notice: str = NOTICE
+
+
+class StreamPage(Page):
+    streams: list[Stream]
+
+
+class Chunk(BaseModel):
+    """What became known with a chunk. Most of it is about earlier ones."""
+
+    number: int
+    repeated: bool
+    gap: Gap | None
+    denoised_start: int
+    denoised: Signal
+    beats: list[Beat]
+    dropouts: list[Dropout]
+    notice: str = NOTICE
+
+
+class Window(BaseModel):
+    start: int
+    samples: Signal
+    denoised: Signal
+    beats: list[Beat]
+    dropouts: list[Dropout]
+    gaps: list[Gap]
+    notice: str = NOTICE
+
+
+class Health(BaseModel):
+    status: Literal["ok"]
+
+
+class Error(BaseModel):
+    error: str = Field(description="The cause and the remedy.")
+    fields: list[str] | None = Field(
+        default=None, description="Of an upload: those to fill in or correct."
+    )
+    next_number: int | None = Field(
+        default=None, description="Of a stream: the chunk that it waits for."
+    )

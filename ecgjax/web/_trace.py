@@ -1,0 +1,81 @@
+"""A result's signal with its attribution: as it is stored, and on ECG paper."""
+
+import io
+import math
+import threading
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ecgjax.inference._attribution import Explanation
+from ecgjax.inference._paper import SHOWN_S, Strip, draw_paper
+from ecgjax.io._record import Record
+from ecgjax.signal._limbs import arrange, lacking
+from ecgjax.web._refusal import Refusal
+from ecgjax.web._shapes import Attribution, Result
+
+_BINS_PER_S = 25  # one for each millimetre of paper
+_MOST_STRIPS = 15
+_drawing = threading.Lock()  # Matplotlib shares its fonts between figures
+
+
+class Trace(NamedTuple):
+    signal: np.ndarray  # (time, lead) in mV, as it was read
+    shares: np.ndarray  # (bin, lead) of the attribution
+    share_leads: np.ndarray  # the name of each of those columns
+
+    def packed(self) -> bytes:
+        np.savez_compressed(file := io.BytesIO(), **self._asdict())
+        return file.getvalue()
+
+    @classmethod
+    def unpacked(cls, content: bytes) -> Self:
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+            return cls(**arrays)
+
+
+def trace_of(record: Record, explanation: Explanation) -> tuple[Trace, Attribution]:
+    pages, per_page = math.ceil(record.duration_s / SHOWN_S), SHOWN_S * _BINS_PER_S
+    shares = np.zeros((pages * per_page, len(explanation.leads)), np.float32)
+    bins = np.arange(len(explanation.attribution)) * _BINS_PER_S // explanation.fs
+    np.add.at(shares, bins.astype(int).clip(max=len(shares) - 1), explanation.attribution)
+    by_lead = shares.sum(axis=0, dtype=float).round(6).tolist()
+    attribution = Attribution(
+        target=explanation.target,
+        by_lead=dict(zip(explanation.leads, by_lead, strict=True)),
+        by_page=shares.reshape(pages, -1).sum(axis=1, dtype=float).round(6).tolist(),
+    )
+    return Trace(record.signal, shares, np.array(explanation.leads)), attribution
+
+
+def shown_start_s(result: Result, asked: int | None) -> int:
+    if asked is None:
+        return SHOWN_S * int(np.argmax(result.attribution.by_page))
+    if asked >= result.record.duration_s:
+        raise Refusal(404, f"result {result.id} ends at {result.record.duration_s:g} s")
+    return asked
+
+
+def draw_trace(result: Result, trace: Trace, start_s: int) -> bytes:
+    """A PNG of ten seconds, unfiltered. The shades of all of a record's pages are on one scale."""
+    fs, have, weighed = result.record.fs, result.record.leads, trace.share_leads.tolist()
+    # The model's leads come first, also those that it derived.
+    used = [lead for lead in weighed if not lacking(have, [lead])]
+    leads = list(dict.fromkeys([*used, *have]))[: max(_MOST_STRIPS, len(used))]
+    first = min(round(start_s * fs), len(trace.signal) - 1)
+    signal = arrange(trace.signal[first:][: round(SHOWN_S * fs)], have, leads)
+    bins = ((first + np.arange(len(signal))) * _BINS_PER_S // fs).astype(int)
+    shades = trace.shares.take(bins, axis=0, mode="clip") / (trace.shares.max() or 1)
+    shade_of = dict(zip(weighed, shades.T, strict=True))
+    strips = [
+        Strip(lead, row, 0, signal[:, row], shade_of.get(lead)) for row, lead in enumerate(leads)
+    ]
+    derived, left_out = [lead for lead in used if lead not in have], set(have) - set(leads)
+    note = "Unfiltered" + f"; {', '.join(derived)} derived" * bool(derived)
+    note += f"; {len(left_out)} more leads not shown" * bool(left_out)
+    note += f". Blue speaks for {result.attribution.target}."
+    title = f"Result {result.id}" + " (simulated)" * result.record.simulated
+    with _drawing:
+        figure = draw_paper(strips, fs, title, note, first_s=start_s)
+        figure.savefig(file := io.BytesIO(), format="png", dpi=140)
+    return file.getvalue()

@@ -1,0 +1,146 @@
+"""From uploaded files to a Record.
+
+The readers take paths, so the files are written under names of ours. A WFDB header is made to
+point at those, and messages are put back into the user's names.
+"""
+
+import dataclasses
+import re
+import secrets
+import tempfile
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax._files import read_text
+from ecgjax.data._folders import records_among
+from ecgjax.io._limits import memory_budget
+from ecgjax.io._read import locate, make_hints, read_file
+from ecgjax.io._record import Record
+from ecgjax.io._table import SUFFIXES
+from ecgjax.web._refusal import Refusal
+from ecgjax.web._settings import Settings
+from ecgjax.web._shapes import Upload, one_line
+
+_FLAG = re.compile(r"(?<= )--(fs|units|leads)\b")
+# For each byte that an upload may have. An ordinary file stays far below both.
+_SAMPLES, _MEMORY = 2, 32
+# The readers change the process's warning filters, and one file at a time bounds their memory.
+_reading = threading.Lock()
+
+
+class File(NamedTuple):
+    name: str
+    content: bytes
+
+
+def read_upload(files: Sequence[File], fields: Upload, settings: Settings) -> Record:
+    """The record's name is its file's, with the suffix."""
+    if not files:
+        raise Refusal(400, "no file was sent; choose one, or send it as the form's field 'file'")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = _Folder(Path(scratch), files)
+        try:
+            hints = make_hints(fields.fs, fields.units, fields.leads)
+            with _reading, memory_budget(_MEMORY * settings.max_upload_bytes):
+                path = folder.record()
+                record = read_file(path, hints)
+        except EcgjaxError as error:
+            raise refused(folder.in_their_names(str(error))) from None
+        doubts = [*record.warnings, *folder.unused(path)]
+    name = folder.names[path]
+    _check_size(name, record, settings)
+    return dataclasses.replace(
+        record,
+        name=name,
+        warnings=[one_line(_FLAG.sub(r"\1", folder.in_their_names(text))) for text in doubts],
+        leads=list(map(one_line, record.leads)),
+        **fields.model_dump(include={"age", "sex"}, exclude_none=True),
+    )
+
+
+def refused(message: str) -> Refusal:
+    """Where the command line has flags, the platform has fields."""
+    fields = list(dict.fromkeys(_FLAG.findall(message)))
+    return Refusal(422, one_line(_FLAG.sub(r"\1", message)), fields=fields or None)
+
+
+def _check_size(name: str, record: Record, settings: Settings) -> None:
+    if record.duration_s > settings.max_duration_s:
+        raise Refusal(
+            413,
+            f"{name}: lasts {record.duration_s:,.0f} s at {record.fs:g} Hz, over this server's "
+            f"limit of {settings.max_duration_s:,g} s; cut it up, or replay it to the monitor",
+        )
+    if record.signal.size > (most := _SAMPLES * settings.max_upload_bytes):
+        raise Refusal(413, f"{name}: has over this server's limit of {most:,} samples; cut it up")
+
+
+class _Folder:
+    """Files that share a stem still do, as a renamed pair is known by that."""
+
+    def __init__(self, folder: Path, files: Sequence[File]) -> None:
+        self.names: dict[Path, str] = {}
+        self._folder, self._mark = folder, secrets.token_hex(4)
+        self._stems: dict[str, str] = {}
+        self._by_name: dict[str, Path] = {}
+        for file in files:
+            name = one_line(file.name)[-255:] or "unnamed"
+            if not file.content and len(files) == 1:
+                raise Refusal(400, f"{name}: is empty; copy it again")
+            path = self._place(name)
+            path.write_bytes(file.content)
+            self.names[path] = name
+        for path in self.names:
+            if path.suffix == ".hea":
+                self._repoint(path)
+
+    def record(self) -> Path:
+        found = records_among(list(self.names)) if len(self.names) > 1 else []
+        if len(found) > 1:
+            raise EcgjaxError(
+                f"these are {len(found)} records ({some([path.name for path in found])}); "
+                "upload one at a time"
+            )
+        return locate((found or list(self.names))[0])
+
+    def unused(self, record: Path) -> list[str]:
+        others = [] if record.suffix == ".hea" else [p.name for p in self.names if p != record]
+        return [f"left out the files beside it: {some(others)}"] if others else []
+
+    def in_their_names(self, text: str) -> str:
+        theirs = {ours: stem for stem, ours in self._stems.items()}
+        theirs |= {path.name: name for path, name in self.names.items()}
+        return re.sub(
+            rf"({self._mark}-\d+)(\.\w+)?",
+            lambda ours: theirs.get(ours[0]) or theirs.get(ours[1], "") + (ours[2] or ""),
+            text.replace(f"{self._folder}/", ""),
+        )
+
+    def _place(self, name: str) -> Path:
+        base = re.split(r"[/\\]", name)[-1]
+        if base.casefold() in self._by_name:
+            raise Refusal(422, f"{name}: was sent twice; upload one record at a time")
+        stem, dot, end = base.rpartition(".") if "." in base else (base, "", "")
+        ours = self._stems.setdefault(stem, f"{self._mark}-{len(self._stems)}")
+        other = f".x{len(self.names)}" if dot else ""
+        suffix = next((known for known in SUFFIXES if known[1:] == end.lower()), other)
+        return self._by_name.setdefault(base.casefold(), self._folder / f"{ours}{suffix}")
+
+    def _repoint(self, header: Path) -> None:
+        """Each line below the first begins with a signal file's name, or a segment's."""
+
+        def ours(word: re.Match[str]) -> str:
+            name = word[1].casefold()
+            if segment := self._by_name.get(f"{name}.hea"):
+                return segment.stem
+            return self._by_name[name].name if name in self._by_name else word[0]
+
+        with suppress(EcgjaxError):  # the reader will say so
+            text = read_text(header, legacy=True)
+            if first := re.search(r"(?m)^[ \t]*[^#\s].*", text):
+                rest = re.sub(r"(?m)^[ \t]*([^#\s]\S*)", ours, text[first.end() :])
+                header.write_text(text[: first.end()] + rest, encoding="utf-8")
