@@ -1,13 +1,18 @@
 import os
+import shutil
+import uuid
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import sqlalchemy as sa
 from helpers import TINY
 from holter import write_database
+from web import loaded
 
 from ecgjax.cli._main import run
 from ecgjax.data._simulate import simulate
+from ecgjax.evaluation._members import write_members
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -75,3 +80,31 @@ def cli(capfd):
 def annotated(tmp_path_factory):
     """Six one-minute recordings with their beats, and noise records in a folder beside them."""
     return write_database(tmp_path_factory.mktemp("annotated"))
+
+
+@pytest.fixture(scope="session")
+def ensemble(tmp_path_factory, runs):
+    """The three runs as one folder."""
+    folder = tmp_path_factory.mktemp("ensemble")
+    write_members(folder, [shutil.copytree(r, folder / f"m{i}") for i, r in enumerate(runs)])
+    return folder
+
+
+@pytest.fixture(scope="session")
+def served(ensemble):
+    return loaded(ensemble)
+
+
+@pytest.fixture(params=["sqlite", "mariadb"])
+def database(request, tmp_path):
+    """The URL of an empty database. MariaDB's has a default character set without Chinese."""
+    if request.param == "sqlite":
+        yield f"sqlite:///{tmp_path}/心电.db"
+        return
+    if not (server := os.environ.get("ECGJAX_TEST_MARIADB")):
+        pytest.skip("run the tests under .ci/with-mariadb")
+    name, url = f"test_{uuid.uuid4().hex}", sa.make_url(server).set(drivername="mysql+pymysql")
+    with sa.create_engine(url, poolclass=sa.NullPool).connect() as connection:
+        connection.exec_driver_sql(f"CREATE DATABASE {name} CHARACTER SET latin1")
+        yield f"{server}/{name}"
+        connection.exec_driver_sql(f"DROP DATABASE {name}")

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,26 +23,31 @@ from ecgjax.training._run import Run
 from ecgjax.web._shapes import Facts, Finding, Member, Model
 from ecgjax.web._trace import Trace, trace_of
 
-SAMPLE_CLASS = "PVC"
+
+class Lineup(NamedTuple):
+    ensemble: list[Run]
+    beats: Path | None  # in the monitor, in place of ours
+    denoiser: Path | None
+
+
+def sort_runs(folders: Sequence[Path]) -> Lineup:
+    opened = [(folder, open_members(folder)) for folder in folders]
+    runs = [run for _, members in opened for run in members if run.config.task == "records"]
+    if not runs:
+        raise EcgjaxError(f"{folders[0]}: does not classify records; add a run that does")
+    return Lineup(runs, _only(opened, "beats"), _only(opened, "denoising"))
 
 
 class Served:
-    """Threads share it. Nothing is read from the runs' folders, or compiled, after it is made.
+    """Threads share it. Nothing is read from the runs' folders, or compiled, after it is made."""
 
-    The record classifiers among `folders` are the ensemble. A beat classifier or a denoiser takes
-    the place of ours in the monitor.
-    """
-
-    def __init__(self, folders: Sequence[Path], combine: Combine = "mean") -> None:
-        opened = [(folder, open_members(folder)) for folder in folders]
-        runs = [run for _, members in opened for run in members if run.config.task == "records"]
-        if not runs:
-            raise EcgjaxError(f"{folders[0]}: does not classify records; add a run that does")
+    def __init__(self, lineup: Lineup, combine: Combine) -> None:
+        runs = lineup.ensemble
         self._answerer = Answerer(runs, combine)
-        self.monitor = Monitor(_only(opened, "beats"), _only(opened, "denoising"))
+        self.monitor = Monitor(lineup.beats, lineup.denoiser)
         self.classifier_model = _describe(runs, combine)
         self.monitor_model = _describe(self.monitor.runs, "mean")
-        self.sample = simulated_record(SAMPLE_CLASS)
+        self.sample = simulated_record("PVC")
         self._compile(runs)
 
     def examine(self, record: Record) -> tuple[Finding, Trace]:

@@ -18,7 +18,7 @@ from ecgjax.training._compile_cache import compile_cache
 from ecgjax.web._app import create_app
 from ecgjax.web._database import Database
 from ecgjax.web._platform import Platform
-from ecgjax.web._served import Served
+from ecgjax.web._served import Served, sort_runs
 from ecgjax.web._settings import Settings, is_loopback
 
 _THREADS, _CONNECTIONS = 8, 500
@@ -31,10 +31,11 @@ def serve(
     folders: Sequence[Path], combine: Combine, location: str, port: int, settings: Settings
 ) -> None:
     """Until SIGINT or SIGTERM. It takes no connection before the models are ready."""
+    lineup = sort_runs(folders)
     with _bound(settings.host, port) as listener, closing(Database(location)) as database:
         say("loading and compiling the models")
         with compile_cache():
-            served = Served(folders, combine)
+            served = Served(lineup, combine)
         for warning in (*served.classifier_model.warnings, *served.monitor_model.warnings):
             warn(warning)
         if not is_loopback(settings.host):

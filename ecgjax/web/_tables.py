@@ -6,10 +6,13 @@ Times are UTC. Signals are little-endian float32 in mV.
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import mysql
 
 metadata = sa.MetaData()
 
-_BLOB = sa.LargeBinary(2**24 - 1)  # without a length, MySQL's holds 64 KiB
+# MySQL's plain ones hold 64 KiB.
+_BLOB = sa.LargeBinary().with_variant(mysql.MEDIUMBLOB(), "mysql", "mariadb")
+_TEXT = sa.Text().with_variant(mysql.MEDIUMTEXT(), "mysql", "mariadb")
 _LINE = sa.String(255)
 # Whatever the server's defaults: transactions, all of Unicode, and no folding of accents.
 _OPTIONS: dict[str, Any] = {
@@ -47,7 +50,7 @@ results = _table(
     _column("model_id", sa.String(32), sa.ForeignKey(models.c.id)),
     _column("finding", sa.JSON),
     _column("status", sa.String(16)),
-    _column("words", sa.Text(2**20)),  # what a search looks in, case-folded
+    _column("words", _TEXT),  # what a search looks in, case-folded
     sa.Column("patient", _LINE),
     sa.Column("review", sa.JSON(none_as_null=True)),
     sa.Index("ecgjax_results_status", "status"),

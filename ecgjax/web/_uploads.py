@@ -56,16 +56,21 @@ def read_upload(files: Sequence[File], fields: Upload, settings: Settings) -> Re
     return dataclasses.replace(
         record,
         name=name,
-        warnings=[one_line(_FLAG.sub(r"\1", folder.in_their_names(text))) for text in doubts],
+        warnings=[_for_a_form(folder.in_their_names(text)) for text in doubts],
         leads=list(map(one_line, record.leads)),
         **fields.model_dump(include={"age", "sex"}, exclude_none=True),
     )
 
 
 def refused(message: str) -> Refusal:
+    return Refusal(
+        422, _for_a_form(message), fields=[*dict.fromkeys(_FLAG.findall(message))] or None
+    )
+
+
+def _for_a_form(message: str) -> str:
     """Where the command line has flags, the platform has fields."""
-    fields = list(dict.fromkeys(_FLAG.findall(message)))
-    return Refusal(422, one_line(_FLAG.sub(r"\1", message)), fields=fields or None)
+    return one_line(_FLAG.sub(r"the \1 field", message).replace("drop the flag", "clear it"))
 
 
 def _check_size(name: str, record: Record, settings: Settings) -> None:

@@ -34,13 +34,19 @@ function showFacts(stream) {
   write("gap", [stream.awaited && awaited, stream.lost && lost].filter(Boolean).join(" "));
 }
 
+// An interval with a gap in it is no pause.
+function meanRate({ beats, dropouts, gaps }) {
+  const isWhole = ([a, b]) => ![...dropouts, ...gaps].some((g) => g.start < b.sample && g.end > a.sample);
+  const pairs = beats.slice(1).map((beat, i) => [beats[i], beat]).filter(isWhole);
+  return (60 * pairs.length) / pairs.reduce((sum, [a, b]) => sum + b.time_s - a.time_s, 0);
+}
+
 function draw() {
   if (!shown.view) return;
   const { view, stream } = shown;
   write("scale", String(drawPaper(canvas, view, stream.fs, stream.model.classes[0])));
-  const intervals = view.beats.slice(1).map((beat, i) => beat.time_s - view.beats[i].time_s);
-  const median = intervals.sort((a, b) => a - b)[intervals.length >> 1];
-  write("rate", median ? `Median rate in view: ${Math.round(60 / median)} a minute.` : "");
+  const rate = meanRate(view);
+  write("rate", rate ? `Mean rate in view: ${Math.round(rate)} a minute.` : "");
   const labels = view.beats.map((beat) => beat.label).join(" ") || "none yet";
   canvas.setAttribute("aria-label", `${SHOWN_S} s on ECG paper. Beats: ${labels}`);
 }
