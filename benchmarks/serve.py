@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 import requests
+from timing import machine
 
 import ecgjax
 
@@ -122,6 +123,7 @@ def main() -> None:
     parser.add_argument("--database")
     parser.add_argument("--devices", type=int, default=50)
     options = parser.parse_args()
+    print(machine())
     headers = sorted(options.records.rglob("*.hea"))
     with server(options.runs, options.database) as url:
         sound = [

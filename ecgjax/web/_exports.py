@@ -5,13 +5,12 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
-import numpy as np
-
 from ecgjax._files import csv_line
 from ecgjax.io._record import SIMULATOR
 from ecgjax.web._refusal import Refusal
 from ecgjax.web._results import Results
 from ecgjax.web._shapes import Beat, Filter, Result, Stream
+from ecgjax.web._trace import as_npz
 
 _BOM = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
 _HISTORY = (
@@ -60,8 +59,7 @@ def write_reviewed(results: Results, file: IO[bytes]) -> None:
                 continue
             name, review = f"result-{result.id:06d}", result.review
             assert review
-            with archive.open(f"reviewed/{name}.npz", "w", force_zip64=True) as member:
-                np.savez_compressed(member, signal=signal, **_facts(result))
+            archive.writestr(f"reviewed/{name}.npz", as_npz({"signal": signal, **_facts(result)}))
             # A card's class may have a mark that a table takes for the end of a label.
             labels = ";".join(re.sub(r"\s*[,;|]\s*", " ", label) for label in review.labels)
             cells = result.patient, result.file, review.reviewer, result.status

@@ -3,7 +3,9 @@
 import io
 import math
 import threading
-from typing import NamedTuple, Self
+import zipfile
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,13 +27,23 @@ class Trace(NamedTuple):
     share_leads: np.ndarray  # the name of each of those columns
 
     def packed(self) -> bytes:
-        np.savez_compressed(file := io.BytesIO(), **self._asdict())
-        return file.getvalue()
+        return as_npz(self._asdict())
 
     @classmethod
     def unpacked(cls, content: bytes) -> Self:
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
             return cls(**arrays)
+
+
+def as_npz(arrays: Mapping[str, Any]) -> bytes:
+    """Lightly compressed: `np.savez_compressed` would take a third of an upload's time."""
+    with zipfile.ZipFile(
+        file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as packed:
+        for name, array in arrays.items():
+            with packed.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+    return file.getvalue()
 
 
 def trace_of(record: Record, explanation: Explanation) -> tuple[Trace, Attribution]:
