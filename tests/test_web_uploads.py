@@ -91,6 +91,13 @@ def test_signal_warnings_reach_the_result(client):
     assert "V3" in flat and "flat" in flat
     assert beside == "left out the files beside it: notes.pdf"
     assert flat in client.get("/results/1").text
+    (short,) = client.upload(("a.npz", npz(SIGNAL[:450])))["warnings"]
+    assert short.startswith("it lasts only 0.9 s")
+
+
+def test_one_sample_over_ten_seconds_is_no_second_page(client):
+    result = client.upload(("a.npz", npz(ecg(seconds=11)[:5001])))
+    assert result["attribution"]["by_page"] == pytest.approx([1])
 
 
 def test_a_pair_is_found_under_other_names(client, tmp_path):

@@ -28,6 +28,8 @@ from ecgjax.training._run import Run
 
 Answer = dict[str, Any]
 
+_SHORTEST_S = 2
+
 
 class Answerer:
     """Answers have the form that `predict --json` prints."""
@@ -43,13 +45,16 @@ class Answerer:
         if not np.isfinite(members).all():
             raise EcgjaxError("the model overflows on it; check its units")
         flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
+        warnings = [*record.warnings, *dict.fromkeys(flat)]
+        if record.duration_s < _SHORTEST_S:
+            warnings.append(f"it lasts only {record.duration_s:.2g} s, too short to show a rhythm")
         return {
             **self._verdict(members, self._runs),
             "members": [
                 {"run": printable(str(run.folder)), **self._verdict(member[None], [run])}
                 for run, member in zip(self._runs, members, strict=True)
             ],
-            "warnings": [*record.warnings, *dict.fromkeys(flat)],
+            "warnings": warnings,
         }
 
     def explain(self, record: Record, answer: Answer) -> Explanation:

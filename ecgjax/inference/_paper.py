@@ -55,7 +55,7 @@ def draw_paper(
             )
         if not len(x):
             continue
-        if strip.shade is not None:
+        if strip.shade is not None and len(x) > 1:
             colours = np.column_stack([np.tile(_SHADE, (len(x), 1)), 0.75 * strip.shade])[None]
             extent = (x[0], x[-1], level - 0.4 * pitch, level + 0.4 * pitch)
             axes.imshow(colours, extent=extent, aspect="auto", zorder=1)

@@ -18,6 +18,7 @@ from ecgjax.web._shapes import Attribution, Result
 
 _BINS_PER_S = 25  # one for each millimetre of paper
 _MOST_STRIPS = 15
+_SLIVER_S = 0.05  # a few samples beyond the last page get none of their own
 _drawing = threading.Lock()  # Matplotlib shares its fonts between figures
 
 
@@ -47,8 +48,8 @@ def as_npz(arrays: Mapping[str, Any]) -> bytes:
 
 
 def trace_of(record: Record, explanation: Explanation) -> tuple[Trace, Attribution]:
-    pages, per_page = math.ceil(record.duration_s / SHOWN_S), SHOWN_S * _BINS_PER_S
-    shares = np.zeros((pages * per_page, len(explanation.leads)), np.float32)
+    pages = max(math.ceil((record.duration_s - _SLIVER_S) / SHOWN_S), 1)
+    shares = np.zeros((pages * SHOWN_S * _BINS_PER_S, len(explanation.leads)), np.float32)
     bins = np.arange(len(explanation.attribution)) * _BINS_PER_S // explanation.fs
     np.add.at(shares, bins.astype(int).clip(max=len(shares) - 1), explanation.attribution)
     by_lead = shares.sum(axis=0, dtype=float).round(6).tolist()
