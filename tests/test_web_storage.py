@@ -155,12 +155,12 @@ def test_deleting_takes_all_of_a_result_and_frees_no_number(client, database):
     assert client.upload(("d.npz", CONTENT))["id"] == 4
 
 
-def test_a_signal_beyond_mysqls_packet_size_is_kept_exactly(client, tmp_path):
+def test_a_signal_beyond_mysqls_packet_size_is_kept_exactly(client, database, tmp_path):
     signal = np.random.default_rng(0).normal(size=(400_000, 12)).astype(np.float32)
     signal[5, 3] = np.nan
     client.review(client.upload(("a.npz", npz(signal, fs=10_000))), "AF")
     (path,) = exported(client, tmp_path).glob("*.npz")
-    assert path.stat().st_size > 2**24
+    assert count(database, tables.traces) > 16  # of 1 MiB
     np.testing.assert_array_equal(ecgjax.read_record(path).signal, signal)
 
 

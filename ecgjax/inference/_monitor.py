@@ -3,11 +3,11 @@
 Any process with the same models can take a stream's next chunk.
 """
 
-import io
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from flax.serialization import msgpack_restore, msgpack_serialize
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.inference._analyzer import Analyzer, Beat, analyzer_state, resume_analyzer
@@ -16,7 +16,7 @@ from ecgjax.inference._blocks import State
 from ecgjax.inference._denoiser import Denoiser, denoiser_state, resume_denoiser
 from ecgjax.inference._pretrained import open_runs
 
-STATE_VERSION = 1
+_STATE_VERSION = 1
 
 
 class Step(NamedTuple):
@@ -60,18 +60,13 @@ class Monitor:
 
 
 def _packed(analyzer: Analyzer, denoiser: Denoiser) -> bytes:
-    arrays: dict[str, Any] = {"format_version": STATE_VERSION}
-    arrays |= {f"analyzer.{key}": value for key, value in analyzer_state(analyzer).items()}
-    arrays |= {f"denoiser.{key}": value for key, value in denoiser_state(denoiser).items()}
-    np.savez(file := io.BytesIO(), **arrays)
-    return file.getvalue()
+    """Not an .npz: its headers are parsed by `ast`, which fails under threads in Python 3.11.7."""
+    parts = {"analyzer": analyzer_state(analyzer), "denoiser": denoiser_state(denoiser)}
+    return msgpack_serialize({"format_version": _STATE_VERSION, **parts})
 
 
-def _unpacked(state: bytes) -> list[State]:
-    with np.load(io.BytesIO(state), allow_pickle=False) as arrays:
-        if arrays["format_version"] > STATE_VERSION:
-            raise EcgjaxError("a newer release has worked on this stream; upgrade this server")
-        return [
-            {key.removeprefix(owner): arrays[key] for key in arrays if key.startswith(owner)}
-            for owner in ("analyzer.", "denoiser.")
-        ]
+def _unpacked(state: bytes) -> tuple[State, State]:
+    parts = msgpack_restore(state)
+    if parts["format_version"] > _STATE_VERSION:
+        raise EcgjaxError("a newer release has worked on this stream; upgrade this server")
+    return parts["analyzer"], parts["denoiser"]

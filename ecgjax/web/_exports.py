@@ -5,12 +5,13 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
+import numpy as np
+
 from ecgjax._files import csv_line
 from ecgjax.io._record import SIMULATOR
 from ecgjax.web._refusal import Refusal
 from ecgjax.web._results import Results
 from ecgjax.web._shapes import Beat, Filter, Result, Stream
-from ecgjax.web._trace import as_npz
 
 _BOM = "\ufeff"  # without it, Excel takes UTF-8 for the local code page
 _HISTORY = (
@@ -51,7 +52,7 @@ def beats_csv(stream: Stream, beats: Iterable[Beat]) -> Iterator[str]:
 def write_reviewed(results: Results, file: IO[bytes]) -> None:
     """A zip of the folder `reviewed`. Records are named by number, and hold the exact samples."""
     lines = []
-    with zipfile.ZipFile(file, "w") as archive:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for result in results.each(Filter(), reviewed=True):
             try:
                 signal = results.trace(result.id).signal
@@ -59,7 +60,8 @@ def write_reviewed(results: Results, file: IO[bytes]) -> None:
                 continue
             name, review = f"result-{result.id:06d}", result.review
             assert review
-            archive.writestr(f"reviewed/{name}.npz", as_npz({"signal": signal, **_facts(result)}))
+            with archive.open(f"reviewed/{name}.npz", "w", force_zip64=True) as member:
+                np.savez(member, signal=signal, **_facts(result))
             # A card's class may have a mark that a table takes for the end of a label.
             labels = ";".join(re.sub(r"\s*[,;|]\s*", " ", label) for label in review.labels)
             cells = result.patient, result.file, review.reviewer, result.status

@@ -56,7 +56,7 @@ results = _table(
     sa.Index("ecgjax_results_status", "status"),
 )
 
-# A result's signal and attribution as one .npz, in pieces that fit MySQL's packets.
+# A result's signal and attribution as _trace.py packs them, in pieces that fit MySQL's packets.
 traces = _table(
     "traces", _owner("result_id", results), _key("piece", sa.Integer), _column("content", _BLOB)
 )

@@ -3,11 +3,11 @@
 import io
 import math
 import threading
-import zipfile
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+import zlib
+from typing import NamedTuple, Self
 
 import numpy as np
+from flax.serialization import msgpack_restore, msgpack_serialize
 
 from ecgjax.inference._attribution import Explanation
 from ecgjax.inference._paper import SHOWN_S, Strip, draw_paper
@@ -25,26 +25,15 @@ _drawing = threading.Lock()  # Matplotlib shares its fonts between figures
 class Trace(NamedTuple):
     signal: np.ndarray  # (time, lead) in mV, as it was read
     shares: np.ndarray  # (bin, lead) of the attribution
-    share_leads: np.ndarray  # the name of each of those columns
+    share_leads: list[str]  # the name of each of those columns
 
     def packed(self) -> bytes:
-        return as_npz(self._asdict())
+        """Like a stream's state. The usual level, 6, would take a third of an upload's time."""
+        return zlib.compress(msgpack_serialize(self._asdict()), level=1)
 
     @classmethod
     def unpacked(cls, content: bytes) -> Self:
-        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            return cls(**arrays)
-
-
-def as_npz(arrays: Mapping[str, Any]) -> bytes:
-    """Lightly compressed: `np.savez_compressed` would take a third of an upload's time."""
-    with zipfile.ZipFile(
-        file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1
-    ) as packed:
-        for name, array in arrays.items():
-            with packed.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
-    return file.getvalue()
+        return cls(**msgpack_restore(zlib.decompress(content)))
 
 
 def trace_of(record: Record, explanation: Explanation) -> tuple[Trace, Attribution]:
@@ -58,7 +47,7 @@ def trace_of(record: Record, explanation: Explanation) -> tuple[Trace, Attributi
         by_lead=dict(zip(explanation.leads, by_lead, strict=True)),
         by_page=shares.reshape(pages, -1).sum(axis=1, dtype=float).round(6).tolist(),
     )
-    return Trace(record.signal, shares, np.array(explanation.leads)), attribution
+    return Trace(record.signal, shares, list(explanation.leads)), attribution
 
 
 def shown_start_s(result: Result, asked: int | None) -> int:
@@ -71,7 +60,7 @@ def shown_start_s(result: Result, asked: int | None) -> int:
 
 def draw_trace(result: Result, trace: Trace, start_s: int) -> bytes:
     """A PNG of ten seconds, unfiltered. The shades of all of a record's pages are on one scale."""
-    fs, have, weighed = result.record.fs, result.record.leads, trace.share_leads.tolist()
+    fs, have, weighed = result.record.fs, result.record.leads, trace.share_leads
     # The model's leads come first, also those that it derived.
     used = [lead for lead in weighed if not lacking(have, [lead])]
     leads = list(dict.fromkeys([*used, *have]))[: max(_MOST_STRIPS, len(used))]

@@ -28,7 +28,8 @@ from ecgjax.web._shapes import Upload, one_line
 _FLAG = re.compile(r"(?<= )--(fs|units|leads)\b")
 # For each byte that an upload may have. An ordinary file stays far below both.
 _SAMPLES, _MEMORY = 2, 32
-# The readers change the process's warning filters, and one file at a time bounds their memory.
+# One file at a time bounds the readers' memory. They also change the process's warning filters,
+# and NumPy parses headers with `ast`, neither of which is safe under threads.
 _reading = threading.Lock()
 
 
