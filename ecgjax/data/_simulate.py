@@ -50,9 +50,9 @@ def simulate(folder: Path, patients: int, seed: int = 0) -> int:
     return written
 
 
-def simulated_record(diagnosis: str, duration_s: float = 10) -> Record:
+def simulated_record(diagnosis: str) -> Record:
     """Always the same patient, who is in no folder that `simulate` writes."""
-    rng = np.random.default_rng([0, 0, 1])
+    rng, duration_s = np.random.default_rng([0, 0, 1]), 10
     heart = make_heart(diagnosis, rng)
     signal = make_signal(heart, make_rhythm(heart, duration_s, rng), duration_s, _FS, rng)
     return Record(signal, _FS, STANDARD_LEADS, labels=[diagnosis], simulated=True)

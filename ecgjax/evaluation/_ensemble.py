@@ -61,9 +61,12 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
     ]
 
 
-def run_warnings(runs: Sequence[Run], on_simulated: bool = False) -> list[str]:
-    """Reasons not to trust these runs' answers."""
-    warnings = [f"{run.folder} has not finished training" for run in runs if run.unfinished()]
+def run_warnings(
+    runs: Sequence[Run], on_simulated: bool = False, names: Sequence[str] = ()
+) -> list[str]:
+    """Reasons not to trust these runs' answers. Without `names`, they go by their folders."""
+    named = zip(names or [str(run.folder) for run in runs], runs, strict=True)
+    warnings = [f"{name} has not finished training" for name, run in named if run.unfinished()]
     if not on_simulated and any(run.manifest.simulated for run in runs):
         warnings.append("a model trained on simulated ECGs says nothing about real ones")
     return warnings

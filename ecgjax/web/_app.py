@@ -6,10 +6,11 @@ from flask_wtf.csrf import CSRFError
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from werkzeug.routing import IntegerConverter
 
-from ecgjax._errors import EcgjaxError, brief
+from ecgjax._errors import EcgjaxError
 from ecgjax._progress import warn
 from ecgjax._version import __version__
 from ecgjax.web._api import PREFIX, api
+from ecgjax.web._database import cause_of
 from ecgjax.web._guards import guard, is_let_in
 from ecgjax.web._openapi import description
 from ecgjax.web._pages import pages
@@ -66,7 +67,7 @@ def _http_error(error: HTTPException) -> Response:
 
 
 def _database_error(error: Exception) -> Response:
-    warn(f"{platform().database.name}: {brief(getattr(error, 'orig', None) or error)}")
+    warn(f"{platform().database.name}: {cause_of(error)}")
     response = _respond(Refusal(503, "the database is full, busy or out of reach; try again"))
     response.headers["Retry-After"] = "5"
     return response

@@ -42,7 +42,7 @@ class Database:
                 self._migrate(connection)
                 self.secret = _secret(connection)
         except (sa.exc.SQLAlchemyError, ImportError, OSError, TypeError) as error:
-            cause = brief(getattr(error, "orig", None) or error)
+            cause = cause_of(error)
             raise EcgjaxError(f"{self.name}: cannot be opened ({cause}); {_EXAMPLES}") from None
 
     @contextmanager
@@ -101,8 +101,13 @@ class Database:
 
 
 def now() -> datetime:
-    """As it is stored: in whole seconds of UTC, and without the zone."""
-    return datetime.now(UTC).replace(microsecond=0, tzinfo=None)
+    """As it is stored: in whole seconds."""
+    return datetime.now(UTC).replace(microsecond=0)
+
+
+def cause_of(error: Exception) -> str:
+    """In the driver's words, without SQLAlchemy's wrapping."""
+    return brief(getattr(error, "orig", None) or error)
 
 
 def inserted(connection: sa.Connection, table: sa.Table, row: dict[str, Any]) -> int:

@@ -19,15 +19,10 @@ from ecgjax.io._record import millivolts_per
 from ecgjax.web._database import Database, inserted, now
 from ecgjax.web._refusal import Refusal
 from ecgjax.web._shapes import Chunk, Model, NewChunk, NewStream, Stream
-from ecgjax.web._streams import (
-    LONGEST_CHUNK_S,
-    LONGEST_LOSS_S,
-    as_numbers,
-    beats_of,
-    gap_of,
-    one_stream,
-)
+from ecgjax.web._streams import LONGEST_CHUNK_S, as_numbers, beats_of, gap_of, one_stream
 from ecgjax.web._tables import beats, chunks, streams
+
+_LONGEST_LOSS_S = 300
 
 
 class Intake:
@@ -95,8 +90,8 @@ class Intake:
 def _in_millivolts(stream: Stream, chunk: NewChunk) -> np.ndarray:
     if len(chunk.samples) > LONGEST_CHUNK_S * stream.fs:
         raise Refusal(413, f"chunk {chunk.number} is over the limit of {LONGEST_CHUNK_S} s; cut it")
-    if chunk.lost_samples > LONGEST_LOSS_S * stream.fs:
-        raise EcgjaxError(f"a gap may last {LONGEST_LOSS_S} s at most; start a new stream")
+    if chunk.lost_samples > _LONGEST_LOSS_S * stream.fs:
+        raise EcgjaxError(f"a gap may last {_LONGEST_LOSS_S} s at most; start a new stream")
     if not chunk.samples and not chunk.last:
         raise EcgjaxError(f"chunk {chunk.number} has no samples; only the last may be empty")
     # What float32 cannot hold must be refused as too large, and not taken as missing.

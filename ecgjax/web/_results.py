@@ -1,7 +1,6 @@
 """The stored results: adding, finding, reviewing and deleting them."""
 
 from collections.abc import Collection, Iterator
-from datetime import UTC
 from typing import Any
 
 import sqlalchemy as sa
@@ -94,12 +93,7 @@ class Results:
         result = self.get(number)
         labels = _checked_labels(new.labels, result.model)
         patient = result.patient if new.patient is None else new.patient or None
-        review = Review(
-            labels=labels,
-            reviewer=new.reviewer,
-            note=new.note,
-            reviewed_at=now().replace(tzinfo=UTC),
-        )
+        review = Review(labels=labels, reviewer=new.reviewer, note=new.note, reviewed_at=now())
         values = {
             "review": review.model_dump(mode="json"),
             "status": "confirmed" if set(labels) == set(result.classes) else "corrected",
@@ -152,5 +146,4 @@ def _one(connection: sa.Connection, number: int) -> Result:
 
 
 def _result(row: Any) -> Result:
-    more = {"uploaded_at": row.uploaded_at.replace(tzinfo=UTC), "model": row.description}
-    return Result.model_validate({**row._mapping, **row.finding, **more})
+    return Result.model_validate({**row._mapping, **row.finding, "model": row.description})

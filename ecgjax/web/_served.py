@@ -77,9 +77,6 @@ def _only(opened: Sequence[tuple[Path, list[Run]]], task: Task) -> Path | None:
 def _describe(runs: Sequence[Run], combine: Combine) -> Model:
     """It has the runs' names, and not the server's paths."""
     names = _short_names([run.folder.resolve() for run in runs])
-    warnings = run_warnings(runs)
-    for run, name in zip(runs, names, strict=True):
-        warnings = [text.replace(f"{run.folder} has", f"{name} has") for text in warnings]
     return Model(
         id=hashlib.sha256(" ".join([combine, *map(_digest, runs)]).encode()).hexdigest()[:32],
         classes=list(runs[0].manifest.classes),
@@ -89,7 +86,7 @@ def _describe(runs: Sequence[Run], combine: Combine) -> Model:
             Member(run=name, network=run.config.model.name)
             for run, name in zip(runs, names, strict=True)
         ],
-        warnings=warnings,
+        warnings=run_warnings(runs, names=names),
         release=__version__,
     )
 

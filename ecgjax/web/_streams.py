@@ -1,7 +1,6 @@
 """The stored streams, and reading them back. _intake.py adds their chunks."""
 
 from collections.abc import Iterator
-from datetime import UTC
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ecgjax.web._refusal import not_found
 from ecgjax.web._shapes import Beat, Dropout, Gap, Paging, Span, Stream, StreamPage, Window
 from ecgjax.web._tables import beats, chunks, models, streams
 
-LONGEST_CHUNK_S, LONGEST_LOSS_S = 60, 300
+LONGEST_CHUNK_S = 60
 _BATCH = 2000  # rows
 _WITH_MODEL = sa.select(
     *(column for column in streams.c if column.name != "state"), models.c.description
@@ -100,8 +99,7 @@ def _chunks_around(connection: sa.Connection, stream: Stream, start: int, end: i
     first = sa.select(sa.func.max(chunks.c.start)).where(own, chunks.c.start < start)
     last = sa.select(sa.func.min(chunks.c.start)).where(own, chunks.c.start > end)
     between = chunks.c.start.between(connection.scalar(first) or 0, connection.scalar(last) or end)
-    rows = connection.execute(chunks.select().where(own, between).order_by(chunks.c.start))
-    return sorted(rows, key=lambda row: row.number)
+    return list(connection.execute(chunks.select().where(own, between).order_by(chunks.c.start)))
 
 
 def _joined(pieces: list[tuple[int, bytes]], start: int, end: int) -> list[float | None]:
@@ -113,10 +111,5 @@ def _joined(pieces: list[tuple[int, bytes]], start: int, end: int) -> list[float
 
 
 def _stream(row: Any) -> Stream:
-    more = {
-        "started_at": row.started_at.replace(tzinfo=UTC),
-        "updated_at": row.updated_at.replace(tzinfo=UTC),
-        "awaited": 0 if row.finished else max(row.furthest - row.next_number, 0),
-        "model": row.description,
-    }
-    return Stream.model_validate({**row._mapping, **more})
+    awaited = 0 if row.finished else max(row.furthest - row.next_number, 0)
+    return Stream.model_validate({**row._mapping, "awaited": awaited, "model": row.description})

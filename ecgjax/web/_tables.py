@@ -3,6 +3,7 @@
 Times are UTC. Signals are little-endian float32 in mV.
 """
 
+from datetime import UTC, datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -20,6 +21,18 @@ _OPTIONS: dict[str, Any] = {
     for dialect in ("mysql", "mariadb")
     for key, value in {"engine": "InnoDB", "charset": "utf8mb4", "collate": "utf8mb4_bin"}.items()
 } | {"sqlite_autoincrement": True}  # so that a deleted row's number is never given out again
+
+
+class _Time(sa.TypeDecorator[datetime]):
+    """Neither database stores a zone."""
+
+    impl, cache_ok = sa.DateTime, True
+
+    def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
+        return value and value.astimezone(UTC).replace(tzinfo=None)
+
+    def process_result_value(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
+        return value and value.replace(tzinfo=UTC)
 
 
 def _table(name: str, *parts: Any) -> sa.Table:
@@ -46,7 +59,7 @@ results = _table(
     "results",
     sa.Column("id", sa.Integer, primary_key=True),
     _column("file", _LINE),
-    _column("uploaded_at", sa.DateTime),
+    _column("uploaded_at", _Time),
     _column("model_id", sa.String(32), sa.ForeignKey(models.c.id)),
     _column("finding", sa.JSON),
     _column("status", sa.String(16)),
@@ -69,8 +82,8 @@ streams = _table(
     _column("lead", _LINE),
     _column("units", _LINE),
     _column("model_id", sa.String(32), sa.ForeignKey(models.c.id)),
-    _column("started_at", sa.DateTime),
-    _column("updated_at", sa.DateTime),
+    _column("started_at", _Time),
+    _column("updated_at", _Time),
     _column("next_number", sa.BigInteger),
     _column("furthest", sa.BigInteger),  # the highest number that was refused as too early
     _column("received", sa.BigInteger),
