@@ -6,7 +6,7 @@ import numpy as np
 
 import ecgjax
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.data._heart import make_heart, make_rhythm, make_signal
+from ecgjax.simulate._heart import make_heart, make_rhythm, make_signal
 
 BEAT_S = (-0.05, 0.45)  # from the onset of the QRS to the end of the T wave
 

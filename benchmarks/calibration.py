@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 import ecgjax
-from ecgjax.data._folders import list_records
-from ecgjax.evaluation._members import open_members
+from ecgjax.io._folders import list_records
+from ecgjax.runs._members import open_members
 
 BINS = 10
 

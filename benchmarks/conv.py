@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from timing import alternate, machine
 
-from ecgjax.nn._conv import Algorithm, conv
-from ecgjax.nn._conv_cost import Layer, cheapest
-from ecgjax.training._heap import keep_freed_memory, start_steps_inline
+from ecgjax.nn.conv._cost import Layer, cheapest
+from ecgjax.nn.conv._layers import Algorithm, conv
+from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
 
 ALGORITHMS = ("direct", "toeplitz", "spectral")
 # Each with its number of groups.

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ecgjax import Analyzer, EcgjaxError, read_record
 from ecgjax.config._recipes import load_card
-from ecgjax.data._labels import LabelMap
+from ecgjax.data._classes import LabelMap
 
 if __name__ == "__main__":
     card = load_card("cpsc2018")

@@ -7,10 +7,10 @@ import numpy as np
 from timing import alternate, machine, rate
 
 from ecgjax.config._recipes import load_recipe
+from ecgjax.models._variables import init_variables
+from ecgjax.runs._forward import Forward, stack
+from ecgjax.runs._run import build_model
 from ecgjax.signal._preprocess import input_shape
-from ecgjax.training._forward import Forward, stack
-from ecgjax.training._run import build_model
-from ecgjax.training._step import init_variables
 
 MEMBERS = 5
 

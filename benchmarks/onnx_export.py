@@ -14,9 +14,9 @@ import numpy as np
 import onnxruntime
 
 from ecgjax.config._recipes import load_recipe
-from ecgjax.inference._export import portable
-from ecgjax.inference._onnx import to_onnx
-from ecgjax.training._run import Run, build_model, example_shape
+from ecgjax.export._export import portable
+from ecgjax.export._onnx_rules import to_onnx
+from ecgjax.runs._run import Run, build_model, example_shape
 
 RECIPES = ("ccdd_lcnn", "mitdb_drsl", "cpsc2018_dse_resnet")
 MEASURED_S = 5

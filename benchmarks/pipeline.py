@@ -10,8 +10,8 @@ from timing import machine, rate
 from ecgjax.config._recipes import load_recipe
 from ecgjax.data import _batches
 from ecgjax.data._dataset import open_for_training
+from ecgjax.runtime._heap import keep_freed_memory
 from ecgjax.signal._preprocess import input_shape
-from ecgjax.training._heap import keep_freed_memory
 
 AUGMENTED = ["augment.shift=500", "augment.noise=1", "augment.lead_gain=1.5"]
 RECIPES = {

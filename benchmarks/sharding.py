@@ -11,9 +11,9 @@ from collections import Counter
 import jax
 
 from ecgjax.config._recipes import load_recipe
-from ecgjax.training._mesh import placement
+from ecgjax.runs._run import build_model
+from ecgjax.runtime._mesh import placement
 from ecgjax.training._program import jit_step, knobs_of, program_of
-from ecgjax.training._run import build_model
 
 COLLECTIVE = r" (all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\("
 

@@ -12,10 +12,10 @@ from ecgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ecgjax import augment, models, training
-    from ecgjax.inference._analyzer import Analyzer, Beat
+    from ecgjax.holter._analyzer import Analyzer, Beat
+    from ecgjax.holter._beat_finder import Gap
+    from ecgjax.holter._denoiser import Denoiser
     from ecgjax.inference._attribution import Explanation
-    from ecgjax.inference._beat_finder import Gap
-    from ecgjax.inference._denoiser import Denoiser
     from ecgjax.inference._predictor import Predictor, load
     from ecgjax.io._read import read_record
     from ecgjax.io._record import Record
@@ -37,11 +37,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Analyzer": "ecgjax.inference._analyzer",
-    "Beat": "ecgjax.inference._analyzer",
-    "Denoiser": "ecgjax.inference._denoiser",
+    "Analyzer": "ecgjax.holter._analyzer",
+    "Beat": "ecgjax.holter._analyzer",
+    "Denoiser": "ecgjax.holter._denoiser",
     "Explanation": "ecgjax.inference._attribution",
-    "Gap": "ecgjax.inference._beat_finder",
+    "Gap": "ecgjax.holter._beat_finder",
     "Predictor": "ecgjax.inference._predictor",
     "load": "ecgjax.inference._predictor",
     "read_record": "ecgjax.io._read",

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import LIMB_LEADS, canonical_lead
-from ecgjax.data._augment import BANDS_HZ, SINES_MV, WHITE_MV
+from ecgjax.signal._augment import BANDS_HZ, SINES_MV, WHITE_MV
 from ecgjax.signal._limbs import reduce_to
 
 __all__ = ["add_noise", "keep_some_leads", "mix_leads", "offset_leads", "scale_leads", "translate"]

@@ -11,8 +11,8 @@ import sys
 from pathlib import Path
 
 from ecgjax._files import file_sha256
-from ecgjax.inference._pretrained import FOLDER, SHIPPED
-from ecgjax.training._run import Run
+from ecgjax.runs._run import Run
+from ecgjax.runs._shipped import FOLDER, SHIPPED
 
 
 def ship(source: Run) -> Path:

@@ -6,13 +6,13 @@ from types import SimpleNamespace
 
 import pytest
 import sqlalchemy as sa
+from annotated_beats import write_database
 from helpers import TINY
-from holter import write_database
-from web import loaded
+from servers import loaded
 
 from ecgjax.cli._main import run
-from ecgjax.data._simulate import simulate
-from ecgjax.evaluation._members import write_members
+from ecgjax.runs._members import write_members
+from ecgjax.simulate._patients import simulate
 
 
 @pytest.fixture(scope="session", autouse=True)

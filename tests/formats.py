@@ -12,7 +12,7 @@ import scipy.io
 import wfdb
 from helpers import LEADS, write_challenge, write_cpsc
 
-from ecgjax.data._heart import make_heart, make_rhythm, make_signal
+from ecgjax.simulate._heart import make_heart, make_rhythm, make_signal
 
 EIGHT = [0, 1, *range(6, 12)]
 EIGHT_LEADS = [LEADS[index] for index in EIGHT]

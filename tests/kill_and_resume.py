@@ -14,7 +14,7 @@ from pathlib import Path
 
 from helpers import TINY, ended, exact_result, sets, started, wait_until
 
-from ecgjax.training._log import read_log
+from ecgjax.runs._log import read_log
 
 STEPS_PER_KILL = 20
 # Everything that has state: dropout, Adam, the average, the schedule and early stopping.

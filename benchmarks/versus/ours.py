@@ -8,11 +8,11 @@ import numpy as np
 from models import flops
 
 from ecgjax.config._recipes import load_recipe
-from ecgjax.training import _cpu, _heap
-from ecgjax.training._forward import Forward, stack
-from ecgjax.training._mesh import placement, put
+from ecgjax.runs._forward import Forward, stack
+from ecgjax.runs._run import build_model, example_shape
+from ecgjax.runtime import _cpu_devices, _heap
+from ecgjax.runtime._mesh import placement, put
 from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of
-from ecgjax.training._run import build_model, example_shape
 from versus.cases import Case, Problem, Variant
 
 
@@ -56,7 +56,7 @@ def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], ob
     config, model = _open(case, variant.precision)
     _heap.keep_freed_memory()
     _heap.start_steps_inline()
-    _cpu.ask_for_devices(_cpu.devices_for(model, config.train))
+    _cpu_devices.ask_for_devices(_cpu_devices.devices_for(model, config.train))
     if variant.precision == "float32":  # accelerators would otherwise round the products
         jax.config.update("jax_default_matmul_precision", "highest")
     program, knobs, batch = program_of(config, model), knobs_of(config, model), problem.batch

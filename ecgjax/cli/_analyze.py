@@ -22,10 +22,10 @@ def analyze(
 
     from ecgjax.cli._print import print_results
     from ecgjax.evaluation._outputs import check_destination
-    from ecgjax.inference._analysis import analyze_recording
-    from ecgjax.inference._analysis_files import write_analysis
-    from ecgjax.inference._analysis_report import analysis_tables
-    from ecgjax.training._compile_cache import compile_cache
+    from ecgjax.holter._analysis import analyze_recording
+    from ecgjax.holter._analysis_files import write_analysis
+    from ecgjax.holter._analysis_report import analysis_tables
+    from ecgjax.runtime._compile_cache import compile_cache
 
     check_destination(out)
     with compile_cache():

@@ -72,7 +72,7 @@ def prepare(
     usable, left_out = len(dataset.usable()), list(dataset.left_out())
     doubts = dataset.doubts(dataset.usable())
     if config.task != "records":
-        from ecgjax.training._division import divide
+        from ecgjax.training._partition import divide
 
         _, parts, left_out, doubts = divide(dataset, config)
         usable = len({member.id for member in (*parts.train, *parts.validation, *parts.test)})
@@ -90,7 +90,7 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0, help="Other seeds give other patients.")] = 0,
 ) -> None:
     """Write simulated 12-lead WFDB records of the nine CPSC2018 classes."""
-    from ecgjax.data import _simulate
+    from ecgjax.simulate import _patients
 
-    records = _simulate.simulate(out.expanduser(), patients, seed)
+    records = _patients.simulate(out.expanduser(), patients, seed)
     print(f"{out}: {records} simulated records of {patients} patients")

@@ -21,8 +21,8 @@ def denoise(
     recording, out = options.open_recording(file, use, fs, units, leads), out.expanduser()
 
     from ecgjax._progress import warn
-    from ecgjax.inference._denoised_file import denoise_recording
-    from ecgjax.training._compile_cache import compile_cache
+    from ecgjax.holter._denoised_file import denoise_recording
+    from ecgjax.runtime._compile_cache import compile_cache
 
     with compile_cache():
         written, warnings = denoise_recording(recording, out, run)

@@ -20,7 +20,7 @@ from ecgjax.cli._options import (
 
 if TYPE_CHECKING:
     from ecgjax.evaluation._records import Request
-    from ecgjax.training._run import Run
+    from ecgjax.runs._run import Run
 
 
 def evaluate(
@@ -41,12 +41,12 @@ def evaluate(
     process_id: ProcessId = None,
 ) -> None:
     """Score one run, several classifiers as an ensemble, or several denoisers side by side."""
-    from ecgjax.evaluation._members import open_members
     from ecgjax.evaluation._outputs import check_destination
     from ecgjax.evaluation._records import Request
     from ecgjax.io._read import make_hints
-    from ecgjax.training._hosts import on_first, together
-    from ecgjax.training._launch import job
+    from ecgjax.runs._members import open_members
+    from ecgjax.runtime._hosts import on_first, together
+    from ecgjax.runtime._launch import job
 
     out = out.expanduser()
     request = Request(data or (), split, reference, make_hints(fs, units, leads), weights)
@@ -65,7 +65,7 @@ def _classifiers(runs: list[Path], request: "Request", combine: Combine, out: Pa
     from ecgjax.evaluation._evaluate import Evaluator
     from ecgjax.evaluation._outputs import write_outputs
     from ecgjax.evaluation._tables import score_tables
-    from ecgjax.training._hosts import on_first
+    from ecgjax.runtime._hosts import on_first
 
     result = Evaluator(runs, request)(combine)
     on_first(lambda: write_outputs(result, out))
@@ -82,7 +82,7 @@ def _denoisers(runs: "list[Run]", request: "Request", out: Path) -> None:
     from ecgjax.cli._print import print_results
     from ecgjax.evaluation._denoising import evaluate_denoisers
     from ecgjax.evaluation._denoising_report import level_table, mix_table, write_denoising
-    from ecgjax.training._hosts import on_first
+    from ecgjax.runtime._hosts import on_first
 
     result = evaluate_denoisers(runs, request)
     on_first(lambda: write_denoising(result, out))

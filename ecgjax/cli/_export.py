@@ -16,8 +16,8 @@ def export(
     """Write a model for other runtimes, with its class names and preprocessing."""
     from ecgjax._progress import warn
     from ecgjax.evaluation._ensemble import run_warnings
-    from ecgjax.evaluation._members import open_members
-    from ecgjax.inference._export import export_runs
+    from ecgjax.export._export import export_runs
+    from ecgjax.runs._members import open_members
 
     runs = open_members(run)
     description, difference = export_runs(runs, out.expanduser(), batch)

@@ -28,8 +28,8 @@ def inspect(
     record = read_record(file, fs, units, leads)
     facts = describe(record)
     if plot:
-        from ecgjax.inference._paper import save_image  # which are slow to import
-        from ecgjax.inference._sheet import draw_sheet
+        from ecgjax.plot._paper import save_image  # which are slow to import
+        from ecgjax.plot._sheet import draw_sheet
 
         save_image(draw_sheet(record), plot)
     if as_json:

@@ -52,7 +52,7 @@ def leads(
 
     from ecgjax.evaluation._records import Request
     from ecgjax.io._read import make_hints
-    from ecgjax.training._launch import job
+    from ecgjax.runtime._launch import job
 
     with job(coordinator, num_processes, process_id):
         if recipe:
@@ -83,9 +83,9 @@ def _retrain(
     config: "Config", card: "Card", data: list[Path], out: Path, trial: int | None
 ) -> None:
     from ecgjax.cli._print import print_results
+    from ecgjax.runtime._hosts import together
     from ecgjax.studies._lead_grid import run_grid
     from ecgjax.studies._lead_grid_summary import GridSummary
-    from ecgjax.training._hosts import together
 
     cells = run_grid(config, card, data, out, trial)
     with together():
@@ -100,10 +100,10 @@ def _retrain(
 
 def _erase(run: Path, request: "Request", combine: "Combine", out: Path) -> None:
     from ecgjax.cli._print import print_results
+    from ecgjax.runtime._hosts import on_first
     from ecgjax.studies import _lead_erasure_summary as summary
     from ecgjax.studies._destination import check_study_destination
     from ecgjax.studies._lead_erasure import erase_leads
-    from ecgjax.training._hosts import on_first
 
     on_first(lambda: check_study_destination(out))
     whole, cases = erase_leads(run, request, combine)

@@ -96,6 +96,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except Exception:  # a bug, after which other hosts must not be left waiting either
         traceback.print_exc()
         code = 1
-    if launch := sys.modules.get("ecgjax.training._launch"):
+    if launch := sys.modules.get("ecgjax.runtime._launch"):
         launch.leave(code)
     sys.exit(code)

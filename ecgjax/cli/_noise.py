@@ -31,13 +31,13 @@ def noise(
         raise EcgjaxError("--snr is in dB; give values from -40 to 100")
 
     from ecgjax.cli._print import print_results
-    from ecgjax.data._noise import TEST_SNRS_DB
     from ecgjax.evaluation._records import Request
     from ecgjax.io._read import make_hints
+    from ecgjax.runtime._compile_cache import compile_cache
+    from ecgjax.simulate._noise import TEST_SNRS_DB
     from ecgjax.studies._destination import check_study_destination
     from ecgjax.studies._noise import study_noise
     from ecgjax.studies._noise_summary import noise_table, write_noise_study
-    from ecgjax.training._compile_cache import compile_cache
 
     out, levels = out.expanduser(), sorted(set(snr or TEST_SNRS_DB), reverse=True)
     check_study_destination(out)

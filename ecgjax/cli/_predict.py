@@ -28,11 +28,11 @@ def predict(
     from ecgjax._progress import say, warn
     from ecgjax.cli._print import print_table
     from ecgjax.evaluation._ensemble import run_warnings
-    from ecgjax.evaluation._members import open_members
     from ecgjax.inference._answers import Answerer, answer_files, answer_table
     from ecgjax.inference._predictor import UNCALIBRATED
     from ecgjax.io._read import make_hints
-    from ecgjax.training._compile_cache import compile_cache
+    from ecgjax.runs._members import open_members
+    from ecgjax.runtime._compile_cache import compile_cache
 
     hints, runs = make_hints(fs, units, leads), open_members(run)
     with compile_cache():

@@ -32,8 +32,8 @@ def sweep(
             raise EcgjaxError(f"--set {key}: the sweep varies it; change [sweep], or use --trial")
 
     from ecgjax.cli._print import print_table
+    from ecgjax.runtime._launch import job
     from ecgjax.studies import _summary, _sweep
-    from ecgjax.training._launch import job
 
     out = out and out.expanduser()
     if only_list:

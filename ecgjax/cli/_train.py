@@ -37,9 +37,11 @@ def train(
     config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
 
     from ecgjax._progress import warn
-    from ecgjax.training import _cpu, _launch, _run, _train
+    from ecgjax.runs import _run
+    from ecgjax.runtime import _cpu_devices, _launch
+    from ecgjax.training import _train
 
-    cpu_devices = _cpu.devices_for(_run.build_model(config, card), config.train)
+    cpu_devices = _cpu_devices.devices_for(_run.build_model(config, card), config.train)
     with _launch.job(coordinator, num_processes, process_id, cpu_devices):
         if config.sweep.factors or config.sweep.rows:
             warn(f"{recipe} has a [sweep], which only `ecgjax sweep` runs; this trains one model")

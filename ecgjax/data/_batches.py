@@ -10,11 +10,11 @@ import grain
 import numpy as np
 
 from ecgjax.config._schema import Config, Preprocess
-from ecgjax.data._augment import perturb, random_subset, translate
+from ecgjax.data._classes import strata
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._draws import DRAWS_VERSION, draws
-from ecgjax.data._labels import strata
+from ecgjax.data._sampling import DRAWS_VERSION, draws
 from ecgjax.data._targets import Targets
+from ecgjax.signal._augment import perturb, random_subset, translate
 from ecgjax.signal._preprocess import Slicer, example_starts, input_shape
 
 Batch = dict[str, np.ndarray]  # see `ecgjax.training.make_step`

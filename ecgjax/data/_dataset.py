@@ -13,16 +13,17 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Hints, Preprocess
-from ecgjax.data._entries import Entry, Skipped
-from ecgjax.data._folders import Listing, list_records
-from ecgjax.data._labels import Classes, LabelMap, with_found_classes
-from ecgjax.data._listed import look_up
+from ecgjax.data._classes import Classes, LabelMap, with_found_classes
+from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare
-from ecgjax.data._simulate import cached_simulation
 from ecgjax.data._source import Source
-from ecgjax.io._lookup import combine
-from ecgjax.io._ptbxl import CHALLENGE_NAME, NATIVE_NAME
+from ecgjax.io._folders import Listing, list_records
+from ecgjax.io._skipped import Skipped
+from ecgjax.io.labels._of_folders import look_up
+from ecgjax.io.labels._of_record import combine
+from ecgjax.io.labels._ptbxl import CHALLENGE_NAME, NATIVE_NAME
 from ecgjax.signal._preprocess import encode_meta
+from ecgjax.simulate._patients import cached_simulation
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import requests
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import file_sha256
-from ecgjax._lock import locked
 from ecgjax._progress import progress, warn
 from ecgjax._version import __version__
 from ecgjax.config._card import Card, Download
+from ecgjax.runtime._lock import locked
 
 T = TypeVar("T")
 

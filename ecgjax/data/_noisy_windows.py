@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ecgjax.config._schema import Config, Denoise
-from ecgjax.data._augment import add_noise
 from ecgjax.data._batches import Batch
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._noise import WINDOW_S, Mix, Noise, scaled_to
+from ecgjax.signal._augment import add_noise
+from ecgjax.simulate._noise import WINDOW_S, Mix, Noise, scaled_to
 
 LOSS_FLOOR = 10**-2.5  # against the signal's power: beyond 25 dB, the "snr" loss flattens out
 _LEAST_MV = 0.005  # a window with a lower RMS has a lead that is off, and no SNR to speak of

@@ -14,9 +14,10 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._files import cache_folder, write_text
 from ecgjax._progress import progress
 from ecgjax.config._schema import Hints, Preprocess
-from ecgjax.data._entries import Entry, Outcome, Skipped, read_entry
-from ecgjax.data._folders import Listing
+from ecgjax.data._index import Entry, Outcome, read_entry
 from ecgjax.data._source import SHARD, Source, write_source
+from ecgjax.io._folders import Listing
+from ecgjax.io._skipped import Skipped
 
 # Raise this when the stored form changes, or what reading and conditioning give.
 FORMAT_VERSION = 1

@@ -10,9 +10,10 @@ from scipy.sparse.csgraph import connected_components
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Split
-from ecgjax.data._entries import Entry
-from ecgjax.data._labels import Classes
+from ecgjax.data._classes import Classes
+from ecgjax.data._index import Entry
 
+UNLISTED = "is in none of the card's parts; split.given=false would take it"
 PARTS = ("train", "validation", "test")
 _PART_NAMES = {
     **dict.fromkeys(("train", "training"), "train"),

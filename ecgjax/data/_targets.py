@@ -7,7 +7,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Train
-from ecgjax.data._labels import Classes, membership
+from ecgjax.data._classes import Classes, membership
 
 _LEAST_COUNT = 3  # below it, 1 / ln(count) is above 1, or infinite
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._schema import Beats, Preprocess
-from ecgjax.data._beats import BeatSet
+from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._entries import Skipped
-from ecgjax.data._labels import NO_CLASS, Classes
+from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.evaluation._records import Records
-from ecgjax.training._run import Run
+from ecgjax.io._skipped import Skipped
+from ecgjax.runs._run import Run
 
 Example = tuple[np.ndarray, np.ndarray]  # a conditioned signal, and its meta
 Reader = Callable[[Dataset, str], Example]

@@ -10,19 +10,19 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._progress import progress
-from ecgjax.data._entries import Skipped
-from ecgjax.data._noise import TEST_SNRS_DB, WINDOW_S, Mix, Noise, find_noise, snr_db
 from ecgjax.data._noisy_windows import fixed_noise, fixed_windows
 from ecgjax.data._splits import patients_of
-from ecgjax.evaluation._bootstrap import draw, interval
 from ecgjax.evaluation._ensemble import run_warnings
 from ecgjax.evaluation._evaluate import FORMAT_VERSION
-from ecgjax.evaluation._metrics import Scores
 from ecgjax.evaluation._records import Request, find_overlap, gather
+from ecgjax.io._skipped import Skipped
+from ecgjax.metrics._bootstrap import draw, interval
+from ecgjax.metrics._classification import Scores
+from ecgjax.runs._denoising_pass import Restorer
+from ecgjax.runs._run import Run
+from ecgjax.runtime._hosts import require_same, share_out, together
 from ecgjax.signal._classical import BASELINES
-from ecgjax.training._hosts import require_same, share_out, together
-from ecgjax.training._restore import Restorer
-from ecgjax.training._run import Run
+from ecgjax.simulate._noise import TEST_SNRS_DB, WINDOW_S, Mix, Noise, find_noise, snr_db
 
 UNTREATED = "no denoising"
 

@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ecgjax._files import write_csv, write_json, write_text
-from ecgjax.data._noise import TEST_SNRS_DB
-from ecgjax.evaluation import _figures
-from ecgjax.evaluation._bootstrap import DRAWS
 from ecgjax.evaluation._denoising import UNTREATED, Denoising
-from ecgjax.evaluation._metrics import Scores
 from ecgjax.evaluation._outputs import clear_earlier, write_skipped
-from ecgjax.evaluation._page import Plot, render_page
 from ecgjax.evaluation._tables import Table
-from ecgjax.training._log import read_log
+from ecgjax.metrics._bootstrap import DRAWS
+from ecgjax.metrics._classification import Scores
+from ecgjax.plot import _curves
+from ecgjax.plot._page import Plot, render_page
+from ecgjax.runs._log import read_log
+from ecgjax.simulate._noise import TEST_SNRS_DB
 
 
 def _by_condition(metrics: Scores) -> dict[str, dict[tuple[str, int | None], Scores]]:
@@ -77,7 +77,7 @@ def write_denoising(result: Denoising, out: Path) -> None:
 
 
 def _plots(result: Denoising) -> Iterator[Plot]:
-    figure, axes = _figures.new_axes("SNR in, dB", "SNR out, dB")
+    figure, axes = _curves.new_axes("SNR in, dB", "SNR out, dB")
     for name, own in _by_condition(result.metrics).items():
         values = [own["mean", level]["snr_db"] for level in TEST_SNRS_DB]
         style = ":k" if name == UNTREATED else "o-"
@@ -96,7 +96,7 @@ def _plots(result: Denoising) -> Iterator[Plot]:
         yield (
             "Training curves",
             "On each run's validation records.",
-            _figures.training_figure(logs, "snr_db", "SNR out, dB"),
+            _curves.training_figure(logs, "snr_db", "SNR out, dB"),
         )
 
 

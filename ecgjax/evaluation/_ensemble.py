@@ -10,11 +10,11 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Preprocess
+from ecgjax.metrics._calibration import Calibration
 from ecgjax.models._registry import without_dropout
-from ecgjax.training._calibration import Calibration
-from ecgjax.training._forward import Forward, stack
-from ecgjax.training._run import Run
-from ecgjax.training._step import Variables
+from ecgjax.models._variables import Variables
+from ecgjax.runs._forward import Forward, stack
+from ecgjax.runs._run import Run
 
 Combine = Literal["mean", "vote"]
 

@@ -10,12 +10,9 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._progress import progress
 from ecgjax.config._schema import Preprocess
+from ecgjax.data._classes import Classes
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._entries import Skipped
-from ecgjax.data._labels import Classes
-from ecgjax.evaluation._bootstrap import Draws
 from ecgjax.evaluation._cases import Example, Reader, beat_cases, record_cases
-from ecgjax.evaluation._challenge import FILE_NAME, Weights, read_weights
 from ecgjax.evaluation._ensemble import (
     Combine,
     choose,
@@ -24,12 +21,15 @@ from ecgjax.evaluation._ensemble import (
     run_warnings,
     thresholds_of,
 )
-from ecgjax.evaluation._members import open_members
-from ecgjax.evaluation._metrics import Scores
 from ecgjax.evaluation._records import Request, find_overlap, gather
 from ecgjax.evaluation._scoring import score_challenge, score_ensemble
-from ecgjax.training._hosts import require_same, share_out, together
-from ecgjax.training._run import Run
+from ecgjax.io._skipped import Skipped
+from ecgjax.metrics._bootstrap import Draws
+from ecgjax.metrics._challenge import FILE_NAME, Weights, read_weights
+from ecgjax.metrics._classification import Scores
+from ecgjax.runs._members import open_members
+from ecgjax.runs._run import Run
+from ecgjax.runtime._hosts import require_same, share_out, together
 
 FORMAT_VERSION = 1  # of metrics.json
 

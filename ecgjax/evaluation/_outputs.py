@@ -5,11 +5,11 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_csv, write_json, write_text
-from ecgjax.data._entries import Skipped
 from ecgjax.evaluation._ensemble import answer_text
 from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._report import render_report
-from ecgjax.io._cpsc import CPSC_CLASSES
+from ecgjax.io._skipped import Skipped
+from ecgjax.io.labels._cpsc import CPSC_CLASSES
 
 _MARKS = ("predictions.csv", "denoising.csv")  # every evaluation writes one of them
 _OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv")

@@ -7,12 +7,12 @@ from pathlib import Path
 from ecgjax._errors import EcgjaxError, some, suggest
 from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.data._dataset import Dataset, open_dataset
-from ecgjax.data._entries import Entry, Skipped
-from ecgjax.data._folders import list_records
-from ecgjax.data._simulate import cached_simulation, simulation_folder
-from ecgjax.data._splits import PARTS
-from ecgjax.training._division import UNLISTED
-from ecgjax.training._run import Member, Run, seen_among
+from ecgjax.data._index import Entry
+from ecgjax.data._splits import PARTS, UNLISTED
+from ecgjax.io._folders import list_records
+from ecgjax.io._skipped import Skipped
+from ecgjax.runs._run import Member, Run, seen_among
+from ecgjax.simulate._patients import cached_simulation, simulation_folder
 
 _USES = {
     "train": "trained on",

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ecgjax.data._labels import membership
-from ecgjax.evaluation import _figures
-from ecgjax.evaluation._bootstrap import DRAWS
+from ecgjax.data._classes import membership
 from ecgjax.evaluation._evaluate import Evaluation
-from ecgjax.evaluation._page import Plot, render_page
 from ecgjax.evaluation._tables import Table, record_table, score_tables
-from ecgjax.training._log import read_log
+from ecgjax.metrics._bootstrap import DRAWS
+from ecgjax.plot import _curves
+from ecgjax.plot._page import Plot, render_page
+from ecgjax.runs._log import read_log
 
 
 def render_report(result: Evaluation) -> str:
@@ -40,33 +40,33 @@ def _plots(result: Evaluation) -> Iterator[Plot]:
             yield (
                 "Confusion matrix",
                 f"{result.unit.title()}, shaded by their share of the true class.",
-                _figures.confusion_figure(np.array(result.metrics["confusion"]), result.classes),
+                _curves.confusion_figure(np.array(result.metrics["confusion"]), result.classes),
             )
         yield (
             "ROC curves",
             "Each class against the rest.",
-            _figures.roc_figure(has, probabilities, result.classes),
+            _curves.roc_figure(has, probabilities, result.classes),
         )
         if result.multilabel:
             yield (
                 "Precision-recall curves",
                 "The area under each is its AUPRC.",
-                _figures.precision_figure(has, probabilities, result.classes),
+                _curves.precision_figure(has, probabilities, result.classes),
             )
         else:
             yield (
                 "Calibration",
                 f"Below the diagonal is overconfident. Numbers are the {result.unit} in each bin.",
-                _figures.calibration_figure(probabilities[chosen], has[chosen]),
+                _curves.calibration_figure(probabilities[chosen], has[chosen]),
             )
     if logs := {str(run.folder): log for run in result.runs if (log := read_log(run.folder))}:
         yield (
             "Training curves: loss",
             "Pale lines are training, with augmentation and dropout; dots are validation.",
-            _figures.training_figure(logs, "loss", "Cross-entropy"),
+            _curves.training_figure(logs, "loss", "Cross-entropy"),
         )
         yield (
             "Training curves: macro F1",
             "On each run's validation records.",
-            _figures.training_figure(logs, "macro_f1", "Macro F1"),
+            _curves.training_figure(logs, "macro_f1", "Macro F1"),
         )

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ecgjax.config._card import Card
+from ecgjax.data._classes import Classes, credited, membership
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._labels import Classes, credited, membership
 from ecgjax.data._splits import patients_of
-from ecgjax.evaluation._beat_scores import confusion_by_record, one_against_rest
-from ecgjax.evaluation._bootstrap import Draws, WeightedScores, draw, interval
-from ecgjax.evaluation._challenge import ChallengeScore, Weights
 from ecgjax.evaluation._ensemble import Combine, choose, thresholds_of
-from ecgjax.evaluation._metrics import Scores, score
-from ecgjax.evaluation._multilabel import score_multilabel
-from ecgjax.evaluation._screening import normal_class, screening
-from ecgjax.training._run import Run
+from ecgjax.metrics._beats import confusion_by_record, one_against_rest
+from ecgjax.metrics._bootstrap import Draws, WeightedScores, draw, interval
+from ecgjax.metrics._challenge import ChallengeScore, Weights
+from ecgjax.metrics._classification import Scores, score
+from ecgjax.metrics._multilabel import score_multilabel
+from ecgjax.metrics._screening import normal_class, screening
+from ecgjax.runs._run import Run
 
 _HEADLINE = ("accuracy", "macro_f1", "macro_auc")
 _MULTILABEL_HEADLINE = ("micro_f1", "macro_auprc")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecgjax.evaluation._metrics import Scores
+from ecgjax.metrics._classification import Scores
 
 Table = list[list[str]]
 

@@ -23,8 +23,8 @@ from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.inference._predictor import predict_records
 from ecgjax.io._read import read_record
 from ecgjax.io._record import Record
+from ecgjax.runs._run import Run
 from ecgjax.signal._preprocess import lead_warnings
-from ecgjax.training._run import Run
 
 Answer = dict[str, Any]
 
@@ -63,8 +63,10 @@ class Answerer:
         return explain(self._groups, record, self._classes, target)
 
     def draw(self, record: Record, answer: Answer, path: Path) -> None:
-        from ecgjax.inference._explained import draw_explanation  # Matplotlib is slow to import
-        from ecgjax.inference._paper import save_image
+        from ecgjax.inference._attribution_plot import (
+            draw_explanation,
+        )  # Matplotlib is slow to import
+        from ecgjax.plot._paper import save_image
 
         explanation = self.explain(record, answer)
         target = explanation.target
@@ -116,7 +118,7 @@ def answer_files(
 
 def _picture_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
     """`out` is a folder, or an image for a single file. Namesakes are numbered."""
-    from ecgjax.inference._paper import IMAGE_SUFFIXES
+    from ecgjax.plot._paper import IMAGE_SUFFIXES
 
     if out.suffix.lower() in IMAGE_SUFFIXES and not out.is_dir():
         if len(files) > 1:

@@ -20,11 +20,11 @@ from ecgjax.evaluation._ensemble import (
     predict_members,
     thresholds_of,
 )
-from ecgjax.evaluation._members import open_members
 from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.io._record import Record
+from ecgjax.runs._members import open_members
+from ecgjax.runs._run import Run
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
-from ecgjax.training._run import Run
 
 UNCALIBRATED = "it was trained by a release that did not calibrate; train it anew for that"
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, brief, naming, some
 from ecgjax.config._schema import Hints, validate
-from ecgjax.io._doubts import signal_doubts
-from ecgjax.io._formats import open_signals
-from ecgjax.io._header import read_header
 from ecgjax.io._limits import check_shape
-from ecgjax.io._lookup import with_table_facts
+from ecgjax.io._plausibility import signal_doubts
 from ecgjax.io._record import Record, millivolts_per
 from ecgjax.io._signals import Signals
-from ecgjax.io._table import SUFFIXES
+from ecgjax.io.formats._detection import open_signals
+from ecgjax.io.formats._wfdb_header import read_header
+from ecgjax.io.labels._of_record import with_table_facts
+from ecgjax.io.labels._table import SUFFIXES
 
 
 def read_record(

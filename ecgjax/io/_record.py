@@ -1,5 +1,6 @@
 """One recording in memory, and the facts that every reader settles the same way."""
 
+import hashlib
 import math
 import re
 from collections.abc import Sequence
@@ -117,3 +118,14 @@ def millivolts_per(units: str) -> float | None:
     if multiple := re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?(\D+)", name):
         return float(multiple[1]) * _TO_MILLIVOLTS.get(multiple[2], 0) or None
     return _TO_MILLIVOLTS.get(name)
+
+
+def fingerprint(record: Record) -> str:
+    """The same for a copy under another name, or in another format, lead order or gain.
+
+    It hashes where each lead rises and falls. Runs store it, so it must never change.
+    """
+    by_name = np.argsort(record.leads, kind="stable")
+    signal = record.signal[:, by_name]
+    slopes = (signal[1:] > signal[:-1]).astype(np.int8) - (signal[1:] < signal[:-1])
+    return hashlib.sha256(slopes.tobytes()).hexdigest()[:20]

@@ -10,9 +10,9 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._leads import canonical_lead
 from ecgjax.config._schema import Hints
-from ecgjax.io._doubts import signal_doubts
-from ecgjax.io._formats import open_signals
+from ecgjax.io._plausibility import signal_doubts
 from ecgjax.io._read import checksum_doubts, locate, naming_faults
+from ecgjax.io.formats._detection import open_signals
 
 _CHUNK = 2**20  # samples of all leads together
 _CHECKED = 2**15  # samples at the start

@@ -13,7 +13,7 @@ from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._schema import Hints
 from ecgjax.io._limits import check_memory, check_shape
 from ecgjax.io._record import Record, millivolts_per
-from ecgjax.io._titles import is_ecg, is_index, is_other_signal, is_time
+from ecgjax.io.text._column_titles import is_ecg, is_index, is_other_signal, is_time
 
 _BLOCK = 2**18  # samples of each lead that are converted at once
 _AS_MILLIVOLTS = (0.2, 20)  # the liveliest lead's swing, where no other unit would fit an ECG

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from ecgjax.models._common import Logits, Meta, Rate, Signal, Sizes, as_signal, with_patient
-from ecgjax.nn._conv import Algorithm, Conv
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode, as_mode
 from ecgjax.nn._norm import batch_norm
 from ecgjax.nn._pool import global_max
+from ecgjax.nn.conv._layers import Algorithm, Conv
 
 
 class CompactCNN(nn.Module):

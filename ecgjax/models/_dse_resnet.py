@@ -20,10 +20,10 @@ from ecgjax.models._common import (
     with_patient,
 )
 from ecgjax.nn._blocks import DetachedSE, ResidualBlock, batch_norm
-from ecgjax.nn._conv import Algorithm, PlaneConv
 from ecgjax.nn._mode import Mode, as_mode
 from ecgjax.nn._pool import global_average
 from ecgjax.nn._recurrent import Recurrent
+from ecgjax.nn.conv._layers import Algorithm, PlaneConv
 
 
 def _widening(widths: tuple[int, ...]) -> tuple[int, ...]:

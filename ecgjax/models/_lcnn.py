@@ -18,10 +18,10 @@ from ecgjax.models._common import (
     as_signal,
     with_patient,
 )
-from ecgjax.nn._conv import Algorithm, conv, on_cpu
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode, as_mode
 from ecgjax.nn._pool import max_pool
+from ecgjax.nn.conv._layers import Algorithm, conv, on_cpu
 
 _CACHED = 2**23  # numbers
 

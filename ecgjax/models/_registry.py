@@ -8,20 +8,17 @@ from pydantic import TypeAdapter, ValidationError
 
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax.models import (
-    _beat_cnn,
-    _beat_context,
     _compact_cnn,
-    _drsl,
     _dse_resnet,
     _ecgnet,
     _lcnn,
     _lead_rnn,
-    _plain_denoisers,
     _resnet,
     _resnet_gru,
-    _unet,
 )
 from ecgjax.models._common import Presets
+from ecgjax.models.beats import _beat_cnn, _beat_context, _drsl
+from ecgjax.models.denoisers import _baselines, _unet
 
 _FAMILIES: dict[type[nn.Module], Presets] = {
     _dse_resnet.DSEResNet: _dse_resnet.PRESETS,
@@ -34,9 +31,9 @@ _FAMILIES: dict[type[nn.Module], Presets] = {
     _drsl.DRSL: _drsl.PRESETS,
     _beat_cnn.BeatCNN: {"beat_cnn": {}},
     _beat_context.BeatContext: {"beat_context": {}},
-    _plain_denoisers.LSTMDenoiser: {"lstm_denoiser": {}},
-    _plain_denoisers.MLPDenoiser: {"mlp_denoiser": {}},
-    _plain_denoisers.Autoencoder: {"autoencoder_denoiser": {}},
+    _baselines.LSTMDenoiser: {"lstm_denoiser": {}},
+    _baselines.MLPDenoiser: {"mlp_denoiser": {}},
+    _baselines.Autoencoder: {"autoencoder_denoiser": {}},
     _unet.UNet: {"unet_denoiser": {}},
 }
 _MODELS = {name: family for family, presets in _FAMILIES.items() for name in presets}

@@ -16,9 +16,9 @@ from ecgjax.models._common import (
     with_patient,
 )
 from ecgjax.nn._blocks import Bottleneck, batch_norm
-from ecgjax.nn._conv import Algorithm, Conv
 from ecgjax.nn._mode import Mode, as_mode
 from ecgjax.nn._pool import global_average, halve
+from ecgjax.nn.conv._layers import Algorithm, Conv
 
 _EXPANSION = 4
 

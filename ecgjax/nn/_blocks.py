@@ -4,12 +4,12 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecgjax.nn._conv import Algorithm, Conv
 from ecgjax.nn._dense import BranchDense
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._norm import batch_norm
 from ecgjax.nn._pool import global_average, halve
+from ecgjax.nn.conv._layers import Algorithm, Conv
 
 
 class SqueezeExcite(nn.Module):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecgjax.nn._cells import all_steps, gru, lstm
 from ecgjax.nn._dense import branch_kernel
+from ecgjax.nn._recurrences import all_steps, gru, lstm
 
 Cell = Literal["lstm", "gru"]
 

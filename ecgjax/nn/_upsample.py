@@ -3,7 +3,7 @@
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from ecgjax.nn._conv import Algorithm, BiasedConv
+from ecgjax.nn.conv._layers import Algorithm, BiasedConv
 
 
 class Upsample(nn.Module):

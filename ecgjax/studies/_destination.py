@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.evaluation._members import SWEEP_FILE
 from ecgjax.evaluation._outputs import check_destination
+from ecgjax.runs._members import SWEEP_FILE
 from ecgjax.studies._lead_grid import GRID_FILE
 
 

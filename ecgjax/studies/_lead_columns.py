@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ecgjax.evaluation._metrics import Scores
+from ecgjax.metrics._classification import Scores
 
 TITLES = {
     "macro_precision": "Precision",

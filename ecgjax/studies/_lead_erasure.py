@@ -10,14 +10,14 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import LEAD_SETS
 from ecgjax._progress import progress
-from ecgjax.evaluation._bootstrap import interval
 from ecgjax.evaluation._ensemble import Combine
 from ecgjax.evaluation._evaluate import Evaluation, Evaluator, LeadChange
-from ecgjax.evaluation._members import open_members
-from ecgjax.evaluation._metrics import Scores
 from ecgjax.evaluation._records import Request
+from ecgjax.metrics._bootstrap import interval
+from ecgjax.metrics._classification import Scores
+from ecgjax.runs._members import open_members
+from ecgjax.runtime._hosts import together
 from ecgjax.signal._limbs import lacking, reduce_to
-from ecgjax.training._hosts import together
 
 
 @dataclass(frozen=True)

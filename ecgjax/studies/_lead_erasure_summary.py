@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from ecgjax._files import write_csv, write_text
 from ecgjax.evaluation._evaluate import Evaluation
-from ecgjax.evaluation._figures import new_axes
-from ecgjax.evaluation._page import Plot, render_page
 from ecgjax.evaluation._tables import Table, figure
+from ecgjax.plot._curves import new_axes
+from ecgjax.plot._page import Plot, render_page
 from ecgjax.studies._lead_columns import score_cells, score_head
 from ecgjax.studies._lead_erasure import Case
 

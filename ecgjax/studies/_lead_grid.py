@@ -15,13 +15,13 @@ from ecgjax._leads import LEAD_SETS
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
 from ecgjax.config._schema import Config, LeadStudy, Model
-from ecgjax.data._labels import membership
+from ecgjax.data._classes import membership
 from ecgjax.evaluation._evaluate import Evaluation, Evaluator
-from ecgjax.evaluation._metrics import Scores
 from ecgjax.evaluation._records import Request
+from ecgjax.metrics._classification import Scores
 from ecgjax.models._registry import create
+from ecgjax.runtime._hosts import is_first, on_first, require_same
 from ecgjax.studies._trials import Study, Trial, all_ended, read_outcome, train_trials
-from ecgjax.training._hosts import is_first, on_first, require_same
 from ecgjax.training._plan import Plan, with_model_defaults
 
 FORMAT_VERSION = 3  # earlier formats are this with fewer recipe keys

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_csv, write_text
-from ecgjax._lock import locked
-from ecgjax.evaluation._figures import new_axes, unit_square
-from ecgjax.evaluation._page import Plot, render_page
 from ecgjax.evaluation._tables import Table, figure
+from ecgjax.plot._curves import new_axes, unit_square
+from ecgjax.plot._page import Plot, render_page
+from ecgjax.runtime._lock import locked
 from ecgjax.studies._lead_columns import TITLES, score_cells, score_head
 from ecgjax.studies._lead_grid import ROC_POINTS, Cell
 

@@ -13,19 +13,19 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._progress import progress
 from ecgjax.config._schema import Denoise
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._noise import Noise, find_noise, scaled_to
-from ecgjax.evaluation._bootstrap import interval
 from ecgjax.evaluation._cases import Example
 from ecgjax.evaluation._ensemble import Combine, run_warnings
 from ecgjax.evaluation._evaluate import Evaluation, Evaluator
-from ecgjax.evaluation._metrics import Scores
 from ecgjax.evaluation._records import Request, find_overlap
-from ecgjax.inference._denoiser import Denoiser
-from ecgjax.inference._pretrained import RunFolder, open_runs
+from ecgjax.holter._denoiser import Denoiser
 from ecgjax.io._read import read_file
+from ecgjax.metrics._bootstrap import interval
+from ecgjax.metrics._classification import Scores
+from ecgjax.runs._run import Run
+from ecgjax.runs._shipped import RunFolder, open_runs
 from ecgjax.signal._filters import band_pass, fill_gaps
 from ecgjax.signal._preprocess import condition, select_leads
-from ecgjax.training._run import Run
+from ecgjax.simulate._noise import Noise, find_noise, scaled_to
 
 
 @dataclass(frozen=True)

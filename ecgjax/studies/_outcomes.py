@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from ecgjax.runs._selection import badness
 from ecgjax.studies._trials import Outcome
-from ecgjax.training._selection import badness
 
 LOSS, F1 = "validation_loss", "validation_macro_f1"
 

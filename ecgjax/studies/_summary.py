@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ecgjax._files import write_csv, write_text
-from ecgjax.evaluation._figures import new_axes
-from ecgjax.evaluation._page import Plot, render_page
 from ecgjax.evaluation._tables import Table, figure
+from ecgjax.plot._curves import new_axes
+from ecgjax.plot._page import Plot, render_page
+from ecgjax.runs._run import Run
 from ecgjax.studies._outcomes import (
     F1,
     LOSS,
@@ -22,7 +23,6 @@ from ecgjax.studies._outcomes import (
     range_analysis,
 )
 from ecgjax.studies._trials import Outcome
-from ecgjax.training._run import Run
 
 _SCORES = (LOSS, "validation_accuracy", F1)
 _TITLES = {LOSS: "Validation loss", F1: "Validation macro F1"}

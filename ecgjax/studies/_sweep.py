@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._lock import locked
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Sweep
-from ecgjax.evaluation._members import SWEEP_FILE, write_members
+from ecgjax.runs._members import SWEEP_FILE, write_members
+from ecgjax.runtime._hosts import is_first, on_first, require_same, together
+from ecgjax.runtime._lock import locked
 from ecgjax.studies._design import Row, design_rows, make_trials
 from ecgjax.studies._outcomes import kept
 from ecgjax.studies._summary import write_summary
 from ecgjax.studies._trials import Outcome, Study, Trial, all_ended, read_outcome, train_trials
-from ecgjax.training._hosts import is_first, on_first, require_same, together
 
 FORMAT_VERSION = 4  # earlier formats are this with fewer recipe keys
 

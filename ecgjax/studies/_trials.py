@@ -9,16 +9,16 @@ from typing import Any, ClassVar, Self
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_json
-from ecgjax._lock import locked
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Section, validate
-from ecgjax.training._claim import is_begun, other_records, recipe_facts, refuse_changes
-from ecgjax.training._hosts import on_first
+from ecgjax.runs._run import Run, read_versioned
+from ecgjax.runs._selection import Selection
+from ecgjax.runtime._hosts import on_first
+from ecgjax.runtime._lock import locked
 from ecgjax.training._loop import Diverged
+from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._plan import Plan, check_batch_size, check_model
-from ecgjax.training._run import Run, read_versioned
-from ecgjax.training._selection import Selection
 from ecgjax.training._train import carry_out, plan_run
 
 _DIVERGED_FILE = "diverged.json"

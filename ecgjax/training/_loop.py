@@ -12,16 +12,17 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, Interrupted
 from ecgjax._progress import Advance, progress, say
 from ecgjax.data._batches import Batch
-from ecgjax.training._hosts import gather, is_first, together
-from ecgjax.training._mesh import placement, put
+from ecgjax.models._variables import Variables
+from ecgjax.runs._run import Run
+from ecgjax.runs._selection import Selection
+from ecgjax.runtime._hosts import gather, is_first, together
+from ecgjax.runtime._mesh import placement, put
+from ecgjax.runtime._profiler import Profiler
+from ecgjax.runtime._stopping import Stop, catch_signals
 from ecgjax.training._optimizer import learning_rate
-from ecgjax.training._profile import Profiler
 from ecgjax.training._program import jit_step, knobs_of, program_of
 from ecgjax.training._resume import starting_point
-from ecgjax.training._run import Run
-from ecgjax.training._selection import Selection
-from ecgjax.training._step import State, Variables
-from ecgjax.training._stopping import Stop, catch_signals
+from ecgjax.training._step import State
 from ecgjax.training._tasks import NotFinite, Task
 from ecgjax.training._writer import Writer
 

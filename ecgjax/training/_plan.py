@@ -11,13 +11,11 @@ from ecgjax._files import printable
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Model
 from ecgjax.data._dataset import open_for_training
-from ecgjax.data._draws import DRAWS_VERSION
+from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.data._targets import check_class_weights
-from ecgjax.models._beat_context import BeatContext
 from ecgjax.models._registry import names, options_of
-from ecgjax.training._division import divide
-from ecgjax.training._mesh import round_up
-from ecgjax.training._run import (
+from ecgjax.models.beats._beat_context import BeatContext
+from ecgjax.runs._run import (
     Manifest,
     Parts,
     Run,
@@ -25,6 +23,8 @@ from ecgjax.training._run import (
     build_model,
     current_versions,
 )
+from ecgjax.runtime._mesh import round_up
+from ecgjax.training._partition import divide
 from ecgjax.training._tasks import Task
 
 

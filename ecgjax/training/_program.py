@@ -16,10 +16,10 @@ import optax
 from ecgjax.config._schema import Config
 from ecgjax.models._registry import without_dropout
 from ecgjax.nn._mode import Mode
-from ecgjax.training._heap import Reusing
-from ecgjax.training._mesh import AXIS, Placement
+from ecgjax.runs._run import example_shape
+from ecgjax.runtime._heap import Reusing
+from ecgjax.runtime._mesh import AXIS, Placement
 from ecgjax.training._optimizer import make_optimizer
-from ecgjax.training._run import example_shape
 from ecgjax.training._step import Batch, State, init_state, take_step
 
 

@@ -4,11 +4,12 @@ import jax
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import say, warn
-from ecgjax.training._hosts import on_first
+from ecgjax.models._variables import Variables
+from ecgjax.runs._run import Run
+from ecgjax.runs._selection import Selection
+from ecgjax.runtime._hosts import on_first
 from ecgjax.training._program import jit_init, knobs_of, program_of
-from ecgjax.training._run import Run
-from ecgjax.training._selection import Selection
-from ecgjax.training._step import State, Variables
+from ecgjax.training._step import State
 from ecgjax.training._transfer import with_new_head
 
 

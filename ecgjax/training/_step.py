@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
+from ecgjax.models._variables import Variables, init_variables
 from ecgjax.nn._mode import Mode
 
-Variables = dict[str, Any]
 Batch = dict[str, Any]
 
 
@@ -30,12 +30,6 @@ class State(NamedTuple):
     variables: Variables
     optimizer: optax.OptState
     average: Variables | None = None
-
-
-def init_variables(model: nn.Module, key: jax.Array, shape: tuple[int, ...]) -> Variables:
-    """`shape` is one example's: (time, lead), or a Block's (time, lead, slice)."""
-    meta_size = getattr(model, "META_SIZE", 2)
-    return dict(model.init(key, jnp.zeros((1, *shape)), jnp.zeros((1, meta_size))))
 
 
 def init_state(

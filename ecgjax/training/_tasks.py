@@ -11,18 +11,18 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._schema import Config, Denoise
 from ecgjax.data._batches import DrawnBatches, TrainingBatches
-from ecgjax.data._beat_batches import BeatExamples
-from ecgjax.data._beats import BeatSet
+from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._labels import NO_CLASS, Classes
-from ecgjax.data._noise import TEST_SNRS_DB, Noise, snr_db
 from ecgjax.data._noisy_windows import LOSS_FLOOR, NoisyExamples, fixed_noise, fixed_windows
-from ecgjax.training._calibration import fit_calibration
-from ecgjax.training._forward import Forward, stack
-from ecgjax.training._hosts import share_out
-from ecgjax.training._restore import Restorer
-from ecgjax.training._run import Member, Parts
-from ecgjax.training._step import Variables
+from ecgjax.data.beats._annotated import BeatSet
+from ecgjax.data.beats._batches import BeatExamples
+from ecgjax.metrics._calibration import fit_calibration
+from ecgjax.models._variables import Variables
+from ecgjax.runs._denoising_pass import Restorer
+from ecgjax.runs._forward import Forward, stack
+from ecgjax.runs._run import Member, Parts
+from ecgjax.runtime._hosts import share_out
+from ecgjax.simulate._noise import TEST_SNRS_DB, Noise, snr_db
 from ecgjax.training._validation import Validation, validation_scores
 
 Check = Callable[[], None]  # called now and then, so that a signal can end a long validation

@@ -6,15 +6,18 @@ from pathlib import Path
 
 import jax
 
-from ecgjax._lock import locked
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
-from ecgjax.data._draws import DRAWS_VERSION
+from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.data._splits import PARTS
-from ecgjax.training._claim import is_begun, other_records, recipe_facts, refuse_changes
-from ecgjax.training._hosts import is_first, on_first, require_same, together
+from ecgjax.models._variables import Variables
+from ecgjax.runs._run import Parts, Run
+from ecgjax.runs._selection import Selection
+from ecgjax.runtime._hosts import is_first, on_first, require_same, together
+from ecgjax.runtime._lock import locked
 from ecgjax.training._loop import fit
+from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._plan import (
     Plan,
     check_batch_size,
@@ -22,9 +25,6 @@ from ecgjax.training._plan import (
     make_plan,
     with_model_defaults,
 )
-from ecgjax.training._run import Parts, Run
-from ecgjax.training._selection import Selection
-from ecgjax.training._step import Variables
 from ecgjax.training._transfer import leak_notes, open_donor
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax._progress import warn
-from ecgjax.training._checkpoints import shapes_of
-from ecgjax.training._run import Member, Parts, Run, seen_among
-from ecgjax.training._step import Variables
+from ecgjax.models._variables import Variables
+from ecgjax.runs._checkpoints import shapes_of
+from ecgjax.runs._run import Member, Parts, Run, seen_among
 
 _HEAD = "head"  # every model's last layer has this name
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.metrics import f1_score, precision_recall_curve, roc_auc_score
 
-from ecgjax.data._labels import Classes, credited, membership
-from ecgjax.training._calibration import Calibration
+from ecgjax.data._classes import Classes, credited, membership
+from ecgjax.metrics._calibration import Calibration
 
 _LEAST_POSITIVES = 3  # with fewer, a tuned threshold fits single records
 

@@ -6,10 +6,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax.training._hosts import is_first, together
-from ecgjax.training._log import Row, open_log
-from ecgjax.training._run import Run
-from ecgjax.training._selection import Selection
+from ecgjax.runs._log import Row, open_log
+from ecgjax.runs._run import Run
+from ecgjax.runs._selection import Selection
+from ecgjax.runtime._hosts import is_first, together
 from ecgjax.training._step import State
 
 

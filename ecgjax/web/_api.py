@@ -10,10 +10,10 @@ from pydantic import BaseModel
 
 from ecgjax.config._schema import validate
 from ecgjax.web import _shapes as shapes
-from ecgjax.web._exports import beats_csv, history_csv, write_reviewed
 from ecgjax.web._platform import filled_in, platform
 from ecgjax.web._refusal import Refusal, not_found
 from ecgjax.web._trace import draw_trace, shown_start_s
+from ecgjax.web.storage._exports import beats_csv, history_csv, write_reviewed
 
 api = Blueprint("api", __name__)
 PREFIX = "/api/v1"

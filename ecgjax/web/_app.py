@@ -10,13 +10,13 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._progress import warn
 from ecgjax._version import __version__
 from ecgjax.web._api import PREFIX, api
-from ecgjax.web._database import cause_of
 from ecgjax.web._guards import guard, is_let_in
 from ecgjax.web._openapi import description
 from ecgjax.web._pages import pages
 from ecgjax.web._platform import Platform, platform
 from ecgjax.web._refusal import Refusal, as_refusal, wants_json
 from ecgjax.web._shapes import NOTICE
+from ecgjax.web.storage._database import cause_of
 
 _FORM_BYTES = 2**16  # what a form adds to its files
 

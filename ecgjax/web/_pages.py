@@ -7,8 +7,8 @@ from flask.typing import ResponseReturnValue
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import validate
-from ecgjax.inference._paper import SHOWN_S
-from ecgjax.io._formats import NAMES
+from ecgjax.io.formats._detection import NAMES
+from ecgjax.plot._paper import SHOWN_S
 from ecgjax.web._catalogue import catalogue
 from ecgjax.web._platform import filled_in, platform
 from ecgjax.web._refusal import Refusal, as_refusal, wants_json

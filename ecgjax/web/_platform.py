@@ -8,14 +8,14 @@ from flask import current_app, request
 from ecgjax._errors import EcgjaxError, naming
 from ecgjax.config._schema import Section, validate
 from ecgjax.io._record import Record
-from ecgjax.web._database import Database
-from ecgjax.web._intake import Intake
-from ecgjax.web._results import Results
 from ecgjax.web._served import Served
 from ecgjax.web._settings import Settings
 from ecgjax.web._shapes import Result, Upload
-from ecgjax.web._streams import Streams
 from ecgjax.web._uploads import File, read_upload, refused
+from ecgjax.web.storage._database import Database
+from ecgjax.web.storage._intake import Intake
+from ecgjax.web.storage._results import Results
+from ecgjax.web.storage._streams import Streams
 
 S = TypeVar("S", bound=Section)
 

@@ -13,13 +13,13 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._files import printable
 from ecgjax._version import __version__
 from ecgjax.config._schema import Task
-from ecgjax.data._simulate import simulated_record
 from ecgjax.evaluation._ensemble import Combine, run_warnings
-from ecgjax.evaluation._members import open_members
+from ecgjax.holter._monitor import Monitor
 from ecgjax.inference._answers import Answerer
-from ecgjax.inference._monitor import Monitor
 from ecgjax.io._record import Record
-from ecgjax.training._run import Run
+from ecgjax.runs._members import open_members
+from ecgjax.runs._run import Run
+from ecgjax.simulate._patients import simulated_record
 from ecgjax.web._shapes import Facts, Finding, Member, Model
 from ecgjax.web._trace import Trace, trace_of
 

@@ -14,12 +14,12 @@ import waitress
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._progress import say, warn
 from ecgjax.evaluation._ensemble import Combine
-from ecgjax.training._compile_cache import compile_cache
+from ecgjax.runtime._compile_cache import compile_cache
 from ecgjax.web._app import create_app
-from ecgjax.web._database import Database
 from ecgjax.web._platform import Platform
 from ecgjax.web._served import Served, sort_runs
 from ecgjax.web._settings import Settings, is_loopback
+from ecgjax.web.storage._database import Database
 
 _THREADS, _CONNECTIONS = 8, 500
 # Waitress takes in a whole body before the application sees it. Up to this many times the limit,

@@ -10,8 +10,8 @@ import numpy as np
 from flax.serialization import msgpack_restore, msgpack_serialize
 
 from ecgjax.inference._attribution import Explanation
-from ecgjax.inference._paper import SHOWN_S, Strip, draw_paper
 from ecgjax.io._record import Record
+from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
 from ecgjax.signal._limbs import arrange, lacking
 from ecgjax.web._refusal import Refusal
 from ecgjax.web._shapes import Attribution, Result

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import read_text
-from ecgjax.data._folders import records_among
+from ecgjax.io._folders import records_among
 from ecgjax.io._limits import memory_budget
 from ecgjax.io._read import locate, make_hints, read_file
 from ecgjax.io._record import Record
-from ecgjax.io._table import SUFFIXES
+from ecgjax.io.labels._table import SUFFIXES
 from ecgjax.web._refusal import Refusal
 from ecgjax.web._settings import Settings
 from ecgjax.web._shapes import Upload, one_line

@@ -1,0 +1,89 @@
+"""From the labels in files to a card's classes."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.config._card import Card
+from ecgjax.io._folders import natural
+
+Classes = tuple[int, ...]  # a record's classes, first label first
+
+NO_CLASS = -1
+
+
+class LabelMap:
+    def __init__(self, card: Card) -> None:
+        self._index = {
+            label.casefold(): index
+            for index, (name, labels) in enumerate(card.classes.items())
+            for label in (name, *labels)
+        }
+        self._only_alone = {self._index[name.casefold()] for name in card.only_alone}
+        self._otherwise = (self._index[card.otherwise.casefold()],) if card.otherwise else ()
+        self._invalid = {label.casefold() for label in card.invalid}
+        self._keeps_negatives = card.multilabel and not card.needs_class
+
+    def __call__(self, labels: Sequence[str]) -> Classes:
+        """Labels that the card does not know give no class, but do count as company."""
+        if not self._are_valid(labels):
+            return ()
+        found = list(dict.fromkeys(self._index.get(label.casefold()) for label in labels))
+        excluded = self._only_alone if len(found) > 1 else set()
+        return tuple(i for i in found if i is not None and i not in excluded) or self._otherwise
+
+    def scores(self, labels: Sequence[str], negative: bool = False) -> bool:
+        """Whether they say what the right answer is. With several labels that may be "none"."""
+        was_read = negative or self._are_valid(labels)
+        return bool(self(labels)) or (self._keeps_negatives and was_read)
+
+    def _are_valid(self, labels: Sequence[str]) -> bool:
+        return bool(labels) and not any(label.casefold() in self._invalid for label in labels)
+
+
+def with_found_classes(card: Card, labels: Iterable[Sequence[str]]) -> Card:
+    """A card without classes gets one for each label, in its first spelling."""
+    if card.classes:
+        return card
+    spellings: dict[str, str] = {}
+    for label in (label for given in labels for label in given):
+        spellings.setdefault(label.casefold(), label)
+    invalid = {label.casefold() for label in card.invalid}
+    names = [spellings[key] for key in sorted(spellings, key=natural) if key not in invalid]
+    if len(names) < 2:
+        raise EcgjaxError(
+            f"the records have {f'only the label {names[0]}' if names else 'no labels'}, and two "
+            "are needed; put a labels.csv with the columns record and labels in the folder, or "
+            "give it to --reference"
+        )
+    return card.with_classes(names)
+
+
+def strata(classes: Mapping[str, Classes], multilabel: bool) -> dict[str, int]:
+    """One class per record to stratify and balance by: its first, or with several its rarest."""
+    if not multilabel:
+        return {name: own[0] for name, own in classes.items()}
+    counts = Counter(index for own in classes.values() for index in own)
+    return {
+        name: min(own, key=lambda index: (counts[index], index), default=NO_CLASS)
+        for name, own in classes.items()
+    }
+
+
+def membership(truth: Sequence[Classes], count: int) -> np.ndarray:
+    """(record, class): whether the class is among the record's."""
+    has = np.zeros((len(truth), count), bool)
+    for row, classes in zip(has, truth, strict=True):
+        row[list(classes)] = True
+    return has
+
+
+def credited(truth: Sequence[Classes], predicted: np.ndarray) -> np.ndarray:
+    """The one true class to score each answer against, by the CPSC2018 rule.
+
+    That is the answer itself if it is among the record's classes, and else the first of them.
+    """
+    pairs = zip(truth, predicted, strict=True)
+    return np.array([answer if answer in classes else classes[0] for classes, answer in pairs])

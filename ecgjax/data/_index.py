@@ -1,0 +1,50 @@
+"""What is kept in memory about each record of a folder. Worker processes run this module."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax._files import printable
+from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.io._read import read_file
+from ecgjax.io._record import fingerprint
+from ecgjax.io._skipped import Skipped
+from ecgjax.signal._preprocess import condition, lead_warnings
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    id: str
+    samples: int  # after resampling
+    age: float | None
+    sex: str | None
+    labels: tuple[str, ...]
+    patient: str | None
+    fingerprint: str
+    simulated: bool
+    warnings: tuple[str, ...]
+
+
+Outcome = tuple[Entry, np.ndarray] | Skipped
+
+
+def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Outcome:
+    try:
+        record = read_file(path, hints)
+        signal = condition(record, settings)
+    except EcgjaxError as error:
+        return Skipped(name, printable(str(naming(path, error))))
+    entry = Entry(
+        id=name,
+        samples=len(signal),
+        age=record.age,
+        sex=record.sex,
+        labels=tuple(record.labels),
+        patient=record.patient,
+        fingerprint=fingerprint(record),
+        simulated=record.simulated,
+        warnings=(*record.warnings, *lead_warnings(record, settings)),
+    )
+    return entry, signal

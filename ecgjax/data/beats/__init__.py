@@ -1,0 +1,1 @@
+"""Annotated beats: their splits and batches."""

@@ -1,0 +1,100 @@
+"""The annotated beats of prepared records, and the network inputs that they make."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax._files import printable
+from ecgjax.config._schema import Beats, Preprocess
+from ecgjax.data._classes import NO_CLASS
+from ecgjax.data._dataset import Dataset
+from ecgjax.io._annotations import BEAT_SYMBOLS, read_annotations
+from ecgjax.io._read import read_rate
+from ecgjax.io._skipped import Skipped
+from ecgjax.signal._beats import centre_beats, cut_beats
+from ecgjax.signal._context import all_in_context, level
+
+
+@dataclass(frozen=True)
+class Marks:
+    """One record's beats, in order of time."""
+
+    samples: np.ndarray  # at the file's own rate
+    places: np.ndarray  # in the conditioned signal
+    classes: np.ndarray  # NO_CLASS for a beat of none of the card's
+    digest: str
+
+    def rows(self, samples: Sequence[int] = ()) -> np.ndarray:
+        """Of the beats at `samples`, or without any, of all."""
+        return np.flatnonzero(np.isin(self.samples, samples) | (not samples))
+
+
+class Inputs(NamedTuple):
+    signal: np.ndarray  # (beat, time, lead), in mV
+    meta: np.ndarray
+
+
+class BeatSet:
+    """`marks` has the records of `names` that have beats, and `skipped` the others."""
+
+    def __init__(self, dataset: Dataset, names: Iterable[str], settings: Beats) -> None:
+        self.dataset, self.settings = dataset, settings
+        self.marks: dict[str, Marks] = {}
+        self.skipped: list[Skipped] = []
+        for name in names:
+            try:
+                self.marks[name] = self._read(name)
+            except EcgjaxError as error:
+                self.skipped.append(Skipped(name, printable(str(error))))
+
+    def inputs(
+        self, name: str, rows: np.ndarray, record: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Inputs:
+        """Of the beats at `rows`. `record` takes the place of the prepared signal and meta."""
+        signal, meta = record or self.dataset.read(name)
+        places, preprocess = self.marks[name].places, self.dataset.settings
+        if self.settings.context:
+            views, rhythm = context_inputs(signal, places, preprocess, self.settings)
+            return Inputs(views[rows], rhythm[rows])
+        beats = cut_beats(signal, places[rows], self.settings.before, preprocess.slice_length)
+        return Inputs(beats, np.tile(meta, (len(rows), 1)))
+
+    def _read(self, name: str) -> Marks:
+        dataset, settings, card = self.dataset, self.settings, self.dataset.card
+        file, length = dataset.files[name], dataset.entries[name].samples
+        found = read_annotations(file, card.annotations)
+        fs = read_rate(file, dataset.hints)
+        first, last = settings.drop_annotations
+        kept = slice(first, max(len(found.samples) - last, 0))
+        times_s, symbols = found.samples[kept] / (found.fs or fs), found.symbols[kept]
+
+        index = {s: i for i, (own, more) in enumerate(card.classes.items()) for s in (own, *more)}
+        places = np.rint(times_s * dataset.settings.fs).astype(int)
+        window = dataset.settings.slice_length
+        # The papers drop a beat whose window runs off the record. A context needs every beat.
+        before, span = (0, 0) if settings.context else (settings.before, window)
+        inside = (places >= before) & (places - before + span <= length)
+        usable = np.flatnonzero(inside & np.isin(symbols, [*BEAT_SYMBOLS, *index]))
+        samples, once = np.unique(np.rint(times_s[usable] * fs).astype(int), return_index=True)
+        if not len(samples):
+            raise EcgjaxError(
+                f"{file}: its .{card.annotations} file marks no beat inside it (it has "
+                f"{some(sorted(set(found.symbols))) or 'nothing'}); check that they belong together"
+            )
+        symbols = symbols[usable[once]].tolist()
+        classes = np.array([index.get(symbol, NO_CLASS) for symbol in symbols])
+        digest = hashlib.sha256(repr((samples.tolist(), symbols)).encode()).hexdigest()[:20]
+        return Marks(samples, places[usable[once]], classes, digest)
+
+
+def context_inputs(
+    signal: np.ndarray, places: np.ndarray, preprocess: Preprocess, settings: Beats
+) -> Inputs:
+    """Of all beats of one conditioned recording."""
+    places = centre_beats(signal, places, preprocess.fs)
+    beats = level(cut_beats(signal, places, settings.before, preprocess.slice_length))
+    return Inputs(*all_in_context(places / preprocess.fs, beats))

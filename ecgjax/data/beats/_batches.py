@@ -1,0 +1,82 @@
+"""Training batches of beats. Whatever is made up here is made from training beats alone."""
+
+from collections.abc import Mapping
+from functools import lru_cache, partial
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.config._schema import Config
+from ecgjax.data._batches import Batch
+from ecgjax.data._targets import Targets
+from ecgjax.data.beats._annotated import BeatSet
+from ecgjax.data.beats._splicing import simulated_beats
+from ecgjax.data.beats._variation import Variation
+from ecgjax.signal._augment import perturb
+from ecgjax.signal._preprocess import Slicer
+
+_NEIGHBOURS = 5  # SMOTE's
+
+
+class BeatExamples:
+    """The beats at `rows` of each record, in memory, and those that the recipe adds to them."""
+
+    def __init__(self, beats: BeatSet, rows: Mapping[str, np.ndarray], config: Config) -> None:
+        self._config, settings, card = config, beats.settings, beats.dataset.card
+        groups = [(*beats.inputs(n, own), beats.marks[n].classes[own]) for n, own in rows.items()]
+        if settings.simulate:
+            groups += simulated_beats(beats, list(rows), config.seed)
+        self.signal, self.meta, self.classes = map(np.concatenate, zip(*groups, strict=True))
+        self._recorded = len(self.classes)
+        if settings.oversample:
+            self._oversample(settings.oversample, list(card.classes))
+        self._targets = Targets([(index,) for index in self.classes.tolist()], config.train, card)
+        self._vary = Variation(config.preprocess, settings) if settings.vary else None
+        keys = self.classes * config.train.balance
+        self._pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+        self._shuffled = lru_cache(2 * len(self._pools))(self._shuffle)
+
+    def batch(self, step: int, rng: np.random.Generator) -> Batch:
+        size = self._config.train.batch_size
+        rows = np.array([self._row(draw) for draw in range(step * size, (step + 1) * size)])
+        signal, meta = self.signal[rows], self.meta[rows]
+        if self._vary:
+            signal, meta = self._vary(signal, meta, rng)
+        settings, augment = self._config.preprocess, self._config.augment
+        change = partial(perturb, fs=settings.fs, settings=augment, rng=rng)
+        shifts = rng.integers(max(augment.shift, 1), size=size) - augment.shift // 2
+        time = np.arange(signal.shape[1])
+        for beat, row, shift in zip(signal, rows, shifts, strict=True):
+            moved = beat.take(time + shift, axis=0, mode="clip") if shift else beat
+            # SMOTE's beats are already scaled, so noise in mV has no meaning for them.
+            beat[:] = Slicer(moved, settings).at(0, change if row < self._recorded else None)
+        return {"signal": signal, "meta": meta, **self._targets.of_many(self.classes[rows])}
+
+    def _row(self, draw: int) -> int:
+        """The pools take turns, and each is gone through in a new order every time."""
+        turn, pool = divmod(draw, len(self._pools))
+        epoch, place = divmod(turn, len(self._pools[pool]))
+        return self._shuffled(pool, epoch)[place]
+
+    def _shuffle(self, pool: int, epoch: int) -> np.ndarray:
+        rng = np.random.default_rng([self._config.seed, epoch, pool, 1])
+        return rng.permutation(self._pools[pool])
+
+    def _oversample(self, wanted: int, names: list[str]) -> None:
+        from imblearn.over_sampling import SMOTE  # slow to import
+
+        counts = dict(zip(*np.unique(self.classes, return_counts=True), strict=True))
+        goals = {index: wanted for index, count in counts.items() if 1 < count < wanted}
+        if len(counts) < 2:
+            raise EcgjaxError(f"all training beats are {names[self.classes[0]]}; add records")
+        if not goals:
+            return
+        scaled = np.stack([Slicer(beat, self._config.preprocess).at(0) for beat in self.signal])
+        neighbours = min(_NEIGHBOURS, *(int(counts[index]) - 1 for index in goals))
+        smote = SMOTE(
+            sampling_strategy=goals, k_neighbors=neighbours, random_state=self._config.seed
+        )
+        rows, self.classes = smote.fit_resample(scaled.reshape(len(scaled), -1), self.classes)
+        made = rows[self._recorded :].reshape(-1, *scaled.shape[1:])
+        self.signal = np.concatenate([self.signal, made], dtype=np.float32)
+        self.meta = np.pad(self.meta, ((0, len(made)), (0, 0)))

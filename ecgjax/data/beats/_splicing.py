@@ -1,0 +1,128 @@
+"""Recordings in rhythms that the training patients lack, spliced from those patients' beats.
+
+Twenty patients show few of the ways in which beats come early. Here real P waves and real
+complexes are laid on random rhythms, and labelled by the origin that the rhythm gave them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.data.beats._annotated import BeatSet, context_inputs
+from ecgjax.signal._beats import centre_beats, cut_beats
+from ecgjax.signal._filters import band_pass
+from ecgjax.simulate._rhythms import Origin, random_rhythm
+
+_BEATS = 96  # in one recording
+_BEFORE_S, _AFTER_S = 0.3, 0.5
+_ONSET_S = 0.07  # from a complex's start to its centre
+_LEAST_BEATS = 5
+_CLASSES = {
+    Origin.SINUS: "N",
+    Origin.FIBRILLATION: "N",
+    Origin.ATRIAL: "S",
+    Origin.VENTRICULAR: "V",
+    Origin.FUSION: "F",
+}
+
+
+class _Donor(NamedTuple):
+    """One record's beats that no neighbour overlaps, each (beat, time, lead), in order."""
+
+    normal: np.ndarray
+    ventricular: np.ndarray
+    height: float
+
+
+def simulated_beats(
+    beats: BeatSet, names: Sequence[str], seed: int
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The views, rhythms and classes of each of `beats.simulate` recordings."""
+    classes, preprocess = list(beats.dataset.card.classes), beats.dataset.settings
+    if not {"N", "S", "V"} <= set(classes):
+        raise EcgjaxError("beats.simulate needs classes named N, S and V; set it to 0")
+    donors = [donor for name in names if (donor := _donor(beats, name, classes))]
+    ectopic = [donor for donor in donors if len(donor.ventricular) >= _LEAST_BEATS]
+    if not ectopic:
+        raise EcgjaxError(
+            f"beats.simulate needs a training record with {_LEAST_BEATS} lone N and V beats; "
+            "add records, or set it to 0"
+        )
+    rng, splicer, made = np.random.default_rng([seed, 2]), _Splicer(preprocess.fs), []
+    for number in range(beats.settings.simulate):
+        intervals, origins = random_rhythm(_BEATS, rng)
+        places = np.rint((1 + np.cumsum(intervals)) * preprocess.fs).astype(int)
+        pair = donors[number % len(donors)], ectopic[rng.integers(len(ectopic))]
+        signal = band_pass(splicer(places, origins, *pair, rng), preprocess.fs, preprocess.band_hz)
+        inputs = context_inputs(signal.astype(np.float32), places, preprocess, beats.settings)
+        own = (name if (name := _CLASSES[origin]) in classes else "V" for origin in origins)
+        made.append((*inputs, np.array([classes.index(name) for name in own])))
+    return made
+
+
+def _donor(beats: BeatSet, name: str, classes: list[str]) -> _Donor | None:
+    signal, marks, fs = beats.dataset.read(name)[0], beats.marks[name], beats.dataset.settings.fs
+    places = centre_beats(signal, marks.places, fs)
+    gaps_s = np.diff(places, prepend=0, append=len(signal)) / fs
+    before, length = round(_BEFORE_S * fs), round((_BEFORE_S + _AFTER_S) * fs)
+    normal, ventricular = (
+        cut_beats(signal, places[(marks.classes == classes.index(kind)) & lone], before, length)
+        for kind, lone in (
+            ("N", (gaps_s[:-1] > 0.6) & (gaps_s[1:] > 0.62)),
+            ("V", (gaps_s[:-1] > 0.36) & (gaps_s[1:] > 0.62)),
+        )
+    )
+    if len(normal) < _LEAST_BEATS:
+        return None
+    return _Donor(normal, ventricular, float(np.ptp(np.median(normal, axis=0), axis=0).max()))
+
+
+class _Splicer:
+    def __init__(self, fs: float) -> None:
+        self._fs, self._before = fs, round(_BEFORE_S * fs)
+        time_s = (np.arange(round((_BEFORE_S + _AFTER_S) * fs)) - self._before)[:, None] / fs
+        self._onset = self._before - round(_ONSET_S * fs)
+        started = np.clip((time_s + _ONSET_S) / 0.02 + 1, 0, 1)
+        self._atria = (1 - started) * np.clip((time_s + _BEFORE_S) / 0.05, 0, 1)
+        self._ventricles = started * np.clip((_AFTER_S - time_s) / 0.1, 0, 1)
+
+    def __call__(
+        self,
+        places: np.ndarray,
+        origins: Sequence[Origin],
+        donor: _Donor,
+        other: _Donor,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """`donor` gives the conducted beats, and `other` the ventricular ones."""
+        normal, ventricular = (self._some(x, rng) for x in (donor.normal, other.ventricular))
+        leads = normal.shape[2]
+        ventricular *= donor.height / other.height * rng.uniform(0.6, 1.3, leads)
+        ventricular *= rng.choice([-1, 1], leads)
+        # An ectopic P wave has another axis, and often a shorter way to the ventricles.
+        turn, delay = rng.uniform(-1, 1.1, leads), round(rng.uniform(-0.02, 0.05) * self._fs)
+
+        signal = np.zeros((places[-1] + 2 * len(self._atria), leads))
+        for place, origin, beat, ectopic in zip(places, origins, normal, ventricular, strict=True):
+            wave, complex_ = beat * self._atria, beat * self._ventricles
+            if origin is Origin.ATRIAL:
+                wave = np.roll(wave, delay, axis=0) * turn
+            elif origin is Origin.FUSION:
+                share = rng.uniform(0.3, 0.6)
+                complex_ += share * (ectopic * self._ventricles - complex_)
+            elif origin is Origin.VENTRICULAR:
+                wave, complex_ = 0 * wave, ectopic * self._ventricles
+            elif origin is Origin.FIBRILLATION:
+                wave = 0 * wave
+            signal[place - self._before :][: len(beat)] += wave + complex_
+        if Origin.FIBRILLATION in origins:
+            waves = band_pass(rng.standard_normal((len(signal), leads)), self._fs, (4.0, 9.0))
+            signal += waves / waves.std() * rng.uniform(0.005, 0.04, leads)
+        return signal
+
+    def _some(self, beats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Successive ones, each level with the baseline where its complex starts."""
+        taken = beats.take(rng.integers(len(beats)) + np.arange(_BEATS), axis=0, mode="wrap")
+        return taken - taken[:, self._onset - 2 : self._onset + 1].mean(axis=1, keepdims=True)

@@ -1,0 +1,136 @@
+"""A run or an ensemble as a file for other runtimes. docs/export.md describes the files."""
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.mlir import ir
+from jax.interpreters.mlir import make_ir_context
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._extras import require
+from ecgjax._files import replacing, write_json
+from ecgjax.evaluation._ensemble import group_members
+from ecgjax.export._description import describe_export
+from ecgjax.models._variables import Variables
+from ecgjax.nn.conv._layers import for_export
+from ecgjax.runs._run import Run, example_shape
+
+Kind = Literal["classes", "multilabel", "denoising"]
+
+_SUFFIXES = (".onnx", ".stablehlo", ".mlir")
+_TOLERANCE = 1e-3  # far above rounding, far below a wrong operator
+
+
+class Portable(NamedTuple):
+    """A pure function, with its weights inside."""
+
+    function: Callable[..., Sequence[jax.Array]]
+    inputs: dict[str, jax.ShapeDtypeStruct]
+    outputs: tuple[str, ...]
+
+
+def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path, float | None]:
+    """The description's path, and for ONNX, by how much ONNX Runtime differed from JAX."""
+    if (suffix := out.suffix.lower()) not in _SUFFIXES or out.is_dir():
+        raise EcgjaxError(
+            f"{out}: cannot write that; give a file that ends in {', '.join(_SUFFIXES)}"
+        )
+    config = runs[0].config
+    for run in runs[1:]:
+        if run.config.preprocess != config.preprocess or run.config.beats != config.beats:
+            raise EcgjaxError(
+                f"{run.folder}: takes other input than {runs[0].folder}; export each run by itself"
+            )
+    if len(runs) > 1:
+        group_members(runs)  # which checks that their classes agree
+    members = [(run.model, run.best_variables()) for run in runs]
+    labels: Kind = "multilabel" if runs[0].manifest.card.multilabel else "classes"
+    batch = batch or (1 if suffix == ".mlir" else None)
+    model = portable(
+        members, example_shape(config), "denoising" if config.denoise else labels, batch
+    )
+    facts = describe_export(runs, model.inputs, model.outputs)
+
+    difference = None
+    if suffix == ".onnx":
+        from ecgjax.export._onnx_rules import to_onnx  # needs the extra
+
+        data = to_onnx(
+            *model, {"classes": json.dumps(facts["classes"]), "ecgjax": json.dumps(facts)}
+        )
+        if not (difference := onnx_difference(data, model)) <= _TOLERANCE:
+            raise EcgjaxError(
+                f"{out}: ONNX Runtime would differ from JAX by {difference:.2g}; "
+                "export it as .stablehlo"
+            )
+    else:
+        data = _to_stablehlo(model, as_text=suffix == ".mlir")
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(out) as file:
+        file.write(data)
+    write_json(description := out.with_name(f"{out.name}.json"), facts)
+    return description, difference
+
+
+def portable(
+    members: Sequence[tuple[nn.Module, Variables]],
+    shape: tuple[int, ...],
+    kind: Kind,
+    batch: int | None,
+) -> Portable:
+    """The models see one example, so that none of their choices depends on the batch's size."""
+    plain = [
+        (m.clone(conv="direct") if hasattr(m, "conv") else m, jax.device_put(v)) for m, v in members
+    ]
+
+    @for_export()
+    def one(*inputs: jax.Array) -> tuple[jax.Array, ...]:
+        results: list[Any] = [m.apply(v, *(x[None] for x in inputs)) for m, v in plain]
+        each = jnp.concatenate(results)
+        if kind == "denoising":
+            return (each.mean(axis=0),)
+        mean = (jax.nn.sigmoid(each) if kind == "multilabel" else jax.nn.softmax(each)).mean(axis=0)
+        return (each[0], mean) if len(plain) == 1 else (each, mean)
+
+    size = batch or jax.export.symbolic_shape("batch")[0]
+    shapes = {"signal": shape, "meta": (getattr(members[0][0], "META_SIZE", 2),)}
+    outputs: tuple[str, ...] = ("logits" if len(plain) == 1 else "member_logits", "probabilities")
+    if kind == "denoising":
+        shapes, outputs = {"signal": shape}, ("denoised",)
+    inputs = {name: jax.ShapeDtypeStruct((size, *own), np.float32) for name, own in shapes.items()}
+    return Portable(jax.vmap(one), inputs, outputs)
+
+
+def onnx_difference(data: bytes, model: Portable) -> float:
+    """On noise, as a share of each output's size where that is above 1."""
+    runtime, rng = require("onnxruntime", "export"), np.random.default_rng(0)
+    inputs = {
+        name: rng.standard_normal(
+            [size if isinstance(size, int) else 2 for size in like.shape], np.float32
+        )
+        for name, like in model.inputs.items()
+    }
+    theirs = runtime.InferenceSession(data, providers=["CPUExecutionProvider"]).run(None, inputs)
+    with jax.default_matmul_precision("highest"):
+        ours = jax.device_get(jax.jit(model.function)(*inputs.values()))
+    return float(
+        np.max([abs(a - b).max() / max(abs(a).max(), 1) for a, b in zip(ours, theirs, strict=True)])
+    )
+
+
+def _to_stablehlo(model: Portable, as_text: bool) -> bytes:
+    """Text is for other compilers, which do not know JAX's choice among platforms."""
+    function = jax.jit(model.function, keep_unused=True)
+    platforms = ["cpu"] if as_text else ["cpu", "cuda", "tpu"]
+    exported = jax.export.export(function, platforms=platforms)(*model.inputs.values())
+    if as_text:
+        with make_ir_context():  # printed again, it loses the source files' paths
+            return str(ir.Module.parse(exported.mlir_module())).encode()
+    require("flatbuffers", "export")
+    return bytes(exported.serialize())

@@ -1,0 +1,1 @@
+"""Long recordings and streams: beats, denoising and the report."""

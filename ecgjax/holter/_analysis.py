@@ -1,0 +1,140 @@
+"""The analysis of a whole file, and its summary."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax._progress import progress
+from ecgjax.config._card import Card
+from ecgjax.holter._analyzer import Analyzer, Beat
+from ecgjax.holter._beat_finder import Gap
+from ecgjax.io._recording import Recording
+from ecgjax.runs._shipped import RunFolder, open_runs
+from ecgjax.signal._gaps import stretches
+
+FORMAT_VERSION = 1  # of summary.json
+_LEAST_INTERVALS = 5  # in a bin of the trend, for it to have a rate
+_PLAUSIBLE_BPM = (20, 250)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    recording: Recording
+    card: Card  # the classifier's
+    model: str
+    leads: list[str]
+    samples: np.ndarray
+    probabilities: np.ndarray  # (beat, class)
+    gaps: list[Gap]
+    warnings: list[str]
+
+    @property
+    def classes(self) -> list[str]:
+        return list(self.card.classes)
+
+    @property
+    def fs(self) -> float:
+        return self.recording.start.fs
+
+    @property
+    def duration_s(self) -> float:
+        return self.recording.length / self.fs
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        return self.probabilities.argmax(axis=1)
+
+    @cached_property
+    def intervals_s(self) -> np.ndarray:
+        """The one that each beat ends. NaN for the first, and across a gap."""
+        gaps_before = np.searchsorted([gap.start for gap in self.gaps], self.samples)
+        joined = np.diff(gaps_before, prepend=-1) == 0
+        return np.where(joined, np.diff(self.samples, prepend=0) / self.fs, np.nan)
+
+    def trend(self, bin_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """The heart rate in each bin, NaN where it has few beats; and the counts (bin, class)."""
+        count = int(np.ceil(self.duration_s / bin_s))
+        bins = np.minimum(self.samples / self.fs // bin_s, count - 1).astype(int)
+        known = np.isfinite(self.intervals_s)
+        beats = np.bincount(bins[known], minlength=count)
+        seconds = np.bincount(bins[known], self.intervals_s[known], count)
+        counts = np.zeros((count, len(self.classes)), int)
+        np.add.at(counts, (bins, self.labels), 1)
+        enough = beats >= _LEAST_INTERVALS
+        return np.where(enough, 60 * beats / np.where(enough, seconds, 1), np.nan), counts
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """summary.json. A figure that the beats leave undefined is None."""
+        intervals = self.intervals_s[np.isfinite(self.intervals_s)]
+        minutes = self.trend(60)[0]
+        minutes = minutes[np.isfinite(minutes)]
+        read_s = self.duration_s - sum(gap.end - gap.start for gap in self.gaps) / self.fs
+        mean_bpm = float(60 / intervals.mean()) if intervals.size else None
+        warnings = list(self.warnings)
+        if not self.samples.size:
+            warnings.append("no beats were found; check the leads, --units and --fs")
+        elif mean_bpm and not _PLAUSIBLE_BPM[0] <= mean_bpm <= _PLAUSIBLE_BPM[1]:
+            warnings.append(f"a mean rate of {mean_bpm:.0f} a minute is implausible; check --fs")
+        return {
+            "format_version": FORMAT_VERSION,
+            "record": self.recording.start.name,
+            "fs": self.fs,
+            "leads": self.leads,
+            "model": self.model,
+            "duration_s": self.duration_s,
+            "analysed_s": read_s,
+            "beats": len(self.samples),
+            "mean_bpm": mean_bpm,
+            "lowest_minute_bpm": float(minutes.min()) if minutes.size else None,
+            "highest_minute_bpm": float(minutes.max()) if minutes.size else None,
+            "longest_interval_s": float(intervals.max()) if intervals.size else None,
+            "classes": {name: self._burden(i, read_s) for i, name in enumerate(self.classes)},
+            "simulated": self.recording.start.simulated,
+            "warnings": warnings,
+        }
+
+    def _burden(self, index: int, read_s: float) -> dict[str, Any]:
+        own = self.labels == index
+        count, follows = int(own.sum()), own & np.roll(own, 1) & np.isfinite(self.intervals_s)
+        return {
+            "beats": count,
+            "share": count / len(own) if len(own) else None,
+            "per_hour": count * 3600 / read_s if len(own) else None,
+            "longest_run": max(
+                (end - start + 1 for start, end in stretches(follows)), default=min(count, 1)
+            ),
+        }
+
+
+def analyze_recording(recording: Recording, run: RunFolder) -> Analysis:
+    first, start = open_runs(run, "beats", "analyze")[0], recording.start
+    samples: list[int] = []
+    rows: list[list[float]] = []
+
+    def keep(beats: list[Beat]) -> None:
+        samples.extend(beat.sample for beat in beats)
+        rows.extend(list(beat.probabilities.values()) for beat in beats)
+
+    try:
+        analyzer = Analyzer(start.fs, start.leads, run, age=start.age, sex=start.sex)
+        with progress("analysing", recording.length) as advance:
+            for chunk in recording.chunks():
+                keep(analyzer.feed(chunk))
+                advance(len(chunk), f"{len(samples)} beats")
+        keep(analyzer.finish())
+    except EcgjaxError as error:
+        raise naming(recording.path, error) from None
+    return Analysis(
+        recording=recording,
+        card=first.manifest.card,
+        model=f"ecgjax's {first.folder.name}" if run is None else str(run),
+        leads=analyzer.leads,
+        samples=np.array(samples, int),
+        probabilities=np.array(rows).reshape(-1, len(analyzer.classes)),
+        gaps=analyzer.gaps,
+        warnings=[*recording.warnings, *analyzer.warnings],
+    )

@@ -1,0 +1,72 @@
+"""Denoising and analysing single-lead streams whose state is kept by the caller.
+
+Any process with the same models can take a stream's next chunk.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from flax.serialization import msgpack_restore, msgpack_serialize
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.holter._analyzer import Analyzer, Beat, analyzer_state, resume_analyzer
+from ecgjax.holter._beat_finder import Gap
+from ecgjax.holter._blocks import State
+from ecgjax.holter._denoiser import Denoiser, denoiser_state, resume_denoiser
+from ecgjax.runs._shipped import open_runs
+
+_STATE_VERSION = 1
+
+
+class Step(NamedTuple):
+    denoised: np.ndarray  # (time,), following that of the step before
+    beats: list[Beat]
+    gaps: list[Gap]  # those that are new, or have grown
+    state: bytes
+
+
+class Monitor:
+    """Without a folder, it takes the model that comes with the package. Threads may share it."""
+
+    def __init__(self, beats: Path | None = None, denoiser: Path | None = None) -> None:
+        self.runs = open_runs(beats, "beats", "serve") + open_runs(denoiser, "denoising", "serve")
+        settings = self.runs[0].config.preprocess
+        self._analyzer = Analyzer(settings.fs, settings.leads[0], beats)
+        self._denoiser = Denoiser(settings.fs, 1, denoiser)
+
+    def start(self, fs: float, lead: str) -> bytes:
+        """The state of a new stream."""
+        return _packed(*self._resume(fs, lead, {}, {}))
+
+    def step(self, fs: float, lead: str, state: bytes, samples: np.ndarray, last: bool) -> Step:
+        """`samples` are (time,) in mV. After the `last` there is no state."""
+        analyzer, denoiser = self._resume(fs, lead, *_unpacked(state))
+        known = set(analyzer.gaps)
+        beats, denoised = analyzer.feed(samples), denoiser.feed(samples)
+        if last:
+            beats += analyzer.finish()
+            denoised = np.concatenate([denoised, denoiser.finish()])
+        gaps = [gap for gap in analyzer.gaps if gap not in known]
+        return Step(denoised[:, 0], beats, gaps, b"" if last else _packed(analyzer, denoiser))
+
+    def _resume(
+        self, fs: float, lead: str, of_analyzer: State, of_denoiser: State
+    ) -> tuple[Analyzer, Denoiser]:
+        return (
+            resume_analyzer(self._analyzer, fs, lead, of_analyzer),
+            resume_denoiser(self._denoiser, fs, of_denoiser),
+        )
+
+
+def _packed(analyzer: Analyzer, denoiser: Denoiser) -> bytes:
+    """Not an .npz: its headers are parsed by `ast`, which fails under threads in Python 3.11.7."""
+    parts = {"analyzer": analyzer_state(analyzer), "denoiser": denoiser_state(denoiser)}
+    return msgpack_serialize({"format_version": _STATE_VERSION, **parts})
+
+
+def _unpacked(state: bytes) -> tuple[State, State]:
+    parts = msgpack_restore(state)
+    if parts["format_version"] > _STATE_VERSION:
+        raise EcgjaxError("a newer release has worked on this stream; upgrade this server")
+    return parts["analyzer"], parts["denoiser"]

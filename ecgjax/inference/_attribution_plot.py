@@ -1,0 +1,27 @@
+"""A record on ECG paper, with its attribution behind the leads."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ecgjax.inference._attribution import Explanation
+from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
+
+
+def draw_explanation(explanation: Explanation, title: str) -> Figure:
+    """The ten seconds that hold the most."""
+    fs, attribution = explanation.fs, explanation.attribution
+    before = np.concatenate([[0], attribution.sum(axis=1, dtype=float).cumsum()])
+    span = min(round(SHOWN_S * fs), len(attribution))
+    starts = np.arange(0, len(attribution) - span + fs, fs).round().astype(int)
+    held = before.take(starts + span, mode="clip") - before.take(starts, mode="clip")
+    shown = slice(start := starts[held.round(6).argmax()], start + span)
+    shades = attribution[shown] / (attribution[shown].max() or 1)
+    strips = [
+        Strip(lead, row, 0, explanation.signal[shown, row], shades[:, row])
+        for row, lead in enumerate(explanation.leads)
+    ]
+    note = (
+        f"Filtered as the model saw it. Blue speaks for {explanation.target}; "
+        f"{held.max():.0%} of that is on this page."
+    )
+    return draw_paper(strips, fs, title, note, first_s=start / fs)

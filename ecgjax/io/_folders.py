@@ -1,0 +1,129 @@
+"""Finding the records in folders."""
+
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax._files import printable
+from ecgjax.io.formats._detection import NAMES, is_record
+from ecgjax.io.formats._wfdb_header import read_header
+from ecgjax.io.labels._of_record import is_table
+from ecgjax.io.labels._ptbxl import NATIVE_NAME
+from ecgjax.io.labels._table import MAIN_SUFFIXES
+
+
+@dataclass(frozen=True)
+class Listing:
+    folders: tuple[Path, ...]
+    records: dict[str, Path]  # by id, in natural order
+    tables: tuple[Path, ...]  # of labels
+    stamp: str  # changes whenever a file beside a record does
+
+    def __str__(self) -> str:
+        return printable(", ".join(map(str, self.folders)))
+
+
+def list_records(paths: Sequence[Path]) -> Listing:
+    """Every record below `paths`. Its id is its name, with as much of its path as sets it apart."""
+    folders = tuple(dict.fromkeys(path.expanduser().resolve() for path in paths))
+    for folder in folders:
+        if not folder.is_dir():
+            cause = "is a file, not a folder" if folder.exists() else "no such folder"
+            raise EcgjaxError(f"{folder}: {cause}; give --data a folder of ECG records")
+
+    found: list[Path] = []
+    tables: list[Path] = []
+    stamp = hashlib.sha256()
+    seen: set[Path] = set()
+    for files in (files for folder in folders for files in _walk(folder, seen)):
+        tables += [file for file in files if is_table(file)]
+        if records := records_among(files):
+            found += records
+            for file in files:
+                stamp.update(_stamp(file))
+
+    listing = Listing(
+        folders, _by_id(_without_coarse_twins(found)), tuple(tables), stamp.hexdigest()
+    )
+    if not found:
+        raise EcgjaxError(f"{listing}: no usable records; expected {NAMES} files")
+    return listing
+
+
+def _walk(folder: Path, seen: set[Path]) -> Iterator[list[Path]]:
+    """The visible files of each folder. Links are followed, and each folder is visited once."""
+    if folder.resolve() in seen:
+        return
+    seen.add(folder.resolve())
+    try:
+        entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    except OSError as error:
+        raise EcgjaxError(f"{folder}: cannot be listed ({brief(error)}); allow access") from None
+    inner = dict.fromkeys(entry for entry in entries if entry.is_dir())
+    yield [entry for entry in entries if entry not in inner]
+    for entry in inner:
+        yield from _walk(entry, seen)
+
+
+def _stamp(file: Path) -> bytes:
+    # The change time catches an edit that keeps the size and restores the modification time.
+    status = file.stat() if file.exists() else file.lstat()
+    return os.fsencode(f"{file}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}\n")
+
+
+def records_among(files: list[Path]) -> list[Path]:
+    """Headers, and files that no header claims. A copy in another format is not counted twice."""
+    headers = [file for file in files if file.suffix.lower() == ".hea"]
+    stems = {header.stem for header in headers}
+    alone = [f for f in files if f.stem not in stems and not is_table(f) and is_record(f)]
+    main = {file.stem for file in alone if file.suffix.lower() in MAIN_SUFFIXES}
+    alone = [f for f in alone if f.suffix.lower() in MAIN_SUFFIXES or f.stem not in main]
+    # Only a multi-segment header has no signal file of its own name.
+    paired = {file.stem for file in files if file.suffix.lower() in (".dat", ".mat")}
+    claiming = [header for header in headers if alone or header.stem not in paired]
+    claimed = {name for header in claiming for name in _claimed_by(header)}
+    return [file for file in (*headers, *alone) if file.name not in claimed]
+
+
+def _without_coarse_twins(records: list[Path]) -> list[Path]:
+    """PTB-XL has each record at 500 Hz and at 100 Hz, and it must not count twice."""
+    fine = {
+        path.stem[:-3]
+        for path in records
+        if NATIVE_NAME.fullmatch(path.stem) and path.stem[-2] == "h"
+    }
+    return [path for path in records if not (path.stem.endswith("_lr") and path.stem[:-3] in fine)]
+
+
+def _claimed_by(path: Path) -> set[str]:
+    try:
+        header = read_header(path)
+    except EcgjaxError:
+        return set()  # reported when the record is read
+    names = {c.file for c in header.channels} | {f"{part.name}.hea" for part in header.segments}
+    return names - {path.name}
+
+
+def _by_id(paths: list[Path]) -> dict[str, Path]:
+    ids = {path: path.stem for path in paths}
+    for depth in range(2, max((len(path.parts) for path in paths), default=0) + 1):
+        counts = Counter(ids.values())
+        clashing = [path for path, name in ids.items() if counts[name] > 1]
+        if not clashing:
+            break
+        for path in clashing:
+            twin_beside = depth >= len(path.parts)
+            ids[path] = path.name if twin_beside else "/".join((*path.parts[-depth:-1], path.stem))
+    return {
+        printable(ids[path]): path for path in sorted(paths, key=lambda path: natural(ids[path]))
+    }
+
+
+def natural(name: str) -> list[str | int]:
+    """Sorts A2 before A10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

@@ -1,0 +1,173 @@
+"""Samples as text: CSV, TSV, Hefei's files and Apple Watch exports."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._files import open_text
+from ecgjax.config._schema import Hints
+from ecgjax.io._limits import check_memory, check_shape
+from ecgjax.io._signals import Stored, given_leads
+from ecgjax.io.formats._hefei import assume_hefei
+from ecgjax.io.formats._sample_table import stored_grid, upright
+from ecgjax.io.text._column_titles import (
+    Title,
+    is_ecg,
+    is_other_signal,
+    is_time,
+    is_unit,
+    parse_title,
+)
+from ecgjax.io.text._layout import Layout, find_layout
+from ecgjax.io.text._numbers import (
+    SPACES,
+    decimal_mark,
+    is_clock,
+    is_comment,
+    is_text,
+    is_value,
+    split,
+    to_number,
+)
+from ecgjax.io.text._sample_lines import Line, Rows, not_a_number
+from ecgjax.io.text._time_column import rises
+
+_HEAD = 300  # lines
+_LONGEST_LINE = 2**26  # characters; with leads in rows, five hours at 500 Hz
+_DAY_S = 86_400
+
+
+def read_table_of_samples(path: Path, hints: Hints) -> Stored:
+    leads = len(given_leads(hints))
+    with open_text(path) as file:
+        lines = _lines(file)
+        head = _head(lines)
+        layout = find_layout([line for _, line in head], leads)
+        rest = itertools.chain(head[layout.first :], lines)
+        above = [line for _, line in head[: layout.first]]
+        if layout.titles:
+            table, titles, warnings = _columns(rest, layout, above)
+        else:
+            table, titles, warnings = *_rows(rest, layout.delimiter), []
+    if not table.size:
+        raise EcgjaxError("has no samples; copy it again")
+    if not any(title.name for title in titles) and len(table) < table.shape[1]:
+        table = upright(table, leads)
+        titles = [Title(None)] * table.shape[1]
+
+    said = layout.preamble
+    signals = [index for index, title in enumerate(titles) if not is_time(title.name)]
+    for index in signals:
+        name, units = titles[index]
+        titles[index] = Title(
+            said.lead if said.lead and len(signals) == 1 else name, units or said.units
+        )
+    _refuse_grouped_thousands(table[:, signals])
+    stored = stored_grid(table, titles, hints, said.fs)
+    stored.person, stored.warnings = said.person, [*warnings, *stored.warnings]
+    if path.suffix.lower() == ".txt" and len(above) == 1 and layout.delimiter.isspace():
+        assume_hefei(stored, table, layout.delimiter == SPACES, hints)
+    return stored
+
+
+def _lines(file: TextIO) -> Iterator[Line]:
+    for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+        if len(line) == _LONGEST_LINE:
+            raise EcgjaxError(
+                f"line {number} is over the limit of {_LONGEST_LINE:,} characters; put the leads "
+                "in columns"
+            )
+        if line.strip(" \n\x1a"):
+            yield number, line
+
+
+def _head(lines: Iterator[Line]) -> list[Line]:
+    head, size = [], 0
+    for line in itertools.islice(lines, _HEAD):
+        head.append(line)
+        if (size := size + len(line[1])) > _LONGEST_LINE:
+            break
+    return head
+
+
+def _columns(
+    lines: Iterator[Line], layout: Layout, above: list[str]
+) -> tuple[np.ndarray, list[Title], list[str]]:
+    titles = layout.titles
+    leads = {index for index, title in enumerate(titles) if is_ecg(title.name)}
+    named = {i for i, title in enumerate(titles) if title.name and not is_other_signal(title.name)}
+    times = {i for i, title in enumerate(titles) if is_time(title.name)} - layout.texts
+    strict = leads or (named - times or set(range(len(titles)))) - layout.texts
+    rows = Rows(layout.delimiter, len(titles), strict | times, above)
+    table = rows.table(lines)
+
+    if times and (is_blank := np.isnan(table).all(axis=1)).any():
+        table = table[~is_blank]  # the clock tells whether they were samples
+    for index in times:
+        if titles[index].units == "s" and (np.diff(table[:, index]) < 1 - _DAY_S).any():
+            known = ~np.isnan(table[:, index])  # a clock that passes midnight
+            table[known, index] = np.unwrap(table[known, index], period=_DAY_S)
+    empty = np.isnan(table).all(axis=0)
+    unused = [i for i in range(len(titles)) if empty[i] and i not in leads]
+    # An unnamed column without values may be a lead that came off, unless it ends the lines.
+    unused = [i for i in unused if titles[i].name or i in layout.texts or leads or empty[i:].all()]
+    kept = [index for index in range(len(titles)) if index not in unused]
+    return table[:, kept] if unused else table, [titles[index] for index in kept], rows.warnings
+
+
+def _rows(lines: Iterable[Line], delimiter: str) -> tuple[np.ndarray, list[Title]]:
+    """Each line is a lead, perhaps after its name and units."""
+    rows: list[np.ndarray] = []
+    titles: list[Title] = []
+    has_corner = False
+    for number, line in lines:
+        check_memory(40 * len(line) + 16 * sum(map(len, rows)))
+        cells = split(line, delimiter)
+        if is_comment(line) or not any(cells):
+            continue
+        if not rows and not cells[0] and rises(_numbers(number, cells[1:20])):
+            has_corner, cells = True, cells[1:]  # times, beside the column of names
+        elif has_corner and cells[0] == str(len(rows) - 1):
+            cells = cells[1:]  # a number in place of a name
+        words = list(itertools.takewhile(is_text, cells[:3]))
+        cells = cells[len(words) :]
+        while cells and not cells[-1] and (not rows or len(cells) > len(rows[0])):
+            cells.pop()
+        if not any(map(is_value, cells)) and not is_ecg(" ".join(words)):
+            continue
+        title = parse_title(" ".join(words))
+        if words[1:] and is_unit(words[-1]):
+            title = Title(parse_title(" ".join(words[:-1])).name, words[-1])
+        titles.append(Title("time", "s") if cells and is_clock(cells[0]) else title)
+        rows.append(_numbers(number, cells))
+        check_shape(len(rows[0]), len(rows))
+        if len(rows[-1]) != len(rows[0]):
+            raise EcgjaxError(
+                f"line {number} has {len(rows[-1])} samples, not {len(rows[0])}; correct it"
+            )
+    return np.column_stack(rows), titles
+
+
+def _numbers(line: int, cells: list[str]) -> np.ndarray:
+    mark = decimal_mark(cells)
+    try:
+        return np.fromiter((to_number(cell, mark) for cell in cells), float, len(cells))
+    except ValueError as error:
+        raise not_a_number(line, str(error)) from None
+
+
+def _refuse_grouped_thousands(table: np.ndarray) -> None:
+    """Whole numbers up to 999 beside a few like 1.234, which then stands for 1234."""
+    sizes = np.abs(table[np.isfinite(table)])
+    whole = sizes % 1 == 0
+    if sizes.size and 0.5 < whole.mean() < 1:
+        broken, largest = sizes[~whole], sizes[whole].max()
+        if 500 <= largest < 1000 and broken.min() > 1 and broken.max() < 33:
+            raise EcgjaxError(
+                f"has {broken[0]:.3f} among whole numbers, which may mean {broken[0] * 1000:.0f}; "
+                "save it without thousands separators"
+            )

@@ -1,0 +1,221 @@
+"""WFDB records, with samples in `.dat` files or, as in the Challenges, in a `.mat` file."""
+
+import itertools
+import re
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, brief, some
+from ecgjax._leads import canonical_lead
+from ecgjax.config._schema import Hints
+from ecgjax.io._limits import check_file, check_shape, check_unpacked
+from ecgjax.io._record import SIMULATOR, Record, millivolts_per
+from ecgjax.io._signals import Signals, contradiction, renamed
+from ecgjax.io.formats._matlab import load_variables
+from ecgjax.io.formats._wfdb_header import Channel, Header
+
+_UNKNOWN = ("", "unknown", "nan", "none", "n/a", "na")
+# Bits per sample of each format. The lowest value marks a missing sample.
+_BITS = {
+    "16": 16, "24": 24, "32": 32, "61": 16, "80": 8, "160": 16, "212": 12, "310": 10, "311": 10,
+    "508": 8, "516": 16, "524": 24, "8": 32,
+}  # fmt: skip
+
+
+class WfdbSignals(Signals):
+    """One segment. Its leads are all channels that are voltages."""
+
+    def __init__(self, path: Path, header: Header, hints: Hints) -> None:
+        self._path, self._header, channels = path, header, header.channels
+        self.fs, self._names = rate(header, hints), _leads(channels, hints)
+        self._scales, self._files = _scales(channels, hints), _signal_files(path, header)
+        self._sums, self._summed = np.zeros(len(channels), np.int64), 0
+        first, *others = self._files.values()
+        self._matlab = first if not others and first.suffix.lower() == ".mat" else None
+        self.length, self.files = header.length or 0, [path, first, *others]
+        check_shape(self.length, len(channels), self.fs)
+        if not self._matlab:
+            _check_sizes(self._files, header)
+        # Format 8 stores differences, so a sample depends on all before it.
+        self.can_seek = bool(self.length) and not self._matlab and "8" not in map(_format, channels)
+
+        voltages, self.warnings = ~np.isnan(self._scales), []
+        self.leads = list(itertools.compress(self._names, voltages))
+        if left_out := list(itertools.compress(self._names, ~voltages)):
+            self.warnings.append(f"left out channels that are not voltages: {some(left_out)}")
+        if header.fs is None and not hints.fs:
+            self.warnings.append(
+                "the header has no rate, so it is WFDB's 250 Hz; confirm with --fs"
+            )
+
+    def read(self, start: int, end: int | None) -> np.ndarray:
+        header, channels = self._header, self._header.channels
+        if self._matlab:
+            digital = _read_mat(self._matlab, header)
+        else:
+            digital = _read_dat(self._files, header, start, end)
+        if not start:
+            self._sums, self._summed = np.zeros_like(self._sums), 0
+        if start == self._summed and digital.dtype.kind != "f":
+            self._sums, self._summed = self._sums + digital.sum(0, np.int64), start + len(digital)
+
+        missing = digital == np.array([-(2 ** (_BITS[_format(c)] - 1)) for c in channels])
+        signal = (digital - np.array([float(c.baseline) for c in channels])) * self._scales
+        signal[missing] = np.nan
+        return signal[:, ~np.isnan(self._scales)].astype(np.float32)
+
+    def altered(self) -> list[str]:
+        fails = map(_fails_checksum, self._header.channels, self._sums.tolist())
+        return list(itertools.compress(self._names, fails)) if self._summed else []
+
+    def record(self, signal: np.ndarray) -> Record:
+        return header_record(self._path, self._header, signal, self.fs, self.leads, self.warnings)
+
+
+def header_record(
+    path: Path,
+    header: Header,
+    signal: np.ndarray,
+    fs: float,
+    leads: Sequence[str],
+    warnings: Sequence[str],
+) -> Record:
+    """With what the comments say."""
+    patient = header.comment("patient") or ""
+    age, sex = _age_and_sex(header)
+    labels = (label.strip() for label in re.split("[,;]", header.comment("dx") or ""))
+    return Record(
+        signal,
+        fs,
+        leads,
+        age,  # type: ignore[arg-type]  # Record parses it
+        sex,
+        list(dict.fromkeys(label for label in labels if label.lower() not in _UNKNOWN)),
+        name=path.stem,
+        patient=None if patient.lower() in _UNKNOWN else patient,
+        simulated=header.comment("source") == SIMULATOR,
+        warnings=warnings,
+    )
+
+
+def rate(header: Header, hints: Hints) -> float:
+    if header.fs is None:
+        return hints.fs or 250.0  # the WFDB default
+    if hints.fs and hints.fs != header.fs:
+        raise contradiction("--fs", f"{header.fs:g} Hz", "header")
+    return header.fs
+
+
+def has_voltage(header: Header) -> bool:
+    return any(millivolts_per(channel.units or "mV") for channel in header.channels)
+
+
+def _leads(channels: Sequence[Channel], hints: Hints) -> list[str]:
+    stated = [canonical_lead(c.name) if c.name else None for c in channels]
+    if not hints.leads:
+        return [name or f"signal {index + 1}" for index, name in enumerate(stated)]
+    return renamed(stated, hints.leads, "header")
+
+
+def _scales(channels: Sequence[Channel], hints: Hints) -> np.ndarray:
+    """Millivolts per count; NaN for channels that are not voltages."""
+    scales = []
+    for channel in channels:
+        size = millivolts_per(channel.units or hints.units or "mV")
+        if size and hints.units and size != millivolts_per(hints.units):
+            raise contradiction("--units", channel.units, "header")
+        scales.append(size / channel.gain if size else np.nan)
+    if np.isnan(scales).all():
+        raise EcgjaxError(
+            f"the signals are in '{channels[0].units}'; an ECG must be in V, mV or uV"
+        )
+    return np.array(scales)
+
+
+def _format(channel: Channel) -> str:
+    return re.split("[x:+]", channel.storage)[0]
+
+
+def _fails_checksum(channel: Channel, total: int) -> bool:
+    as_stored = re.fullmatch(r"\d+(x1)?(\+\d+)?", channel.storage)
+    return bool(channel.checksum and as_stored and (total - channel.checksum) % 2**16)
+
+
+def _age_and_sex(header: Header) -> tuple[str | None, str | None]:
+    age, sex = header.comment("age"), header.comment("sex")
+    # MIT-BIH starts its first comment with them: "69 M 1085 1629 x1".
+    bare = re.match(r"(-?\d+|\?) ([MF])( |$)", header.comments[0]) if header.comments else None
+    return (bare[1], bare[2]) if bare and age is None and sex is None else (age, sex)
+
+
+def _signal_files(path: Path, header: Header) -> dict[str, Path]:
+    files = {channel.file: path.parent / channel.file for channel in header.channels}
+    for name, file in files.items():
+        if len(files) == 1 and not file.is_file():  # a pair of files that was renamed
+            files[name] = path.with_suffix(file.suffix)
+        if not files[name].is_file():
+            raise EcgjaxError(f"its signal file {name} is missing; put it beside the header")
+        if files[name].stat().st_size:
+            check_file(files[name])
+    for channel in header.channels:
+        if _format(channel) not in _BITS:
+            raise EcgjaxError(f"'{channel.storage}' is not a WFDB format; correct the header")
+    return files
+
+
+def _read_mat(path: Path, header: Header) -> np.ndarray:
+    """By MATLAB's rules: the header's byte offset is wrong once a file has been saved again."""
+    samples = load_variables(path).get("val")
+    if not isinstance(samples, np.ndarray) or samples.dtype.kind not in "iuf":
+        raise EcgjaxError(f"{path.name} has no array 'val'; use the file made with this header")
+    count = len(header.channels)
+    samples = np.atleast_2d(samples)
+    stored = samples.shape
+    samples = samples.T if len(samples) == count else samples
+    if samples.shape != (header.length or len(samples), count):
+        raise EcgjaxError(
+            f"{path.name} holds an array of shape {stored}, and the header describes "
+            f"{(count, header.length)}; correct the header or copy both again"
+        )
+    return samples
+
+
+def _check_sizes(files: dict[str, Path], header: Header) -> None:
+    """wfdb makes room for whatever a header claims."""
+    size, claimed = sum(file.stat().st_size for file in files.values()), 0
+    for channel in header.channels:
+        frame, skew = (re.search(rf"{mark}(\d+)", channel.storage) for mark in "x:")
+        rows = max(header.length or 1, int(skew[1]) if skew else 0)
+        claimed += rows * (int(frame[1]) if frame else 1)
+    if any(_format(channel) in ("508", "516", "524") for channel in header.channels):
+        check_unpacked(2 * claimed, size)
+    elif claimed > size:
+        raise EcgjaxError(f"{_cut_short(files)}; copy it again")
+
+
+def _cut_short(files: dict[str, Path]) -> str:
+    names = some([file.name for file in files.values()])
+    return f"{names} is damaged or shorter than the header says"
+
+
+def _read_dat(files: dict[str, Path], header: Header, start: int, end: int | None) -> np.ndarray:
+    """Through wfdb, which reads headers from disk only: it gets a plain one beside links."""
+    import wfdb  # slow to import, and Challenge data does without it
+
+    links = {name: f"part{index}.dat" for index, name in enumerate(files)}
+    lines = [f"record {len(header.channels)} 250 {header.length or ''}"]
+    lines += [
+        f"{links[c.file]} {c.storage} 200 {_BITS[_format(c)]} 0 {c.first} 0 0 s{i}"
+        for i, c in enumerate(header.channels)
+    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "record.hea").write_text("\n".join(lines) + "\n")
+        for name, file in files.items():
+            Path(scratch, links[name]).symlink_to(file.resolve())
+        try:
+            return wfdb.rdrecord(f"{scratch}/record", start, end, physical=False).d_signal
+        except Exception as error:  # wfdb raises many kinds, bare Exception among them
+            raise EcgjaxError(f"{_cut_short(files)} ({brief(error)}); copy it again") from None

@@ -1,0 +1,95 @@
+"""Multi-segment WFDB records. wfdb would open whatever file a segment's line names."""
+
+import dataclasses
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax.config._schema import Hints
+from ecgjax.io._limits import check_shape, check_unpacked
+from ecgjax.io._record import Record
+from ecgjax.io._signals import Signals, renamed
+from ecgjax.io.formats._wfdb import WfdbSignals, has_voltage, header_record, rate
+from ecgjax.io.formats._wfdb_header import Header, Segment, read_header
+
+
+def open_wfdb(path: Path, hints: Hints) -> Signals:
+    header = read_header(path)
+    return (_Segments if header.segments else WfdbSignals)(path, header, hints)
+
+
+class _Segments(Signals):
+    """Leads are matched by name. They are missing where a segment lacks them, or is a gap."""
+
+    def __init__(self, path: Path, header: Header, hints: Hints) -> None:
+        self._path, self._header, self.fs = path, header, rate(header, hints)
+        ends = list(itertools.accumulate(segment.length for segment in header.segments))
+        self.length, inner = ends[-1], Hints(fs=self.fs, units=hints.units)
+        if header.length not in (None, self.length):
+            raise EcgjaxError(
+                f"the header announces {header.length} samples, and its segments have "
+                f"{self.length}; correct it"
+            )
+        opened = {
+            segment: self._open(segment, inner)
+            for segment in dict.fromkeys(header.segments)
+            if segment.length and segment.name != "~"
+        }
+        self._parts = [
+            (end - segment.length, part)
+            for segment, end in zip(header.segments, ends, strict=True)
+            if (part := opened.get(segment))
+        ]
+        self._names = list(dict.fromkeys(key for _, part in self._parts for key in _keys(part)))
+        if not self._names:
+            raise EcgjaxError("no segment has a signal in V, mV or uV; choose another record")
+        self.leads = [name for name, _ in self._names]
+        if hints.leads:
+            self.leads = renamed(self.leads, hints.leads, "header")
+        self.files = list(
+            dict.fromkeys([path, *(f for _, part in self._parts for f in part.files)])
+        )
+        check_shape(self.length, len(self.leads), self.fs)
+        check_unpacked(self.length * len(self.leads), sum(f.stat().st_size for f in self.files))
+
+    def _open(self, segment: Segment, hints: Hints) -> WfdbSignals | None:
+        path = self._path.with_name(f"{segment.name}.hea")
+        if not path.is_file():
+            raise EcgjaxError(f"its segment {path.name} is missing; put it beside the header")
+        try:
+            header = read_header(path)
+            if (
+                header.segments
+                or header.length not in (None, segment.length)
+                or header.fs not in (None, self.fs)
+            ):
+                raise EcgjaxError("does not fit the record's rate or length; copy it again")
+            header = dataclasses.replace(header, length=segment.length)
+            return WfdbSignals(path, header, hints) if has_voltage(header) else None
+        except EcgjaxError as error:
+            raise naming(path.name, error) from None
+
+    def read(self, start: int, end: int | None) -> np.ndarray:
+        end = self.length if end is None else end
+        signal = np.full((end - start, len(self.leads)), np.nan, np.float32)
+        for offset, part in self._parts:
+            first, last = max(start - offset, 0), min(end - offset, part.length)
+            if first < last:
+                own = part.read(first, last) if part.can_seek else part.read_all()[first:last]
+                columns = [self._names.index(key) for key in _keys(part)]
+                signal[offset + first - start :][: last - first, columns] = own
+        return signal
+
+    def altered(self) -> list[str]:
+        return list(dict.fromkeys(lead for _, part in self._parts for lead in part.altered()))
+
+    def record(self, signal: np.ndarray) -> Record:
+        warnings = dict.fromkeys(text for _, part in self._parts for text in part.warnings)
+        return header_record(self._path, self._header, signal, self.fs, self.leads, list(warnings))
+
+
+def _keys(part: Signals) -> list[tuple[str, int]]:
+    """Two signals may have one name."""
+    return [(name, list(part.leads[:index]).count(name)) for index, name in enumerate(part.leads)]

@@ -1,0 +1,1 @@
+"""From label tables to a record's labels, age, sex and patient."""

@@ -1,0 +1,108 @@
+"""Label tables in CSV: CPSC2018's `REFERENCE.csv`, and one's own."""
+
+import re
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax.io._record import parse_age, parse_sex
+from ecgjax.io.labels._column_roles import Columns, find_columns, flag
+from ecgjax.io.labels._cpsc import CPSC_CLASSES
+from ecgjax.io.labels._table import Row, Table, record_key
+from ecgjax.io.text._csv import Line, cell, read_lines, whole
+
+_EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_UNKNOWN = (*_EMPTY, "unknown", "?")
+
+
+def read_reference(path: Path, cpsc_numbers: bool = True) -> Table:
+    """First labels come first. With `cpsc_numbers`, 1 to 9 become CPSC2018's class names."""
+    lines, columns = find_columns(read_lines(path), cpsc_numbers)
+    facts, warnings = _facts(lines, columns.facts)
+    if columns.ignored:
+        taken = some(list(columns.flags.values()))
+        warnings.append(f"the labels are the columns {taken}, and not {some(columns.ignored)}")
+    rows: dict[str, Row] = {}
+    for (number, cells), known in zip(lines, facts, strict=True):
+        where = f"{path}: line {number}"
+        name = record_key(cell(cells, columns.record))
+        labels = _labels(cells, columns, where, cpsc_numbers)
+        row = Row(labels, negative=not labels and _says_none(cells, columns), **known)
+        if not name:
+            raise EcgjaxError(f"{where} names no record; fill it in or remove it")
+        if (earlier := rows.setdefault(name, row)) != row:
+            what = "other labels" if earlier.labels != row.labels else "other details"
+            raise EcgjaxError(f"{where} gives {name} {what} than before; keep one line")
+    if not rows:
+        raise EcgjaxError(f"{path}: lists no records; expected columns Recording,First_label,...")
+    return Table(path, path.parent, rows, [f"{path}: {warning}" for warning in warnings])
+
+
+def _labels(
+    cells: list[str], columns: Columns, where: str, cpsc_numbers: bool
+) -> tuple[str, ...] | None:
+    if columns.flags:
+        for i, name in columns.flags.items():
+            if (text := cell(cells, i)) and flag(text) is None:
+                raise EcgjaxError(f"{where} has '{text}' under {name}; write 0 or 1")
+        return tuple(name for i, name in columns.flags.items() if flag(cell(cells, i)))
+    if columns.facts and not columns.labels:
+        return None
+    given = [label for column in columns.labels for label in labels_in(cell(cells, column))]
+    return tuple(dict.fromkeys(_cpsc_label(t, where) if cpsc_numbers else t for t in given))
+
+
+def labels_in(text: str) -> list[str]:
+    """Those of one cell."""
+    if text.startswith("[") and text.endswith("]"):  # a list, as pandas writes one
+        text = re.sub("['\"]", "", text[1:-1])
+    parts = text.split() if re.fullmatch(r"[\d ]+", text) else re.split("[,;|]", text)
+    return [whole(part.strip()) for part in parts if part.strip().lower() not in _EMPTY]
+
+
+def _says_none(cells: list[str], columns: Columns) -> bool:
+    if columns.flags:
+        return any(cell(cells, column) for column in columns.flags)
+    return any(cell(cells, column).lower() in ("none", "[]") for column in columns.labels)
+
+
+def _cpsc_label(text: str, where: str) -> str:
+    if re.fullmatch(r"\d{6,}", text):  # SNOMED
+        return text
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    if number not in range(1, len(CPSC_CLASSES) + 1):
+        raise EcgjaxError(
+            f"{where} has label {text}; use 1 to 9, a class name or a SNOMED code, or for numbers "
+            "of your own, a card that lists them or data.card=custom"
+        )
+    return CPSC_CLASSES[int(number) - 1]
+
+
+def _facts(lines: list[Line], columns: dict[str, int]) -> tuple[list[dict], list[str]]:
+    """Each line's patient, age, sex and split, and warnings about what was not understood."""
+    texts = {
+        fact: [whole(cell(cells, column)) for _, cells in lines] for fact, column in columns.items()
+    }
+    given = {
+        fact: [None if text.lower() in _UNKNOWN else text for text in column]
+        for fact, column in texts.items()
+    }
+    values: dict[str, list] = dict(given)
+    warnings = []
+    if "split" in given and any(given["split"]):
+        values["split"] = [text or "train" for text in given["split"]]
+    if "age" in given:
+        values["age"] = list(map(parse_age, given["age"]))
+    if "sex" in given:
+        # ISO 5218 has a 2. Without one we can only guess, and take PTB-XL's.
+        codes = {"0": None, "1": "male", "2": "female"} if "2" in given["sex"] else {}
+        values["sex"] = [codes.get(text or "", parse_sex(text)) for text in given["sex"]]
+        if {"0", "1", "2"} & set(given["sex"]):
+            male, female = "12" if codes else "01"
+            warnings.append(f"sex {male} is read as male and {female} as female; M and F are safer")
+    for fact, column in given.items():
+        if odd := [t for t, value in zip(column, values[fact], strict=True) if t and value is None]:
+            warnings.append(f"{fact} is taken as unknown for {some(list(dict.fromkeys(odd)))}")
+    return [{fact: values[fact][i] for fact in values} for i in range(len(lines))], warnings

@@ -1,0 +1,92 @@
+"""What the label tables of some folders say about their records."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._files import printable
+from ecgjax.io._folders import Listing
+from ecgjax.io._skipped import Skipped
+from ecgjax.io.labels._of_record import OWN_NAMES, TABLE_NAMES, Found, read_table, tables_above
+from ecgjax.io.labels._table import Row, Table
+
+_OUTSIDE = "{} is outside --data, so its labels and split count only if --reference names it"
+
+
+@dataclass(frozen=True)
+class Listed:
+    rows: dict[str, list[Found]]  # by id, the most telling table first
+    absent: list[Skipped]
+    warnings: list[str]
+
+
+def look_up(listing: Listing, reference: Path | None, cpsc_numbers: bool) -> Listed:
+    """A given `reference` comes first, and no other table's labels count beside it."""
+    listed = Listed({name: [] for name in listing.records}, [], [])
+    for table, is_ours in _tables(listing, reference, cpsc_numbers, listed.warnings):
+        is_given = table.path == reference
+        rows = {
+            name: row
+            for name, path in listing.records.items()
+            if (row := table.row_of(path, name if is_ours else None))
+        }
+        if not rows and table.path.name in OWN_NAMES and not is_given:
+            if is_ours:
+                listed.warnings.append(f"{table.path} names none of the records, and is ignored")
+            continue
+        if rows:
+            listed.warnings.extend(table.warnings)
+        if not is_ours and table.path.name in OWN_NAMES:  # a hidden set must stay unlabelled
+            rows = {name: Row(patient=r.patient, age=r.age, sex=r.sex) for name, r in rows.items()}
+            if not reference:
+                listed.warnings.append(_OUTSIDE.format(printable(str(table.path))))
+        labels_them = not rows or any(row.labels is not None for row in rows.values())
+        if is_ours and (is_given or not reference) and labels_them:
+            listed.absent.extend(_absent(table, listing))
+        for name, path in listing.records.items():
+            own = table.path.name in OWN_NAMES and path.is_relative_to(table.folder)
+            if name in rows:
+                row = rows[name].without_labels() if reference and not is_given else rows[name]
+                listed.rows[name].append(Found(table.path, row, is_given))
+            elif labels_them and is_ours and (is_given or (own and not reference)):
+                listed.rows[name].append(Found(table.path, Row(labels=()), is_given, listed=False))
+    for name, found in listed.rows.items():
+        found.sort(key=lambda item: _distance(item, listing.records[name]))
+    return listed
+
+
+def _tables(
+    listing: Listing, reference: Path | None, cpsc_numbers: bool, warnings: list[str]
+) -> Iterator[tuple[Table, bool]]:
+    """Each with whether it was given or found inside the folders, and so is meant for them."""
+    if reference:
+        yield read_table(reference, cpsc_numbers), True
+    above = [path for folder in listing.folders for path in tables_above(folder)]
+    for path in dict.fromkeys([*listing.tables, *above]):
+        if reference and path.samefile(reference):
+            continue
+        is_ours = path in listing.tables
+        try:
+            yield read_table(path, cpsc_numbers and is_ours and not reference), is_ours
+        except EcgjaxError as error:
+            if is_ours and not reference:
+                raise
+            warnings.append(f"a table is ignored: {error}")
+
+
+def _distance(found: Found, record: Path) -> tuple[bool, bool, int, int]:
+    folder = found.table.parent
+    depth = len(folder.parts) if record.is_relative_to(folder) else 0
+    rank = 0 if found.given else TABLE_NAMES.index(found.table.name)
+    return not found.given, not found.listed, -depth, rank
+
+
+def _absent(table: Table, listing: Listing) -> list[Skipped]:
+    present = {table.key_of(path, name) for name, path in listing.records.items()}
+    present |= {path.stem for path in listing.records.values()}
+    return [
+        Skipped(key, printable(f"{table.path} lists it, but there is no such record"))
+        for key in table.rows
+        if key not in present
+    ]

@@ -1,0 +1,56 @@
+"""PTB-XL's `ptbxl_database.csv`: statements, patients and the official folds."""
+
+import ast
+import re
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax.io._record import parse_age, parse_sex
+from ecgjax.io.labels._table import Row, Table
+from ecgjax.io.text._csv import read_lines, whole
+
+_COLUMNS = ("ecg_id", "patient_id", "age", "sex", "scp_codes", "strat_fold")
+_HELD_OUT = {9: "validation", 10: "test"}
+
+NATIVE_NAME = re.compile(r"(\d{5})_[lh]r")
+CHALLENGE_NAME = re.compile(r"HR(\d{5})")
+
+
+class _PtbxlTable(Table):
+    """Keyed by ecg_id, in five digits."""
+
+    def key_of(self, record: Path, name: str | None = None) -> str | None:
+        number = NATIVE_NAME.fullmatch(record.stem)
+        return number[1] if number and number[1] in self.rows else None
+
+    def row_of(self, record: Path, name: str | None = None) -> Row | None:
+        """The Challenges' copies have labels of their own, and lack only the patient."""
+        copy = CHALLENGE_NAME.fullmatch(record.stem)
+        if copy and copy[1] in self.rows:
+            return Row(patient=self.rows[copy[1]].patient)
+        return super().row_of(record)
+
+
+def read_ptbxl_table(path: Path) -> Table:
+    """Every statement is a label whatever its likelihood, the likeliest first."""
+    (number, head), *lines = read_lines(path) or [(1, [])]
+    head, rows = [title.lower() for title in head], {}
+    try:
+        if missing := [name for name in _COLUMNS if name not in head]:
+            raise ValueError(f"no column {missing[0]}")
+        for number, cells in lines:  # noqa: B007  # for the message
+            line = dict(zip(head, map(whole, cells), strict=False))
+            likelihoods = dict(ast.literal_eval(line["scp_codes"]))
+            rows[f"{int(line['ecg_id']):05}"] = Row(
+                labels=tuple(sorted(likelihoods, key=lambda code: -likelihoods[code])),
+                patient=f"ptbxl-{int(line['patient_id'])}",
+                age=parse_age(line["age"]),
+                sex=parse_sex(line["sex"]),
+                split=_HELD_OUT.get(int(line["strat_fold"]), "train"),
+            )
+    except (ValueError, TypeError, SyntaxError, KeyError) as error:
+        raise EcgjaxError(
+            f"{path}: line {number} is not as PTB-XL publishes it ({brief(error)}); "
+            "download the file again"
+        ) from None
+    return _PtbxlTable(path, path.parent, rows)

@@ -1,0 +1,185 @@
+"""How a text file of samples is laid out, from its first lines."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.io._limits import MOST_CHANNELS
+from ecgjax.io.text._column_titles import (
+    Title,
+    is_ecg,
+    is_index,
+    is_lead,
+    is_time,
+    is_unit,
+    parse_title,
+)
+from ecgjax.io.text._numbers import (
+    DELIMITERS,
+    SPACES,
+    find_delimiter,
+    is_clock,
+    is_comment,
+    is_text,
+    is_value,
+    split,
+)
+from ecgjax.io.text._preamble import Preamble, read_preamble
+
+LINE_START = 40_000  # characters, enough for any row of channels
+_SAMPLED = 16  # lines
+_WORD = re.compile(r"(?i)(?:(?:lead|ecg|ekg|elapsed) (?=\S))*[^\s(\[]+(?: ?[(\[][^)\]]*[)\]]| #)?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    first: int  # the place of the first line of samples
+    titles: list[Title]  # of every column; none if the leads are in rows
+    texts: set[int]  # the columns that hold no samples
+    preamble: Preamble
+
+
+def find_layout(head: Sequence[str], leads: int) -> Layout:
+    """`head` has no blank lines. `leads` is how many a flag names."""
+    head = [line[:LINE_START] for line in head]
+    sample = _sample(head)
+    delimiter = find_delimiter([line[:2000] for line in sample])
+    rows = [split(line, delimiter) for line in sample]
+    if not any(is_value(cell) for row in rows for cell in row):
+        raise EcgjaxError("has no samples: it is not a table of numbers; check the path")
+    if _has_leads_in_rows(rows):
+        least = max(map(len, rows)) // 4
+        first = next(
+            i for i, line in enumerate(head) if sum(map(is_value, split(line, delimiter))) > least
+        )
+        return Layout(delimiter, first, [], set(), read_preamble(head[:first]))
+
+    layout = _in_columns(head, sample, delimiter)
+    if delimiter == "," and all(re.fullmatch(r"[-+]?\d+(,\d+)?\s*", line) for line in sample):
+        alone = _in_columns(head, sample, ";")  # one column, with decimal commas
+        named = sum(bool(title.name) for title in layout.titles)
+        if named < 2 and (leads == 1 or alone.preamble.lead or is_ecg(alone.titles[0].name)):
+            return alone
+    return layout
+
+
+def _sample(head: Sequence[str]) -> list[str]:
+    """Lines that are almost surely samples."""
+    numeric = (line for line in reversed(head) if _is_numeric(line[:300]))
+    found = [line for line, _ in zip(numeric, range(_SAMPLED), strict=False)]
+    if 2 * len(found) >= min(len(head), _SAMPLED):
+        return found
+    return [*head[len(head) // 2 :]][-_SAMPLED:]
+
+
+def _is_numeric(line: str) -> bool:
+    digits = len(re.findall(r"\d", line))
+    return not is_comment(line) and digits > len(re.findall(r"[^\W\d]", line))
+
+
+def _has_leads_in_rows(rows: Sequence[list[str]]) -> bool:
+    named = {row[0] for row in rows if len(row) > 16 and is_ecg(parse_title(row[0]).name)}
+    return max(map(len, rows)) > MOST_CHANNELS or len(named) > 1 or bool(named and len(rows) < 3)
+
+
+def _in_columns(head: Sequence[str], sample: Sequence[str], delimiter: str) -> Layout:
+    rows = [split(line, delimiter) for line in sample]
+    counts = Counter(map(len, rows))
+    width = max(counts, key=lambda size: (counts[size], size))
+    rows = [row for row in rows if len(row) == width]
+    texts = {i for i in range(width) if 2 * sum(is_text(row[i]) for row in rows) > len(rows)}
+
+    def is_samples(line: str) -> bool:
+        """A damaged first row too, which must not pass for a title."""
+        cells = [cell for i, cell in enumerate(split(line, delimiter)) if i not in texts]
+        values, words = sum(map(is_value, cells)), sum(map(is_text, cells))
+        is_fact = cells and is_text(cells[0]) and values < 2  # as in "Heart rate,72"
+        if is_comment(line) or is_fact or 2 * len(cells) < width - len(texts):
+            return False
+        return values > words or (not words and "nan" in line.lower())
+
+    first = next((index for index, line in enumerate(head) if is_samples(line)), len(head))
+    titles, above = [Title(None)] * width, head[:first]
+    if first < len(head) and _counts_columns(split(head[first], delimiter)):
+        first += 1
+    elif sum(map(bool, rows[0])) > 2 or not read_preamble(above).lead:
+        # Above a single lead, "Lead,Lead I" would pass for two titles.
+        titles, above = _titles(above, delimiter, width, rows)
+    for index in range(width):
+        if any(is_clock(row[index]) for row in rows):
+            titles[index] = Title("time", "s")
+    return Layout(delimiter, first, titles, texts, read_preamble(above))
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """The header that pandas writes for columns without names."""
+    numbers = cells[1:] if cells[0] == "" else cells
+    return len(cells) > 1 and numbers == [str(number) for number in range(len(numbers))]
+
+
+def _titles(
+    above: Sequence[str], delimiter: str, width: int, rows: Sequence[list[str]]
+) -> tuple[list[Title], list[str]]:
+    """From the best of the lines above the samples, and a line of units. Also the other lines."""
+    titles, units = [Title(None)] * width, [""] * width
+    header, merit = None, 0
+    for index, line in enumerate(above):
+        cells = _header_cells(line, delimiter, width, rows)
+        found = [parse_title(cell) for cell in cells]
+        names = [title.name for title in found]
+        if len(cells) != width:
+            is_header = sum(map(is_lead, names)) > max(1, len(names) / 2)
+            if is_header and index == len(above) - 1 and not merit:
+                raise EcgjaxError(f"has {width} columns for {len(names)} titles; correct them")
+        elif (
+            header is not None
+            and any(is_unit(cell.strip("()[]")) for cell in cells)
+            and not any(map(is_ecg, names))
+        ):
+            units = [cell.strip("()[]") for cell in cells]
+        elif (own := _merit(names, cells)) and own >= merit:
+            titles, header, merit = found, index, own
+        elif header is None and all(map(is_unit, cells)):
+            units = cells
+    merged = [
+        Title(t.name, t.units or (unit if is_text(unit) else None))
+        for t, unit in zip(titles, units, strict=True)
+    ]
+    return merged, [line for index, line in enumerate(above) if index != header]
+
+
+def _merit(names: Sequence[str | None], cells: Sequence[str]) -> int:
+    """How much a line looks like the titles of columns, and not like a heading or a fact."""
+    if any(map(is_value, cells)) or (len(cells) == 1 and re.search("[,;:=]", cells[0])):
+        return 0
+    known = sum(is_ecg(name) or is_time(name) or is_index(name) for name in names)
+    if len(cells) == 1:
+        return known + is_lead(names[0])
+    return 1 + known if 2 * sum(map(bool, names)) >= len(names) else 0
+
+
+def _header_cells(line: str, delimiter: str, width: int, rows: Sequence[list[str]]) -> list[str]:
+    """A header may be a comment, and have another delimiter than its samples."""
+    line = re.sub(r"^[#%]+ *(?=[^,;\t|])", "", line)
+    choices = []
+    for mark in (delimiter, *DELIMITERS):
+        cells = split(line, mark)
+        if mark == SPACES and len(cells) != width:
+            cells = _WORD.findall(line)
+        choices.append(cells[:width] if not any(cells[width:]) else cells)
+    most = max(
+        choices, key=lambda cells: sum(is_lead(parse_title(cell).name) for cell in cells[:20])
+    )
+    if len(most) == width - 1 and not rows[0][-1]:
+        return [*most, ""]  # the samples' lines end with a delimiter
+    if len(most) == width - 1 and len(most) > 1 and _counts_rows(rows):
+        return ["", *most]  # R gives its row names no title
+    return most
+
+
+def _counts_rows(rows: Sequence[list[str]]) -> bool:
+    numbers = {int(row[0]) for row in rows if row[0].isdecimal() and len(row[0]) < 12}
+    return len(numbers) == len(rows) > 1 and max(numbers) - min(numbers) + 1 == len(rows)

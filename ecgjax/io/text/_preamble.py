@@ -1,0 +1,55 @@
+"""What the lines above a table say, such as "Sample Rate,512 hertz" in an Apple Watch export."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ecgjax._leads import canonical_lead
+from ecgjax.io._demographics import patient_age
+from ecgjax.io._record import millivolts_per
+from ecgjax.io.text._column_titles import is_lead
+
+_RATE = re.compile(
+    r"(sampl\w*[ _-]?(rate|freq)|\bfs\b|abtast(rate|freq)|messrate|échantillonnage|muestreo"
+    r"|campionamento|amostragem|采样频?率)"
+    r"(?P<between>[^\d]{0,20})(?P<number>\d+([.,]\d+)?) *(?P<kilo>k)?",
+    re.I,
+)
+_PAIR = re.compile(r"[#%\s]*\"?([^,;:=\t\"]+)\"?\s*[,;:=\t][\s,;]*(.*)")
+
+
+@dataclass(frozen=True)
+class Preamble:
+    fs: float | None
+    units: str | None
+    lead: str | None
+    person: dict[str, Any]
+
+
+def read_preamble(lines: Sequence[str]) -> Preamble:
+    """Keys come in the phone's language, so a unit or a lead is also known by its value."""
+    lines = [line[:300].replace("\xa0", " ").rstrip(",;\t\n ") for line in lines]
+    pairs = {
+        found[1].strip().lower(): found[2].strip("\"' ")
+        for line in lines
+        if (found := _PAIR.fullmatch(line)) and not is_lead(found[1])
+    }
+    bare = [value for value in pairs.values() if not re.search(r"\d", value)]
+    stated = re.findall(r"(?i)\bunits?\W{1,4}(\w+)", " ".join(lines))
+    named = [v for key, v in pairs.items() if key == "lead" or v.lower().startswith(f"{key} ")]
+    age = patient_age(*map(pairs.get, ("age", "date of birth", "recorded date")))
+    return Preamble(
+        fs=next(filter(None, map(_rate, lines)), None),
+        units=next(filter(millivolts_per, [*stated, *bare]), None),
+        lead=next(filter(is_lead, map(canonical_lead, named)), None),
+        person={"age": age, "sex": pairs.get("sex") or pairs.get("gender")},
+    )
+
+
+def _rate(line: str) -> float | None:
+    if not (found := _RATE.search(line)):
+        return None
+    fs = float(found["number"].replace(",", "."))
+    is_grouped = re.fullmatch(r"\d[.,]\d{3}", found["number"])  # 1,000 Hz
+    return 1000 * fs if found["kilo"] or "khz" in found["between"].lower() or is_grouped else fs

@@ -1,0 +1,87 @@
+"""The score of the PhysioNet/CinC Challenge 2021, from its table of weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.config._card import Card
+from ecgjax.io.text._csv import read_lines, whole
+
+FILE_NAME = "weights.csv"
+_SINUS_RHYTHM = "426783006"
+
+
+@dataclass(frozen=True)
+class Weights:
+    path: Path
+    columns: dict[str, int]  # of each SNOMED code; equivalent codes share one
+    credit: np.ndarray  # (true, answered)
+
+    def class_columns(self, card: Card) -> dict[str, int]:
+        """A class answers for the first of its codes that the table has."""
+        return {
+            name: self.columns[code]
+            for name, labels in card.classes.items()
+            for code in reversed((name, *labels))
+            if code in self.columns
+        }
+
+
+def read_weights(path: Path) -> Weights:
+    lines = [list(map(whole, cells)) for _, cells in read_lines(path)]
+    head, *rows = [cells if cells[-1] else cells[:-1] for cells in lines] or [[]]
+    try:
+        if [row[0] for row in rows] != head[1:] or {len(row) for row in rows} != {len(head)}:
+            raise ValueError("its rows do not name the same codes as its columns")
+        credit = np.array([[float(cell.replace(",", ".")) for cell in row[1:]] for row in rows])
+        columns = {code.strip(): i for i, title in enumerate(head[1:]) for code in title.split("|")}
+        if _SINUS_RHYTHM not in columns or not np.isfinite(credit).all():
+            raise ValueError(f"it lacks sinus rhythm, {_SINUS_RHYTHM}, or a number")
+    except ValueError as error:
+        raise EcgjaxError(
+            f"{path}: not the Challenge's table of weights ({error}); give the weights.csv of "
+            "its evaluation code"
+        ) from None
+    return Weights(path, columns, credit)
+
+
+class ChallengeScore:
+    """1 for the right answers, and 0 for always answering sinus rhythm.
+
+    Every scored diagnosis of a record counts, whether or not the model has a class for it.
+    """
+
+    def __init__(
+        self, weights: Weights, card: Card, labels: Sequence[Sequence[str]], chosen: np.ndarray
+    ) -> None:
+        own = weights.class_columns(card)
+        by_label = {
+            label.casefold(): own[name]
+            for name in own
+            for label in (name, *card.classes[name])
+            if not label.isdecimal()  # a code that the table lacks is one that is not scored
+        } | weights.columns
+        true, answered, normal = np.zeros((3, len(labels), len(weights.credit)), bool)
+        for row, given in zip(true, labels, strict=True):
+            row[[by_label[key] for key in map(str.casefold, given) if key in by_label]] = True
+        for name, column in zip(card.classes, chosen.T, strict=True):
+            if name in own:
+                answered[:, own[name]] |= column
+        normal[:, weights.columns[_SINUS_RHYTHM]] = True
+
+        def credit(answers: np.ndarray) -> np.ndarray:
+            shares = np.maximum((true | answers).sum(axis=1), 1)
+            return (true @ weights.credit * answers).sum(axis=1) / shares
+
+        self._gained, self._possible = (
+            credit(answered) - credit(normal),
+            credit(true) - credit(normal),
+        )
+
+    def __call__(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """With a weight on each record. NaN if always answering sinus rhythm would be perfect."""
+        possible = weights @ self._possible
+        return {"score": weights @ self._gained / possible if possible else np.array(np.nan)}

@@ -1,0 +1,52 @@
+"""Normal against abnormal, as Jin and Dong (2015) score it.
+
+Their ROC curve has *normal* as the positive class: TPR is the share of normal records that are
+cleared, FPR the share of abnormal ones, and NPV the share of cleared records that are normal.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.metrics import roc_auc_score, roc_curve
+
+from ecgjax.metrics._classification import Scores, ratio
+
+_AT_FPR = (0.01, 0.05, 0.10)
+_AT_NPV = (0.95, 0.90)
+
+
+def normal_class(names: Sequence[str]) -> int:
+    """Of two: the one that is called so, or else the first."""
+    return int(names[1].casefold() in ("normal", "norm", "healthy"))
+
+
+def screening(normal: np.ndarray, cleared: np.ndarray, probability: np.ndarray) -> Scores:
+    """For each record: whether it is normal, whether that was the answer, and its probability."""
+    right = (normal & cleared).sum()
+    both = 0 < normal.sum() < len(normal)
+    return {
+        "specificity": ratio(right, normal.sum()),
+        "sensitivity": ratio((~normal & ~cleared).sum(), (~normal).sum()),
+        "accuracy": float(np.mean(normal == cleared)),
+        "npv": ratio(right, cleared.sum()),
+        "auc": float(roc_auc_score(normal, probability)) if both else None,
+        "operating_points": _operating_points(normal, probability) if both else [],
+    }
+
+
+def _operating_points(normal: np.ndarray, probability: np.ndarray) -> list[Scores]:
+    """For each bound, the threshold within it that clears most normal records. No point is
+    interpolated, so a bound that no threshold meets has none."""
+    fpr, tpr, cuts = (a[1:] for a in roc_curve(normal, probability, drop_intermediate=False))
+    right, wrong = (tpr * normal.sum()).round(), (fpr * (~normal).sum()).round()
+    curve = {"tpr": tpr, "fpr": fpr, "npv": right / (right + wrong), "threshold": cuts}
+    bounds = [("fpr", bound, fpr <= bound) for bound in _AT_FPR]
+    bounds += [("npv", bound, curve["npv"] >= bound) for bound in _AT_NPV]
+    points = []
+    for name, bound, within in bounds:
+        best = np.where(within, tpr, -1).argmax()
+        values = {
+            key: float(column[best]) if within.any() else None for key, column in curve.items()
+        }
+        points.append({"at": name, "bound": bound, **values})
+    return points

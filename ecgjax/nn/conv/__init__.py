@@ -1,0 +1,1 @@
+"""The convolution's algorithms, and the choice between them."""

@@ -1,0 +1,150 @@
+"""One convolution, with several exact algorithms behind one parameter layout."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Literal
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ecgjax.nn.conv._cost import Layer, cheapest
+from ecgjax.nn.conv._spectral import spectral_conv
+from ecgjax.nn.conv._toeplitz import toeplitz_conv
+
+Algorithm = Literal["auto", "direct", "spectral", "toeplitz"]
+
+_WORTH_COMPILING = 2**19  # multiply-adds; a smaller layer takes microseconds either way
+_FOR_EXPORT = ContextVar("for_export", default=False)
+
+
+def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
+    ((before, after),) = jax.lax.padtype_to_pads((length,), (taps,), (stride,), "SAME")
+    return int(before), int(after)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu" and not _FOR_EXPORT.get()
+
+
+@contextmanager
+def for_export() -> Iterator[None]:
+    """What is traced inside has none of our detours around XLA's slow paths on a CPU."""
+    token = _FOR_EXPORT.set(True)
+    try:
+        yield
+    finally:
+        _FOR_EXPORT.reset(token)
+
+
+def conv(
+    x: Float[Array, "time channel batch"],
+    kernel: Float[Array, "tap group_channel feature"],
+    stride: int = 1,
+    algorithm: Algorithm = "auto",
+    valid: bool = False,
+) -> Float[Array, "out feature batch"]:
+    """Cross-correlate along time: "same" padding gives ceil(time / stride) samples, `valid` none.
+
+    A kernel with a part of the channels makes that many groups, which share nothing.
+    """
+    kernel = kernel.astype(x.dtype)
+    (taps, channels, features), (time, _, batch) = kernel.shape, x.shape
+    groups = x.shape[1] // channels
+    padding = (0, 0) if valid else _same_padding(time, taps, stride)
+    length = (time + sum(padding) - taps) // stride + 1
+    # Accelerators keep their vendors' convolutions until we have measured otherwise.
+    tuned = on_cpu() and kernel.size * length * batch >= _WORTH_COMPILING
+    if algorithm == "direct" or (algorithm == "auto" and not tuned):
+        return _direct(x, kernel, stride, padding)
+
+    layer = Layer(taps, stride, channels, features // groups, length, batch)
+    fold, bins = cheapest(layer, algorithm)
+    where = {"stride": stride, "before": padding[0], "length": length, "fold": fold}
+    one = partial(spectral_conv, **where, bins=bins) if bins else partial(toeplitz_conv, **where)
+    if groups == 1:
+        return one(x, kernel)
+    x, kernel = x.reshape(time, groups, -1, batch), kernel.reshape(taps, channels, groups, -1)
+    return jax.vmap(one, (1, 2), 1)(x, kernel).reshape(length, features, batch)
+
+
+def _direct(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> Array:
+    groups, layout = x.shape[1] // kernel.shape[1], ("WCN", "WIO", "WCN")
+    if groups > 1 and on_cpu():  # where a grouped convolution's gradient is three times as slow
+        pairs = zip(jnp.split(x, groups, 1), jnp.split(kernel, groups, 2), strict=True)
+        return jnp.concatenate([_direct(*pair, stride, padding) for pair in pairs], 1)
+    return jax.lax.conv_general_dilated(
+        x, kernel, (stride,), [padding], dimension_numbers=layout, feature_group_count=groups
+    )
+
+
+class Conv(nn.Module):
+    """A convolution along time, without bias. `features` counts those of all `groups`."""
+
+    features: int
+    taps: int
+    stride: int = 1
+    algorithm: Algorithm = "auto"
+    groups: int = 1
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "time channel batch"]) -> Float[Array, "out feature batch"]:
+        shape = (self.taps, x.shape[1] // self.groups, self.features)
+        kernel = self.param("kernel", nn.initializers.he_normal(), shape)
+        return conv(x, kernel, self.stride, self.algorithm)
+
+
+class BiasedConv(nn.Module):
+    """A convolution with a bias, for networks without batch normalisation."""
+
+    features: int
+    taps: int
+    stride: int = 1
+    algorithm: Algorithm = "auto"
+    valid: bool = False
+    kernel_init: nn.initializers.Initializer = nn.initializers.he_normal()
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "time channel batch"]) -> Float[Array, "out feature batch"]:
+        kernel = self.param("kernel", self.kernel_init, (self.taps, x.shape[1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, (self.features,))
+        y = conv(x, kernel, self.stride, self.algorithm, self.valid)
+        return y + bias[None, :, None].astype(y.dtype)
+
+
+class PlaneConv(nn.Module):
+    """A 2-D convolution over the (time, lead) plane, without bias. Its channels are the slices.
+
+    It runs as a convolution along time whose channels are the leads and whose kernel is banded.
+    The output's lead columns join the batch, record by record, for later layers to share.
+    """
+
+    features: int
+    kernel_size: tuple[int, int]
+    strides: tuple[int, int] = (1, 1)
+    algorithm: Algorithm = "auto"
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "batch time lead *slice"]
+    ) -> Float[Array, "out feature row"]:
+        batch, time, leads = x.shape[:3]
+        x = x.reshape(batch, time, -1)
+        taps, span = self.kernel_size
+        shape = (taps, span, x.shape[2] // leads, self.features)
+        kernel = self.param("kernel", nn.initializers.he_normal(), shape)
+
+        first = np.arange(0, leads, self.strides[1])
+        first -= _same_padding(leads, span, self.strides[1])[0]
+        band = np.arange(leads)[:, None, None] == np.arange(span)[:, None] + first
+        banded = jnp.einsum(
+            "ksid,lsc->klidc", kernel, band.astype(kernel.dtype), precision="highest"
+        ).reshape(taps, x.shape[2], -1)
+
+        y = conv(x.transpose(1, 2, 0), banded, self.strides[0], self.algorithm)
+        y = y.reshape(-1, self.features, len(first), batch).swapaxes(2, 3)
+        return y.reshape(-1, self.features, batch * len(first))

@@ -1,0 +1,112 @@
+"""Overlap-save convolution, with the Fourier transforms written as matrix products.
+
+A frame of N samples is transformed at the N/2 frequencies (f + 1/2) / N. Unlike the usual
+grid, this one has no purely real bin, so N real samples become exactly N/2 complex numbers
+and every bin is treated alike. Channels are mixed once per frequency instead of once per tap,
+which for 32 taps is a tenth of the multiplications.
+
+The real and imaginary halves come from the frame's even and odd parts about its middle. With the
+odd one reversed, both are the same cosine transform (DCT-IV) of N/2 samples, which halves the work.
+
+With activations laid out (time, channel, batch), the three products chain without a transpose
+between them, and the batch is their long, contiguous axis however narrow the layer is.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ecgjax.nn.conv._frames import banded, from_frames, padded, product, to_frames
+
+# The spectra of long kernels' layers are half of what a large model keeps for its gradient.
+_FORGETS_FROM_TAPS, _FORGETS_FROM_SIZE = 8, 2**22
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))  # one dispatch, when called eagerly
+def spectral_conv(
+    x: Float[Array, "time channel batch"],
+    kernel: Float[Array, "tap channel feature"],
+    stride: int,
+    before: int,
+    length: int,
+    fold: int,
+    bins: int,
+) -> Float[Array, "out feature batch"]:
+    """`length` outputs, from `before` samples ahead of `x` on.
+
+    In polyphase form, `fold` outputs side by side are features, and the `fold` * `stride` samples
+    under them are channels. That leaves a problem of stride 1, with fewer taps and more channels.
+    """
+    batch, step = x.shape[2], fold * stride
+    wide = banded(kernel, fold, stride)
+    wide = jnp.pad(wide, ((0, 0), (0, -wide.shape[1] % step), (0, 0)))
+    wide = wide.reshape(len(wide), -1, step * x.shape[1]).swapaxes(0, 1)
+    taps, features, channels = wide.shape
+    hop = hop_of(taps, bins)
+    count = -(-length // (hop * fold))
+
+    cosines, rotation, inverse = _transforms(bins, taps, hop)
+    mixer = product(jnp.asarray(rotation, x.dtype), _per_part(wide))
+    mixer = mixer.reshape(bins, 2 * features, 2 * channels)
+
+    def mix(x: Array, mixer: Array) -> Array:
+        x = padded(x, before, (count + 1) * hop * step).reshape(-1, channels, batch)
+        early, late = (to_frames(x[at:], hop, count)[:bins] for at in (0, bins))
+        parts = jnp.concatenate([late + early[::-1], late[::-1] - early], axis=1)
+        return jax.vmap(product)(mixer, product(jnp.asarray(cosines, x.dtype), parts))
+
+    large = len(kernel) >= _FORGETS_FROM_TAPS and x.size >= _FORGETS_FROM_SIZE
+    mixed = (_forgetting(mix) if large else mix)(x, mixer)
+    y = product(jnp.asarray(inverse, x.dtype), mixed.reshape(2 * bins, features, count, batch))
+    return from_frames(y.reshape(hop * fold, -1, count, batch))[:length]
+
+
+def _forgetting(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """`jax.checkpoint`, in a form that XLA's CPU back end cannot undo. It has no forward mode."""
+
+    def backward(kept: tuple[Array, Array], grad: Array) -> tuple[Array, Array]:
+        x, weights = kept
+        # Now that it depends on `grad`, it can neither be shared with the first pass nor run early.
+        return jax.vjp(function, x + 0 * grad.ravel()[0], weights)[1](grad)
+
+    forgetful = jax.custom_vjp(function)
+    forgetful.defvjp(lambda *arguments: (function(*arguments), arguments), backward)
+    return forgetful
+
+
+def hop_of(taps: int, bins: int) -> int:
+    """The outputs of a frame that do not wrap around; an even number, to divide usual lengths."""
+    return 2 * (bins - taps // 2)
+
+
+@functools.cache
+def _transforms(bins: int, taps: int, hop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Real matrices for the signal's transform, the kernel's, and the inverse."""
+    frequency = np.pi / bins * (np.arange(bins)[:, None] + 0.5)
+    cosines = np.cos(frequency * (np.arange(bins) + 0.5))
+
+    # Multiplying by exp(i angle) is a 2 x 2 rotation. It also moves the origin of time back from
+    # the frame's middle, and gives the odd part the signs that make sines of its cosines.
+    angle = frequency * (np.arange(taps) - bins + 0.5)
+    cos, sin, sign = np.cos(angle), np.sin(angle), -((-1) ** np.arange(bins)[:, None])
+    rotation = np.block([cos, -sin * sign, sin, cos * sign])  # (bin, part out) by (part in, tap)
+
+    angle = frequency * np.arange(hop)
+    inverse = np.stack([np.cos(angle), -np.sin(angle)], axis=1).reshape(2 * bins, hop).T / bins
+    return cosines, rotation.reshape(2 * bins, 2 * taps), inverse
+
+
+def _per_part(
+    kernel: Float[Array, "tap feature channel"],
+) -> Float[Array, "2*tap feature 2 channel"]:
+    """The kernel once for real and once for imaginary input.
+
+    Doubling this small array lets one product give the much larger mixing matrices in the order
+    in which they are used.
+    """
+    zero = jnp.zeros_like(kernel)
+    return jnp.concatenate([jnp.stack([kernel, zero], 2), jnp.stack([zero, kernel], 2)])

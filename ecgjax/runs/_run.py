@@ -1,0 +1,256 @@
+"""The run folder. docs/runs.md describes its format."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import flax.linen as nn
+import jax
+import numpy as np
+from pydantic import ConfigDict, Field, ValidationError
+
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax._files import write_json
+from ecgjax._version import __version__
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config, Section, Task, validate
+from ecgjax.data._index import Entry
+from ecgjax.data._sampling import DRAWS_VERSION
+from ecgjax.io._skipped import Skipped
+from ecgjax.metrics._calibration import Calibration
+from ecgjax.models._registry import create, without_dropout
+from ecgjax.models._variables import Variables, init_variables
+from ecgjax.runs._checkpoints import RESTORE, Checkpoints
+from ecgjax.runs._selection import Selection
+from ecgjax.signal._context import VIEWS
+from ecgjax.signal._preprocess import input_shape
+
+FORMAT_VERSION = 5  # earlier formats are this with fewer keys, all of which have defaults
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
+_KINDS = {"records": "a record classifier", "beats": "a beat classifier", "denoising": "a denoiser"}
+_COMMANDS = {"records": "predict", "beats": "analyze --run", "denoising": "denoise --run"}
+
+
+class Member(Section):
+    """A record of one part of the split."""
+
+    id: str
+    patient: str | None
+    fingerprint: str
+    classes: tuple[str, ...]
+    annotations: str = ""  # a digest of its beats' places and labels
+    beats: tuple[int, ...] = ()  # the samples of those in this part, if the split is by beat
+
+    def facts(self) -> list:
+        of_beats = [self.annotations, self.beats] if self.annotations else []
+        return [self.id, self.patient, self.fingerprint, self.classes, *of_beats]
+
+
+class Parts(Section):
+    train: tuple[Member, ...]
+    validation: tuple[Member, ...]
+    test: tuple[Member, ...]
+    inherited: tuple[Member, ...] = ()  # what the weights of train.init_from had seen
+    noise: tuple[Member, ...] = ()  # a denoiser's noise records
+
+    def digest(self) -> str:
+        parts = (
+            self.train,
+            self.validation,
+            self.test,
+            *filter(None, [self.inherited, self.noise]),
+        )
+        rows = [[member.facts() for member in part] for part in parts]
+        return hashlib.sha256(json.dumps(rows).encode()).hexdigest()
+
+
+def seen_among(records: Iterable[Entry | Member], members: Sequence[Member]) -> list[str]:
+    """The ids of the records that have a member's samples or patient."""
+    signals, patients = {m.fingerprint for m in members}, {m.patient for m in members if m.patient}
+    return [r.id for r in records if r.fingerprint in signals or r.patient in patients]
+
+
+class Manifest(Section):
+    """run.json."""
+
+    model_config = ConfigDict(extra="ignore")
+    format_version: int = FORMAT_VERSION
+    classes: tuple[str, ...]
+    config: Config
+    card: Card
+    data: tuple[str, ...]  # the folders trained on
+    split_sha256: str
+    left_out: tuple[Skipped, ...]  # records of those folders that are in no part
+    notes: tuple[str, ...]
+    simulated: bool
+    draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see data/_sampling.py
+    versions: dict[str, str]
+
+
+def current_versions() -> dict[str, str]:
+    ours = {"ecgjax": __version__, "python": platform.python_version()}
+    return ours | {name: version(name) for name in _PACKAGES}
+
+
+def build_model(config: Config, card: Card) -> nn.Module:
+    if "num_classes" in config.model.options:
+        raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
+    # A card that takes its classes from the labels has none until the records are read.
+    model = create(config.model.name, len(card.classes) or 2, **config.model.options)
+    needs_own_logits = card.multilabel and hasattr(model, "logistic")
+    return model.clone(logistic=False) if needs_own_logits else model
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        folder = folder.expanduser()
+        if not folder.is_dir():
+            raise EcgjaxError(f"{folder}: no such run folder; give the --out folder of a training")
+        path = folder / "run.json"
+        if not path.exists():
+            raise EcgjaxError(
+                f"{folder}: not a run, or a damaged one (it has no run.json); "
+                "give the --out folder of a training"
+            )
+        values = read_versioned(path, FORMAT_VERSION)
+        try:
+            manifest = validate(Manifest, values, "its content")
+            build_model(manifest.config, manifest.card)
+            if manifest.classes != tuple(manifest.card.classes):
+                raise EcgjaxError("its class names are wrong")
+        except EcgjaxError as error:
+            raise EcgjaxError(f"{path}: damaged run ({error}); {RESTORE}") from None
+        return cls(folder, manifest)
+
+    def write(self, parts: Parts) -> None:
+        write_json(self.folder / "run.json", self.manifest.model_dump(mode="json"))
+        write_json(self.folder / "split.json", parts.model_dump(mode="json", exclude_defaults=True))
+
+    @property
+    def config(self) -> Config:
+        return self.manifest.config
+
+    def require(self, task: Task, taker: str) -> None:
+        """That it is the kind of run that a command or function works with."""
+        if (own := self.config.task) != task:
+            raise EcgjaxError(
+                f"{self.folder}: is {_KINDS[own]}, and {taker} takes {_KINDS[task]}; "
+                f"use it with `ecgjax {_COMMANDS[own]}`"
+            )
+
+    @property
+    def best(self) -> Checkpoints:
+        return Checkpoints(self.folder / "checkpoints" / "best")
+
+    @property
+    def latest(self) -> Checkpoints:
+        return Checkpoints(self.folder / "checkpoints" / "latest")
+
+    @cached_property
+    def model(self) -> nn.Module:
+        return build_model(self.config, self.manifest.card)
+
+    @cached_property
+    def parts(self) -> Parts:
+        path = self.folder / "split.json"
+        parts = validate(Parts, _read_json(path), f"{path}: damaged run")
+        if parts.digest() != self.manifest.split_sha256:
+            raise EcgjaxError(f"{path}: damaged run (not the split that was trained); {RESTORE}")
+        return parts
+
+    def best_variables(self) -> Variables:
+        if not (steps := self.best.steps()):
+            raise EcgjaxError(
+                f"{self.folder}: has no best checkpoint, so it is damaged or has not reached its "
+                "first validation; restore it, or run the same train command again"
+            )
+        return self.best.load(steps[-1], self.abstract_variables())
+
+    def abstract_variables(self) -> Variables:
+        return abstract_variables(self.model, self.config)
+
+    @cached_property
+    def thresholds(self) -> np.ndarray | None:
+        """A multi-label run's, as tuned on its validation records for the best checkpoint."""
+        if not self.manifest.card.multilabel:
+            return None
+        step = self.best.steps()[-1]
+        try:
+            values = np.array(self.best.info(step)["thresholds"], float)
+            if values.shape == (len(self.manifest.classes),) and (abs(values - 0.5) <= 0.5).all():
+                return values
+        except (KeyError, TypeError, ValueError):
+            pass
+        raise self.best.damaged(step, "info.json lacks its thresholds")
+
+    @cached_property
+    def calibration(self) -> Calibration | None:
+        """Fitted with the thresholds. Runs of releases that did not calibrate have none."""
+        step = self.best.steps()[-1]
+        if (stored := self.best.info(step).get("calibration")) is None:
+            return None
+        with suppress(ValidationError):
+            calibration = Calibration.model_validate(stored)
+            shifted = self.manifest.classes if self.manifest.card.multilabel else ()
+            if len(calibration.shifts) == len(shifted):
+                return calibration
+        raise self.best.damaged(step, "info.json has no sound calibration")
+
+    def selection(self, step: int) -> Selection:
+        try:
+            return Selection.model_validate(self.latest.info(step))
+        except ValidationError as error:
+            raise self.latest.damaged(step, f"info.json: {brief(error)}") from None
+
+    def unfinished(self) -> bool:
+        """Whether training is known to be incomplete. A run may be shared without `latest`."""
+        try:
+            return any(not self.selection(step).finished for step in self.latest.steps()[-1:])
+        except EcgjaxError:
+            return False
+
+
+def example_shape(config: Config) -> tuple[int, ...]:
+    time, leads, *slices = input_shape(config.preprocess)
+    if config.denoise:  # each lead by itself
+        return time, 1
+    return time, leads * (VIEWS if config.beats and config.beats.context else 1), *slices
+
+
+def abstract_variables(model: nn.Module, config: Config) -> Variables:
+    return _abstract_variables(without_dropout(model), example_shape(config))
+
+
+@lru_cache(maxsize=8)  # an ensemble's members are traced once
+def _abstract_variables(model: nn.Module, shape: tuple[int, ...]) -> Variables:
+    return jax.eval_shape(lambda: init_variables(model, jax.random.key(0), shape))
+
+
+def read_versioned(path: Path, newest: int) -> dict[str, Any]:
+    """One of our JSON files, in any format up to `newest`."""
+    values = _read_json(path)
+    stored = values.get("format_version") if isinstance(values, dict) else None
+    if not isinstance(stored, int) or stored < 1:
+        raise EcgjaxError(f"{path}: damaged run (it has no format version); {RESTORE}")
+    if stored > newest:
+        raise EcgjaxError(f"{path}: has format {stored}, newer than ours; upgrade ecgjax")
+    return values
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise EcgjaxError(f"{path}: damaged run ({brief(error)}); {RESTORE}") from None

@@ -1,0 +1,56 @@
+"""The choice of the best step, and early stopping."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from pydantic import AliasChoices, BaseModel, Field
+
+from ecgjax.config._schema import Config
+from ecgjax.metrics._calibration import Calibration
+
+
+def badness(scores: dict[str, float], monitor: str) -> tuple[float, float]:
+    """Lower is better. The loss breaks ties, and decides where the figure is undefined."""
+    watched = 0 if monitor == "loss" else scores.get(f"validation_{monitor}", 0)
+    return -watched, scores["validation_loss"]
+
+
+class Selection(BaseModel):
+    """What the loop must remember besides the arrays. Every latest checkpoint holds it."""
+
+    # The step of the last validation. In format 1 that is always the checkpoint's own.
+    validated: int = Field(default=0, validation_alias=AliasChoices("validated", "step"))
+    best_step: int = 0
+    best: dict[str, float] = {}
+    thresholds: list[float] = []  # of the best step, in a multi-label task
+    calibration: Calibration | None = None  # of the best step, in a record classifier
+    stale: int = 0  # validations since the best one
+    plateaus: int = 0  # how often optimizer.decay_patience of them have passed
+    finished: bool = False
+
+    def after(
+        self,
+        step: int,
+        scores: dict[str, float],
+        config: Config,
+        last_step: int,
+        thresholds: Sequence[float] = (),
+        calibration: Calibration | None = None,
+    ) -> Self:
+        monitor = config.train.monitor
+        improved = (
+            monitor == "last"
+            or not self.best
+            or badness(scores, monitor) < badness(self.best, monitor)
+        )
+        stale = 0 if improved else self.stale + 1
+        return type(self)(
+            validated=step,
+            best_step=step if improved else self.best_step,
+            best=scores if improved else self.best,
+            thresholds=list(thresholds) if improved else self.thresholds,
+            calibration=calibration if improved else self.calibration,
+            stale=stale,
+            plateaus=self.plateaus + (stale > 0 and stale % config.optimizer.decay_patience == 0),
+            finished=step == last_step or 0 < config.train.patience <= stale,
+        )

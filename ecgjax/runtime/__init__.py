@@ -1,0 +1,1 @@
+"""The machine: devices, hosts, launchers, the compilation cache and process tuning."""

@@ -1,0 +1,84 @@
+"""Letting a CPU step reuse the pages of the last, instead of faulting in new ones. For glibc.
+
+XLA allocates a step's scratch space anew each time, as one block, on the thread that starts the
+step. Only the main thread's heap can keep more than 64 MB. docs/speed.md says what this is worth.
+"""
+
+import ctypes
+import functools
+import os
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX = -1, -2, -4  # glibc's names for them
+_THREAD_HEAP_BYTES, _GAP_BYTES = 2**26, 2**28
+_ALIGNING_BYTES = 128  # what glibc asks for on top, to align a block
+_COMPILED = "/jax/core/compile/backend_compile_duration"
+_ASYNC = "jax_cpu_enable_async_dispatch"
+
+
+@functools.cache
+def _glibc() -> ctypes.CDLL | None:
+    if platform.libc_ver()[0] != "glibc":
+        return None
+    libc = ctypes.CDLL(None)
+    libc.malloc.argtypes, libc.malloc.restype = [ctypes.c_size_t], ctypes.c_void_p
+    libc.free.argtypes, libc.malloc_trim.argtypes = [ctypes.c_void_p], [ctypes.c_size_t]
+    return libc
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """For the whole process. Commands call it, and importing the library does not."""
+    if not (libc := _glibc()):
+        return
+    for parameter, value in ((_TRIM_THRESHOLD, -1), (_TOP_PAD, _THREAD_HEAP_BYTES), (_MMAP_MAX, 0)):
+        libc.mallopt(parameter, value)
+    # A gap below a block that stays, both untouched. Small blocks go there, and not right above
+    # the scratch space, whose place they would leave just too tight for the next step's.
+    gap, _ = libc.malloc(_GAP_BYTES), libc.malloc(_GAP_BYTES // 16)
+    libc.free(gap)
+
+    def return_the_compilers(event: str, *_: Any, **__: Any) -> None:
+        if event == _COMPILED:
+            libc.malloc_trim(0)
+
+    jax.monitoring.register_event_duration_secs_listener(return_the_compilers)
+
+
+def start_steps_inline() -> None:
+    """For a job of one process, before JAX starts. Accelerators are not affected."""
+    if _ASYNC.upper() not in os.environ:
+        jax.config.update(_ASYNC, False)
+
+
+class Reusing:
+    """A jitted function whose scratch space the process holds only once."""
+
+    def __init__(self, jitted: Callable[..., Any]) -> None:
+        self.jitted: Any = jitted
+        self._bytes: dict[tuple[Any, ...], int] = {}  # by the arguments' shapes
+        self._place = 0
+
+    def __call__(self, *arguments: Any) -> Any:
+        libc = _glibc()
+        if libc and jax.default_backend() == "cpu" and not jax.config.values[_ASYNC]:
+            # While an input is being copied, the step would start on another thread all the same.
+            jax.block_until_ready(arguments)
+            size = self._scratch_bytes(arguments) + _ALIGNING_BYTES
+            place = libc.malloc(size) or 0
+            libc.free(place)
+            if abs(place - self._place) > max(size // 8, _THREAD_HEAP_BYTES):
+                libc.malloc_trim(0)  # it is about to move, so the old pages go back first
+                self._place = place
+        return self.jitted(*arguments)
+
+    def _scratch_bytes(self, arguments: tuple[Any, ...]) -> int:
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(arguments))
+        if shapes not in self._bytes:
+            compiled = self.jitted.lower(*arguments).compile()  # which the call then finds
+            self._bytes[shapes] = compiled.memory_analysis().temp_size_in_bytes
+        return self._bytes[shapes]

@@ -1,0 +1,1 @@
+"""Simulated hearts and rhythms, and noise to add to real ones."""

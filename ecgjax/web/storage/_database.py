@@ -1,0 +1,192 @@
+"""Opening the database, bringing it to this release's format, and transactions."""
+
+import math
+import secrets
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from filelock import FileLock
+
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax.web._shapes import Model, Paging
+from ecgjax.web.storage import _tables as tables
+
+VERSION_TABLE = "ecgjax_version"
+_WAIT_S = 30  # for a lock, or for the database's server
+_EXAMPLES = "give a file's path, or a URL such as mysql://user:password@host/name"
+
+
+class Database:
+    """Any number of processes may open it, also for the first time and at once."""
+
+    def __init__(self, location: str) -> None:
+        url = _url(location)
+        self._is_file = url.get_backend_name() == "sqlite"
+        self.name = str(url.database) if self._is_file else _without_secrets(url)
+        # SQLite's writers poll for their turn, so that among many threads some would starve.
+        self._turn: AbstractContextManager[Any] = (
+            threading.Lock() if self._is_file else nullcontext()
+        )
+        try:
+            self._engine = _sqlite_engine(url) if self._is_file else _mysql_engine(url)
+            with self._alone() as connection:
+                self._migrate(connection)
+                self.secret = _secret(connection)
+        except (sa.exc.SQLAlchemyError, ImportError, OSError, TypeError) as error:
+            cause = cause_of(error)
+            raise EcgjaxError(f"{self.name}: cannot be opened ({cause}); {_EXAMPLES}") from None
+
+    @contextmanager
+    def reading(self) -> Iterator[sa.Connection]:
+        """All that is read in the block is of one moment."""
+        with self._engine.connect() as connection:
+            if self._is_file:
+                connection.exec_driver_sql("BEGIN")
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[sa.Connection]:
+        """Once the block has ended, all of it is on disk."""
+        with self._turn, self._engine.begin() as connection:
+            if self._is_file:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def register(self, model: Model) -> None:
+        with suppress(sa.exc.IntegrityError), self.writing() as connection:  # it is known
+            row = {"id": model.id, "description": model.model_dump()}
+            connection.execute(tables.models.insert(), row)
+
+    def check(self) -> None:
+        with self.reading() as connection:
+            connection.execute(sa.select(tables.secrets.c.purpose))
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    @contextmanager
+    def _alone(self) -> Iterator[sa.Connection]:
+        if self._is_file:  # changing the journal's mode fails instead of waiting
+            with FileLock(f"{self.name}.lock"), self.writing() as connection:
+                yield connection
+            return
+        with self._engine.connect() as holder:
+            lock = sa.func.md5(sa.func.concat(VERSION_TABLE, sa.func.database()))
+            if not holder.scalar(sa.select(sa.func.get_lock(lock, 10 * _WAIT_S))):
+                raise EcgjaxError(f"{self.name}: another server is still migrating it; try again")
+            try:
+                with self.writing() as connection:
+                    yield connection
+            finally:
+                holder.execute(sa.select(sa.func.release_lock(lock)))
+
+    def _migrate(self, connection: sa.Connection) -> None:
+        config = Config(attributes={"connection": connection, "version_table": VERSION_TABLE})
+        folder = Path(__file__).with_name("_migrations")
+        config.set_main_option("script_location", str(folder).replace("%", "%%"))
+        known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
+        context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
+        if (stored := context.get_current_revision()) and stored not in known:
+            raise EcgjaxError(f"{self.name}: has format {stored}, newer than ours; upgrade ecgjax")
+        command.upgrade(config, "head")
+
+
+def now() -> datetime:
+    """As it is stored: in whole seconds."""
+    return datetime.now(UTC).replace(microsecond=0)
+
+
+def cause_of(error: Exception) -> str:
+    """In the driver's words, without SQLAlchemy's wrapping."""
+    return brief(getattr(error, "orig", None) or error)
+
+
+def inserted(connection: sa.Connection, table: sa.Table, row: dict[str, Any]) -> int:
+    """The new row's id."""
+    return connection.execute(table.insert(), row).lastrowid
+
+
+def paged(
+    connection: sa.Connection, query: sa.Select, paging: Paging
+) -> tuple[list[sa.Row], dict[str, Any]]:
+    """One page's rows, and the fields of a `Page`."""
+    counting = query.with_only_columns(sa.func.count(), maintain_column_froms=True).order_by(None)
+    total, size = connection.scalar(counting) or 0, paging.per_page
+    rows = connection.execute(query.limit(size).offset((paging.page - 1) * size)).all()
+    return list(rows), {"total": total, "page": paging.page, "pages": math.ceil(total / size)}
+
+
+def _url(location: str) -> sa.URL:
+    try:
+        url = (
+            sa.make_url(location)
+            if "://" in location
+            else sa.URL.create("sqlite", database=location)
+        )
+    except (sa.exc.ArgumentError, ValueError):  # not repeated, as it may hold a password
+        raise EcgjaxError(f"--database is not a valid URL; {_EXAMPLES}") from None
+    backend = url.get_backend_name()
+    if backend not in ("sqlite", "mysql", "mariadb"):
+        raise EcgjaxError(
+            f"--database: we use SQLite, MySQL or MariaDB, not {backend}; {_EXAMPLES}"
+        )
+    if not url.database or url.database == ":memory:":
+        raise EcgjaxError(f"--database names no lasting database; {_EXAMPLES}")
+    if backend == "sqlite":
+        return url.set(database=str(Path(url.database).expanduser().absolute()))
+    url = url if "+" in url.drivername else url.set(drivername="mysql+pymysql")
+    return url.update_query_dict({"charset": "utf8mb4"})
+
+
+def _without_secrets(url: sa.URL) -> str:
+    return url.set(drivername=url.get_backend_name(), query={}).render_as_string()
+
+
+def _sqlite_engine(url: sa.URL) -> sa.Engine:
+    if not (path := Path(str(url.database))).exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch(0o600)
+    # The driver would begin no transaction for a read or for DDL, so we begin them ourselves.
+    options = {"timeout": _WAIT_S, "isolation_level": None}
+    engine = sa.create_engine(url, connect_args=options, max_overflow=-1, hide_parameters=True)
+
+    @sa.event.listens_for(engine, "connect")
+    def configure(connection: Any, _: Any) -> None:
+        for setting in (
+            "journal_mode=WAL",
+            "synchronous=FULL",
+            "foreign_keys=1",
+            "secure_delete=1",
+        ):
+            connection.execute(f"PRAGMA {setting}")
+
+    return engine
+
+
+def _mysql_engine(url: sa.URL) -> sa.Engine:
+    return sa.create_engine(
+        url,
+        connect_args={"connect_timeout": _WAIT_S},
+        pool_size=10,
+        pool_pre_ping=True,  # the server drops idle connections, and may have restarted
+        isolation_level="REPEATABLE READ",
+        hide_parameters=True,
+    )
+
+
+def _secret(connection: sa.Connection) -> str:
+    """It signs cookies, so that every server accepts those of the others."""
+    table = tables.secrets
+    if not (value := connection.scalar(sa.select(table.c.value).filter_by(purpose="cookies"))):
+        value = secrets.token_hex(32)
+        connection.execute(table.insert(), {"purpose": "cookies", "value": value})
+    return value

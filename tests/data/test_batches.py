@@ -1,0 +1,201 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+from sklearn.utils.class_weight import compute_sample_weight
+
+from ecgjax.config._recipes import load_recipe
+from ecgjax.config._schema import Hints
+from ecgjax.data import _batches
+from ecgjax.data._batches import TrainingBatches
+from ecgjax.data._dataset import Dataset, open_dataset
+from ecgjax.data._targets import Targets
+from ecgjax.io._folders import list_records
+from ecgjax.signal._augment import _sines, add_noise, mix_leads, scale_leads, translate
+from ecgjax.signal._preprocess import Slicer
+
+
+def pipeline(folder, *settings):
+    config, card = load_recipe("demo", ["train.batch_size=4", *settings])
+    dataset = open_dataset(list_records([folder]), card, config.preprocess, Hints())
+    return TrainingBatches(dataset, list(dataset.entries), config), dataset, config
+
+
+def signals(folder, first, last, *settings):
+    return np.array([b["signal"] for b in pipeline(folder, *settings)[0].between(first, last)])
+
+
+def test_a_batch_depends_only_on_seed_and_step(unseen):
+    whole = signals(unseen, 0, 30, "train.workers=0")
+    assert (whole.shape, whole.dtype) == ((30, 4, 896, 12), np.float32)
+    np.testing.assert_array_equal(signals(unseen, 17, 25, "train.workers=3"), whole[17:25])
+    assert not np.allclose(signals(unseen, 0, 1, "seed=1"), whole[:1])
+    assert len({row.tobytes() for batch in whole for row in batch}) == 120  # fresh at each draw
+
+
+@pytest.mark.parametrize("workers", [1, 2, 7])
+def test_the_number_of_workers_changes_no_batch(unseen, workers):
+    alone, threaded = (
+        list(pipeline(unseen, f"train.workers={count}")[0].between(0, 20)) for count in (0, workers)
+    )
+    np.testing.assert_equal(threaded, alone)
+
+
+@pytest.mark.parametrize("hosts", [2, 4])
+def test_each_host_reads_only_its_rows(unseen, monkeypatch, hosts):
+    batches, dataset, config = pipeline(unseen)
+    whole, reads, read = list(batches.between(3, 12)), [], Dataset.read
+    monkeypatch.setattr(_batches, "KEPT_BYTES", 0)
+    monkeypatch.setattr(Dataset, "read", lambda *given: reads.append(given) or read(*given))
+    for host in range(hosts):
+        reads.clear()
+        share = TrainingBatches(dataset, list(dataset.entries), config, host, hosts)
+        rows = [{key: np.split(x, hosts)[host] for key, x in batch.items()} for batch in whole]
+        np.testing.assert_equal(list(share.between(3, 12)), rows)
+        assert len(reads) == 9 * 4 // hosts
+
+
+def test_each_epoch_has_every_slice_once_with_its_label_in_a_new_order(unseen):
+    plain = "augment.shift=0", "augment.noise=0", "train.batch_size=1"
+    batches, dataset, config = pipeline(unseen, *plain)
+    expected = Counter()
+    for name in dataset.entries:
+        slicer = Slicer(dataset.read(name)[0], config.preprocess)
+        expected.update((slicer.at(s).tobytes(), dataset.classes[name][0]) for s in slicer.starts)
+    size = batches.steps_per_epoch
+    drawn = [(b["signal"].tobytes(), b["label"].item()) for b in batches.between(0, 2 * size)]
+    assert Counter(drawn[:size]) == Counter(drawn[size:]) == expected
+    assert drawn[:size] != drawn[size:]
+
+
+@pytest.mark.parametrize(
+    ("start", "shift", "samples", "length", "expected"),
+    [
+        (0, 200, 1900, 1700, range(200)),  # the Lead CNN paper's
+        (100, 50, 2000, 1000, range(100, 150)),
+        (1000, 50, 2000, 1000, range(951, 1001)),
+        (0, 50, 1010, 1000, range(11)),
+        (0, 50, 500, 1000, range(-49, 1)),
+        (4096, 0, 9000, 8192, [4096]),
+    ],
+)
+def test_translation(start, shift, samples, length, expected):
+    rng = np.random.default_rng(0)
+    assert {translate(start, shift, samples, length, rng) for _ in range(3000)} == set(expected)
+
+
+@pytest.mark.parametrize("coarse", [False, True])
+def test_noise_has_the_papers_three_parts(coarse):
+    noise = add_noise(
+        np.zeros((20_000, 300), np.float32), 200, 1.0, np.random.default_rng(0), coarse
+    )
+    power = 2 * np.abs(np.fft.rfft(noise, axis=0) / len(noise)) ** 2
+    hz = np.fft.rfftfreq(len(noise), 1 / 200)
+
+    def band(low, high):
+        return power[(hz >= low) & (hz < high)].sum(axis=0).mean()
+
+    # An amplitude uniform in [0, a] has a mean square of a^2 / 3.
+    white_per_hz = 0.1**2 / 3 / 3 / 100
+    assert band(5, 40) == pytest.approx(35 * white_per_hz, rel=0.15)
+    assert band(0, 0.3) == pytest.approx(0.1**2 / 3 / 2, rel=0.15)
+    assert band(44, 91) == pytest.approx(0.15**2 / 3 / 2 + 47 * white_per_hz, rel=0.15)
+    assert np.abs(noise.mean(axis=0)).max() < 1e-5
+
+
+def test_hum_above_half_the_rate_does_not_alias():
+    noise = add_noise(np.zeros((8000, 50), np.float32), 80, 1.0, np.random.default_rng(0))
+    amplitudes = 2 * np.abs(np.fft.rfft(noise, axis=0)) / len(noise)
+    assert amplitudes[100:].max() < 0.01
+
+
+def test_lead_gains_and_dropout():
+    rng = np.random.default_rng(0)
+    factors = np.array([scale_leads(np.ones((1, 12)), 2, 0.25, rng)[0] for _ in range(2000)])
+    assert np.mean(factors == 0) == pytest.approx(0.25, abs=0.01)
+    assert np.percentile(factors[factors > 0], [0, 50, 100]) == pytest.approx([0.5, 1, 2], abs=0.02)
+    assert all(scale_leads(np.ones((1, 2)), 1, 0.9, rng).any() for _ in range(100))
+
+
+def test_balancing_draws_the_classes_equally_and_each_record_in_turn(unseen):
+    settings = "data.card=normal_abnormal", "train.batch_size=1", "preprocess.slicing=first"
+    plain = "augment.shift=0", "augment.noise=0"
+    batches, dataset, _ = pipeline(unseen, *settings, *plain, "train.balance=true")
+    sizes = Counter(classes[0] for classes in dataset.classes.values())
+    assert sizes[1] > 4 * sizes[0]
+    drawn = [(b["label"].item(), b["signal"].tobytes()) for b in batches.between(0, 2 * sizes[1])]
+    assert Counter(label for label, _ in drawn) == {0: sizes[1], 1: sizes[1]}
+    assert len(set(drawn)) == len(dataset.entries)
+
+    noisy = signals(unseen, 0, 40, *settings, "train.balance=true")
+    assert len({row.tobytes() for row in noisy}) == 40
+    np.testing.assert_array_equal(
+        signals(unseen, 9, 20, *settings, "train.balance=true"), noisy[9:20]
+    )
+
+
+def test_class_weights():
+    def weights(card, rule, truth):
+        config, card = load_recipe("demo", [f"data.card={card}", f"train.class_weights={rule}"])
+        return np.array([Targets(truth, config.train, card)(row)["weight"] for row in truth])
+
+    truth = [(0,), (0,), (0,), (1,)]
+    np.testing.assert_allclose(weights("ccdd", "[1,3]", truth), np.array([1, 1, 1, 3]) / 1.5)
+    expected = compute_sample_weight("balanced", [0, 0, 0, 1])
+    np.testing.assert_allclose(weights("ccdd", "inverse", truth), expected, rtol=1e-6)
+    by_log = 1 / np.log([20, 8, 3, 3, 3])
+    several = weights("ptbxl", "inverse_log", [(0, 1)] * 8 + [(0,)] * 12 + [(2,)])
+    np.testing.assert_allclose(several[0], by_log / by_log.mean(), rtol=1e-6)
+
+
+def test_subsets_of_leads_look_like_files_with_only_those(unseen):
+    quiet = "augment.noise=0", "preprocess.missing_leads=zero", "preprocess.normalize=none"
+    rows = np.concatenate(signals(unseen, 0, 60, *quiet, "augment.lead_subsets=1"))
+    live = rows.any(axis=1)
+    assert set(live[:, :6].sum(axis=1)) == {0, 1, 6}
+    assert set(live[:, 6:].sum(axis=1)) == set(range(7))
+    assert live.any(axis=1).all()
+
+
+def test_erased_leads_stay_flat_under_noise_and_offsets(unseen):
+    changes = "preprocess.erase=[aVL,V1]", "preprocess.normalize=none", "augment.offset=0.5"
+    rows = np.concatenate(signals(unseen, 0, 10, *changes))
+    assert np.flatnonzero(~rows.any(axis=(0, 1))).tolist() == [4, 6]
+    shifts = rows[..., 0].mean(axis=1)
+    assert -0.55 < shifts.min() < -0.3 < 0.3 < shifts.max() < 0.55
+
+
+@pytest.mark.parametrize("samples", [1, 99, 100, 101, 8192])
+def test_sines_by_angle_addition_are_the_plain_ones(samples):
+    frequency, phase, amplitude = np.random.default_rng(samples).random((3, 5, 2))
+    turns = frequency[..., None] * np.arange(samples) + phase[..., None]
+    plain = (amplitude[..., None] * np.sin(2 * np.pi * turns)).sum(axis=1)
+    np.testing.assert_allclose(_sines(samples, frequency, phase, amplitude), plain, atol=2e-6)
+
+
+def test_mixing_keeps_the_power_and_adds_as_much_as_asked():
+    mixed = mix_leads(np.eye(300, dtype=np.float32), 0.75, np.random.default_rng(0))
+    assert np.square(mixed).sum(axis=0).mean() == pytest.approx(1, abs=0.02)
+    assert np.diag(mixed).mean() == pytest.approx(0.8, abs=0.01)
+
+
+def test_mixing_leaks_no_erased_lead():
+    config, _ = load_recipe("demo", ["preprocess.erase=[V1]"])
+    signal = np.random.default_rng(0).standard_normal((1000, 12), np.float32)
+    rows = [
+        Slicer(given, config.preprocess).at(0, lambda x: mix_leads(x, 1, np.random.default_rng(0)))
+        for given in (signal, signal * np.where(np.arange(12) == 6, 5, 1).astype(np.float32))
+    ]
+    np.testing.assert_array_equal(*rows)
+
+
+def test_records_beyond_the_memory_budget_are_read_again_and_change_no_batch(unseen, monkeypatch):
+    batches, dataset, config = pipeline(unseen, "train.workers=0", "preprocess.slicing=first")
+    names, reads, read = list(dataset.entries), Counter(), Dataset.read
+    steps = len(names)  # four passes
+    whole, room = list(batches.between(0, steps)), dataset.read(names[0])[0].nbytes
+    monkeypatch.setattr(Dataset, "read", lambda d, name: reads.update([name]) or read(d, name))
+    monkeypatch.setattr(_batches, "KEPT_BYTES", 5 * room)
+    np.testing.assert_equal(list(TrainingBatches(dataset, names, config).between(0, steps)), whole)
+    assert set(reads.values()) == {1, 4}
+    assert sum(dataset.source[name].nbytes for name in names if reads[name] == 1) <= 5 * room

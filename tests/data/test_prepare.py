@@ -1,0 +1,148 @@
+import os
+import sys
+
+import numpy as np
+import pytest
+import tensorflow_datasets as tfds
+from helpers import LEADS, counts, write_challenge, write_cpsc
+
+from ecgjax import EcgjaxError, Record
+from ecgjax.config._recipes import load_card
+from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.data import _prepare
+from ecgjax.data._dataset import open_dataset
+from ecgjax.data._source import SHARD
+from ecgjax.io._folders import list_records
+from ecgjax.io._record import fingerprint
+
+
+def prepared(*folders, reference=None, **settings):
+    listing, raw = list_records(folders), Preprocess(band_hz=(0, 0), **settings)
+    return open_dataset(listing, load_card("cpsc2018"), raw, Hints(), reference)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for number in (1, 2, 10):
+        write_challenge(
+            tmp_path / "in" / "deep", f"A{number}", counts(number), comments=["#Dx: AF"]
+        )
+    return tmp_path / "in"
+
+
+def test_the_source_is_tfds_without_tensorflow(folder):
+    dataset = prepared(folder)
+    assert list(dataset.entries) == ["A1", "A2", "A10"]
+    source = tfds.builder_from_directory(dataset.source.folder).as_data_source("records")
+    assert (len(source), source[2]["id"]) == (3, b"A10")
+    np.testing.assert_allclose(source[2]["signal"], counts(10) / 1000, rtol=1e-6)
+    assert "tensorflow" not in sys.modules
+
+
+def test_it_is_prepared_once(folder, monkeypatch):
+    first = prepared(folder)
+    monkeypatch.delattr(_prepare, "_build")
+    assert prepared(folder, slice_length=64).entries == first.entries
+
+
+def test_it_is_rebuilt_when_files_or_settings_change(folder):
+    prepared(folder)
+    file = folder / "deep" / "A2.mat"
+    before = file.stat()
+    file.write_bytes(
+        write_challenge(folder.parent, "B", counts(7)).with_suffix(".mat").read_bytes()
+    )
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    np.testing.assert_allclose(prepared(folder).read("A2")[0], counts(7) / 1000, rtol=1e-6)
+
+    write_challenge(folder, "A3", counts(3))
+    assert "A3" in prepared(folder).entries
+    assert prepared(folder, fs=250).read("A1")[0].shape == (500, 12)
+    assert prepared(folder, leads=("II",)).read("A1")[0].shape == (1000, 1)
+
+
+@pytest.mark.parametrize("name", [SHARD, "index.json", "features.json"])
+def test_a_damaged_cache_is_rebuilt(folder, name):
+    (prepared(folder).source.folder / name).write_bytes(b"{")
+    np.testing.assert_allclose(prepared(folder).read("A1")[0], counts(1) / 1000, rtol=1e-6)
+
+
+def test_a_rebuild_by_another_job_never_gives_another_records_signal(folder):
+    before = prepared(folder)
+    write_challenge(folder, "A0", counts(0))
+    prepared(folder)
+    with pytest.raises(EcgjaxError, match="rebuilt by another job"):
+        before.read("A1")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_file_names_that_are_not_utf8(folder):
+    write_cpsc(folder, os.fsdecode(b"\xd0\xc4\xb5"), counts() / 1000)
+    (folder / os.fsdecode(b"\xff.hea")).touch()
+    dataset = prepared(folder)
+    assert (len(dataset.entries), dataset.skipped[0].record) == (4, "\\xff")
+
+
+def test_workers_give_the_same_source(simulated, tmp_path, monkeypatch):
+    alone = prepared(simulated)
+    monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(_prepare, "_PARALLEL_FROM", 1)
+    monkeypatch.setattr(_prepare, "_IN_FLIGHT_PER_WORKER", 8)
+    together = prepared(simulated)
+    assert together.source.folder != alone.source.folder
+    assert list(together.entries.items()) == list(alone.entries.items())
+    for name in alone.entries:
+        np.testing.assert_array_equal(together.read(name)[0], alone.read(name)[0])
+
+
+def test_every_unusable_record_is_named(folder):
+    write_challenge(folder, "cut", counts()).with_suffix(".mat").write_bytes(b"0" * 30)
+    write_challenge(folder, "headless", counts()).unlink()
+    write_challenge(folder, "narrow", counts(leads=2), leads=LEADS[:2])
+    (folder / "dangling.hea").symlink_to("nowhere")
+    (folder / "._A1.hea").write_bytes(b"macOS leaves these")
+    (folder / "loop").symlink_to(folder)
+    (folder / "REFERENCE.csv").write_text("Recording,First_label\nabsent,1\n")
+    for _ in ("built", "cached"):
+        dataset = prepared(folder)
+        assert list(dataset.entries) == ["A1", "A2", "A10"]
+        assert [s.record for s in dataset.skipped] == [
+            "cut",
+            "dangling",
+            "headless",
+            "narrow",
+            "absent",
+        ]
+
+
+def test_namesakes_in_two_folders_keep_their_own_labels(tmp_path):
+    for label, side in enumerate("ab", 1):
+        write_cpsc(tmp_path / side, "A1", counts(label) / 1000)
+        (tmp_path / side / "REFERENCE.csv").write_text(f"A1,{label}\n")
+    assert prepared(tmp_path, tmp_path / "a").classes == {"a/A1": (0,), "b/A1": (1,)}
+
+
+def test_one_reference_serves_all_folders_and_is_read_afresh(tmp_path):
+    write_cpsc(tmp_path / "TrainingSet1", "A1", counts(1) / 1000)
+    write_cpsc(tmp_path / "TrainingSet3", "A2", counts(2) / 1000)
+    for label in (3, 4):
+        (tmp_path / "TrainingSet3" / "REFERENCE.csv").write_text(f"A1,{label}\nA2,9\n")
+        assert prepared(tmp_path).classes == {"A1": (label - 1,), "A2": (8,)}
+
+
+def test_a_given_reference_replaces_the_headers_labels(folder, tmp_path):
+    (tmp_path / "mine.csv").write_text("A1,5\n")
+    dataset = prepared(folder, reference=tmp_path / "mine.csv")
+    assert dataset.classes == {"A1": (4,), "A2": (), "A10": ()}
+
+
+def test_fingerprints_see_through_gain_and_lead_order():
+    original = fingerprint(Record(counts(), 500, LEADS))
+    assert fingerprint(Record(counts()[:, ::-1] / 4880, 500, LEADS[::-1])) == original
+    assert fingerprint(Record(counts(1), 500, LEADS)) != original
+
+
+def test_fingerprints_never_change():
+    """Stored runs hold them."""
+    signal = np.arange(40).reshape(20, 2) ** 2 % 7
+    assert fingerprint(Record(signal, 500, ["II", "I"])) == "6c9503090fb509879f58"

@@ -1,0 +1,166 @@
+"""The pages in headless Chromium, against a real server."""
+
+import base64
+import json
+import os
+import shutil
+
+import numpy as np
+import pytest
+import requests
+from annotated_beats import recording
+from formats import ecg
+from helpers import LEADS, free_port, write_cpsc
+from playwright.sync_api import expect, sync_playwright
+from servers import API, TOKEN, address, serving
+
+NAME = "<img src=x onerror=alert(1)>心电图.mat"
+DROP = """([name, content]) => {
+    const dataTransfer = new DataTransfer();
+    dataTransfer.items.add(new File([Uint8Array.from(atob(content), (c) => c.charCodeAt())], name));
+    const event = new DragEvent("drop", {dataTransfer, bubbles: true, cancelable: true});
+    document.querySelector(".drop").dispatchEvent(event);
+}"""
+INKED = """() => {
+    const canvas = document.querySelector("canvas");
+    const {data} = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const isBlack = (red, i) => i % 4 == 0 && red < 40 && data[i + 2] < 40 && data[i + 3];
+    return data.filter(isBlack).length;
+}"""
+expect.set_options(timeout=60_000)  # it only keeps a hang from blocking the other tests
+
+
+@pytest.fixture
+def page():
+    """Its test fails on a script's error, a dialog, or anything that the policy had to block."""
+    if not (program := os.environ.get("ECGJAX_TEST_BROWSER") or shutil.which("chromium")):
+        pytest.skip("install chromium, or name it in ECGJAX_TEST_BROWSER")
+    faults = []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=program).new_page()
+        page.set_default_timeout(60_000)
+        page.on("pageerror", faults.append)
+        page.on("dialog", lambda dialog: (faults.append(dialog), dialog.dismiss()))
+        page.on("console", lambda line: "Content Security" in line.text and faults.append(line))
+        yield page
+    assert not faults
+
+
+def press_on(page, selector, key="Enter"):
+    """Reach it by the Tab key alone."""
+    for _ in range(60):
+        if page.locator(selector).evaluate("element => element === document.activeElement"):
+            return page.keyboard.press(key)
+        page.keyboard.press("Tab")
+    pytest.fail(f"Tab does not reach {selector}")
+
+
+def test_upload_review_and_history_after_a_restart(page, cli, ensemble, tmp_path):
+    file = write_cpsc(tmp_path, "A0001", ecg(seconds=15))
+    if real := os.environ.get("ECGJAX_TEST_DATA"):
+        file = f"{real}/formats/cpsc_original/A0001.mat"
+    file = shutil.copy(file, tmp_path / NAME)
+    (answer,) = json.loads(cli("predict", ensemble, file, "--json").out)
+    right = "AF" if answer["prediction"] != "AF" else "PVC"
+    arguments, port = (ensemble, "--database", tmp_path / "db", f"--token={TOKEN}"), free_port()
+
+    with serving(*arguments, port=port) as server:
+        page.goto(url := address(server))
+        page.keyboard.type(f"{TOKEN}\n")
+        page.set_input_files("[type=file]", file)
+        press_on(page, "#classify")
+        expect(page.locator("#answer")).to_have_text(answer["prediction"])
+        expect(page.locator("h1")).to_have_text(NAME)
+        rows = [row.split() for row in page.locator(".bars tr").all_inner_texts()]
+        calibrated = answer["calibrated_probabilities"]
+        assert {row[0]: row[1] for row in rows} == {
+            k: f"{100 * p:.1f}" for k, p in calibrated.items()
+        }
+        votes = [text.split()[0] for text in page.locator("#members td").all_inner_texts()]
+        assert votes == [member["prediction"] for member in answer["members"]]
+        expect(page.locator("main")).to_contain_text("not a medical device")
+        expect(page.locator(".paper img")).to_have_js_property("naturalWidth", 1548)
+
+        page.get_by_label(right, exact=True).check()
+        page.get_by_label("Note").fill("需要复查")
+        press_on(page, "#review button")
+        expect(page.get_by_role("status")).to_have_text("The result is corrected.")
+
+    with serving(*arguments, port=port) as server:
+        assert address(server) == url
+        page.get_by_role("link", name="History").click()
+        page.get_by_role("searchbox").fill("复查")
+        with page.expect_navigation():
+            page.keyboard.press("Enter")
+        row = page.locator("tbody tr")
+        for text in (NAME, answer["prediction"], f"corrected to {right}"):
+            expect(row).to_contain_text(text)
+        with page.expect_download() as download:
+            page.get_by_text("Export as CSV").click()
+        assert NAME in download.value.path().read_text()
+
+        press_on(page, "[type=checkbox]", "Space")
+        press_on(page, "summary")
+        press_on(page, ".danger")
+        expect(page.get_by_role("status")).to_have_text("Deleted 1 result.")
+        expect(row).to_have_count(0)
+
+
+def test_dropping_asking_and_the_monitor_on_a_phone(page, runs, unseen, tmp_path):
+    def drop(file):
+        page.evaluate(DROP, [file.name, base64.b64encode(file.read_bytes()).decode()])
+
+    def post(path, **body):
+        return requests.post(f"{url}{API}/streams{path}", json=body, timeout=60)
+
+    page.set_viewport_size({"width": 320, "height": 640})
+    with serving(runs[0], "--database", tmp_path / "db", "--max-upload-mb=1") as server:
+        page.goto(url := address(server))
+        page.set_input_files(
+            "[type=file]", {"name": "a", "mimeType": "a/b", "buffer": bytes(2**21)}
+        )
+        page.click("#classify")
+        expect(page.get_by_role("alert")).to_contain_text("limit is 1 MB")
+
+        np.save(bare := tmp_path / f"{'long' * 50}.npy", ecg().astype(np.float32))
+        drop(bare)
+        page.click("#classify")
+        expect(page.get_by_role("alert")).to_contain_text("does not state its rate")
+        for text, key in (("500", "Tab"), ("mV", "Tab"), (",".join(LEADS), "Enter")):
+            page.keyboard.type(text)
+            page.keyboard.press(key)
+        expect(page.locator("h1")).to_have_text(bare.name)
+
+        page.goto(url)
+        drop(header := min(unseen.glob("*.hea")))
+        drop(header.with_suffix(".dat"))
+        page.click("#classify")
+        expect(page.locator("h1")).to_have_text(header.name)
+        page.goto(url)
+        page.get_by_text("Try a simulated sample").click()
+        expect(page.locator("h1")).to_have_text("simulated PVC sample")
+
+        post("", fs=360, name=NAME)
+        page.goto(f"{url}/monitor/1")
+        expect(page.locator("#state")).to_have_text("Waiting for the device")
+        assert not page.evaluate(INKED)
+        signal = recording()[0][:9000, 0].tolist()
+        beats = post("/1/chunks", number=0, samples=signal).json()["beats"]
+        labels = " ".join(beat["label"] for beat in beats)
+        expect(page.get_by_role("img")).to_have_accessible_name(
+            f"30 s on ECG paper. Beats: {labels}"
+        )
+        assert "V" in labels and page.evaluate(INKED) > 500
+        rate = 60 / np.diff([beat["time_s"] for beat in beats]).mean()
+        expect(page.locator("#rate")).to_contain_text(f" {rate:.0f} a minute")
+        post("/1/chunks", number=3, samples=signal)
+        expect(page.get_by_role("alert")).to_contain_text("waiting for 2 missing")
+        post("/1/chunks", number=3, samples=signal, lost_samples=720, last=True)
+        expect(page.get_by_role("alert")).to_have_text("Gap: 2.0 s of signal never came.")
+        expect(page.locator("#state")).to_have_text("Finished")
+
+        for path in ("", "history", "review", "results/1", "monitor", "databases", "monitor/1"):
+            page.goto(f"{url}/{path}")
+            assert page.evaluate("document.documentElement.scrollWidth") == 320, path
+        server.kill()
+        expect(page.locator("#state")).to_have_text("No connection")

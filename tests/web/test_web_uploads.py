@@ -1,0 +1,190 @@
+"""Uploads through the API: every format, and files that are wrong."""
+
+import io
+import json
+import shutil
+import zipfile
+
+import numpy as np
+import pytest
+from formats import FLAGS, FORMATS, ecg, written
+from helpers import LEADS, counts, write_challenge
+from PIL import Image
+from servers import loaded, npz, opened
+
+import ecgjax
+from ecgjax.runs._shipped import FOLDER
+
+SIGNAL = ecg(seconds=4)
+
+
+@pytest.fixture
+def client(served, tmp_path):
+    with opened(served, tmp_path / "db", max_upload_mb=1, max_duration_s=30) as client:
+        yield client
+
+
+@pytest.mark.parametrize("kind", [kind for kind in FORMATS if kind != "watch"])  # it has one lead
+def test_every_format_gets_the_librarys_answer(client, ensemble, tmp_path, kind):
+    path, flags = written(tmp_path / "sent", kind, ecg() if kind == "hefei" else SIGNAL)
+    result = client.upload(*sorted(path.parent.iterdir()), **flags)
+    record = ecgjax.read_record(path, **flags)
+    (expected,) = ecgjax.load(ensemble).predict(record)
+    np.testing.assert_allclose(list(result["probabilities"].values()), expected, atol=1e-7)
+    assert result["file"] == ("r.hea" if kind == "challenge" else path.name)
+    assert (result["warnings"], result["record"]["leads"]) == ([], list(record.leads))
+    assert (result["patient"], result["record"]["age"]) == (record.patient, record.age)
+
+
+@pytest.mark.parametrize("combine", ["mean", "vote"])
+def test_the_answer_is_that_of_predict(cli, served, ensemble, unseen, tmp_path, combine):
+    headers = sorted(unseen.glob("*.hea"))[:6]
+    expected = json.loads(cli("predict", ensemble, *headers, "--json", "--combine", combine).out)
+    own = loaded(*sorted(ensemble.glob("m?")), combine=combine)
+    assert (own.classifier_model.id == served.classifier_model.id) == (combine == "mean")
+    with opened(own, tmp_path / "db") as client:
+        for header, answer in zip(headers, expected, strict=True):
+            result = client.upload(header.with_suffix(".dat"), header)
+            for member in answer["members"]:
+                member["run"] = member["run"].rpartition("/")[2]
+            assert {key: result[key] for key in answer} == answer | {"file": header.name}
+            assert "not a medical device" in result["notice"]
+
+
+def test_attribution_is_the_librarys_and_is_drawn_where_it_lies(client, ensemble):
+    signal = ecg(seconds=25, diagnosis="PVC")
+    result = client.upload(("a.npz", npz(signal.astype(np.float32))))
+    explanation = ecgjax.load(ensemble).explain(ecgjax.Record(signal, 500, LEADS))
+    shares, page, given = explanation.attribution, int(10 * explanation.fs), result["attribution"]
+    assert given["target"] == explanation.target == result["prediction"]
+    np.testing.assert_allclose(list(given["by_lead"].values()), shares.sum(axis=0), atol=1e-4)
+    expected = [shares[start : start + page].sum() for start in (0, page, 2 * page)]
+    np.testing.assert_allclose(given["by_page"], expected, atol=1e-4)
+
+    row, lead = np.unravel_index(shares.argmax(), shares.shape)
+    start_s, into_s = 10 * (row // page), row % page / explanation.fs
+    picture = client.api("GET", f"/results/1/trace.png?start_s={start_s}")
+    pixels = np.asarray(Image.open(io.BytesIO(picture)), float)
+    y, x = np.unravel_index((pixels[..., 2] - pixels[..., 0]).argmax(), pixels.shape[:2])
+    mm = 25.4 / 140
+    assert abs((x * mm - 18) / 25 - into_s) < 0.1
+    assert (y * mm - 21) // 20 == lead
+    assert "ends at 25 s" in client.api("GET", "/results/1/trace.png?start_s=25", 404)["error"]
+
+
+def test_fields_are_asked_for_and_then_used(client, tmp_path):
+    path, flags = written(tmp_path, "npy", np.rint(SIGNAL * 1000))
+    refusal = client.upload(path, status=422, fs="", units=" ")
+    assert refusal["fields"] == ["fs", "units", "leads"]
+    assert refusal["error"].startswith("r.npy: does not state its rate")
+    assert "--" not in refusal["error"]
+    result = client.upload(path, **flags | {"units": "uV"}, age=81, sex="female")
+    same = client.upload(("b.npz", npz(SIGNAL, age=81, sex="F")))
+    assert result["probabilities"] == pytest.approx(same["probabilities"], abs=1e-6)
+    assert result["probabilities"] != client.upload(("c.npz", npz(SIGNAL)))["probabilities"]
+    assert client.upload(("d.npz", npz(SIGNAL)), fs=250, status=422)["fields"] == ["fs"]
+
+
+def test_signal_warnings_reach_the_result(client):
+    sent = ("a.npz", npz(SIGNAL * (np.arange(12) != 8))), ("notes.pdf", b"%PDF")
+    flat, beside = client.upload(*sent)["warnings"]
+    assert "V3" in flat and "flat" in flat
+    assert beside == "left out the files beside it: notes.pdf"
+    assert flat in client.get("/results/1").text
+    (short,) = client.upload(("a.npz", npz(SIGNAL[:450])))["warnings"]
+    assert short.startswith("it lasts only 0.9 s")
+
+
+def test_one_sample_over_ten_seconds_is_no_second_page(client):
+    result = client.upload(("a.npz", npz(ecg(seconds=11)[:5001])))
+    assert result["attribution"]["by_page"] == pytest.approx([1])
+
+
+def test_a_pair_is_found_under_other_names(client, tmp_path):
+    header = write_challenge(tmp_path, "心电", counts(), comments=["# Age: 50", "# 心电.mat"])
+    text, samples = header.read_text(), header.with_suffix(".mat").read_bytes()
+    expected = client.upload(header, header.with_suffix(".mat"))["probabilities"]
+    for content, names in [
+        (text.encode(), ("renamed.hea", "renamed.mat")),
+        (text.encode(), ("OTHER.HEA", "心电.MAT")),
+        (text.encode("gbk"), ("a/b/心电.hea", "../心电.mat")),
+        (text.replace("\n", "\r\n").encode("utf-16"), ("心电.hea", "心电.mat")),
+    ]:
+        result = client.upload((names[0], content), (names[1], samples))
+        assert (result["file"], result["probabilities"]) == (names[0], expected)
+
+
+def bomb():
+    with zipfile.ZipFile(
+        file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=3
+    ) as packed:
+        packed.writestr("signal.npy", bytes(2**20))
+        packed.infolist()[0].file_size = 2**29
+    return file.getvalue()
+
+
+def compressed(signal, fs):
+    np.savez_compressed(file := io.BytesIO(), signal=signal, fs=fs, units="mV", leads=LEADS)
+    return file.getvalue()
+
+
+HEADER = b"a 1 500 10\n%s 16 200/mV 16 0 0 0 0 II\n"
+WRONG = {
+    "none": ([], 400, "no file was sent"),
+    "none chosen": ([("", b"")], 400, "no file was sent"),
+    "empty": ([("a.mat", b"")], 400, "a.mat: is empty"),
+    "empty header": ([("a.hea", b""), ("a.dat", b"12")], 422, "a.hea: the header is empty"),
+    "picture": ([("a.png", b"\x89PNG\r\n" * 9)], 422, "a.png: is not in a format that we read"),
+    "cut short": ([("a.npz", npz(SIGNAL)[:9000])], 422, "a.npz: is damaged or cut short"),
+    "no header": ([("a.dat", bytes(99))], 422, "a.dat: has no header; put a.hea beside it"),
+    "no samples": ([("a.hea", HEADER % b"a.dat")], 422, "a.hea: its signal file a.dat is missing"),
+    "outside": ([("a.hea", HEADER % b"../db")], 422, "a.hea: the header names '../db', outside"),
+    "two": ([("a.npz", npz(SIGNAL)), ("b.npz", npz(SIGNAL))], 422, "2 records (a.npz, b.npz)"),
+    "twice": ([("a.npz", b"1"), ("A.npz", b"2")], 422, "A.npz: was sent twice"),
+    "one lead": ([("a.npz", npz(SIGNAL[:, :1], leads=["I"]))], 422, "a.npz: leads II, III"),
+    "flat": ([("a.npz", npz(SIGNAL * 0))], 422, "a.npz: every lead is flat"),
+    "large": ([("a.mat", bytes(2**20 + 2**17))], 413, "limit is 1 MB"),
+    "long": ([("a.npz", npz(SIGNAL, fs=50))], 413, "a.npz: lasts 40 s at 50 Hz, over"),
+    "dense": ([("a.npz", compressed(np.ones((2**18, 12), "i1"), 1e4))], 413, "2,097,152 samples"),
+    "bomb": ([("a.npz", bomb())], 422, "a.npz: would unpack to more than"),
+}
+
+
+@pytest.mark.parametrize("case", WRONG)
+def test_a_wrong_file_gets_its_cause_and_leaves_no_row(client, case):
+    files, status, cause = WRONG[case]
+    error = client.upload(*files, status=status)["error"]
+    assert cause in error and "/tmp" not in error
+    page = client.submit("/", file=[(io.BytesIO(content), name) for name, content in files])
+    assert page.status_code == status
+    assert cause.replace("'", "&#39;") in page.text
+    assert client.find() == []
+
+
+def test_a_file_cannot_take_the_servers_memory(client):
+    """It is within the hundredfold that the command line lets a file unpack to."""
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as packed:
+        packed.writestr("signal.npy", bytes(99))
+        packed.infolist()[0].file_size = 2**27 + 2**20
+    error = client.upload(("a.npz", file.getvalue()), status=422)["error"]
+    assert "needs 258 MiB of memory" in error and "there are 256 MiB" in error
+
+
+@pytest.mark.parametrize(
+    "field", [{"fs": "fast"}, {"fs": "nan"}, {"fs": -1}, {"units": "kg"}, {"age": 500}, {"rate": 1}]
+)
+def test_a_wrong_field_is_named(client, field):
+    error = client.upload(("a.npz", npz(SIGNAL)), status=422, **FLAGS | field)["error"]
+    assert next(iter(field)) in error
+
+
+def test_runs_are_sorted_by_their_job(cli, served, runs, tmp_path):
+    denoiser = shutil.copytree(FOLDER / "mitdb_denoiser", tmp_path / "mine")
+    own = loaded(denoiser, runs[0])
+    assert [member.run for member in own.monitor_model.members] == ["mitdb_interpatient", "mine"]
+    assert own.monitor_model.id == served.monitor_model.id  # it is the weights that count
+    assert own.classifier_model.id != loaded(runs[1]).classifier_model.id
+    with pytest.raises(ecgjax.EcgjaxError, match="mine: does not classify records"):
+        loaded(denoiser)
+    with pytest.raises(ecgjax.EcgjaxError, match="mine: does the same job as"):
+        loaded(runs[0], FOLDER / "mitdb_denoiser", denoiser)
