@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
 LIMB_LEADS = STANDARD_LEADS[:6]
@@ -30,6 +31,7 @@ _WORDS = re.compile(
 )
 
 
+@lru_cache(maxsize=1024)
 def canonical_lead(name: str) -> str:
     """The usual spelling of a lead's name. Names we do not know are kept.
 

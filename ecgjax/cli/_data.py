@@ -62,11 +62,12 @@ def prepare(
     units: Units = None,
     leads: Leads = None,
 ) -> None:
-    """Prepare folders for a recipe ahead of training, and list what it would skip."""
+    """Prepare folders for a recipe ahead of training, and count what it would skip."""
     config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
 
     from ecgjax._progress import warn
     from ecgjax.data._dataset import open_for_training
+    from ecgjax.io._skipped import by_cause, write_skipped
 
     _, dataset = open_for_training(data or (), config, card)
     usable, left_out = len(dataset.usable()), list(dataset.left_out())
@@ -79,8 +80,9 @@ def prepare(
     for doubt in doubts:
         warn(doubt)
     print(f"{usable} records usable, {len(left_out)} skipped; prepared in {dataset.source.folder}")
-    for item in left_out:
-        print(f"{item.record}: {item.reason}")
+    listed = write_skipped(left_out, dataset.source.folder)
+    if left_out:
+        print(*by_cause(left_out), f"All are listed in {listed}", sep="\n")
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """What is kept in memory about each record of a folder. Worker processes run this module."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,3 +49,9 @@ def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Out
         warnings=(*record.warnings, *lead_warnings(record, settings)),
     )
     return entry, signal
+
+
+def read_entries(
+    records: Sequence[tuple[str, str]], settings: Preprocess, hints: Hints
+) -> list[Outcome]:
+    return [read_entry(name, Path(file), settings, hints) for name, file in records]

@@ -3,18 +3,22 @@
 import hashlib
 import json
 import shutil
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future
+from itertools import islice
 from pathlib import Path
 
 import joblib
 from filelock import FileLock
+from joblib.externals.loky import ProcessPoolExecutor
 from pydantic import BaseModel
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import cache_folder, write_text
 from ecgjax._progress import progress
 from ecgjax.config._schema import Hints, Preprocess
-from ecgjax.data._index import Entry, Outcome, read_entry
+from ecgjax.data._index import Entry, Outcome, read_entries, read_entry
 from ecgjax.data._source import SHARD, Source, write_source
 from ecgjax.io._folders import Listing
 from ecgjax.io._skipped import Skipped
@@ -22,8 +26,9 @@ from ecgjax.io._skipped import Skipped
 # Raise this when the stored form changes, or what reading and conditioning give.
 FORMAT_VERSION = 1
 _READERS = 2  # raise this when files that were skipped can be read
-_PARALLEL_FROM = 200  # records; for fewer, starting workers costs more than it saves
-_IN_FLIGHT_PER_WORKER = 32
+_PARALLEL_FROM = 400  # records; for fewer, starting workers costs more than it saves
+_CHUNKS_PER_WORKER, _CHUNK_BYTES, _MOST_IN_CHUNK = 3, 2**21, 64
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class _Index(BaseModel):
@@ -112,13 +117,26 @@ def _build(folder: Path, listing: Listing, settings: Preprocess, hints: Hints) -
 
 
 def _read_all(listing: Listing, settings: Preprocess, hints: Hints) -> Iterator[Outcome]:
-    """In order, and in rounds, so that workers cannot pile up signals ahead of the writer."""
-    records = list(listing.records.items())
-    workers = min(joblib.cpu_count(), 1 + len(records) // _PARALLEL_FROM)
-    size = workers * _IN_FLIGHT_PER_WORKER
-    task = joblib.delayed(read_entry)
-    with joblib.Parallel(workers) as parallel:
-        for first in range(0, len(records), size):
-            yield from parallel(
-                task(*pair, settings, hints) for pair in records[first : first + size]
-            )
+    """In order. Only a few chunks are under way, so signals cannot pile up ahead of the writer."""
+    records = iter(listing.records.items())
+    workers = min(joblib.cpu_count(), 1 + len(listing.records) // _PARALLEL_FROM)
+    if workers == 1:
+        yield from (read_entry(*record, settings, hints) for record in records)
+        return
+    pending: deque[Future[list[Outcome]]] = deque()
+    size = 1
+    pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
+    try:
+        while True:
+            while len(pending) < _CHUNKS_PER_WORKER * workers and (
+                chunk := [(name, str(path)) for name, path in islice(records, size)]
+            ):
+                pending.append(pool.submit(read_entries, chunk, settings, hints))
+            if not pending:
+                return
+            outcomes = pending.popleft().result()
+            largest = max(1 if isinstance(own, Skipped) else own[1].nbytes for own in outcomes)
+            size = min(max(_CHUNK_BYTES // largest, 1), 2 * size, _MOST_IN_CHUNK)
+            yield from outcomes
+    finally:
+        pool.shutdown(kill_workers=True)

@@ -23,7 +23,7 @@ def write_source(folder: Path, signals: Iterable[tuple[str, np.ndarray]], leads:
     count = 0
     with _writing(folder), closing(ArrayRecordWriter(str(folder / SHARD), _OPTIONS)) as writer:
         for name, signal in signals:
-            writer.write(features.serialize_example({"id": name, "signal": signal}))
+            writer.write(_serialized(name, signal))
             count += 1
 
     identity = tfds.core.DatasetIdentity(_NAME, tfds.core.Version("1.0.0"), str(folder), __name__)
@@ -31,6 +31,15 @@ def write_source(folder: Path, signals: Iterable[tuple[str, np.ndarray]], leads:
     info.set_file_format("array_record")
     info.set_splits(tfds.core.SplitDict([tfds.core.SplitInfo(_SPLIT, [count], num_bytes=0)]))
     info.write_to_directory(folder)
+
+
+def _serialized(name: str, signal: np.ndarray) -> bytes:
+    """What `features.serialize_example` gives, in a fraction of its time."""
+    example = tf_example_pb2.Example()
+    fields = example.features.feature
+    fields["id"].bytes_list.value.append(name.encode())
+    fields["signal"].bytes_list.value.append(signal.tobytes())
+    return example.SerializeToString()
 
 
 @contextmanager

@@ -61,18 +61,28 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[list[Path]]:
         return
     seen.add(folder.resolve())
     try:
-        entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+        with os.scandir(folder) as found:
+            is_folder = {e.name: _is_folder(e) for e in found if not e.name.startswith(".")}
     except OSError as error:
         raise EcgjaxError(f"{folder}: cannot be listed ({brief(error)}); allow access") from None
-    inner = dict.fromkeys(entry for entry in entries if entry.is_dir())
-    yield [entry for entry in entries if entry not in inner]
-    for entry in inner:
-        yield from _walk(entry, seen)
+    yield [folder / name for name in sorted(is_folder) if not is_folder[name]]
+    for name in sorted(filter(is_folder.get, is_folder)):
+        yield from _walk(folder / name, seen)
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # such as a link to itself
+        return False
 
 
 def _stamp(file: Path) -> bytes:
     # The change time catches an edit that keeps the size and restores the modification time.
-    status = file.stat() if file.exists() else file.lstat()
+    try:
+        status = file.stat()
+    except OSError:
+        status = file.lstat()
     return os.fsencode(f"{file}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}\n")
 
 

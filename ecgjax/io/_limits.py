@@ -64,14 +64,14 @@ def check_unpacked(unpacked: int, packed: int) -> None:
 
 
 def check_memory(needed: int) -> None:
-    if needed > ALWAYS_UNPACKED and needed > (memory := _memory()):
+    if needed > ALWAYS_UNPACKED and needed > (memory := memory_bytes()):
         raise EcgjaxError(
             f"needs {_size(needed)} of memory to be read whole, and there are {_size(memory)}; "
             f"{_SPLIT}, or give it to analyze or denoise as WFDB, EDF or .npy"
         )
 
 
-def _memory() -> int:
+def memory_bytes() -> int:
     """The machine's, its container's, or the budget."""
     sizes = [_budget.get()]
     with suppress(AttributeError, ValueError, OSError):

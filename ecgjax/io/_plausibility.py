@@ -1,6 +1,7 @@
 """Signs in the samples that a file is not what it says."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import compress
 
 import numpy as np
@@ -34,8 +35,14 @@ def limb_error(by_lead: np.ndarray, leads: Sequence[str]) -> float:
     """The share of the leads' changes that no I and II explain. Baselines may drift apart."""
     if len(leads) < 3 or by_lead.shape[1] < 100:
         return 0.0
-    changes = np.nan_to_num(by_lead[:, 8::4].astype(float) - by_lead[:, :-8:4])
+    changes = by_lead[:, 8::4].astype(float) - by_lead[:, :-8:4]
+    changes[~np.isfinite(changes)] = 0
     products = np.einsum("at,bt->ab", changes, changes)
-    mixing = np.array([FROM_I_AND_II[lead] for lead in leads])
-    explained = np.trace(mixing @ np.linalg.pinv(mixing) @ products)
+    explained = np.trace(_onto_frontal_plane(tuple(leads)) @ products)
     return float(np.sqrt(max(1 - explained / total, 0))) if (total := np.trace(products)) else 0.0
+
+
+@lru_cache(maxsize=64)
+def _onto_frontal_plane(leads: tuple[str, ...]) -> np.ndarray:
+    mixing = np.array([FROM_I_AND_II[lead] for lead in leads])
+    return mixing @ np.linalg.pinv(mixing)

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -108,6 +109,7 @@ def parse_age(value: object) -> float | None:
     return age if 0 <= age <= 125 else None
 
 
+@lru_cache(maxsize=64)
 def millivolts_per(units: str) -> float | None:
     """The size of a unit, or None if it is not a voltage.
 

@@ -1,9 +1,56 @@
 """Records that are left out, and why."""
 
+import re
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+
+from ecgjax._errors import some
+from ecgjax._files import write_csv
+
+FILE_NAME = "skipped.csv"
+_MOST_CAUSES = 6
+# What differs between records with the same fault: paths, file names, quotations and numbers.
+_PATH = re.compile(r"^(?:[/\\]|\w:\\).*?(?:: | (?=lists it))")
+_PARTICULARS = re.compile(
+    r"\S+\.(?:hea|dat|mat)\b|'[^']*'|\(.*\)|(?<!\w)\d[\d.,e+]*|(?<=class for ).*"
+)
 
 
 @dataclass(frozen=True, slots=True)
 class Skipped:
     record: str
     reason: str
+
+
+def by_cause(skipped: Sequence[Skipped]) -> list[str]:
+    """A few lines, however many records there are. Each has the first record's own words.
+
+    >>> by_cause([Skipped(n, f"/in/{n}.hea: its signal file {n}.dat is missing") for n in "ab"])
+    ['2 (a, b): its signal file a.dat is missing']
+    """
+    groups = defaultdict(list)
+    for item in skipped:
+        groups[_PARTICULARS.sub("", _cause(item).partition(";")[0])].append(item)
+    ranked = sorted(groups.values(), key=len, reverse=True)
+    lines = [
+        f"{len(group):,} ({some([item.record for item in group], 3)}): {_cause(group[0])}"
+        for group in ranked[:_MOST_CAUSES]
+    ]
+    rest = sum(map(len, ranked[_MOST_CAUSES:]))
+    return [*lines, f"{rest:,} for other causes"] if rest else lines
+
+
+def _cause(item: Skipped) -> str:
+    return _PATH.sub("", item.reason, 1).replace("lists it, but", "a table lists it, but")
+
+
+def write_skipped(skipped: Sequence[Skipped], folder: Path) -> Path:
+    """Without any, there is no file."""
+    path = folder / FILE_NAME
+    if skipped:
+        write_csv(path, ["record", "reason"], ((item.record, item.reason) for item in skipped))
+    else:
+        path.unlink(missing_ok=True)
+    return path

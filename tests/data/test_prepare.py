@@ -1,10 +1,11 @@
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tensorflow_datasets as tfds
-from helpers import LEADS, counts, write_challenge, write_cpsc
+from helpers import LEADS, counts, read_csv, write_challenge, write_cpsc
 
 from ecgjax import EcgjaxError, Record
 from ecgjax.config._recipes import load_card
@@ -87,7 +88,7 @@ def test_workers_give_the_same_source(simulated, tmp_path, monkeypatch):
     alone = prepared(simulated)
     monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path))
     monkeypatch.setattr(_prepare, "_PARALLEL_FROM", 1)
-    monkeypatch.setattr(_prepare, "_IN_FLIGHT_PER_WORKER", 8)
+    monkeypatch.setattr(_prepare, "_MOST_IN_CHUNK", 3)
     together = prepared(simulated)
     assert together.source.folder != alone.source.folder
     assert list(together.entries.items()) == list(alone.entries.items())
@@ -146,3 +147,13 @@ def test_fingerprints_never_change():
     """Stored runs hold them."""
     signal = np.arange(40).reshape(20, 2) ** 2 % 7
     assert fingerprint(Record(signal, 500, ["II", "I"])) == "6c9503090fb509879f58"
+
+
+def test_skipped_records_are_counted_by_cause_and_listed_in_a_file(cli, folder):
+    for number in range(30):
+        write_challenge(folder, f"lost{number}", counts()).with_suffix(".mat").unlink()
+        write_challenge(folder, f"odd{number}", counts(number), comments=[f"#Dx: rare{number}"])
+    write_challenge(folder, "narrow", counts(leads=2), leads=LEADS[:2])
+    _, *causes, last = cli("data", "prepare", "demo", "--data", folder).out.splitlines()
+    assert [line.split()[0] for line in causes] == ["30", "30", "1"]
+    assert len(read_csv(Path(last.removeprefix("All are listed in ")))) == 61

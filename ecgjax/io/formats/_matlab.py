@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-import scipy.io
+import scipy  # which imports `io` on first use
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax.config._schema import Hints

@@ -3,6 +3,7 @@
 import itertools
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -55,6 +56,8 @@ class WfdbSignals(Signals):
         header, channels = self._header, self._header.channels
         if self._matlab:
             digital = _read_mat(self._matlab, header)
+        elif len(self._files) == 1 and all(c.storage in ("16", "16x1") for c in channels):
+            digital = _read_words(self._files, len(channels), start, end)
         else:
             digital = _read_dat(self._files, header, start, end)
         if not start:
@@ -65,7 +68,10 @@ class WfdbSignals(Signals):
         missing = digital == np.array([-(2 ** (_BITS[_format(c)] - 1)) for c in channels])
         signal = (digital - np.array([float(c.baseline) for c in channels])) * self._scales
         signal[missing] = np.nan
-        return signal[:, ~np.isnan(self._scales)].astype(np.float32)
+        voltages = (
+            signal if len(self.leads) == len(channels) else signal[:, ~np.isnan(self._scales)]
+        )
+        return voltages.astype(np.float32)
 
     def altered(self) -> list[str]:
         fails = map(_fails_checksum, self._header.channels, self._sums.tolist())
@@ -136,12 +142,12 @@ def _scales(channels: Sequence[Channel], hints: Hints) -> np.ndarray:
 
 
 def _format(channel: Channel) -> str:
-    return re.split("[x:+]", channel.storage)[0]
+    return channel.storage.partition("+")[0].partition(":")[0].partition("x")[0]
 
 
 def _fails_checksum(channel: Channel, total: int) -> bool:
-    as_stored = re.fullmatch(r"\d+(x1)?(\+\d+)?", channel.storage)
-    return bool(channel.checksum and as_stored and (total - channel.checksum) % 2**16)
+    differs = channel.checksum and (total - channel.checksum) % 2**16
+    return bool(differs and re.fullmatch(r"\d+(x1)?(\+\d+)?", channel.storage))
 
 
 def _age_and_sex(header: Header) -> tuple[str | None, str | None]:
@@ -152,7 +158,7 @@ def _age_and_sex(header: Header) -> tuple[str | None, str | None]:
 
 
 def _signal_files(path: Path, header: Header) -> dict[str, Path]:
-    files = {channel.file: path.parent / channel.file for channel in header.channels}
+    files = {name: path.parent / name for name in dict.fromkeys(c.file for c in header.channels)}
     for name, file in files.items():
         if len(files) == 1 and not file.is_file():  # a pair of files that was renamed
             files[name] = path.with_suffix(file.suffix)
@@ -186,10 +192,10 @@ def _read_mat(path: Path, header: Header) -> np.ndarray:
 def _check_sizes(files: dict[str, Path], header: Header) -> None:
     """wfdb makes room for whatever a header claims."""
     size, claimed = sum(file.stat().st_size for file in files.values()), 0
-    for channel in header.channels:
-        frame, skew = (re.search(rf"{mark}(\d+)", channel.storage) for mark in "x:")
+    for storage, count in Counter(channel.storage for channel in header.channels).items():
+        frame, skew = (re.search(rf"{mark}(\d+)", storage) for mark in "x:")
         rows = max(header.length or 1, int(skew[1]) if skew else 0)
-        claimed += rows * (int(frame[1]) if frame else 1)
+        claimed += count * rows * (int(frame[1]) if frame else 1)
     if any(_format(channel) in ("508", "516", "524") for channel in header.channels):
         check_unpacked(2 * claimed, size)
     elif claimed > size:
@@ -199,6 +205,16 @@ def _check_sizes(files: dict[str, Path], header: Header) -> None:
 def _cut_short(files: dict[str, Path]) -> str:
     names = some([file.name for file in files.values()])
     return f"{names} is damaged or shorter than the header says"
+
+
+def _read_words(files: dict[str, Path], width: int, start: int, end: int | None) -> np.ndarray:
+    """Format 16 in one file, as most databases have it. wfdb takes many times as long."""
+    (file,) = files.values()
+    count = -1 if end is None else (end - start) * width
+    words = np.fromfile(file, "<i2", count, offset=2 * start * width)
+    if len(words) < max(count, width):
+        raise EcgjaxError(f"{_cut_short(files)}; copy it again")
+    return words[: len(words) // width * width].reshape(-1, width)
 
 
 def _read_dat(files: dict[str, Path], header: Header, start: int, end: int | None) -> np.ndarray:

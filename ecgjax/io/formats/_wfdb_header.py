@@ -97,7 +97,7 @@ def _match(pattern: re.Pattern[str], number: int, line: str, kind: str) -> re.Ma
 
 
 def _beside(name: str) -> str:
-    if re.search(r"[/\\]", name):
+    if "/" in name or "\\" in name:
         raise EcgjaxError(
             f"the header names {name!r}, outside its folder; keep the record's files together"
         )
@@ -106,8 +106,8 @@ def _beside(name: str) -> str:
 
 def _channel(line: re.Match[str]) -> Channel:
     def count(field: str, default: int) -> int:
-        text = (line[field] or "nan").lower()
-        return default if text == "nan" else int(text.split(".")[0])
+        text = line[field]
+        return default if not text or text[0] in "nN" else int(text.partition(".")[0])
 
     zero = count("zero", 0)
     return Channel(

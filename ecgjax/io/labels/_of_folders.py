@@ -45,14 +45,18 @@ def look_up(listing: Listing, reference: Path | None, cpsc_numbers: bool) -> Lis
         if is_ours and (is_given or not reference) and labels_them:
             listed.absent.extend(_absent(table, listing))
         for name, path in listing.records.items():
-            own = table.path.name in OWN_NAMES and path.is_relative_to(table.folder)
             if name in rows:
                 row = rows[name].without_labels() if reference and not is_given else rows[name]
                 listed.rows[name].append(Found(table.path, row, is_given))
-            elif labels_them and is_ours and (is_given or (own and not reference)):
+            elif (
+                labels_them
+                and is_ours
+                and (is_given or (_speaks_for(table, path) and not reference))
+            ):
                 listed.rows[name].append(Found(table.path, Row(labels=()), is_given, listed=False))
     for name, found in listed.rows.items():
-        found.sort(key=lambda item: _distance(item, listing.records[name]))
+        if len(found) > 1:
+            found.sort(key=lambda item: _distance(item, listing.records[name]))
     return listed
 
 
@@ -73,6 +77,10 @@ def _tables(
             if is_ours and not reference:
                 raise
             warnings.append(f"a table is ignored: {error}")
+
+
+def _speaks_for(table: Table, record: Path) -> bool:
+    return table.path.name in OWN_NAMES and record.is_relative_to(table.folder)
 
 
 def _distance(found: Found, record: Path) -> tuple[bool, bool, int, int]:

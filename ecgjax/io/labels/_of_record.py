@@ -80,7 +80,9 @@ def combine(found: Sequence[Found], own_labels: Sequence[str]) -> Row:
     ]
     facts: dict[str, Any] = {"labels": tuple(own_labels)}
     for row in reversed(rows):
-        facts |= {name: value for name, value in vars(row).items() if value is not None}
+        facts |= {
+            name: value for name in Row.__slots__ if (value := getattr(row, name)) is not None
+        }
     facts["negative"] = next((row.negative for row in rows if row.labels is not None), False)
     return Row(**facts)
 

@@ -2,12 +2,13 @@
 
 import ast
 import re
+from functools import lru_cache
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax.io._record import parse_age, parse_sex
 from ecgjax.io.labels._table import Row, Table
-from ecgjax.io.text._csv import read_lines, whole
+from ecgjax.io.text._csv import each_line, whole
 
 _COLUMNS = ("ecg_id", "patient_id", "age", "sex", "scp_codes", "strat_fold")
 _HELD_OUT = {9: "validation", 10: "test"}
@@ -33,24 +34,43 @@ class _PtbxlTable(Table):
 
 def read_ptbxl_table(path: Path) -> Table:
     """Every statement is a label whatever its likelihood, the likeliest first."""
-    (number, head), *lines = read_lines(path) or [(1, [])]
+    lines = each_line(path)
+    number, head = next(lines, (1, []))
     head, rows = [title.lower() for title in head], {}
     try:
         if missing := [name for name in _COLUMNS if name not in head]:
             raise ValueError(f"no column {missing[0]}")
+        columns = {name: head.index(name) for name in _COLUMNS}
         for number, cells in lines:  # noqa: B007  # for the message
-            line = dict(zip(head, map(whole, cells), strict=False))
-            likelihoods = dict(ast.literal_eval(line["scp_codes"]))
+            line = {name: whole(cells[column]) for name, column in columns.items()}
             rows[f"{int(line['ecg_id']):05}"] = Row(
-                labels=tuple(sorted(likelihoods, key=lambda code: -likelihoods[code])),
+                labels=_statements(line["scp_codes"]),
                 patient=f"ptbxl-{int(line['patient_id'])}",
                 age=parse_age(line["age"]),
                 sex=parse_sex(line["sex"]),
                 split=_HELD_OUT.get(int(line["strat_fold"]), "train"),
             )
-    except (ValueError, TypeError, SyntaxError, KeyError) as error:
+    except EcgjaxError:
+        raise
+    except (ValueError, TypeError, SyntaxError, IndexError) as error:
         raise EcgjaxError(
             f"{path}: line {number} is not as PTB-XL publishes it ({brief(error)}); "
             "download the file again"
         ) from None
     return _PtbxlTable(path, path.parent, rows)
+
+
+@lru_cache(maxsize=4096)
+def _statements(text: str) -> tuple[str, ...]:
+    likelihoods = dict(ast.literal_eval(text))
+    return tuple(sorted(likelihoods, key=lambda code: -likelihoods[code]))
+
+
+def native_name(name: str) -> str:
+    """One name for a PTB-XL record at either rate, and for the Challenges' copy. Others are kept.
+
+    >>> [native_name(name) for name in ("00017_hr", "HR00017", "A0017")]
+    ['00017_lr', '00017_lr', 'A0017']
+    """
+    number = NATIVE_NAME.fullmatch(name) or CHALLENGE_NAME.fullmatch(name)
+    return f"{number[1]}_lr" if number else name

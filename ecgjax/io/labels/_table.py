@@ -11,7 +11,7 @@ MAIN_SUFFIXES = (".hea", ".mat", ".dat", ".txt")
 SUFFIXES = (*MAIN_SUFFIXES, ".edf", ".bdf", ".dcm", ".xml", ".npz", ".npy", ".csv", ".tsv")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Row:
     """None is for what the table does not say."""
 

@@ -1,8 +1,8 @@
 """CSV files as spreadsheets save them."""
 
 import csv
-import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
@@ -12,17 +12,24 @@ Line = tuple[int, list[str]]  # its number, and its trimmed cells
 
 
 def read_lines(path: Path) -> list[Line]:
+    return list(each_line(path))
+
+
+def each_line(path: Path) -> Iterator[Line]:
     """Whatever the delimiter, and without empty lines and comments."""
     text = read_text(path, legacy=True)
-    delimiter = max(",;\t|", key=lambda mark: sum(mark in line for line in text.split("\n")))
+    delimiter = max(",;\t|", key=lambda mark: len(re.findall(f"[{mark}].*", text)))
     if delimiter == ";":
         text = re.sub(r"(?<=\d),0+\b", "", text)  # whole numbers with a decimal comma
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    lines = (line[0] for line in re.finditer(".*\n|.+", text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        lines = [(reader.line_num, [from_text(c).strip() for c in cells]) for cells in reader]
+        for row in reader:
+            cells = [(from_text(cell) if cell[:1] == "'" else cell).strip() for cell in row]
+            if any(cells) and not cells[0].startswith("#"):
+                yield reader.line_num, cells
     except csv.Error as error:
         raise EcgjaxError(f"{path}: not a CSV file ({error}); save it as one") from None
-    return [(n, cells) for n, cells in lines if any(cells) and not cells[0].startswith("#")]
 
 
 def cell(cells: list[str], column: int) -> str:
@@ -31,4 +38,5 @@ def cell(cells: list[str], column: int) -> str:
 
 def whole(text: str) -> str:
     """Spreadsheets and pandas write 7 as 7.0."""
-    return re.sub(r"^(\d+)\.0*$", r"\1", text)
+    number, _, decimals = text.partition(".")
+    return number if number.isdecimal() and not decimals.strip("0") else text
