@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import chain
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from ecgjax.config._schema import Section, Split
+from ecgjax.config._schema import Lead, Section, Split
 
 Part = Literal["train", "validation", "test"]
 
@@ -26,6 +27,18 @@ class Download(Section):
         return self
 
 
+class Statement(Section):
+    """How a class is worded in an answer, and which leads it takes to show it."""
+
+    text: str
+    group: str = ""
+    normal: bool = False  # so that a finding is explained in preference to it
+    needs: tuple[tuple[Lead, ...], ...] = ()  # any one of these sets; without any, every lead does
+
+    def is_shown_by(self, leads: Collection[str]) -> bool:
+        return not self.needs or any(all(lead in leads for lead in own) for own in self.needs)
+
+
 class Card(Section):
     """A database: where it is from, and how its labels become classes."""
 
@@ -35,6 +48,8 @@ class Card(Section):
     citation: str = ""
     layout: str = ""
     classes: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    superclasses: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    statements: dict[str, Statement] = Field(default_factory=dict)
     annotations: Annotated[str, Field(pattern=r"^\w*$")] = ""  # the suffix of files of beat labels
     classes_from_labels: bool = False
     multilabel: bool = False
@@ -59,7 +74,13 @@ class Card(Section):
                 key = label if self.annotations else label.casefold()  # e and E are two beats
                 if owners.setdefault(key, name) != name:
                     raise ValueError(f"label '{label}' belongs to two classes; keep it in one")
-        for key, names in (("only_alone", self.only_alone), ("otherwise", [self.otherwise])):
+        named: dict[str, Iterable[str | None]] = {
+            "only_alone": self.only_alone,
+            "otherwise": [self.otherwise],
+            "superclasses": chain(self.superclasses, *self.superclasses.values()),
+            "statements": self.statements,
+        }
+        for key, names in named.items():
             if unknown := [name for name in names if name and name not in self.classes]:
                 raise ValueError(f"{key} names '{unknown[0]}', which is not a class")
         return self
@@ -76,6 +97,35 @@ class Card(Section):
         if self.annotations and (self.multilabel or not self.classes):
             raise ValueError("a card of annotations needs [classes], and cannot be multilabel")
         return self
+
+    @model_validator(mode="after")
+    def _superclasses_are_answers_of_their_own(self) -> Self:
+        if self.superclasses and not self.multilabel:
+            raise ValueError("superclasses need multilabel = true; set it")
+        if not self.multilabel and any(own.needs for own in self.statements.values()):
+            raise ValueError("only a multilabel card can withhold statements; drop their needs")
+        return self
+
+    @property
+    def own_classes(self) -> list[int]:
+        """The places of the classes that are more than a sum of others. Headlines cover these."""
+        return [i for i, name in enumerate(self.classes) if not self.superclasses.get(name)]
+
+    @property
+    def groups(self) -> dict[str, list[str]]:
+        """The classes under each heading of an answer, in the order of `statements`."""
+        groups: dict[str, list[str]] = {}
+        for name in dict.fromkeys([*self.statements, *self.classes]):
+            own = self.statements.get(name)
+            groups.setdefault(own.group if own else "", []).append(name)
+        return groups
+
+    def text_of(self, name: str) -> str:
+        return self.statements[name].text if name in self.statements else name
+
+    def withheld(self, leads: Collection[str]) -> list[str]:
+        """The classes that a record with only these leads cannot show."""
+        return [name for name, own in self.statements.items() if not own.is_shown_by(leads)]
 
     @property
     def has_own_numbers(self) -> bool:

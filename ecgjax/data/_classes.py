@@ -23,6 +23,10 @@ class LabelMap:
         }
         self._only_alone = {self._index[name.casefold()] for name in card.only_alone}
         self._otherwise = (self._index[card.otherwise.casefold()],) if card.otherwise else ()
+        self._wider = [
+            (self._index[name.casefold()], {self._index[member.casefold()] for member in members})
+            for name, members in card.superclasses.items()
+        ]
         self._invalid = {label.casefold() for label in card.invalid}
         self._keeps_negatives = card.multilabel and not card.needs_class
 
@@ -32,7 +36,9 @@ class LabelMap:
             return ()
         found = list(dict.fromkeys(self._index.get(label.casefold()) for label in labels))
         excluded = self._only_alone if len(found) > 1 else set()
-        return tuple(i for i in found if i is not None and i not in excluded) or self._otherwise
+        own = [i for i in found if i is not None and i not in excluded]
+        own += [i for i, members in self._wider if i not in own and not members.isdisjoint(own)]
+        return tuple(own) or self._otherwise
 
     def scores(self, labels: Sequence[str], negative: bool = False) -> bool:
         """Whether they say what the right answer is. With several labels that may be "none"."""

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -101,6 +102,7 @@ def open_dataset(
     except EcgjaxError as error:
         raise naming(listing, error) from None
     to_classes = LabelMap(card)
+    classes_of, can_score = cache(to_classes), cache(to_classes.scores)  # labels recur
     return Dataset(
         source=prepared.source,
         files=listing.records,
@@ -108,11 +110,9 @@ def open_dataset(
         hints=hints,
         card=card,
         entries=entries,
-        classes={name: to_classes(given) for name, given in labels.items()},
+        classes={name: classes_of(given) for name, given in labels.items()},
         labels=labels,
-        labelled=frozenset(
-            n for n, given in labels.items() if to_classes.scores(given, negative[n])
-        ),
+        labelled=frozenset(n for n, given in labels.items() if can_score(given, negative[n])),
         ineligible={
             n: why for n, e in entries.items() if (why := _objection(e, card, settings.fs))
         },

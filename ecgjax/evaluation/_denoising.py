@@ -155,7 +155,9 @@ def _summary(
         ]
     totals = np.stack([sums[:, columns].mean(axis=1) for columns in groups.values()], axis=1)
     means = totals.sum(axis=0) / counts.sum()
-    draws = draw(lambda weights: {"snr": weights @ totals[..., 0] / (weights @ counts)}, patients)
+    draws = draw(
+        lambda weights: {"snr": weights @ totals[..., 0] / (weights @ counts)[:, None]}, patients
+    )
     return [
         {
             "mix": mix,

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from ecgjax._files import write_csv, write_json, write_text
 from ecgjax.evaluation._denoising import UNTREATED, Denoising
-from ecgjax.evaluation._outputs import clear_earlier, write_skipped
+from ecgjax.evaluation._outputs import clear_earlier
 from ecgjax.evaluation._tables import Table
+from ecgjax.io._skipped import write_skipped
 from ecgjax.metrics._bootstrap import DRAWS
 from ecgjax.metrics._classification import Scores
 from ecgjax.plot import _curves

@@ -18,6 +18,8 @@ from ecgjax.runs._run import Run
 
 Combine = Literal["mean", "vote"]
 
+SIMULATED_MODEL = "a model trained on simulated ECGs says nothing about real ones"
+
 
 @dataclass(frozen=True)
 class Group:
@@ -39,15 +41,15 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
     for index, run in enumerate(runs):
         if run.manifest.classes != first.manifest.classes:
             raise EcgjaxError(
-                f"{run.folder}: has classes {', '.join(run.manifest.classes)}, unlike "
-                f"{first.folder}; evaluate them apart"
+                f"{run.name}: has classes {', '.join(run.manifest.classes)}, unlike "
+                f"{first.name}; evaluate them apart"
             )
         if run.manifest.card.multilabel != first.manifest.card.multilabel:
             raise EcgjaxError(
-                f"{run.folder}: of it and {first.folder}, one is multi-label; evaluate them apart"
+                f"{run.name}: of it and {first.name}, one is multi-label; evaluate them apart"
             )
         if any(run.folder.samefile(other.folder) for other in runs[:index]):
-            raise EcgjaxError(f"{run.folder}: is given twice and would count twice; give it once")
+            raise EcgjaxError(f"{run.name}: is given twice and would count twice; give it once")
         alike.setdefault((run.config.preprocess, without_dropout(run.model)), []).append(index)
     return [
         Group(
@@ -68,7 +70,7 @@ def run_warnings(
     named = zip(names or [str(run.folder) for run in runs], runs, strict=True)
     warnings = [f"{name} has not finished training" for name, run in named if run.unfinished()]
     if not on_simulated and any(run.manifest.simulated for run in runs):
-        warnings.append("a model trained on simulated ECGs says nothing about real ones")
+        warnings.append(SIMULATED_MODEL)
     return warnings
 
 

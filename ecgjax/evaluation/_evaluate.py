@@ -30,6 +30,7 @@ from ecgjax.metrics._classification import Scores
 from ecgjax.runs._members import open_members
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import require_same, share_out, together
+from ecgjax.signal._preprocess import live_leads
 
 FORMAT_VERSION = 1  # of metrics.json
 
@@ -100,8 +101,14 @@ class Evaluator:
         dataset, names = records.dataset, cases.owners
         members = share_out(range(len(names)), lambda rows: self._predict(rows, change, reader))
         _require_finite(runs, names, members)
-        chosen = choose(members, combine, thresholds_of(runs))
+        shown = self._shown(change)
+        chosen = choose(members, combine, thresholds_of(runs)) & shown
         warnings = [*self._overlap, *self._coverage(), *cases.warnings, *records.warnings]
+        if partial := [names[row] for row in np.flatnonzero(~shown.all(axis=1))]:
+            warnings.append(
+                f"{len(partial)} record(s) lack the leads for some classes, which are withheld "
+                f"from their answers: {some(partial)}"
+            )
         warnings += run_warnings(runs, self._simulated)
 
         draws: Draws = {}
@@ -109,7 +116,7 @@ class Evaluator:
         if scored:
             owners = [names[row] for row in scored]
             metrics, draws = score_ensemble(
-                runs, dataset, owners, truth, members[:, scored], combine
+                runs, dataset, owners, truth, members[:, scored], combine, shown[scored]
             )
             if self._weights:
                 metrics["cinc2021"] = score_challenge(self._weights, dataset, names, chosen)
@@ -175,6 +182,20 @@ class Evaluator:
             return predict_members(groups, read, len(rows))
         with progress("evaluating", len(rows) * len(groups)) as advance:
             return predict_members(groups, read, len(rows), lambda count: advance(count, ""))
+
+    def _shown(self, change: LeadChange | None) -> np.ndarray:
+        """(case, class): whether the record's leads can show the class."""
+        dataset, names = self.records.dataset, self._cases.owners
+        card, leads = dataset.card, dataset.settings.leads
+        shown = np.ones((len(names), len(card.classes)), bool)
+        if not card.withheld(()):
+            return shown
+        for row, name in zip(shown, names, strict=True):
+            signal = dataset.read(name)[0]
+            live = live_leads(change(signal, leads) if change else signal, dataset.settings)
+            withheld = card.withheld(live)
+            row[:] = [own not in withheld for own in card.classes]
+        return shown
 
     def _coverage(self) -> list[str]:
         total = len(self.records.names) + len(self.records.skipped)

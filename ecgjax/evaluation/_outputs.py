@@ -1,6 +1,5 @@
 """The files that an evaluation writes."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
@@ -8,7 +7,7 @@ from ecgjax._files import write_csv, write_json, write_text
 from ecgjax.evaluation._ensemble import answer_text
 from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._report import render_report
-from ecgjax.io._skipped import Skipped
+from ecgjax.io._skipped import write_skipped
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
 
 _MARKS = ("predictions.csv", "denoising.csv")  # every evaluation writes one of them
@@ -28,12 +27,6 @@ def clear_earlier(out: Path) -> None:
     if any((out / name).exists() for name in _MARKS):
         for name in (*_OPTIONAL, *_MARKS):
             (out / name).unlink(missing_ok=True)
-
-
-def write_skipped(left_out: Sequence[Skipped], out: Path) -> None:
-    if left_out:
-        rows = ((item.record, item.reason) for item in left_out)
-        write_csv(out / "skipped.csv", ["record", "reason"], rows)
 
 
 def write_outputs(result: Evaluation, out: Path) -> None:

@@ -9,9 +9,11 @@ from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._index import Entry
 from ecgjax.data._splits import PARTS, UNLISTED
-from ecgjax.io._folders import list_records
+from ecgjax.io._folders import Listing, list_records
 from ecgjax.io._skipped import Skipped
-from ecgjax.runs._run import Member, Run, seen_among
+from ecgjax.io.labels._ptbxl import native_name
+from ecgjax.runs._parts import Member, seen_among
+from ecgjax.runs._run import Run
 from ecgjax.simulate._patients import cached_simulation, simulation_folder
 
 _USES = {
@@ -66,6 +68,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
         for settings in dict.fromkeys(member.config.preprocess for member in runs)
     }
     unusable = {item.record: item for dataset in datasets.values() for item in dataset.skipped}
+    part = _as_named_in(listing, part)
     wanted = [member.id for member in part] or [*dict.fromkeys([*listing.records, *unusable])]
     for name in wanted:
         if name not in listing.records:
@@ -79,14 +82,14 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             f"({skipped[0].record}: {skipped[0].reason}){remedy}"
         )
 
-    description = f"the {split} split of {run.folder}" if part else f"every record in {listing}"
+    description = f"the {split} split of {run.name}" if part else f"every record in {listing}"
     records = Records(description, listing.folders, names, skipped, datasets, [], part)
     entries = records.dataset.entries
     present, classes = [m for m in part if m.id not in unusable], run.manifest.classes
     if changed := [m.id for m in present if entries[m.id].fingerprint != m.fingerprint]:
         records.warnings.append(f"{len(changed)} record(s) changed since training: {some(changed)}")
     now = {m.id: tuple(classes[index] for index in records.dataset.classes[m.id]) for m in present}
-    if relabelled := [m.id for m in present if now[m.id] != m.classes]:
+    if relabelled := [m.id for m in present if m.classes not in (None, now[m.id])]:
         records.warnings.append(
             f"{len(relabelled)} record(s) have other classes than at training: {some(relabelled)}"
         )
@@ -102,8 +105,21 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     return records
 
 
+def _as_named_in(listing: Listing, members: Sequence[Member]) -> Sequence[Member]:
+    """A run on PTB-XL at one rate finds its records at the other."""
+    if all(member.id in listing.records for member in members):
+        return members
+    ids = {native_name(name): name for name in listing.records}
+    return [m.model_copy(update={"id": ids.get(native_name(m.id), m.id)}) for m in members]
+
+
 def _own_folders(run: Run, split: str) -> Sequence[Path]:
     folders = [Path(folder) for folder in run.manifest.data]
+    if not all(folder.is_absolute() for folder in folders):
+        raise EcgjaxError(
+            f"{run.name}: comes without its data; give --data PATH, and if that is the database "
+            f"that it was trained on, --split {split}"
+        )
     gone = [folder for folder in folders if not folder.is_dir()]
     patients = run.config.data.simulate
     if gone and gone[0].parts[-2:] == simulation_folder(patients).parts[-2:]:
@@ -123,14 +139,14 @@ def find_overlap(runs: Sequence[Run], entries: Sequence[Entry]) -> tuple[list[st
     warnings = []
     for part, use in _USES.items():
         members = [member for run in runs for member in getattr(run.parts, part)]
-        ids = {member.id.split("/")[-1] for member in members}
+        ids = {_bare(member.id) for member in members}
         if hits := seen_among(entries, members):
             warnings.append(
                 f"{len(hits)} of {len(entries)} records, or their patients, were {use}, so the "
                 f"scores are too high: {some(hits)}"
             )
         seen |= dict.fromkeys(hits)
-        namesakes |= dict.fromkeys(e.id for e in entries if e.id.split("/")[-1] in ids)
+        namesakes |= dict.fromkeys(e.id for e in entries if _bare(e.id) in ids)
     held_out = {member.fingerprint for member in runs[0].parts.test}
     cleared = seen.keys() | {entry.id for entry in entries if entry.fingerprint in held_out}
     if doubtful := [name for name in namesakes if name not in cleared]:
@@ -139,3 +155,7 @@ def find_overlap(runs: Sequence[Run], entries: Sequence[Entry]) -> tuple[list[st
             f"samples; if they are the same recordings, the scores are too high: {some(doubtful)}"
         )
     return list(seen), warnings
+
+
+def _bare(name: str) -> str:
+    return native_name(name.rpartition("/")[2])

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecgjax.config._card import Card
 from ecgjax.data._classes import Classes, credited, membership
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._splits import patients_of
@@ -12,8 +11,11 @@ from ecgjax.evaluation._ensemble import Combine, choose, thresholds_of
 from ecgjax.metrics._beats import confusion_by_record, one_against_rest
 from ecgjax.metrics._bootstrap import Draws, WeightedScores, draw, interval
 from ecgjax.metrics._challenge import ChallengeScore, Weights
-from ecgjax.metrics._classification import Scores, score
-from ecgjax.metrics._multilabel import score_multilabel
+from ecgjax.metrics._classification import (
+    Scores,
+    score_answers,
+    superclass_part,
+)
 from ecgjax.metrics._screening import normal_class, screening
 from ecgjax.runs._run import Run
 
@@ -28,21 +30,29 @@ def score_ensemble(
     truth: Sequence[Classes],
     members: np.ndarray,
     combine: Combine,
+    shown: np.ndarray,
 ) -> tuple[Scores, Draws]:
-    """`members` is (member, case, class), for labelled cases. `names` are their records."""
+    """`members` is (member, case, class), for labelled cases. `names` are their records, and
+    `shown` (case, class) is what their leads can show."""
     card, mean, thresholds = dataset.card, members.mean(axis=0), thresholds_of(runs)
-    chosen = choose(members, combine, thresholds)
+    chosen = choose(members, combine, thresholds) & shown
     headline = _HEADLINE + _MULTILABEL_HEADLINE * card.multilabel
-    metrics = _score(card, truth, chosen, mean)
+    metrics = score_answers(card, truth, chosen, mean)
 
     has = membership(truth, len(card.classes))
     actual = has if card.multilabel else _credited(truth, chosen)
-    draws = draw(WeightedScores(has, actual, chosen, mean), _patients(dataset, names))
-    metrics["intervals"] = {name: interval(draws[name]) for name in headline}
-    for index, row in enumerate(metrics["per_class"].values()):
-        row["f1_interval"] = interval(draws["f1"][:, index])
-        if thresholds is not None:
-            row["threshold"] = float(thresholds[:, index].mean())
+    arrays, rows = (has, actual, chosen, mean), list(metrics["per_class"].values())
+    patients, own = _patients(dataset, names), card.own_classes
+    draws = draw(WeightedScores(*(x[:, own] for x in arrays)), patients)
+    _add_intervals(metrics, draws, headline, [rows[index] for index in own])
+    if wide := metrics.get("superclasses"):
+        part = superclass_part(card, has)
+        scores, inside = WeightedScores(*(x[part] for x in arrays)), part[0].ravel()
+        drawn = draw(lambda weights: scores(weights[:, inside]), patients)
+        _add_intervals(wide, drawn, headline, list(wide["per_class"].values()))
+    if thresholds is not None:
+        for row, threshold in zip(rows, thresholds.mean(axis=0).tolist(), strict=True):
+            row["threshold"] = threshold
     if "cpsc" in metrics:
         metrics["intervals"]["cpsc_f1"] = interval(draws["mean_of_all_f1"])
     if len(card.classes) == 2 and not card.multilabel:
@@ -62,9 +72,9 @@ def score_ensemble(
         alone = choose(
             members[[index]], "mean", None if thresholds is None else thresholds[[index]]
         )
-        own = _score(card, truth, alone, members[index])
-        kept = {name: own[name] for name in (*headline, "cpsc") if name in own}
-        metrics["members"].append({"run": str(run.folder), **kept})
+        single = score_answers(card, truth, alone & shown, members[index])
+        kept = {name: single[name] for name in (*headline, "cpsc") if name in single}
+        metrics["members"].append({"run": run.name, **kept})
     return {"multilabel": card.multilabel, **metrics}, draws
 
 
@@ -78,7 +88,7 @@ def score_challenge(
     names = [names[row] for row in rows]
     labels = [dataset.labels[name] for name in names]
     scorer = ChallengeScore(weights, dataset.card, labels, chosen[rows])
-    value = float(scorer(np.ones(len(rows)))["score"])
+    value = float(scorer(np.ones((1, len(rows))))["score"][0])
     return {
         "score": value if np.isfinite(value) else None,
         "interval": interval(draw(scorer, _patients(dataset, names))["score"]),
@@ -87,13 +97,12 @@ def score_challenge(
     }
 
 
-def _score(
-    card: Card, truth: Sequence[Classes], chosen: np.ndarray, probabilities: np.ndarray
-) -> Scores:
-    names = list(card.classes)
-    if card.multilabel:
-        return score_multilabel(membership(truth, len(names)), chosen, probabilities, names)
-    return score(truth, chosen.argmax(axis=1), probabilities, names)
+def _add_intervals(
+    scores: Scores, draws: Draws, headline: Sequence[str], rows: Sequence[Scores]
+) -> None:
+    scores["intervals"] = {name: interval(draws[name]) for name in headline}
+    for index, row in enumerate(rows):
+        row |= {f"{name}_interval": interval(draws[name][:, index]) for name in ("f1", "auc")}
 
 
 def _credited(truth: Sequence[Classes], chosen: np.ndarray) -> np.ndarray:

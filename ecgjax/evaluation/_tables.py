@@ -52,6 +52,13 @@ def class_table(metrics: Scores) -> Table:
     ]
 
 
+def superclass_table(scores: Scores) -> Table:
+    titles = {"micro_f1": "Micro F1", "macro_f1": "Macro F1", "macro_auc": "Macro AUC"}
+    figures = (figure(scores[key], scores["intervals"][key]) for key in titles)
+    head = ["Superclasses", "Records that have one", *titles.values()]
+    return [head, [", ".join(scores["per_class"]), str(scores["n"]), *figures]]
+
+
 def screening_tables(scores: Scores) -> list[Table]:
     keys = ("specificity", "sensitivity", "accuracy", "npv", "auc")
     head = ["As normal", "Specificity", "Sensitivity", "Accuracy", "NPV", "AUC"]
@@ -98,6 +105,8 @@ def score_tables(metrics: Scores) -> list[Table]:
     if "one_against_rest" in metrics:
         tables.append(beat_table(metrics))
     tables.append(class_table(metrics))
+    if "superclasses" in metrics:
+        tables.append(superclass_table(metrics["superclasses"]))
     if "cpsc" in metrics:
         tables.append(cpsc_table(metrics))
     return tables + (screening_tables(metrics["screening"]) if "screening" in metrics else [])

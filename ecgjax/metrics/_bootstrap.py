@@ -4,12 +4,14 @@ A draw is a weight on each record. Sorting once and reusing the ranks makes a th
 take a second, where calling scikit-learn for each takes many.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
 
+from ecgjax.metrics._ranking import Areas
+
 DRAWS = 1000
+_BLOCK_WEIGHTS = 2**16  # which stay in the cache
 
 Draws = dict[str, np.ndarray]  # each figure's value in every draw
 
@@ -21,51 +23,46 @@ class WeightedScores:
     def __init__(
         self, has: np.ndarray, actual: np.ndarray, chosen: np.ndarray, probabilities: np.ndarray
     ) -> None:
-        self._has, self._right = has.T, (actual == chosen).all(axis=1)
+        self._right = (actual == chosen).all(axis=1)
         self._hits, self._sizes = (actual & chosen).astype(float), actual.astype(float) + chosen
-        self._ranks = [np.unique(column, return_inverse=True)[1] for column in probabilities.T]
+        self._areas = list(map(Areas, has.T, probabilities.T))
 
-    def __call__(self, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """NaN where the draw leaves a figure undefined."""
+    def __call__(self, weights: np.ndarray) -> Draws:
+        """`weights` are (draw, record). NaN where a draw leaves a figure undefined."""
         hits, sizes = weights @ self._hits, weights @ self._sizes
+        by_record = np.ascontiguousarray(weights.T)
+        auc, auprc = np.stack([areas(by_record) for areas in self._areas], axis=2)
         with np.errstate(invalid="ignore"):
             f1 = 2 * hits / sizes
-            auc, auprc = np.array(
-                [_areas(*pair, weights) for pair in zip(self._ranks, self._has, strict=True)]
-            ).T
             return {
-                "accuracy": weights @ self._right / weights.sum(),
+                "accuracy": weights @ self._right / weights.sum(axis=1),
                 "macro_f1": _mean(f1),
-                "micro_f1": 2 * hits.sum() / sizes.sum(),
+                "micro_f1": 2 * hits.sum(axis=1) / sizes.sum(axis=1),
                 "macro_auc": _mean(auc),
                 "macro_auprc": _mean(auprc),
-                "mean_of_all_f1": np.nansum(f1) / len(f1),
+                "mean_of_all_f1": np.nansum(f1, axis=1) / f1.shape[1],
                 "f1": f1,
+                "auc": auc,
             }
 
 
 def _mean(values: np.ndarray) -> np.ndarray:
-    return np.nansum(values) / np.isfinite(values).sum()
+    return np.nansum(values, axis=1) / np.isfinite(values).sum(axis=1)
 
 
-def _areas(ranks: np.ndarray, positive: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The chance that a positive outranks a negative, ties counting half; and average precision."""
-    above, below = np.bincount(ranks, weights * positive), np.bincount(ranks, weights * ~positive)
-    auc = above @ (below.cumsum() - below / 2) / (above.sum() * below.sum())
-    precision = above[::-1].cumsum() / np.maximum((above + below)[::-1].cumsum(), 1e-30)
-    return auc, above[::-1] @ precision / above.sum() if np.isfinite(auc) else np.nan
+def draw(scores: Callable[[np.ndarray], Draws], patients: np.ndarray) -> Draws:
+    """`scores` takes (draw, record) weights, a block of draws at a time.
 
-
-def draw(scores: Callable[[np.ndarray], dict[str, np.ndarray]], patients: np.ndarray) -> Draws:
-    """The draws depend on `patients` alone, so two results on the same records are paired."""
+    The draws depend on `patients` alone, so two results on the same records are paired.
+    """
     rng = np.random.default_rng(0)
-    count = patients.max() + 1
-    draws = defaultdict(list)
-    for _ in range(DRAWS):
-        weights = np.bincount(rng.integers(count, size=count), minlength=count)[patients]
-        for name, value in scores(weights.astype(float)).items():
-            draws[name].append(value)
-    return {name: np.array(values) for name, values in draws.items()}
+    count, block = patients.max() + 1, max(_BLOCK_WEIGHTS // len(patients), 1)
+    blocks = []
+    for first in range(0, DRAWS, block):
+        picks = (rng.integers(count, size=count) for _ in range(min(block, DRAWS - first)))
+        weights = np.array([np.bincount(pick, minlength=count) for pick in picks], float)
+        blocks.append(scores(weights[:, patients]))
+    return {name: np.concatenate([own[name] for own in blocks]) for name in blocks[0]}
 
 
 def interval(values: np.ndarray) -> list[float] | None:

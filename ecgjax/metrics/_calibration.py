@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
+import scipy  # which imports `optimize` on first use
 from pydantic import Field
-from scipy import optimize, special
 
 from ecgjax.config._schema import Section
 from ecgjax.data._classes import Classes, membership
+from ecgjax.metrics._ranking import ENOUGH_CASES
 
 _TEMPERATURES = (0.1, 20.0)
 _PRIOR = 0.25  # the log temperature's standard deviation, by cross-validation on validation parts
@@ -31,8 +32,12 @@ class Calibration(Section):
         [0.75, 0.25]
         """
         if self.shifts:
-            return special.expit(_log_odds(probabilities) / self.temperature + self.shifts)
-        return special.softmax(np.log(probabilities.clip(_TINY)) / self.temperature, axis=-1)
+            return scipy.special.expit(_log_odds(probabilities) / self.temperature + self.shifts)
+        return scipy.special.softmax(np.log(probabilities.clip(_TINY)) / self.temperature, axis=-1)
+
+    def even_odds(self) -> np.ndarray:
+        """For each class of a multi-label task, the raw probability that becomes one half."""
+        return scipy.special.expit(-self.temperature * np.array(self.shifts))
 
     @classmethod
     def pooled(cls, members: Sequence[Self]) -> Self:
@@ -55,25 +60,31 @@ def fit_calibration(
         likelihood = (calibrated * has).sum(axis=1).clip(_TINY)
         return float((log_temperature / _PRIOR) ** 2 / 2 - np.log(likelihood).sum())
 
-    found = optimize.minimize_scalar(loss, bounds=np.log(_TEMPERATURES), method="bounded")
+    found = scipy.optimize.minimize_scalar(loss, bounds=np.log(_TEMPERATURES), method="bounded")
     return Calibration(temperature=round(float(np.exp(found.x)), 4))
 
 
 def _fit_each_class(log_odds: np.ndarray, has: np.ndarray) -> Calibration:
-    """Platt scaling with one slope. A unit normal prior holds the shift of a rare class."""
+    """Platt scaling with one slope. Rare classes share one shift, so none follows a few cases."""
     positives, negatives = has.sum(axis=0), (~has).sum(axis=0)
-    targets = np.where(has, (positives + 1) / (positives + 2), 1 / (negatives + 2))
+    is_rare = np.minimum(positives, negatives) < ENOUGH_CASES
+    _, owner = np.unique(np.where(is_rare, -1, np.arange(len(is_rare))), return_inverse=True)
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        logits, shifts = log_odds * values[0] + values[1:], values[1:]
-        errors = special.expit(logits) - targets
-        total = (np.logaddexp(0, logits) - targets * logits).sum() + np.square(shifts).sum() / 2
-        return total, np.array([(errors * log_odds).sum(), *errors.sum(axis=0) + shifts])
+        slope, shifts = np.exp(values[0]), values[1:]
+        logits = log_odds * slope + shifts[owner]
+        errors = scipy.special.expit(logits) - has
+        prior = ((values[0] / _PRIOR) ** 2 + shifts @ shifts) / 2
+        by_slope = (errors * log_odds).sum() * slope + values[0] / _PRIOR**2
+        by_shifts = np.bincount(owner, errors.sum(axis=0)) + shifts
+        total = (np.logaddexp(0, logits) - has * logits).sum() + prior
+        return total, np.append(by_slope, by_shifts)
 
-    bounds = [(1 / _TEMPERATURES[1], 1 / _TEMPERATURES[0]), *[(None, None)] * has.shape[1]]
-    slope, *shifts = optimize.minimize(loss, np.eye(len(bounds))[0], jac=True, bounds=bounds).x
-    return Calibration(temperature=round(1 / slope, 4), shifts=np.round(shifts, 4).tolist())
+    bounds = [tuple(-np.log(_TEMPERATURES[::-1])), *[(None, None)] * (owner.max() + 1)]
+    found = scipy.optimize.minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds).x
+    temperature, shifts = float(np.exp(-found[0])), found[1:][owner]
+    return Calibration(temperature=round(temperature, 4), shifts=shifts.round(4).tolist())
 
 
 def _log_odds(probabilities: np.ndarray) -> np.ndarray:
-    return special.logit(probabilities.clip(_SATURATED, 1 - _SATURATED))
+    return scipy.special.logit(probabilities.clip(_SATURATED, 1 - _SATURATED))

@@ -82,6 +82,6 @@ class ChallengeScore:
         )
 
     def __call__(self, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """With a weight on each record. NaN if always answering sinus rhythm would be perfect."""
+        """`weights` are (draw, record). NaN if always answering sinus rhythm would be perfect."""
         possible = weights @ self._possible
-        return {"score": weights @ self._gained / possible if possible else np.array(np.nan)}
+        return {"score": weights @ self._gained / np.where(possible == 0, np.nan, possible)}

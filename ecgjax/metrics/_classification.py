@@ -1,17 +1,45 @@
-"""Scores of single-answer classification. docs/evaluation.md defines them."""
+"""Scores of classification, with one answer or several. docs/evaluation.md defines them."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn import metrics
 
+from ecgjax.config._card import Card
 from ecgjax.data._classes import Classes, credited, membership
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
+from ecgjax.metrics._ranking import ENOUGH_CASES, areas
 
 Scores = dict[str, Any]
 
 _CPSC_GROUPS = {"af": [1], "block": [2, 3, 4], "pc": [5, 6], "st": [7, 8]}
+
+
+def score_answers(
+    card: Card, truth: Sequence[Classes], chosen: np.ndarray, probabilities: np.ndarray
+) -> Scores:
+    """`chosen` and `probabilities` are (record, class), for the card's classes."""
+    names = list(card.classes)
+    if not card.multilabel:
+        return score(truth, chosen.argmax(axis=1), probabilities, names)
+    has, own = membership(truth, len(names)), card.own_classes
+    scores = score_multilabel(
+        has[:, own], chosen[:, own], probabilities[:, own], [names[i] for i in own]
+    )
+    if card.superclasses:
+        part = superclass_part(card, has)
+        wide = score_multilabel(
+            has[part], chosen[part], probabilities[part], list(card.superclasses)
+        )
+        rows = wide["per_class"] | scores["per_class"]
+        scores |= {"per_class": {name: rows[name] for name in names}, "superclasses": wide}
+    return scores
+
+
+def superclass_part(card: Card, has: np.ndarray) -> tuple[np.ndarray, ...]:
+    """An index of the superclasses' columns, in the records that have one."""
+    columns = [list(card.classes).index(name) for name in card.superclasses]
+    return np.ix_(has[:, columns].any(axis=1), columns)
 
 
 def score(
@@ -40,18 +68,40 @@ def score(
     return scores
 
 
+def score_multilabel(
+    has: np.ndarray, chosen: np.ndarray, probabilities: np.ndarray, names: Sequence[str]
+) -> Scores:
+    """All three arrays are (record, class). A figure that the records leave undefined is None."""
+    hits, true, called = (has & chosen).sum(axis=0), has.sum(axis=0), chosen.sum(axis=0)
+    per_class = {
+        name: class_scores(hits[i], true[i], called[i], has[:, i], probabilities[:, i])
+        for i, name in enumerate(names)
+    }
+    exact = ratio((has == chosen).all(axis=1).sum(), len(has))
+    return {
+        "n": len(has),
+        "accuracy": exact,
+        "exact_match": exact,
+        "micro_f1": ratio(2 * hits.sum(), true.sum() + called.sum()),
+        "micro_precision": ratio(hits.sum(), called.sum()),
+        "micro_recall": ratio(hits.sum(), true.sum()),
+        **macro_scores(per_class),
+        "per_class": per_class,
+    }
+
+
 def class_scores(
     hits: int, true: int, called: int, positive: np.ndarray, probabilities: np.ndarray
 ) -> Scores:
-    others, ranked = len(positive) - true, 0 < positive.sum() < len(positive)
+    others, (auc, auprc) = len(positive) - true, areas(positive, probabilities)
     return {
         "n": int(true),
         "precision": ratio(hits, called),
         "sensitivity": ratio(hits, true),
         "specificity": ratio(others - (called - hits), others),
         "f1": ratio(2 * hits, true + called),
-        "auc": metrics.roc_auc_score(positive, probabilities) if ranked else None,
-        "auprc": metrics.average_precision_score(positive, probabilities) if ranked else None,
+        "auc": auc,
+        "auprc": auprc,
     }
 
 
@@ -66,6 +116,12 @@ def macro_scores(per_class: dict[str, Scores]) -> Scores:
         "macro_auc": _mean([row["auc"] for row in rows]),
         "macro_auprc": _mean([row["auprc"] for row in rows]),
     }
+
+
+def steady_mean(rows: Sequence[Scores], key: str) -> float | None:
+    """A macro average for choosing by. A class with n < 10 cases counts n tenths."""
+    weights = [(min(row["n"], ENOUGH_CASES), row[key]) for row in rows if row[key] is not None]
+    return ratio(sum(n * value for n, value in weights), sum(n for n, _ in weights))
 
 
 def _cpsc(confusion: np.ndarray) -> Scores:

@@ -7,9 +7,9 @@ cleared, FPR the share of abnormal ones, and NPV the share of cleared records th
 from collections.abc import Sequence
 
 import numpy as np
-from sklearn.metrics import roc_auc_score, roc_curve
 
 from ecgjax.metrics._classification import Scores, ratio
+from ecgjax.metrics._ranking import areas, counts_above
 
 _AT_FPR = (0.01, 0.05, 0.10)
 _AT_NPV = (0.95, 0.90)
@@ -29,7 +29,7 @@ def screening(normal: np.ndarray, cleared: np.ndarray, probability: np.ndarray) 
         "sensitivity": ratio((~normal & ~cleared).sum(), (~normal).sum()),
         "accuracy": float(np.mean(normal == cleared)),
         "npv": ratio(right, cleared.sum()),
-        "auc": float(roc_auc_score(normal, probability)) if both else None,
+        "auc": areas(normal, probability)[0],
         "operating_points": _operating_points(normal, probability) if both else [],
     }
 
@@ -37,8 +37,8 @@ def screening(normal: np.ndarray, cleared: np.ndarray, probability: np.ndarray) 
 def _operating_points(normal: np.ndarray, probability: np.ndarray) -> list[Scores]:
     """For each bound, the threshold within it that clears most normal records. No point is
     interpolated, so a bound that no threshold meets has none."""
-    fpr, tpr, cuts = (a[1:] for a in roc_curve(normal, probability, drop_intermediate=False))
-    right, wrong = (tpr * normal.sum()).round(), (fpr * (~normal).sum()).round()
+    cuts, right, wrong = counts_above(normal, probability)
+    fpr, tpr = wrong / wrong[-1], right / right[-1]
     curve = {"tpr": tpr, "fpr": fpr, "npv": right / (right + wrong), "threshold": cuts}
     bounds = [("fpr", bound, fpr <= bound) for bound in _AT_FPR]
     bounds += [("npv", bound, curve["npv"] >= bound) for bound in _AT_NPV]

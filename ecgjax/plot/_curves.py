@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from sklearn.metrics import precision_recall_curve, roc_curve
+
+from ecgjax.metrics._ranking import precision_curve, roc_curve
 
 Row = Mapping[str, float]  # of a training log
 
@@ -48,14 +49,14 @@ def confusion_figure(confusion: np.ndarray, classes: Sequence[str]) -> Figure:
 
 def roc_figure(has: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
     figure, axes = unit_square("1 - specificity", "Sensitivity")
-    _curves(axes, has, probabilities, classes, lambda *pair: roc_curve(*pair)[:2], "lower right")
+    _curves(axes, has, probabilities, classes, roc_curve, "lower right")
     return figure
 
 
 def precision_figure(has: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
     def steps(positive: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        precision, recall, _ = precision_recall_curve(positive, column)
-        return recall.repeat(2)[1:-1], precision.repeat(2)[:-2]
+        recall, precision = precision_curve(positive, column)
+        return np.append(0, recall.repeat(2)[:-1]), precision.repeat(2)
 
     figure, axes = new_axes("Sensitivity", "Precision")
     axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.06))

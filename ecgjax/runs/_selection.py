@@ -10,8 +10,12 @@ from ecgjax.metrics._calibration import Calibration
 
 
 def badness(scores: dict[str, float], monitor: str) -> tuple[float, float]:
-    """Lower is better. The loss breaks ties, and decides where the figure is undefined."""
-    watched = 0 if monitor == "loss" else scores.get(f"validation_{monitor}", 0)
+    """Lower is better. The loss breaks ties, and decides where the figure is undefined.
+
+    Where some class is rare, a macro average is watched in its steady form.
+    """
+    plain = 0 if monitor == "loss" else scores.get(f"validation_{monitor}", 0)
+    watched = scores.get(f"validation_steady_{monitor}", plain)
     return -watched, scores["validation_loss"]
 
 
@@ -38,10 +42,12 @@ class Selection(BaseModel):
         calibration: Calibration | None = None,
     ) -> Self:
         monitor = config.train.monitor
+        # A run that an earlier release began has no steady figures to compare with.
+        alike = {k: value for k, value in scores.items() if k in self.best or "steady" not in k}
         improved = (
             monitor == "last"
             or not self.best
-            or badness(scores, monitor) < badness(self.best, monitor)
+            or badness(alike, monitor) < badness(self.best, monitor)
         )
         stale = 0 if improved else self.stale + 1
         return type(self)(

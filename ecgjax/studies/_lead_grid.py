@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.metrics import roc_curve
 
 from ecgjax._errors import EcgjaxError, naming
 from ecgjax._files import write_json
@@ -19,6 +18,7 @@ from ecgjax.data._classes import membership
 from ecgjax.evaluation._evaluate import Evaluation, Evaluator
 from ecgjax.evaluation._records import Request
 from ecgjax.metrics._classification import Scores
+from ecgjax.metrics._ranking import roc_curve
 from ecgjax.models._registry import create
 from ecgjax.runtime._hosts import is_first, on_first, require_same
 from ecgjax.studies._trials import Study, Trial, all_ended, read_outcome, train_trials
@@ -119,7 +119,7 @@ def _with_roc(result: Evaluation) -> Scores:
     """The macro ROC curve is the classes' mean sensitivity at each of ROC_POINTS."""
     has, probabilities = membership(result.truth, len(result.classes)), result.probabilities
     curves = [
-        np.interp(ROC_POINTS, *roc_curve(positive, column[result.scored])[:2])
+        np.interp(ROC_POINTS, *roc_curve(positive, column[result.scored]))
         for positive, column in zip(has.T, probabilities.T, strict=True)
         if 0 < positive.sum() < len(positive)
     ]

@@ -21,8 +21,8 @@ from ecgjax.holter._denoiser import Denoiser
 from ecgjax.io._read import read_file
 from ecgjax.metrics._bootstrap import interval
 from ecgjax.metrics._classification import Scores
+from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.runs._run import Run
-from ecgjax.runs._shipped import RunFolder, open_runs
 from ecgjax.signal._filters import band_pass, fill_gaps
 from ecgjax.signal._preprocess import condition, select_leads
 from ecgjax.simulate._noise import Noise, find_noise, scaled_to

@@ -16,14 +16,13 @@ from ecgjax.data._dataset import Dataset
 from ecgjax.data._noisy_windows import LOSS_FLOOR, NoisyExamples, fixed_noise, fixed_windows
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._batches import BeatExamples
-from ecgjax.metrics._calibration import fit_calibration
 from ecgjax.models._variables import Variables
 from ecgjax.runs._denoising_pass import Restorer
 from ecgjax.runs._forward import Forward, stack
-from ecgjax.runs._run import Member, Parts
+from ecgjax.runs._parts import Member, Parts
 from ecgjax.runtime._hosts import share_out
 from ecgjax.simulate._noise import TEST_SNRS_DB, Noise, snr_db
-from ecgjax.training._validation import Validation, validation_scores
+from ecgjax.training._validation import Validation, validate_classifier
 
 Check = Callable[[], None]  # called now and then, so that a signal can end a long validation
 
@@ -53,8 +52,7 @@ class RecordTask:
         forward = Forward(model, self.config.preprocess, multilabel=dataset.card.multilabel)
         truth = [dataset.classes[name] for name in names]
         found = _classify(forward, variables, lambda i: dataset.read(names[i]), len(truth), check)
-        scored = found, truth, forward.multilabel
-        return Validation(*validation_scores(*scored), fit_calibration(*scored))
+        return validate_classifier(found, truth, dataset.card)
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class BeatTask:
         inputs, truth = self._held_out
         forward = Forward(model, self.config.preprocess)
         found = _classify(forward, variables, inputs.__getitem__, len(truth), check)
-        return Validation(*validation_scores(found, truth, multilabel=False))
+        return validate_classifier(found, truth, self.beats.dataset.card)
 
     @cached_property
     def _held_out(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], list[Classes]]:

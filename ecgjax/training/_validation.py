@@ -1,15 +1,16 @@
-"""Scores of the validation records, and the thresholds of a multi-label task."""
+"""Scores of the validation records, with the calibration and thresholds that they give."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.metrics import f1_score, precision_recall_curve, roc_auc_score
 
-from ecgjax.data._classes import Classes, credited, membership
-from ecgjax.metrics._calibration import Calibration
-
-_LEAST_POSITIVES = 3  # with fewer, a tuned threshold fits single records
+from ecgjax.config._card import Card
+from ecgjax.data._classes import Classes, membership
+from ecgjax.metrics._calibration import Calibration, fit_calibration
+from ecgjax.metrics._classification import score_answers, steady_mean
+from ecgjax.metrics._ranking import ENOUGH_CASES
+from ecgjax.metrics._thresholds import tune_thresholds
 
 
 class Validation(NamedTuple):
@@ -18,46 +19,33 @@ class Validation(NamedTuple):
     calibration: Calibration | None = None
 
 
-def validation_scores(
-    probabilities: np.ndarray, truth: Sequence[Classes], multilabel: bool
-) -> tuple[dict[str, float], list[float]]:
-    """Per record, as in the final evaluation. Multi-label answers are at the tuned thresholds."""
+def validate_classifier(
+    probabilities: np.ndarray, truth: Sequence[Classes], card: Card
+) -> Validation:
+    """Scored as in the final evaluation. Multi-label answers are at the tuned thresholds."""
     has = membership(truth, probabilities.shape[1])
-    if multilabel:
-        thresholds = [tune_threshold(*pair) for pair in zip(has.T, probabilities.T, strict=True)]
-        actual, predicted = has, probabilities >= thresholds
+    calibration = (
+        None if card.annotations else fit_calibration(probabilities, truth, card.multilabel)
+    )
+    if calibration and card.multilabel:
+        thresholds = tune_thresholds(has, probabilities, calibration)
+        chosen = probabilities >= thresholds
         likelihood = np.where(has, probabilities, 1 - probabilities).clip(1e-7)
-        right = (actual == predicted).all(axis=1)
     else:  # any of a record's classes counts as right
-        thresholds, predicted = [], probabilities.argmax(axis=1)
-        actual = credited(truth, predicted)
+        thresholds, chosen = [], np.eye(has.shape[1], dtype=bool)[probabilities.argmax(axis=1)]
         likelihood = (probabilities * has).sum(axis=1).clip(1e-30)
-        right = actual == predicted
 
-    occurring = np.flatnonzero((has | predicted).any(axis=0)) if multilabel else None
-    scores = {"loss": -np.log(likelihood).mean(), "accuracy": right.mean()}
-    for kind in ("macro", "micro"):
-        scores[f"{kind}_f1"] = (
-            f1_score(actual, predicted, labels=occurring, average=kind, zero_division=0)
-            if occurring is None or occurring.size
-            else 0
-        )
-    if ranked := [i for i, column in enumerate(has.T) if 0 < column.sum() < len(column)]:
-        scores["macro_auc"] = np.mean(
-            [roc_auc_score(has[:, i], probabilities[:, i]) for i in ranked]
-        )
-    return {f"validation_{name}": float(value) for name, value in scores.items()}, thresholds
-
-
-def tune_threshold(positive: np.ndarray, probabilities: np.ndarray) -> float:
-    """The one of the highest F1, halfway down to the next probability; 0.5 for a rare class.
-
-    >>> tune_threshold(np.array([0, 1, 0, 1, 1]), np.array([0.125, 0.375, 0.25, 0.5, 0.75]))
-    0.3125
-    """
-    if positive.sum() < _LEAST_POSITIVES or positive.all():
-        return 0.5
-    precision, recall, cuts = precision_recall_curve(positive, probabilities)
-    f1 = (precision * recall / np.maximum(precision + recall, 1e-30))[:-1]
-    best = cuts[len(f1) - 1 - f1[::-1].argmax()]  # the highest of equals
-    return float((best + probabilities[probabilities < best].max(initial=0)) / 2)
+    found = score_answers(card, truth, chosen, probabilities)
+    scores = {
+        "loss": -np.log(likelihood).mean(),
+        "accuracy": found["accuracy"],
+        "macro_f1": found["macro_f1"] or 0,
+        "micro_f1": found.get("micro_f1", found["accuracy"]) or 0,
+        "macro_auc": found["macro_auc"],
+    }
+    every = list(found["per_class"].values())
+    rows = [every[index] for index in card.own_classes]
+    if any(0 < row["n"] < ENOUGH_CASES for row in rows):
+        scores |= {f"steady_macro_{key}": steady_mean(rows, key) for key in ("f1", "auc")}
+    named = {f"validation_{k}": float(value) for k, value in scores.items() if value is not None}
+    return Validation(named, thresholds, calibration)

@@ -15,9 +15,9 @@ TABLE = f",{NORMAL},{AF},{RBBB}\n{NORMAL},1,0.2,0.4\n{AF},0.3,1,0.5\n{RBBB},0.4,
 
 
 def score(weights, card, labels, chosen):
-    return ChallengeScore(weights, card, labels, np.array(chosen, bool))(np.ones(len(labels)))[
+    return ChallengeScore(weights, card, labels, np.array(chosen, bool))(np.ones((1, len(labels))))[
         "score"
-    ]
+    ][0]
 
 
 def test_it_is_worked_by_hand_and_counts_what_the_model_cannot_answer(tmp_path):

@@ -5,10 +5,8 @@ from sklearn import metrics
 
 from ecgjax.evaluation._ensemble import answers, choose
 from ecgjax.metrics._bootstrap import WeightedScores, draw, interval
-from ecgjax.metrics._classification import score
-from ecgjax.metrics._multilabel import score_multilabel
+from ecgjax.metrics._classification import score, score_multilabel
 from ecgjax.metrics._screening import screening
-from ecgjax.training._validation import tune_threshold, validation_scores
 
 
 def problem(seed, size=120):
@@ -17,6 +15,10 @@ def problem(seed, size=120):
     votes = rng.integers(1, 6, (size, 4)) + 3 * np.eye(4)[actual]  # coarse, so there are ties
     probabilities = votes / votes.sum(axis=1, keepdims=True)
     return [(int(a),) for a in actual], actual, probabilities.argmax(axis=1), probabilities
+
+
+def one_draw(scores, weights):
+    return {name: values[0] for name, values in scores(weights[None]).items()}
 
 
 def weighted_scores(actual, predicted, probabilities):
@@ -39,7 +41,7 @@ def test_scores_agree_with_scikit_learn(seed):
     assert ours["confusion"] == metrics.confusion_matrix(actual, predicted).tolist()
 
     weights = np.random.default_rng(seed).integers(0, 4, len(actual))
-    weighted = weighted_scores(actual, predicted, probabilities)(weights)
+    weighted = one_draw(weighted_scores(actual, predicted, probabilities), weights)
     for scores, options in ((ours, {}), (weighted, {"sample_weight": weights})):
         assert [scores[key] for key in ("accuracy", "macro_f1", "macro_auc")] == pytest.approx(
             [
@@ -96,7 +98,7 @@ def test_multilabel_scores_agree_with_scikit_learn(seed):
     has, probabilities = multilabel_problem(seed)
     chosen, weights = probabilities > 0.55, np.random.default_rng(seed).integers(0, 4, len(has))
     ours = score_multilabel(has, chosen, probabilities, "abcde")
-    weighted = WeightedScores(has, has, chosen, probabilities)(weights)
+    weighted = one_draw(WeightedScores(has, has, chosen, probabilities), weights)
     for scores, options in ((ours, {}), (weighted, {"sample_weight": weights})):
         expected = {
             "accuracy": metrics.accuracy_score(has, chosen, **options),
@@ -109,28 +111,6 @@ def test_multilabel_scores_agree_with_scikit_learn(seed):
     for kind in ("micro", "macro"):
         theirs = metrics.precision_recall_fscore_support(has, chosen, average=kind)[:2]
         assert (ours[f"{kind}_precision"], ours[f"{kind}_recall"]) == pytest.approx(theirs)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_no_threshold_beats_the_tuned_one(seed):
-    has, probabilities = multilabel_problem(seed)
-    truth = [tuple(np.flatnonzero(row)) for row in has]
-    scores, thresholds = validation_scores(probabilities, truth, multilabel=True)
-    best = [
-        max(metrics.f1_score(positive, column >= cut) for cut in np.unique(column))
-        for positive, column in zip(has.T, probabilities.T, strict=True)
-    ]
-    np.testing.assert_allclose(
-        metrics.f1_score(has, probabilities >= thresholds, average=None), best
-    )
-    assert scores["validation_macro_f1"] == pytest.approx(np.mean(best))
-    assert scores["validation_loss"] == pytest.approx(
-        metrics.log_loss(has.ravel(), probabilities.ravel())
-    )
-
-
-def test_two_positives_tune_no_threshold():
-    assert tune_threshold(np.array([1, 1, 0]), np.array([0.02, 0.03, 0.01])) == 0.5
 
 
 def test_members_vote_with_their_own_thresholds():

@@ -1,0 +1,68 @@
+"""Curves, and the areas under them, for one class against the rest."""
+
+import numpy as np
+
+ENOUGH_CASES = 10  # with fewer, whatever is fitted or chosen follows single records
+
+
+def counts_above(
+    positive: np.ndarray, probabilities: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each distinct probability, highest first, and the true and false cases that reach it."""
+    cuts, ranks = np.unique(probabilities, return_inverse=True)
+    positive = np.asarray(positive, bool)
+    hits, false = (np.bincount(ranks, side)[::-1].cumsum() for side in (positive, ~positive))
+    return cuts[::-1], hits, false
+
+
+def roc_curve(positive: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The false and the true positive rate, from 0 to 1."""
+    _, hits, false = counts_above(positive, probabilities)
+    return np.append(0, false / false[-1]), np.append(0, hits / hits[-1])
+
+
+def precision_curve(
+    positive: np.ndarray, probabilities: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sensitivity, which rises, and the precision."""
+    _, hits, false = counts_above(positive, probabilities)
+    return hits / hits[-1], hits / (hits + false)
+
+
+class Areas:
+    """The areas under both curves, for any weights on the cases.
+
+    The cases are sorted once. A set of weights then costs one running sum, and arithmetic on the
+    true cases alone.
+    """
+
+    def __init__(self, positive: np.ndarray, probabilities: np.ndarray) -> None:
+        order = np.argsort(probabilities, kind="stable")
+        is_true = np.asarray(positive, bool)[order]
+        self._true, self._false = order[is_true], order[~is_true]
+        true, false = probabilities[self._true], probabilities[self._false]
+        self._below, self._up_to = false.searchsorted(true), false.searchsorted(true, "right")
+        self._first_tied = true.searchsorted(true)
+
+    def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """AUC and average precision of (case, draw) weights. NaN where a side has no weight."""
+        true = weights[self._true]
+        hits, false = _running(true), _running(weights[self._false])
+        above = hits[-1] - hits[self._first_tied]
+        precision = above / np.maximum(above + false[-1] - false[self._below], 1e-30)
+        outranked = (false[self._below] + false[self._up_to]) / 2  # ties count half
+        with np.errstate(invalid="ignore"):
+            auc = (true * outranked).sum(axis=0) / (hits[-1] * false[-1])
+            return auc, np.where(np.isnan(auc), auc, (true * precision).sum(axis=0) / hits[-1])
+
+
+def areas(positive: np.ndarray, probabilities: np.ndarray) -> tuple[float | None, float | None]:
+    """AUC and average precision, or None unless there are cases of both kinds."""
+    (auc,), (precision,) = Areas(positive, probabilities)(np.ones((len(positive), 1)))
+    return (None, None) if np.isnan(auc) else (float(auc), float(precision))
+
+
+def _running(weights: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(weights) + 1, weights.shape[1]))
+    np.cumsum(weights, axis=0, out=sums[1:])
+    return sums
