@@ -21,8 +21,8 @@ RECIPES = {
 STEPS, ROUNDS = 40, 7
 
 
-def measure(recipe: str, folder: Path, kept_bytes: int) -> str:
-    _batches.KEPT_BYTES = kept_bytes
+def measure(recipe: str, folder: Path, kept_share: float) -> str:
+    _batches.KEPT_SHARE = kept_share
     config, card = load_recipe(recipe, RECIPES[recipe])
     _, dataset = open_for_training([folder], config, card)
     batches, seconds = _batches.TrainingBatches(dataset, dataset.usable(), config), []
@@ -30,7 +30,7 @@ def measure(recipe: str, folder: Path, kept_bytes: int) -> str:
         start = time.perf_counter()
         count = sum(len(batch["signal"]) for batch in batches.between(first, first + STEPS))
         seconds.append(time.perf_counter() - start)
-    where = f"{input_shape(config.preprocess)}, from {'memory' if kept_bytes else 'the file'}"
+    where = f"{input_shape(config.preprocess)}, from {'memory' if kept_share else 'the file'}"
     return f"{recipe:22}{where:28}{rate(seconds[1:], count)} slices/s"
 
 
@@ -42,6 +42,6 @@ if __name__ == "__main__":
     keep_freed_memory()  # as every training does
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     print(f"one of {machine()}")
-    for kept in (_batches.KEPT_BYTES, 0):
+    for kept in (_batches.KEPT_SHARE, 0):
         for name, data in zip(RECIPES, folders, strict=True):
             print(measure(name, data, kept), flush=True)

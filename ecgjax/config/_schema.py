@@ -118,6 +118,9 @@ class Augment(Section):
     lead_gain: Annotated[float, Field(ge=1)] = 1.0
     lead_dropout: Fraction = 0.0
     lead_subsets: Annotated[float, Field(ge=0, le=1)] = 0.0
+    lead_sets: tuple[tuple[Lead, ...], ...] = ()
+    handheld: Annotated[float, Field(ge=0, le=1)] = 0.0
+    shorten: Fraction = 0.0
     offset: NonNegativeFloat = 0.0
     lead_mix: NonNegativeFloat = 0.0
 
@@ -178,12 +181,12 @@ class Model(Section):
 
 
 class Optimizer(Section):
-    name: Literal["sgd", "adam", "adamw"] = "adamw"
+    name: Literal["sgd", "adam", "adamw", "muon"] = "adamw"
     learning_rate: PositiveFloat = 1e-3
     momentum: Fraction = 0.9
     weight_decay: NonNegativeFloat = 0.0
     clip_norm: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine", "step", "plateau", "exponential"] = "constant"
+    schedule: Literal["constant", "cosine", "linear", "step", "plateau", "exponential"] = "constant"
     warmup: Fraction = 0.0
     decay: Share = 0.1
     decay_at: tuple[Share, ...] = (0.5, 0.75)
@@ -200,6 +203,7 @@ class Train(Section):
     remat: bool = False
     ema_decay: Fraction = 0.0
     init_from: Annotated[str, Field(min_length=1)] | None = None
+    start_at_prior: bool = False
     eval_every: PositiveInt | None = None
     checkpoint_every: PositiveInt | None = None
     monitor: Literal["loss", "macro_f1", "micro_f1", "accuracy", "macro_auc", "last"] = "loss"
@@ -242,6 +246,9 @@ _OF_RECORDS = (
     "preprocess.skip",
     "preprocess.erase",
     "augment.lead_subsets",
+    "augment.handheld",
+    "augment.shorten",
+    "train.start_at_prior",
     "split.test_first",
 )
 _OF_LEADS = (
@@ -299,6 +306,11 @@ class Config(Section):
     def _subsets_are_served(self) -> Self:
         if self.augment.lead_subsets and self.preprocess.missing_leads != "zero":
             raise ValueError("augment.lead_subsets needs preprocess.missing_leads=zero; set it")
+        augment, leads = self.augment, self.preprocess.leads
+        if (augment.lead_sets or augment.handheld) and not augment.lead_subsets:
+            raise ValueError("augment.lead_sets and handheld need augment.lead_subsets; set it")
+        if unknown := [lead for own in augment.lead_sets for lead in own if lead not in leads]:
+            raise ValueError(f"augment.lead_sets has {unknown[0]}, unlike preprocess.leads")
         return self
 
     @model_validator(mode="after")

@@ -1,25 +1,24 @@
-"""Batches of slices: shuffled and augmented for training, in order for prediction."""
+"""Training batches: slices, shuffled and augmented."""
 
-import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import grain
 import numpy as np
 
-from ecgjax.config._schema import Config, Preprocess
+from ecgjax.config._schema import Config
 from ecgjax.data._classes import strata
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._sampling import DRAWS_VERSION, draws
 from ecgjax.data._targets import Targets
-from ecgjax.signal._augment import perturb, random_subset, translate
-from ecgjax.signal._preprocess import Slicer, example_starts, input_shape
+from ecgjax.io._limits import memory_bytes
+from ecgjax.signal._augment import as_handheld, perturb, random_subset, translate
+from ecgjax.signal._preprocess import Slicer, encode_meta, example_starts, input_shape
 
 Batch = dict[str, np.ndarray]  # see `ecgjax.training.make_step`
 
-KEPT_BYTES = 2**29  # of training records, in memory
+KEPT_SHARE = 1 / 8  # of the memory, for training records
 
 
 class TrainingBatches:
@@ -39,7 +38,12 @@ class TrainingBatches:
     ) -> None:
         self._dataset, self._config, self._host, self._hosts = dataset, config, host, hosts
         classes = {name: dataset.classes[name] for name in names}
-        self._targets = Targets(list(classes.values()), config.train, dataset.card)
+        truth, entries = list(classes.values()), [dataset.entries[name] for name in classes]
+        self._row_of = {name: row for row, name in enumerate(classes)}
+        self._facts = {
+            "meta": np.array([encode_meta(entry.age, entry.sex) for entry in entries]),
+            **Targets(truth, config.train, dataset.card).of_records(truth),
+        }
         stratum = strata(classes, dataset.card.multilabel)
         pools: dict[int, list] = defaultdict(list)  # one, or one per class to draw from in turn
         for name in names:
@@ -51,8 +55,8 @@ class TrainingBatches:
         self._perturb = partial(
             perturb, fs=config.preprocess.fs, settings=config.augment, coarse=version > 1
         )
-        self._kept: dict[str, tuple[np.ndarray, np.ndarray, Slicer]] = {}
-        self._room = KEPT_BYTES
+        self._kept: dict[str, tuple[np.ndarray, Slicer]] = {}
+        self._room = KEPT_SHARE * memory_bytes()
 
     def between(self, first_step: int, last_step: int) -> grain.DatasetIterator:
         """The batches from `first_step` up to `last_step`, read ahead by threads."""
@@ -61,23 +65,30 @@ class TrainingBatches:
     def _batch(self, step: int) -> Batch:
         settings, augment = self._config.preprocess, self._config.augment
         share = self._config.train.batch_size // self._hosts
-        signals, others = np.empty((share, *input_shape(settings)), np.float32), []
-        for index, row in enumerate(signals, (step * self._hosts + self._host) * share):
+        signals, rows = np.empty((share, *input_shape(settings)), np.float32), []
+        for index, out in enumerate(signals, (step * self._hosts + self._host) * share):
             (name, start), rng = self._draw(index)
-            signal, meta, slicer = self._read(name)
+            signal, slicer = self._read(name)
             if augment.lead_subsets and rng.random() < augment.lead_subsets:
-                slicer = Slicer(random_subset(signal, settings.leads, rng), settings)
+                signal = random_subset(signal, settings.leads, rng, augment.lead_sets)
+                is_single = augment.handheld and np.count_nonzero(signal.any(axis=0)) == 1
+                if is_single and rng.random() < augment.handheld:
+                    signal = as_handheld(signal, settings.fs, rng)
+                slicer = Slicer(signal, settings)
             start = translate(start, augment.shift, len(signal), settings.slice_length, rng)
-            slicer.at(start, partial(self._perturb, rng=rng), out=row)
-            others.append({"meta": meta, **self._targets(self._dataset.classes[name])})
-        return {"signal": signals, **{key: np.array([o[key] for o in others]) for key in others[0]}}
+            if augment.shorten and rng.random() < augment.shorten:
+                length = rng.integers(settings.slice_length // 2, settings.slice_length)
+                start, slicer = 0, Slicer(signal[max(start, 0) :][:length], settings)
+            slicer.at(start, partial(self._perturb, rng=rng), out=out)
+            rows.append(self._row_of[name])
+        return {"signal": signals, **{key: each[rows] for key, each in self._facts.items()}}
 
-    def _read(self, name: str) -> tuple[np.ndarray, np.ndarray, Slicer]:
+    def _read(self, name: str) -> tuple[np.ndarray, Slicer]:
         """The first records that fit stay in memory: under shuffling, none are better."""
         if name in self._kept:
             return self._kept[name]
-        signal, meta = self._dataset.read(name)
-        record = signal, meta, Slicer(signal, self._config.preprocess)
+        signal, _ = self._dataset.read(name)
+        record = signal, Slicer(signal, self._config.preprocess)
         if signal.nbytes <= self._room:
             self._kept[name], self._room = record, self._room - signal.nbytes
         return record
@@ -114,26 +125,3 @@ def _read_ahead(
 ) -> grain.DatasetIterator:
     options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=4 * workers)
     return iter(grain.MapDataset.range(first_step, last_step).map(batch).to_iter_dataset(options))
-
-
-class OrderedBatch(NamedTuple):
-    signal: np.ndarray
-    meta: np.ndarray
-    owners: np.ndarray  # the record of each real slice; rows beyond these are padding
-
-
-def ordered_batches(
-    records: Iterable[tuple[np.ndarray, np.ndarray]], settings: Preprocess, size: int
-) -> Iterator[OrderedBatch]:
-    """Every slice of every (conditioned signal, meta) once, in batches of one shape."""
-
-    def slices() -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-        for owner, (signal, meta) in enumerate(records):
-            slicer = Slicer(signal, settings)
-            for start in slicer.starts:
-                yield slicer.at(start), meta, owner
-
-    stream = slices()
-    while rows := list(itertools.islice(stream, size)):
-        signals, metas, owners = zip(*rows, *[rows[-1]] * (size - len(rows)), strict=True)
-        yield OrderedBatch(np.stack(signals), np.stack(metas), np.array(owners[: len(rows)]))

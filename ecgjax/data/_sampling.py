@@ -7,7 +7,6 @@ import copy
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
-import grain
 import numpy as np
 
 DRAWS_VERSION = 2
@@ -35,6 +34,8 @@ def draws(version: int, pools: Sequence[Sequence[Slice]], seed: int, balance: bo
 
 def _through_grain(pools: Sequence[Sequence[Slice]], seed: int, balance: bool) -> Draw:
     """For a small set, its shuffle takes longer than reading the record does."""
+    import grain  # slow to import, and opening a run does without it
+
     streams = [grain.MapDataset.source(pool).seed(seed).shuffle().repeat() for pool in pools]
     slices = grain.MapDataset.mix(streams) if balance else streams[0]
     # A copy, since grain lends its generators out again.

@@ -44,11 +44,11 @@ class Targets:
         weights = {} if self._weights is None else {"weight": self._weights[classes]}
         return {"label": classes.astype(np.int32), **weights}
 
-    def __call__(self, classes: Classes) -> dict[str, np.ndarray]:
-        if self._multilabel:
-            target = {"label": membership([classes], self._count)[0].astype(np.float32)}
-        else:
-            target = {"label": np.array(classes[0], np.int32)}
-        if self._weights is not None:
-            target["weight"] = self._weights if self._multilabel else self._weights[classes[0]]
-        return target
+    def of_records(self, truth: Sequence[Classes]) -> dict[str, np.ndarray]:
+        """A row for each."""
+        if not self._multilabel:
+            return self.of_many(np.array([classes[0] for classes in truth]))
+        label = membership(truth, self._count).astype(np.float32)
+        if self._weights is None:
+            return {"label": label}
+        return {"label": label, "weight": np.broadcast_to(self._weights, label.shape)}

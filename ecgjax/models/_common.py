@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Real
 from pydantic import Field, PositiveInt
@@ -35,6 +36,11 @@ def as_signal(signal: Signal, mode: Mode, blocks: bool = False) -> Array:
     if x.ndim not in (3, 4):
         raise EcgjaxError(f"signal has shape {x.shape}; give (batch, time, lead)")
     return x
+
+
+def compressed(x: Array, strength: float) -> Array:
+    """Beyond 1 / `strength` it grows as its square root, so that small waves count beside QRS."""
+    return x * jax.lax.rsqrt(jnp.sqrt(1 + jnp.square(strength * x)))
 
 
 def each_lead(

@@ -1,11 +1,19 @@
 """Our own compact network, for a good score within a minute on a laptop."""
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
-from ecgjax.models._common import Logits, Meta, Rate, Signal, Sizes, as_signal, with_patient
+from ecgjax.models._common import (
+    Logits,
+    Meta,
+    Rate,
+    Signal,
+    Sizes,
+    as_signal,
+    compressed,
+    with_patient,
+)
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode, as_mode
 from ecgjax.nn._norm import batch_norm
@@ -40,8 +48,7 @@ class CompactCNN(nn.Module):
     @nn.compact
     def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Logits:
         mode = as_mode(train, self.dropout)
-        x = as_signal(signal, mode).transpose(1, 2, 0)
-        x *= jax.lax.rsqrt(jnp.sqrt(1 + jnp.square(self.compress * x)))
+        x = compressed(as_signal(signal, mode).transpose(1, 2, 0), self.compress)
         for number, width in enumerate(self.widths, 1):
             x = mode.block(Conv)(width, self.kernel_size, 2, self.conv, name=f"conv{number}")(x)
             x = nn.relu(batch_norm(mode, f"norm{number}")(x))

@@ -14,6 +14,7 @@ from ecgjax.models import (
     _lcnn,
     _lead_rnn,
     _resnet,
+    _resnet1d,
     _resnet_gru,
 )
 from ecgjax.models._common import Presets
@@ -28,6 +29,7 @@ _FAMILIES: dict[type[nn.Module], Presets] = {
     _lead_rnn.LeadRNN: _lead_rnn.PRESETS,
     _resnet_gru.ResNetGRU: _resnet_gru.PRESETS,
     _compact_cnn.CompactCNN: {"compact_cnn": {}},
+    _resnet1d.ResNet1D: _resnet1d.PRESETS,
     _drsl.DRSL: _drsl.PRESETS,
     _beat_cnn.BeatCNN: {"beat_cnn": {}},
     _beat_context.BeatContext: {"beat_context": {}},

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 Variables = dict[str, Any]
 
+HEAD = "head"  # every model's last layer has this name
+
 
 def init_variables(model: nn.Module, key: jax.Array, shape: tuple[int, ...]) -> Variables:
     """`shape` is one example's: (time, lead), or a Block's (time, lead, slice)."""

@@ -59,6 +59,29 @@ class ResidualBlock(nn.Module):
         return y + jnp.pad(x, ((0, 0), (0, self.features - x.shape[1]), (0, 0)))
 
 
+class BasicBlock(nn.Module):
+    """Two convolutions beside a shortcut that averages over the stride and pads its channels."""
+
+    features: int
+    taps: tuple[int, int]
+    stride: int  # of the first convolution
+    algorithm: Algorithm
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "time channel batch"], mode: Mode
+    ) -> Float[Array, "out feature batch"]:
+        y = Conv(self.features, self.taps[0], self.stride, self.algorithm, name="conv1")(x)
+        y = nn.relu(batch_norm(mode, "norm1")(y))
+        y = Conv(self.features, self.taps[1], 1, self.algorithm, name="conv2")(y)
+        y = batch_norm(mode, "norm2")(y)
+        x = x[:, : self.features]
+        if self.stride > 1:
+            x = jnp.pad(x, ((0, -len(x) % self.stride), (0, 0), (0, 0)))
+            x = x.reshape(-1, self.stride, *x.shape[1:]).mean(axis=1)
+        return nn.relu(y + jnp.pad(x, ((0, 0), (0, self.features - x.shape[1]), (0, 0))))
+
+
 class Bottleneck(nn.Module):
     """Three convolutions beside a shortcut, which is projected where the shape changes.
 

@@ -20,17 +20,18 @@ class BatchNorm(nn.Module):
     train: bool
     dtype: str
     axis_name: str | None
+    axis: int = 1  # of the channels
 
     @nn.compact
-    def __call__(self, x: Float[Array, "time channel batch"]) -> Float[Array, "time channel batch"]:
-        shape, x = x.shape[1:2], x.astype(jnp.float32)
+    def __call__(self, x: Float[Array, "a b batch"]) -> Float[Array, "a b batch"]:
+        shape, others, x = (x.shape[self.axis],), (1 - self.axis, 2), x.astype(jnp.float32)
         running = [
             self.variable("batch_stats", name, first, shape, jnp.float32)
             for name, first in (("mean", jnp.zeros), ("var", jnp.ones))
         ]
         mean, variance = (statistic.value for statistic in running)
         if self.train:
-            moments = jnp.stack([x.mean(axis=(0, 2)), jnp.square(x).mean(axis=(0, 2))])
+            moments = jnp.stack([x.mean(axis=others), jnp.square(x).mean(axis=others)])
             if self.axis_name and not self.is_initializing():
                 moments = jax.lax.pmean(moments, self.axis_name)
             moments = checkpoint_name(moments, MOMENTS)
@@ -42,8 +43,10 @@ class BatchNorm(nn.Module):
         bias = self.param("bias", nn.initializers.zeros, shape, jnp.float32)
         gain = scale * jax.lax.rsqrt(variance + _EPSILON)
         shift = bias - mean * gain
-        return (x * gain[None, :, None] + shift[None, :, None]).astype(self.dtype)
+        return (x * jnp.expand_dims(gain, others) + jnp.expand_dims(shift, others)).astype(
+            self.dtype
+        )
 
 
-def batch_norm(mode: Mode, name: str) -> BatchNorm:
-    return BatchNorm(mode.train, mode.dtype, mode.axis_name, name=name)
+def batch_norm(mode: Mode, name: str, axis: int = 1) -> BatchNorm:
+    return BatchNorm(mode.train, mode.dtype, mode.axis_name, axis, name=name)

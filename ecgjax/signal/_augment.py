@@ -11,6 +11,9 @@ from ecgjax.signal._limbs import reduce_to
 WHITE_MV = 0.1
 SINES_MV = np.array([[0.1], [0.15]])  # the largest amplitudes of wander and of hum
 BANDS_HZ = np.array([[0.0, 0.2], [45.0, 90.0]])
+_HELD_GAIN, _HELD_UPSIDE_DOWN = 1.8, 0.15
+_TREMOR_MV, _MOTION_MV = 0.04, 0.4  # the largest standard deviations
+_MOTION_SPAN_S, _BURST_S = (0.05, 0.6), (0.3, 3.0)
 
 
 def translate(start: int, shift: int, samples: int, length: int, rng: np.random.Generator) -> int:
@@ -92,11 +95,38 @@ def mix_leads(signal: np.ndarray, amount: float, rng: np.random.Generator) -> np
     return signal @ (mixing / np.hypot(1, amount)).astype(np.float32)
 
 
-def random_subset(signal: np.ndarray, leads: Sequence[str], rng: np.random.Generator) -> np.ndarray:
-    """The record as if only some of its leads had been taken. Every number of them is as likely."""
+def random_subset(
+    signal: np.ndarray,
+    leads: Sequence[str],
+    rng: np.random.Generator,
+    sets: Sequence[Sequence[str]] = (),
+) -> np.ndarray:
+    """The record as if only one of the `sets` of leads had been taken.
+
+    Without sets, or for an empty one, it keeps random leads, and every number of them is as likely.
+    """
     live = [leads[column] for column in np.flatnonzero(signal.any(axis=0)).tolist()]
-    kept = rng.permutation(live)[: rng.integers(1, max(len(live), 1), endpoint=True)]
-    return reduce_to(signal, leads, kept.tolist())
+    kept = sets[rng.integers(len(sets))] if sets else ()
+    if not set(kept) & set(live):
+        kept = rng.permutation(live)[: rng.integers(1, max(len(live), 1), endpoint=True)].tolist()
+    return reduce_to(signal, leads, kept)
+
+
+def as_handheld(signal: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
+    """One live lead as a watch or a hand-held recorder might give it: at another size, now and
+    then upside down, with tremor, and with a burst of motion."""
+    column, samples = signal.any(axis=0).argmax(), len(signal)
+    sign = -1 if rng.random() < _HELD_UPSIDE_DOWN else 1
+    lead = sign * _HELD_GAIN ** rng.uniform(-1, 1) * signal[:, column]
+    tremor, motion = rng.standard_normal((2, samples))
+    window = np.hanning(max(round(fs * rng.uniform(*_MOTION_SPAN_S)), 3))
+    motion = np.convolve(motion, window / np.linalg.norm(window))[:samples]
+    distance = (np.arange(samples) - rng.uniform(0, samples)) / (fs * rng.uniform(*_BURST_S))
+    lead = lead + _TREMOR_MV * rng.random() ** 2 * tremor
+    lead = lead + _MOTION_MV * rng.random() ** 2 * np.exp(-np.square(distance)) * motion
+    held = np.zeros_like(signal)
+    held[:, column] = lead
+    return held
 
 
 def perturb(

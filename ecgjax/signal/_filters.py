@@ -4,7 +4,7 @@ from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
-import scipy.signal
+import scipy  # which imports its slow `signal` on first use
 from jaxtyping import Float
 
 

@@ -47,6 +47,8 @@ def arrange(
 ) -> Float32[np.ndarray, "time wanted"]:
     """The wanted leads: as recorded, else derived, else zero."""
     have, basis = list(have), _basis(have)
+    if have == list(wanted) and len(set(have)) == len(have):
+        return signal.copy()
     result = np.zeros((len(signal), len(wanted)), np.float32)
     for column, lead in enumerate(wanted):
         if lead in have:

@@ -13,6 +13,7 @@ from ecgjax.signal._limbs import arrange, lacking, substitutes
 from ecgjax.signal._slices import block_hop, cut, slice_starts
 
 _RATES_HZ = (10, 100_000)
+_FLAT_MV = 1e-3
 _LARGEST_MV = 1e9  # well above any mistake of units, well below float32 overflow when squared
 
 
@@ -54,10 +55,17 @@ def condition(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time
         raise EcgjaxError(f"{record.fs:g} Hz is not the rate of an ECG; correct it")
     if np.abs(signal).max() > _LARGEST_MV:
         raise EcgjaxError(f"it reaches {np.abs(signal).max():.2g} mV; correct the gain or units")
-    if not np.ptp(signal, axis=0).any():
+    if (signal[1:] == signal[:-1]).all():
         raise EcgjaxError("every lead is flat or missing; replace or remove the record")
     signal = band_pass(resample(signal, record.fs, settings.fs), settings.fs, settings.band_hz)
     return np.ascontiguousarray(signal, np.float32)
+
+
+def live_leads(signal: Float32[np.ndarray, "time lead"], settings: Preprocess) -> list[str]:
+    """Those of a conditioned signal that the network gets to see: neither flat nor erased."""
+    swings = np.ptp(np.ascontiguousarray(signal.T), axis=1)
+    pairs = zip(settings.leads, swings > _FLAT_MV, strict=True)
+    return [lead for lead, is_live in pairs if is_live and lead not in settings.erase]
 
 
 def encode_meta(age: float | None, sex: str | None) -> Float32[np.ndarray, "2"]:
@@ -89,7 +97,8 @@ class Slicer:
         self.starts = example_starts(len(signal), settings)
         self._live = None
         if settings.erase or settings.missing_leads == "zero":
-            self._live = signal.any(axis=0) & ~np.isin(settings.leads, settings.erase)
+            alive = signal.any(axis=0) & [lead not in settings.erase for lead in settings.leads]
+            self._live = None if alive.all() else alive
         self._signal, self._settings = signal, settings
         live = signal if self._live is None or not self._live.any() else signal[:, self._live]
         self._centre, spread = 0.0, 1.0
@@ -133,10 +142,11 @@ class Slicer:
         if augment:  # which may mix the leads, and must not see the erased ones
             piece = augment(piece if self._live is None else piece * self._live)
         piece = piece if self._live is None else piece * self._live
-        if self._settings.normalize == "center":
-            piece = piece - piece.mean(axis=0)
         inside = span[before : before + len(piece)]
         span[:before], inside[:], span[before + len(piece) :] = 0, piece, 0
-        inside -= self._centre
-        inside /= self._spread
+        if self._settings.normalize == "center":  # einsum is several times as fast as `mean`
+            inside -= np.einsum("tl->l", inside) / len(inside)
+        elif self._settings.normalize != "none":
+            inside -= self._centre
+            inside /= self._spread
         return span

@@ -7,6 +7,9 @@ import jax
 import optax
 
 from ecgjax.config._schema import Optimizer
+from ecgjax.models._variables import HEAD
+
+_ADAM_SHARE = 0.3  # of Muon's rate, for the weights that Muon leaves to Adam
 
 
 def learning_rate(
@@ -21,6 +24,8 @@ def learning_rate(
         factor = (1 + (warmup - 1) * done / warmup) / warmup
     elif settings.schedule == "cosine":
         factor = (1 + math.cos(math.pi * (done - warmup) / (steps - warmup))) / 2
+    elif settings.schedule == "linear":
+        factor = (steps - done) / (steps - warmup)
     if settings.schedule == "step":
         factor *= settings.decay ** sum(done >= round(at * steps) for at in settings.decay_at)
     elif settings.schedule == "plateau":
@@ -43,7 +48,18 @@ def make_optimizer(
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
 
     # As a schedule, the rate keeps its step count in the state.
-    if name == "adamw":
+    if name == "muon":
+        inner = optax.contrib.muon(
+            lambda _: rate,
+            ns_steps=4,
+            beta=momentum,
+            weight_decay=weight_decay,
+            adam_b2=0.99,
+            adam_learning_rate=lambda _: _ADAM_SHARE * rate,
+            muon_weight_dimension_numbers=_hidden_kernels,
+            consistent_rms=0.2,  # steps as large as Adam's
+        )
+    elif name == "adamw":
         inner = optax.adamw(lambda _: rate, b1=momentum, weight_decay=weight_decay, mask=kernels)
     else:
         descend = optax.adam if name == "adam" else optax.sgd
@@ -51,3 +67,14 @@ def make_optimizer(
             optax.add_decayed_weights(weight_decay, kernels), descend(lambda _: rate, momentum)
         )
     return optax.chain(optax.clip_by_global_norm(clip_norm), inner) if clip_norm else inner
+
+
+def _hidden_kernels(params: optax.Params) -> Any:
+    """Muon takes each kernel but the last layer's, as a matrix with a column for each output."""
+
+    def as_matrix(path: tuple[Any, ...], leaf: jax.Array) -> Any:
+        if leaf.ndim < 2 or path[0].key == HEAD:
+            return None
+        return optax.contrib.MuonDimensionNumbers(tuple(range(leaf.ndim - 1)), leaf.ndim - 1)
+
+    return jax.tree.map_with_path(as_matrix, params)

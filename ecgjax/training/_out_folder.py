@@ -23,6 +23,7 @@ _DECIDING_CARD_KEYS = {
     "multilabel",
     "only_alone",
     "otherwise",
+    "superclasses",
 }
 
 

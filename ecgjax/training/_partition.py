@@ -13,7 +13,7 @@ from ecgjax.data._splits import PARTS, UNLISTED, split_records
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._splits import split_beats
 from ecgjax.io._skipped import Skipped
-from ecgjax.runs._run import Member, Parts
+from ecgjax.runs._parts import Member, Parts
 from ecgjax.simulate._noise import WINDOW_S, Noise, find_noise
 from ecgjax.training._tasks import BeatTask, DenoisingTask, RecordTask, Task
 

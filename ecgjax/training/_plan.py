@@ -15,14 +15,8 @@ from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.data._targets import check_class_weights
 from ecgjax.models._registry import names, options_of
 from ecgjax.models.beats._beat_context import BeatContext
-from ecgjax.runs._run import (
-    Manifest,
-    Parts,
-    Run,
-    abstract_variables,
-    build_model,
-    current_versions,
-)
+from ecgjax.runs._parts import Parts
+from ecgjax.runs._run import Manifest, Run, abstract_variables, build_model, current_versions
 from ecgjax.runtime._mesh import round_up
 from ecgjax.training._partition import divide
 from ecgjax.training._tasks import Task

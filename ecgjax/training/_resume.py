@@ -1,10 +1,13 @@
 """The state that training starts from: the newest whole checkpoint, or else a new one."""
 
+from collections import Counter
+
 import jax
+import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import say, warn
-from ecgjax.models._variables import Variables
+from ecgjax.models._variables import HEAD, Variables
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import on_first
@@ -26,6 +29,8 @@ def starting_point(
         else:
             _clear_best(run, first_validation)
             state, selection = jax.device_get(init(knobs)), Selection()
+            if run.config.train.start_at_prior:
+                state.variables["params"][HEAD]["bias"] = _prior_logits(run)
             if donor:
                 state = state._replace(variables=with_new_head(donor, state.variables))
         return {"leaves": jax.tree.leaves(state), "selection": selection.model_dump()}
@@ -34,6 +39,14 @@ def starting_point(
     return jax.tree.unflatten(jax.tree.structure(like), sent["leaves"]), Selection(
         **sent["selection"]
     )
+
+
+def _prior_logits(run: Run) -> np.ndarray:
+    """With these as its last bias, a model starts by answering each class as often as it occurs."""
+    members, multilabel = run.parts.train, run.manifest.card.multilabel
+    counts = Counter(c for m in members for c in (m.classes or ())[: None if multilabel else 1])
+    shares = np.array([counts[name] + 0.5 for name in run.manifest.classes]) / (len(members) + 1)
+    return np.log(shares / (1 - shares) if multilabel else shares).astype(np.float32)
 
 
 def _newest(run: Run, like: State) -> tuple[State, Selection] | None:

@@ -11,8 +11,10 @@ from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
 from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.data._splits import PARTS
+from ecgjax.io._skipped import by_cause, write_skipped
 from ecgjax.models._variables import Variables
-from ecgjax.runs._run import Parts, Run
+from ecgjax.runs._parts import Parts
+from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import is_first, on_first, require_same, together
 from ecgjax.runtime._lock import locked
@@ -98,10 +100,11 @@ def _earlier_run(out: Path, config: Config, card: Card) -> Run | None:
 
 def _announce(run: Run, parts: Parts) -> None:
     left_out = run.manifest.left_out
+    listed = write_skipped(left_out, run.folder)
     if left_out:
-        warn(f"skipped {len(left_out)} record(s), all listed in {run.folder / 'run.json'}")
-        for skipped in left_out[:5]:
-            say(f"  {skipped.record}: {skipped.reason}")
+        warn(f"skipped {len(left_out)} record(s), all listed in {listed}")
+        for line in by_cause(left_out):
+            say(f"  {line}")
     for note in run.manifest.notes:
         warn(note)
     sizes = ", ".join(f"{len(getattr(parts, part))} {part}" for part in PARTS)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax._progress import warn
-from ecgjax.models._variables import Variables
+from ecgjax.models._variables import HEAD, Variables
 from ecgjax.runs._checkpoints import shapes_of
-from ecgjax.runs._run import Member, Parts, Run, seen_among
-
-_HEAD = "head"  # every model's last layer has this name
+from ecgjax.runs._parts import Member, Parts, seen_among
+from ecgjax.runs._run import Run
+from ecgjax.runs._shipped import run_folder
 
 
 class Donor(NamedTuple):
@@ -19,7 +19,7 @@ class Donor(NamedTuple):
 
 def open_donor(folder: str, run: Run) -> Donor:
     try:
-        donor = Run.open(Path(folder))
+        donor = Run.open(run_folder(Path(folder)))
         variables, parts = donor.best_variables(), donor.parts
     except EcgjaxError as error:
         raise naming("train.init_from", error) from None
@@ -27,22 +27,22 @@ def open_donor(folder: str, run: Run) -> Donor:
     for name in ours | theirs:
         if theirs.get(name) != ours.get(name):
             raise EcgjaxError(
-                f"train.init_from: {donor.folder} has {name} of shape {theirs.get(name)}, and this "
+                f"train.init_from: {donor.name} has {name} of shape {theirs.get(name)}, and this "
                 f"model {ours.get(name)}; give the recipe the same model options"
             )
     before, now = donor.config.preprocess, run.config.preprocess
     keys = ("leads", "fs", "band_hz", "normalize")
     if changed := [f"preprocess.{k}" for k in keys if getattr(before, k) != getattr(now, k)]:
-        warn(f"{donor.folder} was trained with another {', '.join(changed)}")
+        warn(f"{donor.name} was trained with another {', '.join(changed)}")
     if donor.unfinished():
-        warn(f"{donor.folder} has not finished training")
+        warn(f"{donor.name} has not finished training")
     return Donor(
         variables, tuple(dict.fromkeys([*parts.train, *parts.validation, *parts.inherited]))
     )
 
 
 def with_new_head(donor: Variables, fresh: Variables) -> Variables:
-    return {**donor, "params": {**donor["params"], _HEAD: fresh["params"][_HEAD]}}
+    return {**donor, "params": {**donor["params"], HEAD: fresh["params"][HEAD]}}
 
 
 def leak_notes(parts: Parts) -> list[str]:
@@ -55,4 +55,4 @@ def leak_notes(parts: Parts) -> list[str]:
 
 
 def _body(variables: Variables) -> Variables:
-    return {**variables, "params": {k: v for k, v in variables["params"].items() if k != _HEAD}}
+    return {**variables, "params": {k: v for k, v in variables["params"].items() if k != HEAD}}

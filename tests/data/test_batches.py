@@ -45,7 +45,7 @@ def test_the_number_of_workers_changes_no_batch(unseen, workers):
 def test_each_host_reads_only_its_rows(unseen, monkeypatch, hosts):
     batches, dataset, config = pipeline(unseen)
     whole, reads, read = list(batches.between(3, 12)), [], Dataset.read
-    monkeypatch.setattr(_batches, "KEPT_BYTES", 0)
+    monkeypatch.setattr(_batches, "KEPT_SHARE", 0)
     monkeypatch.setattr(Dataset, "read", lambda *given: reads.append(given) or read(*given))
     for host in range(hosts):
         reads.clear()
@@ -137,7 +137,7 @@ def test_balancing_draws_the_classes_equally_and_each_record_in_turn(unseen):
 def test_class_weights():
     def weights(card, rule, truth):
         config, card = load_recipe("demo", [f"data.card={card}", f"train.class_weights={rule}"])
-        return np.array([Targets(truth, config.train, card)(row)["weight"] for row in truth])
+        return Targets(truth, config.train, card).of_records(truth)["weight"]
 
     truth = [(0,), (0,), (0,), (1,)]
     np.testing.assert_allclose(weights("ccdd", "[1,3]", truth), np.array([1, 1, 1, 3]) / 1.5)
@@ -195,7 +195,7 @@ def test_records_beyond_the_memory_budget_are_read_again_and_change_no_batch(uns
     steps = len(names)  # four passes
     whole, room = list(batches.between(0, steps)), dataset.read(names[0])[0].nbytes
     monkeypatch.setattr(Dataset, "read", lambda d, name: reads.update([name]) or read(d, name))
-    monkeypatch.setattr(_batches, "KEPT_BYTES", 5 * room)
+    monkeypatch.setattr(_batches, "memory_bytes", lambda: 5 * room / _batches.KEPT_SHARE)
     np.testing.assert_equal(list(TrainingBatches(dataset, names, config).between(0, steps)), whole)
     assert set(reads.values()) == {1, 4}
     assert sum(dataset.source[name].nbytes for name in names if reads[name] == 1) <= 5 * room

@@ -26,6 +26,7 @@ SMALL = {
     "LeadRNN": RECURRENT,
     "DRSL": {"widths": (4,), "hidden": 16},
     "CompactCNN": {"widths": (4, 8), "kernel_size": 3},
+    "ResNet1D": {"stem_width": 4, "widths": (6,), "head_width": 8},
     "BeatCNN": {"widths": (4,), "hidden": 16},
     "BeatContext": {"widths": (4,), "hidden": 16},
 }
@@ -33,6 +34,8 @@ SMALL = {
 
 def small(name, **options):
     sizes = SMALL[type(create(name, 2)).__name__] | {"dropout": 0.1}
+    if name.endswith("s4"):
+        sizes |= {"state_layers": 1, "state": 4}
     if name.startswith("block_"):
         sizes |= {"extra_stride": 2}
     return create(name, 2, **(sizes | ({"frame": 1} if name == "lstm_v1" else {}) | options))
@@ -118,6 +121,7 @@ def exchanges(jaxpr, depth):
         "gru_v3",
         "cnn_b",
         "drsl",
+        "s4",
     ],
 )
 def test_two_devices_take_the_step_of_one_with_exchanges_in_one_chain(name):

@@ -28,7 +28,11 @@ def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu" and not _FOR_EXPORT.get()
+    return jax.default_backend() == "cpu" and not is_exporting()
+
+
+def is_exporting() -> bool:
+    return _FOR_EXPORT.get()
 
 
 @contextmanager
