@@ -1,9 +1,10 @@
-"""Copy a finished run into the package, as the one that `analyze` or `denoise` uses by default.
+"""Copy a finished run into the package, as the one that `predict`, `analyze` or `denoise` uses.
 
     python scripts/ship.py RUN
 
-The copy has the best checkpoint alone, and names none of the training machine's folders. Its model
-card stays as it is: bring that up to date yourself.
+The copy has the best checkpoint alone, and names none of the training machine's folders. It
+names the records that it has seen, but not their labels. Its model card stays as it is: bring that
+up to date yourself, for `ptbxl` with benchmarks/ptbxl_card.py.
 """
 
 import shutil
@@ -11,6 +12,7 @@ import sys
 from pathlib import Path
 
 from ecgjax._files import file_sha256
+from ecgjax.runs._parts import Parts
 from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER, SHIPPED
 
@@ -23,8 +25,15 @@ def ship(source: Run) -> Path:
     shutil.rmtree(folder / "checkpoints", ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
     names = tuple(Path(data).name for data in source.manifest.data)
-    copy = Run(folder, source.manifest.model_copy(update={"data": names}))
-    copy.write(source.parts)
+    parts = Parts(
+        **{
+            part: tuple(member.model_copy(update={"classes": None}) for member in members)
+            for part, members in source.parts
+        }
+    )
+    changes = {"data": names, "split_sha256": parts.digest()}
+    copy = Run(folder, source.manifest.model_copy(update=changes))
+    copy.write(parts)
     copy.best.save(step, variables, info)
 
     # Orbax notes the checkpoint's full path in its marks of success.

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 
 
 def evaluate(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run or sweep folders.")],
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN...", help="Run or sweep folders, or ptbxl.")
+    ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     data: Folders = None,
     split: Split = None,

@@ -7,7 +7,7 @@ import typer
 
 
 def export(
-    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run or sweep folder.")],
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run or sweep folder, or ptbxl.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .onnx, .stablehlo or .mlir.")],
     batch: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Default: any size, or 1 in .mlir.")

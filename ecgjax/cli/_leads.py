@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 def leads(
     subject: Annotated[
-        str, typer.Argument(metavar="RECIPE_OR_RUN", help="A recipe, or a run or sweep folder.")
+        str,
+        typer.Argument(metavar="RECIPE_OR_RUN", help="A recipe, a run or sweep folder, or ptbxl."),
     ],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The study's folder.")] = None,
     data: options.Folders = None,
@@ -65,10 +66,11 @@ def leads(
 def _is_run(subject: str, folder: Path) -> bool:
     """A folder is one, unless it merely has a recipe's name."""
     from ecgjax.config._recipes import shipped
+    from ecgjax.runs._shipped import is_run
 
     if subject in shipped("configs"):
         return any((folder / name).exists() for name in ("run.json", "ensemble.json"))
-    return folder.is_dir()
+    return folder.is_dir() or is_run(folder)
 
 
 def _list(config: "Config", card: "Card") -> None:

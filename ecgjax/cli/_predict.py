@@ -2,16 +2,25 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ecgjax._errors import EcgjaxError
 from ecgjax.cli._options import AsJson, Combine, Leads, Rate, Units
+
+if TYPE_CHECKING:
+    from ecgjax.inference._answers import Answer, Answerer
 
 
 def predict(
-    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run or sweep folder.")],
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Records.")],
+    paths: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="[RUN...] FILE...",
+            help="Records, after any run or sweep folders. Without a run: the shipped ptbxl.",
+        ),
+    ],
     as_json: AsJson = False,
     combine: Combine = "mean",
     explain: Annotated[
@@ -26,15 +35,16 @@ def predict(
 ) -> None:
     """Classify files. One that cannot be read does not stop the others."""
     from ecgjax._progress import say, warn
-    from ecgjax.cli._print import print_table
     from ecgjax.evaluation._ensemble import run_warnings
-    from ecgjax.inference._answers import Answerer, answer_files, answer_table
+    from ecgjax.inference._answers import Answerer, answer_files
     from ecgjax.inference._predictor import UNCALIBRATED
     from ecgjax.io._read import make_hints
-    from ecgjax.runs._members import open_members
+    from ecgjax.runs._members import open_members, open_runs
     from ecgjax.runtime._compile_cache import compile_cache
 
-    hints, runs = make_hints(fs, units, leads), open_members(run)
+    hints, (folders, files) = make_hints(fs, units, leads), _runs_and_files(paths)
+    runs = [run for folder in folders for run in open_members(folder)]
+    runs = runs or open_runs(None, "records", "predict")
     with compile_cache():
         answerer = Answerer(runs, combine)
         results = list(answer_files(answerer, files, hints, explain))
@@ -42,17 +52,48 @@ def predict(
     if as_json:
         print(json.dumps(results, indent=1))
     elif answered:
-        print_table(answer_table(answered))
-    for warning in run_warnings(runs) if answered else ():
+        _print(answered, answerer)
+    of_runs = run_warnings(runs) if answered else []
+    for warning in of_runs:
         warn(warning)
     if answered and not answerer.is_calibrated:
-        warn(f"{run}: the probabilities are raw, as {UNCALIBRATED}")
+        warn(f"{runs[0].name}: the probabilities are raw, as {UNCALIBRATED}")
     for result in results:
         for warning in result.get("warnings", ()):
-            warn(f"{result['file']}: {warning}")
+            if warning not in of_runs:
+                warn(f"{result['file']}: {warning}")
         if "explanation" in result:
             say(f"drew {result['explanation']}")
         if "error" in result:
             say(f"error: {result['error']}")
     if any("error" in result for result in results):
         raise typer.Exit(2)
+
+
+def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
+    """A first path that can be no record is a run, so a mistyped one is never replaced by ours."""
+    from ecgjax.io._read import locate
+    from ecgjax.io.labels._table import SUFFIXES
+    from ecgjax.runs._shipped import is_run
+
+    count = next((place for place, path in enumerate(paths) if not is_run(path)), len(paths))
+    if count == len(paths):
+        raise EcgjaxError(f"{paths[-1]}: is a run, and no FILE follows; name a record after it")
+    if not count and paths[1:] and paths[0].suffix.lower() not in SUFFIXES:
+        try:
+            locate(paths[0].expanduser())
+        except EcgjaxError:
+            count = 1
+    return paths[:count], paths[count:]
+
+
+def _print(results: "list[Answer]", answerer: "Answerer") -> None:
+    from ecgjax.cli._print import print_table
+    from ecgjax.inference._wording import answer_in_words, answer_table, fits_a_table
+
+    if fits_a_table(answerer.card):
+        print_table(answer_table(results))
+    else:
+        print("\n\n".join(answer_in_words(result, answerer.card) for result in results))
+    caveat = "The model was trained on simulated ECGs. " * answerer.is_simulated
+    print(f"\n{caveat}Research software, not a medical device.", flush=True)

@@ -12,12 +12,13 @@ _ACCESS, _LIMITS = "For other machines", "Limits of an upload"
 
 def serve(
     runs: Annotated[
-        list[Path],
+        list[Path] | None,
         typer.Argument(
-            metavar="RUN...",
-            help="Run or sweep folders. A beat classifier or denoiser is for the monitor.",
+            metavar="[RUN...]",
+            help="Run or sweep folders, in place of the shipped models. A beat classifier or "
+            "denoiser is for the monitor.",
         ),
-    ],
+    ] = None,
     host: Annotated[
         str, typer.Option(help="Any address but loopback needs a token.", rich_help_panel=_ACCESS)
     ] = "127.0.0.1",
@@ -63,4 +64,4 @@ def serve(
         require(package, "web")
     from ecgjax.web._server import serve
 
-    serve(runs, combine, database, port, settings)
+    serve(runs or [], combine, database, port, settings)

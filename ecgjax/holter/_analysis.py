@@ -12,7 +12,7 @@ from ecgjax.config._card import Card
 from ecgjax.holter._analyzer import Analyzer, Beat
 from ecgjax.holter._beat_finder import Gap
 from ecgjax.io._recording import Recording
-from ecgjax.runs._shipped import RunFolder, open_runs
+from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.signal._gaps import stretches
 
 FORMAT_VERSION = 1  # of summary.json

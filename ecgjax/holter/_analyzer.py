@@ -14,7 +14,7 @@ from ecgjax.evaluation._ensemble import group_members, predict_members, run_warn
 from ecgjax.holter._beat_finder import AFTER_S, BEFORE_S, STEP_S, BeatFinder, Found, Gap
 from ecgjax.holter._blocks import Block, Blocks, State, checked_rate
 from ecgjax.io._record import parse_age, parse_sex
-from ecgjax.runs._shipped import RunFolder, open_runs
+from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.signal._context import AHEAD, BEHIND, GROUP, in_context
 from ecgjax.signal._preprocess import encode_meta, select_leads, taken_leads
 

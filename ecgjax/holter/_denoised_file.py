@@ -11,7 +11,7 @@ from ecgjax._version import __version__
 from ecgjax.holter._denoiser import Denoiser
 from ecgjax.io._recording import Recording
 from ecgjax.io._write import signal_files, write_signal
-from ecgjax.runs._shipped import RunFolder, open_runs
+from ecgjax.runs._members import RunFolder, open_runs
 
 
 def denoise_recording(

@@ -10,7 +10,7 @@ from ecgjax._errors import EcgjaxError
 from ecgjax.evaluation._ensemble import run_warnings
 from ecgjax.holter._blocks import Block, Blocks, State, checked_rate
 from ecgjax.runs._denoising_pass import Restorer
-from ecgjax.runs._shipped import RunFolder, open_runs
+from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.signal._filters import resample
 from ecgjax.signal._gaps import bridged, dead_samples
 from ecgjax.simulate._noise import WINDOW_S

@@ -14,7 +14,7 @@ from ecgjax.holter._analyzer import Analyzer, Beat, analyzer_state, resume_analy
 from ecgjax.holter._beat_finder import Gap
 from ecgjax.holter._blocks import State
 from ecgjax.holter._denoiser import Denoiser, denoiser_state, resume_denoiser
-from ecgjax.runs._shipped import open_runs
+from ecgjax.runs._members import open_runs
 
 _STATE_VERSION = 1
 

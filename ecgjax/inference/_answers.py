@@ -9,57 +9,75 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, describe, naming
 from ecgjax._files import printable
-from ecgjax.config._schema import Hints
+from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.evaluation._ensemble import (
+    SIMULATED_MODEL,
     Combine,
+    Group,
     answer_text,
     calibration_of,
     choose,
     group_members,
+    predict_members,
     thresholds_of,
 )
-from ecgjax.evaluation._tables import Table, figure
 from ecgjax.inference._attribution import Explanation, explain
-from ecgjax.inference._predictor import predict_records
 from ecgjax.io._read import read_record
 from ecgjax.io._record import Record
 from ecgjax.runs._run import Run
-from ecgjax.signal._preprocess import lead_warnings
+from ecgjax.signal._preprocess import condition, encode_meta, lead_warnings, live_leads
 
 Answer = dict[str, Any]
 
+SIMULATED_TITLE = "; model trained on simulated ECGs"
 _SHORTEST_S = 2
 
 
 class Answerer:
     """Answers have the form that `predict --json` prints."""
 
-    def __init__(self, runs: Sequence[Run], combine: Combine) -> None:
+    def __init__(self, runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> None:
         runs[0].require("records", "predict")
-        self._runs, self._combine, self._groups = runs, combine, group_members(runs)
-        self._classes = runs[0].manifest.classes
+        self._runs, self._combine, self._groups = runs, combine, groups or group_members(runs)
+        self.card, self._classes = runs[0].manifest.card, runs[0].manifest.classes
+        self.is_simulated = any(run.manifest.simulated for run in runs)
         self.is_calibrated = calibration_of(runs) is not None
 
     def answer(self, record: Record) -> Answer:
-        members = predict_records(self._groups, [record])
+        inputs = {group.settings: conditioned(record, group.settings) for group in self._groups}
+        members = predict_members(self._groups, lambda settings: [inputs[settings]], 1)
         if not np.isfinite(members).all():
             raise EcgjaxError("the model overflows on it; check its units")
-        flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
-        warnings = [*record.warnings, *dict.fromkeys(flat)]
-        if record.duration_s < _SHORTEST_S:
-            warnings.append(f"it lasts only {record.duration_s:.2g} s, too short to show a rhythm")
+        live = [lead for own, (signal, _) in inputs.items() for lead in live_leads(signal, own)]
+        withheld = self.card.withheld(live)
+        verdict = self._verdict(members, self._runs, withheld)
         return {
-            **self._verdict(members, self._runs),
+            **verdict,
+            "statements": self._statements(verdict),
+            "withheld": withheld,
+            "leads": list(dict.fromkeys(live)),
             "members": [
-                {"run": printable(str(run.folder)), **self._verdict(member[None], [run])}
+                {"run": run.name, **self._verdict(member[None], [run], withheld)}
                 for run, member in zip(self._runs, members, strict=True)
             ],
-            "warnings": warnings,
+            "warnings": self._warnings(record),
         }
 
+    def answer_with_caveats(self, record: Record) -> Answer:
+        """For an answer that is passed on without a description of its model."""
+        answer = self.answer(record)
+        return answer | {"warnings": answer["warnings"] + [SIMULATED_MODEL] * self.is_simulated}
+
     def explain(self, record: Record, answer: Answer) -> Explanation:
-        """For the likeliest class of the answer, or of all if the answer is none."""
-        target = max(answer["classes"] or self._classes, key=_shown(answer).__getitem__)
+        """For the answer's likeliest finding, else its likeliest class, else that of all."""
+        card, shown = self.card, shown_probabilities(answer)
+        findings = [
+            name
+            for name in answer["classes"]
+            if name in card.statements
+            and not (card.statements[name].normal or card.superclasses.get(name))
+        ]
+        target = max(findings or answer["classes"] or shown, key=shown.__getitem__)
         return explain(self._groups, record, self._classes, target)
 
     def draw(self, record: Record, answer: Answer, path: Path) -> None:
@@ -70,17 +88,30 @@ class Answerer:
 
         explanation = self.explain(record, answer)
         target = explanation.target
-        title = f"{record.name}: {target}, probability {_shown(answer)[target]:.2f}"
+        text = self.card.text_of(target)
+        title = f"{record.name}: {text}, probability {shown_probabilities(answer)[target]:.2f}"
         title += "" if answer["classes"] else ", below its threshold"
         title += " (simulated)" * record.simulated
-        save_image(draw_explanation(explanation, title), path)
+        title += SIMULATED_TITLE * self.is_simulated
+        save_image(draw_explanation(explanation._replace(target=text), title), path)
 
-    def _verdict(self, members: np.ndarray, voters: Sequence[Run]) -> Answer:
+    def _warnings(self, record: Record) -> list[str]:
+        flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
+        warnings = [*record.warnings, *dict.fromkeys(flat)]
+        if record.duration_s < _SHORTEST_S:
+            warnings.append(f"it lasts only {record.duration_s:.2g} s, too short to show a rhythm")
+        return warnings
+
+    def _verdict(self, members: np.ndarray, voters: Sequence[Run], withheld: list[str]) -> Answer:
+        shown = [name not in withheld for name in self._classes]
+        if not any(shown):
+            raise EcgjaxError("its leads can show none of the model's classes; record more leads")
+
         def by_class(values: np.ndarray) -> dict[str, float]:
-            return dict(zip(self._classes, values.round(8).tolist(), strict=True))
+            return dict(compress(zip(self._classes, values.round(8).tolist(), strict=True), shown))
 
-        mean, thresholds = members.mean(axis=0)[0], thresholds_of(voters)
-        (chosen,), calibration = choose(members, self._combine, thresholds), calibration_of(voters)
+        mean, calibration = members.mean(axis=0)[0], calibration_of(voters)
+        chosen = choose(members, self._combine, thresholds_of(voters))[0] & shown
         return {
             "prediction": answer_text(chosen, self._classes),
             "classes": list(compress(self._classes, chosen)),
@@ -88,8 +119,32 @@ class Answerer:
             "calibrated_probabilities": calibration and by_class(calibration(mean)),
         }
 
+    def _statements(self, verdict: Answer) -> list[dict[str, Any]]:
+        """The answer in words: group by group, and the likeliest first."""
+        shown = shown_probabilities(verdict)
+        return [
+            {
+                "class": name,
+                "text": self.card.text_of(name),
+                "group": group,
+                "probability": shown[name],
+            }
+            for group, names in self.card.groups.items()
+            for name in sorted(verdict["classes"], key=lambda name: -shown[name])
+            if name in names
+        ]
 
-def _shown(answer: Answer) -> dict[str, float]:
+
+def conditioned(record: Record, settings: Preprocess) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(record, Record):
+        raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
+    try:
+        return condition(record, settings), encode_meta(record.age, record.sex)
+    except EcgjaxError as error:
+        raise naming(record.name, error) from None
+
+
+def shown_probabilities(answer: Answer) -> dict[str, float]:
     return answer["calibrated_probabilities"] or answer["probabilities"]
 
 
@@ -102,7 +157,7 @@ def answer_files(
         result: Answer = {"file": printable(str(file))}
         try:
             record = read_record(file, hints.fs, hints.units, hints.leads)
-            result |= answerer.answer(record)
+            result |= answerer.answer_with_caveats(record)
             if paths:
                 answerer.draw(record, result, paths[file])
                 result["explanation"] = printable(str(paths[file]))
@@ -112,6 +167,7 @@ def answer_files(
                 if isinstance(error, MemoryError)
                 else describe(error)
             )
+            cause = cause.removeprefix(f"{file.stem}: ")
             result["error"] = printable(str(naming(file, EcgjaxError(cause))))
         yield result
 
@@ -136,17 +192,3 @@ def _picture_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
         taken.add(name.casefold())
         paths[file] = out / f"{name}.png"
     return paths
-
-
-def answer_table(results: Sequence[Answer]) -> Table:
-    """An ensemble's has each member's answer too, in the order of its ensemble.json."""
-    table = [["File", "Prediction", *results[0]["probabilities"], "Members that agree", "Members"]]
-    for result in results:
-        votes = [member["prediction"] for member in result["members"]]
-        agreeing = f"{votes.count(result['prediction'])} of {len(votes)}"
-        probabilities = map(figure, _shown(result).values())
-        each = ", ".join(vote or "none" for vote in votes)
-        table.append(
-            [result["file"], result["prediction"] or "none", *probabilities, agreeing, each]
-        )
-    return table if len(votes) > 1 else [row[:-2] for row in table]

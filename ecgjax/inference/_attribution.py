@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy  # which imports `ndimage` on first use
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.evaluation._ensemble import Group
@@ -49,7 +49,7 @@ def explain(
     for group, signal in reversed(list(zip(groups, signals, strict=True))):
         own_fs, meta = group.settings.fs, encode_meta(record.age, record.sex)
         own = _evidence(group, signal, meta, classes.index(target)) * own_fs
-        own = gaussian_filter1d(own, _SPAN_S * own_fs, axis=0, mode="constant")
+        own = scipy.ndimage.gaussian_filter1d(own, _SPAN_S * own_fs, axis=0, mode="constant")
         own_s = np.arange(len(signal)) / own_fs
         for column, lead in enumerate(group.settings.leads):
             evidence[:, leads.index(lead)] += np.interp(times_s, own_s, own[:, column])

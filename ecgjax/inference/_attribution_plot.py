@@ -16,12 +16,15 @@ def draw_explanation(explanation: Explanation, title: str) -> Figure:
     held = before.take(starts + span, mode="clip") - before.take(starts, mode="clip")
     shown = slice(start := starts[held.round(6).argmax()], start + span)
     shades = attribution[shown] / (attribution[shown].max() or 1)
+    recorded = np.flatnonzero(explanation.signal.any(axis=0)).tolist()
     strips = [
-        Strip(lead, row, 0, explanation.signal[shown, row], shades[:, row])
-        for row, lead in enumerate(explanation.leads)
+        Strip(
+            explanation.leads[column], row, 0, explanation.signal[shown, column], shades[:, column]
+        )
+        for row, column in enumerate(recorded)
     ]
     note = (
-        f"Filtered as the model saw it. Blue speaks for {explanation.target}; "
+        f"As the model saw it. Blue speaks for {explanation.target}; "
         f"{held.max():.0%} of that is on this page."
     )
     return draw_paper(strips, fs, title, note, first_s=start / fs)

@@ -1,6 +1,7 @@
 """A trained run or ensemble, for programs and notebooks."""
 
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ecgjax._errors import EcgjaxError, naming, suggest
+from ecgjax._errors import EcgjaxError, some, suggest
 from ecgjax.config._schema import Preprocess
 from ecgjax.evaluation._ensemble import (
+    SIMULATED_MODEL,
     Group,
     calibration_of,
     group_members,
     predict_members,
     thresholds_of,
 )
+from ecgjax.inference._answers import Answerer, conditioned
 from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.io._record import Record
-from ecgjax.runs._members import open_members
+from ecgjax.runs._members import open_members, short_names
 from ecgjax.runs._run import Run
-from ecgjax.signal._preprocess import Slicer, condition, encode_meta
+from ecgjax.signal._preprocess import Slicer
 
 UNCALIBRATED = "it was trained by a release that did not calibrate; train it anew for that"
 
@@ -41,9 +44,12 @@ class Predictor:
     def __init__(self, run: Run, *more: Run) -> None:
         self.classes = [] if run.config.denoise else list(run.manifest.classes)
         self._runs = [run, *more]
-        self._groups = group_members(self._runs)
+        self._groups, self._names = group_members(self._runs), short_names(self._runs)
         each = thresholds_of(self._runs)
         self.thresholds = None if each is None else each.mean(axis=0)
+
+    def __repr__(self) -> str:
+        return f"<Predictor {', '.join(run.name for run in self._runs)}: {some(self.classes)}>"
 
     @cached_property
     def members(self) -> list["Predictor"]:
@@ -58,7 +64,7 @@ class Predictor:
     @cached_property
     def _variables(self) -> dict[str, Any]:
         by_name = {
-            self._runs[member].folder.name: _unstack(group.stacked, place)
+            self._names[member]: _unstack(group.stacked, place)
             for group in self._groups
             for place, member in enumerate(group.members)
         }
@@ -79,8 +85,24 @@ class Predictor:
         given = [records] if isinstance(records, Record) else list(records)
         if not given:
             return np.empty((0, len(self.classes)))
+        if any(run.manifest.simulated for run in self._runs) and not all(
+            getattr(record, "simulated", True) for record in given
+        ):
+            warnings.warn(SIMULATED_MODEL, stacklevel=2)
         mean = predict_records(self._groups, given).mean(axis=0)
         return calibration(mean) if calibration else mean
+
+    def answer(self, record: Record) -> dict[str, Any]:
+        """What `ecgjax predict --json` says about a record.
+
+        `statements` has the answer in words. Unlike `predict`, it leaves out the classes that the
+        record's leads cannot show, and lists them in `withheld`.
+        """
+        return self._answerer.answer_with_caveats(record)
+
+    @cached_property
+    def _answerer(self) -> Answerer:
+        return Answerer(self._runs, "mean", self._groups)
 
     def explain(self, record: Record, target: str | None = None) -> Explanation:
         """Where the record speaks for the class `target`, or without one, for the likeliest."""
@@ -93,7 +115,7 @@ class Predictor:
         """What `apply` takes for one record: its slices (slice, time, lead) and meta (slice, 2)."""
         self._runs[0].require("records", "inputs")
         settings = self._shared_settings()
-        signal, meta = _condition(record, settings)
+        signal, meta = conditioned(record, settings)
         slicer = Slicer(signal, settings)
         slices = np.stack([slicer.at(start) for start in slicer.starts])
         return slices, np.tile(meta, (len(slices), 1))
@@ -115,7 +137,10 @@ class Predictor:
         self._shared_settings()
         if train or options:
             raise EcgjaxError("an ensemble only predicts; train with one of its .members")
-        logits: Any = [r.model.apply(variables[r.folder.name], signal, meta) for r in self._runs]
+        logits: Any = [
+            run.model.apply(variables[name], signal, meta)
+            for run, name in zip(self._runs, self._names, strict=True)
+        ]
         each = jnp.stack(logits)
         if self.thresholds is None:
             return jax.nn.logmeanexp(jax.nn.log_softmax(each), axis=0)
@@ -131,17 +156,8 @@ class Predictor:
 def predict_records(groups: Sequence[Group], records: Sequence[Record]) -> np.ndarray:
     """(member, record, class)."""
     return predict_members(
-        groups, lambda settings: (_condition(record, settings) for record in records), len(records)
+        groups, lambda settings: (conditioned(record, settings) for record in records), len(records)
     )
-
-
-def _condition(record: Record, settings: Preprocess) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(record, Record):
-        raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
-    try:
-        return condition(record, settings), encode_meta(record.age, record.sex)
-    except EcgjaxError as error:
-        raise naming(record.name, error) from None
 
 
 def _unstack(stacked: Any, place: int) -> Any:
@@ -150,13 +166,15 @@ def _unstack(stacked: Any, place: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[place]), stacked)
 
 
-def load(run: str | os.PathLike[str]) -> Predictor:
-    """Open a run's folder, or a sweep's as one ensemble. It needs neither its training data nor
-    its original place.
+def load(run: str | os.PathLike[str], *more: str | os.PathLike[str]) -> Predictor:
+    """Open a run's folder, a sweep's folder, or a shipped model such as "ptbxl".
 
-    docs/python.md has an example, which the tests run.
+    Several runs make one ensemble. A run needs neither its training data nor its original place.
 
     Raises:
-        EcgjaxError: the folder is missing, damaged, or from a newer release.
+        EcgjaxError: a folder is missing, damaged, or from a newer release.
+
+    >>> load("ptbxl").classes[-4:]
+    ['MI', 'STTC', 'CD', 'HYP']
     """
-    return Predictor(*open_members(Path(run)))
+    return Predictor(*(member for own in (run, *more) for member in open_members(Path(own))))

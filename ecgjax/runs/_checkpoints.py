@@ -1,4 +1,4 @@
-"""Checkpoints. This is the only module that knows Orbax.
+"""Checkpoints.
 
 A checkpoint is a folder named by its step, holding `arrays/` and `info.json`. It is written
 under another name and then renamed, so one that exists is complete.
@@ -15,11 +15,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from orbax import checkpoint as orbax_v0
-from orbax.checkpoint import v1 as orbax
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import file_sha256, plain_path, sync_folder, write_json
+from ecgjax.runs._arrays import read_arrays, write_arrays
 
 Info = dict[str, Any]
 
@@ -45,7 +44,7 @@ class Checkpoints:
             partial.mkdir(parents=True)
             _check_room(partial, sum(array.nbytes for array in arrays.values()))
             with plain_path(partial) as folder:
-                _write_alone(folder / "arrays", arrays)
+                write_arrays(folder / "arrays", arrays)
             write_json(partial / "info.json", {**info, "sha256": _checksums(partial)})
             partial.rename(self.folder / str(step))
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError
@@ -64,14 +63,13 @@ class Checkpoints:
 
     def load(self, step: int, like: Any) -> Any:
         """NumPy arrays in the structure of `like`, whose shapes they must have."""
-        # Checked before Orbax opens them: on a damaged file its threads print tracebacks.
         expected, found = self.info(step).get("sha256"), _checksums(self.folder / str(step))
         if not isinstance(expected, dict) or not expected.items() <= found.items():
             raise self.damaged(step, "a file is missing or fails its checksum")
         try:
-            with plain_path(self.folder / str(step)) as folder, _alone():
-                arrays = orbax.load(folder / "arrays")
-        except Exception as error:  # Orbax and TensorStore raise many kinds
+            with plain_path(self.folder / str(step)) as folder:
+                arrays = read_arrays(folder / "arrays")
+        except (OSError, ValueError, LookupError) as error:
             raise self.damaged(step, brief(error)) from None
         wanted = _named_leaves(like)
         if shapes_of(arrays) != shapes_of(wanted):
@@ -99,25 +97,6 @@ def _named_leaves(tree: Any) -> dict[str, Any]:
 
 def shapes_of(tree: Any) -> dict[str, tuple[int, ...]]:
     return {name: tuple(array.shape) for name, array in _named_leaves(tree).items()}
-
-
-def _alone() -> orbax.Context:
-    """Each host holds the whole state, so Orbax need not wait for the others."""
-    context, me = orbax.Context(), jax.process_index()
-    context.multiprocessing.primary_host = me
-    context.multiprocessing.active_processes = {me}
-    return context
-
-
-def _write_alone(folder: Path, arrays: dict[str, np.ndarray]) -> None:
-    """Through the older interface: `v1.save` waits for all hosts even when told not to."""
-    alone = _alone().multiprocessing.v0()
-    handler = orbax_v0.CompositeCheckpointHandler(
-        composite_options=orbax_v0.CompositeOptions(multiprocessing_options=alone),
-        state=orbax_v0.PyTreeCheckpointHandler(use_zarr3=True, multiprocessing_options=alone),
-    )
-    with orbax_v0.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-        checkpointer.save(folder, orbax_v0.args.Composite(state=orbax_v0.args.PyTreeSave(arrays)))
 
 
 def _check_room(folder: Path, size: int) -> None:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ecgjax.config._schema import Preprocess
-from ecgjax.data._batches import ordered_batches
+from ecgjax.data._ordered import ordered_batches
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Variables
 from ecgjax.runtime._heap import Reusing

@@ -1,5 +1,6 @@
 """A folder as the runs that it stands for: a run itself, or the members that a sweep kept."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -7,13 +8,16 @@ from typing import Annotated
 from pydantic import Field
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import write_json
-from ecgjax.config._schema import Section, validate
+from ecgjax._files import printable, write_json
+from ecgjax.config._schema import Section, Task, validate
 from ecgjax.runs._run import Run, read_versioned
+from ecgjax.runs._shipped import FOLDER, SHIPPED, run_folder
 
 FORMAT_VERSION = 1
 SWEEP_FILE = "sweep.json"
 _FILE = "ensemble.json"
+
+RunFolder = str | os.PathLike[str] | None
 
 
 class _Ensemble(Section):
@@ -27,7 +31,7 @@ def write_members(folder: Path, members: Sequence[Path]) -> None:
 
 
 def open_members(folder: Path) -> list[Run]:
-    folder = folder.expanduser()
+    folder = run_folder(folder)
     path = folder / _FILE
     if path.exists():
         ensemble = validate(_Ensemble, read_versioned(path, FORMAT_VERSION), f"{path}: damaged")
@@ -35,3 +39,21 @@ def open_members(folder: Path) -> list[Run]:
     if (folder / SWEEP_FILE).exists():
         raise EcgjaxError(f"{folder}: the sweep has not finished; run its command again")
     return [Run.open(folder)]
+
+
+def open_runs(folder: RunFolder, task: Task, taker: str) -> list[Run]:
+    """Those of a run's or a sweep's folder, or without one, ours."""
+    runs = open_members(FOLDER / SHIPPED[task] if folder is None else Path(folder))
+    for run in runs:
+        run.require(task, taker)
+    return runs
+
+
+def short_names(runs: Sequence[Run]) -> list[str]:
+    """Each run's folder, with as much of its path as sets it apart."""
+    folders = [Path(os.path.abspath(run.folder)) for run in runs]  # noqa: PTH100  # keeps links
+    for depth in range(1, max(len(folder.parts) for folder in folders) + 1):
+        names = [printable("/".join(folder.parts[-depth:])) for folder in folders]
+        if len(set(names)) == len(names):
+            break
+    return names

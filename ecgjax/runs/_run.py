@@ -1,9 +1,7 @@
 """The run folder. docs/runs.md describes its format."""
 
-import hashlib
 import json
 import platform
-from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -17,64 +15,26 @@ import numpy as np
 from pydantic import ConfigDict, Field, ValidationError
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax._files import write_json
+from ecgjax._files import printable, write_json, write_text
 from ecgjax._version import __version__
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Section, Task, validate
-from ecgjax.data._index import Entry
 from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._calibration import Calibration
 from ecgjax.models._registry import create, without_dropout
 from ecgjax.models._variables import Variables, init_variables
 from ecgjax.runs._checkpoints import RESTORE, Checkpoints
+from ecgjax.runs._parts import Parts
 from ecgjax.runs._selection import Selection
+from ecgjax.runs._shipped import FOLDER, SHIPPED
 from ecgjax.signal._context import VIEWS
 from ecgjax.signal._preprocess import input_shape
 
-FORMAT_VERSION = 5  # earlier formats are this with fewer keys, all of which have defaults
+FORMAT_VERSION = 6  # earlier formats are this with fewer keys, all of which have defaults
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
 _KINDS = {"records": "a record classifier", "beats": "a beat classifier", "denoising": "a denoiser"}
 _COMMANDS = {"records": "predict", "beats": "analyze --run", "denoising": "denoise --run"}
-
-
-class Member(Section):
-    """A record of one part of the split."""
-
-    id: str
-    patient: str | None
-    fingerprint: str
-    classes: tuple[str, ...]
-    annotations: str = ""  # a digest of its beats' places and labels
-    beats: tuple[int, ...] = ()  # the samples of those in this part, if the split is by beat
-
-    def facts(self) -> list:
-        of_beats = [self.annotations, self.beats] if self.annotations else []
-        return [self.id, self.patient, self.fingerprint, self.classes, *of_beats]
-
-
-class Parts(Section):
-    train: tuple[Member, ...]
-    validation: tuple[Member, ...]
-    test: tuple[Member, ...]
-    inherited: tuple[Member, ...] = ()  # what the weights of train.init_from had seen
-    noise: tuple[Member, ...] = ()  # a denoiser's noise records
-
-    def digest(self) -> str:
-        parts = (
-            self.train,
-            self.validation,
-            self.test,
-            *filter(None, [self.inherited, self.noise]),
-        )
-        rows = [[member.facts() for member in part] for part in parts]
-        return hashlib.sha256(json.dumps(rows).encode()).hexdigest()
-
-
-def seen_among(records: Iterable[Entry | Member], members: Sequence[Member]) -> list[str]:
-    """The ids of the records that have a member's samples or patient."""
-    signals, patients = {m.fingerprint for m in members}, {m.patient for m in members if m.patient}
-    return [r.id for r in records if r.fingerprint in signals or r.patient in patients]
 
 
 class Manifest(Section):
@@ -117,7 +77,10 @@ class Run:
     def open(cls, folder: Path) -> Self:
         folder = folder.expanduser()
         if not folder.is_dir():
-            raise EcgjaxError(f"{folder}: no such run folder; give the --out folder of a training")
+            raise EcgjaxError(
+                f"{folder}: no such run folder; give the --out folder of a training, or the "
+                f"name of a shipped model ({', '.join(SHIPPED.values())})"
+            )
         path = folder / "run.json"
         if not path.exists():
             raise EcgjaxError(
@@ -136,7 +99,12 @@ class Run:
 
     def write(self, parts: Parts) -> None:
         write_json(self.folder / "run.json", self.manifest.model_dump(mode="json"))
-        write_json(self.folder / "split.json", parts.model_dump(mode="json", exclude_defaults=True))
+        write_text(self.folder / "split.json", parts.model_dump_json(exclude_defaults=True) + "\n")
+
+    @property
+    def name(self) -> str:
+        """As its user knows it: its folder, or a shipped run's name."""
+        return self.folder.name if self.folder.parent == FOLDER else printable(str(self.folder))
 
     @property
     def config(self) -> Config:
@@ -146,7 +114,7 @@ class Run:
         """That it is the kind of run that a command or function works with."""
         if (own := self.config.task) != task:
             raise EcgjaxError(
-                f"{self.folder}: is {_KINDS[own]}, and {taker} takes {_KINDS[task]}; "
+                f"{self.name}: is {_KINDS[own]}, and {taker} takes {_KINDS[task]}; "
                 f"use it with `ecgjax {_COMMANDS[own]}`"
             )
 

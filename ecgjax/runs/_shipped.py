@@ -1,21 +1,25 @@
 """The runs that come with the package. scripts/ship.py puts them there."""
 
-import os
 from pathlib import Path
 
 from ecgjax.config._schema import Task
-from ecgjax.runs._members import open_members
-from ecgjax.runs._run import Run
 
 FOLDER = Path(__file__).resolve().parents[1] / "pretrained"
-SHIPPED: dict[Task, str] = {"beats": "mitdb_interpatient", "denoising": "mitdb_denoiser"}
+SHIPPED: dict[Task, str] = {
+    "records": "ptbxl",
+    "beats": "mitdb_interpatient",
+    "denoising": "mitdb_denoiser",
+}
+_MARKS = ("run.json", "ensemble.json", "sweep.json", "checkpoints")
 
-RunFolder = str | os.PathLike[str] | None
+
+def is_run(path: Path) -> bool:
+    """Whether it names a run or a sweep, be it ours, unfinished or damaged."""
+    return any((run_folder(path) / name).exists() for name in _MARKS)
 
 
-def open_runs(folder: RunFolder, task: Task, taker: str) -> list[Run]:
-    """Those of a run's or a sweep's folder, or without one, ours."""
-    runs = open_members(FOLDER / SHIPPED[task] if folder is None else Path(folder))
-    for run in runs:
-        run.require(task, taker)
-    return runs
+def run_folder(path: Path) -> Path:
+    """A run of your own wins over ours of the same name. A folder of records does not."""
+    if str(path) in SHIPPED.values() and not any((path / name).exists() for name in _MARKS):
+        return FOLDER / path
+    return path.expanduser()

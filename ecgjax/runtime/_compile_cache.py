@@ -14,6 +14,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from ecgjax._files import cache_folder
 
 _KEPT_S = 30 * 24 * 3600
+_WORTH_KEEPING = "jax_persistent_cache_min_compile_time_secs"
 _TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
 
 
@@ -53,6 +54,7 @@ def compile_cache() -> Iterator[None]:
 
 def _use(folder: str | None) -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update(_WORTH_KEEPING, 0.1 if folder else 1.0)
     compilation_cache.reset_cache()
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # which imports `spatial` on first use
 
 from ecgjax._leads import FROM_I_AND_II
 
@@ -99,7 +99,9 @@ def make_heart(diagnosis: str, rng: np.random.Generator) -> Heart:
     axes = np.concatenate(
         [_LIMB_AXES, chest * (_CHEST_GAINS * rng.uniform(0.85, 1.15, 6))[:, None]]
     )
-    posture = Rotation.from_euler("xyz", rng.uniform(-1, 1, 3) * [10, 12, 22], degrees=True)
+    posture = scipy.spatial.transform.Rotation.from_euler(
+        "xyz", rng.uniform(-1, 1, 3) * [10, 12, 22], degrees=True
+    )
     waves: dict[Kind, tuple[Wave, ...]] = {
         "sinus": sinus_p + conducted,
         "fibrillating": conducted,

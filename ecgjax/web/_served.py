@@ -10,17 +10,16 @@ import jax
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import printable
 from ecgjax._version import __version__
 from ecgjax.config._schema import Task
 from ecgjax.evaluation._ensemble import Combine, run_warnings
 from ecgjax.holter._monitor import Monitor
 from ecgjax.inference._answers import Answerer
 from ecgjax.io._record import Record
-from ecgjax.runs._members import open_members
+from ecgjax.runs._members import open_members, open_runs, short_names
 from ecgjax.runs._run import Run
 from ecgjax.simulate._patients import simulated_record
-from ecgjax.web._shapes import Facts, Finding, Member, Model
+from ecgjax.web._shapes import Facts, Finding, Member, Model, Wording
 from ecgjax.web._trace import Trace, trace_of
 
 
@@ -33,9 +32,11 @@ class Lineup(NamedTuple):
 def sort_runs(folders: Sequence[Path]) -> Lineup:
     opened = [(folder, open_members(folder)) for folder in folders]
     runs = [run for _, members in opened for run in members if run.config.task == "records"]
-    if not runs:
-        raise EcgjaxError(f"{folders[0]}: does not classify records; add a run that does")
-    return Lineup(runs, _only(opened, "beats"), _only(opened, "denoising"))
+    return Lineup(
+        runs or open_runs(None, "records", "serve"),
+        _only(opened, "beats"),
+        _only(opened, "denoising"),
+    )
 
 
 class Served:
@@ -76,11 +77,15 @@ def _only(opened: Sequence[tuple[Path, list[Run]]], task: Task) -> Path | None:
 
 def _describe(runs: Sequence[Run], combine: Combine) -> Model:
     """It has the runs' names, and not the server's paths."""
-    names = _short_names([run.folder.resolve() for run in runs])
+    names = short_names(runs)
     return Model(
         id=hashlib.sha256(" ".join([combine, *map(_digest, runs)]).encode()).hexdigest()[:32],
         classes=list(runs[0].manifest.classes),
         multilabel=runs[0].manifest.card.multilabel,
+        statements={
+            name: Wording(text=own.text, group=own.group)
+            for name, own in runs[0].manifest.card.statements.items()
+        },
         combine=combine,
         members=[
             Member(run=name, network=run.config.model.name)
@@ -89,18 +94,6 @@ def _describe(runs: Sequence[Run], combine: Combine) -> Model:
         warnings=run_warnings(runs, names=names),
         release=__version__,
     )
-
-
-def _short_names(folders: Sequence[Path]) -> list[str]:
-    """
-    >>> _short_names([Path("/runs/a/seed0"), Path("/runs/b/seed0")])
-    ['a/seed0', 'b/seed0']
-    """
-    for depth in range(1, max(len(folder.parts) for folder in folders) + 1):
-        names = [printable("/".join(folder.parts[-depth:])) for folder in folders]
-        if len(set(names)) == len(names):
-            break
-    return names
 
 
 def _digest(run: Run) -> str:

@@ -4,7 +4,7 @@ import re
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, Field, StrictBool, StrictInt
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
 from ecgjax.config._schema import Section
 
@@ -108,14 +108,27 @@ class Member(BaseModel):
     network: str
 
 
+class Wording(BaseModel):
+    text: str
+    group: str
+
+
 class Model(BaseModel):
     id: str = Field(description="A digest of the weights and of all that decides an answer.")
     classes: list[str]
     multilabel: bool
+    statements: dict[str, Wording] = Field(default={}, description="The classes in words.")
     combine: Literal["mean", "vote"]
     members: list[Member]
     warnings: list[str] = Field(description="Reasons not to trust it.")
     release: str = Field(description="Of the ecgjax that first served it.")
+
+    @property
+    def is_simulated(self) -> bool:
+        return any("trained on simulated" in text for text in self.warnings)
+
+    def text_of(self, name: str) -> str:
+        return self.statements[name].text if name in self.statements else name
 
 
 class Service(BaseModel):
@@ -166,9 +179,19 @@ class Review(BaseModel):
     reviewed_at: datetime
 
 
+class Statement(Wording):
+    model_config = ConfigDict(serialize_by_alias=True)
+    name: str = Field(alias="class")
+    probability: float
+
+
 class Finding(Verdict):
     """What the models made of a record. It is stored whole, and never changes."""
 
+    statements: list[Statement] = Field(
+        default=[], description="The answer in words: group by group, the likeliest first."
+    )
+    withheld: list[str] = Field(default=[], description="Classes that its leads cannot show.")
     members: list[Vote]
     warnings: list[str]
     attribution: Attribution

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from flax.serialization import msgpack_restore, msgpack_serialize
 
+from ecgjax.inference._answers import SIMULATED_TITLE
 from ecgjax.inference._attribution import Explanation
 from ecgjax.io._record import Record
 from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
@@ -75,8 +76,9 @@ def draw_trace(result: Result, trace: Trace, start_s: int) -> bytes:
     derived, left_out = [lead for lead in used if lead not in have], set(have) - set(leads)
     note = "Unfiltered" + f"; {', '.join(derived)} derived" * bool(derived)
     note += f"; {len(left_out)} more leads not shown" * bool(left_out)
-    note += f". Blue speaks for {result.attribution.target}."
+    note += f". Blue speaks for {result.model.text_of(result.attribution.target)}."
     title = f"Result {result.id}" + " (simulated)" * result.record.simulated
+    title += SIMULATED_TITLE * result.model.is_simulated
     with _drawing:
         figure = draw_paper(strips, fs, title, note, first_s=start_s)
         figure.savefig(file := io.BytesIO(), format="png", dpi=140)

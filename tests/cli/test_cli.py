@@ -40,7 +40,7 @@ def test_data_commands(cli, tmp_path):
     (tmp_path / "empty.hea").touch()
     listing = cli("data", "prepare", "demo", "--data", tmp_path).out
     assert f"{count} records usable, 1 skipped" in listing
-    assert "empty.hea: the header is empty" in listing
+    assert "1 (empty): the header is empty" in listing
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ class Results:
             "finding": finding.model_dump(),
             "status": "waiting",
             "patient": patient,
-            "words": _words(record.name, finding.classes, patient, None),
+            "words": _words(record.name, finding, patient, None),
         }
         with self._database.writing() as connection:
             number = inserted(connection, results, row)
@@ -98,7 +98,7 @@ class Results:
             "review": review.model_dump(mode="json"),
             "status": "confirmed" if set(labels) == set(result.classes) else "corrected",
             "patient": patient,
-            "words": _words(result.file, result.classes, patient, review),
+            "words": _words(result.file, result, patient, review),
         }
         with self._database.writing() as connection:
             connection.execute(results.update().filter_by(id=number).values(values))
@@ -127,10 +127,11 @@ def _checked_labels(given: list[str], model: Model) -> list[str]:
     return labels
 
 
-def _words(file: str, classes: list[str], patient: str | None, review: Review | None) -> str:
+def _words(file: str, finding: Finding, patient: str | None, review: Review | None) -> str:
     """Folded here, since SQLite knows the case of ASCII only."""
+    texts = [own.text for own in finding.statements]
     of_review = [*review.labels, review.reviewer, review.note] if review else []
-    return " ".join([file, *classes, patient or "", *of_review]).casefold()
+    return " ".join([file, *finding.classes, *texts, patient or "", *of_review]).casefold()
 
 
 def _matching(wanted: Filter) -> sa.Select:

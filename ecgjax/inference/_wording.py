@@ -1,0 +1,74 @@
+"""Answers for people to read: a table for a few classes, and statements for many."""
+
+import textwrap
+from collections.abc import Sequence
+
+from ecgjax._errors import some
+from ecgjax._leads import LIMB_LEADS
+from ecgjax.config._card import Card
+from ecgjax.inference._answers import Answer, shown_probabilities
+
+_MOST_COLUMNS = 12
+_WIDTH, _INDENT = 80, 13
+
+
+def fits_a_table(card: Card) -> bool:
+    return not card.statements and len(card.classes) <= _MOST_COLUMNS
+
+
+def answer_table(results: Sequence[Answer]) -> list[list[str]]:
+    """An ensemble's has each member's answer too, in the order of its ensemble.json."""
+    table = [["File", "Prediction", *results[0]["probabilities"], "Members that agree", "Members"]]
+    for result in results:
+        votes = [member["prediction"] for member in result["members"]]
+        probabilities = (f"{value:.3f}" for value in shown_probabilities(result).values())
+        each = ", ".join(vote or "none" for vote in votes)
+        table.append(
+            [
+                result["file"],
+                result["prediction"] or "none",
+                *probabilities,
+                _agreeing(result),
+                each,
+            ]
+        )
+    return table if len(votes) > 1 else [row[:-2] for row in table]
+
+
+def answer_in_words(result: Answer, card: Card) -> str:
+    shown, lines = shown_probabilities(result), [result["file"]]
+
+    def line(name: str) -> str:
+        code = f" ({name})" if name in card.statements else ""
+        return f"{min(shown[name], 0.99):4.0%}  {card.text_of(name)}{code}"
+
+    for group, names in card.groups.items():
+        texts = [line(own["class"]) for own in result["statements"] if own["group"] == group]
+        candidates = [name for name in names if name in shown]
+        if not texts and candidates:
+            likeliest = max(candidates, key=shown.__getitem__)
+            near = f"; the likeliest is {card.text_of(likeliest)}, at {shown[likeliest]:.0%}"
+            texts = [f"none{near * (shown[likeliest] >= 0.1)}"]
+        lines += _under(group.capitalize() or "Answer", texts)
+    if withheld := result["withheld"]:
+        examples = some([card.text_of(name) for name in withheld], 3)
+        lines += _under("Withheld", [f"what {_leads(result['leads'])} cannot show: {examples}"])
+    if result["members"][1:]:
+        lines += _under("Members", [f"{_agreeing(result)} agree"])
+    return "\n".join(lines)
+
+
+def _under(heading: str, texts: Sequence[str]) -> list[str]:
+    lines = [line for text in texts for line in textwrap.wrap(text, _WIDTH - _INDENT)]
+    return [f"  {'' if row else heading:{_INDENT - 3}} {line}" for row, line in enumerate(lines)]
+
+
+def _leads(leads: Sequence[str]) -> str:
+    if set(leads) == set(LIMB_LEADS):
+        return "the limb leads"
+    return f"lead{'s' * (len(leads) > 1)} {', '.join(leads)}"
+
+
+def _agreeing(result: Answer) -> str:
+    votes = [member["prediction"] for member in result["members"]]
+    return f"{votes.count(result['prediction'])} of {len(votes)}"
