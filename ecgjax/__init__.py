@@ -4,14 +4,16 @@ The names in `__all__` are the public interface. They load on first use, so that
 package does not start JAX.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ecgjax._errors import EcgjaxError
+from ecgjax._lazy import lazy_names
 from ecgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ecgjax import augment, models, training
+    from ecgjax import augment, data, metrics, models, nn, plot, signal, training
+    from ecgjax._api import evaluate, train
+    from ecgjax.evaluation._result import Result
     from ecgjax.holter._analyzer import Analyzer, Beat
     from ecgjax.holter._beat_finder import Gap
     from ecgjax.holter._denoiser import Denoiser
@@ -29,32 +31,36 @@ __all__ = [
     "Gap",
     "Predictor",
     "Record",
+    "Result",
     "augment",
+    "data",
+    "evaluate",
     "load",
+    "metrics",
     "models",
+    "nn",
+    "plot",
     "read_record",
+    "signal",
+    "train",
     "training",
 ]
 
-_HOMES = {
-    "Analyzer": "ecgjax.holter._analyzer",
-    "Beat": "ecgjax.holter._analyzer",
-    "Denoiser": "ecgjax.holter._denoiser",
-    "Explanation": "ecgjax.inference._attribution",
-    "Gap": "ecgjax.holter._beat_finder",
-    "Predictor": "ecgjax.inference._predictor",
-    "load": "ecgjax.inference._predictor",
-    "read_record": "ecgjax.io._read",
-    "Record": "ecgjax.io._record",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("augment", "models", "training"):
-        return import_module(f"ecgjax.{name}")
-    if name in _HOMES:
-        return getattr(import_module(_HOMES[name]), name)
-    raise AttributeError(f"module 'ecgjax' has no attribute {name!r}")
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "": "augment data metrics models nn plot signal training",
+        "_api": "evaluate train",
+        "evaluation._result": "Result",
+        "holter._analyzer": "Analyzer Beat",
+        "holter._beat_finder": "Gap",
+        "holter._denoiser": "Denoiser",
+        "inference._attribution": "Explanation",
+        "inference._predictor": "Predictor load",
+        "io._read": "read_record",
+        "io._record": "Record",
+    },
+)
 
 
 def __dir__() -> list[str]:

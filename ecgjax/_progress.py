@@ -1,15 +1,18 @@
 """Progress and warnings, on stderr."""
 
+import html
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import timedelta
+from importlib import import_module
+from typing import Any
 
 from rich import progress as bars
 from rich.console import Console
 
-_LINE_EVERY_S = 15
+_LINE_EVERY_S, _CELL_EVERY_S = 15, 0.5
 
 Advance = Callable[[int, str], None]
 
@@ -40,7 +43,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
-    """Yields `advance(count, detail)`. A terminal gets a bar; a log gets a line now and then."""
+    """Yields `advance(count, detail)`. A terminal or notebook gets a bar, and a log some lines."""
     bar = bars.Progress(
         bars.TextColumn(title),
         bars.BarColumn(),
@@ -52,21 +55,37 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
         speed_estimate_period=120,
     )
     task = bar.add_task("", total=total, completed=done)
-    last_line = time.monotonic()
+    last_line, cell = time.monotonic(), None
+    show = _notebook_display()
+    pause_s = _CELL_EVERY_S if show else _LINE_EVERY_S
 
     def advance(count: int, detail: str) -> None:
-        nonlocal last_line
+        nonlocal last_line, cell
         bar.update(task, advance=count, description=detail)
-        if not bar.live.is_started and time.monotonic() - last_line >= _LINE_EVERY_S:
+        if not bar.live.is_started and time.monotonic() - last_line >= pause_s:
             last_line = time.monotonic()
             state = bar.tasks[0]
             left = state.time_remaining
             parts = [f"{title} {state.completed:.0f}/{total}", detail]
             parts.append(f"{timedelta(seconds=left)} left" if left else "")
-            say("  ".join(filter(None, parts)))
+            line = "  ".join(filter(None, parts))
+            if not show:
+                return say(line)
+            meter = f'<progress value="{state.completed:.0f}" max="{total}"></progress>'
+            content = {"text/plain": line, "text/html": f"{meter} {html.escape(line)}"}
+            if cell:
+                cell.update(content, raw=True)
+            else:
+                cell = show(content, raw=True, display_id=True)
 
-    if sys.stderr.isatty() and not _silent:
-        with bar:
-            yield advance
-    else:
+    with bar if sys.stderr.isatty() and not (_silent or show) else nullcontext():
         yield advance
+    if cell:
+        cell.update({"text/plain": "", "text/html": ""}, raw=True)
+
+
+def _notebook_display() -> Callable[..., Any] | None:
+    """IPython's `display`, inside a Jupyter kernel."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    is_shown = hasattr(shell, "kernel") and not _silent
+    return import_module("IPython.display").display if is_shown else None

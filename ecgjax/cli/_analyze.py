@@ -16,6 +16,7 @@ def analyze(
     fs: options.Rate = None,
     units: options.Units = None,
     leads: options.Leads = None,
+    trust_code: options.TrustCode = False,
 ) -> None:
     """Find and classify the beats of a recording of any length, and write a report."""
     recording, out = options.open_recording(file, use, fs, units, leads), out.expanduser()

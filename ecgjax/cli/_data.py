@@ -75,7 +75,7 @@ def prepare(
     if config.task != "records":
         from ecgjax.training._partition import divide
 
-        _, parts, left_out, doubts = divide(dataset, config)
+        _, parts, left_out, doubts, _ = divide(dataset, config)
         usable = len({member.id for member in (*parts.train, *parts.validation, *parts.test)})
     for doubt in doubts:
         warn(doubt)

@@ -16,6 +16,7 @@ def denoise(
     fs: options.Rate = None,
     units: options.Units = None,
     leads: options.Leads = None,
+    trust_code: options.TrustCode = False,
 ) -> None:
     """Take the noise off a recording of any length. The result has its rate and length."""
     recording, out = options.open_recording(file, use, fs, units, leads), out.expanduser()

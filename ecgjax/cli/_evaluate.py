@@ -1,7 +1,7 @@
 """ecgjax evaluate."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -15,12 +15,9 @@ from ecgjax.cli._options import (
     Rate,
     Reference,
     Split,
+    TrustCode,
     Units,
 )
-
-if TYPE_CHECKING:
-    from ecgjax.evaluation._records import Request
-    from ecgjax.runs._run import Run
 
 
 def evaluate(
@@ -41,54 +38,26 @@ def evaluate(
     coordinator: Coordinator = None,
     num_processes: Processes = None,
     process_id: ProcessId = None,
+    trust_code: TrustCode = False,
 ) -> None:
     """Score one run, several classifiers as an ensemble, or several denoisers side by side."""
-    from ecgjax.evaluation._outputs import check_destination
-    from ecgjax.evaluation._records import Request
-    from ecgjax.io._read import make_hints
-    from ecgjax.runs._members import open_members
-    from ecgjax.runtime._hosts import on_first, together
+    from ecgjax import _api
+    from ecgjax.cli._print import print_results
     from ecgjax.runtime._launch import job
 
-    out = out.expanduser()
-    request = Request(data or (), split, reference, make_hints(fs, units, leads), weights)
     with job(coordinator, num_processes, process_id):
-        on_first(lambda: check_destination(out))
-        with together():
-            members = [run for folder in runs for run in open_members(folder)]
-        if members[0].config.denoise:
-            _denoisers(members, request, out)
-        else:
-            _classifiers(runs, request, combine, out)
-
-
-def _classifiers(runs: list[Path], request: "Request", combine: Combine, out: Path) -> None:
-    from ecgjax.cli._print import print_results
-    from ecgjax.evaluation._evaluate import Evaluator
-    from ecgjax.evaluation._outputs import write_outputs
-    from ecgjax.evaluation._tables import score_tables
-    from ecgjax.runtime._hosts import on_first
-
-    result = Evaluator(runs, request)(combine)
-    on_first(lambda: write_outputs(result, out))
-    scored = result.metrics["n"] if result.metrics else 0
-    print(
-        f"{len(result.names)} {'simulated ' if result.simulated else ''}{result.unit} predicted, "
-        f"{scored} scored, {len(result.skipped)} {'records ' if result.samples else ''}skipped: "
-        f"{result.description}"
-    )
-    print_results(score_tables(result.metrics) if result.metrics else [], out, result.warnings)
-
-
-def _denoisers(runs: "list[Run]", request: "Request", out: Path) -> None:
-    from ecgjax.cli._print import print_results
-    from ecgjax.evaluation._denoising import evaluate_denoisers
-    from ecgjax.evaluation._denoising_report import level_table, mix_table, write_denoising
-    from ecgjax.runtime._hosts import on_first
-
-    result = evaluate_denoisers(runs, request)
-    on_first(lambda: write_denoising(result, out))
-    metrics = result.metrics
-    kind = "simulated " if metrics["simulated"] else ""
-    print(f"{metrics['n']} {kind}windows in each condition: {metrics['records']}")
-    print_results([level_table(metrics), mix_table(metrics, 0)], out, metrics["warnings"])
+        result = _api.evaluate(
+            runs,
+            data or None,
+            out,
+            split,
+            reference,
+            combine=combine,
+            weights=weights,
+            fs=fs,
+            units=units,
+            leads=leads,
+            trust_code=trust_code,
+        )
+        print(result.summary)
+        print_results(result.tables, out.expanduser(), result.warnings)

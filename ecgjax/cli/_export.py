@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from ecgjax.cli._options import TrustCode
+
 
 def export(
     run: Annotated[Path, typer.Argument(metavar="RUN", help="A run or sweep folder, or ptbxl.")],
@@ -12,6 +14,7 @@ def export(
     batch: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Default: any size, or 1 in .mlir.")
     ] = None,
+    trust_code: TrustCode = False,
 ) -> None:
     """Write a model for other runtimes, with its class names and preprocessing."""
     from ecgjax._progress import warn

@@ -34,6 +34,7 @@ def leads(
     coordinator: options.Coordinator = None,
     num_processes: options.Processes = None,
     process_id: options.ProcessId = None,
+    trust_code: options.TrustCode = False,
 ) -> None:
     """Which leads matter: retrain a recipe without some, or take them away from a trained run."""
     folder = Path(subject).expanduser()

@@ -18,6 +18,7 @@ from ecgjax.cli import (
     _analyze,
     _data,
     _denoise,
+    _embed,
     _evaluate,
     _export,
     _inspect,
@@ -28,11 +29,13 @@ from ecgjax.cli import (
     _sweep,
     _train,
 )
+from ecgjax.runs._own_code import own_code
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(_train.train)
 app.command()(_evaluate.evaluate)
 app.command()(_predict.predict)
+app.command()(_embed.embed)
 app.command()(_inspect.inspect)
 app.command()(_export.export)
 app.command()(_analyze.analyze)
@@ -60,7 +63,8 @@ def run(arguments: Sequence[str]) -> int:
     plus the number of a signal."""
     code = 2
     try:
-        return app(list(arguments), prog_name="ecgjax", standalone_mode=False) or 0
+        with own_code():
+            return app(list(arguments), prog_name="ecgjax", standalone_mode=False) or 0
     except Interrupted as stop:
         return 128 + stop.signal
     except BrokenPipeError:

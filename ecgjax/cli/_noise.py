@@ -25,6 +25,7 @@ def noise(
     fs: options.Rate = None,
     units: options.Units = None,
     leads: options.Leads = None,
+    trust_code: options.TrustCode = False,
 ) -> None:
     """Score a beat classifier on clean, noisy and denoised signals."""
     if not all(-40 <= level <= 100 for level in snr or ()):

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from ecgjax.runs._own_code import trust_runs
+
 if TYPE_CHECKING:
     from ecgjax.config._card import Card
     from ecgjax.config._schema import Config
@@ -43,6 +45,14 @@ Trial = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Run only this trial, counted from 0.")
 ]
 OnlyList = Annotated[bool, typer.Option("--list", help="Print the trials and stop.")]
+TrustCode = Annotated[
+    bool,
+    typer.Option(
+        "--trust-code",
+        callback=trust_runs,
+        help="Let a run whose model is a user's own run that code.",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Rate = Annotated[float | None, typer.Option(help="Samples per second.", rich_help_panel=_UNSTATED)]
 Units = Annotated[

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.cli._options import AsJson, Combine, Leads, Rate, Units
+from ecgjax.cli._options import AsJson, Combine, Leads, Rate, TrustCode, Units
 
 if TYPE_CHECKING:
     from ecgjax.inference._answers import Answer, Answerer
@@ -32,6 +32,7 @@ def predict(
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
+    trust_code: TrustCode = False,
 ) -> None:
     """Classify files. One that cannot be read does not stop the others."""
     from ecgjax._progress import say, warn
@@ -48,7 +49,7 @@ def predict(
     with compile_cache():
         answerer = Answerer(runs, combine)
         results = list(answer_files(answerer, files, hints, explain))
-    answered = [result for result in results if "prediction" in result]
+    answered = [result for result in results if "warnings" in result]
     if as_json:
         print(json.dumps(results, indent=1))
     elif answered:
@@ -89,9 +90,11 @@ def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
 
 def _print(results: "list[Answer]", answerer: "Answerer") -> None:
     from ecgjax.cli._print import print_table
-    from ecgjax.inference._wording import answer_in_words, answer_table, fits_a_table
+    from ecgjax.inference._wording import answer_in_words, answer_table, fits_a_table, value_table
 
-    if fits_a_table(answerer.card):
+    if answerer.is_regression:
+        print_table(value_table(results))
+    elif fits_a_table(answerer.card):
         print_table(answer_table(results))
     else:
         print("\n\n".join(answer_in_words(result, answerer.card) for result in results))

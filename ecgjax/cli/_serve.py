@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli._options import Combine
+from ecgjax.cli._options import Combine, TrustCode
 
 _ACCESS, _LIMITS = "For other machines", "Limits of an upload"
 
@@ -54,6 +54,7 @@ def serve(
     max_duration_s: Annotated[
         int, typer.Option(min=1, help="Of the record.", rich_help_panel=_LIMITS)
     ] = 600,
+    trust_code: TrustCode = False,
 ) -> None:
     """Serve pages and an API: uploads, their history and review, and live devices."""
     from ecgjax._extras import require

@@ -36,25 +36,14 @@ def train(
     """Train a recipe. The same command again resumes it."""
     config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
 
-    from ecgjax._progress import warn
-    from ecgjax.runs import _run
-    from ecgjax.runtime import _cpu_devices, _launch
-    from ecgjax.training import _train
+    from ecgjax._api import train_recipe
+    from ecgjax.config._schema import is_own
+    from ecgjax.runs._run import build_model
+    from ecgjax.runtime._cpu_devices import devices_for
+    from ecgjax.runtime._launch import job
 
-    cpu_devices = _cpu_devices.devices_for(_run.build_model(config, card), config.train)
-    with _launch.job(coordinator, num_processes, process_id, cpu_devices):
-        if config.sweep.factors or config.sweep.rows:
-            warn(f"{recipe} has a [sweep], which only `ecgjax sweep` runs; this trains one model")
-        run, selection = _train.train(config, card, data or (), out)
-        best = selection.best
-        figure = (
-            f"SNR {best['validation_snr_db']:.1f} dB"
-            if config.denoise
-            else f"macro F1 {best['validation_macro_f1']:.3f}"
-        )
-        print(
-            f"{run.folder}: trained {selection.validated} steps"
-            f"{' on simulated records' if run.manifest.simulated else ''}; "
-            f"best at step {selection.best_step}, with validation loss "
-            f"{best['validation_loss']:.3f} and {figure}"
-        )
+    # A user's file may use JAX, which must not start before the processes have found each other.
+    own = is_own(config.model.name)
+    cpu_devices = 1 if own else devices_for(build_model(config, card), config.train)
+    with job(coordinator, num_processes, process_id, cpu_devices):
+        print(train_recipe(config, card, data or (), out))

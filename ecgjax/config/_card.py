@@ -8,9 +8,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from ecgjax.config._schema import Lead, Section, Split
+from ecgjax.config._schema import Lead, Split
+from ecgjax.config._validation import Section
 
 Part = Literal["train", "validation", "test"]
+
+_OF_RECORDS = (
+    *("title", "source", "licence", "citation", "layout"),
+    *("needs_age", "min_duration_s", "split", "parts", "caveat"),
+)
 
 
 class Download(Section):
@@ -132,6 +138,11 @@ class Card(Section):
         """If not, the labels 1 to 9 in a table are CPSC2018's."""
         labels = (label for name, more in self.classes.items() for label in (name, *more))
         return self.classes_from_labels or any(re.fullmatch(r"\d{1,5}", text) for text in labels)
+
+    def without_classes(self) -> Self:
+        """For a regression, which takes only the records and their split from it."""
+        kept = self.model_dump(include={*_OF_RECORDS})
+        return type(self)(**kept, download=self.download, classes_from_labels=True)
 
     def with_classes(self, names: Iterable[str]) -> Self:
         return self.model_copy(update={"classes": dict.fromkeys(names, ())})

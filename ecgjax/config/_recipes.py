@@ -1,5 +1,6 @@
 """Finding recipes and cards, and merging a recipe with what it extends and with `--set`."""
 
+import json
 import tomllib
 from collections.abc import Sequence
 from functools import reduce
@@ -9,7 +10,8 @@ from typing import Any, Literal
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._files import read_text
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, Model, dotted, validate
+from ecgjax.config._schema import Config, Model, dotted
+from ecgjax.config._validation import validate
 
 Kind = Literal["configs", "datasets"]
 Table = dict[str, Any]
@@ -27,10 +29,15 @@ def load_card(name: str) -> Card:
     return validate(Card, _read_card(path, ()), path)
 
 
-def load_recipe(name: str, settings: Sequence[str] = ()) -> tuple[Config, Card]:
-    """A recipe by name or path, changed by `key=value` settings, and the card it names."""
+def load_recipe(name: str, settings: Sequence[str] | Table = ()) -> tuple[Config, Card]:
+    """A recipe by name or path, and the card it names. `settings` are by dotted key, or texts of
+    the form `key=value`."""
     table = _read_recipe(_find("configs", name, Path()), ())
-    table = _extend(table, reduce(_extend, map(_parse_setting, settings), {}))
+    if isinstance(settings, dict):
+        changes = _nested(json.loads(json.dumps(dotted(settings), default=_as_plain)))
+    else:
+        changes = reduce(_extend, map(_parse_setting, settings), {})
+    table = _extend(table, _with_code_beside(changes, Path()))
     data = table.get("data")
     if not isinstance(data, dict) or not isinstance(data.get("card"), str):
         validate(Config, table, name)
@@ -38,7 +45,23 @@ def load_recipe(name: str, settings: Sequence[str] = ()) -> tuple[Config, Card]:
     card = load_card(data["card"])
     if isinstance(data.get("reference"), str) and data["reference"]:
         data["reference"] = str(Path(data["reference"]).expanduser().absolute())
-    return validate(Config, _merge({"split": card.split.model_dump()}, table), name), card
+    config = validate(Config, _merge({"split": card.split.model_dump()}, table), name)
+    return config, card.without_classes() if config.regression else card
+
+
+def _as_plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, and paths."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _with_code_beside(table: Table, folder: Path) -> Table:
+    """The files of one's own model, optimiser and loss, with their full paths."""
+    for section, key in (("model", "name"), ("optimizer", "name"), ("train", "loss")):
+        own = table.get(section)
+        file, _, name = str(own.get(key) if isinstance(own, dict) else "").rpartition(":")
+        if file.endswith(".py"):
+            table[section][key] = f"{(folder / Path(file).expanduser()).absolute()}:{name}"
+    return table
 
 
 def with_keys(config: Config, values: Table, origin: str) -> Config:
@@ -83,7 +106,7 @@ def _read_card(path: Path, children: tuple[Path, ...]) -> Table:
 def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
     if path.resolve() in children:
         raise EcgjaxError(f"{path}: the recipe extends itself; remove one 'extends'")
-    table = _read_toml(path)
+    table = _with_code_beside(_read_toml(path), path.parent)
     data = table.get("data")
     if isinstance(data, dict) and str(data.get("card", "")).endswith(".toml"):
         data["card"] = str(_find("datasets", data["card"], path.parent))

@@ -1,12 +1,9 @@
 """The keys of a recipe. docs/recipes.md explains each."""
 
-import typing
-from types import UnionType
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
@@ -14,18 +11,34 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
-    ValidationError,
     model_validator,
 )
 
-from ecgjax._errors import EcgjaxError, suggest
+from ecgjax._errors import suggest
 from ecgjax._leads import STANDARD_LEADS, canonical_lead
+from ecgjax.config._validation import Section
 
 Lead = Annotated[str, AfterValidator(canonical_lead)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**31)]
-Task = Literal["records", "beats", "denoising"]
+Task = Literal["records", "beats", "denoising", "regression"]
+
+AGE = "age"  # the one target that a record can have without a table
+
+
+def is_own(name: str | None) -> bool:
+    """Whether it names the user's code, as `mine.py:Net` does, and not something of ours."""
+    return ":" in (name or "")
+
+
+def _ours_or_own(*ours: str) -> AfterValidator:
+    def check(name: str) -> str:
+        if name not in ours and not is_own(name):
+            raise ValueError(f"{suggest(name, ours)}, or give your own as FILE.py:NAME")
+        return name
+
+    return AfterValidator(check)
 
 
 def dotted(table: Any) -> Any:
@@ -41,12 +54,6 @@ def dotted(table: Any) -> Any:
         inner = isinstance(value, dict)
         flat |= {f"{name}.{k}": v for k, v in dotted(value).items()} if inner else {name: value}
     return flat
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
-    )
 
 
 class Hints(Section):
@@ -169,6 +176,18 @@ class Denoise(Section):
         return self
 
 
+class Regression(Section):
+    """With this section, the model predicts numbers: "age", or columns of the label table."""
+
+    targets: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _targets_differ(self) -> Self:
+        if len({name.casefold() for name in self.targets}) < len(self.targets):
+            raise ValueError("targets names one twice; name each once")
+        return self
+
+
 class Model(Section):
     """A name, and options that the model itself checks."""
 
@@ -181,7 +200,7 @@ class Model(Section):
 
 
 class Optimizer(Section):
-    name: Literal["sgd", "adam", "adamw", "muon"] = "adamw"
+    name: Annotated[str, _ours_or_own("sgd", "adam", "adamw", "muon")] = "adamw"
     learning_rate: PositiveFloat = 1e-3
     momentum: Fraction = 0.9
     weight_decay: NonNegativeFloat = 0.0
@@ -203,6 +222,8 @@ class Train(Section):
     remat: bool = False
     ema_decay: Fraction = 0.0
     init_from: Annotated[str, Field(min_length=1)] | None = None
+    trunk_rate: Annotated[float, Field(ge=0, le=1)] = 1.0
+    loss: Annotated[str, _ours_or_own("squared", "absolute")] | None = None
     start_at_prior: bool = False
     eval_every: PositiveInt | None = None
     checkpoint_every: PositiveInt | None = None
@@ -223,7 +244,9 @@ class Train(Section):
 class Sweep(Section):
     """Recipe keys are dotted here, however the TOML nested them."""
 
-    factors: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(dotted)] = {}
+    factors: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(dotted)] = Field(
+        default_factory=dict
+    )
     rows: tuple[Annotated[dict[str, Any], BeforeValidator(dotted)], ...] = ()
 
 
@@ -260,6 +283,7 @@ _OF_LEADS = (
 )
 _IDLE_KEYS = {
     "records": (),
+    "regression": ("train.balance", "train.class_weights"),
     "beats": _OF_RECORDS,
     "beats in context": (*_OF_RECORDS, *_OF_LEADS, "augment.noise"),
     "denoising": (*_OF_RECORDS, *_OF_LEADS, "train.balance", "train.class_weights"),
@@ -274,6 +298,7 @@ class Config(Section):
     augment: Augment = Augment()
     beats: Beats | None = None
     denoise: Denoise | None = None
+    regression: Regression | None = None
     model: Model = Model()
     optimizer: Optimizer = Optimizer()
     train: Train = Train()
@@ -282,18 +307,26 @@ class Config(Section):
 
     @property
     def task(self) -> Task:
+        if self.regression:
+            return "regression"
         return "beats" if self.beats else "denoising" if self.denoise else "records"
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return self.regression.targets if self.regression else ()
 
     @model_validator(mode="after")
     def _keys_serve_the_task(self) -> Self:
-        if self.beats and self.denoise:
-            raise ValueError("a recipe has [beats] or [denoise], not both; remove one")
+        if sum(map(bool, (self.beats, self.denoise, self.regression))) > 1:
+            raise ValueError("a recipe has one of [beats], [denoise] and [regression], not both")
         if self.beats and self.beats.before >= self.preprocess.slice_length:
             raise ValueError("beats.before must be below preprocess.slice_length")
         if self.denoise and self.preprocess.normalize != "center":
             raise ValueError("a denoiser works in mV; set preprocess.normalize=center")
-        if self.denoise and self.train.monitor not in ("loss", "last"):
-            raise ValueError("a denoiser has no classes to score; set train.monitor=loss or last")
+        if (self.denoise or self.regression) and self.train.monitor not in ("loss", "last"):
+            raise ValueError(f"{self.task} has no classes to score; set train.monitor=loss or last")
+        if self.train.loss and not (self.regression or is_own(self.train.loss)):
+            raise ValueError(f"train.loss = {self.train.loss} is for a [regression]; remove it")
         kind = "beats in context" if self.beats and self.beats.context else self.task
         for key in _IDLE_KEYS[kind]:
             section, name = key.split(".")
@@ -314,50 +347,21 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _training_suits_the_model(self) -> Self:
+        train = self.train
+        if train.trunk_rate < 1 and not train.init_from:
+            raise ValueError("train.trunk_rate is for a trained trunk; set train.init_from too")
+        if is_own(self.model.name) and (train.remat or train.precision != "float32"):
+            raise ValueError(
+                "train.remat and train.precision cannot reach into your own model; use nn.remat "
+                "and its layers' dtype"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _plateau_has_a_figure(self) -> Self:
         if self.optimizer.schedule == "plateau" and self.train.monitor == "last":
             raise ValueError(
                 "the plateau schedule needs a figure to watch; set train.monitor=loss or macro_f1"
             )
         return self
-
-
-S = TypeVar("S", bound=Section)
-
-
-def validate(schema: type[S], values: Any, origin: object) -> S:
-    """Check `values`, and word the first fault as one line that starts with `origin`."""
-    try:
-        return schema.model_validate(values)
-    except ValidationError as error:
-        # A misspelt key also shows up as a missing one; the misspelling is the better message.
-        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-    # A union's choices are named in the location too, as "literal[...]".
-    key = ".".join(part for part in fault["loc"] if isinstance(part, str) and "[" not in part)
-    cause = fault["msg"].removeprefix("Value error, ")
-    if fault["type"] == "extra_forbidden":
-        cause = f"unknown key '{key}'; {_nearest_key(schema, key)}"
-    elif fault["type"] == "missing" and isinstance(fault["input"], dict):
-        cause = f"'{key}' is missing; set it"
-    elif key:
-        value = "" if isinstance(fault["input"], dict) else f" = {fault['input']!r}"
-        cause = f"{key}{value}: {cause}"
-    raise EcgjaxError(f"{origin}: {cause}")
-
-
-def keys_of(schema: type[Section]) -> list[str]:
-    """Its own, and dotted, those of its sections."""
-    known = []
-    for name, field in schema.model_fields.items():
-        known.append(name)
-        optional = isinstance(field.annotation, UnionType)
-        kind = typing.get_args(field.annotation)[0] if optional else field.annotation
-        if not typing.get_origin(kind) and isinstance(kind, type) and issubclass(kind, Section):
-            known += [f"{name}.{inner}" for inner in kind.model_fields]
-    return known
-
-
-def _nearest_key(schema: type[Section], key: str) -> str:
-    known = keys_of(schema)
-    misplaced = [other for other in known if other.split(".")[-1] == key.split(".")[-1]]
-    return f"did you mean '{misplaced[0]}'?" if misplaced else suggest(key, known)

@@ -1,1 +1,16 @@
-"""Folders to prepared sources, splits and batches; augmentation; the simulator."""
+"""From folders of records to training batches."""
+
+from typing import TYPE_CHECKING
+
+from ecgjax._lazy import lazy_names
+
+if TYPE_CHECKING:
+    from ecgjax.data._stream import dataset
+
+__all__ = ["dataset"]
+
+__getattr__ = lazy_names(__name__, {"_stream": "dataset"})
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -11,7 +11,7 @@ from ecgjax.config._schema import Config
 from ecgjax.data._classes import strata
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._sampling import DRAWS_VERSION, draws
-from ecgjax.data._targets import Targets
+from ecgjax.data._targets import labels_of
 from ecgjax.io._limits import memory_bytes
 from ecgjax.signal._augment import as_handheld, perturb, random_subset, translate
 from ecgjax.signal._preprocess import Slicer, encode_meta, example_starts, input_shape
@@ -38,17 +38,17 @@ class TrainingBatches:
     ) -> None:
         self._dataset, self._config, self._host, self._hosts = dataset, config, host, hosts
         classes = {name: dataset.classes[name] for name in names}
-        truth, entries = list(classes.values()), [dataset.entries[name] for name in classes]
+        entries = [dataset.entries[name] for name in classes]
         self._row_of = {name: row for row, name in enumerate(classes)}
         self._facts = {
             "meta": np.array([encode_meta(entry.age, entry.sex) for entry in entries]),
-            **Targets(truth, config.train, dataset.card).of_records(truth),
+            **labels_of(dataset, list(classes), config.train),
         }
-        stratum = strata(classes, dataset.card.multilabel)
+        stratum = strata(classes, dataset.card.multilabel) if config.train.balance else {}
         pools: dict[int, list] = defaultdict(list)  # one, or one per class to draw from in turn
         for name in names:
             starts = example_starts(dataset.entries[name].samples, config.preprocess)
-            pools[stratum[name] if config.train.balance else 0] += [(name, s) for s in starts]
+            pools[stratum.get(name, 0)] += [(name, s) for s in starts]
         self.steps_per_epoch = -(-sum(map(len, pools.values())) // config.train.batch_size)
         in_order = [pool for _, pool in sorted(pools.items())]
         self._draw = draws(version, in_order, config.seed, config.train.balance)
@@ -60,9 +60,9 @@ class TrainingBatches:
 
     def between(self, first_step: int, last_step: int) -> grain.DatasetIterator:
         """The batches from `first_step` up to `last_step`, read ahead by threads."""
-        return _read_ahead(self._batch, first_step, last_step, self._config.train.workers)
+        return _read_ahead(self.batch, first_step, last_step, self._config.train.workers)
 
-    def _batch(self, step: int) -> Batch:
+    def batch(self, step: int) -> Batch:
         settings, augment = self._config.preprocess, self._config.augment
         share = self._config.train.batch_size // self._hosts
         signals, rows = np.empty((share, *input_shape(settings)), np.float32), []

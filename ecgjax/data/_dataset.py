@@ -1,6 +1,7 @@
 """Prepared records together with their classes."""
 
 import dataclasses
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,16 +14,18 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, Hints, Preprocess
+from ecgjax.config._schema import AGE, Config, Hints, Preprocess
 from ecgjax.data._classes import Classes, LabelMap, with_found_classes
 from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare
 from ecgjax.data._source import Source
 from ecgjax.io._folders import Listing, list_records
+from ecgjax.io._record import Over89
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.labels._of_folders import look_up
 from ecgjax.io.labels._of_record import combine
 from ecgjax.io.labels._ptbxl import CHALLENGE_NAME, NATIVE_NAME
+from ecgjax.io.labels._table import Row
 from ecgjax.signal._preprocess import encode_meta
 from ecgjax.simulate._patients import cached_simulation
 
@@ -43,6 +46,8 @@ class Dataset:
     skipped: list[Skipped]  # unreadable, or named in a table and absent
     warnings: list[str]  # about the tables
     has_table_labels: bool  # False for a reference that only has ages, say
+    targets: tuple[str, ...]  # of a regression
+    values: dict[str, tuple[float, ...]]  # of those; NaN where one is unknown
 
     def read(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A record's conditioned signal and its encoded age and sex."""
@@ -54,6 +59,8 @@ class Dataset:
         return [Skipped(n, self.why_no_class(n)) for n in names if n not in self.labelled]
 
     def why_no_class(self, name: str) -> str:
+        if self.targets:
+            return f"no value of {' or '.join(self.targets)}"
         return f"no class for {some(given)}" if (given := self.labels[name]) else "no label"
 
     def usable(self) -> list[str]:
@@ -80,30 +87,43 @@ def open_for_training(
         raise EcgjaxError("no --data: this recipe needs a folder of ECG records; give --data PATH")
     listing = list_records(folders or [cached_simulation(config.data.simulate)])
     reference = Path(config.data.reference) if config.data.reference else None
-    return listing, open_dataset(listing, card, config.preprocess, config.data.hints(), reference)
+    hints = config.data.hints()
+    return listing, open_dataset(listing, card, config.preprocess, hints, reference, config.targets)
 
 
 def open_dataset(
-    listing: Listing, card: Card, settings: Preprocess, hints: Hints, reference: Path | None = None
+    listing: Listing,
+    card: Card,
+    settings: Preprocess,
+    hints: Hints,
+    reference: Path | None = None,
+    targets: tuple[str, ...] = (),
 ) -> Dataset:
-    listed = look_up(listing, reference and reference.absolute(), not card.has_own_numbers)
+    columns = tuple(name for name in targets if name.casefold() != AGE)
+    listed = look_up(listing, reference and reference.absolute(), not card.has_own_numbers, columns)
     prepared = prepare(listing, settings, hints)
-    entries, labels, negative, parts = {}, {}, {}, {}
+    entries, labels, negative, parts, values = {}, {}, {}, {}, {}
     by_card = {name: part for part, names in card.parts.items() for name in names}
     for entry in prepared.entries:
         row = combine(listed.rows[entry.id], entry.labels)
         facts: dict[str, Any] = row.person()
         entries[entry.id] = _doubting_patient(dataclasses.replace(entry, **facts))
         labels[entry.id], negative[entry.id] = row.labels or (), row.negative
+        if targets:
+            values[entry.id] = _values(entry, row, targets)
         if part := row.split or by_card.get(entry.id.rpartition("/")[2]):
             parts[entry.id] = part
     try:
-        card = with_found_classes(card, labels.values())
+        card = card if targets else with_found_classes(card, labels.values())
     except EcgjaxError as error:
         raise naming(listing, error) from None
     to_classes = LabelMap(card)
     classes_of, can_score = cache(to_classes), cache(to_classes.scores)  # labels recur
+    labelled = {n for n, given in labels.items() if can_score(given, negative[n])}
+    labelled |= {name for name, own in values.items() if not all(map(math.isnan, own))}
     return Dataset(
+        targets=targets,
+        values=values,
         source=prepared.source,
         files=listing.records,
         settings=settings,
@@ -112,7 +132,7 @@ def open_dataset(
         entries=entries,
         classes={name: classes_of(given) for name, given in labels.items()},
         labels=labels,
-        labelled=frozenset(n for n, given in labels.items() if can_score(given, negative[n])),
+        labelled=frozenset(labelled),
         ineligible={
             n: why for n, e in entries.items() if (why := _objection(e, card, settings.fs))
         },
@@ -123,6 +143,13 @@ def open_dataset(
             found.row.labels is not None for rows in listed.rows.values() for found in rows
         ),
     )
+
+
+def _values(entry: Entry, row: Row, targets: Sequence[str]) -> tuple[float, ...]:
+    age = row.age if row.age is not None else None if entry.over_89 else entry.age
+    years = math.nan if age is None or isinstance(age, Over89) else age
+    given = iter(row.values or ())
+    return tuple(years if name.casefold() == AGE else next(given, math.nan) for name in targets)
 
 
 def _doubting_patient(entry: Entry) -> Entry:

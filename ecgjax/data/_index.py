@@ -10,7 +10,7 @@ from ecgjax._errors import EcgjaxError, naming
 from ecgjax._files import printable
 from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.io._read import read_file
-from ecgjax.io._record import fingerprint
+from ecgjax.io._record import Over89, fingerprint
 from ecgjax.io._skipped import Skipped
 from ecgjax.signal._preprocess import condition, lead_warnings
 
@@ -26,6 +26,7 @@ class Entry:
     fingerprint: str
     simulated: bool
     warnings: tuple[str, ...]
+    over_89: bool = False  # whether its file says only that of its age
 
 
 Outcome = tuple[Entry, np.ndarray] | Skipped
@@ -47,6 +48,7 @@ def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Out
         fingerprint=fingerprint(record),
         simulated=record.simulated,
         warnings=(*record.warnings, *lead_warnings(record, settings)),
+        over_89=isinstance(record.age, Over89),
     )
     return entry, signal
 

@@ -25,7 +25,7 @@ from ecgjax.io._skipped import Skipped
 
 # Raise this when the stored form changes, or what reading and conditioning give.
 FORMAT_VERSION = 1
-_READERS = 2  # raise this when files that were skipped can be read
+_READERS = 3  # raise this when files that were skipped can be read
 _PARALLEL_FROM = 400  # records; for fewer, starting workers costs more than it saves
 _CHUNKS_PER_WORKER, _CHUNK_BYTES, _MOST_IN_CHUNK = 3, 2**21, 64
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -80,6 +80,8 @@ def _open(folder: Path, listing: Listing) -> Prepared | None:
         held = {entry.id for entry in index.entries} | {item.record for item in index.skipped}
         if held != listing.records.keys() or (index.skipped and index.readers < _READERS):
             return None
+        if index.readers < 3 and any(entry.age == 90 for entry in index.entries):
+            return None  # which may have been "over 89"
         return Prepared(folder, index)
     except Exception:  # whatever is wrong with a cache, the remedy is to build it again
         return None

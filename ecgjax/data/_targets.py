@@ -8,6 +8,7 @@ from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Train
 from ecgjax.data._classes import Classes, membership
+from ecgjax.data._dataset import Dataset
 
 _LEAST_COUNT = 3  # below it, 1 / ln(count) is above 1, or infinite
 
@@ -52,3 +53,24 @@ class Targets:
         if self._weights is None:
             return {"label": label}
         return {"label": label, "weight": np.broadcast_to(self._weights, label.shape)}
+
+
+def scales_of(dataset: Dataset, names: Sequence[str]) -> tuple[tuple[float, float], ...]:
+    """The mean and standard deviation of each of a regression's targets."""
+    columns = np.array([dataset.values[name] for name in names]).T
+    known = [column[~np.isnan(column)] for column in columns]
+    for target, own in zip(dataset.targets, known, strict=True):
+        if len(set(own.tolist())) < 2:
+            raise EcgjaxError(
+                f"{target} has no two different values among the training records; check that one "
+                "label table has a column for every target"
+            )
+    return tuple((float(own.mean()), float(own.std())) for own in known)
+
+
+def labels_of(dataset: Dataset, names: Sequence[str], settings: Train) -> dict[str, np.ndarray]:
+    """A row for each record. A regression's unknown `label` is NaN."""
+    if not dataset.targets:
+        truth = [dataset.classes[name] for name in names]
+        return Targets(truth, settings, dataset.card).of_records(truth)
+    return {"label": np.array([dataset.values[name] for name in names], np.float32)}

@@ -1,6 +1,7 @@
 """The tables, plots and files of the denoisers' evaluation."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from ecgjax._files import write_csv, write_json, write_text
 from ecgjax.evaluation._denoising import UNTREATED, Denoising
 from ecgjax.evaluation._outputs import clear_earlier
+from ecgjax.evaluation._result import Result, Sheet
 from ecgjax.evaluation._tables import Table
 from ecgjax.io._skipped import write_skipped
 from ecgjax.metrics._bootstrap import DRAWS
@@ -45,18 +47,16 @@ def mix_table(metrics: Scores, level: int) -> Table:
     ]
 
 
-def write_denoising(result: Denoising, out: Path) -> None:
+def denoising_result(result: Denoising) -> Result:
     metrics = result.metrics
-    report = render_page(
-        "ecgjax.evaluation",
-        "denoising.html",
-        _plots(result),
-        result=result,
-        levels=level_table(metrics),
-        mixes=[mix_table(metrics, level) for level in TEST_SNRS_DB],
-        draws=DRAWS,
-    )
-    clear_earlier(out)
+    kind = "simulated " * metrics["simulated"]
+    summary = f"{metrics['n']} {kind}windows in each condition: {metrics['records']}"
+    tables = [level_table(metrics), mix_table(metrics, 0)]
+    sheet, write = partial(_sheet, metrics), partial(_write, result)
+    return Result(summary, metrics, tables, metrics["warnings"], sheet, write)
+
+
+def _sheet(metrics: Scores) -> Sheet:
     rows = (
         [
             name,
@@ -71,7 +71,22 @@ def write_denoising(result: Denoising, out: Path) -> None:
         if (name, level) != (UNTREATED, None)
     )
     head = ["method", "mix", "input_snr_db", "snr_db", "gain_db", "rmse_mv"]
-    write_csv(out / "denoising.csv", head, rows)
+    return Sheet(head, rows)
+
+
+def _write(result: Denoising, out: Path) -> None:
+    metrics = result.metrics
+    report = render_page(
+        "ecgjax.evaluation",
+        "denoising.html",
+        _plots(result),
+        result=result,
+        levels=level_table(metrics),
+        mixes=[mix_table(metrics, level) for level in TEST_SNRS_DB],
+        draws=DRAWS,
+    )
+    clear_earlier(out)
+    write_csv(out / "denoising.csv", *_sheet(metrics))
     write_skipped(result.skipped, out)
     write_json(out / "metrics.json", metrics)
     write_text(out / "report.html", report)

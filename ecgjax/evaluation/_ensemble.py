@@ -3,18 +3,20 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
+from pathlib import Path
 from typing import Literal
 
-import flax.linen as nn
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Preprocess
 from ecgjax.metrics._calibration import Calibration
 from ecgjax.models._registry import without_dropout
-from ecgjax.models._variables import Variables
+from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._forward import Forward, stack
+from ecgjax.runs._members import open_members
 from ecgjax.runs._run import Run
+from ecgjax.runtime._hosts import together
 
 Combine = Literal["mean", "vote"]
 
@@ -27,7 +29,7 @@ class Group:
 
     members: list[int]
     settings: Preprocess
-    model: nn.Module
+    model: Network
     forward: Forward
     stacked: Variables
 
@@ -35,10 +37,22 @@ class Group:
         return replace(self, forward=self.forward.for_flat_leads())
 
 
+def open_all(given: Iterable[Path | Run]) -> list[Run]:
+    """The members of each folder, for one task. Every host makes the same call."""
+    with together():
+        runs = [r for own in given for r in ([own] if isinstance(own, Run) else open_members(own))]
+        if not runs:
+            raise EcgjaxError("no runs are given; name a run folder, or ptbxl")
+        for run in runs[1:]:
+            run.require(runs[0].config.task, f"an ensemble with {runs[0].name}")
+    return runs
+
+
 def group_members(runs: Sequence[Run]) -> list[Group]:
     first = runs[0]
-    alike: dict[tuple[Preprocess, nn.Module], list[int]] = {}
+    alike: dict[tuple[Preprocess, Network], list[int]] = {}
     for index, run in enumerate(runs):
+        run.require(first.config.task, f"an ensemble with {first.name}")
         if run.manifest.classes != first.manifest.classes:
             raise EcgjaxError(
                 f"{run.name}: has classes {', '.join(run.manifest.classes)}, unlike "

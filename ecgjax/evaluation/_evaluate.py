@@ -12,6 +12,7 @@ from ecgjax._progress import progress
 from ecgjax.config._schema import Preprocess
 from ecgjax.data._classes import Classes
 from ecgjax.data._dataset import Dataset
+from ecgjax.data._index import Entry
 from ecgjax.evaluation._cases import Example, Reader, beat_cases, record_cases
 from ecgjax.evaluation._ensemble import (
     Combine,
@@ -27,7 +28,6 @@ from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._bootstrap import Draws
 from ecgjax.metrics._challenge import FILE_NAME, Weights, read_weights
 from ecgjax.metrics._classification import Scores
-from ecgjax.runs._members import open_members
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import require_same, share_out, together
 from ecgjax.signal._preprocess import live_leads
@@ -70,20 +70,16 @@ class Evaluation:
 class Evaluator:
     """Classifiers and records, opened and checked once."""
 
-    def __init__(self, folders: Sequence[Path], request: Request) -> None:
+    def __init__(self, runs: Sequence[Run], request: Request) -> None:
         with together():
-            self.runs = runs = [run for folder in folders for run in open_members(folder)]
-            for run in runs[1:]:
-                run.require(runs[0].config.task, f"an ensemble with {runs[0].folder}")
-            self._groups = group_members(runs)
+            self.runs, self._groups = runs, group_members(runs)
             self.records = records = gather(runs, request)
             self._weights = self._find_weights(request.weights)
             beats = runs[0].config.beats
             self._cases = beat_cases(runs, records, beats) if beats else record_cases(records)
         dataset, names = records.dataset, list(dict.fromkeys(self._cases.owners))
         entries = [dataset.entries[name] for name in names]
-        digest = zlib.crc32("".join(entry.fingerprint for entry in entries).encode())
-        require_same({"the runs": folders, "the records' digest": digest})
+        require_same_work(runs, entries)
 
         if request.reference and not self._cases.truth and dataset.has_table_labels:
             raise EcgjaxError(
@@ -100,7 +96,7 @@ class Evaluator:
         runs, records, cases = self.runs, self.records, self._cases
         dataset, names = records.dataset, cases.owners
         members = share_out(range(len(names)), lambda rows: self._predict(rows, change, reader))
-        _require_finite(runs, names, members)
+        require_finite(runs, names, members)
         shown = self._shown(change)
         chosen = choose(members, combine, thresholds_of(runs)) & shown
         warnings = [*self._overlap, *self._coverage(), *cases.warnings, *records.warnings]
@@ -213,11 +209,16 @@ class Evaluator:
         ]
 
 
-def _require_finite(runs: Sequence[Run], names: list[str], members: np.ndarray) -> None:
+def require_finite(runs: Sequence[Run], names: list[str], members: np.ndarray) -> None:
     for run, member in zip(runs, members, strict=True):
         if broken := [names[row] for row in np.flatnonzero(~np.isfinite(member).all(axis=1))]:
             records = some(list(dict.fromkeys(broken)))
             raise EcgjaxError(f"{run.folder}: overflows on {records}; check their units")
+
+
+def require_same_work(runs: Sequence[Run], entries: Sequence[Entry]) -> None:
+    digest = zlib.crc32("".join(entry.fingerprint for entry in entries).encode())
+    require_same({"the runs": [run.name for run in runs], "the records' digest": digest})
 
 
 def _absent_classes(metrics: Scores) -> list[str]:

@@ -1,5 +1,6 @@
 """The files that an evaluation writes."""
 
+from functools import partial
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
@@ -7,6 +8,8 @@ from ecgjax._files import write_csv, write_json, write_text
 from ecgjax.evaluation._ensemble import answer_text
 from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._report import render_report
+from ecgjax.evaluation._result import Result, Sheet
+from ecgjax.evaluation._tables import score_tables
 from ecgjax.io._skipped import write_skipped
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
 
@@ -29,20 +32,34 @@ def clear_earlier(out: Path) -> None:
             (out / name).unlink(missing_ok=True)
 
 
-def write_outputs(result: Evaluation, out: Path) -> None:
-    report = render_report(result)
-    clear_earlier(out)
+def classifier_result(result: Evaluation) -> Result:
+    kind, scored = "simulated " * result.simulated, result.metrics["n"] if result.metrics else 0
+    summary = (
+        f"{len(result.names)} {kind}{result.unit} predicted, {scored} scored, "
+        f"{len(result.skipped)} {'records ' if result.samples else ''}skipped: {result.description}"
+    )
+    tables = score_tables(result.metrics) if result.metrics else []
+    sheet, write = partial(_predictions, result), partial(_write, result)
+    return Result(summary, result.metrics, tables, result.warnings, sheet, write)
+
+
+def _predictions(result: Evaluation) -> Sheet:
     keys: dict[str, list] = {"record": result.names}
     keys |= {"sample": result.samples} if result.samples else {}
     rows = zip(*keys.values(), result.chosen, result.probabilities, strict=True)
-    write_csv(
-        out / "predictions.csv",
+    return Sheet(
         [*keys, "prediction", *result.classes],
         (
-            [*key, answer_text(answer, result.classes), *map(float, row.round(8))]
-            for *key, answer, row in rows
+            [*key, answer_text(own, result.classes), *row.round(8).tolist()]
+            for *key, own, row in rows
         ),
     )
+
+
+def _write(result: Evaluation, out: Path) -> None:
+    report = render_report(result)
+    clear_earlier(out)
+    write_csv(out / "predictions.csv", *_predictions(result))
     if result.classes == CPSC_CLASSES and not result.multilabel:
         numbers = (result.chosen.argmax(axis=1) + 1).tolist()
         write_csv(

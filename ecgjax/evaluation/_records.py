@@ -30,6 +30,7 @@ class Request:
     reference: Path | None = None
     hints: Hints = Hints()  # noqa: RUF009  # frozen
     weights: Path | None = None  # the CinC Challenge's
+    order: Sequence[str] = ()  # of the ids, if it is not the natural one
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,16 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     own_table = run.config.data.reference if as_trained else None
     reference = request.reference or (Path(own_table) if own_table else None)
     datasets = {
-        settings: open_dataset(listing, run.manifest.card, settings, hints, reference)
+        settings: open_dataset(
+            listing, run.manifest.card, settings, hints, reference, run.config.targets
+        )
         for settings in dict.fromkeys(member.config.preprocess for member in runs)
     }
     unusable = {item.record: item for dataset in datasets.values() for item in dataset.skipped}
     part = _as_named_in(listing, part)
-    wanted = [member.id for member in part] or [*dict.fromkeys([*listing.records, *unusable])]
+    wanted = [member.id for member in part] or [
+        *dict.fromkeys([*request.order, *listing.records, *unusable])
+    ]
     for name in wanted:
         if name not in listing.records:
             unusable.setdefault(name, Skipped(name, f"is not in {listing}"))
@@ -83,6 +88,8 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
         )
 
     description = f"the {split} split of {run.name}" if part else f"every record in {listing}"
+    if request.order and not part:
+        description = "the records that were given"
     records = Records(description, listing.folders, names, skipped, datasets, [], part)
     entries = records.dataset.entries
     present, classes = [m for m in part if m.id not in unusable], run.manifest.classes

@@ -46,8 +46,9 @@ def describe_export(
         "notice": "Research software, not a medical device.",
         "warnings": run_warnings(runs),
         "task": config.task,
-        "models": [run.config.model.name for run in runs],
+        "models": [run.config.model.name.rpartition(":")[2] for run in runs],
         "classes": [] if config.denoise else list(manifest.classes),
+        "statements": {name: own.model_dump() for name, own in manifest.card.statements.items()},
         "thresholds": None if thresholds is None else thresholds.mean(axis=0).tolist(),
         "calibration": calibration and calibration.model_dump(mode="json"),
         "inputs": {
@@ -115,11 +116,16 @@ def _answer(runs: Sequence[Run]) -> Iterator[str]:
     if config.denoise:
         yield "Average the slices of denoised, in mV, under Hann windows."
         return
+    if config.regression:
+        yield "Average values over the record's slices. They are in the targets' own units."
+        return
     if not config.beats:
         yield "Average probabilities over the record's slices."
     yield "The answer is " + (
         "each class that reaches its threshold." if multilabel else "the likeliest class."
     )
+    if runs[0].manifest.card.withheld(()):
+        yield "Withhold a class unless the record has one of the sets of leads that it needs."
     if calibration_of(runs):
         form = (
             "sigmoid(logit(p) / temperature + shifts)"

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +16,11 @@ from ecgjax._extras import require
 from ecgjax._files import replacing, write_json
 from ecgjax.evaluation._ensemble import group_members
 from ecgjax.export._description import describe_export
-from ecgjax.models._variables import Variables
+from ecgjax.models._variables import Network, Variables
 from ecgjax.nn.conv._layers import for_export
 from ecgjax.runs._run import Run, example_shape
 
-Kind = Literal["classes", "multilabel", "denoising"]
+Kind = Literal["classes", "multilabel", "denoising", "regression"]
 
 _SUFFIXES = (".onnx", ".stablehlo", ".mlir")
 _TOLERANCE = 1e-3  # far above rounding, far below a wrong operator
@@ -51,10 +50,9 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
         group_members(runs)  # which checks that their classes agree
     members = [(run.model, run.best_variables()) for run in runs]
     labels: Kind = "multilabel" if runs[0].manifest.card.multilabel else "classes"
+    kind: Kind = "denoising" if config.denoise else "regression" if config.regression else labels
     batch = batch or (1 if suffix == ".mlir" else None)
-    model = portable(
-        members, example_shape(config), "denoising" if config.denoise else labels, batch
-    )
+    model = portable(members, example_shape(config), kind, batch)
     facts = describe_export(runs, model.inputs, model.outputs)
 
     difference = None
@@ -79,7 +77,7 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
 
 
 def portable(
-    members: Sequence[tuple[nn.Module, Variables]],
+    members: Sequence[tuple[Network, Variables]],
     shape: tuple[int, ...],
     kind: Kind,
     batch: int | None,
@@ -93,7 +91,7 @@ def portable(
     def one(*inputs: jax.Array) -> tuple[jax.Array, ...]:
         results: list[Any] = [m.apply(v, *(x[None] for x in inputs)) for m, v in plain]
         each = jnp.concatenate(results)
-        if kind == "denoising":
+        if kind in ("denoising", "regression"):
             return (each.mean(axis=0),)
         mean = (jax.nn.sigmoid(each) if kind == "multilabel" else jax.nn.softmax(each)).mean(axis=0)
         return (each[0], mean) if len(plain) == 1 else (each, mean)
@@ -101,6 +99,8 @@ def portable(
     size = batch or jax.export.symbolic_shape("batch")[0]
     shapes = {"signal": shape, "meta": (getattr(members[0][0], "META_SIZE", 2),)}
     outputs: tuple[str, ...] = ("logits" if len(plain) == 1 else "member_logits", "probabilities")
+    if kind == "regression":
+        outputs = ("values",)
     if kind == "denoising":
         shapes, outputs = {"signal": shape}, ("denoised",)
     inputs = {name: jax.ShapeDtypeStruct((size, *own), np.float32) for name, own in shapes.items()}

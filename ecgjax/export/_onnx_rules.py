@@ -1,4 +1,4 @@
-"""The ONNX form of each JAX primitive that our models use.
+"""The ONNX form of each JAX primitive that our models, and common Flax layers, use.
 
 jax2onnx takes neither our layout of convolutions nor these models with an open batch size.
 """
@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ecgjax._errors import EcgjaxError
 from ecgjax._version import __version__
 from ecgjax.export._onnx_graph import Graph, Rule, Value, onnx, onnx_type, typed
 
@@ -18,7 +19,9 @@ _ALIKE = {
     "abs": "Abs", "add": "Add", "div": "Div", "eq": "Equal", "exp": "Exp", "ge": "GreaterOrEqual",
     "gt": "Greater", "le": "LessOrEqual", "log": "Log", "logistic": "Sigmoid", "lt": "Less",
     "max": "Max", "min": "Min", "mul": "Mul", "neg": "Neg", "pow": "Pow", "sqrt": "Sqrt",
-    "cos": "Cos", "sin": "Sin", "stop_gradient": "Identity", "sub": "Sub", "tanh": "Tanh",
+    "cos": "Cos", "copy": "Identity", "erf": "Erf",
+    "sign": "Sign", "and": "And", "or": "Or", "not": "Not",
+    "sin": "Sin", "stop_gradient": "Identity", "sub": "Sub", "tanh": "Tanh",
 }  # fmt: skip
 
 
@@ -166,6 +169,34 @@ def _conv(g: Graph, out: Any, x: Value, kernel: Value, **given: Any) -> str:
     return g.transpose(y, np.argsort(of_output).tolist()).name
 
 
+def _pool(operator: str) -> Rule:
+    """ONNX pools the last axes of (example, channel, ...), so the others become examples."""
+
+    def rule(g: Graph, out: Any, x: Value, window_dimensions: Sequence[int], **given: Any) -> str:
+        strides, padding = given["window_strides"], given["padding"]
+        own = [i for i in range(len(x.shape)) if (window_dimensions[i], strides[i]) != (1, 1)]
+        if not own or {*given["base_dilation"], *given["window_dilation"]} != {1}:
+            raise EcgjaxError(
+                "we have no ONNX form of the model's pooling; export it as .stablehlo"
+            )
+        order = [*(axis for axis in range(len(x.shape)) if axis not in own), *own]
+        rows = math.prod(x.shape[axis] for axis in order[: -len(own)])
+        name = g.node(
+            operator,
+            g.reshape(g.transpose(x, order), (rows, 1, *(x.shape[axis] for axis in own))).name,
+            kernel_shape=[window_dimensions[axis] for axis in own],
+            strides=[strides[axis] for axis in own],
+            pads=np.transpose([padding[axis] for axis in own]).ravel().tolist(),
+            **({"count_include_pad": 1} if operator == "AveragePool" else {}),
+        )
+        if operator == "AveragePool":  # JAX's is a sum
+            name = g.node("Mul", name, g.constant(math.prod(window_dimensions), x.dtype))
+        y = g.reshape(Value(name, (-1,), x.dtype), [out.shape[axis] for axis in order])
+        return g.transpose(y, np.argsort(order).tolist()).name
+
+    return rule
+
+
 def _scan(g: Graph, _: Any, *operands: Value, jaxpr: Any, reverse: bool, **given: Any) -> list[str]:
     if "ft_in" in given:  # JAX 0.12
         fixed, carried, _ = map(len, given["ft_in"].unpack())
@@ -195,6 +226,12 @@ _RULES: dict[str, Rule] = {
     "custom_jvp_call": _inlined("call_jaxpr"),
     "dot_general": _dot,
     "expm1": lambda g, _, x, **__: g.node("Sub", g.node("Exp", x.name), g.constant(1, x.dtype)),
+    "erfc": lambda g, _, x: g.node("Sub", g.constant(1, x.dtype), g.node("Erf", x.name)),
+    "integer_pow": lambda g, _, x, y: g.node("Pow", x.name, g.constant(y, x.dtype)),
+    "log1p": lambda g, _, x, **__: g.node("Log", g.node("Add", x.name, g.constant(1, x.dtype))),
+    "ne": lambda g, _, a, b: g.node("Not", g.node("Equal", a.name, b.name)),
+    "reduce_window_max": _pool("MaxPool"),
+    "reduce_window_sum": _pool("AveragePool"),
     "iota": _iota,
     "jit": _inlined("jaxpr"),
     "pad": _pad,

@@ -37,17 +37,22 @@ class Answerer:
     """Answers have the form that `predict --json` prints."""
 
     def __init__(self, runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> None:
-        runs[0].require("records", "predict")
+        runs[0].require_whole_records("predict")
         self._runs, self._combine, self._groups = runs, combine, groups or group_members(runs)
         self.card, self._classes = runs[0].manifest.card, runs[0].manifest.classes
         self.is_simulated = any(run.manifest.simulated for run in runs)
-        self.is_calibrated = calibration_of(runs) is not None
+        self.is_regression = bool(runs[0].config.regression)
+        self.is_calibrated = self.is_regression or calibration_of(runs) is not None
 
     def answer(self, record: Record) -> Answer:
         inputs = {group.settings: conditioned(record, group.settings) for group in self._groups}
         members = predict_members(self._groups, lambda settings: [inputs[settings]], 1)
         if not np.isfinite(members).all():
             raise EcgjaxError("the model overflows on it; check its units")
+        if self.is_regression:
+            values = members.mean(axis=0)[0].tolist()
+            named = dict(zip(self._classes, values, strict=True))
+            return {"values": named, "warnings": self._warnings(record)}
         live = [lead for own, (signal, _) in inputs.items() for lead in live_leads(signal, own)]
         withheld = self.card.withheld(live)
         verdict = self._verdict(members, self._runs, withheld)
@@ -70,6 +75,8 @@ class Answerer:
 
     def explain(self, record: Record, answer: Answer) -> Explanation:
         """For the answer's likeliest finding, else its likeliest class, else that of all."""
+        if self.is_regression:
+            return explain(self._groups, record, self._classes, self._classes[0])
         card, shown = self.card, shown_probabilities(answer)
         findings = [
             name
@@ -81,16 +88,17 @@ class Answerer:
         return explain(self._groups, record, self._classes, target)
 
     def draw(self, record: Record, answer: Answer, path: Path) -> None:
-        from ecgjax.inference._attribution_plot import (
-            draw_explanation,
-        )  # Matplotlib is slow to import
+        from ecgjax.plot._attribution import draw_explanation  # Matplotlib is slow to import
         from ecgjax.plot._paper import save_image
 
         explanation = self.explain(record, answer)
         target = explanation.target
         text = self.card.text_of(target)
-        title = f"{record.name}: {text}, probability {shown_probabilities(answer)[target]:.2f}"
-        title += "" if answer["classes"] else ", below its threshold"
+        if self.is_regression:
+            title, text = f"{record.name}: {text} {answer['values'][target]:.4g}", f"more {text}"
+        else:
+            title = f"{record.name}: {text}, probability {shown_probabilities(answer)[target]:.2f}"
+            title += "" if answer["classes"] else ", below its threshold"
         title += " (simulated)" * record.simulated
         title += SIMULATED_TITLE * self.is_simulated
         save_image(draw_explanation(explanation._replace(target=text), title), path)

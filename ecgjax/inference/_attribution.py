@@ -7,7 +7,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import numpy as np
 import scipy  # which imports `ndimage` on first use
@@ -15,6 +14,8 @@ import scipy  # which imports `ndimage` on first use
 from ecgjax._errors import EcgjaxError
 from ecgjax.evaluation._ensemble import Group
 from ecgjax.io._record import Record
+from ecgjax.models._regressor import Regressor
+from ecgjax.models._variables import Network
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
 
 _SPAN_S = 0.06  # the standard deviation of the window: about a QRS complex
@@ -68,7 +69,7 @@ def _evidence(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -
     """(time, lead), summed over the members, and averaged where slices overlap."""
     slicer, gradient = (
         Slicer(signal, group.settings),
-        _gradient(group.model, group.forward.multilabel),
+        _gradient(group.model, group.forward.multilabel or isinstance(group.model, Regressor)),
     )
     total, covers = np.zeros(signal.shape), np.zeros(len(signal))
     for start in slicer.starts:
@@ -85,10 +86,10 @@ def _evidence(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -
 
 
 @functools.lru_cache(maxsize=8)
-def _gradient(model: nn.Module, multilabel: bool) -> Any:
+def _gradient(model: Network, stands_alone: bool) -> Any:
     def score(example: jax.Array, meta: jax.Array, stacked: Any, member: int, target: int) -> Any:
         variables = jax.tree.map(lambda leaf: leaf[member], stacked)
         output: Any = model.apply(variables, example[None], meta[None])
-        return output[0, target] - (0 if multilabel else output.mean())
+        return output[0, target] - (0 if stands_alone else output.mean())
 
     return jax.jit(jax.grad(score))

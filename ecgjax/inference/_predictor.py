@@ -24,8 +24,10 @@ from ecgjax.evaluation._ensemble import (
 )
 from ecgjax.inference._answers import Answerer, conditioned
 from ecgjax.inference._attribution import Explanation, explain
+from ecgjax.inference._embeddings import embed_members
 from ecgjax.io._record import Record
 from ecgjax.runs._members import open_members, short_names
+from ecgjax.runs._own_code import own_code
 from ecgjax.runs._run import Run
 from ecgjax.signal._preprocess import Slicer
 
@@ -50,6 +52,11 @@ class Predictor:
 
     def __repr__(self) -> str:
         return f"<Predictor {', '.join(run.name for run in self._runs)}: {some(self.classes)}>"
+
+    @property
+    def folder(self) -> Path:
+        """The run's folder, or in an ensemble, the first member's."""
+        return self._runs[0].folder
 
     @cached_property
     def members(self) -> list["Predictor"]:
@@ -76,10 +83,13 @@ class Predictor:
         """Probabilities, (record, class), for records of any length, rate and lead order.
 
         An ensemble gives its members' mean. They are those that `evaluate` scores and `thresholds`
-        apply to, or if `calibrated`, those in the table of `ecgjax predict`.
+        apply to, or if `calibrated`, those in the table of `ecgjax predict`. A regression gives
+        its targets' values.
         """
-        self._runs[0].require("records", "predict")
+        self._runs[0].require_whole_records("predict")
         calibration = calibration_of(self._runs) if calibrated else None
+        if calibrated and self._runs[0].config.regression:
+            raise EcgjaxError("a regression has no probabilities to calibrate")
         if calibrated and not calibration:
             raise EcgjaxError(f"{self._runs[0].folder}: {UNCALIBRATED}")
         given = [records] if isinstance(records, Record) else list(records)
@@ -91,6 +101,18 @@ class Predictor:
             warnings.warn(SIMULATED_MODEL, stacklevel=2)
         mean = predict_records(self._groups, given).mean(axis=0)
         return calibration(mean) if calibration else mean
+
+    def embed(self, records: Iterable[Record] | Record) -> np.ndarray:
+        """(record, feature): what the last dense layer is given, as the mean over slices.
+
+        An ensemble gives its members' features side by side.
+        """
+        self._runs[0].require_whole_records("embed")
+        if not (given := [records] if isinstance(records, Record) else list(records)):
+            return np.empty((0, 0), np.float32)
+        return embed_members(
+            self._groups, lambda settings: (conditioned(r, settings) for r in given), len(given)
+        )
 
     def answer(self, record: Record) -> dict[str, Any]:
         """What `ecgjax predict --json` says about a record.
@@ -106,14 +128,14 @@ class Predictor:
 
     def explain(self, record: Record, target: str | None = None) -> Explanation:
         """Where the record speaks for the class `target`, or without one, for the likeliest."""
-        likeliest = self.predict(record).argmax()
+        likeliest = self.predict(record).argmax() if not self._runs[0].config.regression else 0
         if target is not None and target not in self.classes:
             raise EcgjaxError(f"the run has no class '{target}'; {suggest(target, self.classes)}")
         return explain(self._groups, record, self.classes, target or self.classes[likeliest])
 
     def inputs(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """What `apply` takes for one record: its slices (slice, time, lead) and meta (slice, 2)."""
-        self._runs[0].require("records", "inputs")
+        self._runs[0].require_whole_records("inputs")
         settings = self._shared_settings()
         signal, meta = conditioned(record, settings)
         slicer = Slicer(signal, settings)
@@ -142,6 +164,8 @@ class Predictor:
             for run, name in zip(self._runs, self._names, strict=True)
         ]
         each = jnp.stack(logits)
+        if self._runs[0].config.regression:
+            return each.mean(axis=0)
         if self.thresholds is None:
             return jax.nn.logmeanexp(jax.nn.log_softmax(each), axis=0)
         present, absent = jax.nn.logmeanexp(jax.nn.log_sigmoid(jnp.stack([each, -each])), axis=1)
@@ -166,15 +190,28 @@ def _unstack(stacked: Any, place: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[place]), stacked)
 
 
-def load(run: str | os.PathLike[str], *more: str | os.PathLike[str]) -> Predictor:
+def load(
+    run: str | os.PathLike[str], *more: str | os.PathLike[str], trust_code: bool = False
+) -> Predictor:
     """Open a run's folder, a sweep's folder, or a shipped model such as "ptbxl".
 
     Several runs make one ensemble. A run needs neither its training data nor its original place.
 
-    Raises:
-        EcgjaxError: a folder is missing, damaged, or from a newer release.
+    Args:
+        run: a folder, or a shipped model's name.
+        *more: further ones.
+        trust_code: whether a run whose model is a user's own may run that code.
 
-    >>> load("ptbxl").classes[-4:]
-    ['MI', 'STTC', 'CD', 'HYP']
+    Raises:
+        EcgjaxError: a folder is missing, damaged, from a newer release, or needs `trust_code`.
+
+    Examples:
+        >>> load("ptbxl").classes[-4:]
+        ['MI', 'STTC', 'CD', 'HYP']
     """
-    return Predictor(*(member for own in (run, *more) for member in open_members(Path(own))))
+    with own_code(trust=trust_code):
+        return Predictor(*(member for own in (run, *more) for member in open_members(Path(own))))
+
+
+def runs_of(predictor: Predictor) -> list[Run]:
+    return predictor._runs

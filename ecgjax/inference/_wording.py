@@ -35,6 +35,11 @@ def answer_table(results: Sequence[Answer]) -> list[list[str]]:
     return table if len(votes) > 1 else [row[:-2] for row in table]
 
 
+def value_table(results: Sequence[Answer]) -> list[list[str]]:
+    rows = ([own["file"], *(f"{value:.4g}" for value in own["values"].values())] for own in results)
+    return [["File", *results[0]["values"]], *rows]
+
+
 def answer_in_words(result: Answer, card: Card) -> str:
     shown, lines = shown_probabilities(result), [result["file"]]
 

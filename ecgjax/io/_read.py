@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, brief, naming, some
-from ecgjax.config._schema import Hints, validate
+from ecgjax.config._schema import Hints
+from ecgjax.config._validation import validate
 from ecgjax.io._limits import check_shape
 from ecgjax.io._plausibility import signal_doubts
 from ecgjax.io._record import Record, millivolts_per

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -13,6 +13,7 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._leads import canonical_lead
 
 SIMULATOR = "ecgjax simulator"  # the `source` that simulated records state
+OVER_89_CODE = 300  # PTB-XL's
 _TO_MILLIVOLTS = {
     "v": 1e3, "volt": 1e3,
     "mv": 1.0, "millivolt": 1.0,
@@ -48,9 +49,11 @@ class Record:
         patient: the patient's id, if the file gives one.
         simulated: whether the file says that our simulator made it.
         warnings: what the reader found doubtful.
+        targets: numbers by name, for a regression on records in memory.
 
-    >>> Record(np.zeros((1000, 2)), fs=500, leads=["i", "AVF"]).leads
-    ('I', 'aVF')
+    Examples:
+        >>> Record(np.zeros((1000, 2)), fs=500, leads=["i", "AVF"]).leads
+        ('I', 'aVF')
     """
 
     signal: np.ndarray = field(repr=False)
@@ -63,6 +66,7 @@ class Record:
     patient: str | None = field(default=None, kw_only=True)
     simulated: bool = field(default=False, kw_only=True)
     warnings: Sequence[str] = field(default=(), kw_only=True)
+    targets: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         settled = {
@@ -99,13 +103,19 @@ def parse_sex(value: object) -> str | None:
     return _SEXES.get(str(value).strip().lower())
 
 
+class Over89(float):
+    """An age of which a database says no more than that. It counts as 90, but is no target."""
+
+
 def parse_age(value: object) -> float | None:
+    if isinstance(value, Over89):
+        return value
     try:
         age = float(str(value).replace(",", "."))
     except ValueError:
         return None
-    if age == 300:  # PTB-XL's code for "over 89"
-        return 90.0
+    if age == OVER_89_CODE:
+        return Over89(90)
     return age if 0 <= age <= 125 else None
 
 

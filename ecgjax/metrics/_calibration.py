@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # which imports `optimize` on first use
 from pydantic import Field
 
-from ecgjax.config._schema import Section
+from ecgjax.config._validation import Section
 from ecgjax.data._classes import Classes, membership
 from ecgjax.metrics._ranking import ENOUGH_CASES
 

@@ -39,7 +39,7 @@ def score_answers(
 def superclass_part(card: Card, has: np.ndarray) -> tuple[np.ndarray, ...]:
     """An index of the superclasses' columns, in the records that have one."""
     columns = [list(card.classes).index(name) for name in card.superclasses]
-    return np.ix_(has[:, columns].any(axis=1), columns)
+    return np.ix_(np.flatnonzero(has[:, columns].any(axis=1)), np.array(columns))
 
 
 def score(

@@ -18,6 +18,7 @@ from ecgjax.models import (
     _resnet_gru,
 )
 from ecgjax.models._common import Presets
+from ecgjax.models._variables import Network
 from ecgjax.models.beats import _beat_cnn, _beat_context, _drsl
 from ecgjax.models.denoisers import _baselines, _unet
 
@@ -85,9 +86,9 @@ def options_of(model: nn.Module) -> dict[str, Any]:
     return {key: getattr(model, key) for key in _option_types(type(model)) if key != "num_classes"}
 
 
-def without_dropout(model: nn.Module) -> nn.Module:
+def without_dropout(model: Network) -> Network:
     """The same network for all rates. It compares equal across them, and so is compiled once."""
-    return model.clone(dropout=0.0) if "dropout" in options_of(model) else model
+    return model.clone(dropout=0.0) if hasattr(model, "dropout") else model
 
 
 def _is_denoiser(family: type[nn.Module]) -> bool:

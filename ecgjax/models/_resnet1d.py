@@ -1,10 +1,13 @@
 """The plain 1-D ResNet, with the leads as channels, and state-space layers that may follow it."""
 
+from types import SimpleNamespace
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
+from ecgjax._errors import EcgjaxError
 from ecgjax.models._common import (
     Logits,
     Meta,
@@ -27,7 +30,7 @@ _SMALL = nn.initializers.normal(0.002)  # so that the first answers are the last
 
 PRESETS: Presets = {
     "resnet1d": {},
-    "resnet1d_s4": {"widths": (64, 96), "state_layers": 3},
+    "resnet1d_s4": {"widths": (48, 64, 128), "state_layers": 3},
     # Mehari and Strodthoff (2023)
     "s4": {
         "stem_width": 512,
@@ -58,6 +61,8 @@ class ResNet1D(nn.Module):
         gated: whether those blocks mix their channels by a gated linear unit.
         state_dropout: whether they have dropout too.
         head_width: channels of a pointwise layer before the pooling; 0 leaves it out.
+        members: copies of all that, whose logits are averaged. In training, each takes its own
+            share of the batch, so they learn independently, as an ensemble's do.
         compress: input beyond 1 / `compress` grows as its square root; 0 leaves it as it is.
         dropout: rate before the last layer.
         meta_features: width of the layer on age and sex; 0 leaves them out.
@@ -75,6 +80,7 @@ class ResNet1D(nn.Module):
     gated: bool = False
     state_dropout: bool = False
     head_width: NonNegativeInt = 256
+    members: PositiveInt = 1
     compress: NonNegativeFloat = 4.0
     dropout: Rate = 0.2
     meta_features: NonNegativeInt = 0
@@ -82,28 +88,56 @@ class ResNet1D(nn.Module):
 
     @nn.compact
     def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Logits:
-        mode = as_mode(train, self.dropout)
-        x = compressed(as_signal(signal, mode).transpose(1, 2, 0), self.compress)
-        x = Conv(self.stem_width, self.stem_size, self.stem_stride, self.conv, name="stem")(x)
+        mode, count = as_mode(train, self.dropout), self.members
+        x = compressed(as_signal(signal, mode), self.compress)
+        options = SimpleNamespace(
+            **{name: getattr(self, name) for name in ResNet1D.__annotations__}
+        )
+        trunks = [_Trunk(options, name=f"member{place + 1}") for place in range(count)]
+        if not mode.train or count == 1:
+            features = jnp.concatenate([trunk(x, mode) for trunk in trunks], axis=1) / count
+        elif len(x) % count:
+            raise EcgjaxError(
+                f"model.members = {count} does not divide the {len(x)} examples on a device; "
+                "change train.batch_size"
+            )
+        else:  # an example has the features of its own member, and zeros for the others'
+            each, after = [], jnp.zeros(0, jnp.float32)
+            for place, trunk in enumerate(trunks):
+                own = x.reshape(-1, count, *x.shape[1:])[:, place]
+                if mode.axis_name:  # in turn, since independent exchanges can deadlock CPU hosts
+                    own += 0 * after.sum().astype(own.dtype)
+                each.append(after := trunk(own, mode))
+            features = jnp.stack(each, axis=1)[:, :, None] * jnp.eye(count)[None, :, :, None]
+            features = features.reshape(len(x), -1)
+        features = with_patient(features, meta, self.meta_features)
+        return nn.Dense(self.num_classes, kernel_init=_SMALL, name="head")(features)
+
+
+class _Trunk(nn.Module):
+    """One member, up to its pooled features."""
+
+    of: SimpleNamespace  # the model's options
+
+    @nn.compact
+    def __call__(
+        self, signal: Float[Array, "batch time lead"], mode: Mode
+    ) -> Float[Array, "batch feature"]:
+        of, x = self.of, signal.transpose(1, 2, 0)
+        x = Conv(of.stem_width, of.stem_size, of.stem_stride, of.conv, name="stem")(x)
         x = nn.relu(batch_norm(mode, "stem_norm")(x))
-        for number, width in enumerate(self.widths, 1):
+        for number, width in enumerate(of.widths, 1):
             block = mode.block(BasicBlock)
-            x = block(width, self.kernel_sizes, 2, self.conv, name=f"block{number}")(x, mode)
-        if self.state_layers:
-            x = self._through_states(x, mode)
-        if self.head_width:
-            x = Conv(self.head_width, 1, 1, self.conv, name="widen")(x)
+            x = block(width, of.kernel_sizes, 2, of.conv, name=f"block{number}")(x, mode)
+        if of.state_layers:
+            x, inner = x.swapaxes(0, 1), mode if of.state_dropout else mode.replace(dropout=None)
+            for number in range(1, of.state_layers + 1):
+                layer = mode.block(StateSpaceBlock)
+                x = layer(of.state, of.gated, of.conv, name=f"state{number}")(x, inner)
+            x = batch_norm(mode, "state_norm", axis=0)(x).swapaxes(0, 1)
+        if of.head_width:
+            x = Conv(of.head_width, 1, 1, of.conv, name="widen")(x)
             x = nn.relu(batch_norm(mode, "widen_norm")(x))
         pooled = jnp.concatenate([x.mean(axis=0, dtype=jnp.float32), global_max(x)])
         pooled = batch_norm(mode.replace(dtype="float32"), "pooled_norm")(pooled[None])[0]
-        features = with_patient(drop(self, pooled, mode).T, meta, self.meta_features)
-        return nn.Dense(self.num_classes, kernel_init=_SMALL, name="head")(features)
-
-    def _through_states(
-        self, x: Float[Array, "time channel batch"], mode: Mode
-    ) -> Float[Array, "time channel batch"]:
-        y, inner = x.swapaxes(0, 1), mode if self.state_dropout else mode.replace(dropout=None)
-        for number in range(1, self.state_layers + 1):
-            block = mode.block(StateSpaceBlock)
-            y = block(self.state, self.gated, self.conv, name=f"state{number}")(y, inner)
-        return batch_norm(mode, "state_norm", axis=0)(y).swapaxes(0, 1)
+        return drop(self, pooled, mode).T

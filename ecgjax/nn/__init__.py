@@ -1,1 +1,45 @@
-"""Layers. Activations are laid out (time, channel, batch) throughout."""
+"""Flax Linen layers for ECG networks, on ordinary `(batch, time, channel)` arrays.
+
+They are the layers of our own models, and as fast, but for a transpose on the way in and out.
+"""
+
+from typing import TYPE_CHECKING
+
+from ecgjax._lazy import lazy_names
+
+if TYPE_CHECKING:
+    from ecgjax.nn._layers import (
+        GRU,
+        LSTM,
+        Conv,
+        DetachedSE,
+        ResidualBlock,
+        Shrinkage,
+        SqueezeExcite,
+        StateSpace,
+    )
+    from ecgjax.nn._shrinkage import soft_threshold
+
+__all__ = [
+    "GRU",
+    "LSTM",
+    "Conv",
+    "DetachedSE",
+    "ResidualBlock",
+    "Shrinkage",
+    "SqueezeExcite",
+    "StateSpace",
+    "soft_threshold",
+]
+
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "_layers": "GRU LSTM Conv DetachedSE ResidualBlock Shrinkage SqueezeExcite StateSpace",
+        "_shrinkage": "soft_threshold",
+    },
+)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,17 +5,19 @@ from typing import Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 Squeeze = Literal["max", "average"]
 
 
-def soft_threshold(x: Array, threshold: Array) -> Array:
-    """sign(x) max(|x| - threshold, 0).
+def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> Array:
+    """Moves `x` towards zero by `threshold`, but not past it.
 
-    >>> soft_threshold(jnp.array([-3.0, 0.5, 2.0]), jnp.array(1.0)).tolist()
-    [-2.0, 0.0, 1.0]
+    Examples:
+        >>> soft_threshold(jnp.array([-3.0, 0.5, 2.0]), 1.0).tolist()
+        [-2.0, 0.0, 1.0]
     """
+    x, threshold = jnp.asarray(x), jnp.asarray(threshold)
     return jnp.where(x > threshold, x - threshold, jnp.where(x >= -threshold, 0, x + threshold))
 
 

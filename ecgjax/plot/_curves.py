@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ecgjax.metrics._ranking import precision_curve, roc_curve
+from ecgjax.plot._figure import Figure
 
 Row = Mapping[str, float]  # of a training log
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import printable, replacing
+from ecgjax.plot._figure import Figure
 
 SHOWN_S = 10
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.signal
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._schema import Preprocess
 from ecgjax.io._record import Record
+from ecgjax.plot._figure import Figure
 from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
 from ecgjax.signal._filters import band_pass, fill_gaps
 from ecgjax.signal._limbs import arrange, lacking

@@ -37,7 +37,7 @@ class Checkpoints:
 
     def save(self, step: int, tree: Any, info: Info) -> None:
         """Raises OSError if the disk does not take it."""
-        arrays = {name: np.asarray(leaf) for name, leaf in _named_leaves(tree).items()}
+        arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
         partial = self.folder / f"{step}.partial"
         shutil.rmtree(partial, ignore_errors=True)
         try:
@@ -61,17 +61,20 @@ class Checkpoints:
         except (OSError, ValueError, TypeError) as error:
             raise self.damaged(step, f"info.json: {brief(error)}") from None
 
-    def load(self, step: int, like: Any) -> Any:
-        """NumPy arrays in the structure of `like`, whose shapes they must have."""
+    def arrays(self, step: int) -> dict[str, np.ndarray]:
+        """By their dotted paths."""
         expected, found = self.info(step).get("sha256"), _checksums(self.folder / str(step))
         if not isinstance(expected, dict) or not expected.items() <= found.items():
             raise self.damaged(step, "a file is missing or fails its checksum")
         try:
             with plain_path(self.folder / str(step)) as folder:
-                arrays = read_arrays(folder / "arrays")
+                return read_arrays(folder / "arrays")
         except (OSError, ValueError, LookupError) as error:
             raise self.damaged(step, brief(error)) from None
-        wanted = _named_leaves(like)
+
+    def load(self, step: int, like: Any) -> Any:
+        """NumPy arrays in the structure of `like`, whose shapes they must have."""
+        arrays, wanted = self.arrays(step), named_leaves(like)
         if shapes_of(arrays) != shapes_of(wanted):
             raise self.damaged(step, "its arrays do not fit the model in run.json")
         return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
@@ -88,7 +91,7 @@ class Checkpoints:
         return EcgjaxError(f"{self.folder / str(step)}: damaged checkpoint ({cause}); {RESTORE}")
 
 
-def _named_leaves(tree: Any) -> dict[str, Any]:
+def named_leaves(tree: Any) -> dict[str, Any]:
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -96,7 +99,7 @@ def _named_leaves(tree: Any) -> dict[str, Any]:
 
 
 def shapes_of(tree: Any) -> dict[str, tuple[int, ...]]:
-    return {name: tuple(array.shape) for name, array in _named_leaves(tree).items()}
+    return {name: tuple(array.shape) for name, array in named_leaves(tree).items()}
 
 
 def _check_room(folder: Path, size: int) -> None:

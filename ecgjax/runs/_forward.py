@@ -1,18 +1,19 @@
-"""Class probabilities of whole records, for validation and for everything after training."""
+"""A network's outputs for whole records, for validation and for everything after training."""
 
 import copy
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
-import flax.linen as nn
 import jax
 import numpy as np
 
 from ecgjax.config._schema import Preprocess
 from ecgjax.data._ordered import ordered_batches
+from ecgjax.models._embedding import embed
 from ecgjax.models._registry import without_dropout
-from ecgjax.models._variables import Variables
+from ecgjax.models._regressor import Regressor
+from ecgjax.models._variables import Network, Variables
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import placement, round_up
 
@@ -28,9 +29,13 @@ def stack(members: Sequence[Variables]) -> Variables:
 
 
 @functools.lru_cache(maxsize=8)
-def _compile(model: nn.Module, mapping: Mapping, multilabel: bool) -> Any:
+def _compile(model: Network, mapping: Mapping, multilabel: bool, embeds: bool) -> Any:
     def one(variables: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
-        logits: Any = model.apply(variables, signal, meta, train=False)
+        if embeds:
+            return embed(model, variables, signal, meta)
+        logits = model.apply(variables, signal, meta, train=False)
+        if isinstance(model, Regressor):
+            return logits
         return jax.nn.sigmoid(logits) if multilabel else jax.nn.softmax(logits)
 
     @Reusing
@@ -54,15 +59,16 @@ class Forward:
 
     def __init__(
         self,
-        model: nn.Module,
+        model: Network,
         settings: Preprocess,
         mapping: Mapping = "auto",
         multilabel: bool = False,
+        embeds: bool = False,
     ) -> None:
         if mapping == "auto":  # see benchmarks/ensemble.py
             mapping = "map" if jax.default_backend() == "cpu" else "vmap"
         self.multilabel = multilabel
-        self._members = _compile(without_dropout(model), mapping, multilabel)
+        self._members = _compile(without_dropout(model), mapping, multilabel, embeds)
         self._settings, self._by_batch = settings, placement(jax.local_devices()).by_batch
         share = min(max(_SAMPLES_PER_DEVICE // settings.slice_length, 1), 64)
         self._batch_size = share * jax.local_device_count()

@@ -9,7 +9,8 @@ from pydantic import Field
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import printable, write_json
-from ecgjax.config._schema import Section, Task, validate
+from ecgjax.config._schema import Task
+from ecgjax.config._validation import Section, validate
 from ecgjax.runs._run import Run, read_versioned
 from ecgjax.runs._shipped import FOLDER, SHIPPED, run_folder
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Sequence
 
-from ecgjax.config._schema import Section
+from ecgjax.config._validation import Section
 from ecgjax.data._index import Entry
 
 
@@ -17,10 +17,11 @@ class Member(Section):
     classes: tuple[str, ...] | None = None  # a shipped run does not pass its labels on
     annotations: str = ""  # a digest of its beats' places and labels
     beats: tuple[int, ...] = ()  # the samples of those in this part, if the split is by beat
+    values: tuple[float | None, ...] = ()  # of a regression's targets
 
     def facts(self) -> list:
         of_beats = [self.annotations, self.beats] if self.annotations else []
-        return [self.id, self.patient, self.fingerprint, self.classes, *of_beats]
+        return [self.id, self.patient, self.fingerprint, self.classes, *of_beats, *self.values]
 
 
 class Parts(Section):

@@ -9,7 +9,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import flax.linen as nn
 import jax
 import numpy as np
 from pydantic import ConfigDict, Field, ValidationError
@@ -18,13 +17,17 @@ from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable, write_json, write_text
 from ecgjax._version import __version__
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, Section, Task, validate
+from ecgjax.config._schema import AGE, Config, Task, is_own
+from ecgjax.config._validation import Section, validate
 from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._calibration import Calibration
+from ecgjax.models._own import adapt
 from ecgjax.models._registry import create, without_dropout
-from ecgjax.models._variables import Variables, init_variables
+from ecgjax.models._regressor import Regressor
+from ecgjax.models._variables import Network, Variables, init_variables
 from ecgjax.runs._checkpoints import RESTORE, Checkpoints
+from ecgjax.runs._own_code import model_of_run, resolve
 from ecgjax.runs._parts import Parts
 from ecgjax.runs._selection import Selection
 from ecgjax.runs._shipped import FOLDER, SHIPPED
@@ -33,8 +36,18 @@ from ecgjax.signal._preprocess import input_shape
 
 FORMAT_VERSION = 6  # earlier formats are this with fewer keys, all of which have defaults
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
-_KINDS = {"records": "a record classifier", "beats": "a beat classifier", "denoising": "a denoiser"}
-_COMMANDS = {"records": "predict", "beats": "analyze --run", "denoising": "denoise --run"}
+_KINDS = {
+    "records": "a record classifier",
+    "beats": "a beat classifier",
+    "denoising": "a denoiser",
+    "regression": "a regression",
+}
+_COMMANDS = {
+    "records": "predict",
+    "beats": "analyze --run",
+    "denoising": "denoise --run",
+    "regression": "predict",
+}
 
 
 class Manifest(Section):
@@ -52,6 +65,8 @@ class Manifest(Section):
     simulated: bool
     draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see data/_sampling.py
     versions: dict[str, str]
+    scales: tuple[tuple[float, float], ...] = ()  # a regression's means and standard deviations
+    traces: dict[str, str] = Field(default_factory=dict)  # see training/_own_traces.py
 
 
 def current_versions() -> dict[str, str]:
@@ -59,12 +74,17 @@ def current_versions() -> dict[str, str]:
     return ours | {name: version(name) for name in _PACKAGES}
 
 
-def build_model(config: Config, card: Card) -> nn.Module:
+def build_model(config: Config, card: Card, source: Any = None) -> Network:
+    """Without its `source`, a user's own model is looked up, which runs its code."""
     if "num_classes" in config.model.options:
         raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
     # A card that takes its classes from the labels has none until the records are read.
-    model = create(config.model.name, len(card.classes) or 2, **config.model.options)
-    needs_own_logits = card.multilabel and hasattr(model, "logistic")
+    name, outputs = config.model.name, len(config.targets or card.classes) or 2
+    if is_own(name):
+        source = resolve(name) if source is None else source
+        return adapt(name, source, None if config.denoise else outputs, config.model.options)
+    model = create(name, outputs, **config.model.options)
+    needs_own_logits = (card.multilabel or config.regression) and hasattr(model, "logistic")
     return model.clone(logistic=False) if needs_own_logits else model
 
 
@@ -72,6 +92,7 @@ def build_model(config: Config, card: Card) -> nn.Module:
 class Run:
     folder: Path
     manifest: Manifest
+    source: Any = None  # of a user's own model, if it may be run
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -90,12 +111,15 @@ class Run:
         values = read_versioned(path, FORMAT_VERSION)
         try:
             manifest = validate(Manifest, values, "its content")
-            build_model(manifest.config, manifest.card)
-            if manifest.classes != tuple(manifest.card.classes):
+            config, name = manifest.config, manifest.config.model.name
+            if not is_own(name):
+                build_model(config, manifest.card)
+            outputs = config.targets or tuple(manifest.card.classes)
+            if manifest.classes != outputs or len(manifest.scales) != len(config.targets):
                 raise EcgjaxError("its class names are wrong")
         except EcgjaxError as error:
             raise EcgjaxError(f"{path}: damaged run ({error}); {RESTORE}") from None
-        return cls(folder, manifest)
+        return cls(folder, manifest, model_of_run(name, folder) if is_own(name) else None)
 
     def write(self, parts: Parts) -> None:
         write_json(self.folder / "run.json", self.manifest.model_dump(mode="json"))
@@ -105,6 +129,9 @@ class Run:
     def name(self) -> str:
         """As its user knows it: its folder, or a shipped run's name."""
         return self.folder.name if self.folder.parent == FOLDER else printable(str(self.folder))
+
+    def require_whole_records(self, taker: str) -> None:
+        self.require("regression" if self.config.regression else "records", taker)
 
     @property
     def config(self) -> Config:
@@ -127,8 +154,17 @@ class Run:
         return Checkpoints(self.folder / "checkpoints" / "latest")
 
     @cached_property
-    def model(self) -> nn.Module:
-        return build_model(self.config, self.manifest.card)
+    def model(self) -> Network:
+        config = self.config
+        if is_own(config.model.name) and self.source is None:
+            raise EcgjaxError(
+                f"{self.name}: its model is code of its own ({config.model.name}), which opening "
+                "it would run; if you trust it, give --trust-code, or trust_code=True"
+            )
+        network = build_model(config, self.manifest.card, self.source)
+        if not config.regression:
+            return network
+        return Regressor(network, self.manifest.scales, AGE in map(str.casefold, config.targets))
 
     @cached_property
     def parts(self) -> Parts:
@@ -139,12 +175,15 @@ class Run:
         return parts
 
     def best_variables(self) -> Variables:
+        return self.best.load(self.best_step(), self.abstract_variables())
+
+    def best_step(self) -> int:
         if not (steps := self.best.steps()):
             raise EcgjaxError(
                 f"{self.folder}: has no best checkpoint, so it is damaged or has not reached its "
                 "first validation; restore it, or run the same train command again"
             )
-        return self.best.load(steps[-1], self.abstract_variables())
+        return steps[-1]
 
     def abstract_variables(self) -> Variables:
         return abstract_variables(self.model, self.config)
@@ -197,12 +236,12 @@ def example_shape(config: Config) -> tuple[int, ...]:
     return time, leads * (VIEWS if config.beats and config.beats.context else 1), *slices
 
 
-def abstract_variables(model: nn.Module, config: Config) -> Variables:
+def abstract_variables(model: Network, config: Config) -> Variables:
     return _abstract_variables(without_dropout(model), example_shape(config))
 
 
 @lru_cache(maxsize=8)  # an ensemble's members are traced once
-def _abstract_variables(model: nn.Module, shape: tuple[int, ...]) -> Variables:
+def _abstract_variables(model: Network, shape: tuple[int, ...]) -> Variables:
     return jax.eval_shape(lambda: init_variables(model, jax.random.key(0), shape))
 
 

@@ -106,7 +106,7 @@ def random_subset(
     Without sets, or for an empty one, it keeps random leads, and every number of them is as likely.
     """
     live = [leads[column] for column in np.flatnonzero(signal.any(axis=0)).tolist()]
-    kept = sets[rng.integers(len(sets))] if sets else ()
+    kept = sets[int(rng.integers(len(sets)))] if sets else ()
     if not set(kept) & set(live):
         kept = rng.permutation(live)[: rng.integers(1, max(len(live), 1), endpoint=True)].tolist()
     return reduce_to(signal, leads, kept)

@@ -7,9 +7,16 @@ import numpy as np
 import scipy  # which imports its slow `signal` on first use
 from jaxtyping import Float
 
+from ecgjax._errors import EcgjaxError
+
 
 def fill_gaps(signal: Float[np.ndarray, "time lead"]) -> Float[np.ndarray, "time lead"]:
-    """Bridge missing samples with straight lines. A lead with no sample at all becomes zero."""
+    """Bridge missing samples with straight lines. A lead with no sample at all becomes zero.
+
+    Examples:
+        >>> fill_gaps(np.array([[0.0], [np.nan], [2.0]])).tolist()
+        [[0.0], [1.0], [2.0]]
+    """
     known = np.isfinite(signal)
     if known.all():
         return signal
@@ -23,7 +30,12 @@ def fill_gaps(signal: Float[np.ndarray, "time lead"]) -> Float[np.ndarray, "time
 def resample(
     signal: Float[np.ndarray, "time lead"], fs: float, target_fs: float
 ) -> Float[np.ndarray, "new_time lead"]:
-    """Polyphase resampling, with anti-aliasing and no delay."""
+    """Polyphase resampling, with anti-aliasing and no delay.
+
+    Examples:
+        >>> resample(np.zeros((5000, 12)), fs=500, target_fs=100).shape
+        (1000, 12)
+    """
     ratio = Fraction(target_fs / fs).limit_denominator(10_000)
     if ratio == 1:
         return signal
@@ -48,7 +60,13 @@ def band_pass(
     band_hz: tuple[float, float],
     order: int = 3,
 ) -> Float[np.ndarray, "time lead"]:
-    """Butterworth, run forwards and backwards so that no wave moves. An edge of 0 is open."""
+    """Butterworth, run forwards and backwards so that no wave moves. An edge of 0 is open.
+
+    Examples:
+        >>> drift = np.linspace(0, 1, 5000)[:, None]
+        >>> bool(abs(band_pass(drift, 500, (0.5, 40))).max() < 0.05)
+        True
+    """
     if not (design := band_pass_design(fs, band_hz, order)):
         return signal
     padding = min(len(signal) - 1, design[1])
@@ -60,6 +78,8 @@ def band_pass_design(
 ) -> tuple[np.ndarray, int] | None:
     """The second-order sections, and how many samples are mirrored at each end."""
     low, high = band_hz
+    if min(low, high) < 0 or max(low, high) >= fs / 2 or 0 < high <= low:
+        raise EcgjaxError(f"the band {band_hz} must rise and stay below half of fs, {fs / 2:g} Hz")
     if not low and not high:
         return None
     # SciPy's short, odd padding turns a beat at the record's edge into seconds of baseline swing.

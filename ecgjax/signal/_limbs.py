@@ -4,9 +4,10 @@ import itertools
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from jaxtyping import Float32
+from jaxtyping import Float32, Real
 
-from ecgjax._leads import FROM_I_AND_II
+from ecgjax._errors import EcgjaxError
+from ecgjax._leads import FROM_I_AND_II, canonical_lead
 
 _TWINS = {"MLII": "II", "II": "MLII"}  # a Holter's II has its electrodes on the torso
 
@@ -58,6 +59,26 @@ def arrange(
             shares = np.linalg.solve(known.T, FROM_I_AND_II[lead])
             result[:, column] = signal[:, [have.index(name) for name in basis]] @ shares
     return result
+
+
+def arrange_leads(
+    signal: Real[np.ndarray, "time have"], leads: Sequence[str], wanted: Sequence[str]
+) -> Float32[np.ndarray, "time wanted"]:
+    """The `wanted` leads of a signal whose columns are `leads`. Two limb leads give the others.
+
+    Raises:
+        EcgjaxError: a wanted lead is neither there nor derivable.
+
+    Examples:
+        >>> arrange_leads(np.array([[1.0, 3.0]]), ["I", "II"], ["III", "aVR"]).tolist()
+        [[2.0, -2.0]]
+    """
+    have, wanted = ([canonical_lead(name) for name in names] for names in (leads, wanted))
+    if signal.shape[1:] != (len(have),):
+        raise EcgjaxError(f"a signal of shape {signal.shape} does not fit {len(have)} lead names")
+    if missing := lacking(have, wanted):
+        raise EcgjaxError(f"{', '.join(missing)} cannot be made from {', '.join(have)}")
+    return arrange(signal.astype(np.float32), have, wanted)
 
 
 def reduce_to(

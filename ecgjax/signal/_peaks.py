@@ -18,7 +18,13 @@ _BASELINE_S = 0.25
 
 
 def find_peaks(signal: Float[np.ndarray, "time lead"], fs: float) -> Int[np.ndarray, " beat"]:
-    """The samples of the R peaks, in a signal in mV without gaps. Flat leads have no vote."""
+    """The samples of the R peaks, in a signal in mV without gaps. Flat leads have no vote.
+
+    Examples:
+        >>> spikes = np.exp(-np.square((np.arange(2500) % 250 - 125) / 3))
+        >>> find_peaks(spikes[:, None], fs=250)[:3].tolist()
+        [125, 375, 625]
+    """
     live = signal[:, np.ptp(signal, axis=0) > 0]
     if not live.size:
         return np.zeros(0, int)

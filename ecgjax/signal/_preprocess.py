@@ -97,7 +97,9 @@ class Slicer:
         self.starts = example_starts(len(signal), settings)
         self._live = None
         if settings.erase or settings.missing_leads == "zero":
-            alive = signal.any(axis=0) & [lead not in settings.erase for lead in settings.leads]
+            alive = signal.any(axis=0) & np.array(
+                [lead not in settings.erase for lead in settings.leads]
+            )
             self._live = None if alive.all() else alive
         self._signal, self._settings = signal, settings
         live = signal if self._live is None or not self._live.any() else signal[:, self._live]

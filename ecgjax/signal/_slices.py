@@ -29,6 +29,19 @@ def slice_starts(
     return [index * spare // max(hops, 1) for index in range(hops + 1)]
 
 
+def cut_slices(
+    signal: Float[np.ndarray, "time lead"], length: int
+) -> Float[np.ndarray, "slice length lead"]:
+    """Slices that cover the whole signal and overlap by at least half. A short one is padded.
+
+    Examples:
+        >>> cut_slices(np.zeros((1000, 12)), 500).shape
+        (3, 500, 12)
+    """
+    padded = np.pad(signal, ((0, max(length - len(signal), 0)), (0, 0)))
+    return np.stack([padded[i : i + length] for i in slice_starts(len(padded), length, "cover")])
+
+
 def block_hop(samples: int, length: int, slices: int) -> int:
     """The distance between a Block's slices, by Li Jiahao's equation 4.1.
 

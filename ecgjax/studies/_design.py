@@ -16,7 +16,7 @@ from ecgjax.training._plan import with_model_defaults
 Row = dict[str, Any]
 
 _ATTEMPTS = 32  # the library is greedy; the shortest of this many designs is taken
-_FIXED = ("data", "split", "sweep", "lead_study", "denoise")
+_FIXED = ("data", "split", "sweep", "lead_study", "denoise", "regression")
 _FIXED_OF_BEATS = (
     "preprocess.",
     "beats.before",
@@ -62,9 +62,9 @@ def design_rows(sweep: Sweep) -> list[Row]:
 
 def make_trials(config: Config, card: Card, rows: Sequence[Row]) -> list[Trial]:
     """Each row on each of `split.folds` folds. Every row is checked before any is trained."""
-    if config.denoise:
+    if config.denoise or config.regression:
         raise EcgjaxError(
-            "a sweep makes an ensemble of classifiers; train each denoiser with `ecgjax train`, "
+            "a sweep makes an ensemble of classifiers; train each of these with `ecgjax train`, "
             "and compare them with `ecgjax evaluate --split validation`"
         )
     factors = list(dict.fromkeys(key for row in rows for key in row))

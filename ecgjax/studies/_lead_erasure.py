@@ -10,13 +10,11 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import LEAD_SETS
 from ecgjax._progress import progress
-from ecgjax.evaluation._ensemble import Combine
+from ecgjax.evaluation._ensemble import Combine, open_all
 from ecgjax.evaluation._evaluate import Evaluation, Evaluator, LeadChange
 from ecgjax.evaluation._records import Request
 from ecgjax.metrics._bootstrap import interval
 from ecgjax.metrics._classification import Scores
-from ecgjax.runs._members import open_members
-from ecgjax.runtime._hosts import together
 from ecgjax.signal._limbs import lacking, reduce_to
 
 
@@ -32,9 +30,9 @@ class Case:
 
 def erase_leads(run: Path, request: Request, combine: Combine) -> tuple[Evaluation, list[Case]]:
     """The plain evaluation, and every case, that one first."""
-    with together():
-        open_members(run)[0].require("records", "a lead study")
-    evaluate = Evaluator([run], request)
+    runs = open_all([run])
+    runs[0].require("records", "a lead study")
+    evaluate = Evaluator(runs, request)
     whole = evaluate(combine)
     if not (full := whole.metrics):
         raise EcgjaxError(

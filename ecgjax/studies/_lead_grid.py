@@ -13,8 +13,9 @@ from ecgjax._files import write_json
 from ecgjax._leads import LEAD_SETS
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
-from ecgjax.config._schema import Config, LeadStudy, Model
+from ecgjax.config._schema import Config, LeadStudy, Model, is_own
 from ecgjax.data._classes import membership
+from ecgjax.evaluation._ensemble import open_all
 from ecgjax.evaluation._evaluate import Evaluation, Evaluator
 from ecgjax.evaluation._records import Request
 from ecgjax.metrics._classification import Scores
@@ -24,7 +25,7 @@ from ecgjax.runtime._hosts import is_first, on_first, require_same
 from ecgjax.studies._trials import Study, Trial, all_ended, read_outcome, train_trials
 from ecgjax.training._plan import Plan, with_model_defaults
 
-FORMAT_VERSION = 3  # earlier formats are this with fewer recipe keys
+FORMAT_VERSION = 4  # earlier formats are this with fewer recipe keys
 GRID_FILE = "leads.json"
 ROC_POINTS = np.linspace(0, 1, 201)
 _SCORES_FILE = "test_metrics.json"
@@ -71,14 +72,18 @@ def grid_trials(config: Config, card: Card) -> list[Trial]:
             changed = with_keys(
                 base, {"preprocess.erase": erase}, f"lead_study.cases, case {number}"
             )
-            levels = {"model": name, "case": case_name(leads, erased)}
-            trials.append(Trial(len(trials), f"{name}-case{number}", number, levels, changed))
+            levels = {"model": name.rpartition(":")[2], "case": case_name(leads, erased)}
+            stem = name.rpartition(":")[2]
+            trials.append(Trial(len(trials), f"{stem}-case{number}", number, levels, changed))
     return trials
 
 
 def _model(config: Config, name: str) -> Model:
     """The recipe's model options hold for every model of the same family."""
-    alike = type(create(name, 2)) is type(create(config.model.name, 2))
+    own = config.model.name
+    if is_own(name) or is_own(own):
+        return config.model if name == own else Model(name=name)
+    alike = type(create(name, 2)) is type(create(own, 2))
     return Model(name=name, **(config.model.options if alike else {}))
 
 
@@ -101,7 +106,9 @@ def run_grid(
     def score(trial: Trial) -> None:
         if on_first(lambda: _read_cell(trial, out) is None):
             reference = Path(config.data.reference) if config.data.reference else None
-            result = Evaluator([trial.folder(out)], Request(folders, "test", reference))("mean")
+            result = Evaluator(open_all([trial.folder(out)]), Request(folders, "test", reference))(
+                "mean"
+            )
             on_first(lambda: write_json(trial.folder(out) / _SCORES_FILE, _with_roc(result)))
 
     study = _Stored(config=config, card=card, lead_study=config.lead_study)

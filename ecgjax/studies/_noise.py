@@ -49,9 +49,9 @@ def study_noise(
     run: Path, denoiser: RunFolder, request: Request, levels: Sequence[float], combine: Combine
 ) -> NoiseStudy:
     """The noise is the mix of all the denoiser's records, from their second halves."""
-    open_runs(run, "beats", "the noise study")
+    runs = open_runs(run, "beats", "the noise study")
     (trained,) = open_runs(denoiser, "denoising", "--denoiser")
-    evaluate = Evaluator([run], request)
+    evaluate = Evaluator(runs, request)
     names = (trained.config.denoise or Denoise()).noise
     dataset = evaluate.records.dataset
     files = find_noise(names, dataset.files, map(Path, trained.manifest.data))

@@ -16,7 +16,7 @@ from ecgjax.studies._outcomes import kept
 from ecgjax.studies._summary import write_summary
 from ecgjax.studies._trials import Outcome, Study, Trial, all_ended, read_outcome, train_trials
 
-FORMAT_VERSION = 4  # earlier formats are this with fewer recipe keys
+FORMAT_VERSION = 5  # earlier formats are this with fewer recipe keys
 
 
 class _Stored(Study):

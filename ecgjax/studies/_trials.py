@@ -11,7 +11,8 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_json
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, Section, validate
+from ecgjax.config._schema import Config
+from ecgjax.config._validation import Section, validate
 from ecgjax.runs._run import Run, read_versioned
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import on_first

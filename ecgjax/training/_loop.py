@@ -12,7 +12,6 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, Interrupted
 from ecgjax._progress import Advance, progress, say
 from ecgjax.data._batches import Batch
-from ecgjax.models._variables import Variables
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import gather, is_first, together
@@ -24,6 +23,7 @@ from ecgjax.training._program import jit_step, knobs_of, program_of
 from ecgjax.training._resume import starting_point
 from ecgjax.training._step import State
 from ecgjax.training._tasks import NotFinite, Task
+from ecgjax.training._transfer import Weights
 from ecgjax.training._writer import Writer
 
 _STEPS_IN_FLIGHT = 2
@@ -38,7 +38,7 @@ class Diverged(EcgjaxError):
         self.step = step
 
 
-def fit(run: Run, task: Task, donor: Variables | None) -> Selection:
+def fit(run: Run, task: Task, donor: Weights | None) -> Selection:
     """Train from the run's latest checkpoint, or from the start, until it is finished."""
     settings = run.config.train
     with together():

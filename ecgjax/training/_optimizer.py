@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import optax
 
+from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Optimizer
 from ecgjax.models._variables import HEAD
 
@@ -37,18 +38,25 @@ def learning_rate(
 
 
 def make_optimizer(
-    name: str, rate: Any, momentum: Any, weight_decay: Any, clip_norm: float
+    name: Any, rate: Any, momentum: Any, weight_decay: Any, clip_norm: float
 ) -> optax.GradientTransformation:
     """`rate`, `momentum` and `weight_decay` may be traced.
 
-    Checkpoints name the state's arrays by their place in these chains, which must not change.
+    Checkpoints name the state's arrays by their place in these chains, which must not change. In
+    place of a name, the user may give an optimiser, or a function from the rate to one.
     """
 
     def kernels(params: optax.Params) -> optax.Params:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
 
     # As a schedule, the rate keeps its step count in the state.
-    if name == "muon":
+    if not isinstance(name, str):
+        inner = name(rate) if callable(name) else name
+        if not isinstance(inner, optax.GradientTransformation):
+            raise EcgjaxError(
+                "optimizer: is no Optax optimiser; give one, or a function from the rate to one"
+            )
+    elif name == "muon":
         inner = optax.contrib.muon(
             lambda _: rate,
             ns_steps=4,
@@ -67,6 +75,20 @@ def make_optimizer(
             optax.add_decayed_weights(weight_decay, kernels), descend(lambda _: rate, momentum)
         )
     return optax.chain(optax.clip_by_global_norm(clip_norm), inner) if clip_norm else inner
+
+
+def with_trunk_rate(inner: optax.GradientTransformation, rate: Any) -> optax.GradientTransformation:
+    """All layers but the last move `rate` times as far. With None, they need no gradient."""
+
+    def scaled(tree: Any) -> Any:
+        trunk = optax.tree.zeros_like(tree) if rate is None else optax.tree.scale(rate, tree)
+        return {**trunk, HEAD: tree[HEAD]}
+
+    def update(grads: Any, state: optax.OptState, params: Any = None) -> tuple[Any, optax.OptState]:
+        updates, state = inner.update(scaled(grads) if rate is None else grads, state, params)
+        return scaled(updates), state
+
+    return optax.GradientTransformation(inner.init, update)
 
 
 def _hidden_kernels(params: optax.Params) -> Any:

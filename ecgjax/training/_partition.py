@@ -1,15 +1,17 @@
 """Which records each kind of task can use, and how it divides them into parts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, some
+from ecgjax._errors import some
 from ecgjax.config._schema import Beats, Config, Denoise
-from ecgjax.data._classes import NO_CLASS, Classes, strata
+from ecgjax.data._classes import NO_CLASS
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._splits import PARTS, UNLISTED, split_records
+from ecgjax.data._parts import by_patient, listed, part_records, require_some
+from ecgjax.data._splits import PARTS
+from ecgjax.data._targets import scales_of
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._splits import split_beats
 from ecgjax.io._skipped import Skipped
@@ -17,7 +19,6 @@ from ecgjax.runs._parts import Member, Parts
 from ecgjax.simulate._noise import WINDOW_S, Noise, find_noise
 from ecgjax.training._tasks import BeatTask, DenoisingTask, RecordTask, Task
 
-_CROSSING = "the table puts its patient, or a copy of it, in a held-out part too"
 _SEVERAL = "have several labels and train on the first; data.card=custom_multilabel takes all"
 _BY_BEAT = "the split is by beat, so every patient is trained on and scores flatter the model"
 
@@ -27,6 +28,7 @@ class Division(NamedTuple):
     parts: Parts
     left_out: list[Skipped]
     notes: list[str]
+    scales: tuple[tuple[float, float], ...] = ()
 
 
 def divide(dataset: Dataset, config: Config) -> Division:
@@ -34,23 +36,14 @@ def divide(dataset: Dataset, config: Config) -> Division:
         return _of_beats(dataset, config, config.beats)
     if config.denoise:
         return _of_signals(dataset, config, config.denoise)
-    return _of_records(dataset, config)
+    return (_of_numbers if config.regression else _of_records)(dataset, config)
 
 
 def _of_records(dataset: Dataset, config: Config) -> Division:
     names, multilabel = list(dataset.card.classes), dataset.card.multilabel
-    usable, unlisted = _listed(dataset, config, dataset.usable())
-    classes = {name: dataset.classes[name] for name in usable}
-    if not any(classes.values()):
-        first = next(iter(dataset.entries))
-        reason = dataset.ineligible.get(first) or dataset.why_no_class(first)
-        raise EcgjaxError(
-            f"no usable records, as none is labelled {some(names, 9)} ({first}: "
-            f"{reason}); check data.card, and the Dx comments or "
-            "label table"
-        )
-    spread = classes if multilabel else None
-    ids, crossing, notes = _by_patient(dataset, config, strata(classes, multilabel), spread)
+    ids, left_out, notes = part_records(dataset, config)
+    placed = {name for own in ids.values() for name in own}
+    classes = {name: dataset.classes[name] for name in dataset.entries if name in placed}
     for part, members in ids.items():
         present = [i for name in members for i in classes[name][: None if multilabel else 1]]
         notes += _absent(f"the {part} part has no record of", present, names) if members else []
@@ -61,10 +54,22 @@ def _of_records(dataset: Dataset, config: Config) -> Division:
         notes += [f"{len(several)} record(s) {_SEVERAL}: {some(several)}"] if several else []
 
     parts = Parts(**{part: tuple(_member(dataset, n) for n in own) for part, own in ids.items()})
-    left_out = [*crossing, *unlisted, *dataset.left_out()]
     return Division(
-        RecordTask(config, parts, dataset), parts, left_out, notes + dataset.doubts(usable)
+        RecordTask(config, parts, dataset), parts, left_out, notes + dataset.doubts(list(classes))
     )
+
+
+def _of_numbers(dataset: Dataset, config: Config) -> Division:
+    ids, left_out, notes = part_records(dataset, config)
+
+    def member(name: str) -> Member:
+        values = tuple(None if np.isnan(value) else value for value in dataset.values[name])
+        return _member(dataset, name, values=values)
+
+    parts = Parts(**{part: tuple(map(member, own)) for part, own in ids.items()})
+    scales = scales_of(dataset, ids["train"])
+    notes += dataset.doubts([name for own in ids.values() for name in own])
+    return Division(RecordTask(config, parts, dataset), parts, left_out, notes, scales)
 
 
 def _of_beats(dataset: Dataset, config: Config, settings: Beats) -> Division:
@@ -73,7 +78,7 @@ def _of_beats(dataset: Dataset, config: Config, settings: Beats) -> Division:
     marks = {name: own for name, own in beats.marks.items() if (own.classes != NO_CLASS).any()}
     others = [Skipped(name, "has no beat of a class") for name in beats.marks if name not in marks]
     left_out = [*beats.skipped, *others, *left_out]
-    _require_some(marks, left_out)
+    require_some(marks, left_out)
 
     chosen: dict[str, dict[str, Any]]
     if settings.split_by == "beat":
@@ -83,7 +88,7 @@ def _of_beats(dataset: Dataset, config: Config, settings: Beats) -> Division:
             n: int(np.bincount(m.classes[m.classes > 0], minlength=1).argmax())
             for n, m in marks.items()
         }
-        ids, crossing, notes = _by_patient(dataset, config, kinds)
+        ids, crossing, notes = by_patient(dataset, config, kinds)
         chosen = {part: dict.fromkeys(own, np.zeros(0, int)) for part, own in ids.items()}
         left_out += crossing
 
@@ -111,9 +116,9 @@ def _of_signals(dataset: Dataset, config: Config, settings: Denoise) -> Division
     usable = [name for name in candidates if dataset.entries[name].samples >= least]
     short = f"shorter than a window of {least / config.preprocess.fs:g} s"
     left_out = [*(Skipped(name, short) for name in candidates if name not in usable), *left_out]
-    _require_some(usable, left_out)
+    require_some(usable, left_out)
 
-    ids, crossing, notes = _by_patient(dataset, config, dict.fromkeys(usable, 0))
+    ids, crossing, notes = by_patient(dataset, config, dict.fromkeys(usable, 0))
     parts = Parts(
         **{part: tuple(_member(dataset, name) for name in ids[part]) for part in PARTS},
         noise=tuple(
@@ -125,54 +130,17 @@ def _of_signals(dataset: Dataset, config: Config, settings: Denoise) -> Division
     return Division(task, parts, crossing + left_out, notes + dataset.doubts(usable))
 
 
-def _listed(
-    dataset: Dataset, config: Config, names: Sequence[str]
-) -> tuple[list[str], list[Skipped]]:
-    """A card that names its parts' records admits no others."""
-    applies = config.split.given and dataset.card.parts
-    unlisted = set(names) - set(dataset.parts) if applies else set()
-    kept = [name for name in names if name not in unlisted]
-    left_out = [Skipped(name, UNLISTED) for name in names if name in unlisted]
-    if unlisted:
-        _require_some(kept, left_out)
-    return kept, left_out
-
-
 def _eligible(
     dataset: Dataset, config: Config, without: Iterable[str] = ()
 ) -> tuple[list[str], list[Skipped]]:
     """For the tasks that need no label of a whole record."""
     barred = {*dataset.ineligible, *without}
-    kept, unlisted = _listed(dataset, config, [n for n in dataset.entries if n not in barred])
+    kept, unlisted = listed(dataset, config, [n for n in dataset.entries if n not in barred])
     return kept, [
         *dataset.skipped,
         *(Skipped(*item) for item in dataset.ineligible.items()),
         *unlisted,
     ]
-
-
-def _require_some(usable: Iterable[str], left_out: Sequence[Skipped]) -> None:
-    if not list(usable):
-        first = f" ({left_out[0].record}: {left_out[0].reason})" if left_out else ""
-        raise EcgjaxError(f"no usable records{first}; check --data")
-
-
-def _by_patient(
-    dataset: Dataset,
-    config: Config,
-    stratum: Mapping[str, int],
-    spread: Mapping[str, Classes] | None = None,
-) -> tuple[dict[str, list[str]], list[Skipped], list[str]]:
-    """The ids of each part, the records that are in none, and notes."""
-    given = dataset.parts if config.split.given else None
-    entries = [dataset.entries[name] for name in stratum]
-    ids, notes = split_records(entries, stratum, config.split, given, spread)
-    placed = {name for own in ids.values() for name in own}
-    if given and dataset.card.parts:
-        have = {name.rpartition("/")[2] for name in stratum}
-        if absent := [n for own in dataset.card.parts.values() for n in own if n not in have]:
-            notes.append(f"{len(absent)} record(s) of the card's parts are missing: {some(absent)}")
-    return ids, [Skipped(name, _CROSSING) for name in stratum if name not in placed], notes
 
 
 def _absent(text: str, present: Iterable[int], names: Sequence[str]) -> list[str]:

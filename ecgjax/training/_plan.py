@@ -9,14 +9,23 @@ import jax
 from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax._files import printable
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, Model
+from ecgjax.config._schema import Config, Model, is_own
 from ecgjax.data._dataset import open_for_training
 from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.data._targets import check_class_weights
 from ecgjax.models._registry import names, options_of
+from ecgjax.models._variables import HEAD, Network
 from ecgjax.models.beats._beat_context import BeatContext
+from ecgjax.runs._own_code import resolve
 from ecgjax.runs._parts import Parts
-from ecgjax.runs._run import Manifest, Run, abstract_variables, build_model, current_versions
+from ecgjax.runs._run import (
+    Manifest,
+    Run,
+    abstract_variables,
+    build_model,
+    current_versions,
+    example_shape,
+)
 from ecgjax.runtime._mesh import round_up
 from ecgjax.training._partition import divide
 from ecgjax.training._tasks import Task
@@ -29,6 +38,8 @@ class Plan(NamedTuple):
 
 
 def with_model_defaults(config: Config, card: Card) -> Config:
+    if is_own(config.model.name):
+        return config
     model = Model(name=config.model.name, **options_of(build_model(config, card)))
     return config.model_copy(update={"model": model})
 
@@ -46,7 +57,7 @@ def check_batch_size(config: Config) -> None:
 def check_model(config: Config, card: Card) -> None:
     """That the card and the model suit the task and its input, before any is read."""
     name, model = config.model.name, build_model(config, card)
-    if (name in names(denoisers=True)) != bool(config.denoise):
+    if not is_own(name) and (name in names(denoisers=True)) != bool(config.denoise):
         choices = some(names(denoisers=bool(config.denoise)))
         raise EcgjaxError(f"model.name = {name} is no model for {config.task}; choose {choices}")
     if not config.denoise and bool(card.annotations) != bool(config.beats):
@@ -57,7 +68,34 @@ def check_model(config: Config, card: Card) -> None:
         raise EcgjaxError(
             "beats.context = true and model.name = beat_context go together; set both"
         )
-    abstract_variables(model, config)
+    if is_own(name):
+        _check_own_model(model, config, len(config.targets or card.classes))
+    else:
+        abstract_variables(model, config)
+
+
+def _check_own_model(model: Network, config: Config, outputs: int) -> None:
+    """`outputs` is 0 while the classes are not known."""
+    name, signal = config.model.name, jax.ShapeDtypeStruct((3, *example_shape(config)), "float32")
+    try:
+        variables = abstract_variables(model, config)
+        found = getattr(jax.eval_shape(model.apply, variables, signal), "shape", None)
+    except TypeError as error:
+        if "__call__()" not in str(error):
+            raise
+        raise EcgjaxError(f"model {name}: {error}; it must take (signal, meta, train)") from error
+    wanted = signal.shape if config.denoise else (3, outputs)
+    if found != wanted and wanted[-1]:
+        raise EcgjaxError(
+            f"model {name}: turns {signal.shape} into {found}, and the task needs {wanted}; "
+            "end it in a dense layer of num_classes outputs"
+        )
+    needs_head = config.train.trunk_rate < 1 or config.train.start_at_prior
+    if needs_head and HEAD not in variables.get("params", {}):
+        raise EcgjaxError(
+            f"model {name}: train.trunk_rate and train.start_at_prior need to know its last "
+            f"layer; name that '{HEAD}'"
+        )
 
 
 def make_plan(
@@ -65,12 +103,15 @@ def make_plan(
 ) -> Plan:
     listing, dataset = open_for_training(folders, config, card)
     check_class_weights(config.train, dataset.card)
+    if card.classes != dataset.card.classes and is_own(config.model.name):
+        check_model(config, dataset.card)
     try:
-        task, parts, left_out, notes = divide(dataset, config)
+        task, parts, left_out, notes, scales = divide(dataset, config)
     except EcgjaxError as error:
         raise naming(listing, error) from None
     manifest = Manifest(
-        classes=tuple(dataset.card.classes),
+        classes=config.targets or tuple(dataset.card.classes),
+        scales=scales,
         config=config,
         card=dataset.card,
         data=tuple(printable(str(folder)) for folder in listing.folders),
@@ -81,4 +122,5 @@ def make_plan(
         draws=draws,
         versions=current_versions(),
     )
-    return Plan(Run(out, manifest), task, parts)
+    source = resolve(config.model.name) if is_own(config.model.name) else None
+    return Plan(Run(out, manifest, source), task, parts)

@@ -8,19 +8,21 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import numpy as np
 import optax
 
-from ecgjax.config._schema import Config
+from ecgjax.config._schema import Config, is_own
 from ecgjax.models._registry import without_dropout
+from ecgjax.models._variables import Network
 from ecgjax.nn._mode import Mode
+from ecgjax.runs._own_code import resolve
 from ecgjax.runs._run import example_shape
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, Placement
-from ecgjax.training._optimizer import make_optimizer
-from ecgjax.training._step import Batch, State, init_state, take_step
+from ecgjax.training._losses import Batch, Loss
+from ecgjax.training._optimizer import make_optimizer, with_trunk_rate
+from ecgjax.training._step import State, init_state, take_step
 
 
 class Knobs(NamedTuple):
@@ -30,9 +32,10 @@ class Knobs(NamedTuple):
     weight_decay: Any
     dropout: Any
     ema_decay: Any
+    trunk_rate: Any
 
 
-def knobs_of(config: Config, model: nn.Module) -> Knobs:
+def knobs_of(config: Config, model: Network) -> Knobs:
     optimizer = config.optimizer
     numbers = (
         optimizer.learning_rate,
@@ -40,6 +43,7 @@ def knobs_of(config: Config, model: nn.Module) -> Knobs:
         optimizer.weight_decay,
         getattr(model, "dropout", 0),
         config.train.ema_decay,
+        config.train.trunk_rate,
     )
     return Knobs(np.int32(config.seed), *map(np.float32, numbers))
 
@@ -48,13 +52,16 @@ def knobs_of(config: Config, model: nn.Module) -> Knobs:
 class Program:
     """All that is compiled in. Equal programs share their compiled functions."""
 
-    model: nn.Module
+    model: Network
     shape: tuple[int, ...]
-    optimizer: str
+    optimizer: Any  # the name of one of ours, or the user's own
     clip_norm: float
     mode: Mode
     accumulate: int
     averaged: bool
+    loss: Loss
+    slows_trunk: bool
+    is_own: bool  # whether its model or loss is, and so knows nothing of devices
 
     def init(self, knobs: Knobs) -> State:
         key, _ = jax.random.split(jax.random.key(knobs.seed))
@@ -64,26 +71,33 @@ class Program:
     def step(self, state: State, batch: Batch, knobs: Knobs) -> tuple[State, jax.Array]:
         _, key = jax.random.split(jax.random.key(knobs.seed))
         optimizer, mode = self._optimizer(knobs), self.mode.replace(dropout=knobs.dropout)
-        return take_step(
-            self.model, optimizer, mode, state, batch, key, self.accumulate, knobs.ema_decay
-        )
+        mode = mode if mode.train else mode.replace(dropout=None)
+        more = self.accumulate, knobs.ema_decay, self.loss
+        return take_step(self.model, optimizer, mode, state, batch, key, *more)
 
     def _optimizer(self, knobs: Knobs) -> optax.GradientTransformation:
-        return make_optimizer(
+        optimizer = make_optimizer(
             self.optimizer, knobs.learning_rate, knobs.momentum, knobs.weight_decay, self.clip_norm
         )
+        if not self.slows_trunk:
+            return optimizer
+        return with_trunk_rate(optimizer, knobs.trunk_rate if self.mode.train else None)
 
 
-def program_of(config: Config, model: nn.Module) -> Program:
-    train = config.train
+def program_of(config: Config, model: Network) -> Program:
+    train, name = config.train, config.optimizer.name
+    loss = train.loss or ("squared" if config.regression else None)
     return Program(
         model=without_dropout(model),
         shape=example_shape(config),
-        optimizer=config.optimizer.name,
+        optimizer=resolve(name) if is_own(name) else name,
         clip_norm=config.optimizer.clip_norm,
-        mode=Mode(train=True, dtype=train.precision, remat=train.remat),
+        mode=Mode(train=train.trunk_rate > 0, dtype=train.precision, remat=train.remat),
         accumulate=train.accumulate,
         averaged=bool(train.ema_decay),
+        loss=resolve(loss) if loss and is_own(loss) else loss,
+        slows_trunk=train.trunk_rate < 1,
+        is_own=is_own(config.model.name) or is_own(loss),
     )
 
 
@@ -99,9 +113,10 @@ def jit_step(program: Program, on: Placement) -> Reusing:
 
     Each device runs the step on its own rows, as under `pmap`. Left to itself, the partitioner
     exchanges gradients in several pieces, whose order CPU hosts need not agree on: they then hang.
+    A user's own layers and loss exchange nothing themselves, so there the partitioner does it.
     """
     step, mesh = program.step, on.by_batch.mesh
-    if mesh.size > 1:
+    if mesh.size > 1 and not program.is_own:
         whole, rows = on.replicated.spec, on.by_batch.spec
         step = jax.shard_map(
             replace(program, mode=program.mode.replace(axis_name=AXIS)).step,

@@ -7,17 +7,17 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import say, warn
-from ecgjax.models._variables import HEAD, Variables
+from ecgjax.models._variables import HEAD
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import on_first
 from ecgjax.training._program import jit_init, knobs_of, program_of
 from ecgjax.training._step import State
-from ecgjax.training._transfer import with_new_head
+from ecgjax.training._transfer import Weights, with_weights
 
 
 def starting_point(
-    run: Run, first_validation: int, donor: Variables | None
+    run: Run, first_validation: int, donor: Weights | None
 ) -> tuple[State, Selection]:
     """The first host reads or makes it, and sends it to the others."""
     init, knobs = jit_init(program_of(run.config, run.model)), knobs_of(run.config, run.model)
@@ -29,10 +29,10 @@ def starting_point(
         else:
             _clear_best(run, first_validation)
             state, selection = jax.device_get(init(knobs)), Selection()
-            if run.config.train.start_at_prior:
+            if run.config.train.start_at_prior and not run.config.regression:
                 state.variables["params"][HEAD]["bias"] = _prior_logits(run)
             if donor:
-                state = state._replace(variables=with_new_head(donor, state.variables))
+                state = state._replace(variables=with_weights(donor, state.variables))
         return {"leaves": jax.tree.leaves(state), "selection": selection.model_dump()}
 
     sent = on_first(find)

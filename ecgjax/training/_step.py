@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from ecgjax.models._variables import Variables, init_variables
+from ecgjax.models._own import as_network
+from ecgjax.models._regressor import Regressor
+from ecgjax.models._variables import Network, Variables, init_variables
 from ecgjax.nn._mode import Mode
-
-Batch = dict[str, Any]
+from ecgjax.training._losses import Batch, Loss, check_loss, checked_label, mean_loss
 
 
 class State(NamedTuple):
@@ -38,38 +39,71 @@ def init_state(
     shape: tuple[int, ...],
     key: jax.Array,
 ) -> State:
-    """The state before the first step, for slices of `shape`: (time, lead). See `make_step`."""
-    variables = init_variables(model, key, shape)
+    """The state before the first step, for slices of `shape`: (time, lead). See `make_step`.
+
+    Examples:
+        >>> import ecgjax
+        >>> model = ecgjax.models.create("compact_cnn", 3, widths=(4,))
+        >>> state = jax.jit(lambda key: init_state(model, optax.adam(1e-3), (16, 2), key))(
+        ...     jax.random.key(0)
+        ... )
+        >>> sorted(state.variables)
+        ['batch_stats', 'params']
+    """
+    variables = init_variables(as_network(model), key, shape)
     return State(jnp.zeros((), jnp.int32), variables, optimizer.init(variables["params"]))
 
 
 def make_step(
-    model: nn.Module, optimizer: optax.GradientTransformation, *, axis_name: str | None = None
+    model: nn.Module,
+    optimizer: optax.GradientTransformation,
+    *,
+    axis_name: str | None = None,
+    loss: Loss = None,
 ) -> Callable[[State, Batch, jax.Array], tuple[State, jax.Array]]:
     """The trainer's step as a pure function: (state, batch, key) -> (state, loss).
 
-    A batch has `signal` (batch, time, lead), `meta` (batch, 2) and `label`: integers (batch,) for
-    softmax cross-entropy, or 0 and 1 (batch, class) for the binary one. An optional `weight`, of
-    the label's shape, scales each term. A denoiser's `label` is the clean signal, and the loss the
-    mean squared error; with a `floor` (batch,), it is log(1 + error / floor) of each example.
+    A batch has `signal` (batch, time, lead), `meta` (batch, 2) and `label`. An optional `weight`,
+    of the label's shape, scales each term. The key stays the same from step to step and from
+    device to device.
 
-    The key stays the same from step to step and from device to device. Under `jax.pmap`, give its
-    `axis_name`: gradients, batch statistics and dropout are then those of the whole batch.
+    Args:
+        model: one of ours, or a Linen module that takes `(signal, meta, train)`.
+        optimizer: any of Optax's.
+        axis_name: that of `jax.pmap`. Gradients, and in our models batch statistics and dropout,
+            are then those of the whole batch.
+        loss: "squared" or "absolute" for numbers, or a function of the outputs and the labels.
+            Without one, integers (batch,) get softmax cross-entropy, and 0 and 1 (batch, class)
+            the binary one. A denoiser's label is the clean signal, and gets the mean squared
+            error, or with a `floor` (batch,), log(1 + error / floor).
 
-    >>> import ecgjax
-    >>> model = ecgjax.models.create("dse_resnet", 3, widths=(4,), kernel_size=3)
-    >>> optimizer, key = optax.sgd(0.1), jax.random.key(0)
-    >>> state = jax.jit(lambda: init_state(model, optimizer, (16, 2), key))()
-    >>> batch = {"signal": jnp.ones((2, 16, 2)), "meta": jnp.ones((2, 2)), "label": jnp.arange(2)}
-    >>> state, loss = jax.jit(make_step(model, optimizer))(state, batch, key)
-    >>> int(state.step)
-    1
+    Raises:
+        EcgjaxError: from the step, if the labels do not fit the loss. Under `jax.jit`, JAX
+            passes on the message about their values in an error of its own.
+
+    Examples:
+        >>> import ecgjax
+        >>> model = ecgjax.models.create("dse_resnet", 3, widths=(4,), kernel_size=3)
+        >>> optimizer, key = optax.sgd(0.1), jax.random.key(0)
+        >>> state = jax.jit(lambda: init_state(model, optimizer, (16, 2), key))()
+        >>> batch = dict(signal=jnp.ones((2, 16, 2)), meta=jnp.ones((2, 2)), label=jnp.arange(2))
+        >>> state, loss = jax.jit(make_step(model, optimizer))(state, batch, key)
+        >>> int(state.step)
+        1
     """
-    return partial(take_step, model, optimizer, Mode(train=True, axis_name=axis_name))
+    check_loss(loss)
+    network, mode = as_network(model), Mode(train=True, axis_name=axis_name)
+
+    def step(state: State, batch: Batch, key: jax.Array) -> tuple[State, jax.Array]:
+        outputs = jax.eval_shape(network.apply, state.variables, batch["signal"], batch["meta"])
+        batch = {**batch, "label": checked_label(loss, batch["label"], outputs.shape)}
+        return take_step(network, optimizer, mode, state, batch, key, loss=loss)
+
+    return step
 
 
 def take_step(
-    model: nn.Module,
+    model: Network,
     optimizer: optax.GradientTransformation,
     mode: Mode,
     state: State,
@@ -77,10 +111,11 @@ def take_step(
     key: jax.Array,
     accumulate: int = 1,
     ema_decay: Any = 0.0,
+    loss: Loss = None,
 ) -> tuple[State, jax.Array]:
     statistics = dict(state.variables)
     params = statistics.pop("params")
-    gradient = partial(_gradient, model, mode, params)
+    gradient = partial(_gradient, model, mode, loss, params)
     key = jax.random.fold_in(key, state.step)
     if accumulate == 1:
         statistics, result = gradient(statistics, batch, key)
@@ -89,10 +124,10 @@ def take_step(
     if mode.axis_name:
         flat, unflatten = ravel_pytree(result)  # for one exchange, after all the others
         result = unflatten(jax.lax.pmean(flat, mode.axis_name))
-    loss, grads = result
+    value, grads = result
     # On a CPU, ReLU can turn NaN into 0, and so hide broken weights behind a finite loss.
     sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(grads)]).all()
-    loss = jnp.where(sound, loss, jnp.nan)
+    value = jnp.where(sound, value, jnp.nan)
 
     updates, moments = optimizer.update(grads, state.optimizer, params)
     variables = {**statistics, "params": optax.apply_updates(params, updates)}
@@ -101,23 +136,13 @@ def take_step(
         # Debiased as Adam's moments are, so that the random initial weights do not linger.
         share = (1 - ema_decay) / (1 - ema_decay**step)
         average = optax.incremental_update(variables, average, share)
-    return State(step, variables, moments, average), loss
-
-
-def _loss(logits: Any, batch: Batch) -> jax.Array:
-    if batch["label"].ndim == 3:
-        errors = jnp.square(logits - batch["label"]).mean(axis=(1, 2))
-        return (jnp.log1p(errors / batch["floor"]) if "floor" in batch else errors).mean()
-    if batch["label"].ndim == 2:
-        losses = optax.sigmoid_binary_cross_entropy(logits, batch["label"])
-    else:
-        losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch["label"])
-    return (losses * batch["weight"] if "weight" in batch else losses).mean()
+    return State(step, variables, moments, average), value
 
 
 def _gradient(
-    model: nn.Module,
+    model: Network,
     mode: Mode,
+    loss: Loss,
     params: optax.Params,
     statistics: Variables,
     batch: Batch,
@@ -134,10 +159,11 @@ def _gradient(
             rngs={"dropout": key},
             mutable=["batch_stats"],
         )
-        return _loss(logits, batch), updated
+        scales = jnp.array(model.scales)[None, :, 1] if isinstance(model, Regressor) else 1.0
+        return mean_loss(loss, logits, batch, scales), updated
 
-    (loss, updated), grads = jax.value_and_grad(loss_of, has_aux=True)(params)
-    return updated, (loss, grads)
+    (value, updated), grads = jax.value_and_grad(loss_of, has_aux=True)(params)
+    return updated, (value, grads)
 
 
 def _in_parts(

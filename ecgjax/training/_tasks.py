@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
-import flax.linen as nn
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
@@ -16,13 +15,14 @@ from ecgjax.data._dataset import Dataset
 from ecgjax.data._noisy_windows import LOSS_FLOOR, NoisyExamples, fixed_noise, fixed_windows
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._batches import BeatExamples
-from ecgjax.models._variables import Variables
+from ecgjax.models._regressor import Regressor
+from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._denoising_pass import Restorer
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._parts import Member, Parts
 from ecgjax.runtime._hosts import share_out
 from ecgjax.simulate._noise import TEST_SNRS_DB, Noise, snr_db
-from ecgjax.training._validation import Validation, validate_classifier
+from ecgjax.training._validation import Validation, validate_classifier, validate_regression
 
 Check = Callable[[], None]  # called now and then, so that a signal can end a long validation
 
@@ -34,7 +34,7 @@ class NotFinite(Exception):
 class Task(Protocol):
     def batches(self, host: int, hosts: int, draws: int) -> TrainingBatches | DrawnBatches: ...
 
-    def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation: ...
+    def validate(self, model: Network, variables: Variables, check: Check) -> Validation: ...
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,14 @@ class RecordTask:
         names = _ids(self.parts.train)
         return TrainingBatches(self.dataset, names, self.config, host, hosts, draws)
 
-    def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation:
+    def validate(self, model: Network, variables: Variables, check: Check) -> Validation:
         names, dataset = _ids(self.parts.validation), self.dataset
         forward = Forward(model, self.config.preprocess, multilabel=dataset.card.multilabel)
         truth = [dataset.classes[name] for name in names]
         found = _classify(forward, variables, lambda i: dataset.read(names[i]), len(truth), check)
+        if isinstance(model, Regressor):
+            values = np.array([dataset.values[name] for name in names])
+            return validate_regression(found, values, model.scales, self.config.train.loss)
         return validate_classifier(found, truth, dataset.card)
 
 
@@ -65,7 +68,7 @@ class BeatTask:
         examples = BeatExamples(self.beats, self._rows(self.parts.train), self.config)
         return DrawnBatches(examples.batch, len(examples.classes), self.config, host, hosts)
 
-    def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation:
+    def validate(self, model: Network, variables: Variables, check: Check) -> Validation:
         inputs, truth = self._held_out
         forward = Forward(model, self.config.preprocess)
         found = _classify(forward, variables, inputs.__getitem__, len(truth), check)
@@ -101,7 +104,7 @@ class DenoisingTask:
         examples = NoisyExamples(self.dataset, names, self.noise, self.config, self.settings)
         return DrawnBatches(examples.batch, examples.count, self.config, host, hosts)
 
-    def validate(self, model: nn.Module, variables: Variables, check: Check) -> Validation:
+    def validate(self, model: Network, variables: Variables, check: Check) -> Validation:
         restore = Restorer(model, variables, self.config.preprocess.slice_length)
         noisy, clean = self._held_out
 

@@ -8,11 +8,11 @@ import jax
 
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config
+from ecgjax.config._schema import Config, is_own
 from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.data._splits import PARTS
 from ecgjax.io._skipped import by_cause, write_skipped
-from ecgjax.models._variables import Variables
+from ecgjax.runs._own_code import store_model
 from ecgjax.runs._parts import Parts
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
@@ -20,6 +20,7 @@ from ecgjax.runtime._hosts import is_first, on_first, require_same, together
 from ecgjax.runtime._lock import locked
 from ecgjax.training._loop import fit
 from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
+from ecgjax.training._own_traces import refuse_other_code, traces_of
 from ecgjax.training._plan import (
     Plan,
     check_batch_size,
@@ -27,7 +28,7 @@ from ecgjax.training._plan import (
     make_plan,
     with_model_defaults,
 )
-from ecgjax.training._transfer import leak_notes, open_donor
+from ecgjax.training._transfer import Weights, leak_notes, open_donor
 
 
 def train(config: Config, card: Card, folders: Sequence[Path], out: Path) -> tuple[Run, Selection]:
@@ -64,12 +65,13 @@ def carry_out(plan: Plan) -> Selection:
         return fit(plan.run, plan.task, donor)
 
 
-def _begin(plan: Plan, held: ExitStack) -> Variables | None:
+def _begin(plan: Plan, held: ExitStack) -> Weights | None:
     """Lock the folder and describe the run in it. Gives the weights of `train.init_from`."""
     out, manifest, parts = plan.run.folder, plan.run.manifest, plan.parts
     source = manifest.config.train.init_from
     # With a checkpoint of its own, a run no longer needs the one that it started from.
     donor = open_donor(source, plan.run) if source and not plan.run.latest.steps() else None
+    traces = traces_of(plan.run)
 
     held.enter_context(locked(out, "another job is training it; wait, or choose a new --out"))
     earlier = _earlier_run(out, manifest.config, manifest.card)  # another job may have come first
@@ -77,15 +79,20 @@ def _begin(plan: Plan, held: ExitStack) -> Variables | None:
     parts = parts.model_copy(update={"inherited": inherited})
     if earlier and earlier.manifest.split_sha256 != parts.digest():
         raise other_records(out, manifest.data)
+    if earlier:
+        refuse_other_code(earlier, traces)
     changes = {
+        "traces": (earlier.manifest.traces if earlier else {}) | traces,
         "split_sha256": parts.digest(),
         "notes": (*manifest.notes, *leak_notes(parts)),
         "versions": (earlier or plan.run).manifest.versions,
     }
     run = Run(out, manifest.model_copy(update=changes))
     run.write(parts)
+    if is_own(manifest.config.model.name):
+        store_model(manifest.config.model.name, out)
     _announce(run, parts)
-    return donor.variables if donor else None
+    return donor.weights if donor else None
 
 
 def _earlier_run(out: Path, config: Config, card: Card) -> Run | None:

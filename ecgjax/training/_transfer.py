@@ -3,32 +3,40 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
 from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax._progress import warn
 from ecgjax.models._variables import HEAD, Variables
-from ecgjax.runs._checkpoints import shapes_of
+from ecgjax.runs._checkpoints import named_leaves, shapes_of
 from ecgjax.runs._parts import Member, Parts, seen_among
 from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import run_folder
 
+Weights = dict[str, np.ndarray]  # by dotted path
+
 
 class Donor(NamedTuple):
-    variables: Variables
+    weights: Weights
     seen: tuple[Member, ...]
 
 
 def open_donor(folder: str, run: Run) -> Donor:
+    """Only its arrays are read, so a donor's own code never runs."""
     try:
         donor = Run.open(run_folder(Path(folder)))
-        variables, parts = donor.best_variables(), donor.parts
+        arrays, parts = donor.best.arrays(donor.best_step()), donor.parts
     except EcgjaxError as error:
         raise naming("train.init_from", error) from None
-    theirs, ours = shapes_of(_body(variables)), shapes_of(_body(run.abstract_variables()))
-    for name in ours | theirs:
+    theirs, ours = shapes_of(arrays), shapes_of(run.abstract_variables())
+    body = [name for name in ours | theirs if not name.startswith(f"params.{HEAD}.")]
+    for name in body:
         if theirs.get(name) != ours.get(name):
             raise EcgjaxError(
                 f"train.init_from: {donor.name} has {name} of shape {theirs.get(name)}, and this "
-                f"model {ours.get(name)}; give the recipe the same model options"
+                f"model {ours.get(name)}; give the recipe the same model options, and a last layer "
+                f"of your own the name '{HEAD}'"
             )
     before, now = donor.config.preprocess, run.config.preprocess
     keys = ("leads", "fs", "band_hz", "normalize")
@@ -36,13 +44,13 @@ def open_donor(folder: str, run: Run) -> Donor:
         warn(f"{donor.name} was trained with another {', '.join(changed)}")
     if donor.unfinished():
         warn(f"{donor.name} has not finished training")
-    return Donor(
-        variables, tuple(dict.fromkeys([*parts.train, *parts.validation, *parts.inherited]))
-    )
+    seen = tuple(dict.fromkeys([*parts.train, *parts.validation, *parts.inherited]))
+    return Donor({name: arrays[name] for name in body}, seen)
 
 
-def with_new_head(donor: Variables, fresh: Variables) -> Variables:
-    return {**donor, "params": {**donor["params"], HEAD: fresh["params"][HEAD]}}
+def with_weights(donor: Weights, fresh: Variables) -> Variables:
+    leaves = [donor.get(name, leaf) for name, leaf in named_leaves(fresh).items()]
+    return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
 
 def leak_notes(parts: Parts) -> list[str]:
@@ -52,7 +60,3 @@ def leak_notes(parts: Parts) -> list[str]:
         for part in ("validation", "test")
         if (hits := seen_among(getattr(parts, part), parts.inherited))
     ]
-
-
-def _body(variables: Variables) -> Variables:
-    return {**variables, "params": {k: v for k, v in variables["params"].items() if k != HEAD}}

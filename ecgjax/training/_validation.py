@@ -10,6 +10,7 @@ from ecgjax.data._classes import Classes, membership
 from ecgjax.metrics._calibration import Calibration, fit_calibration
 from ecgjax.metrics._classification import score_answers, steady_mean
 from ecgjax.metrics._ranking import ENOUGH_CASES
+from ecgjax.metrics._regression import point_scores
 from ecgjax.metrics._thresholds import tune_thresholds
 
 
@@ -49,3 +50,18 @@ def validate_classifier(
         scores |= {f"steady_macro_{key}": steady_mean(rows, key) for key in ("f1", "auc")}
     named = {f"validation_{k}": float(value) for k, value in scores.items() if value is not None}
     return Validation(named, thresholds, calibration)
+
+
+def validate_regression(
+    found: np.ndarray, truth: np.ndarray, scales: Sequence[tuple[float, float]], loss: str | None
+) -> Validation:
+    """The loss is over all targets, in standard deviations. The other scores are the first's."""
+    errors = (found - truth) / np.array(scales)[:, 1]
+    scores: dict[str, float | None] = {
+        "loss": float(np.nanmean(abs(errors) if loss == "absolute" else errors**2))
+    }
+    if (known := ~np.isnan(truth[:, 0])).any():
+        scores |= point_scores(truth[known, 0], found[known, 0])
+    return Validation(
+        {f"validation_{k}": value for k, value in scores.items() if value is not None}
+    )

@@ -8,7 +8,7 @@ from typing import IO, Any, NamedTuple, get_type_hints
 from flask import Blueprint, Response, request, send_file
 from pydantic import BaseModel
 
-from ecgjax.config._schema import validate
+from ecgjax.config._validation import validate
 from ecgjax.web import _shapes as shapes
 from ecgjax.web._platform import filled_in, platform
 from ecgjax.web._refusal import Refusal, not_found

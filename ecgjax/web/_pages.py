@@ -6,7 +6,7 @@ from flask import Blueprint, flash, redirect, render_template, request, session,
 from flask.typing import ResponseReturnValue
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import validate
+from ecgjax.config._validation import validate
 from ecgjax.io.formats._detection import NAMES
 from ecgjax.plot._paper import SHOWN_S
 from ecgjax.web._catalogue import catalogue

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from flask import current_app, request
 
 from ecgjax._errors import EcgjaxError, naming
-from ecgjax.config._schema import Section, validate
+from ecgjax.config._validation import Section, validate
 from ecgjax.io._record import Record
 from ecgjax.web._served import Served
 from ecgjax.web._settings import Settings

@@ -31,6 +31,9 @@ class Lineup(NamedTuple):
 
 def sort_runs(folders: Sequence[Path]) -> Lineup:
     opened = [(folder, open_members(folder)) for folder in folders]
+    for _, members in opened:
+        if members[0].config.regression:
+            members[0].require("records", "serve")
     runs = [run for _, members in opened for run in members if run.config.task == "records"]
     return Lineup(
         runs or open_runs(None, "records", "serve"),
@@ -88,7 +91,7 @@ def _describe(runs: Sequence[Run], combine: Combine) -> Model:
         },
         combine=combine,
         members=[
-            Member(run=name, network=run.config.model.name)
+            Member(run=name, network=run.config.model.name.rpartition(":")[2])
             for run, name in zip(runs, names, strict=True)
         ],
         warnings=run_warnings(runs, names=names),

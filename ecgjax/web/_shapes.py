@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
-from ecgjax.config._schema import Section
+from ecgjax.config._validation import Section
 
 NOTICE = "Research software, not a medical device. Do not base a diagnosis or treatment on it."
 # Control characters, halves of surrogate pairs, and marks that turn the direction of the text.

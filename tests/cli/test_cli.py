@@ -11,7 +11,8 @@ from helpers import LEADS, ROOT, counts, write_challenge
 
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import shipped
-from ecgjax.config._schema import Config, keys_of
+from ecgjax.config._schema import Config
+from ecgjax.config._validation import keys_of
 from ecgjax.models import create
 from ecgjax.models import names as model_names
 from ecgjax.models._registry import options_of

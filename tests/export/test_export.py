@@ -2,6 +2,7 @@ import json
 import shutil
 import sys
 
+import flax.linen as nn
 import jax
 import numpy as np
 import onnx
@@ -17,6 +18,7 @@ import ecgjax
 from ecgjax.export._export import portable
 from ecgjax.export._onnx_rules import to_onnx
 from ecgjax.models import create, names
+from ecgjax.models._own import as_network
 from ecgjax.runs._run import Run, example_shape
 from ecgjax.runs._shipped import FOLDER
 
@@ -138,3 +140,18 @@ def test_faults_leave_no_file(cli, runs, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     assert "'ecgjax[export]'" in cli.fails("export", runs[0], "--out", tmp_path / "m.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_layers_that_users_reach_for_have_onnx_forms():
+    class Net(nn.Module):
+        @nn.compact
+        def __call__(self, signal, meta, train):
+            x = nn.max_pool(nn.gelu(nn.Conv(4, (3,))(signal)), (3,), (2,), "SAME")
+            x = nn.avg_pool(nn.softplus(nn.LayerNorm()(x)), (2,), (2,))
+            x = nn.MultiHeadDotProductAttention(2)(nn.gelu(x, approximate=False))
+            return nn.Dense(3)(nn.silu(x).mean(axis=1))
+
+    model = as_network(Net())
+    variables = quick_jit(lambda: init_variables(model, jax.random.key(0), (21, 2)))()
+    exported = portable([(model, variables)], (21, 2), "classes", None)
+    assert onnx_difference(to_onnx(*exported, {}), exported) < 1e-5

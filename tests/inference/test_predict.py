@@ -15,8 +15,8 @@ import ecgjax
 from ecgjax.config._schema import Preprocess
 from ecgjax.evaluation._ensemble import Group
 from ecgjax.inference._attribution import explain
-from ecgjax.inference._attribution_plot import draw_explanation
 from ecgjax.metrics._calibration import fit_calibration
+from ecgjax.plot._attribution import draw_explanation
 from ecgjax.plot._sheet import draw_sheet
 
 

@@ -9,6 +9,7 @@ import pytest
 from helpers import quick_jit
 
 from ecgjax.models import create, names
+from ecgjax.models._embedding import embed
 from ecgjax.nn._mode import Mode
 from ecgjax.nn.conv import _layers
 from ecgjax.training import init_state, make_step
@@ -35,7 +36,7 @@ SMALL = {
 def small(name, **options):
     sizes = SMALL[type(create(name, 2)).__name__] | {"dropout": 0.1}
     if name.endswith("s4"):
-        sizes |= {"state_layers": 1, "state": 4}
+        sizes |= {"state_layers": 1, "state": 4, "members": 1 + (name == "s4")}
     if name.startswith("block_"):
         sizes |= {"extra_stride": 2}
     return create(name, 2, **(sizes | ({"frame": 1} if name == "lstm_v1" else {}) | options))
@@ -80,6 +81,10 @@ def test_it_learns_and_answers_each_record_by_itself(name):
         batch["meta"][rows],
     )
     np.testing.assert_allclose(among_others[::2], together[np.array([5, 2])], atol=1e-4, rtol=1e-4)
+
+    features = quick_jit(partial(embed, model))(state.variables, batch["signal"], batch["meta"])
+    assert len(features) == 8
+    assert features.shape[1] == len(state.variables["params"]["head"]["kernel"])
 
     older = apply(batch["signal"], batch["meta"] + 1)
     uses_meta = getattr(model, "meta_features", name == "beat_context")
@@ -140,3 +145,22 @@ def test_two_devices_take_the_step_of_one_with_exchanges_in_one_chain(name):
     depth = {}
     jaxpr = jax.make_jaxpr(step, axis_env=[("devices", 2)])(state, batch, KEY).jaxpr
     assert exchanges(jaxpr, depth) == max(depth.values()) > 0
+
+
+def test_members_learn_from_their_own_examples_alone_and_answer_together():
+    model, batch = small("resnet1d", members=2), batch_for("resnet1d")
+    state, step = quick_jit(start(model, batch))(), quick_jit(make_step(model, OPTIMIZER))
+    other = batch | {"signal": batch["signal"] * np.tile([1, -1], 4)[:, None, None]}
+    ours, theirs = (step(state, own, KEY)[0].variables for own in (batch, other))
+    for member, is_same in (("member1", True), ("member2", False)):
+        kernels = (own["params"][member]["stem"]["kernel"] for own in (ours, theirs))
+        assert np.array_equal(*kernels) == is_same
+
+    def alone(place):
+        member, head = f"member{place + 1}", ours["params"]["head"]
+        own = {kind: {"member1": ours[kind][member]} for kind in ours}
+        own["params"]["head"] = head | {"kernel": np.split(head["kernel"], 2)[place]}
+        return quick_jit(small("resnet1d").apply)(own, batch["signal"])
+
+    together = quick_jit(model.apply)(ours, batch["signal"])
+    np.testing.assert_allclose(together, (alone(0) + alone(1)) / 2, atol=1e-6)

@@ -216,13 +216,22 @@ def test_the_migrations_give_the_tables_even_after_a_kill(database):
         Database(database)
 
 
+def assert_holds(now, before):
+    """A later release may add keys."""
+    if isinstance(before, dict):
+        for key, value in before.items():
+            assert_holds(now[key], value)
+    else:
+        assert now == before
+
+
 def test_a_stored_database_of_format_1_opens_whole(served, tmp_path):
     stored = ROOT / "tests/stored/platform_v1"
     (tmp_path / "db").write_bytes(gzip.decompress((stored / "ecgjax.db.gz").read_bytes()))
     expected, signal = read_json(stored / "answers.json"), recording()[0][:, 0]
     with opened(served, tmp_path / "db") as client:
         for path, answer in expected.items():
-            assert answer.items() <= client.api("GET", path).items()
+            assert_holds(client.api("GET", path), answer)
         assert client.api("GET", "/results/1/trace.png").startswith(b"\x89PNG")
         record = ecgjax.read_record(exported(client, tmp_path) / "result-000001.npz")
         assert (record.signal.shape, record.labels, record.simulated) == (

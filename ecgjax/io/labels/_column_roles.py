@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from ecgjax.io.labels._numbers import find_targets
 from ecgjax.io.text._csv import Line, cell, whole
 
 _RECORD = re.compile(r"(record(ing)?|file)[ _]?(name|id|path)?|name|id|ecg[ _]?id|path", re.I)
@@ -25,6 +26,7 @@ class Columns:
     facts: dict[str, int] = field(default_factory=dict)
     flags: dict[int, str] = field(default_factory=dict)  # one per label, in place of `labels`
     ignored: Sequence[str] = ()  # the titles of other columns beside those
+    targets: dict[str, int] = field(default_factory=dict)  # of a regression, in place of labels
 
 
 def flag(text: str) -> bool | None:
@@ -35,12 +37,17 @@ def names_records(titles: Sequence[str]) -> bool:
     return len(titles) > 1 and any(map(_RECORD.fullmatch, titles))
 
 
-def find_columns(lines: list[Line], cpsc_numbers: bool) -> tuple[list[Line], Columns]:
+def find_columns(
+    lines: list[Line], cpsc_numbers: bool, targets: Sequence[str] = ()
+) -> tuple[list[Line], Columns]:
     """The lines below any title and header, and what their columns are."""
     for position, (_, head) in enumerate(lines):
         if names_records(head):
             body = [line for line in lines[position + 1 :] if line[1] != head]
-            return body, _by_title(head, body, cpsc_numbers)
+            columns = _by_title(head, body, cpsc_numbers)
+            if found := find_targets(head, targets):
+                columns = Columns(columns.record, facts=columns.facts, targets=found)
+            return body, columns
     return lines, Columns(0, range(1, max((len(cells) for _, cells in lines), default=0)))
 
 

@@ -1,22 +1,21 @@
 """Label tables in CSV: CPSC2018's `REFERENCE.csv`, and one's own."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.io._record import parse_age, parse_sex
 from ecgjax.io.labels._column_roles import Columns, find_columns, flag
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
+from ecgjax.io.labels._numbers import EMPTY, UNKNOWN, read_targets
 from ecgjax.io.labels._table import Row, Table, record_key
 from ecgjax.io.text._csv import Line, cell, read_lines, whole
 
-_EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_UNKNOWN = (*_EMPTY, "unknown", "?")
 
-
-def read_reference(path: Path, cpsc_numbers: bool = True) -> Table:
+def read_reference(path: Path, cpsc_numbers: bool = True, targets: Sequence[str] = ()) -> Table:
     """First labels come first. With `cpsc_numbers`, 1 to 9 become CPSC2018's class names."""
-    lines, columns = find_columns(read_lines(path), cpsc_numbers)
+    lines, columns = find_columns(read_lines(path), cpsc_numbers, targets)
     facts, warnings = _facts(lines, columns.facts)
     if columns.ignored:
         taken = some(list(columns.flags.values()))
@@ -26,7 +25,10 @@ def read_reference(path: Path, cpsc_numbers: bool = True) -> Table:
         where = f"{path}: line {number}"
         name = record_key(cell(cells, columns.record))
         labels = _labels(cells, columns, where, cpsc_numbers)
-        row = Row(labels, negative=not labels and _says_none(cells, columns), **known)
+        values = read_targets(cells, columns.targets, where)
+        row = Row(
+            labels, values=values, negative=not labels and _says_none(cells, columns), **known
+        )
         if not name:
             raise EcgjaxError(f"{where} names no record; fill it in or remove it")
         if (earlier := rows.setdefault(name, row)) != row:
@@ -56,7 +58,7 @@ def labels_in(text: str) -> list[str]:
     if text.startswith("[") and text.endswith("]"):  # a list, as pandas writes one
         text = re.sub("['\"]", "", text[1:-1])
     parts = text.split() if re.fullmatch(r"[\d ]+", text) else re.split("[,;|]", text)
-    return [whole(part.strip()) for part in parts if part.strip().lower() not in _EMPTY]
+    return [whole(part.strip()) for part in parts if part.strip().lower() not in EMPTY]
 
 
 def _says_none(cells: list[str], columns: Columns) -> bool:
@@ -86,7 +88,7 @@ def _facts(lines: list[Line], columns: dict[str, int]) -> tuple[list[dict], list
         fact: [whole(cell(cells, column)) for _, cells in lines] for fact, column in columns.items()
     }
     given = {
-        fact: [None if text.lower() in _UNKNOWN else text for text in column]
+        fact: [None if text.lower() in UNKNOWN else text for text in column]
         for fact, column in texts.items()
     }
     values: dict[str, list] = dict(given)

@@ -21,10 +21,12 @@ class Listed:
     warnings: list[str]
 
 
-def look_up(listing: Listing, reference: Path | None, cpsc_numbers: bool) -> Listed:
+def look_up(
+    listing: Listing, reference: Path | None, cpsc_numbers: bool, targets: tuple[str, ...] = ()
+) -> Listed:
     """A given `reference` comes first, and no other table's labels count beside it."""
     listed = Listed({name: [] for name in listing.records}, [], [])
-    for table, is_ours in _tables(listing, reference, cpsc_numbers, listed.warnings):
+    for table, is_ours in _tables(listing, reference, cpsc_numbers, targets, listed.warnings):
         is_given = table.path == reference
         rows = {
             name: row
@@ -41,7 +43,7 @@ def look_up(listing: Listing, reference: Path | None, cpsc_numbers: bool) -> Lis
             rows = {name: Row(patient=r.patient, age=r.age, sex=r.sex) for name, r in rows.items()}
             if not reference:
                 listed.warnings.append(_OUTSIDE.format(printable(str(table.path))))
-        labels_them = not rows or any(row.labels is not None for row in rows.values())
+        labels_them = not rows or any(r.labels is not None or r.values for r in rows.values())
         if is_ours and (is_given or not reference) and labels_them:
             listed.absent.extend(_absent(table, listing))
         for name, path in listing.records.items():
@@ -61,18 +63,22 @@ def look_up(listing: Listing, reference: Path | None, cpsc_numbers: bool) -> Lis
 
 
 def _tables(
-    listing: Listing, reference: Path | None, cpsc_numbers: bool, warnings: list[str]
+    listing: Listing,
+    reference: Path | None,
+    cpsc_numbers: bool,
+    targets: tuple[str, ...],
+    warnings: list[str],
 ) -> Iterator[tuple[Table, bool]]:
     """Each with whether it was given or found inside the folders, and so is meant for them."""
     if reference:
-        yield read_table(reference, cpsc_numbers), True
+        yield read_table(reference, cpsc_numbers, targets), True
     above = [path for folder in listing.folders for path in tables_above(folder)]
     for path in dict.fromkeys([*listing.tables, *above]):
         if reference and path.samefile(reference):
             continue
         is_ours = path in listing.tables
         try:
-            yield read_table(path, cpsc_numbers and is_ours and not reference), is_ours
+            yield read_table(path, cpsc_numbers and is_ours and not reference, targets), is_ours
         except EcgjaxError as error:
             if is_ours and not reference:
                 raise

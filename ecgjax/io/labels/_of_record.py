@@ -40,20 +40,26 @@ def is_table(path: Path) -> bool:
     return path.name in TABLE_NAMES and (path.suffix != ".txt" or is_hefei_table(path))
 
 
-def read_table(path: Path, cpsc_numbers: bool) -> Table:
+def read_table(path: Path, cpsc_numbers: bool, targets: tuple[str, ...] = ()) -> Table:
     """In any of the formats. It is parsed once for all its records."""
     if not path.is_file():
         return read_reference(path)  # for its message
     status = path.stat()
     stamp = status.st_ctime_ns, status.st_size, path.parent.stat().st_ctime_ns
-    return _remembered(path.absolute(), cpsc_numbers, stamp)
+    return _remembered(path.absolute(), cpsc_numbers, targets, stamp)
 
 
 @functools.lru_cache(maxsize=4)
-def _remembered(path: Path, cpsc_numbers: bool, _stamp: tuple[int, ...]) -> Table:
+def _remembered(
+    path: Path, cpsc_numbers: bool, targets: tuple[str, ...], _stamp: tuple[int, ...]
+) -> Table:
     if path.name == _PTBXL_NAME or read_start(path).startswith("ecg_id,patient_id,age,sex,height"):
-        return read_ptbxl_table(path)
-    return read_hefei_table(path) if is_hefei_table(path) else read_reference(path, cpsc_numbers)
+        return read_ptbxl_table(path, targets)
+    return (
+        read_hefei_table(path)
+        if is_hefei_table(path)
+        else read_reference(path, cpsc_numbers, targets)
+    )
 
 
 def tables_in(folder: Path) -> list[Path]:

@@ -2,11 +2,13 @@
 
 import ast
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax.io._record import parse_age, parse_sex
+from ecgjax.io.labels._numbers import find_targets, read_targets
 from ecgjax.io.labels._table import Row, Table
 from ecgjax.io.text._csv import each_line, whole
 
@@ -32,7 +34,7 @@ class _PtbxlTable(Table):
         return super().row_of(record)
 
 
-def read_ptbxl_table(path: Path) -> Table:
+def read_ptbxl_table(path: Path, targets: Sequence[str] = ()) -> Table:
     """Every statement is a label whatever its likelihood, the likeliest first."""
     lines = each_line(path)
     number, head = next(lines, (1, []))
@@ -41,13 +43,15 @@ def read_ptbxl_table(path: Path) -> Table:
         if missing := [name for name in _COLUMNS if name not in head]:
             raise ValueError(f"no column {missing[0]}")
         columns = {name: head.index(name) for name in _COLUMNS}
-        for number, cells in lines:  # noqa: B007  # for the message
+        numbers = find_targets(head, targets)
+        for number, cells in lines:
             line = {name: whole(cells[column]) for name, column in columns.items()}
             rows[f"{int(line['ecg_id']):05}"] = Row(
                 labels=_statements(line["scp_codes"]),
                 patient=f"ptbxl-{int(line['patient_id'])}",
                 age=parse_age(line["age"]),
                 sex=parse_sex(line["sex"]),
+                values=read_targets(cells, numbers, f"{path}: line {number}") if numbers else None,
                 split=_HELD_OUT.get(int(line["strat_fold"]), "train"),
             )
     except EcgjaxError:

@@ -20,6 +20,7 @@ class Row:
     age: float | None = None
     sex: str | None = None
     split: str | None = None
+    values: tuple[float, ...] | None = None  # in the columns that were asked for; NaN if empty
     negative: bool = False  # it has no labels because it has no finding, not for want of a reading
 
     def person(self) -> dict[str, object]:
@@ -28,7 +29,7 @@ class Row:
         return {name: value for name, value in facts.items() if value is not None}
 
     def without_labels(self) -> "Row":
-        return replace(self, labels=None, negative=False)
+        return replace(self, labels=None, values=None, negative=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,29 @@
 """A record on ECG paper, with its attribution behind the leads."""
 
-import numpy as np
-from matplotlib.figure import Figure
+from typing import Protocol
 
-from ecgjax.inference._attribution import Explanation
+import numpy as np
+
+from ecgjax.plot._figure import Figure
 from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
 
 
-def draw_explanation(explanation: Explanation, title: str) -> Figure:
+class Attributed(Protocol):
+    """What `ecgjax.Explanation` has."""
+
+    @property
+    def target(self) -> str: ...
+    @property
+    def attribution(self) -> np.ndarray: ...
+    @property
+    def signal(self) -> np.ndarray: ...
+    @property
+    def fs(self) -> float: ...
+    @property
+    def leads(self) -> tuple[str, ...]: ...
+
+
+def draw_explanation(explanation: Attributed, title: str) -> Figure:
     """The ten seconds that hold the most."""
     fs, attribution = explanation.fs, explanation.attribution
     before = np.concatenate([[0], attribution.sum(axis=1, dtype=float).cumsum()])

@@ -1,0 +1,56 @@
+"""Checking values against a schema, and wording the first fault."""
+
+import typing
+from types import UnionType
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from ecgjax._errors import EcgjaxError, suggest
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+S = TypeVar("S", bound=Section)
+
+
+def validate(schema: type[S], values: Any, origin: object) -> S:
+    """Check `values`, and word the first fault as one line that starts with `origin`."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        # A misspelt key also shows up as a missing one; the misspelling is the better message.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    # A union's choices are named in the location too, as "literal[...]".
+    key = ".".join(part for part in fault["loc"] if isinstance(part, str) and "[" not in part)
+    cause = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "extra_forbidden":
+        cause = f"unknown key '{key}'; {_nearest_key(schema, key)}"
+    elif fault["type"] == "missing" and isinstance(fault["input"], dict):
+        cause = f"'{key}' is missing; set it"
+    elif key:
+        value = "" if isinstance(fault["input"], dict) else f" = {fault['input']!r}"
+        cause = f"{key}{value}: {cause}"
+    raise EcgjaxError(f"{origin}: {cause}")
+
+
+def keys_of(schema: type[Section]) -> list[str]:
+    """Its own, and dotted, those of its sections."""
+    known = []
+    for name, field in schema.model_fields.items():
+        known.append(name)
+        optional = isinstance(field.annotation, UnionType)
+        kind = typing.get_args(field.annotation)[0] if optional else field.annotation
+        if not typing.get_origin(kind) and isinstance(kind, type) and issubclass(kind, Section):
+            known += [f"{name}.{inner}" for inner in kind.model_fields]
+    return known
+
+
+def _nearest_key(schema: type[Section], key: str) -> str:
+    known = keys_of(schema)
+    misplaced = [other for other in known if other.split(".")[-1] == key.split(".")[-1]]
+    return f"did you mean '{misplaced[0]}'?" if misplaced else suggest(key, known)

@@ -1,0 +1,120 @@
+"""What a caller in Python gives as `data`: folders, a card's name, or Records in memory."""
+
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from filelock import FileLock
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._files import cache_folder, csv_line, write_text
+from ecgjax.config._card import Card
+from ecgjax.config._recipes import load_card, load_recipe, shipped
+from ecgjax.config._schema import Config, dotted
+from ecgjax.io._record import OVER_89_CODE, SIMULATOR, Over89, Record
+from ecgjax.io.labels._csv_table import labels_in
+
+Place = str | os.PathLike[str]
+Data = Place | Record | Iterable[Place] | Iterable[Record] | None
+
+_COMPLETE = ".complete"
+
+
+class Given(NamedTuple):
+    folders: list[Path]
+    order: Sequence[str] = ()  # the ids of Records, as they were given
+
+
+def recipe_for(recipe: Place, data: Data, settings: Mapping[str, Any]) -> tuple[Config, Card]:
+    """A card's name as `data` is the recipe's card too, unless that has the same source."""
+    config, card = load_recipe(os.fspath(recipe), dict(settings))
+    if not _is_card(data) or "data.card" in dotted(dict(settings)):
+        return config, card
+    if load_card(str(data)).source == card.source:
+        return config, card
+    return load_recipe(os.fspath(recipe), dotted(dict(settings)) | {"data.card": data})
+
+
+def locate_data(data: Data) -> Given:
+    if data is None:
+        return Given([])
+    if _is_card(data):
+        return Given([_downloaded(str(data))])
+    items = [data] if isinstance(data, str | os.PathLike | Record) else list(data)
+    if not items:
+        raise EcgjaxError("data is empty; give a folder, a card's name or Records")
+    if len(records := [item for item in items if isinstance(item, Record)]) == len(items):
+        return _stored(records)
+    if len(places := [Path(i) for i in items if isinstance(i, str | os.PathLike)]) == len(items):
+        return Given(places)
+    raise EcgjaxError(
+        "data must be folders or Records; make each array a Record(signal, fs, leads)"
+    )
+
+
+def _is_card(data: Data) -> bool:
+    """A folder of that name wins."""
+    return isinstance(data, str) and data in shipped("datasets") and not Path(data).is_dir()
+
+
+def _downloaded(name: str) -> Path:
+    from ecgjax.data._download import download_card
+
+    folder = cache_folder() / "databases" / name
+    if not (folder / _COMPLETE).exists():
+        download_card(name, load_card(name), folder)
+        (folder / _COMPLETE).touch()
+    return folder
+
+
+def _stored(records: Sequence[Record]) -> Given:
+    """As a folder named after its content, so that a run on it resumes and is scored as any is."""
+    names = _file_names(records)
+    table, digest = _table(names, records), hashlib.sha256()
+    for record in records:
+        digest.update(repr((record.signal.shape, _facts(record))).encode())
+        digest.update(record.signal.data)
+    digest.update(table.encode(errors="replace"))
+    folder = cache_folder() / "records" / digest.hexdigest()[:20]
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder.with_suffix(".lock")):
+        if not (folder / _COMPLETE).exists():
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir()
+            for name, record in zip(names, records, strict=True):
+                np.savez(folder / f"{name}.npz", signal=record.signal, **_facts(record))
+            write_text(folder / "labels.csv", table)
+            (folder / _COMPLETE).touch()
+    return Given([folder], names)
+
+
+def _file_names(records: Sequence[Record]) -> list[str]:
+    """Their own, if those differ. Else each gets its place in the list as well."""
+    names = [re.sub(r"^\W|[^\w.-]", "_", str(record.name))[:150] or "record" for record in records]
+    if len({name.casefold() for name in names}) == len(names):
+        return names
+    return [f"{name}-{place}" for place, name in enumerate(names)]
+
+
+def _facts(record: Record) -> dict[str, Any]:
+    facts = {"fs": record.fs, "units": "mV", "leads": list(record.leads)}
+    return facts | ({"source": SIMULATOR} if record.simulated else {})
+
+
+def _table(names: Sequence[str], records: Sequence[Record]) -> str:
+    targets = list(dict.fromkeys(key for record in records for key in record.targets))
+    lines = [csv_line(["record", "labels", "patient", "age", "sex", *targets])]
+    for name, record in zip(names, records, strict=True):
+        labels = [str(label) for label in record.labels]
+        if odd := [label for label in labels if len(labels_in(label)) > 1]:
+            raise EcgjaxError(f"{record.name}: the label '{odd[0]}' reads as several; rename it")
+        age = OVER_89_CODE if isinstance(record.age, Over89) else record.age
+        person = None if record.patient is None else str(record.patient), age, record.sex
+        values = (record.targets.get(key) for key in targets)
+        lines.append(csv_line([f"{name}.npz", ";".join(labels), *person, *values]))
+    return "".join(lines)

@@ -1,0 +1,90 @@
+"""Records as the features that a model's last layer is given."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax._files import printable, replacing
+from ecgjax._progress import progress
+from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.evaluation._ensemble import Group, group_members
+from ecgjax.inference._answers import conditioned
+from ecgjax.io._folders import list_records
+from ecgjax.io._read import read_record
+from ecgjax.runs._forward import Forward
+from ecgjax.runs._run import Run
+
+Example = tuple[np.ndarray, np.ndarray]
+
+_HELD_SAMPLES = 2**22  # of conditioned records, at a time
+
+
+def embed_members(
+    groups: Sequence[Group], records: Callable[[Preprocess], Iterable[Example]], count: int
+) -> np.ndarray:
+    """(record, feature): the mean over slices, with the members side by side in their order."""
+    each: dict[int, np.ndarray] = {}
+    for group in groups:
+        forward = Forward(group.model, group.settings, embeds=True)
+        found = forward(group.stacked, records(group.settings), count)
+        each |= dict(zip(group.members, found, strict=True))
+    return np.concatenate([each[member] for member in sorted(each)], axis=1, dtype=np.float32)
+
+
+def embed_files(
+    runs: Sequence[Run], paths: Sequence[Path], hints: Hints, out: Path
+) -> tuple[tuple[int, ...], list[str]]:
+    """The shape of what was written, and an error for each file that is not in it."""
+    out = out.expanduser()
+    if out.suffix.lower() != ".npz" or out.is_dir():
+        raise EcgjaxError(f"{out}: cannot write that; give --out a file that ends in .npz")
+    runs[0].require_whole_records("embed")
+    groups, files = group_members(runs), _files_among(paths)
+    if out.exists() and any(file.exists() and out.samefile(file) for _, file in files):
+        raise EcgjaxError(f"{out}: is one of the records; give --out another name")
+    names, errors, blocks = [], [], []
+    held: list[dict[Preprocess, Example]] = []
+
+    def flush() -> None:
+        blocks.append(embed_members(groups, lambda own: (e[own] for e in held), len(held)))
+        held.clear()
+
+    samples = 0
+    with progress("embedding", len(files)) as advance:
+        for name, file in files:
+            advance(1, "")
+            try:
+                record = replace(
+                    read_record(file, hints.fs, hints.units, hints.leads), name=str(file)
+                )
+                held.append({g.settings: conditioned(record, g.settings) for g in groups})
+            except EcgjaxError as error:
+                errors.append(printable(str(naming(file, error))))
+                continue
+            names.append(name)
+            if (samples := samples + record.signal.size) > _HELD_SAMPLES:
+                flush()
+                samples = 0
+    if held:
+        flush()
+    if not names:
+        raise EcgjaxError(errors[0])
+    embedding = np.concatenate(blocks)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(out) as stored:
+        np.savez(stored, record=np.array(names), embedding=embedding)
+    return embedding.shape, errors
+
+
+def _files_among(paths: Sequence[Path]) -> list[tuple[str, Path]]:
+    """Each with its record's name, or where two have the same, with its path."""
+    found = [
+        item
+        for path in paths
+        for item in (list_records([path]).records.items() if path.is_dir() else [(path.stem, path)])
+    ]
+    are_distinct = len({name for name, _ in found}) == len(found)
+    return [(printable(name if are_distinct else str(file)), file) for name, file in found]
