@@ -37,7 +37,7 @@ def train(
     config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
 
     from ecgjax._api import train_recipe
-    from ecgjax.config._schema import is_own
+    from ecgjax.config._training_keys import is_own
     from ecgjax.runs._run import build_model
     from ecgjax.runtime._cpu_devices import devices_for
     from ecgjax.runtime._launch import job

@@ -1,4 +1,4 @@
-"""The keys of a database card. docs/databases.md explains each."""
+"""The keys of a database card."""
 
 import re
 from collections import Counter
@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from ecgjax.config._schema import Lead, Split
+from ecgjax.config._data_keys import Lead, Split
 from ecgjax.config._validation import Section
 
 Part = Literal["train", "validation", "test"]
@@ -46,7 +46,42 @@ class Statement(Section):
 
 
 class Card(Section):
-    """A database: where it is from, and how its labels become classes."""
+    """A database: where it is from, and how its labels become classes.
+
+    A card may name another under `extends`, and each key that it gives then replaces that card's,
+    whole. It labels whatever `--data` holds, unless it lists its `parts`.
+
+    Attributes:
+        title: the database's name.
+        source: its address, for people.
+        licence: its licence.
+        citation: what to cite.
+        layout: how its files are arranged.
+        classes: each class with its labels, in any case. Its own name is always one of them.
+        superclasses: each with the classes that imply it. They are scored apart, on the records
+            that have one. An empty list makes a class a superclass as well.
+        statements: for each class, its `text` in an answer, its `group`, whether it is `normal`,
+            and the sets of leads of which it `needs` one.
+        annotations: the suffix of WFDB annotation files, such as `atr`. The labels are then beat
+            symbols, whose case matters.
+        classes_from_labels: without `classes`, whether to make one of each label in the training
+            data.
+        multilabel: whether a record, and an answer, may have any number of classes. If not, a
+            record is trained on its first class, and one with none is left out and listed.
+        only_alone: classes that count only on a record with no other label.
+        otherwise: the class of a labelled record that has no other.
+        invalid: labels that make a record count as unlabelled.
+        needs_class: with `multilabel`, whether to leave out a labelled record that has none of the
+            classes. Otherwise it is a negative for all.
+        needs_age: whether a record needs an age to be in any part.
+        min_duration_s: the length that a record needs to be in any part.
+        split: defaults for the recipes' `split` keys.
+        parts: the names of the `train`, `validation` and `test` records. Others are left out,
+            unless `split.given` is false or a table places them.
+        caveat: a flaw of those parts, which `evaluate` repeats.
+        download: a list of tables, each with a file's `url` and `sha256`, or with a folder's `url`,
+            ending in `/`, and perhaps `only` some of its files and folders.
+    """
 
     title: str
     source: str = ""

@@ -10,7 +10,8 @@ from typing import Any, Literal
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._files import read_text
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, Model, dotted
+from ecgjax.config._schema import Config, dotted
+from ecgjax.config._training_keys import Model
 from ecgjax.config._validation import validate
 
 Kind = Literal["configs", "datasets"]

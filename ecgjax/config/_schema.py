@@ -1,44 +1,30 @@
-"""The keys of a recipe. docs/recipes.md explains each."""
+"""A whole recipe, and what its sections must agree on."""
 
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
-    ConfigDict,
     Field,
-    NonNegativeFloat,
-    NonNegativeInt,
-    PositiveFloat,
-    PositiveInt,
     model_validator,
 )
 
-from ecgjax._errors import suggest
-from ecgjax._leads import STANDARD_LEADS, canonical_lead
+from ecgjax.config._data_keys import (
+    Augment,
+    Beats,
+    Data,
+    Denoise,
+    Lead,
+    Preprocess,
+    Regression,
+    Seed,
+    Split,
+)
+from ecgjax.config._training_keys import Model, Optimizer, Train, is_own
 from ecgjax.config._validation import Section
 
-Lead = Annotated[str, AfterValidator(canonical_lead)]
-Fraction = Annotated[float, Field(ge=0, lt=1)]
-Share = Annotated[float, Field(gt=0, lt=1)]
-Seed = Annotated[int, Field(ge=0, lt=2**31)]
 Task = Literal["records", "beats", "denoising", "regression"]
 
 AGE = "age"  # the one target that a record can have without a table
-
-
-def is_own(name: str | None) -> bool:
-    """Whether it names the user's code, as `mine.py:Net` does, and not something of ours."""
-    return ":" in (name or "")
-
-
-def _ours_or_own(*ours: str) -> AfterValidator:
-    def check(name: str) -> str:
-        if name not in ours and not is_own(name):
-            raise ValueError(f"{suggest(name, ours)}, or give your own as FILE.py:NAME")
-        return name
-
-    return AfterValidator(check)
 
 
 def dotted(table: Any) -> Any:
@@ -56,193 +42,19 @@ def dotted(table: Any) -> Any:
     return flat
 
 
-class Hints(Section):
-    """Facts for files that do not state them."""
-
-    fs: PositiveFloat | None = None
-    units: str | None = None
-    leads: tuple[Lead, ...] | None = None
-
-
-class Data(Hints):
-    card: str
-    simulate: NonNegativeInt = 0
-    reference: Annotated[str, Field(min_length=1)] | None = None
-
-    def hints(self) -> Hints:
-        return Hints(fs=self.fs, units=self.units, leads=self.leads)
-
-
-class Preprocess(Section):
-    leads: Annotated[tuple[Lead, ...], Field(min_length=1)] = STANDARD_LEADS
-    fs: Annotated[float, Field(ge=10, le=10_000)] = 500.0
-    band_hz: tuple[NonNegativeFloat, NonNegativeFloat] = (0.5, 49.0)
-    normalize: Literal["minmax", "zscore", "center", "none"] = "minmax"
-    slice_length: Annotated[int, Field(ge=2)] = 8192
-    slicing: Literal["paper", "cover", "first", "block"] = "paper"
-    skip: NonNegativeInt = 0
-    block_slices: Annotated[int, Field(ge=2)] = 12
-    erase: tuple[Lead, ...] = ()
-    missing_leads: Literal["refuse", "zero", "substitute"] = "refuse"
-
-    @model_validator(mode="after")
-    def _erased_leads_exist(self) -> Self:
-        if unknown := [lead for lead in self.erase if lead not in self.leads]:
-            raise ValueError(f"erase names {unknown[0]}, which is not among preprocess.leads")
-        if set(self.erase) == set(self.leads):
-            raise ValueError("erase names every lead; leave at least one")
-        return self
-
-    @model_validator(mode="after")
-    def _band_fits(self) -> Self:
-        low, high = self.band_hz
-        if max(low, high) >= self.fs / 2 or 0 < high <= low:
-            raise ValueError(f"band_hz must rise and stay below half of fs, {self.fs / 2:g} Hz")
-        return self
-
-
-class Split(Section):
-    seed: Seed = 0
-    test: Fraction = 0.15
-    test_first: NonNegativeInt = 0
-    validation: Share = 0.15
-    folds: NonNegativeInt = 0
-    fold: NonNegativeInt = 0
-    given: bool = True
-
-    @model_validator(mode="after")
-    def _parts_fit(self) -> Self:
-        if self.folds == 1 or self.fold >= max(self.folds, 1):
-            raise ValueError("folds must be 0 or at least 2, and fold must be below it")
-        if not self.folds and self.test + self.validation >= 1:
-            raise ValueError("test and validation must add up to less than 1")
-        return self
-
-
-class Augment(Section):
-    shift: NonNegativeInt = 0
-    noise: NonNegativeFloat = 0.0
-    lead_gain: Annotated[float, Field(ge=1)] = 1.0
-    lead_dropout: Fraction = 0.0
-    lead_subsets: Annotated[float, Field(ge=0, le=1)] = 0.0
-    lead_sets: tuple[tuple[Lead, ...], ...] = ()
-    handheld: Annotated[float, Field(ge=0, le=1)] = 0.0
-    shorten: Fraction = 0.0
-    offset: NonNegativeFloat = 0.0
-    lead_mix: NonNegativeFloat = 0.0
-
-
-class Beats(Section):
-    """With this section, the examples are annotated beats instead of whole records."""
-
-    before: NonNegativeInt = 110
-    drop_annotations: tuple[NonNegativeInt, NonNegativeInt] = (0, 0)
-    context: bool = False
-    split_by: Literal["patient", "beat"] = "patient"
-    most_per_class: NonNegativeInt = 0
-    oversample: NonNegativeInt = 0
-    simulate: NonNegativeInt = 0
-    vary: bool = False
-
-    @model_validator(mode="after")
-    def _keys_agree(self) -> Self:
-        if self.oversample and self.context:
-            raise ValueError("oversample cannot make up a beat's context; use simulate instead")
-        if (self.simulate or self.vary) and not self.context:
-            raise ValueError("simulate and vary need context = true; set it, or drop them")
-        if self.split_by == "patient" and self.most_per_class:
-            raise ValueError("most_per_class needs split_by = 'beat'; set it, or drop it")
-        if self.split_by == "beat" and self.simulate:
-            raise ValueError("simulate would train on test beats; set split_by = 'patient'")
-        return self
-
-
-class Denoise(Section):
-    """With this section, the model learns to take the noise of noise records off the others."""
-
-    noise: Annotated[tuple[str, ...], Field(min_length=1, max_length=5)] = ("bw", "ma", "em")
-    snr_db: tuple[float, float] = (-6.0, 12.0)
-    clean: Fraction = 0.0
-    loss: Literal["squared", "snr"] = "squared"
-    vary: bool = False
-    scored_windows: PositiveInt = 12
-
-    @model_validator(mode="after")
-    def _keys_are_sound(self) -> Self:
-        if not -40 <= self.snr_db[0] <= self.snr_db[1] <= 100:
-            raise ValueError("snr_db must rise, and lie between -40 and 100")
-        if len(set(self.noise)) < len(self.noise):
-            raise ValueError("noise names a record twice; name each once")
-        return self
-
-
-class Regression(Section):
-    """With this section, the model predicts numbers: "age", or columns of the label table."""
-
-    targets: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], Field(min_length=1)]
-
-    @model_validator(mode="after")
-    def _targets_differ(self) -> Self:
-        if len({name.casefold() for name in self.targets}) < len(self.targets):
-            raise ValueError("targets names one twice; name each once")
-        return self
-
-
-class Model(Section):
-    """A name, and options that the model itself checks."""
-
-    model_config = ConfigDict(extra="allow")
-    name: str = "dse_resnet"
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
-
-
-class Optimizer(Section):
-    name: Annotated[str, _ours_or_own("sgd", "adam", "adamw", "muon")] = "adamw"
-    learning_rate: PositiveFloat = 1e-3
-    momentum: Fraction = 0.9
-    weight_decay: NonNegativeFloat = 0.0
-    clip_norm: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine", "linear", "step", "plateau", "exponential"] = "constant"
-    warmup: Fraction = 0.0
-    decay: Share = 0.1
-    decay_at: tuple[Share, ...] = (0.5, 0.75)
-    decay_patience: PositiveInt = 10
-    epoch_decays: Annotated[tuple[Share, ...], Field(min_length=1)] = (0.99,)
-
-
-class Train(Section):
-    epochs: PositiveInt = 50
-    steps: PositiveInt | None = None
-    batch_size: PositiveInt = 32
-    accumulate: PositiveInt = 1
-    precision: Literal["float32", "bfloat16"] = "float32"
-    remat: bool = False
-    ema_decay: Fraction = 0.0
-    init_from: Annotated[str, Field(min_length=1)] | None = None
-    trunk_rate: Annotated[float, Field(ge=0, le=1)] = 1.0
-    loss: Annotated[str, _ours_or_own("squared", "absolute")] | None = None
-    start_at_prior: bool = False
-    eval_every: PositiveInt | None = None
-    checkpoint_every: PositiveInt | None = None
-    monitor: Literal["loss", "macro_f1", "micro_f1", "accuracy", "macro_auc", "last"] = "loss"
-    patience: NonNegativeInt = 0
-    workers: NonNegativeInt = 1
-    profile: bool = False
-    balance: bool = False
-    class_weights: Literal["none", "inverse", "inverse_log"] | tuple[PositiveFloat, ...] = "none"
-
-    @model_validator(mode="after")
-    def _patience_has_a_figure(self) -> Self:
-        if self.patience and self.monitor == "last":
-            raise ValueError("patience needs a figure to watch; set train.monitor=loss or macro_f1")
-        return self
-
-
 class Sweep(Section):
-    """Recipe keys are dotted here, however the TOML nested them."""
+    """The design that `ecgjax sweep` runs. Recipe keys are dotted here, however the TOML nested
+    them.
+
+    Any key but those of `data` and `split` can vary, and for beats, none of `preprocess` or that
+    chooses the beats. Through `extends` or `--set`, factors join inherited factors; otherwise the
+    new design replaces the inherited one.
+
+    Attributes:
+        factors: each key's levels. In the design, every two factors meet in every pair of their
+            levels.
+        rows: in place of factors, a list of tables, each of which changes the keys that it names.
+    """
 
     factors: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(dotted)] = Field(
         default_factory=dict
@@ -251,7 +63,13 @@ class Sweep(Section):
 
 
 class LeadStudy(Section):
-    """The cases are the leads to erase; these are Li Jiahao's."""
+    """The grid that `ecgjax leads` trains.
+
+    Attributes:
+        models: their names. Without any, the recipe's. The recipe's model options hold for all
+            models of its family.
+        cases: lists of leads to erase. The default ones are Li Jiahao's.
+    """
 
     models: tuple[str, ...] = ()
     cases: Annotated[tuple[tuple[Lead, ...], ...], Field(min_length=1)] = (
@@ -291,6 +109,12 @@ _IDLE_KEYS = {
 
 
 class Config(Section):
+    """A recipe. A key that means nothing for its task is an error.
+
+    Attributes:
+        seed: of the initial weights, the order of batches, augmentation and dropout.
+    """
+
     seed: Seed = 0
     data: Data
     preprocess: Preprocess = Preprocess()

@@ -14,7 +14,8 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax.config._card import Card
-from ecgjax.config._schema import AGE, Config, Hints, Preprocess
+from ecgjax.config._data_keys import Hints, Preprocess
+from ecgjax.config._schema import AGE, Config
 from ecgjax.data._classes import Classes, LabelMap, with_found_classes
 from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, naming
 from ecgjax._files import printable
-from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.io._read import read_file
 from ecgjax.io._record import Over89, fingerprint
 from ecgjax.io._skipped import Skipped

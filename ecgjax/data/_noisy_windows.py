@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecgjax.config._schema import Config, Denoise
+from ecgjax.config._data_keys import Denoise
+from ecgjax.config._schema import Config
 from ecgjax.data._batches import Batch
 from ecgjax.data._dataset import Dataset
 from ecgjax.signal._augment import add_noise

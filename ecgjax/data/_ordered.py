@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.signal._preprocess import Slicer
 
 

@@ -17,7 +17,7 @@ from pydantic import BaseModel
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import cache_folder, write_text
 from ecgjax._progress import progress
-from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.data._index import Entry, Outcome, read_entries, read_entry
 from ecgjax.data._source import SHARD, Source, write_source
 from ecgjax.io._folders import Listing

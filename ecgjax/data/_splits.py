@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import Split
+from ecgjax.config._data_keys import Split
 from ecgjax.data._classes import Classes
 from ecgjax.data._index import Entry
 

@@ -7,7 +7,8 @@ import grain
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, suggest
-from ecgjax.config._schema import Config, Train
+from ecgjax.config._schema import Config
+from ecgjax.config._training_keys import Train
 from ecgjax.data._batches import Batch, TrainingBatches
 from ecgjax.data._dataset import Dataset, open_for_training
 from ecgjax.data._given import Data, Place, locate_data, recipe_for

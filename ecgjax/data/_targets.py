@@ -6,7 +6,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Train
+from ecgjax.config._training_keys import Train
 from ecgjax.data._classes import Classes, membership
 from ecgjax.data._dataset import Dataset
 

@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
-from ecgjax.config._schema import Beats, Preprocess
+from ecgjax.config._data_keys import Beats, Preprocess
 from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.beats._annotated import BeatSet

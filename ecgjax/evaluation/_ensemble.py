@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.metrics._calibration import Calibration
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network, Variables

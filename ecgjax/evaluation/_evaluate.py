@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._progress import progress
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.data._classes import Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._index import Entry

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, some, suggest
-from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._index import Entry
 from ecgjax.data._splits import PARTS, UNLISTED

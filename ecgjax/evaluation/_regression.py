@@ -10,7 +10,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import write_csv, write_json, write_text
 from ecgjax._progress import progress
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.data._splits import patients_of
 from ecgjax.evaluation._cases import Example
 from ecgjax.evaluation._ensemble import Combine, group_members, predict_members, run_warnings

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ecgjax.config._schema import Beats, Preprocess
+from ecgjax.config._data_keys import Beats, Preprocess
 from ecgjax.holter._blocks import Block, State
 from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._context import level

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, describe, naming
 from ecgjax._files import printable
-from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.evaluation._ensemble import (
     SIMULATED_MODEL,
     Combine,

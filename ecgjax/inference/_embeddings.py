@@ -9,7 +9,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, naming
 from ecgjax._files import printable, replacing
 from ecgjax._progress import progress
-from ecgjax.config._schema import Hints, Preprocess
+from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.evaluation._ensemble import Group, group_members
 from ecgjax.inference._answers import conditioned
 from ecgjax.io._folders import list_records

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError, some, suggest
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.evaluation._ensemble import (
     SIMULATED_MODEL,
     Group,

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, brief, naming, some
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.config._validation import validate
 from ecgjax.io._limits import check_shape
 from ecgjax.io._plausibility import signal_doubts

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._leads import canonical_lead
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._plausibility import signal_doubts
 from ecgjax.io._read import checksum_doubts, locate, naming_faults
 from ecgjax.io.formats._detection import open_signals

@@ -10,7 +10,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_memory, check_shape
 from ecgjax.io._record import Record, millivolts_per
 from ecgjax.io.text._column_titles import is_ecg, is_index, is_other_signal, is_time

@@ -5,7 +5,7 @@ import scipy.signal
 from matplotlib.axes import Axes
 
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.io._record import Record
 from ecgjax.plot._figure import Figure
 from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.data._ordered import ordered_batches
 from ecgjax.models._embedding import embed
 from ecgjax.models._registry import without_dropout

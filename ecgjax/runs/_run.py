@@ -17,7 +17,8 @@ from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable, write_json, write_text
 from ecgjax._version import __version__
 from ecgjax.config._card import Card
-from ecgjax.config._schema import AGE, Config, Task, is_own
+from ecgjax.config._schema import AGE, Config, Task
+from ecgjax.config._training_keys import is_own
 from ecgjax.config._validation import Section, validate
 from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import Skipped

@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 import joblib
 
-from ecgjax.config._schema import Train
+from ecgjax.config._training_keys import Train
 
 _LEAST_SHARE = 16  # examples on a device; with fewer, its products are too thin
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecgjax.config._schema import Augment
+from ecgjax.config._data_keys import Augment
 from ecgjax.signal._limbs import reduce_to
 
 WHITE_MV = 0.1

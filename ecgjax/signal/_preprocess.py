@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float32, Int
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.io._record import Record
 from ecgjax.signal._filters import band_pass, fill_gaps, resample
 from ecgjax.signal._limbs import arrange, lacking, substitutes

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._read import read_file
 from ecgjax.io._record import fingerprint
 from ecgjax.signal._filters import fill_gaps, resample

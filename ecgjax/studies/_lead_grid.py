@@ -13,7 +13,8 @@ from ecgjax._files import write_json
 from ecgjax._leads import LEAD_SETS
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
-from ecgjax.config._schema import Config, LeadStudy, Model, is_own
+from ecgjax.config._schema import Config, LeadStudy
+from ecgjax.config._training_keys import Model, is_own
 from ecgjax.data._classes import membership
 from ecgjax.evaluation._ensemble import open_all
 from ecgjax.evaluation._evaluate import Evaluation, Evaluator

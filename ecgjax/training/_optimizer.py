@@ -7,7 +7,7 @@ import jax
 import optax
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import Optimizer
+from ecgjax.config._training_keys import Optimizer
 from ecgjax.models._variables import HEAD
 
 _ADAM_SHARE = 0.3  # of Muon's rate, for the weights that Muon leaves to Adam

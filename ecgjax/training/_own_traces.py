@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import is_own
+from ecgjax.config._training_keys import is_own
 from ecgjax.runs._run import Run, example_shape
 from ecgjax.training._program import knobs_of, program_of
 

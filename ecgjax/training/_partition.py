@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecgjax._errors import some
-from ecgjax.config._schema import Beats, Config, Denoise
+from ecgjax.config._data_keys import Beats, Denoise
+from ecgjax.config._schema import Config
 from ecgjax.data._classes import NO_CLASS
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._parts import by_patient, listed, part_records, require_some

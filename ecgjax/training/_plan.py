@@ -9,7 +9,8 @@ import jax
 from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax._files import printable
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, Model, is_own
+from ecgjax.config._schema import Config
+from ecgjax.config._training_keys import Model, is_own
 from ecgjax.data._dataset import open_for_training
 from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.data._targets import check_class_weights

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 import optax
 
-from ecgjax.config._schema import Config, is_own
+from ecgjax.config._schema import Config
+from ecgjax.config._training_keys import is_own
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network
 from ecgjax.nn._mode import Mode

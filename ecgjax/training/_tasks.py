@@ -8,7 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
-from ecgjax.config._schema import Config, Denoise
+from ecgjax.config._data_keys import Denoise
+from ecgjax.config._schema import Config
 from ecgjax.data._batches import DrawnBatches, TrainingBatches
 from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset

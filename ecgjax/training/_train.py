@@ -8,7 +8,8 @@ import jax
 
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, is_own
+from ecgjax.config._schema import Config
+from ecgjax.config._training_keys import is_own
 from ecgjax.data._sampling import DRAWS_VERSION
 from ecgjax.data._splits import PARTS
 from ecgjax.io._skipped import by_cause, write_skipped

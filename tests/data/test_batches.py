@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from sklearn.utils.class_weight import compute_sample_weight
 
+from ecgjax.config._data_keys import Hints
 from ecgjax.config._recipes import load_recipe
-from ecgjax.config._schema import Hints
 from ecgjax.data import _batches
 from ecgjax.data._batches import TrainingBatches
 from ecgjax.data._dataset import Dataset, open_dataset

@@ -8,8 +8,8 @@ import tensorflow_datasets as tfds
 from helpers import LEADS, counts, read_csv, write_challenge, write_cpsc
 
 from ecgjax import EcgjaxError, Record
+from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._recipes import load_card
-from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.data import _prepare
 from ecgjax.data._dataset import open_dataset
 from ecgjax.data._source import SHARD

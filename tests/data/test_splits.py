@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ecgjax import EcgjaxError
-from ecgjax.config._schema import Split
+from ecgjax.config._data_keys import Split
 from ecgjax.data._classes import strata
 from ecgjax.data._index import Entry
 from ecgjax.data._splits import split_records

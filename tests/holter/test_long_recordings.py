@@ -12,8 +12,8 @@ from helpers import LEADS, ROOT, read_csv, read_json, snapshot, write_challenge
 from wfdb.processing import compare_annotations
 
 from ecgjax import Analyzer, Denoiser, EcgjaxError, Gap, read_record
+from ecgjax.config._data_keys import Hints
 from ecgjax.config._recipes import load_recipe
-from ecgjax.config._schema import Hints
 from ecgjax.io import _recording
 from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER, SHIPPED

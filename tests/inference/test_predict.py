@@ -12,7 +12,7 @@ from helpers import CPSC, LEADS, ROOT, counts, read_json, steps_in, write_challe
 from scipy.special import expit, softmax
 
 import ecgjax
-from ecgjax.config._schema import Preprocess
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.evaluation._ensemble import Group
 from ecgjax.inference._attribution import explain
 from ecgjax.metrics._calibration import fit_calibration

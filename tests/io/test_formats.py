@@ -12,7 +12,7 @@ from formats import FLAGS, FORMATS, described, ecg, write_dicom, write_edf, writ
 from helpers import LEADS, read_csv
 
 from ecgjax import EcgjaxError, read_record
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._folders import list_records
 from ecgjax.io._recording import Recording
 

@@ -19,7 +19,7 @@ from formats import FLAGS, FORMATS, described, ecg, write_dicom, written
 from helpers import ROOT
 
 from ecgjax import EcgjaxError, read_record
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io import _limits
 from ecgjax.io._recording import Recording
 

@@ -8,8 +8,8 @@ import pytest
 from helpers import LEADS, counts, write_challenge
 
 from ecgjax import EcgjaxError, read_record
+from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._recipes import load_card
-from ecgjax.config._schema import Hints, Preprocess
 from ecgjax.data import _prepare
 from ecgjax.data._dataset import open_dataset
 from ecgjax.io._folders import list_records

@@ -7,7 +7,7 @@ import sys
 import joblib
 import pytest
 
-from ecgjax.config._schema import Train
+from ecgjax.config._training_keys import Train
 from ecgjax.models import create
 from ecgjax.runtime._cpu_devices import devices_for
 

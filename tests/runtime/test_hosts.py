@@ -26,7 +26,7 @@ from helpers import (
 )
 
 import ecgjax
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.data._batches import TrainingBatches
 from ecgjax.data._dataset import open_dataset
 from ecgjax.io._folders import list_records

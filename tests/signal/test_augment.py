@@ -8,7 +8,7 @@ from helpers import LEADS, quick_jit
 from scipy.stats import ks_2samp
 
 from ecgjax import EcgjaxError, augment
-from ecgjax.config._schema import Augment
+from ecgjax.config._data_keys import Augment
 from ecgjax.signal import _augment as numpy_form
 
 DRAWS = 1500

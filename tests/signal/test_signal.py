@@ -5,8 +5,8 @@ import pytest
 from helpers import LEADS, counts
 
 from ecgjax import EcgjaxError, Record
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.config._recipes import load_recipe
-from ecgjax.config._schema import Preprocess
 from ecgjax.signal._filters import band_pass, fill_gaps, resample
 from ecgjax.signal._preprocess import Slicer, condition
 from ecgjax.signal._slices import slice_starts

@@ -6,8 +6,9 @@ import optax
 import pytest
 
 import ecgjax
+from ecgjax.config._data_keys import Preprocess
 from ecgjax.config._recipes import load_recipe
-from ecgjax.config._schema import Optimizer, Preprocess
+from ecgjax.config._training_keys import Optimizer
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._mesh import placement

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import printable
-from ecgjax.config._schema import Beats, Preprocess
+from ecgjax.config._data_keys import Beats, Preprocess
 from ecgjax.data._classes import NO_CLASS
 from ecgjax.data._dataset import Dataset
 from ecgjax.io._annotations import BEAT_SYMBOLS, read_annotations

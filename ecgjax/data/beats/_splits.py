@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import Split
+from ecgjax.config._data_keys import Split
 from ecgjax.data._classes import NO_CLASS
 from ecgjax.data._splits import PARTS
 from ecgjax.data.beats._annotated import Marks

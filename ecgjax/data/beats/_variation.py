@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ecgjax.config._schema import Beats, Preprocess
+from ecgjax.config._data_keys import Beats, Preprocess
 from ecgjax.signal._context import VIEWS
 from ecgjax.signal._filters import band_pass
 

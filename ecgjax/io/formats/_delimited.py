@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import open_text
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_memory, check_shape
 from ecgjax.io._signals import Stored, given_leads
 from ecgjax.io.formats._hefei import assume_hefei

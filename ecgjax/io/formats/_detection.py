@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import read_start
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_file
 from ecgjax.io._signals import SettledSignals, Signals, Stored
 from ecgjax.io.formats._delimited import read_table_of_samples

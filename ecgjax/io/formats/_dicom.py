@@ -9,7 +9,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._extras import require
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._demographics import patient_age, patient_id
 from ecgjax.io._limits import check_memory, check_shape, check_unpacked, most_unpacked
 from ecgjax.io._signals import Channel, Stored

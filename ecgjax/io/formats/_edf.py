@@ -8,7 +8,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._extras import require
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._demographics import age_between, patient_id
 from ecgjax.io._limits import check_memory, check_shape
 from ecgjax.io._signals import Channel, Stored, ecg_channels

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._signals import Stored
 
 _LEADS = ["I", "II", "V1", "V2", "V3", "V4", "V5", "V6"]

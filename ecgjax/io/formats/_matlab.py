@@ -7,7 +7,7 @@ from typing import Any
 import scipy  # which imports `io` on first use
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_memory
 from ecgjax.io._signals import Stored
 from ecgjax.io.formats._mat5 import checked_mat5

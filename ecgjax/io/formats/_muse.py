@@ -12,7 +12,7 @@ from ecgjax._errors import EcgjaxError, some
 from ecgjax._extras import require
 from ecgjax._files import read_text
 from ecgjax._leads import canonical_lead
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._demographics import patient_age, patient_id
 from ecgjax.io._limits import check_memory, check_shape
 from ecgjax.io._signals import Channel, Stored

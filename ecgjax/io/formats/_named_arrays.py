@@ -8,7 +8,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import MOST_CHANNELS
 from ecgjax.io._record import SIMULATOR
 from ecgjax.io._signals import Stored, given_leads

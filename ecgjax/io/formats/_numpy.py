@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ecgjax._errors import EcgjaxError, some
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_memory, check_unpacked
 from ecgjax.io._signals import Stored, given_leads
 from ecgjax.io.formats._named_arrays import stored_variables

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import MOST_CHANNELS, check_shape
 from ecgjax.io._signals import Channel, Stored, given_leads
 from ecgjax.io.text._column_titles import Title, is_index, is_time, seconds_per

@@ -11,7 +11,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, brief, some
 from ecgjax._leads import canonical_lead
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_file, check_shape, check_unpacked
 from ecgjax.io._record import SIMULATOR, Record, millivolts_per
 from ecgjax.io._signals import Signals, contradiction, renamed

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, naming
-from ecgjax.config._schema import Hints
+from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_shape, check_unpacked
 from ecgjax.io._record import Record
 from ecgjax.io._signals import Signals, renamed
