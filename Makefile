@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 DEMO := out/demo
 SEEDS := 0 1 2
 
-.PHONY: install demo serve test lint bench
+.PHONY: install demo serve test lint docs bench
 
 install: $(VENV)/.installed
 
@@ -14,7 +14,8 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PIP) --editable '.[dev]'
 	touch $@
 
-# Simulate patients, train three members, and score their vote on the test patients.
+# Simulate patients, train three members, and score their vote on the test patients. Then read a
+# real ECG, which pydicom installs, with the shipped model.
 demo: install
 	rm -rf $(DEMO)
 	$(BIN)/ecgjax data simulate --out $(DEMO)/data
@@ -22,11 +23,13 @@ demo: install
 		$(BIN)/python train.py demo --data $(DEMO)/data --out $(DEMO)/seed$$seed --set seed=$$seed || exit; \
 	done
 	$(BIN)/python evaluate.py $(SEEDS:%=$(DEMO)/seed%) --combine vote --out $(DEMO)/report
+	cp "$$($(BIN)/python -c 'from pydicom import examples; print(examples.get_path("waveform"))')" $(DEMO)/real.dcm
+	$(BIN)/ecgjax predict $(DEMO)/real.dcm --explain $(DEMO)/real.png
 
-# The platform on the demo's ensemble, which it trains if need be. SERVE takes options.
+# The platform on the shipped models. SERVE takes options, and runs of your own.
 serve: install
-	test -f $(DEMO)/report/report.html || $(MAKE) demo
-	$(BIN)/ecgjax serve $(SEEDS:%=$(DEMO)/seed%) --database out/demo.db $(SERVE)
+	mkdir -p out
+	$(BIN)/ecgjax serve --database out/demo.db $(SERVE)
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
@@ -36,6 +39,10 @@ lint: install
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, in out/manual.
+docs: install
+	$(BIN)/mkdocs build --strict
 
 # PyTorch is for this comparison only. BENCH takes options, such as "--only drsl --eager".
 bench: install

@@ -26,8 +26,9 @@ def translate(key: Array, signal: ArrayLike, length: int, shift: int | None = No
 
     This is Jin and Dong's (2015) start-point translation. A short signal moves within its padding.
 
-    >>> translate(jax.random.key(0), jnp.ones((3, 1)), length=5).sum().item()
-    3.0
+    Examples:
+        >>> translate(jax.random.key(0), jnp.ones((3, 1)), length=5).sum().item()
+        3.0
     """
     x = _as_signal(signal)
     spare = len(x) - length
@@ -42,8 +43,9 @@ def add_noise(key: Array, signal: ArrayLike, fs: ArrayLike, level: ArrayLike = 1
 
     `level` 1 gives the amplitudes of Jin and Dong (2015).
 
-    >>> bool(abs(add_noise(jax.random.key(0), jnp.zeros((500, 2)), fs=500)).max() < 0.5)
-    True
+    Examples:
+        >>> bool(abs(add_noise(jax.random.key(0), jnp.zeros((500, 2)), fs=500)).max() < 0.5)
+        True
     """
     x, (white_key, size_key, sine_key) = _as_signal(signal), jax.random.split(key, 3)
     white = jax.random.uniform(white_key, x.shape, minval=-WHITE_MV, maxval=WHITE_MV)
@@ -59,8 +61,9 @@ def add_noise(key: Array, signal: ArrayLike, fs: ArrayLike, level: ArrayLike = 1
 def offset_leads(key: Array, signal: ArrayLike, offset: ArrayLike) -> Array:
     """Shift each lead by up to `offset` mV, up or down (`augment.offset`).
 
-    >>> offset_leads(jax.random.key(0), jnp.zeros((9, 2)), 0.1).std(axis=0).round(6).tolist()
-    [0.0, 0.0]
+    Examples:
+        >>> offset_leads(jax.random.key(0), jnp.zeros((9, 2)), 0.1).std(axis=0).round(6).tolist()
+        [0.0, 0.0]
     """
     x = _as_signal(signal)
     return x + offset * jax.random.uniform(key, (1, x.shape[1]), minval=-1)
@@ -73,8 +76,9 @@ def scale_leads(
 
     These are `augment.lead_gain` and `augment.lead_dropout`.
 
-    >>> scale_leads(jax.random.key(0), jnp.ones((1, 12)), dropout=1.0).sum().item()
-    1.0
+    Examples:
+        >>> scale_leads(jax.random.key(0), jnp.ones((1, 12)), dropout=1.0).sum().item()
+        1.0
     """
     x = _as_signal(signal)
     draws, powers = jax.random.uniform(key, (2, 1, x.shape[1]))
@@ -84,8 +88,9 @@ def scale_leads(
 def mix_leads(key: Array, signal: ArrayLike, amount: ArrayLike) -> Array:
     """Add to each lead a random sum of all, `amount` times as large (`augment.lead_mix`).
 
-    >>> mix_leads(jax.random.key(0), jnp.eye(2), amount=0).tolist()
-    [[1.0, 0.0], [0.0, 1.0]]
+    Examples:
+        >>> mix_leads(jax.random.key(0), jnp.eye(2), amount=0).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
     x = _as_signal(signal)
     leads = x.shape[1]
@@ -98,8 +103,9 @@ def keep_some_leads(key: Array, signal: ArrayLike, leads: Sequence[str]) -> Arra
 
     Every number of them is as likely. Two limb leads give the others, and the rest become zero.
 
-    >>> bool(keep_some_leads(jax.random.key(0), jnp.ones((1, 3)), ["V1", "V2", "V3"]).any())
-    True
+    Examples:
+        >>> bool(keep_some_leads(jax.random.key(0), jnp.ones((1, 3)), ["V1", "V2", "V3"]).any())
+        True
     """
     x, names = _as_signal(signal), [canonical_lead(lead) for lead in leads]
     if len(set(names)) != len(names) or len(names) != x.shape[1]:

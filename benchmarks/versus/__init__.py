@@ -1,1 +1,17 @@
-"""ecgjax against PyTorch. `make bench` runs it, and docs/speed.md explains it."""
+"""The comparison with PyTorch, which `make bench` runs.
+
+Each model has a twin on PyTorch's own layers, and the run stops unless it has our parameter count
+and gives our outputs. Our side is the trainer's own step, or the evaluator's own pass. A step is
+the transfer of a batch of random numbers, forward, backward and an SGD update, with batch
+statistics and dropout.
+
+PyTorch is given channels last, an allocator that keeps freed memory, and `torch.compile` in turn,
+and keeps each that helps in a short trial. Its bfloat16 is that winner under `autocast`. Every
+contender has its own process, and they take turns. The first call is timed apart, and memory is the
+process's peak. A model's FLOPs are those of direct convolutions, so `spectral` can pass the
+machine's peak. On a GPU both sides use it, without TF32. On a TPU only ours runs.
+
+These were no faster, and are left out: convolving frame by frame in a scan, transposing kernels
+ahead of the gradient, unrolling the recurrent scans, a scan for each direction, splitting a scan's
+batch within a device, a CPU device for each core in models with batch norm, and 512-bit vectors.
+"""

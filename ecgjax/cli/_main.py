@@ -3,6 +3,7 @@
 Commands import their work inside their bodies, so that `--help` and mistakes answer at once.
 """
 
+import gc
 import io
 import logging
 import sys
@@ -93,6 +94,7 @@ def _hush_libraries() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     _hush_libraries()
+    gc.set_threshold(100_000)  # or a fifth of a short command goes to searching the libraries
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may be outside its encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -102,4 +104,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
         code = 1
     if launch := sys.modules.get("ecgjax.runtime._launch"):
         launch.leave(code)
+    gc.freeze()  # what is left need not be searched on the way out
     sys.exit(code)

@@ -1,4 +1,46 @@
-"""The files that an evaluation writes."""
+"""The files of `ecgjax evaluate`. They replace an earlier evaluation's in that folder.
+
+- `predictions.csv` has `record`, `prediction`, and a probability for each class. Several classes
+  are joined by `;`. A beat has its `sample` at the file's rate as well. A regression has each
+  target, and then each as `true_TARGET`.
+- `answers.csv`, for the CPSC2018 classes, has `Recording` and `Result` (1-9).
+- `skipped.csv` has the `record` and `reason` of each that is not in the score.
+- `report.html` is one file, with the scores, warnings and plots.
+- `metrics.json` is written if there are labels. A figure that they leave undefined is `null`.
+
+In CSV files, a name that a spreadsheet would run as a formula gets a leading apostrophe. These are
+the keys of `metrics.json`:
+
+- `n`, `accuracy`, `macro_f1`, `macro_precision`, `macro_recall`, `macro_auc` and `macro_auprc` are
+  the ensemble's, and `members` has each run's own.
+- `intervals` has [low, high] for `accuracy`, `macro_f1`, `macro_auc` and `cpsc_f1`.
+- `per_class` has each class's `n`, `precision`, `sensitivity`, `specificity`, `f1`, `f1_interval`,
+  `auc`, `auc_interval` and `auprc`.
+- `confusion` has counts, with the true classes as rows.
+- A multi-label task has no `confusion`. It gains `micro_f1`, `micro_precision`, `micro_recall`,
+  `exact_match` (which `accuracy` equals), each class's `threshold`, and intervals for `micro_f1`
+  and `macro_auprc`. If its card has `superclasses`, that key has their scores, and the others leave
+  them out.
+- `cpsc`, for the CPSC2018 classes, has the score `f1` and the groups `af`, `block`, `pc` and `st`.
+- `cinc2021` has the Challenge's `score`, its `interval`, `n`, and the `weights` file.
+- `screening`, for two classes, has `specificity`, `sensitivity`, `accuracy`, `npv` and `auc`, with
+  abnormal as positive. Its `operating_points` have *normal* as positive, and give `tpr`, `fpr`,
+  `npv` and `threshold` at an FPR of at most 1, 5 and 10 %, and at an NPV of at least 95 and 90 %.
+  They are not interpolated.
+- For beats, `per_record` has each record's confusion matrix. `one_against_rest` has the papers'
+  `accuracy`, `sensitivity`, `specificity` and `ppv`, averaged over the classes. That accuracy is
+  higher than the share of right answers.
+- A regression has `n`, `mae`, `rmse`, `r`, `bias`, `limits` and `intervals` for its first `target`,
+  and for each under `per_target`.
+- `skipped` lists the records that could not be read, and `unscored` those without a class.
+  `trained_on` and `warnings` say what may flatter the scores.
+- `records`, `combine`, `multilabel`, `simulated` and `format_version` say what was evaluated, and
+  how.
+
+Denoisers get `denoising.csv` in place of the predictions, with `method`, `mix`, `input_snr_db`,
+`snr_db`, `gain_db` and `rmse_mv`. `metrics.json` has the same under `denoising`. The mix `mean` is
+that of all.
+"""
 
 from functools import partial
 from pathlib import Path

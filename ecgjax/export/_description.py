@@ -1,4 +1,24 @@
-"""What someone without ecgjax must know to use an exported model."""
+"""An exported model, and the description beside it. All tensors are float32.
+
+- The input `signal` is (batch, time, lead), of preprocessed slices or beats. Blocks have a fourth
+  axis.
+- The input `meta` is (batch, 2) for age and sex, and (batch, 22) for beats in context. A denoiser
+  has none.
+- The output `logits` is (batch, class). An ensemble has `member_logits`, which is (batch, member,
+  class).
+- The output `probabilities` is (batch, class). It is the members' mean, and is not calibrated.
+- A denoiser's only output is `denoised`, and a regression's is `values`.
+
+The description is `FILE.json`, and is also in an ONNX file's metadata, under `ecgjax`:
+
+- `classes` names the outputs' columns. `thresholds`, `calibration` and `statements` turn
+  probabilities into an answer.
+- `inputs` and `outputs` give shapes and names.
+- `preprocess` has the recipe's keys, and `filter` the band-pass's coefficients.
+- `steps` leads in words from a record in mV to the answer. For beats in context, it refers to our
+  source.
+- `format_version`, `task`, `models`, `ecgjax`, `warnings` and `notice` say where it came from.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""A run or an ensemble as a file for other runtimes. docs/export.md describes the files."""
+"""A run or an ensemble as a file for other runtimes. _description.py has the format."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -132,5 +132,4 @@ def _to_stablehlo(model: Portable, as_text: bool) -> bytes:
     if as_text:
         with make_ir_context():  # printed again, it loses the source files' paths
             return str(ir.Module.parse(exported.mlir_module())).encode()
-    require("flatbuffers", "export")
     return bytes(exported.serialize())

@@ -1,4 +1,17 @@
-"""The files that `ecgjax analyze` writes. docs/analyze.md gives their columns."""
+"""The files of `ecgjax analyze`.
+
+- `beats.csv` has the `sample` of each R peak at the file's own rate, `time_s`, `label`, and a
+  probability for each class.
+- `gaps.csv` has `start_sample`, `end_sample` (exclusive), `start_s`, `end_s`, and the `cause`,
+  which is `flat` or `missing`.
+- `RECORD.ecgjax` has WFDB annotations, for `wfdb.rdann("DIR/RECORD", "ecgjax")`. They are the
+  beats, and `~` where a gap starts and ends. A class that is no WFDB symbol is `Q`, with its name
+  as the note.
+- `summary.json` has the `format_version`, heart rates, the longest interval, and each class's
+  beats, share, beats per hour and longest run.
+- `report.html` has the same, with the trend, and strips of each class's surest beat and of a
+  middling one.
+"""
 
 from pathlib import Path
 

@@ -32,10 +32,11 @@ class Denoiser:
     Attributes:
         warnings: reasons not to trust the run.
 
-    >>> denoiser = Denoiser(fs=250)
-    >>> chunks = [denoiser.feed(np.ones(1500)) for _ in range(2)] + [denoiser.finish()]
-    >>> [len(chunk) for chunk in chunks]
-    [0, 2000, 1000]
+    Examples:
+        >>> denoiser = Denoiser(fs=250)
+        >>> chunks = [denoiser.feed(np.ones(1500)) for _ in range(2)] + [denoiser.finish()]
+        >>> [len(chunk) for chunk in chunks]
+        [0, 2000, 1000]
     """
 
     def __init__(self, fs: float, leads: int = 1, run: RunFolder = None) -> None:

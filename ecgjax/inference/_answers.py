@@ -1,4 +1,18 @@
-"""An answer for each of some files, from a run or an ensemble."""
+"""The answers of `ecgjax predict --json`, which is a list with these keys for each file.
+
+- `file` is as it was given.
+- `prediction` and `classes` are the answer, as text and as a list.
+- `statements` is the answer in words. Each has its `class`, `text`, `group` and `probability`.
+- `withheld` lists the classes that the `leads` cannot show. No other key has those classes.
+- `probabilities` are the raw ones, which `evaluate` scores and thresholds apply to.
+- `calibrated_probabilities` are those that are printed, or `null` if the run has no calibration.
+- `members` has each `run`, with its own prediction, classes and probabilities.
+- A regression has each target under `values`, in place of all those.
+- `warnings` has the reader's, and those about missing leads, a length under 2 s, and a model that
+  was trained on simulated ECGs.
+- `explanation` is the image's path, with `--explain`.
+- `error` stands in place of the answer, or beside it if only the image failed.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
@@ -52,7 +66,7 @@ class Answerer:
         if self.is_regression:
             values = members.mean(axis=0)[0].tolist()
             named = dict(zip(self._classes, values, strict=True))
-            return {"values": named, "warnings": self._warnings(record)}
+            return {"values": named, "warnings": self._warnings(record, [])}
         live = [lead for own, (signal, _) in inputs.items() for lead in live_leads(signal, own)]
         withheld = self.card.withheld(live)
         verdict = self._verdict(members, self._runs, withheld)
@@ -65,7 +79,7 @@ class Answerer:
                 {"run": run.name, **self._verdict(member[None], [run], withheld)}
                 for run, member in zip(self._runs, members, strict=True)
             ],
-            "warnings": self._warnings(record),
+            "warnings": self._warnings(record, withheld),
         }
 
     def answer_with_caveats(self, record: Record) -> Answer:
@@ -103,9 +117,12 @@ class Answerer:
         title += SIMULATED_TITLE * self.is_simulated
         save_image(draw_explanation(explanation._replace(target=text), title), path)
 
-    def _warnings(self, record: Record) -> list[str]:
+    def _warnings(self, record: Record, withheld: Sequence[str]) -> list[str]:
         flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
-        warnings = [*record.warnings, *dict.fromkeys(flat)]
+        warnings = [
+            *record.warnings,
+            *dict.fromkeys(() if withheld else flat),
+        ]  # which says as much
         if record.duration_s < _SHORTEST_S:
             warnings.append(f"it lasts only {record.duration_s:.2g} s, too short to show a rhythm")
         return warnings

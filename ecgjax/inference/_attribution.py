@@ -1,6 +1,9 @@
-"""Which parts of a record speak for a class: gradient times input, summed over short spans.
+"""Attribution shows which parts of a record speak for a class, as gradient times input.
 
-docs/predict.md has the method, and what it does and does not show.
+The gradient is that of the class's logit, less the mean logit if there is one class for each
+record. The input is taken about each lead's median. Their product is summed over members, and
+smoothed in time with a standard deviation of 60 ms. Where its sum over the leads is positive, that
+sum is shared among the leads that speak for the class.
 """
 
 import functools

@@ -37,12 +37,13 @@ def read_record(
     Raises:
         EcgjaxError: the file is missing, damaged or too large, or needs or contradicts an argument.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = Path(folder, "a.csv").write_text("time;AVR (uV)\\n0;0\\n0,004;500\\n")
-    ...     record = read_record(f"{folder}/a.csv")
-    >>> record.fs, record.leads, record.signal.tolist()
-    (250.0, ('aVR',), [[0.0], [0.5]])
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = Path(folder, "a.csv").write_text("time;AVR (uV)\\n0;0\\n0,004;500\\n")
+        ...     record = read_record(f"{folder}/a.csv")
+        >>> record.fs, record.leads, record.signal.tolist()
+        (250.0, ('aVR',), [[0.0], [0.5]])
     """
     file = locate(Path(path).expanduser())
     return with_table_facts(read_file(file, make_hints(fs, units, leads)), file)

@@ -1,6 +1,13 @@
-"""Making a record's probabilities as sure as the answers are right, on validation records.
+"""Calibration makes a record's probabilities as sure as the answers are right.
 
-It keeps their order, so it changes no answer. It acts after the mean over slices and members.
+It is fitted on the validation records, and acts after the mean over slices and members. It keeps
+the probabilities' order, so it changes no answer.
+
+With one class for each record, it is a temperature, fitted by likelihood. A log-normal prior holds
+that near 1 where validation has few mistakes to learn from. With several classes it is Platt
+scaling, with one slope and a shift for each class. Classes with fewer than ten cases share one
+shift. An ensemble takes the mean of its members' calibrations, since cross-validated members share
+no validation record.
 """
 
 from collections.abc import Sequence
@@ -35,9 +42,10 @@ class Calibration(Section):
             return scipy.special.expit(_log_odds(probabilities) / self.temperature + self.shifts)
         return scipy.special.softmax(np.log(probabilities.clip(_TINY)) / self.temperature, axis=-1)
 
-    def even_odds(self) -> np.ndarray:
-        """For each class of a multi-label task, the raw probability that becomes one half."""
-        return scipy.special.expit(-self.temperature * np.array(self.shifts))
+    def undo(self, calibrated: float) -> np.ndarray:
+        """For each class of a multi-label task, the raw probability that becomes this one."""
+        log_odds = scipy.special.logit(calibrated) - np.array(self.shifts)
+        return scipy.special.expit(self.temperature * log_odds)
 
     @classmethod
     def pooled(cls, members: Sequence[Self]) -> Self:

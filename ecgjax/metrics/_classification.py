@@ -1,4 +1,4 @@
-"""Scores of classification, with one answer or several. docs/evaluation.md defines them."""
+"""Scores of classification, with one answer or several. See docs/evaluation.md."""
 
 from collections.abc import Sequence
 from typing import Any

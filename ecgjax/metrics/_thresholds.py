@@ -1,4 +1,11 @@
-"""From which probability on a class is in a multi-label answer."""
+"""Thresholds say from which probability on a class is in a multi-label answer.
+
+They are tuned on the validation records, for the kept weights. A cut counts only if ten true cases
+lie above it and ten other cases below it, and if it answers at most twice as often as the class
+occurs. Of the cuts whose F1 is within 2 % of the best, the middle one is taken. The classes without
+any such cut are pooled, and share one cut on their calibrated probabilities, by the same rule. If
+even the pool is too small, a class is answered where it is more likely than not.
+"""
 
 import numpy as np
 
@@ -12,10 +19,12 @@ _MOST_ANSWERS = 2  # for each true case
 def tune_thresholds(
     has: np.ndarray, probabilities: np.ndarray, calibration: Calibration
 ) -> list[float]:
-    """A class that cannot be tuned is answered where it is more likely than not."""
-    even = calibration.even_odds().tolist()
-    tuned = map(tune_threshold, has.T, probabilities.T)
-    return [fallback if own is None else own for own, fallback in zip(tuned, even, strict=True)]
+    """Classes that cannot be tuned alone are tuned together."""
+    tuned = list(map(tune_threshold, has.T, probabilities.T))
+    rare = [own is None for own in tuned]
+    pool = has[:, rare].ravel(), calibration(probabilities)[:, rare].ravel()
+    shared = calibration.undo((any(rare) and tune_threshold(*pool)) or 0.5).tolist()
+    return [fallback if own is None else own for own, fallback in zip(tuned, shared, strict=True)]
 
 
 def tune_threshold(positive: np.ndarray, probabilities: np.ndarray) -> float | None:

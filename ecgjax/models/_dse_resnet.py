@@ -1,6 +1,31 @@
-"""DSE-ResNet (Li Jiahao, 2023): a residual network over the (time, lead) plane.
+"""DSE-ResNet (Li Jiahao, master's thesis, 2023): a residual network over the (time, lead) plane.
 
-The five models of that thesis's lead-redundancy study are presets of it.
+A 12 x 12 stem with batch norm leads to ten residual blocks of two 32 x 1 convolutions, which all
+leads share, and a global average. A detached branch takes the stem's output through ReLU, a global
+average and four dense layers, and is added to the trunk's features. Age and sex join before the
+last layer. The first block is convolution, batch norm, ReLU, dropout and convolution, and the
+others begin with another batch norm and ReLU. Shortcuts max-pool, and pad their channels with
+zeros.
+
+The `block_` presets are the five models of the thesis's lead-redundancy study. They take a Block,
+whose slices are the stem's input channels, and follow table 4.3, which has a sixth stride of 2.
+Their mean macro F1 on the merged set is 0.761. The ensemble of ten DSE-ResNets has an F1 of 0.843
+on the first 500 CPSC2018 records, and 0.817 on the hidden set. We have reproduced neither.
+
+Where the thesis leaves it open, we decided as follows:
+
+- The filter is of third order, and runs forwards and backwards.
+- The last slice is padded with zeros after normalisation, and a long record's answer is the mean of
+  its slices' probabilities.
+- A record with several labels is trained on the first, and a tied vote goes to the higher mean.
+- The branch's widths are an eighth, a quarter, a half and all of the trunk's last width.
+- The trunk ends in batch norm and ReLU, as pre-activation blocks need. Batch norm's momentum is
+  0.9.
+- Convolutions have "same" padding, no bias and He's normal weights.
+- Age and sex are scaled so that 0 means unknown, and pass a layer of 16 with ReLU.
+- The batch size is 16, and the epoch of the lowest validation loss is kept.
+- `block_se_resnet` has an SE ratio of 4. An LSTM reads all leads' channels in each step, and its
+  last output is the features.
 """
 
 from typing import Annotated, Literal
@@ -33,7 +58,7 @@ def _widening(widths: tuple[int, ...]) -> tuple[int, ...]:
 
 
 class DSEResNet(nn.Module):
-    """The defaults are the paper's. docs/dse-resnet.md lists where we had to decide.
+    """The defaults are the paper's.
 
     Attributes:
         num_classes: number of logits.

@@ -1,4 +1,8 @@
-"""ECGNet (Gao and Pan): SE blocks shared by all leads, then blocks with the leads as channels."""
+"""ECGNet (Gao and Pan): SE blocks shared by all leads, then blocks with the leads as channels.
+
+The widths and the numbers of blocks are ours, and so is V3's keeping all three branches. The
+report's V3 has a micro F1 of 0.915, which we have not reproduced.
+"""
 
 from typing import Annotated
 

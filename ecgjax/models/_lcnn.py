@@ -1,4 +1,19 @@
-"""The lead CNN and its comparison networks (Jin and Dong, 2015)."""
+"""The lead CNN and its comparison networks (Jin and Dong, Scientia Sinica Informationis, 2015).
+
+A unit is a valid convolution, a max-pool and an activation. In `lcnn` each lead has a stack of its
+own, and 1700 samples become 240, 38 and 5. The weights depend on the input's length. The paper has
+an accuracy of 83.66 % and an AUC of 0.9086 on CCDD, which we do not have.
+
+We decided on tanh, a low-pass at 75 Hz, momentum 0.9, and the paper's packets of 560 records as the
+batch. Classes are balanced by drawing from each in turn. Each lead's mean is subtracted in testing
+as well as in training. Where the paper subtracts it after adding noise, we subtract the noise's
+own.
+
+`heartbeat_cnn` classifies single beats. Normal is the symbol N, and all other beats, flutter waves
+and blocked P waves are abnormal, which makes 110,111 where the paper has 110,110. Our training
+beats are a stratified draw, where the paper took another study's. It keeps the best of ten
+trainings, and we train once, with a cosine schedule.
+"""
 
 from typing import Literal
 

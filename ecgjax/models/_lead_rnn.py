@@ -1,4 +1,10 @@
-"""The LSTM and GRU models of Gao and Pan: recurrent layers on frames of raw samples."""
+"""The LSTM and GRU models of Gao and Pan: recurrent layers on frames of raw samples.
+
+The layers are bidirectional, and their sizes are ours. Without attention, a branch gives each
+direction's last output. With it, which we made additive, a dense layer also takes the outputs' mean
+and maximum. In the report, `lstm_v1` failed to learn, and GRU V3 has a micro F1 of 0.885, which we
+have not reproduced.
+"""
 
 from typing import Literal
 

@@ -45,8 +45,9 @@ _MODELS = {name: family for family, presets in _FAMILIES.items() for name in pre
 def names(*, denoisers: bool = False) -> list[str]:
     """The names that `create` takes: those of classifiers, or else those of `denoisers`.
 
-    >>> "dse_resnet" in names(), "lstm_denoiser" in names(denoisers=True)
-    (True, True)
+    Examples:
+        >>> "dse_resnet" in names(), "lstm_denoiser" in names(denoisers=True)
+        (True, True)
     """
     return [name for name, family in _MODELS.items() if _is_denoiser(family) == denoisers]
 
@@ -54,14 +55,18 @@ def names(*, denoisers: bool = False) -> list[str]:
 def create(name: str, num_classes: int | None = None, **options: Any) -> nn.Module:
     """A model by name, at its paper's size unless `options` scale it.
 
-    A denoiser has no use for `num_classes`. docs/models.md gives each model's source and options.
+    A denoiser has no use for `num_classes`. The reference of the models lists their options.
 
-    >>> import jax, jax.numpy as jnp
-    >>> model = create("dse_resnet", num_classes=9, widths=(4, 8), kernel_size=5)
-    >>> signal, meta = jnp.zeros((2, 64, 12)), jnp.zeros((2, 2))
-    >>> variables = jax.jit(model.init)(jax.random.key(0), signal, meta)
-    >>> model.apply(variables, signal, meta, train=False).shape
-    (2, 9)
+    A model takes `signal` (batch, time, lead) and `meta` (batch, 2), which is (age - 60) / 20, and
+    +1 for male or -1 for female. An unknown value is 0, and None means that all are unknown.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> model = create("dse_resnet", num_classes=9, widths=(4, 8), kernel_size=5)
+        >>> signal, meta = jnp.zeros((2, 64, 12)), jnp.zeros((2, 2))
+        >>> variables = jax.jit(model.init)(jax.random.key(0), signal, meta)
+        >>> model.apply(variables, signal, meta, train=False).shape
+        (2, 9)
     """
     if name not in _MODELS:
         raise EcgjaxError(f"unknown model '{name}'; {suggest(name, _MODELS)}")

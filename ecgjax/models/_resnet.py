@@ -1,4 +1,15 @@
-"""One-dimensional ResNet, ResNeXt and SEResNet (Gao and Pan), with the leads as channels."""
+"""One-dimensional ResNet, ResNeXt and SEResNet (Gao and Pan), with the leads as channels.
+
+A stem of stride 2 and a max-pool lead to four stages of bottleneck blocks and a global average. The
+report gives no kernel sizes, so they are ours. So are the SE ratio, the max-pool of 2, the stride
+on a block's second convolution, and dropout ahead of its third. Their "Basic" models have
+`meta_features` of 0. SEResNet-50 has a micro F1 of 0.914 on the Hefei Hi-Tech Cup's data, which we
+do not have.
+
+For training all of their models, we decided on batches of 64, lead gains of up to 1.1 and offsets
+of up to 0.1 mV. The class weights, 1 / ln(count), take a count below 3 as 3. The report gives the
+better test score of its best and its last epoch, and we score only the one that validation chose.
+"""
 
 import flax.linen as nn
 from jaxtyping import Array, Float

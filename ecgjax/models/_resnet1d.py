@@ -1,4 +1,9 @@
-"""The plain 1-D ResNet, with the leads as channels, and state-space layers that may follow it."""
+"""The plain 1-D ResNet, with the leads as channels, and state-space layers that may follow it.
+
+`s4` has the sizes of Mehari and Strodthoff (2023), with diagonal layers (S4D), batch norm and ReLU.
+It wants an accelerator, and we have not trained it at that size. `resnet1d_s4` first shortens the
+signal sixteen times, so that a CPU can afford its state-space layers.
+"""
 
 from types import SimpleNamespace
 

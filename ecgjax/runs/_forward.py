@@ -14,6 +14,7 @@ from ecgjax.models._embedding import embed
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network, Variables
+from ecgjax.runs._traced import traced_once
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import placement, round_up
 
@@ -38,10 +39,10 @@ def _compile(model: Network, mapping: Mapping, multilabel: bool, embeds: bool) -
             return logits
         return jax.nn.sigmoid(logits) if multilabel else jax.nn.softmax(logits)
 
-    @Reusing
-    @jax.jit
-    def member(index: int, stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
+    def at(index: int, stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
         return one(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
+
+    member = Reusing(jax.jit(traced_once(at, model, (multilabel, embeds))))
 
     # Not `lax.map`: inside a compiled loop, XLA's direct convolution is ten times as slow on a CPU.
     def in_turn(stacked: Variables, signal: jax.Array, meta: jax.Array) -> list[jax.Array]:

@@ -1,4 +1,28 @@
-"""The run folder. docs/runs.md describes its format."""
+"""The run folder.
+
+- `run.json` has the `format_version`, the class names, the whole recipe, the card, the data
+  folders, the records left out, the version of its random `draws`, and package versions. A
+  regression has its targets' `scales`, and a run with a user's code has `traces` of it.
+- `split.json` has each record's id, patient, classes or target values, and signal fingerprint,
+  under `train`, `validation` and `test`. `inherited` has the records that the weights of
+  `train.init_from` had seen. A beat classifier also has a digest of each record's annotations and,
+  if it is split by beat, the beats' samples. A denoiser has its `noise` records.
+- `skipped.csv` has each record that is in no part, and the reason.
+- `log.jsonl` has a line for each step, with `loss` and `learning_rate`. A line for each validation
+  has `validation_loss`, and with that prefix `accuracy`, `macro_f1`, `micro_f1` and `macro_auc`; or
+  `mae`, `rmse`, `r` and `bias`; or `snr_db`. Where a class is rare, it also has the
+  `steady_macro_f1` and `steady_macro_auc` that choose the checkpoint. `tensorboard/` has the same
+  as events.
+- `checkpoints/best/STEP/` has the weights, averaged if the recipe says so, with the calibration and
+  the thresholds. The highest step is the one that is used.
+- `checkpoints/latest/STEP/` has the last two full states, which only resuming needs: weights, batch
+  statistics, the optimiser, the moving average, and the counters of early stopping and the
+  schedule.
+- `model.py` or `model.pickle` is a user's own model. No other run holds code or a pickle.
+
+A checkpoint is `arrays/`, written by Orbax, and `info.json` with each file's SHA-256, which is
+checked at every load.
+"""
 
 import json
 import platform
@@ -9,7 +33,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import jax
 import numpy as np
 from pydantic import ConfigDict, Field, ValidationError
 
@@ -26,12 +49,13 @@ from ecgjax.metrics._calibration import Calibration
 from ecgjax.models._own import adapt
 from ecgjax.models._registry import create, without_dropout
 from ecgjax.models._regressor import Regressor
-from ecgjax.models._variables import Network, Variables, init_variables
+from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._checkpoints import RESTORE, Checkpoints
 from ecgjax.runs._own_code import model_of_run, resolve
 from ecgjax.runs._parts import Parts
 from ecgjax.runs._selection import Selection
 from ecgjax.runs._shipped import FOLDER, SHIPPED
+from ecgjax.runs._traced import shapes_of_variables
 from ecgjax.signal._context import VIEWS
 from ecgjax.signal._preprocess import input_shape
 
@@ -243,7 +267,7 @@ def abstract_variables(model: Network, config: Config) -> Variables:
 
 @lru_cache(maxsize=8)  # an ensemble's members are traced once
 def _abstract_variables(model: Network, shape: tuple[int, ...]) -> Variables:
-    return jax.eval_shape(lambda: init_variables(model, jax.random.key(0), shape))
+    return shapes_of_variables(model, shape)
 
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:

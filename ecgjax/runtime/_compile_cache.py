@@ -1,13 +1,16 @@
 """JAX's persistent compilation cache, switched on for a command and kept in repair."""
 
+import functools
+import hashlib
 import re
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import flax
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
@@ -15,6 +18,7 @@ from ecgjax._files import cache_folder
 
 _KEPT_S = 30 * 24 * 3600
 _WORTH_KEEPING = "jax_persistent_cache_min_compile_time_secs"
+_TRACING_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision")
 _TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
 
 
@@ -50,6 +54,49 @@ def compile_cache() -> Iterator[None]:
             yield
     finally:
         _use(None)
+
+
+def remembered(key: object, make: Callable[[], bytes]) -> bytes:
+    """What tracing one of our networks gave, from the cache if this code has traced it before.
+
+    JAX's own cache saves the compiling, but only once a program has been traced again.
+    """
+    settings = sorted(item for item in jax.config.values.items() if item[0] in _TRACING_SETTINGS)
+    facts = (
+        key,
+        _networks_source(),
+        jax.__version__,
+        flax.__version__,
+        jax.default_backend(),
+        settings,
+    )
+    name = hashlib.sha256(repr(facts).encode()).hexdigest()
+    path = cache_folder() / "compiled" / f"traced-{name}"
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[32:]
+    content = make()
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(hashlib.sha256(content).digest() + content)
+    return content
+
+
+def remembers() -> bool:
+    """Whether a command has switched our cache on."""
+    is_ours = jax.config.values["jax_compilation_cache_dir"] == str(cache_folder() / "compiled")
+    return is_ours and jax.config.values["jax_enable_compilation_cache"]
+
+
+@functools.cache
+def _networks_source() -> str:
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for file in sorted(
+        f for name in ("nn", "models", "runs") for f in (package / name).rglob("*.py")
+    ):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
 
 
 def _use(folder: str | None) -> None:

@@ -1,7 +1,12 @@
-"""Letting a CPU step reuse the pages of the last, instead of faulting in new ones. For glibc.
+"""Commands tune their own process, so that a CPU step reuses the pages of the last.
 
-XLA allocates a step's scratch space anew each time, as one block, on the thread that starts the
-step. Only the main thread's heap can keep more than 64 MB. docs/speed.md says what this is worth.
+XLA allocates a step's scratch space anew each time, and faulting it in takes a tenth to two fifths
+of the step. So glibc is told to keep freed memory, which it returns after compiling and before that
+space moves. Only the main thread's heap can keep more than 64 MB, so a lone process starts its
+steps there; `JAX_CPU_ENABLE_ASYNC_DISPATCH=true` undoes that. A scan uses one core, so the LSTM
+denoiser gets a CPU device for each; `JAX_NUM_CPU_DEVICES=1` undoes that.
+
+The library does none of this, so `ecgjax.train` on a CPU is slower than the command.
 """
 
 import ctypes

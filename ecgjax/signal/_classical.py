@@ -1,6 +1,9 @@
-"""Denoisers that learn nothing, as baselines. Each takes (window, time), and the rate.
+"""Three denoisers that learn nothing are the baselines of every evaluation.
 
-Their settings gave the best mean SNR on DS1 of MIT-BIH, over all mixes and test levels.
+Each high-passes at 0.8 Hz. The band-pass then has a low-pass at 40 Hz. The wavelet threshold
+shrinks `sym6` details above 10 Hz by a garrote at 1.5 times each level's noise. The S-transform
+shrinks four voices an octave above 18 Hz by a garrote at 2.4 times each voice's median. These
+settings gave the best mean SNR on DS1 of MIT-BIH. Each function takes (window, time), and the rate.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,13 @@
-"""A beat's context: its patient's usual beat, its neighbours, and the rhythm around it.
+"""A beat's context is its patient's usual beat, its neighbours, and the rhythm around it.
 
-It takes the beats' times and shapes, and never a label. Beats are taken in groups that share a
-template, and a group needs only a few beats beyond its end, so a live stream can be served.
+It comes from the beats' times and shapes, and never from a label. Each beat is centred on its
+slopes, so an annotator's mark and a detector's give the same window. Each lead has four views: the
+beat, the previous, the next, and a template.
+
+Beats go in groups of 8, whose context is the 56 before and the 4 after, so a live stream can be
+served. The template is the median of the fifth of those that came latest, which is the patient's
+normal beat even in bigeminy. The rhythm is 22 numbers: eight intervals around the beat against the
+context's mean, quantiles of the intervals and of their changes, and the heart rate.
 """
 
 import numpy as np

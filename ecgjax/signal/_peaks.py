@@ -1,6 +1,9 @@
-"""Finding R peaks: a vote among runs of SleepECG's Pan-Tompkins detector on several views.
+"""R peaks are a majority vote among three runs of SleepECG's Pan-Tompkins detector.
 
-benchmarks/peaks.py compares the libraries. The vote and its bands were chosen on DS1 of MIT-BIH.
+It runs on each lead, low-passed so that broad beats count as much as narrow ones, and on the leads'
+magnitude. The peaks' shapes then correct the vote: P waves, T waves and noise go, and small, sharp
+beats come in. A complex under 0.04 mV is no beat. All of it was chosen on DS1 of MIT-BIH, where
+benchmarks/peaks.py compares it with the libraries.
 """
 
 import numpy as np

@@ -1,8 +1,16 @@
-"""A simulated heart: one moving dipole, seen by the twelve leads.
+"""The simulator's heart is one moving dipole, seen by the twelve leads.
 
-Each wave of a beat is a Gaussian bump in time with a direction in the body (x to the left, y to
-the feet, z to the back). The classes differ from normal by their textbook signs only. This is
-for demos and tests; it is far easier than real patients.
+Each wave of a beat is a Gaussian bump in time with a direction in the body (x to the left, y to the
+feet, z to the back). Records last 10 to 15 s at 500 Hz, and have wander, muscle noise and hum.
+Patients differ in rate, intervals, wave sizes, axis and electrode position, and some have two
+records. They are far easier than real patients, as the classes differ by their textbook signs only:
+
+- AF has irregular intervals, fibrillatory waves and no P. I-AVB has a PR of 230 to 330 ms.
+- LBBB has a wide, notched R at the left, QS in V1 and a discordant T. RBBB has a late R' in V1, and
+  a wide S in I and V6.
+- PAC has early narrow beats with an inverted P, which reset the rhythm. PVC has early wide beats
+  without P, and a full compensatory pause.
+- STD has inferolateral ST depression, and STE has anterior or inferior elevation.
 """
 
 from dataclasses import dataclass

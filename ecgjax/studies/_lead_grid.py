@@ -1,4 +1,16 @@
-"""Retraining each model with each case's leads erased (Li Jiahao, 2023, chapter 4)."""
+"""A lead study's folder, for models retrained without some leads (Li Jiahao, 2023, chapter 4).
+
+- `leads.json` has the `format_version`, the recipe, card and design, and a digest of the records.
+- `trials/MODEL-caseN/` is a run, with its scores in `test_metrics.json`.
+- `results.csv` has each trial's `trial`, `model`, `case`, `erased`, `status`, scores and `run`. The
+  scores are `n`, `accuracy`, `macro_precision`, `macro_recall`, `macro_f1`, `macro_auc`,
+  `macro_f1_low`, `macro_f1_high`, and `f1_CLASS` for each class.
+- `report.html` has them by model and case, with macro ROC curves.
+
+A study of a trained run has only the last two. Its `results.csv` has `kind` (`all`, `set`, `erased`
+or `alone`), `case`, `leads`, the scores, and the `change` of macro F1 from all leads. The interval
+from `change_low` to `change_high` is that of the difference within each bootstrap draw.
+"""
 
 import json
 from collections.abc import Sequence

@@ -1,4 +1,19 @@
-"""Running a sweep, and keeping its ensemble. docs/sweeps.md gives the format."""
+"""A sweep's folder.
+
+- `sweep.json` has the `format_version`, the recipe, card and rows, and a digest of the records.
+- `trials/rowRR-foldF/` is a run, with `diverged.json` if it diverged. Rows count from 1, and folds
+  from 0.
+- `ensemble.json` has a `format_version` of 1, and the kept trials' folders as `members`. With those
+  it is enough to share the ensemble. You may write one for any runs below a folder.
+- `results.csv` has each trial's `trial`, `row`, `fold`, factors, `status` (`kept`, `finished` or
+  `diverged`), `best_step`, validation figures and `run`.
+- `ranges.csv` has, for each `factor` and `level`, the `trials`, how many `diverged`, the mean
+  `validation_loss` and `validation_macro_f1`, and the factor's `loss_range` and `macro_f1_range`. A
+  range is the highest mean less the lowest, and is undefined if a level always diverged.
+- `report.html` has the rows, the range analysis and its plots.
+
+The last four appear when every trial has ended.
+"""
 
 import json
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The trainer. Its pure step is public, for notebooks; docs/python.md runs it under `pmap`."""
+"""The trainer. Its pure step is public, for a loop of your own."""
 
 from ecgjax.training._step import State, init_state, make_step
 

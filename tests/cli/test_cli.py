@@ -5,17 +5,8 @@ import shutil
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from helpers import LEADS, ROOT, counts, write_challenge
-
-from ecgjax.config._card import Card
-from ecgjax.config._recipes import shipped
-from ecgjax.config._schema import Config
-from ecgjax.config._validation import keys_of
-from ecgjax.models import create
-from ecgjax.models import names as model_names
-from ecgjax.models._registry import options_of
 
 
 def test_inspect(cli, tmp_path):
@@ -82,24 +73,3 @@ def test_help_and_import_do_not_load_jax():
     program = "import sys, ecgjax.cli._main as m; m.run(['--help']); sys.exit('jax' in sys.modules)"
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
     assert b"evaluate" in result.stdout
-
-
-def test_the_python_page_runs(runs, unseen, tmp_path, monkeypatch):
-    shutil.copytree(runs[0], tmp_path / "out/demo/seed0")
-    shutil.copytree(unseen, tmp_path / "out/demo/data")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall("```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S):
-        exec(block, names)
-    assert names["probabilities"].shape == (3, 9)
-    assert np.abs(names["saliency"]).max() > 0
-    np.testing.assert_allclose(names["losses"], [names["loss"]] * 2, rtol=1e-5)
-
-
-def test_every_key_model_recipe_and_card_is_documented():
-    models = [*model_names(), *model_names(denoisers=True)]
-    keys = [f"model.{option}" for name in models for option in options_of(create(name, 2))]
-    keys += [*Card.model_fields, *shipped("datasets"), *shipped("configs"), *models]
-    keys += [key for key in keys_of(Config) if "." in key or key == "seed"]
-    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    assert [key for key in keys if f"`{key}`" not in text] == []

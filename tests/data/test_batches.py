@@ -199,3 +199,22 @@ def test_records_beyond_the_memory_budget_are_read_again_and_change_no_batch(uns
     np.testing.assert_equal(list(TrainingBatches(dataset, names, config).between(0, steps)), whole)
     assert set(reads.values()) == {1, 4}
     assert sum(dataset.source[name].nbytes for name in names if reads[name] == 1) <= 5 * room
+
+
+def test_lead_sets_hand_held_leads_and_short_records(unseen):
+    def batch(*settings):
+        own = ["preprocess.missing_leads=zero", "preprocess.normalize=none", "augment.noise=0"]
+        return signals(unseen, 0, 15, *own, "augment.lead_dropout=0", *settings)
+
+    sets = "augment.lead_subsets=1", 'augment.lead_sets=[["I"], ["II", "aVF"]]'
+    plain, held = batch(*sets), batch(*sets, "augment.handheld=1")
+    for each in (plain, held):
+        live = {tuple(np.flatnonzero(row)) for row in each.any(axis=-2).reshape(-1, 12)}
+        assert live == {(0,), (0, 1, 2, 3, 4, 5)}
+    is_single = ~plain[..., 1].any(axis=-1)
+    np.testing.assert_array_equal((plain != held).any(axis=(-1, -2)), is_single)
+
+    short = batch("augment.shorten=0.5")
+    shares = short.any(axis=-1).mean(axis=-1)
+    assert shares.min() >= 0.5
+    assert 0.25 < (shares < 1).mean() < 0.75

@@ -1,13 +1,10 @@
 """Each family at its paper's size, against the paper's own figures."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.signal
-from helpers import ROOT
 
 from ecgjax import EcgjaxError
 from ecgjax.models import create, names
@@ -148,15 +145,6 @@ def test_the_recurrent_branches(name, options, steps, branches, inputs):
     params, seen = (tree.get("rnn") or tree["gru"] for tree in traced(name, (5000, 8), **options))
     assert params["layer1"]["kernel"].shape[:2] == (2 * branches, inputs)
     assert seen["layer2"]["__call__"][0][0].shape[:3] == (steps, branches, 128)
-
-
-def test_the_docs_count_every_models_parameters():
-    page = (ROOT / "docs/models.md").read_text()
-    rows = re.findall(r"^\| `(\w+)` \|.*\| ([\d ×]+) \| (\d+) \| ([\d,]+) \|", page, re.M)  # noqa: RUF001
-    assert [row[0] for row in rows] == names()
-    for name, shape, classes, count in rows:
-        params, _ = traced(name, map(int, re.findall(r"\d+", shape)), int(classes))
-        assert f"{sum(leaf.size for leaf in jax.tree.leaves(params)):,}" == count, name
 
 
 @pytest.mark.parametrize(

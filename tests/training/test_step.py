@@ -143,6 +143,7 @@ def test_stacked_members_average_each_records_slices(mapping):
             {"schedule": "cosine", "warmup": 0.2},
             optax.warmup_cosine_decay_schedule(0.2, 2, 10, 50),
         ),
+        ({"schedule": "linear"}, optax.linear_schedule(2, 0, 50)),
         ({"schedule": "step", "decay_at": [0.6]}, lambda step: 2 if step < 30 else 0.2),
         (
             {"schedule": "step", "decay": 0.5, "decay_at": [0.2, 0.4, 0.6, 0.8]},

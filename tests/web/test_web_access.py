@@ -148,7 +148,7 @@ def test_the_description_is_valid_whole_and_true(client):
     }
     real = {(m, p) for m, p in routes(client) if m not in ("HEAD", "OPTIONS") and p.startswith(API)}
     assert set(operations) == real - {("GET", f"{API}/openapi.json")} | {("GET", "/health")}
-    manual = (ROOT / "docs/http.md").read_text()
+    manual = (ROOT / "docs/reference/routes.md").read_text()
     assert [path for path in described["paths"] if f"{path.removeprefix(API)}`" not in manual] == []
 
     bodies = {"review": {"labels": ["AF"]}, "start_stream": {"fs": 99}}

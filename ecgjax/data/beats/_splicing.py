@@ -1,7 +1,9 @@
-"""Recordings in rhythms that the training patients lack, spliced from those patients' beats.
+"""Simulated rhythms give a beat classifier what its training patients lack.
 
-Twenty patients show few of the ways in which beats come early. Here real P waves and real
-complexes are laid on random rhythms, and labelled by the origin that the rhythm gave them.
+DS1 has fewer than 1,000 S beats, most of them from four patients. So the training patients' real P
+waves and complexes are laid on random rhythms, with single and repeated atrial and ventricular
+beats, pauses, blocked beats and fibrillation. These beats are labelled by the origin that the
+rhythm gave them. Validation and test beats are all real.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""The eight-class beat CNN (Guan Junjie, 2019, table 5.4)."""
+"""The eight-class beat CNN (Guan Junjie, 2019, table 5.4).
+
+In our recipe, 107,620 beats fit inside their records, where the paper counts 107,574. Records 102
+and 104 have no MLII, and give their first channel. The paper classifies denoised beats, and we
+band-pass them and subtract their mean. It has no validation part, so we take 4,000 of its 90,000
+training beats. The schedule is a shorter one of ours.
+"""
 
 import flax.linen as nn
 import jax.numpy as jnp

@@ -1,4 +1,15 @@
-"""DRSL, a residual shrinkage network with an LSTM, and its ablations (Gong and Gao, 2023)."""
+"""DRSL, a residual shrinkage network with an LSTM, and its ablations (Gong and Gao, 2023).
+
+A block soft-thresholds each channel by a learned share of its largest magnitude. `idrsn` has no
+LSTM. `drsn` has none either, and takes the mean magnitude and ReLU. We decided as follows:
+
+- Dropping each record's first three annotations and its last gives the paper's beat counts exactly.
+- The first block of a pair has stride 2 and the new width. Batch norm and the activation come
+  before each convolution, and shortcuts max-pool and pad with zeros.
+- Min-max scales each beat to [-3, 3].
+- The recipe trains with a shift of up to 8 samples, AdamW on a cosine schedule, class weights and a
+  moving average. Its comment gives the paper's own settings.
+"""
 
 from typing import Literal
 

@@ -1,4 +1,7 @@
-"""The LSTM denoiser and the two networks that it is compared with (Guan Junjie, 2019)."""
+"""The LSTM denoiser and the two networks that it is compared with (Guan Junjie, 2019).
+
+They work on 300 samples. The LSTM's 64 units are our choice.
+"""
 
 from typing import ClassVar
 

@@ -1,4 +1,24 @@
-"""One convolution, with several exact algorithms behind one parameter layout."""
+"""The convolution has three exact algorithms behind one layout of weights, (tap, in, out).
+
+`direct` is XLA's own. `toeplitz` is one product of a banded matrix of the kernel with frames of the
+signal. `spectral` is overlap-save, with the Fourier transforms as matrix products. With 32 taps and
+wide layers, it takes a tenth of the multiplications. A stride is folded into the channels first, so
+no output is computed only to be dropped.
+
+On a CPU, `auto` takes whichever of the last two costs the layer less. It counts multiplications and
+memory traffic and times nothing, so the choice and its rounding are the same in every run.
+Accelerators and tiny layers get `direct`. The state-space layer's long convolution is a Toeplitz
+product while the sequence is short, and else an FFT.
+
+Inside a network, activations are (time, channel, batch), with each record's leads folded into the
+batch. The products then need no transposes between them, and a narrow layer still has a long
+contiguous axis. Branches with weights of their own lie side by side in the channels, and run as one
+batched product or one scan.
+
+A `spectral` layer of 8 taps or more on over four million numbers computes its spectrum again for
+the gradient, to save memory. There, `jax.jvp` and `jax.jacfwd` need `conv="direct"`. On a CPU,
+`direct` is about ten times as slow inside a compiled loop, such as that of `train.accumulate`.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

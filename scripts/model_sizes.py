@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from ecgjax.models import create, names
+from ecgjax.models import create
 
 BEATS = {
     **dict.fromkeys(("drsl", "idrsn", "drsn"), ((300, 1), 4)),
@@ -30,6 +30,8 @@ def task(name: str) -> tuple[tuple[int, ...], int]:
         return (1900 if name == "cnn_r" else 1700, 8), 2
     if name.endswith("_denoiser"):
         return (3600 if name == "unet_denoiser" else 300, 1), 0
+    if name in ("resnet1d", "resnet1d_s4", "s4"):
+        return (250, 12), 75
     if name == "compact_cnn":
         return (896, 12), 4
     return BEATS.get(name, ((5000, 8), 34))
@@ -50,17 +52,12 @@ def flops(program: core.Jaxpr) -> int:
     return total
 
 
-def row(name: str) -> str:
+def sizes(name: str) -> list[str]:
+    """Its input, classes, parameters and MFLOPs, as the reference has them."""
     shape, classes = task(name)
     model, signal = create(name, classes), jnp.zeros((1, *shape))
     model = model.clone(conv="direct") if hasattr(model, "conv") else model
     variables = jax.eval_shape(model.init, jax.random.key(0), signal)
     count = sum(leaf.size for leaf in jax.tree.leaves(variables["params"]))
     work = flops(jax.make_jaxpr(model.apply)(variables, signal).jaxpr)
-    return f"{name:22}{shape!s:18}{classes:8}{count:14,}{work / 1e6:12,.1f}"
-
-
-if __name__ == "__main__":
-    print(f"{'model':22}{'input':18}{'classes':>8}{'parameters':>14}{'MFLOPs':>12}")
-    for name in [*names(), *names(denoisers=True)]:
-        print(row(name), flush=True)
+    return [" x ".join(map(str, shape)), str(classes), f"{count:,}", f"{work / 1e6:,.1f}"]

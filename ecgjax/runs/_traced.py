@@ -1,0 +1,48 @@
+"""Tracing one of our networks once, instead of in every command. It takes longer than an answer."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from ecgjax.models._own import OwnModel
+from ecgjax.models._variables import Network, Variables, init_variables
+from ecgjax.runtime._compile_cache import remembered, remembers
+
+
+def _can_remember(model: Network) -> bool:
+    """Our models' text says all about them, and a user's does not."""
+    return remembers() and not isinstance(getattr(model, "network", model), OwnModel)
+
+
+def shapes_of_variables(model: Network, shape: tuple[int, ...]) -> Variables:
+    def trace() -> Variables:
+        return jax.eval_shape(lambda: init_variables(model, jax.random.key(0), shape))
+
+    def as_json() -> bytes:
+        leaves = flatten_dict(trace()).items()
+        return json.dumps([(path, x.shape, x.dtype.name) for path, x in leaves]).encode()
+
+    if not _can_remember(model):
+        return trace()
+    leaves = json.loads(remembered(("variables", model, shape), as_json))
+    return unflatten_dict({tuple(p): jax.ShapeDtypeStruct(own, kind) for p, own, kind in leaves})
+
+
+def traced_once(function: Callable[..., Any], model: Network, key: object) -> Callable[..., Any]:
+    """`function` runs `model` on one device, and `key` is whatever else it depends on."""
+
+    def call(*arguments: Any) -> Any:
+        if not _can_remember(model) or jax.local_device_count() > 1:
+            return function(*arguments)
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+
+        def export() -> bytes:
+            return bytes(jax.export.export(jax.jit(function))(*like).serialize())
+
+        stored = remembered((key, model, like), export)
+        return jax.export.deserialize(bytearray(stored)).call(*arguments)
+
+    return call

@@ -1,0 +1,79 @@
+site_name: ecgjax
+site_description: Deep learning on ECGs with JAX and Flax. Research software, not a medical device.
+site_dir: out/manual
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [tables.css]
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.snippets: { check_paths: true }
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_signature_annotations: false
+            separate_signature: true
+            docstring_section_style: list
+            filters: ["!^_"]
+nav:
+  - index.md
+  - tutorial.md
+  - How to:
+      - predict.md
+      - data.md
+      - databases.md
+      - formats.md
+      - training.md
+      - evaluation.md
+      - own-model.md
+      - transfer.md
+      - regression.md
+      - python.md
+      - launching.md
+      - sweeps.md
+      - leads.md
+      - beats.md
+      - denoising.md
+      - analyze.md
+      - export.md
+      - serve.md
+      - http.md
+  - About:
+      - results.md
+      - upgrading.md
+      - architecture.md
+  - Shipped models:
+      - ptbxl: reference/ptbxl.md
+      - mitdb_interpatient: reference/mitdb_interpatient.md
+      - mitdb_denoiser: reference/mitdb_denoiser.md
+  - Reference:
+      - Commands: reference/commands.md
+      - Recipes: reference/recipes.md
+      - Recipe keys: reference/keys.md
+      - Cards: reference/cards.md
+      - Models: reference/models.md
+      - Files: reference/files.md
+      - Methods: reference/methods.md
+      - Routes: reference/routes.md
+  - Python:
+      - ecgjax: reference/ecgjax.md
+      - ecgjax.augment: reference/augment_api.md
+      - ecgjax.data: reference/data_api.md
+      - ecgjax.metrics: reference/metrics_api.md
+      - ecgjax.models: reference/models_api.md
+      - ecgjax.nn: reference/nn_api.md
+      - ecgjax.plot: reference/plot_api.md
+      - ecgjax.signal: reference/signal_api.md
+      - ecgjax.training: reference/training_api.md
