@@ -92,11 +92,12 @@ def _print(results: "list[Answer]", answerer: "Answerer") -> None:
     from ecgjax.cli._print import print_table
     from ecgjax.inference._wording import answer_in_words, answer_table, fits_a_table, value_table
 
+    caveat = "The model was trained on simulated ECGs." * answerer.is_simulated
     if answerer.is_regression:
-        print_table(value_table(results))
+        print_table(value_table(results), caveat)
     elif fits_a_table(answerer.card):
-        print_table(answer_table(results))
+        print_table(answer_table(results), caveat)
     else:
-        print("\n\n".join(answer_in_words(result, answerer.card) for result in results))
-    caveat = "The model was trained on simulated ECGs. " * answerer.is_simulated
-    print(f"\n{caveat}Research software, not a medical device.", flush=True)
+        answers = [answer_in_words(result, answerer.card) for result in results]
+        notice = f"{caveat} Research software, not a medical device.".lstrip()
+        print(*answers, notice, sep="\n\n", flush=True)

@@ -11,15 +11,15 @@ from rich.table import Column, Table
 from ecgjax._progress import warn
 
 
-def print_table(rows: Sequence[Sequence[str]]) -> None:
+def print_table(rows: Sequence[Sequence[str]], title: str = "") -> None:
     """The first row is the head. Cells are never read as markup, and never cut short."""
-    columns = (Column(title, overflow="fold") for title in rows[0])
+    columns = (Column(name, overflow="fold") for name in rows[0])
     table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in rows[1:]:
         table.add_row(*row)
     width = None if sys.stdout.isatty() else 1000
     console = Console(markup=False, emoji=False, highlight=False, width=width)
-    console.print()
+    console.print(title)
     console.print(table)
 
 

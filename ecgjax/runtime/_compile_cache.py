@@ -46,14 +46,15 @@ def compile_cache() -> Iterator[None]:
         else:
             show(message, *details, **more)
 
-    _use(str(folder))
+    worth_s = jax.config.values[_WORTH_KEEPING]
+    _use(str(folder), min(worth_s, 0.1))
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("always", _TROUBLE)
             warnings.showwarning = repair
             yield
     finally:
-        _use(None)
+        _use(None, worth_s)
 
 
 def remembered(key: object, make: Callable[[], bytes]) -> bytes:
@@ -99,9 +100,9 @@ def _networks_source() -> str:
     return digest.hexdigest()
 
 
-def _use(folder: str | None) -> None:
+def _use(folder: str | None, worth_s: float) -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update(_WORTH_KEEPING, 0.1 if folder else 1.0)
+    jax.config.update(_WORTH_KEEPING, worth_s)
     compilation_cache.reset_cache()
 
 

@@ -191,6 +191,7 @@ class Finding(Verdict):
     statements: list[Statement] = Field(
         default=[], description="The answer in words: group by group, the likeliest first."
     )
+    leads: list[str] = Field(default=[], description="The leads that the answer rests on.")
     withheld: list[str] = Field(default=[], description="Classes that its leads cannot show.")
     members: list[Vote]
     warnings: list[str]

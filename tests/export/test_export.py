@@ -15,10 +15,11 @@ from helpers import CPSC, LEADS, ROOT, quick_jit, read_json
 from test_every_model import DISTINCT, batch_for, small
 
 import ecgjax
-from ecgjax.export._export import portable
+from ecgjax.export._export import onnx_difference, portable
 from ecgjax.export._onnx_rules import to_onnx
 from ecgjax.models import create, names
 from ecgjax.models._own import as_network
+from ecgjax.models._variables import init_variables
 from ecgjax.runs._run import Run, example_shape
 from ecgjax.runs._shipped import FOLDER
 

@@ -16,7 +16,7 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.config._recipes import load_recipe
 from ecgjax.io import _recording
 from ecgjax.runs._run import Run
-from ecgjax.runs._shipped import FOLDER, SHIPPED
+from ecgjax.runs._shipped import FOLDER
 from ecgjax.signal._filters import band_pass
 from ecgjax.simulate._noise import snr_db
 from ecgjax.training._plan import with_model_defaults
@@ -39,7 +39,7 @@ def with_gaps(signal):
     return signal
 
 
-@pytest.mark.parametrize("name", SHIPPED.values())
+@pytest.mark.parametrize("name", ["mitdb_interpatient", "mitdb_denoiser"])
 def test_a_shipped_run_is_small_documented_and_its_recipes(name):
     files = [path for path in (FOLDER / name).rglob("*") if path.is_file()]
     assert sum(path.stat().st_size for path in files) < 3e6

@@ -6,6 +6,7 @@ from scipy.special import expit
 from sklearn import metrics
 
 from ecgjax.config._card import Card
+from ecgjax.metrics import tune_thresholds
 from ecgjax.metrics._ranking import precision_curve, roc_curve
 from ecgjax.runs._selection import badness
 from ecgjax.training._validation import validate_classifier
@@ -78,3 +79,12 @@ def test_curves_agree_with_scikit_learn():
     np.testing.assert_allclose(
         precision_curve(has, probabilities), [recall[-2::-1], precision[-2::-1]]
     )
+
+
+def test_classes_with_a_handful_of_cases_each_share_one_cut():
+    rng = np.random.default_rng(0)
+    has = np.arange(200)[:, None] % 40 == np.arange(5)
+    probabilities = expit(3.5 * has - 5 + 0.4 * rng.standard_normal(has.shape))
+    thresholds = tune_thresholds(has, probabilities)
+    assert len(set(thresholds)) == 1
+    assert metrics.f1_score(has, probabilities >= thresholds, average="micro") > 0.97

@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pytest
 from annotated_beats import recording
 from helpers import LEADS, ROOT, assert_same_weights, read_csv, sets, stored_arrays
 
@@ -128,3 +129,31 @@ def test_a_format_5_run_predicts_what_it_did_and_ends_as_it_would_have(cli, tmp_
     )
     assert "resuming at step 2" in cli("train", "chapman_fast", *settings, "--out", run).err
     assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-5)
+
+
+def test_a_format_6_regression_with_its_own_model_predicts_and_ends_as_it_would_have(tmp_path):
+    stored = ROOT / "tests/stored/run_v6"
+    assert ecgjax.load(stored, trust_code=True).predict(RECORD)[0] == pytest.approx(53.7348, 1e-4)
+
+    run = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("4"))
+    settings = {
+        "data": {"card": "cpsc2018", "simulate": 9},
+        "train": {"steps": 4, "eval_every": 2, "batch_size": 2},
+        "model.name": f"{stored / 'model.py'}:Net",
+    }
+    ecgjax.train("ptbxl_age", out=run, set=settings)
+    assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "setting"),
+    [
+        ("sweep", "sweep_v5", "sweep.rows=[{seed=1}]"),
+        ("leads", "leads_v4", 'lead_study.cases=[["V1"]]'),
+    ],
+)
+def test_a_format_5_sweep_and_a_format_4_lead_study_resume(cli, tmp_path, command, name, setting):
+    stored = ROOT / "tests/stored" / name
+    out = shutil.copytree(stored, tmp_path / "out", ignore=shutil.ignore_patterns("*.csv"))
+    cli(command, "demo", *SMALL, *sets("data.simulate=9", setting), "--out", out)
+    assert read_csv(out / "results.csv") == read_csv(stored / "results.csv")

@@ -247,6 +247,16 @@ def test_a_stored_database_of_format_1_opens_whole(served, tmp_path):
     assert [(int(b["sample"]), b["label"]) for b in beats] == [(b.sample, b.label) for b in whole]
 
 
+def test_a_stored_database_of_format_2_keeps_what_was_withheld(served, tmp_path):
+    stored = ROOT / "tests/stored/platform_v2"
+    (tmp_path / "db").write_bytes(gzip.decompress((stored / "ecgjax.db.gz").read_bytes()))
+    with opened(served, tmp_path / "db") as client:
+        assert_holds(
+            client.api("GET", "/results/1"), read_json(stored / "answers.json")["/results/1"]
+        )
+        assert "statements are withheld" in client.get("/results/1").text
+
+
 def test_reviews_are_checked(client):
     result = client.upload(("a.npz", CONTENT))
     assert "no result has been reviewed" in client.api("GET", "/reviewed.zip", 404)["error"]

@@ -184,7 +184,6 @@ def test_runs_are_sorted_by_their_job(cli, served, runs, tmp_path):
     assert [member.run for member in own.monitor_model.members] == ["mitdb_interpatient", "mine"]
     assert own.monitor_model.id == served.monitor_model.id  # it is the weights that count
     assert own.classifier_model.id != loaded(runs[1]).classifier_model.id
-    with pytest.raises(ecgjax.EcgjaxError, match="mine: does not classify records"):
-        loaded(denoiser)
+    assert [member.run for member in loaded(denoiser).classifier_model.members] == ["ptbxl"]
     with pytest.raises(ecgjax.EcgjaxError, match="mine: does the same job as"):
         loaded(runs[0], FOLDER / "mitdb_denoiser", denoiser)
