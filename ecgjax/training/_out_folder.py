@@ -6,6 +6,7 @@ from typing import Any
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, dotted
+from ecgjax.config._training_keys import is_own
 
 # These change no weight beyond rounding. A card is compared by its content.
 _FREE_ON_RESUME = (
@@ -44,6 +45,9 @@ def recipe_facts(config: Config, card: Card) -> dict[str, Any]:
     if not card.classes_from_labels:  # else they are compared with the records
         flat = {"classes": list(card.classes.items()), **flat}
     flat |= dotted(config.model_dump(mode="json"))
+    for key in ("model.name", "train.loss", "optimizer.name"):
+        if is_own(flat[key]):  # its file may move, as what it computes is compared
+            flat[key] = Path(flat[key]).name
     return {key: value for key, value in flat.items() if key not in _FREE_ON_RESUME}
 
 

@@ -139,7 +139,7 @@ def test_a_format_6_regression_with_its_own_model_predicts_and_ends_as_it_would_
     settings = {
         "data": {"card": "cpsc2018", "simulate": 9},
         "train": {"steps": 4, "eval_every": 2, "batch_size": 2},
-        "model.name": f"{stored / 'model.py'}:Net",
+        "model.name": f"{shutil.copy(stored / 'model.py', tmp_path / 'net.py')}:Net",
     }
     ecgjax.train("ptbxl_age", out=run, set=settings)
     assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-3)
