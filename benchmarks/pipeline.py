@@ -1,47 +1,51 @@
-"""Slices a second that one core reads, cuts, augments and batches. Linux only."""
+"""DSE-ResNet slices (8192, 12) a second that are read, cut, augmented and batched. Linux only.
 
-import argparse
+    python benchmarks/pipeline.py CPSC2018
+
+No record is kept in memory, so every slice is read from the prepared file. The first pass, in which
+each record's checksum is checked, is not timed.
+"""
+
+import itertools
 import os
+import sys
 import time
 from pathlib import Path
 
 from timing import machine, rate
 
 from ecgjax.config._recipes import load_recipe
-from ecgjax.data import _batches
 from ecgjax.data._dataset import open_for_training
+from ecgjax.data.pipeline._pipeline import Pipeline
+from ecgjax.data.pipeline._slices import RecordSlices
 from ecgjax.runtime._heap import keep_freed_memory
-from ecgjax.signal._preprocess import input_shape
 
-AUGMENTED = ["augment.shift=500", "augment.noise=1", "augment.lead_gain=1.5"]
-RECIPES = {
-    "cpsc2018_dse_resnet": [*AUGMENTED, "augment.lead_dropout=0.2"],
-    "chapman_rhythm": [],
-}
-STEPS, ROUNDS = 40, 7
+AUGMENTED = {"shift": 500, "noise": 1, "lead_gain": 1.5, "lead_dropout": 0.2}
+STEPS, ROUNDS = 100, 7
 
 
-def measure(recipe: str, folder: Path, kept_share: float) -> str:
-    _batches.KEPT_SHARE = kept_share
-    config, card = load_recipe(recipe, RECIPES[recipe])
-    _, dataset = open_for_training([folder], config, card)
-    batches, seconds = _batches.TrainingBatches(dataset, dataset.usable(), config), []
-    for first in range(0, STEPS * (ROUNDS + 1), STEPS):
-        start = time.perf_counter()
-        count = sum(len(batch["signal"]) for batch in batches.between(first, first + STEPS))
-        seconds.append(time.perf_counter() - start)
-    where = f"{input_shape(config.preprocess)}, from {'memory' if kept_share else 'the file'}"
-    return f"{recipe:22}{where:28}{rate(seconds[1:], count)} slices/s"
+def measure(on_device: bool, processes: int = 0, hosts: int = 1) -> str:
+    settings = {"augment": AUGMENTED | {"on_device": on_device}, "train.batch_size": 16 * hosts}
+    config, card = load_recipe("cpsc2018_dse_resnet", settings)
+    _, dataset = open_for_training([Path(sys.argv[1])], config, card)
+    examples, seconds = RecordSlices(dataset, dataset.usable(), config, readers=2**40), []
+    with Pipeline(examples, config, 0, hosts).between(0, 10**6, processes) as stream:
+        for _ in range(ROUNDS + 1):
+            start = time.perf_counter()
+            count = sum(len(batch["signal"]) for batch in itertools.islice(stream, STEPS))
+            seconds.append(time.perf_counter() - start)
+    return rate(seconds[1:], count)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cpsc2018", type=Path)
-    parser.add_argument("chapman", type=Path)
-    folders = vars(parser.parse_args()).values()
     keep_freed_memory()  # as every training does
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    print(f"one of {machine()}")
-    for kept in (_batches.KEPT_SHARE, 0):
-        for name, data in zip(RECIPES, folders, strict=True):
-            print(measure(name, data, kept), flush=True)
+    cores = os.sched_getaffinity(0)
+    print(machine())
+    for on_device in (False, True):
+        print("noise and gains on the", "device" if on_device else "host")
+        os.sched_setaffinity(0, [max(cores)])
+        print("  one core        ", measure(on_device), flush=True)
+        print("  as one of 8 hosts", measure(on_device, hosts=8), flush=True)
+        os.sched_setaffinity(0, cores)
+        for processes in (1, 2):
+            print(f"  {processes} process(es)   ", measure(on_device, processes), flush=True)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ecgjax._errors import EcgjaxError, Interrupted, suggest
 from ecgjax._progress import say, warn
 from ecgjax.config._schema import dotted
-from ecgjax.data._given import Data, Place, locate_data, recipe_for
+from ecgjax.data._given import Data, locate_data, recipe_for
 from ecgjax.evaluation._denoising import evaluate_denoisers
 from ecgjax.evaluation._denoising_report import denoising_result
 from ecgjax.evaluation._ensemble import Combine, open_all
@@ -24,6 +24,7 @@ from ecgjax.io._read import make_hints
 from ecgjax.runs._own_code import name_of, own_code
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import on_first
+from ecgjax.runtime._storage import Place, location
 
 if TYPE_CHECKING:
     from ecgjax.config._card import Card
@@ -46,7 +47,7 @@ def train(
     Args:
         recipe: a recipe's name or path.
         data: a folder or several, a card's name, or Records. A card's database is downloaded.
-        out: the run's folder. Without one, it is a new temporary folder.
+        out: the run's folder, or `gs://BUCKET/RUN`. Without one, it is a new temporary folder.
         set: changes to the recipe, by dotted key: `{"train.steps": 500}`.
         model: your own Linen or NNX module, as a class or an instance, or the name of one of ours.
         loss: your own function of the outputs and the labels. Its mean is minimised.
@@ -74,7 +75,7 @@ def train(
     with own_code(objects):
         config, card = recipe_for(recipe, data, settings)
         folders = locate_data(data).folders
-        folder = Path(out if out is not None else on_first(lambda: tempfile.mkdtemp("", "ecgjax-")))
+        folder = location(on_first(lambda: tempfile.mkdtemp("", "ecgjax-")) if out is None else out)
         try:
             say(train_recipe(config, card, folders, folder))
         except Interrupted as stop:  # saved by now, so the signal can have its usual effect
@@ -141,13 +142,13 @@ def evaluate(
     if combine not in ("mean", "vote"):
         raise EcgjaxError(f"combine = {combine}: {suggest(combine, ('mean', 'vote'))}")
     if out is not None:
-        on_first(lambda: check_destination(Path(out).expanduser()))
+        on_first(lambda: check_destination(location(out)))
     items = [runs] if isinstance(runs, str | os.PathLike | Predictor) else runs
     with own_code(trust=trust_code):
         members = open_all(
             run
             for own in items
-            for run in (runs_of(own) if isinstance(own, Predictor) else [Path(own)])
+            for run in (runs_of(own) if isinstance(own, Predictor) else [location(own)])
         )
     given, table, credit = locate_data(data), _path(reference), _path(weights)
     request = Request(
@@ -160,9 +161,9 @@ def evaluate(
     else:
         result = classifier_result(Evaluator(members, request)(combine))
     if out is not None:
-        on_first(lambda: result.save(Path(out)))
+        on_first(lambda: result.save(out))
     return result
 
 
 def _path(place: Place | None) -> Path | None:
-    return None if place is None else Path(place).expanduser()
+    return None if place is None else location(place)

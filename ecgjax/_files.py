@@ -97,6 +97,10 @@ def printable(text: str) -> str:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` atomically, if the block ends well."""
+    if not isinstance(path, Path):  # in a bucket, every object does
+        with path.open("wb") as file:
+            yield file
+        return
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
@@ -143,7 +147,7 @@ def from_text(cell: str) -> str:
 
 
 def sync_folder(folder: Path) -> None:
-    """Make a rename in it outlast a power cut, where the file system can."""
+    """Make its list of files outlast a power cut, where the file system can."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -165,10 +169,3 @@ def plain_path(folder: Path) -> Iterator[Path]:
         link = Path(scratch, "folder")
         link.symlink_to(folder.absolute())
         yield link
-
-
-def cache_folder() -> Path:
-    """Where prepared and simulated data are kept. Everything in it can be made again."""
-    if chosen := os.environ.get("ECGJAX_CACHE"):
-        return Path(chosen).expanduser().resolve()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").resolve() / "ecgjax"

@@ -1,11 +1,12 @@
 """The trainer's augmentations as pure `jax.numpy` functions, for `jit`, `vmap` and `grad`.
 
-Each takes a key and one signal, (time, lead) in mV; `jax.vmap` makes a batch of that. They draw
-from the same distributions as the recipe keys of their names, but not the same numbers.
+Each takes a key and one signal, (time, lead) in mV; `jax.vmap` makes a batch of that. They are the
+very code that the recipe keys of their names run, with a key in place of NumPy's generator.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from jax.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import LIMB_LEADS, canonical_lead
-from ecgjax.signal._augment import BANDS_HZ, SINES_MV, WHITE_MV
+from ecgjax.signal import _augment
+from ecgjax.signal._keyed import KeyedRandom
 from ecgjax.signal._limbs import reduce_to
 
 __all__ = ["add_noise", "keep_some_leads", "mix_leads", "offset_leads", "scale_leads", "translate"]
@@ -32,10 +34,11 @@ def translate(key: Array, signal: ArrayLike, length: int, shift: int | None = No
     """
     x = _as_signal(signal)
     spare = len(x) - length
-    starts = abs(spare) + 1 if shift is None else min(max(shift, 1), abs(spare) + 1)
-    padded = jnp.pad(x, ((max(-spare, 0),) * 2, (0, 0)))
-    start = jax.random.randint(key, (), 0, starts)
-    return jax.lax.dynamic_slice_in_dim(padded, start if spare >= 0 else -spare - start, length)
+    starts, before = abs(spare) + 1 if shift is None else shift, max(-spare, 0)
+    start = _augment.translate(0, starts, len(x), length, KeyedRandom(key))
+    return jax.lax.dynamic_slice_in_dim(
+        jnp.pad(x, ((before, before), (0, 0))), before + start, length
+    )
 
 
 def add_noise(key: Array, signal: ArrayLike, fs: ArrayLike, level: ArrayLike = 1.0) -> Array:
@@ -47,15 +50,7 @@ def add_noise(key: Array, signal: ArrayLike, fs: ArrayLike, level: ArrayLike = 1
         >>> bool(abs(add_noise(jax.random.key(0), jnp.zeros((500, 2)), fs=500)).max() < 0.5)
         True
     """
-    x, (white_key, size_key, sine_key) = _as_signal(signal), jax.random.split(key, 3)
-    white = jax.random.uniform(white_key, x.shape, minval=-WHITE_MV, maxval=WHITE_MV)
-    white *= jax.random.uniform(size_key, (1, x.shape[1]))
-    place, share, phase = jax.random.uniform(sine_key, (3, len(SINES_MV), 1, x.shape[1]))
-    turns = (BANDS_HZ[:, :1, None] + np.diff(BANDS_HZ)[:, None] * place) / fs  # per sample
-    amplitude = SINES_MV[:, None] * share * (turns < 0.5)  # no alias of what is above half the rate
-    angle = 2 * jnp.pi * (turns * jnp.arange(len(x))[None, :, None] + phase)
-    noise = white + (amplitude * jnp.sin(angle)).sum(axis=0)
-    return x + level * (noise - noise.mean(axis=0, keepdims=True))
+    return _exactly(_augment.add_noise, key, signal, fs, level)
 
 
 def offset_leads(key: Array, signal: ArrayLike, offset: ArrayLike) -> Array:
@@ -65,8 +60,7 @@ def offset_leads(key: Array, signal: ArrayLike, offset: ArrayLike) -> Array:
         >>> offset_leads(jax.random.key(0), jnp.zeros((9, 2)), 0.1).std(axis=0).round(6).tolist()
         [0.0, 0.0]
     """
-    x = _as_signal(signal)
-    return x + offset * jax.random.uniform(key, (1, x.shape[1]), minval=-1)
+    return _exactly(_augment.offset_leads, key, signal, offset)
 
 
 def scale_leads(
@@ -80,9 +74,7 @@ def scale_leads(
         >>> scale_leads(jax.random.key(0), jnp.ones((1, 12)), dropout=1.0).sum().item()
         1.0
     """
-    x = _as_signal(signal)
-    draws, powers = jax.random.uniform(key, (2, 1, x.shape[1]))
-    return x * gain ** (2 * powers - 1) * (draws >= jnp.minimum(dropout, draws.max()))
+    return _exactly(_augment.scale_leads, key, signal, gain, dropout)
 
 
 def mix_leads(key: Array, signal: ArrayLike, amount: ArrayLike) -> Array:
@@ -92,10 +84,7 @@ def mix_leads(key: Array, signal: ArrayLike, amount: ArrayLike) -> Array:
         >>> mix_leads(jax.random.key(0), jnp.eye(2), amount=0).tolist()
         [[1.0, 0.0], [0.0, 1.0]]
     """
-    x = _as_signal(signal)
-    leads = x.shape[1]
-    mixing = jnp.eye(leads) + amount / np.sqrt(leads) * jax.random.normal(key, (leads, leads))
-    return jnp.matmul(x, mixing / jnp.hypot(1, amount), precision="highest")
+    return _exactly(_augment.mix_leads, key, signal, amount)
 
 
 def keep_some_leads(key: Array, signal: ArrayLike, leads: Sequence[str]) -> Array:
@@ -110,9 +99,7 @@ def keep_some_leads(key: Array, signal: ArrayLike, leads: Sequence[str]) -> Arra
     x, names = _as_signal(signal), [canonical_lead(lead) for lead in leads]
     if len(set(names)) != len(names) or len(names) != x.shape[1]:
         raise EcgjaxError(f"signal has {x.shape[1]} leads; give a name of its own for each")
-    order_key, count_key = jax.random.split(key)
-    count = jax.random.randint(count_key, (), 1, len(names) + 1)
-    kept = jax.random.permutation(order_key, len(names)) < count
+    kept = _augment.some_of(len(names), KeyedRandom(key))
 
     is_limb, unit = np.isin(names, LIMB_LEADS), np.eye(len(names), dtype=np.float32)
     limbs = list(itertools.compress(names, is_limb))
@@ -120,6 +107,11 @@ def keep_some_leads(key: Array, signal: ArrayLike, leads: Sequence[str]) -> Arra
     derived = jnp.stack([reduce_to(unit, names, [*itertools.compress(limbs, c)]) for c in choices])
     choice = (kept[is_limb] * 2 ** np.arange(len(limbs))[::-1]).sum()
     return jnp.matmul(x, derived[choice] + jnp.diag(kept & ~is_limb), precision="highest")
+
+
+def _exactly(change: Callable[..., Array], key: Array, signal: ArrayLike, *settings: Any) -> Array:
+    with jax.default_matmul_precision("highest"):  # an accelerator's products would round
+        return change(_as_signal(signal), *settings, KeyedRandom(key))
 
 
 def _as_signal(signal: ArrayLike) -> Array:

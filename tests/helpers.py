@@ -14,6 +14,9 @@ import numpy as np
 import scipy.io
 from orbax.checkpoint import v1 as orbax
 
+from ecgjax.data.pipeline._pipeline import Pipeline
+from ecgjax.runs._log import read_log
+
 ROOT = Path(__file__).parents[1]
 LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
 CPSC = ("Normal", "AF", "I-AVB", "LBBB", "RBBB", "PAC", "PVC", "STD", "STE")
@@ -76,7 +79,8 @@ def sets(*settings):
 
 
 def steps_in(folder):
-    return sorted(int(path.name) for path in folder.glob("*") if path.name.isdecimal())
+    found = (path for path in folder.glob("*") if path.name.isdecimal())
+    return sorted(int(path.name) for path in found if not path.with_suffix(".partial").exists())
 
 
 def stored_arrays(run, kind="latest"):
@@ -88,7 +92,17 @@ def stored_arrays(run, kind="latest"):
 def exact_result(run):
     """All that a training leaves behind, to be compared bit for bit."""
     arrays = stored_arrays(run) | {f"best.{k}": v for k, v in stored_arrays(run, "best").items()}
-    return {name: a.tobytes() for name, a in arrays.items()}, (run / "log.jsonl").read_text()
+    return {name: a.tobytes() for name, a in arrays.items()}, log_of(run)
+
+
+def log_of(run):
+    """Without its one timing."""
+    return [{k: v for k, v in row.items() if k != "input_wait"} for row in read_log(run)]
+
+
+def batches_of(examples, config, first, last, *share, processes=0):
+    with Pipeline(examples, config, *share).between(first, last, processes) as stream:
+        return list(stream)
 
 
 def assert_same_weights(ours, theirs, atol):

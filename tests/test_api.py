@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TINY, exact_result, read_json
+from helpers import TINY, batches_of, exact_result, read_json
 from sklearn import metrics
 
 import ecgjax
@@ -57,7 +57,8 @@ def test_records_keep_their_order_even_without_names(runs, unseen):
 
 def test_the_data_set_is_the_trainers(simulated, runs):
     config, card = load_recipe("demo", [flag.removeprefix("--set=") for flag in TINY[1:]])
-    theirs = make_plan(config, card, [simulated], runs[0]).task.batches(0, 1, 2).between(0, 40)
+    examples = make_plan(config, card, [simulated], runs[0]).task.examples(3, 1)
+    theirs = batches_of(examples, config, 0, 40)
     np.testing.assert_equal(
         list(ecgjax.data.dataset("demo", simulated, set=SETTINGS)), list(theirs)
     )

@@ -19,7 +19,7 @@ def analyze(
     trust_code: options.TrustCode = False,
 ) -> None:
     """Find and classify the beats of a recording of any length, and write a report."""
-    recording, out = options.open_recording(file, use, fs, units, leads), out.expanduser()
+    recording, out = options.open_recording(file, use, fs, units, leads), out
 
     from ecgjax.cli._print import print_results
     from ecgjax.evaluation._outputs import check_destination

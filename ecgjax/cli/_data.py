@@ -14,9 +14,10 @@ from ecgjax.cli._options import (
     Settings,
     Units,
     resolve_recipe,
+    with_places,
 )
 
-app = typer.Typer(help="List or download databases, prepare a folder, or simulate one.")
+app = typer.Typer(help="List, download, prepare or simulate records, or clear the cache.")
 
 
 @app.command("list")
@@ -35,6 +36,7 @@ def list_cards() -> None:
 
 
 @app.command()
+@with_places
 def download(
     name: Annotated[str, typer.Argument(metavar="CARD", help="A card's name or path.")],
     out: Annotated[
@@ -45,7 +47,7 @@ def download(
     from ecgjax.config._recipes import load_card
     from ecgjax.data._download import download_card
 
-    card, folder = load_card(name), (out or Path(Path(name).stem)).expanduser()
+    card, folder = load_card(name), out or Path(Path(name).stem)
     fetched, kept = download_card(name, card, folder)
     print(f"{folder}: {fetched} files fetched and {kept} already there; all match their checksums")
     if card.licence or card.citation:
@@ -53,6 +55,7 @@ def download(
 
 
 @app.command()
+@with_places
 def prepare(
     recipe: Recipe,
     data: Folders = None,
@@ -68,6 +71,7 @@ def prepare(
     from ecgjax._progress import warn
     from ecgjax.data._dataset import open_for_training
     from ecgjax.io._skipped import by_cause, write_skipped
+    from ecgjax.runtime._cache import cache_folder
 
     _, dataset = open_for_training(data or (), config, card)
     usable, left_out = len(dataset.usable()), list(dataset.left_out())
@@ -80,12 +84,15 @@ def prepare(
     for doubt in doubts:
         warn(doubt)
     print(f"{usable} records usable, {len(left_out)} skipped; prepared in {dataset.source.folder}")
-    listed = write_skipped(left_out, dataset.source.folder)
+    lists = cache_folder() / "prepared" / dataset.source.folder.name  # never a read-only one
+    lists.mkdir(parents=True, exist_ok=True)
+    listed = write_skipped(left_out, lists)
     if left_out:
         print(*by_cause(left_out), f"All are listed in {listed}", sep="\n")
 
 
 @app.command()
+@with_places
 def simulate(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder.")],
     patients: Annotated[int, typer.Option(min=1, help="Some get two records.")] = 720,
@@ -94,5 +101,28 @@ def simulate(
     """Write simulated 12-lead WFDB records of the nine CPSC2018 classes."""
     from ecgjax.simulate import _patients
 
-    records = _patients.simulate(out.expanduser(), patients, seed)
+    records = _patients.simulate(out, patients, seed)
     print(f"{out}: {records} simulated records of {patients} patients")
+
+
+@app.command()
+def clean(
+    days: Annotated[float, typer.Option(min=0, help="Keep what was used within so many.")] = 0,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Also downloads, and Records given in Python.")
+    ] = False,
+    only_list: Annotated[bool, typer.Option("--list", help="Remove nothing.")] = False,
+) -> None:
+    """Remove from the local cache what can be made again, unless a running job reads it."""
+    from ecgjax.runtime._cache import GIVEN, MADE_AGAIN, bytes_of, cache_folder, unused
+    from ecgjax.runtime._storage import remove
+
+    total = 0
+    for kind in (*MADE_AGAIN, *GIVEN * everything):
+        entries = list(unused([kind], days))
+        total += (size := sum(map(bytes_of, entries)))
+        for entry in () if only_list else entries:
+            remove(entry)
+        if entries:
+            print(f"{kind}: {len(entries)} entries, {size / 1e6:,.1f} MB")
+    print(f"{cache_folder()}: {total / 1e6:,.1f} MB {'can be freed' if only_list else 'freed'}")

@@ -19,7 +19,7 @@ def denoise(
     trust_code: options.TrustCode = False,
 ) -> None:
     """Take the noise off a recording of any length. The result has its rate and length."""
-    recording, out = options.open_recording(file, use, fs, units, leads), out.expanduser()
+    recording, out = options.open_recording(file, use, fs, units, leads), out
 
     from ecgjax._progress import warn
     from ecgjax.holter._denoised_file import denoise_recording

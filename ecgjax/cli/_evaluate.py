@@ -45,7 +45,7 @@ def evaluate(
     from ecgjax.cli._print import print_results
     from ecgjax.runtime._launch import job
 
-    with job(coordinator, num_processes, process_id):
+    with job(coordinator, num_processes, process_id, whole_pod=False):
         result = _api.evaluate(
             runs,
             data or None,
@@ -60,4 +60,4 @@ def evaluate(
             trust_code=trust_code,
         )
         print(result.summary)
-        print_results(result.tables, out.expanduser(), result.warnings)
+        print_results(result.tables, out, result.warnings)

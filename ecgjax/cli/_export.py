@@ -23,7 +23,7 @@ def export(
     from ecgjax.runs._members import open_members
 
     runs = open_members(run)
-    description, difference = export_runs(runs, out.expanduser(), batch)
+    description, difference = export_runs(runs, out, batch)
     print(f"Model: {out}\nClasses and preprocessing: {description}")
     if difference is not None:
         print(f"On random input, ONNX Runtime differs from JAX by {difference:.1e}")

@@ -7,6 +7,7 @@ import typer
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.cli import _options as options
+from ecgjax.runtime._storage import location
 
 if TYPE_CHECKING:
     from ecgjax.config._card import Card
@@ -37,7 +38,7 @@ def leads(
     trust_code: options.TrustCode = False,
 ) -> None:
     """Which leads matter: retrain a recipe without some, or take them away from a trained run."""
-    folder = Path(subject).expanduser()
+    folder = location(subject)
     is_run = _is_run(subject, folder)
     flags = {"--set": settings, "--trial": trial is not None, "--list": only_list}
     for flag, given in (flags if is_run else {"--split": split}).items():
@@ -56,12 +57,12 @@ def leads(
     from ecgjax.io._read import make_hints
     from ecgjax.runtime._launch import job
 
-    with job(coordinator, num_processes, process_id):
+    with job(coordinator, num_processes, process_id, whole_pod=not is_run):
         if recipe:
-            _retrain(*recipe, data or [], out.expanduser(), trial)
+            _retrain(*recipe, data or [], out, trial)
         else:
             request = Request(data or (), split, reference, make_hints(fs, units, leads))
-            _erase(folder, request, combine, out.expanduser())
+            _erase(folder, request, combine, out)
 
 
 def _is_run(subject: str, folder: Path) -> bool:

@@ -30,21 +30,22 @@ from ecgjax.cli import (
     _sweep,
     _train,
 )
+from ecgjax.cli._options import with_places
 from ecgjax.runs._own_code import own_code
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-app.command()(_train.train)
-app.command()(_evaluate.evaluate)
-app.command()(_predict.predict)
-app.command()(_embed.embed)
-app.command()(_inspect.inspect)
-app.command()(_export.export)
-app.command()(_analyze.analyze)
-app.command()(_denoise.denoise)
-app.command()(_serve.serve)
-app.command()(_sweep.sweep)
-app.command()(_leads.leads)
-app.command()(_noise.noise)
+app.command()(with_places(_train.train, "out"))
+app.command()(with_places(_evaluate.evaluate, "out"))
+app.command()(with_places(_predict.predict))
+app.command()(with_places(_embed.embed))
+app.command()(with_places(_inspect.inspect))
+app.command()(with_places(_export.export))
+app.command()(with_places(_analyze.analyze))
+app.command()(with_places(_denoise.denoise))
+app.command()(with_places(_serve.serve))
+app.command()(with_places(_sweep.sweep, "out"))
+app.command()(with_places(_leads.leads, "out"))
+app.command()(with_places(_noise.noise, "out"))
 app.add_typer(_data.app, name="data")
 
 

@@ -40,7 +40,7 @@ def noise(
     from ecgjax.studies._noise import study_noise
     from ecgjax.studies._noise_summary import noise_table, write_noise_study
 
-    out, levels = out.expanduser(), sorted(set(snr or TEST_SNRS_DB), reverse=True)
+    out, levels = out, sorted(set(snr or TEST_SNRS_DB), reverse=True)
     check_study_destination(out)
     request = Request(data or (), split, None, make_hints(fs, units, leads))
     with compile_cache():

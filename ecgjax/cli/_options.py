@@ -1,18 +1,23 @@
 """Options that several commands share."""
 
+import functools
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from ecgjax.runs._own_code import trust_runs
+from ecgjax.runtime._storage import local, location
+from ecgjax.runtime._tpu_host import keep_to_this_host
 
 if TYPE_CHECKING:
     from ecgjax.config._card import Card
     from ecgjax.config._schema import Config
     from ecgjax.io._recording import Recording
 
+_IN_BUCKETS = ("run", "runs", "paths", "data", "reference", "weights")
 _UNSTATED = "For files that do not state it"
 
 Recipe = Annotated[str, typer.Argument(metavar="RECIPE", help="A recipe's name or path.")]
@@ -63,7 +68,7 @@ Leads = Annotated[
     typer.Option(help="Names in the file's order: I,II,V1", rich_help_panel=_UNSTATED),
 ]
 
-_HOSTS = "For several hosts, outside Slurm and Cloud TPU"
+_HOSTS = "For several processes, where no launcher tells"
 
 Coordinator = Annotated[
     str | None,
@@ -78,6 +83,25 @@ Processes = Annotated[
 ProcessId = Annotated[
     int | None, typer.Option(min=0, help="Which this is, from 0.", rich_help_panel=_HOSTS)
 ]
+
+
+def with_places(command: Callable[..., None], *also: str) -> Callable[..., None]:
+    """Runs, data and the arguments named in `also` may be in a bucket. Other paths are local."""
+
+    def place(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [place(name, each) for each in value]
+        if not isinstance(value, Path):
+            return value
+        return location(value) if name in (*_IN_BUCKETS, *also) else local(value)
+
+    @functools.wraps(command)
+    def placed(**arguments: Any) -> None:
+        if "coordinator" not in arguments:  # it never spans hosts
+            keep_to_this_host()
+        command(**{name: place(name, value) for name, value in arguments.items()})
+
+    return placed
 
 
 def resolve_recipe(

@@ -8,6 +8,7 @@ import typer
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.cli._options import AsJson, Combine, Leads, Rate, TrustCode, Units
+from ecgjax.runtime._storage import local
 
 if TYPE_CHECKING:
     from ecgjax.inference._answers import Answer, Answerer
@@ -82,7 +83,7 @@ def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
         raise EcgjaxError(f"{paths[-1]}: is a run, and no FILE follows; name a record after it")
     if not count and paths[1:] and paths[0].suffix.lower() not in SUFFIXES:
         try:
-            locate(paths[0].expanduser())
+            locate(local(paths[0]))
         except EcgjaxError:
             count = 1
     return paths[:count], paths[count:]

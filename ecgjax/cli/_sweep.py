@@ -35,7 +35,6 @@ def sweep(
     from ecgjax.runtime._launch import job
     from ecgjax.studies import _summary, _sweep
 
-    out = out and out.expanduser()
     if only_list:
         trials = _sweep.list_trials(config, card, out)
         rows = [[*map(str, (t.index, t.row, t.fold)), *t.levels.values()] for t in trials]

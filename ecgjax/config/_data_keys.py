@@ -160,6 +160,8 @@ class Augment(Section):
         offset: each lead is shifted by up to this many mV.
         lead_mix: each lead gets a random sum of all leads, this many times as large, and the mean
             power stays. It comes last. Do not use it for diagnoses that rest on particular leads.
+        on_device: whether `noise`, `offset`, `lead_gain`, `lead_dropout` and `lead_mix` run inside
+            the step, which spares the host. It draws other numbers, and is not for Blocks.
     """
 
     shift: NonNegativeInt = 0
@@ -172,6 +174,7 @@ class Augment(Section):
     shorten: Fraction = 0.0
     offset: NonNegativeFloat = 0.0
     lead_mix: NonNegativeFloat = 0.0
+    on_device: bool = False
 
 
 class Beats(Section):

@@ -45,7 +45,7 @@ def load_recipe(name: str, settings: Sequence[str] | Table = ()) -> tuple[Config
         raise EcgjaxError(f"{name}: data.card must be a card's name or path, in quotes")
     card = load_card(data["card"])
     if isinstance(data.get("reference"), str) and data["reference"]:
-        data["reference"] = str(Path(data["reference"]).expanduser().absolute())
+        data["reference"] = _from(Path.cwd(), data["reference"])
     config = validate(Config, _merge({"split": card.split.model_dump()}, table), name)
     return config, card.without_classes() if config.regression else card
 
@@ -112,7 +112,7 @@ def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
     if isinstance(data, dict) and str(data.get("card", "")).endswith(".toml"):
         data["card"] = str(_find("datasets", data["card"], path.parent))
     if isinstance(data, dict) and isinstance(data.get("reference"), str):
-        data["reference"] = str(path.parent / Path(data["reference"]).expanduser())
+        data["reference"] = _from(path.parent, data["reference"])
     if isinstance(table.get("sweep"), dict):  # a quoted "train.steps" must merge as train.steps
         table["sweep"] = _nested(dotted(table["sweep"]))
     if "extends" not in table:
@@ -165,3 +165,7 @@ def _nested(flat: Table) -> Table:
             value = {part: value}
         table = _merge(table, value)
     return table
+
+
+def _from(folder: Path, place: str) -> str:
+    return place if "://" in place else str(folder / Path(place).expanduser())

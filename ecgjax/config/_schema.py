@@ -166,6 +166,8 @@ class Config(Section):
         augment, leads = self.augment, self.preprocess.leads
         if (augment.lead_sets or augment.handheld) and not augment.lead_subsets:
             raise ValueError("augment.lead_sets and handheld need augment.lead_subsets; set it")
+        if augment.on_device and (self.beats or self.denoise or self.preprocess.slicing == "block"):
+            raise ValueError("augment.on_device is for plain slices of whole records; remove it")
         if unknown := [lead for own in augment.lead_sets for lead in own if lead not in leads]:
             raise ValueError(f"augment.lead_sets has {unknown[0]}, unlike preprocess.leads")
         return self

@@ -92,7 +92,10 @@ class Train(Section):
         accumulate: parts in which a batch is worked through, to save memory. Batch statistics are
             then each part's, so the model differs.
         precision: `float32`, or `bfloat16` for the training pass's activations. Weights,
-            statistics, the loss and all evaluation stay float32.
+            statistics and the loss stay float32.
+        matmul_precision: how training multiplies float32 arrays. With `default`, a TPU rounds them
+            to bfloat16 and a recent GPU to TF32; `high` lies between, and `highest` is float32.
+            Validation, evaluation and answers always use `highest`.
         remat: whether each block's activations are computed again for the gradient, to save memory.
             The result is the same. A CPU's compiler may undo it.
         ema_decay: if set, a moving average of the weights and batch statistics is validated and
@@ -109,7 +112,9 @@ class Train(Section):
             `macro_f1`, `micro_f1` or `macro_auc`. `last` takes the final step. In the macro
             figures, a class with n < 10 cases counts n tenths.
         patience: stop after this many validations without a new best; 0 never stops early.
-        workers: threads that read batches ahead. They change no batch.
+        processes: worker processes that make this process's batches. Without it, there are none on
+            a CPU, and with accelerators one for each spare core, up to 8. They change no batch.
+        workers: threads that do so where there are no processes.
         profile: whether to trace the third to seventh step after a start, into
             `RUN/tensorboard/plugins/profile/`, for XProf or Perfetto.
         balance: whether to draw from each class in turn. An epoch keeps its length.
@@ -122,6 +127,7 @@ class Train(Section):
     batch_size: PositiveInt = 32
     accumulate: PositiveInt = 1
     precision: Literal["float32", "bfloat16"] = "float32"
+    matmul_precision: Literal["default", "high", "highest"] = "default"
     remat: bool = False
     ema_decay: Fraction = 0.0
     init_from: Annotated[str, Field(min_length=1)] | None = None
@@ -132,6 +138,7 @@ class Train(Section):
     checkpoint_every: PositiveInt | None = None
     monitor: Literal["loss", "macro_f1", "micro_f1", "accuracy", "macro_auc", "last"] = "loss"
     patience: NonNegativeInt = 0
+    processes: NonNegativeInt | None = None
     workers: NonNegativeInt = 1
     profile: bool = False
     balance: bool = False

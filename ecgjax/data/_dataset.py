@@ -21,12 +21,14 @@ from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare
 from ecgjax.data._source import Source
 from ecgjax.io._folders import Listing, list_records
+from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._record import Over89
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.labels._of_folders import look_up
 from ecgjax.io.labels._of_record import combine
 from ecgjax.io.labels._ptbxl import CHALLENGE_NAME, NATIVE_NAME
 from ecgjax.io.labels._table import Row
+from ecgjax.runtime._storage import location
 from ecgjax.signal._preprocess import encode_meta
 from ecgjax.simulate._patients import cached_simulation
 
@@ -87,7 +89,7 @@ def open_for_training(
     if not folders and not config.data.simulate:
         raise EcgjaxError("no --data: this recipe needs a folder of ECG records; give --data PATH")
     listing = list_records(folders or [cached_simulation(config.data.simulate)])
-    reference = Path(config.data.reference) if config.data.reference else None
+    reference = location(config.data.reference) if config.data.reference else None
     hints = config.data.hints()
     return listing, open_dataset(listing, card, config.preprocess, hints, reference, config.targets)
 
@@ -101,7 +103,9 @@ def open_dataset(
     targets: tuple[str, ...] = (),
 ) -> Dataset:
     columns = tuple(name for name in targets if name.casefold() != AGE)
-    listed = look_up(listing, reference and reference.absolute(), not card.has_own_numbers, columns)
+    listed = look_up(
+        listing, reference and mirrored_file(reference), not card.has_own_numbers, columns
+    )
     prepared = prepare(listing, settings, hints)
     entries, labels, negative, parts, values = {}, {}, {}, {}, {}
     by_card = {name: part for part, names in card.parts.items() for name in names}

@@ -3,23 +3,23 @@
 import hashlib
 import os
 import re
-import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from filelock import FileLock
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import cache_folder, csv_line, write_text
+from ecgjax._files import csv_line, write_text
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import load_card, load_recipe, shipped
 from ecgjax.config._schema import Config, dotted
 from ecgjax.io._record import OVER_89_CODE, SIMULATOR, Over89, Record
 from ecgjax.io.labels._csv_table import labels_in
+from ecgjax.runtime._cache import cache_folder
+from ecgjax.runtime._lock import locked
+from ecgjax.runtime._storage import Place, location, remove
 
-Place = str | os.PathLike[str]
 Data = Place | Record | Iterable[Place] | Iterable[Record] | None
 
 _COMPLETE = ".complete"
@@ -50,7 +50,9 @@ def locate_data(data: Data) -> Given:
         raise EcgjaxError("data is empty; give a folder, a card's name or Records")
     if len(records := [item for item in items if isinstance(item, Record)]) == len(items):
         return _stored(records)
-    if len(places := [Path(i) for i in items if isinstance(i, str | os.PathLike)]) == len(items):
+    if len(places := [location(i) for i in items if isinstance(i, str | os.PathLike)]) == len(
+        items
+    ):
         return Given(places)
     raise EcgjaxError(
         "data must be folders or Records; make each array a Record(signal, fs, leads)"
@@ -81,10 +83,9 @@ def _stored(records: Sequence[Record]) -> Given:
         digest.update(record.signal.data)
     digest.update(table.encode(errors="replace"))
     folder = cache_folder() / "records" / digest.hexdigest()[:20]
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock")):
+    with locked(folder.parent, topic=folder.name):
         if not (folder / _COMPLETE).exists():
-            shutil.rmtree(folder, ignore_errors=True)
+            remove(folder)
             folder.mkdir()
             for name, record in zip(names, records, strict=True):
                 np.savez(folder / f"{name}.npz", signal=record.signal, **_facts(record))

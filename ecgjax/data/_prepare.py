@@ -1,31 +1,41 @@
-"""Preparing a folder once, and again only when its files or the settings change."""
+"""Preparing a folder once, and again only when its files or the settings change.
+
+Prepared data is named after the files' content, so a copy of the records finds it too. Each attempt
+has a folder of its own, which `index.json` marks as complete, and which never changes after that.
+"""
 
 import hashlib
 import json
-import shutil
+import secrets
+import weakref
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
-from itertools import islice
+from contextlib import suppress
+from dataclasses import replace
+from itertools import filterfalse, islice
 from pathlib import Path
 
 import joblib
-from filelock import FileLock
 from joblib.externals.loky import ProcessPoolExecutor
 from pydantic import BaseModel
 
-from ecgjax._errors import EcgjaxError
-from ecgjax._files import cache_folder, write_text
-from ecgjax._progress import progress
+from ecgjax._errors import EcgjaxError, brief
+from ecgjax._files import printable, write_text
+from ecgjax._progress import progress, warn
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.data._index import Entry, Outcome, read_entries, read_entry
 from ecgjax.data._source import SHARD, Source, write_source
 from ecgjax.io._folders import Listing
 from ecgjax.io._skipped import Skipped
+from ecgjax.runtime._cache import cache_folder, evict, named_cache
+from ecgjax.runtime._lock import Claim, is_claimed, locked
+from ecgjax.runtime._storage import children, copy_file, files_below, in_bucket, remove
 
 # Raise this when the stored form changes, or what reading and conditioning give.
 FORMAT_VERSION = 1
 _READERS = 3  # raise this when files that were skipped can be read
+_INDEX = "index.json"
 _PARALLEL_FROM = 400  # records; for fewer, starting workers costs more than it saves
 _CHUNKS_PER_WORKER, _CHUNK_BYTES, _MOST_IN_CHUNK = 3, 2**21, 64
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -38,56 +48,108 @@ class _Index(BaseModel):
     entries: list[Entry]  # in the source's order
     skipped: list[Skipped]
     readers: int = 0
+    folders: list[str] = []  # which the reasons name
 
 
 class Prepared:
-    def __init__(self, folder: Path, index: _Index) -> None:
+    def __init__(self, folder: Path, index: _Index, listing: Listing) -> None:
         self.entries, self.skipped = index.entries, index.skipped
+        for then, now in zip(index.folders, listing.on_disk, strict=False):
+            self.skipped = [
+                replace(own, reason=own.reason.replace(then, printable(str(now)), 1))
+                for own in self.skipped
+            ]
         self.source = Source(folder, [entry.id for entry in index.entries])
+        with suppress(OSError):  # where nobody may write, nobody cleans
+            weakref.finalize(self.source, Claim(folder, "reading").release)
 
 
 def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
     """The listing's records, conditioned. Slicing and scaling come later and need no rebuild."""
+    home, shared = cache_folder() / "prepared", named_cache() / "prepared"
+    by_place = _key(str(listing), settings, hints)  # as earlier releases named it
+    if prepared := _open(home / by_place, listing.stamp, listing):
+        return prepared
+    stamp = listing.digest()
+    key = _key(stamp, settings, hints)
+
+    def attempts(place: Path) -> list[Path]:
+        return [folder for folder in children(place) if folder.name.startswith(f"{key}-")]
+
+    def find() -> Prepared | None:
+        places = {home, home if in_bucket(shared) else shared}
+        found = (_open(own, stamp, listing) for place in places for own in attempts(place))
+        return next(filter(None, found), None)
+
+    def make() -> Prepared:
+        for stored in filter(_is_complete, attempts(shared) if in_bucket(shared) else ()):
+            _copy(stored, home / stored.name)
+            if fetched := _open(home / stored.name, stamp, listing):
+                return fetched
+        folder = home / f"{key}-{secrets.token_hex(4)}"
+        try:
+            with locked(folder):
+                return Prepared(folder, _build(folder, stamp, listing, settings, hints), listing)
+        except BaseException:
+            remove(folder)
+            raise
+
+    if not (prepared := find()):
+        with locked(home, topic=key):
+            evict("prepared", "digests")
+            if not (prepared := find()):
+                for failed in filterfalse(is_claimed, attempts(home)):
+                    remove(failed)
+                prepared = make()
+    if in_bucket(shared) and not any(map(_is_complete, attempts(shared))):
+        try:
+            _copy(prepared.source.folder, shared / prepared.source.folder.name)
+        except OSError as error:
+            warn(f"{shared}: the prepared data is not stored there ({brief(error)})")
+    return prepared
+
+
+def _key(records: str, settings: Preprocess, hints: Hints) -> str:
     rule = settings.missing_leads
-    key = [
+    facts = [
         FORMAT_VERSION,
-        str(listing),
+        records,
         settings.model_dump(include={"leads", "fs", "band_hz"}),
         hints.model_dump(),
         *[f"missing leads are {rule}"] * (rule != "refuse"),
     ]
-    folder = cache_folder() / "prepared" / hashlib.sha256(json.dumps(key).encode()).hexdigest()[:20]
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock")):
-        if prepared := _open(folder, listing):
-            return prepared
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir()
-        try:
-            index = _build(folder, listing, settings, hints)
-        except BaseException:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise
-        return Prepared(folder, index)
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:20]
 
 
-def _open(folder: Path, listing: Listing) -> Prepared | None:
+def _is_complete(folder: Path) -> bool:
+    return (folder / _INDEX).exists()
+
+
+def _copy(source: Path, target: Path) -> None:
+    names = [name for name in files_below(source) if name[0] != "."]
+    for name in sorted(names, key=_INDEX.__eq__):
+        copy_file(source / name, target / name)
+
+
+def _open(folder: Path, stamp: str, listing: Listing) -> Prepared | None:
     """None if it is absent, unfinished, damaged or out of date."""
     try:
-        index = _Index.model_validate_json((folder / "index.json").read_bytes())
-        if (index.stamp, index.shard_bytes) != (listing.stamp, (folder / SHARD).stat().st_size):
+        index = _Index.model_validate_json((folder / _INDEX).read_bytes())
+        if (index.stamp, index.shard_bytes) != (stamp, (folder / SHARD).stat().st_size):
             return None
         held = {entry.id for entry in index.entries} | {item.record for item in index.skipped}
         if held != listing.records.keys() or (index.skipped and index.readers < _READERS):
             return None
         if index.readers < 3 and any(entry.age == 90 for entry in index.entries):
             return None  # which may have been "over 89"
-        return Prepared(folder, index)
+        return Prepared(folder, index, listing)
     except Exception:  # whatever is wrong with a cache, the remedy is to build it again
         return None
 
 
-def _build(folder: Path, listing: Listing, settings: Preprocess, hints: Hints) -> _Index:
+def _build(
+    folder: Path, stamp: str, listing: Listing, settings: Preprocess, hints: Hints
+) -> _Index:
     entries: list[Entry] = []
     skipped: list[Skipped] = []
 
@@ -108,13 +170,14 @@ def _build(folder: Path, listing: Listing, settings: Preprocess, hints: Hints) -
         )
     index = _Index(
         format_version=FORMAT_VERSION,
-        stamp=listing.stamp,
+        stamp=stamp,
         shard_bytes=(folder / SHARD).stat().st_size,
         entries=entries,
         skipped=skipped,
         readers=_READERS,
+        folders=[printable(str(own)) for own in listing.on_disk],
     )
-    write_text(folder / "index.json", index.model_dump_json())  # last: it marks the source complete
+    write_text(folder / _INDEX, index.model_dump_json())  # last: it marks the source complete
     return index
 
 

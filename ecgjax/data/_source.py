@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
@@ -10,6 +11,7 @@ from array_record.python.array_record_module import ArrayRecordWriter
 from tensorflow_datasets.proto import tf_example_pb2
 
 from ecgjax._errors import EcgjaxError, brief
+from ecgjax.data._raw_records import RawRecords
 
 _NAME, _SPLIT = "ecg", "records"
 SHARD = f"{_NAME}-{_SPLIT}.array_record-00000-of-00001"
@@ -63,17 +65,41 @@ class Source:
         self._records = builder.as_data_source(_SPLIT, deserialize_method=raw)
         self._leads = builder.info.features["signal"].shape[1]
         self._positions = {name: position for position, name in enumerate(names)}
+        self._raw = RawRecords(folder / SHARD)
+        self._checked: dict[str, tuple[int, int] | None] = {}  # each signal's place and length
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, (self.folder, list(self._positions))
+
+    def again_and_again(self, name: str) -> np.ndarray:
+        """For training. A record that has passed its checksum is read straight from the file."""
+        if known := self._checked.get(name):
+            signal = np.empty((known[1], self._leads), np.float32)
+            return signal if self._raw.read_into(signal, known[0]) else self[name]
+        signal, from_end = self._read(name)
+        if name not in self._checked:
+            self._checked[name], copy = None, np.empty_like(signal)
+            position = self._positions[name]
+            for end in self._raw.ends[position : position + 1]:
+                if self._raw.read_into(copy, end - from_end) and np.array_equal(copy, signal):
+                    self._checked[name] = end - from_end, len(signal)
+        return signal
 
     def __getitem__(self, name: str) -> np.ndarray:
+        return self._read(name)[0]
+
+    def _read(self, name: str) -> tuple[np.ndarray, int]:
+        """The signal, and how many bytes before its record's end it starts."""
         try:
-            example = tf_example_pb2.Example.FromString(self._records[self._positions[name]])
-            fields = example.features.feature
+            record = self._records[self._positions[name]]
+            fields = tf_example_pb2.Example.FromString(record).features.feature
             if fields["id"].bytes_list.value[0] == name.encode():
-                samples = np.frombuffer(fields["signal"].bytes_list.value[0], np.float32)
-                return samples.reshape(-1, self._leads)
+                data = fields["signal"].bytes_list.value[0]
+                signal = np.frombuffer(data, np.float32).reshape(-1, self._leads)
+                return signal, len(record) - record.find(data[:256])
         except (RuntimeError, IndexError, OSError):
             pass
         raise EcgjaxError(
-            f"{self.folder}: the prepared data is damaged, or was rebuilt by another job; "
+            f"{self.folder}: the prepared data is damaged; "
             "delete that folder and run the command again"
         )

@@ -10,8 +10,8 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._progress import progress
-from ecgjax.data._noisy_windows import fixed_noise, fixed_windows
 from ecgjax.data._splits import patients_of
+from ecgjax.data.pipeline._noisy_windows import fixed_noise, fixed_windows
 from ecgjax.evaluation._ensemble import run_warnings
 from ecgjax.evaluation._evaluate import FORMAT_VERSION
 from ecgjax.evaluation._records import Request, find_overlap, gather

@@ -24,6 +24,7 @@ from ecgjax.evaluation._ensemble import (
 )
 from ecgjax.evaluation._records import Request, find_overlap, gather
 from ecgjax.evaluation._scoring import score_challenge, score_ensemble
+from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._bootstrap import Draws
 from ecgjax.metrics._challenge import FILE_NAME, Weights, read_weights
@@ -121,6 +122,7 @@ class Evaluator:
                 "format_version": FORMAT_VERSION,
                 "records": records.description,
                 "combine": combine,
+                "matmul_precision": "highest",
                 "simulated": self._simulated,
                 "skipped": [asdict(item) for item in cases.skipped],
                 "unscored": [asdict(item) for item in cases.unscored],
@@ -150,7 +152,7 @@ class Evaluator:
         """Those given, or for a multi-label run with SNOMED codes, those in the data's folder."""
         card = self.runs[0].manifest.card
         if given:
-            weights = read_weights(given.expanduser())
+            weights = read_weights(mirrored_file(given))
             if not weights.class_columns(card):
                 raise EcgjaxError(
                     f"{given}: scores none of the run's classes, as its card has none of these "

@@ -34,8 +34,8 @@ the keys of `metrics.json`:
   and for each under `per_target`.
 - `skipped` lists the records that could not be read, and `unscored` those without a class.
   `trained_on` and `warnings` say what may flatter the scores.
-- `records`, `combine`, `multilabel`, `simulated` and `format_version` say what was evaluated, and
-  how.
+- `records`, `combine`, `multilabel`, `simulated`, `matmul_precision` and `format_version` say what
+  was evaluated, and how.
 
 Denoisers get `denoising.csv` in place of the predictions, with `method`, `mix`, `input_snr_db`,
 `snr_db`, `gain_db` and `rmse_mv`. `metrics.json` has the same under `denoising`. The mix `mean` is
@@ -54,6 +54,8 @@ from ecgjax.evaluation._result import Result, Sheet
 from ecgjax.evaluation._tables import score_tables
 from ecgjax.io._skipped import write_skipped
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
+from ecgjax.runtime._lock import locked
+from ecgjax.runtime._storage import in_bucket
 
 _MARKS = ("predictions.csv", "denoising.csv")  # every evaluation writes one of them
 _OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv")
@@ -61,6 +63,9 @@ _OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv")
 
 def check_destination(out: Path) -> None:
     """Fail before the work instead of after it."""
+    if in_bucket(out):
+        with locked(out):
+            return
     nearest = next(place for place in (out, *out.absolute().parents) if place.exists())
     if not nearest.is_dir():
         raise EcgjaxError(f"{nearest}: is a file; give --out a folder")

@@ -14,6 +14,7 @@ from ecgjax.io._skipped import Skipped
 from ecgjax.io.labels._ptbxl import native_name
 from ecgjax.runs._parts import Member, seen_among
 from ecgjax.runs._run import Run
+from ecgjax.runtime._storage import location
 from ecgjax.simulate._patients import cached_simulation, simulation_folder
 
 _USES = {
@@ -63,7 +64,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     as_trained = split != "all" or not request.folders
     hints = run.config.data.hints() if as_trained and request.hints == Hints() else request.hints
     own_table = run.config.data.reference if as_trained else None
-    reference = request.reference or (Path(own_table) if own_table else None)
+    reference = request.reference or (location(own_table) if own_table else None)
     datasets = {
         settings: open_dataset(
             listing, run.manifest.card, settings, hints, reference, run.config.targets
@@ -90,7 +91,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     description = f"the {split} split of {run.name}" if part else f"every record in {listing}"
     if request.order and not part:
         description = "the records that were given"
-    records = Records(description, listing.folders, names, skipped, datasets, [], part)
+    records = Records(description, listing.on_disk, names, skipped, datasets, [], part)
     entries = records.dataset.entries
     present, classes = [m for m in part if m.id not in unusable], run.manifest.classes
     if changed := [m.id for m in present if entries[m.id].fingerprint != m.fingerprint]:
@@ -121,7 +122,7 @@ def _as_named_in(listing: Listing, members: Sequence[Member]) -> Sequence[Member
 
 
 def _own_folders(run: Run, split: str) -> Sequence[Path]:
-    folders = [Path(folder) for folder in run.manifest.data]
+    folders = [location(folder) for folder in run.manifest.data]
     if not all(folder.is_absolute() for folder in folders):
         raise EcgjaxError(
             f"{run.name}: comes without its data; give --data PATH, and if that is the database "

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ecgjax.evaluation._tables import Table
+from ecgjax.runtime._lock import locked
+from ecgjax.runtime._storage import Place, location
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,9 +51,10 @@ class Result:
         head, rows = self._sheet()
         return pd.DataFrame(list(rows), columns=list(head))
 
-    def save(self, out: str | Path) -> None:
+    def save(self, out: Place) -> None:
         """Write the files that `ecgjax evaluate --out` does, the report among them."""
-        self._write(Path(out).expanduser())
+        with locked(folder := location(out)):  # every worker of a pod may have been told to
+            self._write(folder)
 
     def __repr__(self) -> str:
         warnings = (f"warning: {text}" for text in self.warnings)

@@ -17,7 +17,7 @@ from ecgjax._files import replacing, write_json
 from ecgjax.evaluation._ensemble import group_members
 from ecgjax.export._description import describe_export
 from ecgjax.models._variables import Network, Variables
-from ecgjax.nn.conv._layers import for_export
+from ecgjax.nn._platform import EXPORT, tracing_for
 from ecgjax.runs._run import Run, example_shape
 
 Kind = Literal["classes", "multilabel", "denoising", "regression"]
@@ -87,7 +87,7 @@ def portable(
         (m.clone(conv="direct") if hasattr(m, "conv") else m, jax.device_put(v)) for m, v in members
     ]
 
-    @for_export()
+    @tracing_for(EXPORT, "highest")
     def one(*inputs: jax.Array) -> tuple[jax.Array, ...]:
         results: list[Any] = [m.apply(v, *(x[None] for x in inputs)) for m, v in plain]
         each = jnp.concatenate(results)

@@ -19,6 +19,7 @@ from ecgjax.evaluation._ensemble import Group
 from ecgjax.io._record import Record
 from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network
+from ecgjax.nn._platform import tracing_for
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
 
 _SPAN_S = 0.06  # the standard deviation of the window: about a QRS complex
@@ -90,6 +91,7 @@ def _evidence(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -
 
 @functools.lru_cache(maxsize=8)
 def _gradient(model: Network, stands_alone: bool) -> Any:
+    @tracing_for(jax.local_devices()[0].platform, "highest")
     def score(example: jax.Array, meta: jax.Array, stacked: Any, member: int, target: int) -> Any:
         variables = jax.tree.map(lambda leaf: leaf[member], stacked)
         output: Any = model.apply(variables, example[None], meta[None])

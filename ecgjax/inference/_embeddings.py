@@ -38,7 +38,6 @@ def embed_files(
     runs: Sequence[Run], paths: Sequence[Path], hints: Hints, out: Path
 ) -> tuple[tuple[int, ...], list[str]]:
     """The shape of what was written, and an error for each file that is not in it."""
-    out = out.expanduser()
     if out.suffix.lower() != ".npz" or out.is_dir():
         raise EcgjaxError(f"{out}: cannot write that; give --out a file that ends in .npz")
     runs[0].require_whole_records("embed")

@@ -152,7 +152,8 @@ class Predictor:
     ) -> Any:
         """Logits: the model's own pure `apply`, for `jax.jit`, `jax.vmap` and `jax.grad`.
 
-        An ensemble's logits are those of its members' mean probability.
+        An ensemble's logits are those of its members' mean probability. Its products have JAX's
+        default precision, where those of `predict` have the highest.
         """
         if len(self._runs) == 1:
             return self._runs[0].model.apply(variables, signal, meta, train=train, **options)
@@ -210,7 +211,7 @@ def load(
         ['MI', 'STTC', 'CD', 'HYP']
     """
     with own_code(trust=trust_code):
-        return Predictor(*(member for own in (run, *more) for member in open_members(Path(own))))
+        return Predictor(*(member for own in (run, *more) for member in open_members(own)))
 
 
 def runs_of(predictor: Predictor) -> list[Run]:

@@ -5,51 +5,73 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable
+from ecgjax.io._mirror import mirrored_folder
 from ecgjax.io.formats._detection import NAMES, is_record
 from ecgjax.io.formats._wfdb_header import read_header
 from ecgjax.io.labels._of_record import is_table
 from ecgjax.io.labels._ptbxl import NATIVE_NAME
 from ecgjax.io.labels._table import MAIN_SUFFIXES
+from ecgjax.runtime._cache import cache_folder
+from ecgjax.runtime._storage import location
 
 
 @dataclass(frozen=True)
 class Listing:
     folders: tuple[Path, ...]
+    on_disk: tuple[Path, ...]  # the same, or the copies of those in a bucket
     records: dict[str, Path]  # by id, in natural order
     tables: tuple[Path, ...]  # of labels
-    stamp: str  # changes whenever a file beside a record does
+    files: tuple[Path, ...]  # the records' and those beside them, without the tables
+    stamp: str  # changes whenever a file beside a record does, or is moved
 
     def __str__(self) -> str:
         return printable(", ".join(map(str, self.folders)))
 
+    def digest(self) -> str:
+        """Of the files' names and bytes, wherever they lie. It is worked out once for a stamp."""
+        memo = cache_folder() / "digests" / self.stamp
+        with suppress(OSError):
+            if len(known := memo.read_text()) == 64:
+                return known
+        whole = hashlib.sha256("\n".join(self.records).encode())
+        for file in self.files:
+            whole.update(os.fsencode(file.name) + _content_digest(file))
+        with suppress(OSError):
+            memo.parent.mkdir(parents=True, exist_ok=True)
+            memo.write_text(whole.hexdigest())
+        return whole.hexdigest()
+
 
 def list_records(paths: Sequence[Path]) -> Listing:
     """Every record below `paths`. Its id is its name, with as much of its path as sets it apart."""
-    folders = tuple(dict.fromkeys(path.expanduser().resolve() for path in paths))
+    folders = tuple(dict.fromkeys(location(path).resolve() for path in paths))
     for folder in folders:
         if not folder.is_dir():
             cause = "is a file, not a folder" if folder.exists() else "no such folder"
             raise EcgjaxError(f"{folder}: {cause}; give --data a folder of ECG records")
 
+    on_disk = tuple(map(mirrored_folder, folders))
     found: list[Path] = []
+    beside: list[Path] = []
     tables: list[Path] = []
     stamp = hashlib.sha256()
     seen: set[Path] = set()
-    for files in (files for folder in folders for files in _walk(folder, seen)):
+    for files in (files for folder in on_disk for files in _walk(folder, seen)):
         tables += [file for file in files if is_table(file)]
         if records := records_among(files):
             found += records
+            beside += [file for file in files if not is_table(file)]
             for file in files:
                 stamp.update(_stamp(file))
 
-    listing = Listing(
-        folders, _by_id(_without_coarse_twins(found)), tuple(tables), stamp.hexdigest()
-    )
+    by_id = _by_id(_without_coarse_twins(found))
+    listing = Listing(folders, on_disk, by_id, tuple(tables), tuple(beside), stamp.hexdigest())
     if not found:
         raise EcgjaxError(f"{listing}: no usable records; expected {NAMES} files")
     return listing
@@ -84,6 +106,16 @@ def _stamp(file: Path) -> bytes:
     except OSError:
         status = file.lstat()
     return os.fsencode(f"{file}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}\n")
+
+
+def _content_digest(file: Path) -> bytes:
+    digest = hashlib.sha256()
+    with suppress(OSError):  # reported when the record is read
+        if file.is_file():
+            with file.open("rb", buffering=0) as stream:
+                while block := stream.read(2**16):
+                    digest.update(block)
+    return digest.digest()
 
 
 def records_among(files: list[Path]) -> list[Path]:

@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
+import psutil
+
 from ecgjax._errors import EcgjaxError
 
 # Seven days of twelve leads at 1,000 Hz are 7.3e9 samples, and 55 GB as text.
@@ -79,6 +81,10 @@ def memory_bytes() -> int:
     with suppress(ValueError, OSError):
         sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(sizes)
+
+
+def free_memory_bytes() -> int:
+    return min(memory_bytes(), psutil.virtual_memory().available)
 
 
 def _size(count: int) -> str:

@@ -20,6 +20,7 @@ from ecgjax.io.formats._detection import open_signals
 from ecgjax.io.formats._wfdb_header import read_header
 from ecgjax.io.labels._of_record import with_table_facts
 from ecgjax.io.labels._table import SUFFIXES
+from ecgjax.runtime._storage import local
 
 
 def read_record(
@@ -45,7 +46,7 @@ def read_record(
         >>> record.fs, record.leads, record.signal.tolist()
         (250.0, ('aVR',), [[0.0], [0.5]])
     """
-    file = locate(Path(path).expanduser())
+    file = locate(local(path))
     return with_table_facts(read_file(file, make_hints(fs, units, leads)), file)
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.io._plausibility import signal_doubts
 from ecgjax.io._read import checksum_doubts, locate, naming_faults
 from ecgjax.io.formats._detection import open_signals
+from ecgjax.runtime._storage import local
 
 _CHUNK = 2**20  # samples of all leads together
 _CHECKED = 2**15  # samples at the start
@@ -28,7 +28,7 @@ class Recording:
     """
 
     def __init__(self, path: str | os.PathLike[str], hints: Hints) -> None:
-        self.path = locate(Path(path).expanduser())
+        self.path = locate(local(path))
         with naming_faults(self.path):
             self._signals = signals = open_signals(self.path, hints)
             self._read: Callable[[int, int], np.ndarray] = signals.read

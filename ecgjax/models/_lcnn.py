@@ -15,6 +15,7 @@ beats are a stratified draw, where the paper took another study's. It keeps the 
 trainings, and we train once, with a cosine schedule.
 """
 
+from functools import partial
 from typing import Literal
 
 import flax.linen as nn
@@ -35,8 +36,9 @@ from ecgjax.models._common import (
 )
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode, as_mode
+from ecgjax.nn._platform import by_platform
 from ecgjax.nn._pool import max_pool
-from ecgjax.nn.conv._layers import Algorithm, conv, on_cpu
+from ecgjax.nn.conv._layers import Algorithm, conv
 
 _CACHED = 2**23  # numbers
 
@@ -74,12 +76,16 @@ class _Unit(nn.Module):
             if self.shared
             else x.reshape(time, -1, batch)
         )
-        # Column by column, a large batch is pooled while it is still in the CPU's cache.
-        apart = not self.shared and on_cpu() and time * features * batch > _CACHED
-        parts = columns if apart else 1
-        pairs = zip(jnp.split(x, parts, 1), jnp.split(kernel, parts, 2), strict=True)
-        pooled = [max_pool(conv(*pair, 1, self.algorithm, valid=True), self.pool) for pair in pairs]
-        y = jnp.concatenate(pooled, axis=1)
+
+        def pooled(parts: int, x: Array, kernel: Array) -> Array:
+            pairs = zip(jnp.split(x, parts, 1), jnp.split(kernel, parts, 2), strict=True)
+            each = [conv(*pair, 1, self.algorithm, valid=True) for pair in pairs]
+            return jnp.concatenate([max_pool(own, self.pool) for own in each], axis=1)
+
+        if self.shared or time * features * batch <= _CACHED:
+            y = pooled(1, x, kernel)
+        else:  # column by column, a large batch is pooled while it is still in a CPU's cache
+            y = by_platform(partial(pooled, columns), partial(pooled, 1), x, kernel)
         y += bias[None, :, None].astype(y.dtype)
         if self.shared:
             return y.reshape(-1, self.maps, batch, columns).transpose(0, 3, 1, 2)

@@ -1,15 +1,16 @@
 """Checkpoints.
 
-A checkpoint is a folder named by its step, holding `arrays/` and `info.json`. It is written
-under another name and then renamed, so one that exists is complete.
+A checkpoint is a folder named by its step, holding `arrays/` and `info.json`. While it is being
+written or deleted, a file `STEP.partial` lies beside it, so one without that file is complete.
+Orbax renames and locks, so it writes to a local scratch folder, which is then copied.
 """
 
 import errno
 import json
 import os
-import shutil
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,19 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import file_sha256, plain_path, sync_folder, write_json
 from ecgjax.runs._arrays import read_arrays, write_arrays
+from ecgjax.runtime._storage import (
+    children,
+    copy_folder,
+    files_below,
+    on_disk,
+    remove,
+    scratch_folder,
+)
 
 Info = dict[str, Any]
 
 RESTORE = "restore it from a copy, or train into a new folder"  # the remedy for any damage
+_PARTIAL = ".partial"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _SPARE_BYTES = 2**20  # for Orbax's own files
 
@@ -33,23 +43,37 @@ class Checkpoints:
 
     def steps(self) -> list[int]:
         """Oldest first."""
-        return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdecimal())
+        names = {path.name for path in children(self.folder)}
+        return sorted(int(n) for n in names if n.isdecimal() and n + _PARTIAL not in names)
 
     def save(self, step: int, tree: Any, info: Info) -> None:
         """Raises OSError if the disk does not take it."""
         arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
-        partial = self.folder / f"{step}.partial"
-        shutil.rmtree(partial, ignore_errors=True)
         try:
-            partial.mkdir(parents=True)
-            _check_room(partial, sum(array.nbytes for array in arrays.values()))
-            with plain_path(partial) as folder:
-                write_arrays(folder / "arrays", arrays)
-            write_json(partial / "info.json", {**info, "sha256": _checksums(partial)})
-            partial.rename(self.folder / str(step))
+            with scratch_folder() as scratch:
+                _check_room(scratch, sum(array.nbytes for array in arrays.values()))
+                with plain_path(scratch) as folder:
+                    write_arrays(folder / "arrays", arrays)
+                write_json(scratch / "info.json", {**info, "sha256": _checksums(scratch)})
+                with self._changing(step) as place:
+                    copy_folder(scratch, place)
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError
-            shutil.rmtree(partial, ignore_errors=True)
+            with suppress(OSError):
+                self.keep_only(self.steps())
             raise _as_os_error(error) from None
+
+    @contextmanager
+    def _changing(self, step: int) -> Iterator[Path]:
+        """Its emptied folder, which counts as no checkpoint until the block has ended well."""
+        mark, place = self.folder / f"{step}{_PARTIAL}", self.folder / str(step)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if mark.is_dir():  # as earlier releases left them
+            remove(mark)
+        mark.write_bytes(b"")
+        sync_folder(self.folder)
+        remove(place)
+        yield place
+        mark.unlink()
         sync_folder(self.folder)  # before any older checkpoint is deleted
 
     def amend(self, step: int, info: Info) -> None:
@@ -63,14 +87,15 @@ class Checkpoints:
 
     def arrays(self, step: int) -> dict[str, np.ndarray]:
         """By their dotted paths."""
-        expected, found = self.info(step).get("sha256"), _checksums(self.folder / str(step))
-        if not isinstance(expected, dict) or not expected.items() <= found.items():
-            raise self.damaged(step, "a file is missing or fails its checksum")
-        try:
-            with plain_path(self.folder / str(step)) as folder:
-                return read_arrays(folder / "arrays")
-        except (OSError, ValueError, LookupError) as error:
-            raise self.damaged(step, brief(error)) from None
+        expected = self.info(step).get("sha256")
+        with on_disk(self.folder / str(step)) as copy:
+            if not isinstance(expected, dict) or not expected.items() <= _checksums(copy).items():
+                raise self.damaged(step, "a file is missing or fails its checksum")
+            try:
+                with plain_path(copy) as folder:
+                    return read_arrays(folder / "arrays")
+            except (OSError, ValueError, LookupError) as error:
+                raise self.damaged(step, brief(error)) from None
 
     def load(self, step: int, like: Any) -> Any:
         """NumPy arrays in the structure of `like`, whose shapes they must have."""
@@ -80,12 +105,11 @@ class Checkpoints:
         return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
 
     def keep_only(self, steps: Collection[int]) -> None:
-        for step in set(self.steps()) - set(steps):
-            doomed = self.folder / f"{step}.partial"
-            shutil.rmtree(doomed, ignore_errors=True)
-            (self.folder / str(step)).rename(doomed)
-        for leftover in self.folder.glob("*.partial"):
-            shutil.rmtree(leftover, ignore_errors=True)
+        names = {path.name.removesuffix(_PARTIAL) for path in children(self.folder)}
+        kept = set(steps) & set(self.steps())
+        for step in sorted({int(name) for name in names if name.isdecimal()} - kept):
+            with self._changing(step):
+                pass
 
     def damaged(self, step: int, cause: str) -> EcgjaxError:
         return EcgjaxError(f"{self.folder / str(step)}: damaged checkpoint ({cause}); {RESTORE}")
@@ -123,5 +147,5 @@ def _as_os_error(error: Exception) -> OSError:
 
 
 def _checksums(folder: Path) -> dict[str, str]:
-    files = sorted(filter(Path.is_file, (folder / "arrays").rglob("*")))
-    return {path.relative_to(folder).as_posix(): file_sha256(path) for path in files}
+    files = files_below(folder / "arrays")
+    return {f"arrays/{name}": file_sha256(path) for name, path in files.items()}

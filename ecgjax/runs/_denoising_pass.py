@@ -6,24 +6,28 @@ from typing import Any
 import flax.linen as nn
 import jax
 import numpy as np
+from jax.sharding import PartitionSpec as P
 
 from ecgjax.models._variables import Variables
-from ecgjax.runtime._mesh import placement, round_up
+from ecgjax.nn._platform import tracing_for
+from ecgjax.runtime._mesh import AXIS, Placement, on_each, placement, round_up
 from ecgjax.signal._slices import slice_starts
 
 _SAMPLES_PER_DEVICE = 2**16
 
 
 @functools.lru_cache(maxsize=8)
-def _compile(model: nn.Module) -> Any:
-    return jax.jit(model.apply)
+def _compile(model: nn.Module, on: Placement) -> Any:
+    apply = tracing_for(on.platform, "highest")(model.apply)
+    return jax.jit(on_each(apply, on.by_batch.mesh, (P(), P(AXIS)), P(AXIS)))
 
 
 class Restorer:
     """It runs on this host's devices, and never waits for another host."""
 
     def __init__(self, model: nn.Module, variables: Variables, slice_length: int) -> None:
-        self._on, self._apply = placement(jax.local_devices()), _compile(model)
+        self._on = placement(jax.local_devices())
+        self._apply = _compile(model, self._on)
         self._variables, self._length = jax.device_put(variables, self._on.replicated), slice_length
         self._largest = max(_SAMPLES_PER_DEVICE // slice_length, 1) * jax.local_device_count()
 

@@ -1,13 +1,14 @@
 """The training log: JSON lines, mirrored as TensorBoard events."""
 
 import json
+import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 from ecgjax._files import write_text
+from ecgjax.runtime._storage import copy_file, files_below, in_bucket, scratch_folder
 
 Row = dict[str, float]
 
@@ -24,45 +25,59 @@ def read_log(folder: Path) -> list[Row]:
     return [row for row in rows if isinstance(row, dict) and "step" in row]
 
 
-@contextmanager
-def open_log(folder: Path, trained: int, validated: int) -> Iterator[Callable[[int, Row], None]]:
-    """Yields `log(step, values)`. What is about to be trained or validated again is dropped."""
-    path = folder / "log.jsonl"
-    kept = [r for r in read_log(folder) if r["step"] <= (trained if "loss" in r else validated)]
-    write_text(path, "".join(json.dumps(row) + "\n" for row in kept))
-    with path.open("a", buffering=1) as lines, _events(folder, trained + 1) as mirror:
+class Log:
+    """Nothing can be appended in a bucket, so there it is written locally, and copied by `store`.
 
-        def log(step: int, values: Row) -> None:
-            lines.write(json.dumps({"step": step, **values}) + "\n")
-            mirror(step, values)
+    What is about to be trained or validated again is dropped.
+    """
 
-        yield log
+    def __init__(self, folder: Path, trained: int, validated: int) -> None:
+        from tensorboardX.event_file_writer import EventsWriter  # slow to import
+        from tensorboardX.proto.event_pb2 import SessionLog
 
+        self._target, self._turn = folder, threading.Lock()
+        rows = read_log(folder)
+        kept = [row for row in rows if row["step"] <= (trained if "loss" in row else validated)]
+        with ExitStack() as files:
+            here = files.enter_context(scratch_folder()) if in_bucket(folder) else folder
+            self.folder, events = here, here.absolute() / "tensorboard"
+            write_text(here / "log.jsonl", "".join(json.dumps(row) + "\n" for row in kept))
+            self._lines = files.enter_context((here / "log.jsonl").open("a", buffering=1))
+            events.mkdir(exist_ok=True)
+            # Not SummaryWriter: on a full disk its thread dies, and its caller hangs.
+            self._events = EventsWriter(str(events / "events"), f".{trained + 1}")
+            files.callback(self._events.close)
+            self._event(trained + 1, session_log=SessionLog(status=SessionLog.START))
+            self._flushed, self._files = time.monotonic(), files.pop_all()
+        self._stored: dict[str, int] = {}
 
-@contextmanager
-def _events(folder: Path, first_step: int) -> Iterator[Callable[[int, Row], None]]:
-    """Written in this thread: on a full disk SummaryWriter's own dies, and its caller hangs."""
-    from tensorboardX import event_file_writer, summary  # slow to import, and only training writes
-    from tensorboardX.proto.event_pb2 import Event, SessionLog
+    def write(self, step: int, values: Row) -> None:
+        from tensorboardX.summary import scalar
 
-    events = folder.absolute() / "tensorboard"
-    events.mkdir(exist_ok=True)
-    writer = event_file_writer.EventsWriter(str(events / "events"), f".{first_step}")
-    flushed = time.monotonic()
+        with self._turn:
+            self._lines.write(json.dumps({"step": step, **values}) + "\n")
+            for name, value in values.items():
+                self._event(step, summary=scalar(name, value))
+            if "loss" not in values or time.monotonic() - self._flushed > _FLUSH_EVERY_S:
+                self._events.flush()
+                self._flushed = time.monotonic()
 
-    def write(step: int, **content: Any) -> None:
-        writer.write_event(Event(wall_time=time.time(), step=step, **content))
+    def store(self) -> None:
+        """From any thread. It comes before each checkpoint, so the log never has a gap."""
+        if self.folder == self._target:
+            return
+        with self._turn:
+            self._events.flush()
+            sizes = {name: file.stat().st_size for name, file in files_below(self.folder).items()}
+        for name, _ in sizes.items() - self._stored.items():
+            copy_file(self.folder / name, self._target / name)
+        self._stored = sizes
 
-    def mirror(step: int, values: Row) -> None:
-        nonlocal flushed
-        for name, value in values.items():
-            write(step, summary=summary.scalar(name, value))
-        if "loss" not in values or time.monotonic() - flushed > _FLUSH_EVERY_S:
-            writer.flush()
-            flushed = time.monotonic()
+    def close(self) -> None:
+        with self._files:
+            self.store()
 
-    write(first_step, session_log=SessionLog(status=SessionLog.START))  # hides steps done again
-    try:
-        yield mirror
-    finally:
-        writer.close()
+    def _event(self, step: int, **content: Any) -> None:
+        from tensorboardX.proto.event_pb2 import Event
+
+        self._events.write_event(Event(wall_time=time.time(), step=step, **content))

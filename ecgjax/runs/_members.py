@@ -13,12 +13,13 @@ from ecgjax.config._schema import Task
 from ecgjax.config._validation import Section, validate
 from ecgjax.runs._run import Run, read_versioned
 from ecgjax.runs._shipped import FOLDER, SHIPPED, run_folder
+from ecgjax.runtime._storage import Place
 
 FORMAT_VERSION = 1
 SWEEP_FILE = "sweep.json"
 _FILE = "ensemble.json"
 
-RunFolder = str | os.PathLike[str] | None
+RunFolder = Place | None
 
 
 class _Ensemble(Section):
@@ -31,8 +32,8 @@ def write_members(folder: Path, members: Sequence[Path]) -> None:
     write_json(folder / _FILE, _Ensemble(members=names).model_dump())
 
 
-def open_members(folder: Path) -> list[Run]:
-    folder = run_folder(folder)
+def open_members(place: Place) -> list[Run]:
+    folder = run_folder(place)
     path = folder / _FILE
     if path.exists():
         ensemble = validate(_Ensemble, read_versioned(path, FORMAT_VERSION), f"{path}: damaged")
@@ -44,7 +45,7 @@ def open_members(folder: Path) -> list[Run]:
 
 def open_runs(folder: RunFolder, task: Task, taker: str) -> list[Run]:
     """Those of a run's or a sweep's folder, or without one, ours."""
-    runs = open_members(FOLDER / SHIPPED[task] if folder is None else Path(folder))
+    runs = open_members(FOLDER / SHIPPED[task] if folder is None else folder)
     for run in runs:
         run.require(task, taker)
     return runs

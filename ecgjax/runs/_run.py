@@ -11,8 +11,9 @@
 - `log.jsonl` has a line for each step, with `loss` and `learning_rate`. A line for each validation
   has `validation_loss`, and with that prefix `accuracy`, `macro_f1`, `micro_f1` and `macro_auc`; or
   `mae`, `rmse`, `r` and `bias`; or `snr_db`. Where a class is rare, it also has the
-  `steady_macro_f1` and `steady_macro_auc` that choose the checkpoint. `tensorboard/` has the same
-  as events.
+  `steady_macro_f1` and `steady_macro_auc` that choose the checkpoint. Its `input_wait` is the share
+  of the latest 200 steps' time that process 0 spent waiting for batches, and the one figure that
+  differs between equal runs. `tensorboard/` has the same as events.
 - `checkpoints/best/STEP/` has the weights, averaged if the recipe says so, with the calibration and
   the thresholds. The highest step is the one that is used.
 - `checkpoints/latest/STEP/` has the last two full states, which only resuming needs: weights, batch
@@ -43,7 +44,7 @@ from ecgjax.config._card import Card
 from ecgjax.config._schema import AGE, Config, Task
 from ecgjax.config._training_keys import is_own
 from ecgjax.config._validation import Section, validate
-from ecgjax.data._sampling import DRAWS_VERSION
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._calibration import Calibration
 from ecgjax.models._own import adapt
@@ -56,6 +57,7 @@ from ecgjax.runs._parts import Parts
 from ecgjax.runs._selection import Selection
 from ecgjax.runs._shipped import FOLDER, SHIPPED
 from ecgjax.runs._traced import shapes_of_variables
+from ecgjax.runtime._storage import location
 from ecgjax.signal._context import VIEWS
 from ecgjax.signal._preprocess import input_shape
 
@@ -88,7 +90,7 @@ class Manifest(Section):
     left_out: tuple[Skipped, ...]  # records of those folders that are in no part
     notes: tuple[str, ...]
     simulated: bool
-    draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see data/_sampling.py
+    draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see data/pipeline/_sampling.py
     versions: dict[str, str]
     scales: tuple[tuple[float, float], ...] = ()  # a regression's means and standard deviations
     traces: dict[str, str] = Field(default_factory=dict)  # see training/_own_traces.py
@@ -121,7 +123,7 @@ class Run:
 
     @classmethod
     def open(cls, folder: Path) -> Self:
-        folder = folder.expanduser()
+        folder = location(folder)
         if not folder.is_dir():
             raise EcgjaxError(
                 f"{folder}: no such run folder; give the --out folder of a training, or the "

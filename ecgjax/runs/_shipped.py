@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ecgjax.config._schema import Task
+from ecgjax.runtime._storage import Place, location
 
 FOLDER = Path(__file__).resolve().parents[1] / "pretrained"
 SHIPPED: dict[Task, str] = {
@@ -18,8 +19,9 @@ def is_run(path: Path) -> bool:
     return any((run_folder(path) / name).exists() for name in _MARKS)
 
 
-def run_folder(path: Path) -> Path:
+def run_folder(place: Place) -> Path:
     """A run of your own wins over ours of the same name. A folder of records does not."""
+    path = location(place)
     if str(path) in SHIPPED.values() and not any((path / name).exists() for name in _MARKS):
         return FOLDER / path
-    return path.expanduser()
+    return path

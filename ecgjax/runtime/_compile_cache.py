@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import re
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,9 +13,8 @@ import flax
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from ecgjax._files import cache_folder
+from ecgjax.runtime._cache import cache_folder, evict
 
-_KEPT_S = 30 * 24 * 3600
 _WORTH_KEEPING = "jax_persistent_cache_min_compile_time_secs"
 _TRACING_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision")
 _TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
@@ -36,7 +34,7 @@ def compile_cache() -> Iterator[None]:
         yield
         return
     folder = cache_folder() / "compiled"
-    _remove(folder, "*", older_than=time.time() - _KEPT_S)
+    evict("compiled")
     show = warnings.showwarning
 
     def repair(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -106,8 +104,7 @@ def _use(folder: str | None, worth_s: float) -> None:
     compilation_cache.reset_cache()
 
 
-def _remove(folder: Path, pattern: str, older_than: float = float("inf")) -> None:
+def _remove(folder: Path, pattern: str) -> None:
     with suppress(OSError):  # another job was faster, or the folder is not ours to write
         for entry in folder.glob(pattern):
-            if entry.stat().st_mtime < older_than:
-                entry.unlink()
+            entry.unlink()

@@ -63,14 +63,15 @@ def start_steps_inline() -> None:
 class Reusing:
     """A jitted function whose scratch space the process holds only once."""
 
-    def __init__(self, jitted: Callable[..., Any]) -> None:
+    def __init__(self, jitted: Callable[..., Any], platform: str) -> None:
+        self._is_on_cpu = platform == "cpu"
         self.jitted: Any = jitted
         self._bytes: dict[tuple[Any, ...], int] = {}  # by the arguments' shapes
         self._place = 0
 
     def __call__(self, *arguments: Any) -> Any:
         libc = _glibc()
-        if libc and jax.default_backend() == "cpu" and not jax.config.values[_ASYNC]:
+        if libc and self._is_on_cpu and not jax.config.values[_ASYNC]:
             # While an input is being copied, the step would start on another thread all the same.
             jax.block_until_ready(arguments)
             size = self._scratch_bytes(arguments) + _ALIGNING_BYTES

@@ -4,6 +4,7 @@ Every host must make the same calls in the same order, from its main thread. Val
 MessagePack holds: numbers, text, None, lists, dicts and NumPy arrays.
 """
 
+import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -98,3 +99,8 @@ def _as_words(packed: bytes, size: int) -> np.ndarray:
 
 def _unpack(words: np.ndarray, size: int) -> Any:
     return msgpack_restore(words.tobytes()[:size])[0]
+
+
+def processes_here() -> int:
+    """How many of the job's processes share this one's machine."""
+    return gather(socket.gethostname()).count(socket.gethostname())

@@ -1,37 +1,49 @@
-"""Finding the other processes of a job, joining them, and leaving. docs/launching.md explains."""
+"""Joining the other processes of a job, and leaving. docs/launching.md explains."""
 
+import json
 import os
 import socket
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import jax
+from jax._src import distributed
 
 from ecgjax._errors import EcgjaxError, JobFailed, brief
 from ecgjax._progress import silence
+from ecgjax.runtime._accelerators import gpus, own_gpus
 from ecgjax.runtime._compile_cache import compile_cache
 from ecgjax.runtime._cpu_devices import ask_for_devices
 from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
 from ecgjax.runtime._hosts import gather, is_first
+from ecgjax.runtime._launchers import LOOPBACK, cluster_options
+from ecgjax.runtime._tpu_host import keep_to_this_host
 
 _HEARTBEAT_S = 30  # a host that is silent for this long ends the job
 _LEAVE_S = 10
-_LOOPBACK = ("localhost", "127.", "[::1]")
+_MEETING_MS = 300_000
 
 
 @contextmanager
 def job(
-    coordinator: str | None, processes: int | None, process_id: int | None, cpu_devices: int = 1
+    coordinator: str | None,
+    processes: int | None,
+    process_id: int | None,
+    cpu_devices: int = 1,
+    whole_pod: bool = True,
 ) -> Iterator[None]:
-    """The setting of a command that computes. Enter it before JAX is asked for any device."""
-    cluster = cluster_options(coordinator, processes, process_id)
+    """The setting of a command that computes. Enter it before JAX is asked for any device.
+
+    Nothing tells a worker of a TPU pod whether the others were started. `whole_pod` assumes so.
+    """
+    cluster = cluster_options(coordinator, processes, process_id, whole_pod)
     keep_freed_memory()
     if cluster is None:
+        keep_to_this_host()
         start_steps_inline()
         ask_for_devices(cpu_devices)
     _join(cluster)
@@ -55,56 +67,6 @@ def job(
             raise
 
 
-def cluster_options(
-    coordinator: str | None, processes: int | None, process_id: int | None
-) -> dict[str, Any] | None:
-    """The arguments of `jax.distributed.initialize`, or None for a process that is alone."""
-    if processes == 1 and not process_id:
-        return None
-    if (coordinator, processes, process_id) != (None, None, None):
-        return _explicit(coordinator, processes, process_id)
-    # Only srun sets the step's variables: a batch script's own shell is no task of a step.
-    if "SLURM_STEP_NODELIST" in os.environ and int(os.environ.get("SLURM_NTASKS", 1)) > 1:
-        return {"cluster_detection_method": "slurm", "local_device_ids": _slurm_devices()}
-    return {} if _has_tpu() else None
-
-
-def _explicit(
-    coordinator: str | None, processes: int | None, process_id: int | None
-) -> dict[str, Any]:
-    if coordinator is None or processes is None or process_id is None:
-        raise EcgjaxError("--coordinator, --num-processes and --process-id go together; give all")
-    if process_id >= processes:
-        raise EcgjaxError(f"--process-id {process_id}: count from 0 to {processes - 1}")
-    host, _, port = coordinator.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
-        raise EcgjaxError(f"--coordinator {coordinator}: write it as HOST:PORT")
-    return {
-        "coordinator_address": coordinator,
-        "num_processes": processes,
-        "process_id": process_id,
-        "cluster_detection_method": "deactivate",
-        # JAX would listen on every interface.
-        "coordinator_bind_address": coordinator if host.startswith(_LOOPBACK) else None,
-    }
-
-
-def _slurm_devices() -> list[int] | None:
-    """JAX gives task n of a node its n-th GPU, which is wrong if a task sees only its own."""
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if not visible or "JAX_LOCAL_DEVICE_IDS" in os.environ:
-        return None
-    count = len(visible.split(","))
-    one_per_node = os.environ.get("SLURM_STEP_NUM_NODES") == os.environ["SLURM_NTASKS"]
-    return list(range(count)) if one_per_node or count == 1 else None
-
-
-def _has_tpu() -> bool:
-    chips = [*Path("/dev").glob("accel[0-9]*"), *Path("/dev").glob("vfio/[0-9]*")]
-    allowed = jax.config.values["jax_platforms"] or "tpu"
-    return bool(chips and find_spec("libtpu")) and "tpu" in allowed
-
-
 def _join(options: dict[str, Any] | None) -> None:
     if options is None or jax.distributed.is_initialized():
         return
@@ -113,20 +75,36 @@ def _join(options: dict[str, Any] | None) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM from us
     try:
         jax.distributed.initialize(**options, heartbeat_timeout_seconds=_HEARTBEAT_S)
-    except (RuntimeError, ValueError, OSError) as error:
+    except Exception as error:  # the Kubernetes client has errors of its own
         if not options and isinstance(error, ValueError):
             return  # a TPU outside any cluster that JAX knows, as in a hosted notebook
         raise JobFailed(
             f"cannot join the other processes ({brief(error)}); check the coordinator's address, "
             "or run alone with --num-processes 1"
         ) from None
+    _share_gpus()
+
+
+def _share_gpus() -> None:
+    """JAX would give a process all its node's GPUs, or under a launcher, the n-th of them alone."""
+    state = distributed.global_state  # the only way to talk before the devices are taken
+    if not state.client:
+        return
+    state.client.key_value_set(f"ecgjax/gpus/{state.process_id}", json.dumps(gpus()))
+    seen = [
+        json.loads(state.client.blocking_key_value_get(f"ecgjax/gpus/{index}", _MEETING_MS))
+        for index in range(state.num_processes)
+    ]
+    if (own := own_gpus(seen, state.process_id)) and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
+        for setting in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
+            jax.config.update(setting, ",".join(map(str, own)))
 
 
 def _require_free(coordinator: str) -> None:
     """On a port that is taken, JAX crashes, or shares it with another job."""
     host, _, port = coordinator.rpartition(":")
     try:
-        socket.create_server(("127.0.0.1" if host.startswith(_LOOPBACK) else "", int(port))).close()
+        socket.create_server(("127.0.0.1" if host.startswith(LOOPBACK) else "", int(port))).close()
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else brief(error)
         raise EcgjaxError(f"--coordinator {coordinator}: {cause}; choose another port") from None

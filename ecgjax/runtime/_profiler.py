@@ -30,4 +30,4 @@ class Profiler:
         if self._tracing:
             self._tracing = False
             jax.profiler.stop_trace()
-            say(f"profile: {self._folder / 'plugins' / 'profile'}")
+            say("profile: tensorboard/plugins/profile, in the run's folder")

@@ -1,7 +1,13 @@
-"""Start-point translation and noise injection (Jin and Dong, 2015), and changes to whole leads."""
+"""Start-point translation and noise injection (Jin and Dong, 2015), and changes to whole leads.
+
+A function of a `Signal` runs on NumPy arrays with NumPy's generator, and on JAX arrays with
+`_keyed.KeyedRandom`. So the pipeline, the devices and `ecgjax.augment` all use these.
+"""
 
 import math
 from collections.abc import Sequence
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +21,11 @@ _HELD_GAIN, _HELD_UPSIDE_DOWN = 1.8, 0.15
 _TREMOR_MV, _MOTION_MV = 0.04, 0.4  # the largest standard deviations
 _MOTION_SPAN_S, _BURST_S = (0.05, 0.6), (0.3, 3.0)
 
+Signal = Any  # (time, lead) in mV
+Random = Any
 
-def translate(start: int, shift: int, samples: int, length: int, rng: np.random.Generator) -> int:
+
+def translate(start: int, shift: int, samples: int, length: int, rng: Random) -> Any:
     """A random start among the `shift` from `start` on.
 
     Where those would run off the record's end, they slide back. A record shorter than the
@@ -26,12 +35,10 @@ def translate(start: int, shift: int, samples: int, length: int, rng: np.random.
         return start
     lowest, highest = sorted((0, samples - length))
     first = max(lowest, min(start, highest - shift + 1))
-    return int(rng.integers(first, min(first + shift - 1, highest), endpoint=True))
+    return rng.integers(first, min(first + shift - 1, highest), endpoint=True)
 
 
-def add_noise(
-    signal: np.ndarray, fs: float, level: float, rng: np.random.Generator, coarse: bool = False
-) -> np.ndarray:
+def add_noise(signal: Signal, fs: Any, level: Any, rng: Random, coarse: bool = False) -> Signal:
     """Add white noise, baseline wander and mains-like hum, drawn afresh for each lead.
 
     `signal` is (time, lead) in mV, and `level` 1 gives the paper's amplitudes. The paper then
@@ -40,7 +47,7 @@ def add_noise(
 
     `coarse` white noise has 256 levels, under a microvolt apart, and a quarter of the random bits.
     """
-    samples, leads = signal.shape
+    xp, (samples, leads) = signal.__array_namespace__(), signal.shape
     if coarse:
         bits = rng.bit_generator.random_raw(-(-signal.size // 8)).view(np.int8)
         noise, largest = bits[: signal.size].reshape(leads, samples).astype(np.float32), 128.0
@@ -53,14 +60,11 @@ def add_noise(
     # Resampling removes what lies above half the rate; it must not come back as an alias.
     amplitude = level * SINES_MV * share * (frequency < fs / 2)
     noise += _sines(samples, frequency.T / fs, phase.T, amplitude.T)
-    noise -= np.einsum("lt->l", noise)[:, None] / samples  # which is faster than `mean`
-    noise += signal.T
-    return noise.T
+    noise -= xp.einsum("lt->l", noise)[:, None] / samples  # which is faster than `mean`
+    return signal + noise.T
 
 
-def _sines(
-    samples: int, frequency: np.ndarray, phase: np.ndarray, amplitude: np.ndarray
-) -> np.ndarray:
+def _sines(samples: int, frequency: Any, phase: Any, amplitude: Any) -> Any:
     """(lead, time): each lead's sum of sines. The arguments are (lead, sine), in turns per sample.
 
     By sin(a + b) = sin a cos b + cos a sin b, a few coarse and fine angles give all the others.
@@ -68,31 +72,40 @@ def _sines(
     >>> _sines(4, np.array([[0.25]]), np.array([[0.125]]), np.sqrt([[2]])).round(4).tolist()
     [[1.0, 1.0, -1.0, -1.0]]
     """
-    steps = np.arange(math.isqrt(samples) + 1)
-    fine = frequency[:, :, None] * steps
-    turns = np.stack([fine * len(steps) + phase[:, :, None], fine])
-    angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-    sin, cos, amplitude = np.sin(angle), np.cos(angle), amplitude[:, :, None].astype(np.float32)
-    coarse = np.concatenate([sin[0] * amplitude, cos[0] * amplitude], axis=1)
-    square = coarse.swapaxes(1, 2).copy() @ np.concatenate([cos[1], sin[1]], axis=1)
+    xp, steps = phase.__array_namespace__(), np.arange(math.isqrt(samples) + 1)
+    fine = frequency[:, :, None] * steps[None, None]
+    turns = xp.stack([fine * len(steps) + phase[:, :, None], fine])
+    angle = (turns - xp.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    sin, cos, amplitude = xp.sin(angle), xp.cos(angle), amplitude[:, :, None].astype(np.float32)
+    coarse = xp.concatenate([sin[0] * amplitude, cos[0] * amplitude], axis=1)
+    square = coarse.swapaxes(1, 2).copy() @ xp.concatenate([cos[1], sin[1]], axis=1)
     return square.reshape(len(square), -1)[:, :samples]
 
 
-def scale_leads(
-    signal: np.ndarray, gain: float, dropout: float, rng: np.random.Generator
-) -> np.ndarray:
+def scale_leads(signal: Signal, gain: Any, dropout: Any, rng: Random) -> Signal:
     """Scale each lead by 1 / `gain` to `gain`, and zero it with chance `dropout`, but never all."""
-    leads = signal.shape[1]
+    xp, leads = signal.__array_namespace__(), signal.shape[1]
     draws = rng.random(leads)
-    factors = gain ** rng.uniform(-1, 1, leads) * (draws >= min(dropout, np.max(draws)))
-    return signal * factors.astype(np.float32)
+    factors = gain ** rng.uniform(-1, 1, leads) * (draws >= xp.minimum(dropout, draws.max()))
+    run = math.gcd(len(signal), 320)  # NumPy is slow on rows of twelve
+    tiled = xp.tile(factors.astype(np.float32), (1, run))
+    return (signal.reshape(-1, run * leads) * tiled).reshape(signal.shape)
 
 
-def mix_leads(signal: np.ndarray, amount: float, rng: np.random.Generator) -> np.ndarray:
+def offset_leads(signal: Signal, offset: Any, rng: Random) -> Signal:
+    return signal + offset * (2 * rng.random((1, signal.shape[1]), np.float32) - 1)
+
+
+def mix_leads(signal: Signal, amount: Any, rng: Random) -> Signal:
     """Add to each lead a random sum of all, `amount` times as large. The mean power stays."""
-    leads = signal.shape[1]
+    xp, leads = signal.__array_namespace__(), signal.shape[1]
     mixing = np.eye(leads) + amount / np.sqrt(leads) * rng.standard_normal((leads, leads))
-    return signal @ (mixing / np.hypot(1, amount)).astype(np.float32)
+    return signal @ (mixing / xp.hypot(1, amount)).astype(np.float32)
+
+
+def some_of(count: int, rng: Random) -> Any:
+    """Whether each of so many leads is kept. Every number of them is as likely."""
+    return rng.permutation(count).argsort() < rng.integers(1, max(count, 1), endpoint=True)
 
 
 def random_subset(
@@ -108,7 +121,7 @@ def random_subset(
     live = [leads[column] for column in np.flatnonzero(signal.any(axis=0)).tolist()]
     kept = sets[int(rng.integers(len(sets)))] if sets else ()
     if not set(kept) & set(live):
-        kept = rng.permutation(live)[: rng.integers(1, max(len(live), 1), endpoint=True)].tolist()
+        kept = list(compress(live, some_of(len(live), rng)))
     return reduce_to(signal, leads, kept)
 
 
@@ -130,14 +143,13 @@ def as_handheld(signal: np.ndarray, fs: float, rng: np.random.Generator) -> np.n
 
 
 def perturb(
-    signal: np.ndarray, fs: float, settings: Augment, rng: np.random.Generator, coarse: bool = False
-) -> np.ndarray:
+    signal: Signal, fs: float, settings: Augment, rng: Random, coarse: bool = False
+) -> Signal:
     """Every change of amplitude that the recipe asks for. A dropped lead has no noise."""
     if settings.noise:
         signal = add_noise(signal, fs, settings.noise, rng, coarse)
     if settings.offset:
-        shifts = 2 * rng.random(signal.shape[1], np.float32) - 1
-        signal = signal + settings.offset * shifts
+        signal = offset_leads(signal, settings.offset, rng)
     if settings.lead_gain > 1 or settings.lead_dropout:
         signal = scale_leads(signal, settings.lead_gain, settings.lead_dropout, rng)
     return mix_leads(signal, settings.lead_mix, rng) if settings.lead_mix else signal

@@ -128,6 +128,17 @@ class Slicer:
         self._fill(span, start, augment)
         return np.stack([span[index * hop :][:length] for index in range(slices)], axis=2, out=out)
 
+    def in_millivolts(self, start: int, out: np.ndarray) -> dict[str, np.ndarray]:
+        """Fill `out` with the padded slice as it is, and give what a device needs to finish it."""
+        piece, before = cut(self._signal, start, len(out))
+        end, live = before + len(piece), self._live
+        out[:before], out[before:end], out[end:] = 0, piece, 0
+        return {
+            "inside": np.array([before, end], np.int32),
+            "live": np.ones(out.shape[1], bool) if live is None else live,
+            "scale": np.array([self._centre, self._spread], np.float32),
+        }
+
     def places(self, start: int) -> Int[np.ndarray, "length *slice"]:
         """The record's sample at each time of that example. Padding is beyond the record's end."""
         length, slices = self._settings.slice_length, self._settings.block_slices

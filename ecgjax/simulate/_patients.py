@@ -1,19 +1,20 @@
 """Folders of simulated patients, as WFDB files."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import cache_folder
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax._progress import progress
 from ecgjax.io._record import SIMULATOR, Record
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
+from ecgjax.runtime._cache import cache_folder
+from ecgjax.runtime._lock import locked
+from ecgjax.runtime._storage import remove
 from ecgjax.simulate._heart import make_heart, make_rhythm, make_signal
 
+_COMPLETE = ".complete"
 _VERSION = 1  # raise this when a seed gives other records than before
 _FS = 500
 _COUNTS_PER_MV = 1000
@@ -65,13 +66,12 @@ def simulation_folder(patients: int) -> Path:
 def cached_simulation(patients: int) -> Path:
     """A folder of that many patients, simulated on first use."""
     folder = simulation_folder(patients)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{folder}.lock"):
-        if not folder.exists():
-            partial = folder.with_suffix(".partial")
-            shutil.rmtree(partial, ignore_errors=True)
-            simulate(partial, patients)
-            partial.rename(folder)
+    if not (folder / _COMPLETE).exists():
+        with locked(folder.parent, topic=folder.name):
+            if not (folder / _COMPLETE).exists():
+                remove(folder)
+                simulate(folder, patients)
+                (folder / _COMPLETE).touch()
     return folder
 
 

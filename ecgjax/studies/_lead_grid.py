@@ -35,6 +35,7 @@ from ecgjax.metrics._classification import Scores
 from ecgjax.metrics._ranking import roc_curve
 from ecgjax.models._registry import create
 from ecgjax.runtime._hosts import is_first, on_first, require_same
+from ecgjax.runtime._storage import location
 from ecgjax.studies._trials import Study, Trial, all_ended, read_outcome, train_trials
 from ecgjax.training._plan import Plan, with_model_defaults
 
@@ -118,7 +119,7 @@ def run_grid(
 
     def score(trial: Trial) -> None:
         if on_first(lambda: _read_cell(trial, out) is None):
-            reference = Path(config.data.reference) if config.data.reference else None
+            reference = location(config.data.reference) if config.data.reference else None
             result = Evaluator(open_all([trial.folder(out)]), Request(folders, "test", reference))(
                 "mean"
             )

@@ -17,7 +17,8 @@ from ecgjax.runs._run import Run, read_versioned
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import on_first
 from ecgjax.runtime._lock import locked
-from ecgjax.training._loop import Diverged
+from ecgjax.runtime._storage import location
+from ecgjax.training._meters import Diverged
 from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._plan import Plan, check_batch_size, check_model
 from ecgjax.training._train import carry_out, plan_run
@@ -127,7 +128,7 @@ def train_trials(
         check_batch_size(trial.config)
         check_model(trial.config, study.card)
     before = on_first(lambda: list(stored.data) if (stored := study.stored_in(out)) else [])
-    places = folders or [Path(folder) for folder in before if not study.config.data.simulate]
+    places = folders or [location(folder) for folder in before if not study.config.data.simulate]
 
     def plan(trial: Trial) -> Plan:
         planned = plan_run(trial.config, study.card, places, trial.folder(out))

@@ -1,23 +1,22 @@
 """The training loop. Every host runs it, in step with the others."""
 
-import math
-import time
-from collections import deque
 from collections.abc import Iterator
 from contextlib import closing, suppress
 
 import jax
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, Interrupted
-from ecgjax._progress import Advance, progress, say
-from ecgjax.data._batches import Batch
+from ecgjax._errors import Interrupted
+from ecgjax._progress import progress, say
+from ecgjax.data.pipeline._pipeline import Batch, Pipeline
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
-from ecgjax.runtime._hosts import gather, is_first, together
+from ecgjax.runtime._accelerators import input_processes
+from ecgjax.runtime._hosts import gather, is_first, processes_here, together
 from ecgjax.runtime._mesh import placement, put
 from ecgjax.runtime._profiler import Profiler
 from ecgjax.runtime._stopping import Stop, catch_signals
+from ecgjax.training._meters import Diverged, Losses
 from ecgjax.training._optimizer import learning_rate
 from ecgjax.training._program import jit_step, knobs_of, program_of
 from ecgjax.training._resume import starting_point
@@ -26,23 +25,15 @@ from ecgjax.training._tasks import NotFinite, Task
 from ecgjax.training._transfer import Weights
 from ecgjax.training._writer import Writer
 
-_STEPS_IN_FLIGHT = 2
-
-
-class Diverged(EcgjaxError):
-    def __init__(self, run: Run, what: str, step: int) -> None:
-        super().__init__(
-            f"{run.folder}: the {what} not finite at step {step}; earlier checkpoints are kept; "
-            "train into a new folder with a lower optimizer.learning_rate or an optimizer.clip_norm"
-        )
-        self.step = step
-
 
 def fit(run: Run, task: Task, donor: Weights | None) -> Selection:
     """Train from the run's latest checkpoint, or from the start, until it is finished."""
     settings = run.config.train
+    neighbours, draws = processes_here(), run.manifest.draws
+    processes = input_processes(settings.processes, neighbours)
     with together():
-        batches = task.batches(jax.process_index(), jax.process_count(), run.manifest.draws)
+        examples = task.examples(draws, neighbours * max(processes, 1))
+        batches = Pipeline(examples, run.config, jax.process_index(), jax.process_count(), draws)
     last_step = settings.steps or settings.epochs * batches.steps_per_epoch
     interval = settings.eval_every or batches.steps_per_epoch
     state, selection = starting_point(run, min(interval, last_step), donor)
@@ -54,10 +45,10 @@ def fit(run: Run, task: Task, donor: Weights | None) -> Selection:
         catch_signals() as stop,
         Writer(run, first_step, selection) as writer,
         progress("training", last_step, first_step) as advance,
-        closing(batches.between(first_step, last_step)) as stream,
-        closing(Profiler(run.folder, settings.profile and is_first())) as profiler,
+        batches.between(first_step, last_step, processes) as stream,
+        closing(Profiler(writer.folder, settings.profile and is_first())) as profiler,
     ):
-        losses = _Losses(run, writer, advance)
+        losses = Losses(run, writer, advance)
         loop = _Loop(run, state, selection, last_step, writer, losses, stop, profiler)
         with suppress(Interrupted):
             while not loop.selection.finished:
@@ -82,14 +73,15 @@ class _Loop:
         selection: Selection,
         last_step: int,
         writer: Writer,
-        losses: "_Losses",
+        losses: Losses,
         stop: Stop,
         profiler: Profiler,
     ) -> None:
         self.step, self.selection = int(state.step), selection
+        self._first_step = self.step
         self._run, self._config, self._last_step = run, run.config, last_step
         self._writer, self._losses, self._stop, self._profiler = writer, losses, stop, profiler
-        self._on = placement()
+        self._on, self._waiting = placement(), losses.waiting
         self._state = put(state, self._on.replicated)
         self._copy, self._copied_step = state, self.step
         self._take_step = jit_step(program_of(run.config, run.model), self._on)
@@ -103,9 +95,11 @@ class _Loop:
             plateaus, epochs = self.selection.plateaus, self.step // steps_per_epoch
             rate = learning_rate(settings, self.step, self._last_step, plateaus, epochs)
             knobs = self._knobs._replace(learning_rate=np.float32(rate))
-            batch = put(next(stream), self._on.by_batch)
+            batch = put(self._waiting.next(stream), self._on.by_batch)
             self._state, loss = self._take_step(self._state, batch, knobs)
             self.step += 1
+            if self.step == self._first_step + 1:  # which was compiled
+                self._waiting.pause()
             self._losses.add(self.step, loss, rate)
             self._profiler.after_step(loss)
             if every and self.step % every == 0 and self.step < until:
@@ -113,13 +107,14 @@ class _Loop:
 
     def validate(self, task: Task) -> None:
         state = self._host_state()
+        self._waiting.pause()
         try:
             scores, thresholds, calibration = task.validate(
                 self._run.model, state.average or state.variables, self._stop.check
             )
         except NotFinite:
             raise Diverged(self._run, "validation loss is", self.step) from None
-        self._writer.log(self.step, scores)
+        self._writer.log(self.step, scores | {"input_wait": round(self._waiting.share, 4)})
         self.selection = self.selection.after(
             self.step, scores, self._config, self._last_step, thresholds, calibration
         )
@@ -136,32 +131,3 @@ class _Loop:
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self._copy)):
                 raise Diverged(self._run, "weights are", self.step)
         return self._copy
-
-
-class _Losses:
-    """Reports each loss a few steps late, so that the devices never wait for the host."""
-
-    def __init__(self, run: Run, writer: Writer, advance: Advance) -> None:
-        self._run, self._writer, self._advance = run, writer, advance
-        self._pending: deque[tuple[int, jax.Array, float]] = deque()
-        self._recent: deque[tuple[float, float]] = deque(maxlen=50)  # (time, loss)
-
-    def add(self, step: int, loss: jax.Array, rate: float) -> None:
-        self._pending.append((step, loss, rate))
-        self.drain(_STEPS_IN_FLIGHT)
-
-    def drain(self, leave: int = 0) -> None:
-        while len(self._pending) > leave:
-            step, result, rate = self._pending.popleft()
-            loss = float(result)
-            if not math.isfinite(loss):
-                jax.block_until_ready(list(self._pending))  # a sweep's hosts go on to exchange
-                raise Diverged(self._run, "loss is", step)
-            self._writer.log(step, {"loss": loss, "learning_rate": rate})
-            self._recent.append((time.monotonic(), loss))
-            times, losses = zip(*self._recent, strict=True)
-            detail = f"loss {np.mean(losses):.3f}"
-            if times[-1] > times[0]:
-                examples = (len(times) - 1) * self._run.config.train.batch_size
-                detail += f"  {examples / (times[-1] - times[0]):.1f} examples/s"
-            self._advance(1, detail)

@@ -7,6 +7,7 @@ from ecgjax._errors import EcgjaxError
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, dotted
 from ecgjax.config._training_keys import is_own
+from ecgjax.runtime._storage import children
 
 # These change no weight beyond rounding. A card is compared by its content.
 _FREE_ON_RESUME = (
@@ -14,6 +15,7 @@ _FREE_ON_RESUME = (
     "data.reference",  # the labels themselves are compared
     "model.conv",
     "train.checkpoint_every",
+    "train.processes",
     "train.profile",
     "train.remat",
     "train.workers",
@@ -31,7 +33,7 @@ _DECIDING_CARD_KEYS = {
 def is_begun(out: Path, marker: str) -> bool:
     """Whether `out` holds the file `marker`. If not, it must be absent or empty."""
     # Listed before the marker is looked for, as another job may be starting in it just now.
-    used = out.is_file() or any(path.name[0] != "." for path in out.glob("*"))
+    used = out.is_file() or any(path.name[0] != "." for path in children(out))
     if (out / marker).exists():
         return True
     if used:

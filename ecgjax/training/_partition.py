@@ -12,9 +12,9 @@ from ecgjax.data._classes import NO_CLASS
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._parts import by_patient, listed, part_records, require_some
 from ecgjax.data._splits import PARTS
-from ecgjax.data._targets import scales_of
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._splits import split_beats
+from ecgjax.data.pipeline._targets import scales_of
 from ecgjax.io._skipped import Skipped
 from ecgjax.runs._parts import Member, Parts
 from ecgjax.simulate._noise import WINDOW_S, Noise, find_noise

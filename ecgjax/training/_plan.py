@@ -12,8 +12,8 @@ from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import Model, is_own
 from ecgjax.data._dataset import open_for_training
-from ecgjax.data._sampling import DRAWS_VERSION
-from ecgjax.data._targets import check_class_weights
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION
+from ecgjax.data.pipeline._targets import check_class_weights
 from ecgjax.models._registry import names, options_of
 from ecgjax.models._variables import HEAD, Network
 from ecgjax.models.beats._beat_context import BeatContext

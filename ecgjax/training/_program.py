@@ -12,15 +12,18 @@ import jax
 import numpy as np
 import optax
 
+from ecgjax.config._data_keys import Augment, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import is_own
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network
 from ecgjax.nn._mode import Mode
+from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._own_code import resolve
 from ecgjax.runs._run import example_shape
 from ecgjax.runtime._heap import Reusing
-from ecgjax.runtime._mesh import AXIS, Placement
+from ecgjax.runtime._mesh import AXIS, Placement, on_each
+from ecgjax.training._device_augment import finish
 from ecgjax.training._losses import Batch, Loss
 from ecgjax.training._optimizer import make_optimizer, with_trunk_rate
 from ecgjax.training._step import State, init_state, take_step
@@ -63,6 +66,8 @@ class Program:
     loss: Loss
     slows_trunk: bool
     is_own: bool  # whether its model or loss is, and so knows nothing of devices
+    matmul_precision: str
+    on_device: tuple[Augment, Preprocess] | None
 
     def init(self, knobs: Knobs) -> State:
         key, _ = jax.random.split(jax.random.key(knobs.seed))
@@ -73,6 +78,7 @@ class Program:
         _, key = jax.random.split(jax.random.key(knobs.seed))
         optimizer, mode = self._optimizer(knobs), self.mode.replace(dropout=knobs.dropout)
         mode = mode if mode.train else mode.replace(dropout=None)
+        batch = finish(batch, *self.on_device) if self.on_device else batch
         more = self.accumulate, knobs.ema_decay, self.loss
         return take_step(self.model, optimizer, mode, state, batch, key, *more)
 
@@ -99,6 +105,8 @@ def program_of(config: Config, model: Network) -> Program:
         loss=resolve(loss) if loss and is_own(loss) else loss,
         slows_trunk=train.trunk_rate < 1,
         is_own=is_own(config.model.name) or is_own(loss),
+        matmul_precision=train.matmul_precision,
+        on_device=(config.augment, config.preprocess) if config.augment.on_device else None,
     )
 
 
@@ -119,17 +127,12 @@ def jit_step(program: Program, on: Placement) -> Reusing:
     step, mesh = program.step, on.by_batch.mesh
     if mesh.size > 1 and not program.is_own:
         whole, rows = on.replicated.spec, on.by_batch.spec
-        step = jax.shard_map(
-            replace(program, mode=program.mode.replace(axis_name=AXIS)).step,
-            mesh=mesh,
-            in_specs=(whole, rows, whole),
-            out_specs=whole,
-            check_vma=False,
-        )
+        step = replace(program, mode=program.mode.replace(axis_name=AXIS)).step
+        step = on_each(step, mesh, (whole, rows, whole), whole)
     jitted = jax.jit(
-        step,
+        tracing_for(on.platform, program.matmul_precision)(step),
         in_shardings=(on.replicated, on.by_batch, on.replicated),
         out_shardings=on.replicated,
         donate_argnums=0,
     )
-    return Reusing(jitted)
+    return Reusing(jitted, on.platform)

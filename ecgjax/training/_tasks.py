@@ -1,4 +1,4 @@
-"""What the one loop needs from each kind of task: batches to train on, and validation scores."""
+"""What the one loop needs from each kind of task: examples to train on, and validation scores."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,12 +10,18 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._data_keys import Denoise
 from ecgjax.config._schema import Config
-from ecgjax.data._batches import DrawnBatches, TrainingBatches
 from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._noisy_windows import LOSS_FLOOR, NoisyExamples, fixed_noise, fixed_windows
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._batches import BeatExamples
+from ecgjax.data.pipeline._noisy_windows import (
+    LOSS_FLOOR,
+    NoisyExamples,
+    fixed_noise,
+    fixed_windows,
+)
+from ecgjax.data.pipeline._pipeline import Examples
+from ecgjax.data.pipeline._slices import RecordSlices
 from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._denoising_pass import Restorer
@@ -33,7 +39,8 @@ class NotFinite(Exception):
 
 
 class Task(Protocol):
-    def batches(self, host: int, hosts: int, draws: int) -> TrainingBatches | DrawnBatches: ...
+    def examples(self, draws: int, readers: int) -> Examples:
+        """For that version of the draws, in each of so many processes of this machine."""
 
     def validate(self, model: Network, variables: Variables, check: Check) -> Validation: ...
 
@@ -44,9 +51,8 @@ class RecordTask:
     parts: Parts
     dataset: Dataset
 
-    def batches(self, host: int, hosts: int, draws: int) -> TrainingBatches:
-        names = _ids(self.parts.train)
-        return TrainingBatches(self.dataset, names, self.config, host, hosts, draws)
+    def examples(self, draws: int, readers: int) -> Examples:
+        return RecordSlices(self.dataset, _ids(self.parts.train), self.config, draws, readers)
 
     def validate(self, model: Network, variables: Variables, check: Check) -> Validation:
         names, dataset = _ids(self.parts.validation), self.dataset
@@ -65,9 +71,8 @@ class BeatTask:
     parts: Parts
     beats: BeatSet
 
-    def batches(self, host: int, hosts: int, draws: int) -> DrawnBatches:
-        examples = BeatExamples(self.beats, self._rows(self.parts.train), self.config)
-        return DrawnBatches(examples.batch, len(examples.classes), self.config, host, hosts)
+    def examples(self, draws: int, readers: int) -> Examples:
+        return BeatExamples(self.beats, self._rows(self.parts.train), self.config, draws)
 
     def validate(self, model: Network, variables: Variables, check: Check) -> Validation:
         inputs, truth = self._held_out
@@ -100,10 +105,9 @@ class DenoisingTask:
     settings: Denoise
     noise: Noise
 
-    def batches(self, host: int, hosts: int, draws: int) -> DrawnBatches:
+    def examples(self, draws: int, readers: int) -> Examples:
         names = _ids(self.parts.train)
-        examples = NoisyExamples(self.dataset, names, self.noise, self.config, self.settings)
-        return DrawnBatches(examples.batch, examples.count, self.config, host, hosts)
+        return NoisyExamples(self.dataset, names, self.noise, self.config, self.settings)
 
     def validate(self, model: Network, variables: Variables, check: Check) -> Validation:
         restore = Restorer(model, variables, self.config.preprocess.slice_length)

@@ -1,6 +1,6 @@
 """Starting or resuming a run: everything around the loop."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -9,16 +9,18 @@ import jax
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
-from ecgjax.config._training_keys import is_own
-from ecgjax.data._sampling import DRAWS_VERSION
+from ecgjax.config._training_keys import Train, is_own
 from ecgjax.data._splits import PARTS
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import by_cause, write_skipped
 from ecgjax.runs._own_code import store_model
 from ecgjax.runs._parts import Parts
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
-from ecgjax.runtime._hosts import is_first, on_first, require_same, together
+from ecgjax.runtime._accelerators import idle_accelerators, input_processes
+from ecgjax.runtime._hosts import gather, is_first, on_first, processes_here, require_same, together
 from ecgjax.runtime._lock import locked
+from ecgjax.runtime._storage import location
 from ecgjax.training._loop import fit
 from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._own_traces import refuse_other_code, traces_of
@@ -34,7 +36,7 @@ from ecgjax.training._transfer import Weights, leak_notes, open_donor
 
 def train(config: Config, card: Card, folders: Sequence[Path], out: Path) -> tuple[Run, Selection]:
     """Start the run in `out`, or resume it. Nothing is written there until the input is sound."""
-    plan = plan_run(config, card, folders, out.expanduser())
+    plan = plan_run(config, card, folders, location(out))
     return plan.run, carry_out(plan)
 
 
@@ -52,7 +54,7 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
 
     before, draws = on_first(as_begun)
     if before and not folders and not config.data.simulate:
-        folders = [Path(folder) for folder in before]
+        folders = [location(folder) for folder in before]
     with together():
         plan = make_plan(config, card, folders, out, draws)
     require_same({"the records' digest": plan.run.manifest.split_sha256[:12]})
@@ -60,9 +62,12 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
 
 
 def carry_out(plan: Plan) -> Selection:
+    neighbours = processes_here()
+    idle = dict.fromkeys(text for own in gather(idle_accelerators(neighbours)) for text in own)
     with ExitStack() as held:
         with together():
             donor = _begin(plan, held) if is_first() else None
+        _announce_machine(plan.run.config.train, neighbours, idle)
         return fit(plan.run, plan.task, donor)
 
 
@@ -116,8 +121,25 @@ def _announce(run: Run, parts: Parts) -> None:
     for note in run.manifest.notes:
         warn(note)
     sizes = ", ".join(f"{len(getattr(parts, part))} {part}" for part in PARTS)
-    hosts = f" of {jax.process_count()} processes" if jax.process_count() > 1 else ""
     if any(member.beats for member in parts.train):
         counts = (sum(len(member.beats) for member in getattr(parts, part)) for part in PARTS)
         sizes += " (beats: {:,}, {:,} and {:,})".format(*counts)
-    say(f"records: {sizes}; on {jax.device_count()} {jax.default_backend()} device(s){hosts}")
+    say(f"records: {sizes}")
+
+
+def _announce_machine(settings: Train, neighbours: int, warnings: Iterable[str]) -> None:
+    device, readers = jax.local_devices()[0], input_processes(settings.processes, neighbours)
+    hosts = f" of {jax.process_count()} processes" if jax.process_count() > 1 else ""
+    kind = (
+        ""
+        if device.platform == "cpu"
+        else f" ({device.device_kind}, {settings.matmul_precision} products)"
+    )
+    feed = f"{readers} process(es)" if readers else f"{settings.workers} thread(s)"
+    say(
+        f"running on {jax.device_count()} {device.platform} device(s){hosts}{kind}, in "
+        f"{settings.precision}, with {settings.batch_size // jax.device_count()} examples on each "
+        f"and {feed} for input"
+    )
+    for text in warnings:
+        warn(text)

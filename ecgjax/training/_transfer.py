@@ -1,6 +1,5 @@
 """Starting from another run's weights, and remembering which records those have seen."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -25,7 +24,7 @@ class Donor(NamedTuple):
 def open_donor(folder: str, run: Run) -> Donor:
     """Only its arrays are read, so a donor's own code never runs."""
     try:
-        donor = Run.open(run_folder(Path(folder)))
+        donor = Run.open(run_folder(folder))
         arrays, parts = donor.best.arrays(donor.best_step()), donor.parts
     except EcgjaxError as error:
         raise naming("train.init_from", error) from None

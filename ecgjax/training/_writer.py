@@ -6,10 +6,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax.runs._log import Row, open_log
+from ecgjax.runs._log import Log, Row
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import is_first, together
+from ecgjax.runtime._lock import confirm
 from ecgjax.training._step import State
 
 
@@ -21,7 +22,7 @@ class Writer:
     """
 
     def __init__(self, run: Run, step: int, selection: Selection) -> None:
-        self._run = run
+        self._run, self.folder = run, run.folder  # a local one, for the profiler
         self._saved = step, selection  # the newest checkpoint, which is known to be whole
         self._saving: Future[None] | None = None
         self._fault: EcgjaxError | None = None
@@ -32,8 +33,9 @@ class Writer:
         if is_first():
             step, selection = self._saved
             with self._noting_faults():
-                log = open_log(self._run.folder, step, selection.validated)
-                self._log = self._files.enter_context(log)
+                self._log = Log(self._run.folder, step, selection.validated)
+                self._files.callback(self._log.close)
+                self.folder = self._log.folder
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -49,7 +51,7 @@ class Writer:
     def log(self, step: int, values: Row) -> None:
         if is_first() and not self._fault:
             with self._noting_faults():
-                self._log(step, values)
+                self._log.write(step, values)
 
     def save(self, state: State, selection: Selection) -> None:
         """`state` is a copy in host memory. It returns as soon as the save before it is done."""
@@ -68,6 +70,8 @@ class Writer:
     def _write(self, state: State, selection: Selection) -> None:
         """In an order that leaves, wherever it is killed, a checkpoint and the best it names."""
         run, step, (earlier_step, earlier) = self._run, int(state.step), self._saved
+        confirm(run.folder)
+        self._log.store()
         info = {"step": step, **selection.model_dump()}
         if selection.best_step != earlier.best_step:
             tuned = {key: info[key] for key in ("thresholds", "calibration") if info[key]}
@@ -84,6 +88,8 @@ class Writer:
     def _noting_faults(self) -> Iterator[None]:
         try:
             yield
+        except EcgjaxError as error:
+            self._fault = error
         except OSError as error:
             self._fault = EcgjaxError(
                 f"{self._run.folder}: cannot be written ({brief(error)}); the last good checkpoint "

@@ -1,28 +1,33 @@
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
+from helpers import batches_of, quick_jit
 from sklearn.utils.class_weight import compute_sample_weight
 
 from ecgjax.config._data_keys import Hints
 from ecgjax.config._recipes import load_recipe
-from ecgjax.data import _batches
-from ecgjax.data._batches import TrainingBatches
-from ecgjax.data._dataset import Dataset, open_dataset
-from ecgjax.data._targets import Targets
+from ecgjax.data._dataset import open_dataset
+from ecgjax.data._source import Source
+from ecgjax.data.pipeline import _pipeline, _slices
+from ecgjax.data.pipeline._slices import RecordSlices
+from ecgjax.data.pipeline._targets import Targets
 from ecgjax.io._folders import list_records
 from ecgjax.signal._augment import _sines, add_noise, mix_leads, scale_leads, translate
 from ecgjax.signal._preprocess import Slicer
+from ecgjax.training._device_augment import finish
 
 
 def pipeline(folder, *settings):
     config, card = load_recipe("demo", ["train.batch_size=4", *settings])
     dataset = open_dataset(list_records([folder]), card, config.preprocess, Hints())
-    return TrainingBatches(dataset, list(dataset.entries), config), dataset, config
+    return RecordSlices(dataset, list(dataset.entries), config), dataset, config
 
 
 def signals(folder, first, last, *settings):
-    return np.array([b["signal"] for b in pipeline(folder, *settings)[0].between(first, last)])
+    examples, _, config = pipeline(folder, *settings)
+    return np.array([batch["signal"] for batch in batches_of(examples, config, first, last)])
 
 
 def test_a_batch_depends_only_on_seed_and_step(unseen):
@@ -33,37 +38,70 @@ def test_a_batch_depends_only_on_seed_and_step(unseen):
     assert len({row.tobytes() for batch in whole for row in batch}) == 120  # fresh at each draw
 
 
-@pytest.mark.parametrize("workers", [1, 2, 7])
-def test_the_number_of_workers_changes_no_batch(unseen, workers):
-    alone, threaded = (
-        list(pipeline(unseen, f"train.workers={count}")[0].between(0, 20)) for count in (0, workers)
-    )
-    np.testing.assert_equal(threaded, alone)
+@pytest.mark.parametrize(("workers", "processes"), [(1, 0), (7, 0), (1, 2)])
+def test_threads_and_processes_change_no_batch(unseen, workers, processes):
+    examples, _, config = pipeline(unseen, f"train.workers={workers}")
+    alone = list(_pipeline.Pipeline(examples, config).batches[3:20])
+    np.testing.assert_equal(batches_of(examples, config, 3, 20, processes=processes), alone)
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    counts, read = Counter(), Source.again_and_again
+    monkeypatch.setattr(Source, "again_and_again", lambda s, n: counts.update([n]) or read(s, n))
+    return counts
 
 
 @pytest.mark.parametrize("hosts", [2, 4])
-def test_each_host_reads_only_its_rows(unseen, monkeypatch, hosts):
-    batches, dataset, config = pipeline(unseen)
-    whole, reads, read = list(batches.between(3, 12)), [], Dataset.read
-    monkeypatch.setattr(_batches, "KEPT_SHARE", 0)
-    monkeypatch.setattr(Dataset, "read", lambda *given: reads.append(given) or read(*given))
+def test_each_host_reads_only_its_rows(unseen, monkeypatch, reads, hosts):
+    monkeypatch.setattr(_slices, "KEPT_SHARE", 0)
+    examples, _, config = pipeline(unseen)
+    whole = batches_of(examples, config, 3, 12)
     for host in range(hosts):
         reads.clear()
-        share = TrainingBatches(dataset, list(dataset.entries), config, host, hosts)
         rows = [{key: np.split(x, hosts)[host] for key, x in batch.items()} for batch in whole]
-        np.testing.assert_equal(list(share.between(3, 12)), rows)
-        assert len(reads) == 9 * 4 // hosts
+        np.testing.assert_equal(batches_of(examples, config, 3, 12, host, hosts), rows)
+        assert reads.total() == 9 * 4 // hosts
 
 
-def test_each_epoch_has_every_slice_once_with_its_label_in_a_new_order(unseen):
+@pytest.mark.parametrize("normalize", ["zscore", "center"])
+def test_a_device_makes_what_the_host_would(unseen, normalize):
+    def both(*settings):
+        own = f"preprocess.normalize={normalize}", "preprocess.erase=[V1]", "augment.shorten=0.5"
+        own = (
+            *own,
+            "augment.lead_gain=1",
+            "augment.lead_dropout=0",
+            "train.batch_size=96",
+            *settings,
+        )
+        examples, _, config = pipeline(unseen, *own, "augment.on_device=true")
+        step = quick_jit(partial(finish, augment=config.augment, settings=config.preprocess))
+        finished = step(batches_of(examples, config, 0, 1)[0])
+        assert set(finished) == {"signal", "meta", "label"}
+        return signals(unseen, 0, 1, *own)[0], np.asarray(finished["signal"])
+
+    plain, on_device = both("augment.noise=0")
+    np.testing.assert_allclose(on_device, plain, atol=1e-5)
+    noises = [own - plain for own in both("augment.noise=1")]
+    assert noises[1].std() == pytest.approx(noises[0].std(), rel=0.1)
+    np.testing.assert_array_equal(*(abs(own).max(axis=2) > 1e-5 for own in noises))  # padding
+    assert abs(noises[1][..., 6]).max() < 1e-5
+
+
+@pytest.mark.parametrize("grain_from", [1, 10**6])
+def test_each_epoch_has_every_slice_once_in_a_new_order(unseen, monkeypatch, grain_from):
+    monkeypatch.setattr(_pipeline, "_GRAIN_SHUFFLES_FROM", grain_from)
     plain = "augment.shift=0", "augment.noise=0", "train.batch_size=1"
     batches, dataset, config = pipeline(unseen, *plain)
     expected = Counter()
     for name in dataset.entries:
         slicer = Slicer(dataset.read(name)[0], config.preprocess)
         expected.update((slicer.at(s).tobytes(), dataset.classes[name][0]) for s in slicer.starts)
-    size = batches.steps_per_epoch
-    drawn = [(b["signal"].tobytes(), b["label"].item()) for b in batches.between(0, 2 * size)]
+    size = sum(map(len, batches.pools))
+    drawn = [
+        (b["signal"].tobytes(), b["label"].item()) for b in batches_of(batches, config, 0, 2 * size)
+    ]
     assert Counter(drawn[:size]) == Counter(drawn[size:]) == expected
     assert drawn[:size] != drawn[size:]
 
@@ -120,10 +158,13 @@ def test_lead_gains_and_dropout():
 def test_balancing_draws_the_classes_equally_and_each_record_in_turn(unseen):
     settings = "data.card=normal_abnormal", "train.batch_size=1", "preprocess.slicing=first"
     plain = "augment.shift=0", "augment.noise=0"
-    batches, dataset, _ = pipeline(unseen, *settings, *plain, "train.balance=true")
+    batches, dataset, config = pipeline(unseen, *settings, *plain, "train.balance=true")
     sizes = Counter(classes[0] for classes in dataset.classes.values())
     assert sizes[1] > 4 * sizes[0]
-    drawn = [(b["label"].item(), b["signal"].tobytes()) for b in batches.between(0, 2 * sizes[1])]
+    drawn = [
+        (b["label"].item(), b["signal"].tobytes())
+        for b in batches_of(batches, config, 0, 2 * sizes[1])
+    ]
     assert Counter(label for label, _ in drawn) == {0: sizes[1], 1: sizes[1]}
     assert len(set(drawn)) == len(dataset.entries)
 
@@ -189,14 +230,14 @@ def test_mixing_leaks_no_erased_lead():
     np.testing.assert_array_equal(*rows)
 
 
-def test_records_beyond_the_memory_budget_are_read_again_and_change_no_batch(unseen, monkeypatch):
-    batches, dataset, config = pipeline(unseen, "train.workers=0", "preprocess.slicing=first")
-    names, reads, read = list(dataset.entries), Counter(), Dataset.read
-    steps = len(names)  # four passes
-    whole, room = list(batches.between(0, steps)), dataset.read(names[0])[0].nbytes
-    monkeypatch.setattr(Dataset, "read", lambda d, name: reads.update([name]) or read(d, name))
-    monkeypatch.setattr(_batches, "memory_bytes", lambda: 5 * room / _batches.KEPT_SHARE)
-    np.testing.assert_equal(list(TrainingBatches(dataset, names, config).between(0, steps)), whole)
+def test_records_beyond_the_memory_at_hand_are_read_again(unseen, monkeypatch, reads):
+    examples, dataset, config = pipeline(unseen, "train.workers=0", "preprocess.slicing=first")
+    names = list(dataset.entries)  # as many steps are four passes
+    whole, room = batches_of(examples, config, 0, len(names)), dataset.read(names[0])[0].nbytes
+    monkeypatch.setattr(_slices, "free_memory_bytes", lambda: 10 * room / _slices.KEPT_SHARE)
+    reads.clear()
+    examples = RecordSlices(dataset, names, config, readers=2)
+    np.testing.assert_equal(batches_of(examples, config, 0, len(names)), whole)
     assert set(reads.values()) == {1, 4}
     assert sum(dataset.source[name].nbytes for name in names if reads[name] == 1) <= 5 * room
 

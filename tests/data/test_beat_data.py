@@ -1,11 +1,13 @@
 """Beats: extraction, the splits, and what is made up for training."""
 
+import pickle
 import shutil
 
 import numpy as np
 import pytest
 import wfdb
 from annotated_beats import recording
+from helpers import batches_of
 
 from ecgjax import EcgjaxError
 from ecgjax.config._recipes import load_recipe
@@ -88,11 +90,26 @@ def test_smote_draws_between_training_beats_of_one_class(annotated):
         assert detours.min() < 1e-4
 
 
-def test_a_batch_depends_on_its_step_alone_and_hosts_share_it(annotated):
+@pytest.mark.parametrize("recipe", ["mitdb_interpatient", "mitdb_drsl", "mitdb_denoiser"])
+def test_a_host_makes_only_its_own_rows(annotated, recipe):
+    task = divided(recipe, annotated, "split.given=false", "train.batch_size=12").task
+    made, sizes = task.examples(3, 1), []
+    whole = batches_of(made, task.config, 2, 3, processes=recipe == "mitdb_denoiser")[0]
+    make = pickle.loads(pickle.dumps(made)).batch
+    made.batch = lambda draws: sizes.append(len(draws)) or make(draws)
+    np.testing.assert_equal(
+        batches_of(made, task.config, 2, 3, 1, 4), [{key: x[3:6] for key, x in whole.items()}]
+    )
+    assert sizes == [3]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_batch_depends_on_its_step_alone_and_hosts_share_it(annotated, version):
     settings = "split.given=false", "beats.simulate=4", "train.batch_size=12", "train.balance=true"
     task = divided("mitdb_interpatient", annotated, *settings).task
-    whole = list(task.batches(0, 1, 2).between(0, 5))[3]
-    halves = [next(task.batches(host, 2, 2).between(3, 4)) for host in (0, 1)]
+    made = task.examples(version, 1)
+    whole = batches_of(made, task.config, 0, 5, 0, 1, version)[3]
+    halves = [batches_of(made, task.config, 3, 4, host, 2, version)[0] for host in (0, 1)]
     for name, values in whole.items():
         np.testing.assert_array_equal(np.concatenate([half[name] for half in halves]), values)
     assert whole["signal"].shape == (12, 128, 8)

@@ -1,18 +1,22 @@
+import gc
+import json
 import os
+import shutil
 import sys
+from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tensorflow_datasets as tfds
-from helpers import LEADS, counts, read_csv, write_challenge, write_cpsc
+from helpers import LEADS, counts, read_csv, read_json, snapshot, write_challenge, write_cpsc
 
-from ecgjax import EcgjaxError, Record
+from ecgjax import Record
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._recipes import load_card
 from ecgjax.data import _prepare
 from ecgjax.data._dataset import open_dataset
-from ecgjax.data._source import SHARD
+from ecgjax.data._source import SHARD, Source, write_source
 from ecgjax.io._folders import list_records
 from ecgjax.io._record import fingerprint
 
@@ -23,7 +27,8 @@ def prepared(*folders, reference=None, **settings):
 
 
 @pytest.fixture
-def folder(tmp_path):
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path / "cache"))
     for number in (1, 2, 10):
         write_challenge(
             tmp_path / "in" / "deep", f"A{number}", counts(number), comments=["#Dx: AF"]
@@ -68,12 +73,66 @@ def test_a_damaged_cache_is_rebuilt(folder, name):
     np.testing.assert_allclose(prepared(folder).read("A1")[0], counts(1) / 1000, rtol=1e-6)
 
 
-def test_a_rebuild_by_another_job_never_gives_another_records_signal(folder):
+def test_a_rebuild_leaves_what_another_job_reads(folder):
     before = prepared(folder)
     write_challenge(folder, "A0", counts(0))
-    prepared(folder)
-    with pytest.raises(EcgjaxError, match="rebuilt by another job"):
-        before.read("A1")
+    assert prepared(folder).source.folder != before.source.folder
+    np.testing.assert_allclose(before.read("A1")[0], counts(1) / 1000, rtol=1e-6)
+
+
+def test_a_copy_with_other_modes_finds_it_in_a_read_only_cache(folder, tmp_path, monkeypatch):
+    (folder / "broken.hea").write_text("broken 12")
+    monkeypatch.setenv("ECGJAX_CACHE", str(shared := tmp_path / "shared"))
+    first = prepared(folder)
+    copy = shutil.copytree(folder, tmp_path / "elsewhere/copy", copy_function=shutil.copy)
+    (copy / "deep/A1.mat").chmod(0o400)
+    (copy / "labels.csv").write_text("record,labels\nA1,PVC\n")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "own"))
+    monkeypatch.setattr(os, "access", lambda path, _: path != shared)
+    monkeypatch.delattr(_prepare, "_build")
+    before, second = snapshot(shared), prepared(copy)
+    assert second.source.folder == first.source.folder
+    assert second.labels["A1"] == ("PVC",)
+    assert second.skipped[0].reason.startswith(str(copy))
+    assert snapshot(shared) == before
+
+
+def test_what_an_earlier_release_prepared_is_used(folder, monkeypatch):
+    listing, raw = list_records([folder]), Preprocess(band_hz=(0, 0))
+    facts = [
+        1,
+        str(folder),
+        raw.model_dump(include={"leads", "fs", "band_hz"}),
+        Hints().model_dump(),
+    ]
+    made = prepared(folder).source.folder
+    place = made.rename(made.with_name(sha256(json.dumps(facts).encode()).hexdigest()[:20]))
+    index = read_json(place / "index.json") | {"stamp": listing.stamp}
+    del index["folders"]
+    (place / "index.json").write_text(json.dumps(index))
+    monkeypatch.delattr(_prepare, "_build")
+    assert prepared(folder).source.folder == place
+
+
+def test_cleaning_and_eviction_spare_what_is_in_use(cli, folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path / "cache"))
+    (download := tmp_path / "cache/databases/mine").mkdir(parents=True)
+    in_use, old, idle = (
+        prepared(folder),
+        *(prepared(folder, fs=fs).source.folder for fs in (99, 98)),
+    )
+    gc.collect()
+    for entry in (in_use.source.folder, old):
+        os.utime(entry, (0, 0))
+    prepared(folder, fs=97)
+    assert not old.exists()
+    assert "can be freed" in cli("data", "clean", "--list").out
+    cli("data", "clean", "--days", "1")
+    assert idle.exists()
+    cli("data", "clean")
+    assert [path.exists() for path in (in_use.source.folder, idle, download)] == [True, False, True]
+    cli("data", "clean", "--all")
+    assert not download.exists()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
@@ -157,3 +216,15 @@ def test_skipped_records_are_counted_by_cause_and_listed_in_a_file(cli, folder):
     _, *causes, last = cli("data", "prepare", "demo", "--data", folder).out.splitlines()
     assert [line.split()[0] for line in causes] == ["30", "30", "1"]
     assert len(read_csv(Path(last.removeprefix("All are listed in ")))) == 61
+
+
+def test_reading_straight_from_the_file_gives_what_the_library_does(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    lengths = [1, 2, *range(16_340, 16_380), *rng.integers(1, 70_000, 40)]  # around a block's size
+    signals = {f"r{place}": rng.random((n, 1), np.float32) for place, n in enumerate(lengths)}
+    signals["flat"] = np.zeros((999, 1), np.float32)
+    write_source(tmp_path, signals.items(), 1)
+    source = Source(tmp_path, list(signals))
+    for _ in range(2):
+        np.testing.assert_equal({name: source.again_and_again(name) for name in signals}, signals)
+        monkeypatch.setattr(source, "_records", None)

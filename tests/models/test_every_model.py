@@ -11,7 +11,7 @@ from helpers import quick_jit
 from ecgjax.models import create, names
 from ecgjax.models._embedding import embed
 from ecgjax.nn._mode import Mode
-from ecgjax.nn.conv import _layers
+from ecgjax.nn._platform import tracing_for
 from ecgjax.training import init_state, make_step
 from ecgjax.training._step import take_step
 
@@ -92,12 +92,13 @@ def test_it_learns_and_answers_each_record_by_itself(name):
 
 
 @pytest.mark.parametrize("name", DISTINCT)
-def test_its_step_lowers_for_accelerators(name, monkeypatch):
+def test_its_step_lowers_for_accelerators(name):
     """With the convolutions that they would get, in bfloat16 and with rematerialisation."""
-    monkeypatch.setattr(_layers, "on_cpu", lambda: False)
     model, batch = small(name), batch_for(name)
     step = partial(take_step, model, OPTIMIZER, Mode(train=True, dtype="bfloat16", remat=True))
-    traced = jax.jit(step).trace(jax.eval_shape(start(model, batch)), batch, KEY)
+    traced = jax.jit(tracing_for("tpu")(step)).trace(
+        jax.eval_shape(start(model, batch)), batch, KEY
+    )
     for platform in ("tpu", "cuda"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "bf16" in text

@@ -12,6 +12,7 @@ from ecgjax.nn import _recurrences
 from ecgjax.nn._dropout import dropout
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._norm import batch_norm
+from ecgjax.nn._platform import tracing_for
 from ecgjax.nn._pool import global_max, max_pool
 from ecgjax.nn._recurrent import Recurrent
 from ecgjax.nn.conv import _layers, _spectral
@@ -79,12 +80,13 @@ def test_auto_transforms_only_where_that_saves_work(layer, spectral):
     assert bool(cheapest(layer, "auto").bins) == spectral
 
 
-def test_auto_leaves_the_direct_convolution_to_accelerators(monkeypatch):
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_auto_leaves_the_direct_convolution_to_the_accelerator_that_it_is_compiled_for(platform):
     """Inside a compiled loop, as with train.accumulate, a CPU's is ten times as slow."""
-    for on_cpu in (True, False):
-        monkeypatch.setattr(_layers, "on_cpu", lambda answer=on_cpu: answer)
-        program = jax.make_jaxpr(partial(conv))(jnp.zeros((256, 12, 32)), jnp.zeros((3, 12, 12)))
-        assert ("conv_general_dilated" in str(program)) == (not on_cpu)
+    gradient = jax.jit(jax.grad(lambda *given: conv(*given).sum(), (0, 1)))
+    traced = gradient.trace(jnp.zeros((256, 12, 32)), jnp.zeros((3, 12, 12)))
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert (".convolution" in text) == (platform != "cpu") == (".dot_general" not in text)
 
 
 @pytest.mark.parametrize("algorithm", ["spectral", "toeplitz"])
@@ -156,8 +158,8 @@ def test_dropout_masks_are_independent_and_unbiased(rate):
 
 @pytest.mark.parametrize("on_cpu", [True, False])
 @pytest.mark.parametrize(("taps", "algorithm"), [(3, "auto"), (3, "toeplitz"), (12, "spectral")])
-def test_valid_groups_are_separate_convolutions(monkeypatch, on_cpu, taps, algorithm):
-    monkeypatch.setattr(_layers, "on_cpu", lambda: on_cpu)
+def test_valid_groups_are_separate_convolutions(on_cpu, taps, algorithm):
+    conv = tracing_for("cpu" if on_cpu else "tpu")(_layers.conv)
     rng = np.random.default_rng(0)
     x, kernel = rng.normal(size=(40, 3, 2, 5)), rng.normal(size=(taps, 2, 3, 4))
     windows = np.lib.stride_tricks.sliding_window_view(x, taps, axis=0)

@@ -142,7 +142,8 @@ def test_a_format_6_regression_with_its_own_model_predicts_and_ends_as_it_would_
         "model.name": f"{shutil.copy(stored / 'model.py', tmp_path / 'net.py')}:Net",
     }
     ecgjax.train("ptbxl_age", out=run, set=settings)
-    assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-3)
+    heads = {name: own for name, own in stored_arrays(stored).items() if ".head." in name}
+    assert_same_weights(stored_arrays(run), heads, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,11 @@
 """The same command on one device, on several, and in two real processes on loopback."""
 
+import os
 import re
+import shutil
 import signal
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -11,9 +15,11 @@ import pytest
 from helpers import (
     TINY,
     assert_same_weights,
+    batches_of,
     ended,
     exact_result,
     free_port,
+    log_of,
     probabilities,
     read_csv,
     read_json,
@@ -27,8 +33,8 @@ from helpers import (
 
 import ecgjax
 from ecgjax.config._data_keys import Hints
-from ecgjax.data._batches import TrainingBatches
 from ecgjax.data._dataset import open_dataset
+from ecgjax.data.pipeline._slices import RecordSlices
 from ecgjax.io._folders import list_records
 from ecgjax.runs._log import read_log
 from ecgjax.runs._run import Run
@@ -58,7 +64,7 @@ def test_pmap_agrees_with_one_device_dropout_included(on_one_device, simulated):
     run = Run.open(on_one_device)
     config, card = run.config, run.manifest.card
     dataset = open_dataset(list_records([simulated]), card, config.preprocess, Hints())
-    batches = TrainingBatches(dataset, [member.id for member in run.parts.train], config)
+    examples = RecordSlices(dataset, [member.id for member in run.parts.train], config)
     optimizer = optax.chain(
         optax.add_decayed_weights(0.05, partial(jax.tree.map, lambda leaf: leaf.ndim > 1)),
         optax.sgd(optax.cosine_decay_schedule(0.02, 10), momentum=0.9),
@@ -69,7 +75,7 @@ def test_pmap_agrees_with_one_device_dropout_included(on_one_device, simulated):
     )
     pure = ecgjax.training.make_step(run.model, optimizer, axis_name="devices")
     state, step = init(np.arange(2)), jax.pmap(pure, "devices", in_axes=(0, 0, None))
-    for batch in batches.between(0, 10):
+    for batch in batches_of(examples, config, 0, 10):
         state, _ = step(state, {k: x.reshape(2, 4, *x.shape[1:]) for k, x in batch.items()}, key)
     for device in range(2):
         ours = {
@@ -95,8 +101,29 @@ def test_two_hosts_that_slurm_started_agree_with_one_device(on_one_device, simul
     assert "trained" not in out
     assert "records:" not in err
     assert_same_weights(stored_arrays(tmp_path), stored_arrays(on_one_device), TOLERANCE)
-    assert read_log(tmp_path) == [pytest.approx(row, abs=1e-4) for row in read_log(on_one_device)]
+    assert log_of(tmp_path) == [pytest.approx(row, abs=1e-4) for row in log_of(on_one_device)]
     assert len(list((tmp_path / "tensorboard").iterdir())) == 1
+
+
+@pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
+def test_four_processes_under_mpirun_share_the_gpus_and_agree_with_one_device(
+    on_one_device, simulated, tmp_path
+):
+    program = (
+        "import jax, sys; from ecgjax.cli._main import run; assert not run(sys.argv[1:]); "
+        "print(f'gpus={jax.config.values[\"jax_cuda_visible_devices\"]};')"
+    )
+    mpirun = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-n", "4"]
+    train = ["train", *TEN_STEPS, "--data", simulated, "--out", tmp_path]
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "1", "CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}
+    env |= {"OMPI_MCA_oob_tcp_if_include": "lo", "JAX_COORDINATOR_PORT": str(free_port())}
+    command = [*mpirun, sys.executable, "-c", program, *train]
+    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=400)
+    assert not done.returncode, done.stderr
+    assert "on 4 cpu device(s) of 4 processes" in done.stderr
+    assert "has 8 GPU(s), but training runs on its CPU" in done.stderr
+    assert sorted(re.findall("gpus=(.*?);", done.stdout)) == ["0,1", "2,3", "4,5", "6,7"]
+    assert_same_weights(stored_arrays(tmp_path), stored_arrays(on_one_device), TOLERANCE)
 
 
 def test_two_hosts_count_every_record_once(cli, runs, tmp_path):
@@ -116,7 +143,7 @@ def test_either_host_can_be_killed(simulated, tmp_path):
     run = tmp_path / "killed"
     for victim, step in ((1, 10), (0, 30)):
         with two_hosts(*train, run) as hosts:
-            wait_until((run / f"checkpoints/latest/{step}").exists, hosts[0])
+            wait_until(lambda step=step: step in steps_in(run / "checkpoints/latest"), hosts[0])
             hosts[victim].kill()
             _, err = ended(hosts[1 - victim], code=None)
         # Ours if an exchange fails first, and JAX's own if one of its time limits does.

@@ -1,5 +1,6 @@
 """Kills, signals, damage and full disks, on one host."""
 
+import itertools
 import os
 import resource
 import shutil
@@ -9,12 +10,23 @@ import threading
 
 import jax
 import numpy as np
+import psutil
 import pytest
-from helpers import TINY, ended, exact_result, sets, snapshot, started, steps_in, stored_arrays
+from helpers import (
+    TINY,
+    ended,
+    exact_result,
+    sets,
+    snapshot,
+    started,
+    steps_in,
+    stored_arrays,
+    wait_until,
+)
 from kill_and_resume import kill_and_resume
 
 import ecgjax
-from ecgjax.data._batches import TrainingBatches
+from ecgjax.data.pipeline._slices import RecordSlices
 from ecgjax.runs._checkpoints import Checkpoints
 from ecgjax.runs._forward import Forward
 from ecgjax.runs._log import read_log
@@ -74,6 +86,23 @@ def test_a_signal_does_not_wait_for_a_validation(cli, train, runs, tmp_path, ste
     assert "validation_loss" not in read_log(tmp_path / "run")[-1]
     assert f"resuming at step {step}" in cli(*train).err
     assert exact_result(tmp_path / "run") == exact_result(runs[0])
+
+
+def test_worker_processes_outlast_a_signal_to_all_and_die_with_the_trainer(train, runs, tmp_path):
+    run = tmp_path / "run"
+    for number, step, code in ((signal.SIGTERM, 3, 143), (signal.SIGKILL, 22, -9)):
+        with started(*train, "--set=train.processes=2", start_new_session=True) as process:
+            wait_until(lambda step=step: len(read_log(run)) > step, process)
+            assert len(workers := psutil.Process(process.pid).children()) >= 2
+            (os.killpg if number == signal.SIGTERM else os.kill)(process.pid, number)
+            _, err = ended(process, code)  # which waits until the workers have let go of the pipes
+        assert "Traceback" not in err
+        assert "2 process(es) for input" in err
+        assert not [w for w in psutil.wait_procs(workers, 5)[1] if w.status() != "zombie"]
+    with started(*train) as process:
+        ended(process)
+    assert exact_result(run) == exact_result(runs[0])
+    assert 0 <= read_log(run)[-1]["input_wait"] < 1
 
 
 def test_training_goes_on_while_a_checkpoint_is_written(cli, train, runs, tmp_path, monkeypatch):
@@ -152,14 +181,14 @@ def test_a_full_disk_loses_nothing(cli, train, runs, tmp_path, step):
     [("signal", "the loss is not finite at step 14"), ("rate", "the weights are not finite")],
 )
 def test_nothing_that_is_not_finite_is_saved(cli, train, tmp_path, monkeypatch, spoilt, message):
-    between = TrainingBatches.between
+    batch, steps = RecordSlices.batch, itertools.count(1)
 
     def with_nan(*given):
-        for step, batch in enumerate(between(*given), 1):
-            yield batch | {"signal": batch["signal"] * np.nan} if step == 14 else batch
+        own = batch(*given)
+        return own | {"signal": own["signal"] * np.nan} if next(steps) == 14 else own
 
     if spoilt == "signal":
-        monkeypatch.setattr(TrainingBatches, "between", with_nan)
+        monkeypatch.setattr(RecordSlices, "batch", with_nan)
     else:  # the last step before a checkpoint, whose own loss is still finite
         rate = "ecgjax.training._loop.learning_rate"
         monkeypatch.setattr(rate, lambda _, done, *rest: np.inf if done == 14 else 0.01)

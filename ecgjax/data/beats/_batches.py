@@ -1,17 +1,18 @@
 """Training batches of beats. Whatever is made up here is made from training beats alone."""
 
-from collections.abc import Mapping
-from functools import lru_cache, partial
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Config
-from ecgjax.data._batches import Batch
-from ecgjax.data._targets import Targets
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._splicing import simulated_beats
 from ecgjax.data.beats._variation import Variation
+from ecgjax.data.pipeline._pipeline import Batch, Draw
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION, EachRow
+from ecgjax.data.pipeline._targets import Targets
 from ecgjax.signal._augment import perturb
 from ecgjax.signal._preprocess import Slicer
 
@@ -21,7 +22,14 @@ _NEIGHBOURS = 5  # SMOTE's
 class BeatExamples:
     """The beats at `rows` of each record, in memory, and those that the recipe adds to them."""
 
-    def __init__(self, beats: BeatSet, rows: Mapping[str, np.ndarray], config: Config) -> None:
+    def __init__(
+        self,
+        beats: BeatSet,
+        rows: Mapping[str, np.ndarray],
+        config: Config,
+        version: int = DRAWS_VERSION,
+    ) -> None:
+        self._version = version
         self._config, settings, card = config, beats.settings, beats.dataset.card
         groups = [(*beats.inputs(n, own), beats.marks[n].classes[own]) for n, own in rows.items()]
         if settings.simulate:
@@ -33,34 +41,24 @@ class BeatExamples:
         self._targets = Targets([(index,) for index in self.classes.tolist()], config.train, card)
         self._vary = Variation(config.preprocess, settings) if settings.vary else None
         keys = self.classes * config.train.balance
-        self._pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
-        self._shuffled = lru_cache(2 * len(self._pools))(self._shuffle)
+        self.pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
 
-    def batch(self, step: int, rng: np.random.Generator) -> Batch:
-        size = self._config.train.batch_size
-        rows = np.array([self._row(draw) for draw in range(step * size, (step + 1) * size)])
+    def batch(self, draws: Sequence[Draw]) -> Batch:
+        rows, rngs = np.array([row for row, _ in draws]), [own for _, own in draws]
+        size, rng = len(rows), rngs[0] if self._version < 3 else EachRow(rngs)
         signal, meta = self.signal[rows], self.meta[rows]
         if self._vary:
             signal, meta = self._vary(signal, meta, rng)
         settings, augment = self._config.preprocess, self._config.augment
-        change = partial(perturb, fs=settings.fs, settings=augment, rng=rng)
+        change = partial(perturb, fs=settings.fs, settings=augment)
         shifts = rng.integers(max(augment.shift, 1), size=size) - augment.shift // 2
         time = np.arange(signal.shape[1])
-        for beat, row, shift in zip(signal, rows, shifts, strict=True):
+        for beat, row, shift, own in zip(signal, rows, shifts, rngs, strict=True):
             moved = beat.take(time + shift, axis=0, mode="clip") if shift else beat
             # SMOTE's beats are already scaled, so noise in mV has no meaning for them.
-            beat[:] = Slicer(moved, settings).at(0, change if row < self._recorded else None)
+            vary = partial(change, rng=own) if row < self._recorded else None
+            beat[:] = Slicer(moved, settings).at(0, vary)
         return {"signal": signal, "meta": meta, **self._targets.of_many(self.classes[rows])}
-
-    def _row(self, draw: int) -> int:
-        """The pools take turns, and each is gone through in a new order every time."""
-        turn, pool = divmod(draw, len(self._pools))
-        epoch, place = divmod(turn, len(self._pools[pool]))
-        return self._shuffled(pool, epoch)[place]
-
-    def _shuffle(self, pool: int, epoch: int) -> np.ndarray:
-        rng = np.random.default_rng([self._config.seed, epoch, pool, 1])
-        return rng.permutation(self._pools[pool])
 
     def _oversample(self, wanted: int, names: list[str]) -> None:
         from imblearn.over_sampling import SMOTE  # slow to import

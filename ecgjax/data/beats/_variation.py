@@ -3,6 +3,7 @@
 import numpy as np
 
 from ecgjax.config._data_keys import Beats, Preprocess
+from ecgjax.data.pipeline._sampling import EachRow
 from ecgjax.signal._context import VIEWS
 from ecgjax.signal._filters import band_pass
 
@@ -19,11 +20,10 @@ class Variation:
         self._before, rng = settings.before, np.random.default_rng(0)
         white = rng.standard_normal((50 * preprocess.slice_length + 20_000, 1))
         noises = [band_pass(white, 1.0, (0.003, edge)) for edge in _NOISE_BANDS]
-        noise = np.concatenate([kind[:, 0] / kind.std() for kind in noises], dtype=np.float32)
-        self._noise = np.lib.stride_tricks.sliding_window_view(noise, preprocess.slice_length)
+        self._noise = np.concatenate([own[:, 0] / own.std() for own in noises], dtype=np.float32)
 
     def __call__(
-        self, signal: np.ndarray, rhythm: np.ndarray, rng: np.random.Generator
+        self, signal: np.ndarray, rhythm: np.ndarray, rng: np.random.Generator | EachRow
     ) -> tuple[np.ndarray, np.ndarray]:
         size, time, columns = signal.shape
         leads = columns // VIEWS
@@ -34,14 +34,15 @@ class Variation:
         sizes = heights * np.exp(
             rng.uniform(np.log(_LEAST_NOISE), np.log(_MOST_NOISE), heights.shape)
         )
-        starts = rng.integers(len(self._noise), size=(size, VIEWS, leads))
+        noise = np.lib.stride_tricks.sliding_window_view(self._noise, time)
+        starts = rng.integers(len(noise), size=(size, VIEWS, leads))
         sizes = sizes[:, None] * (np.arange(VIEWS) != 1)[:, None]
-        views += self._noise[starts] * sizes[..., None].astype(np.float32)
+        views += noise[starts] * sizes[..., None].astype(np.float32)
 
         rhythm[:, 0] += 2 * rng.uniform(-_TEMPO, _TEMPO, size)
         return views.transpose(0, 3, 1, 2).reshape(signal.shape), rhythm
 
-    def _stretch(self, signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _stretch(self, signal: np.ndarray, rng: np.random.Generator | EachRow) -> np.ndarray:
         size, time, columns = signal.shape
         factors = np.exp(rng.uniform(-_STRETCH, _STRETCH, (size, 1)))
         centres = self._before + rng.uniform(-2, 2, (size, 1))
@@ -51,7 +52,7 @@ class Variation:
         return left + (right - left) * (wanted % 1)[..., None].astype(np.float32)
 
 
-def _mixing(size: int, leads: int, rng: np.random.Generator) -> np.ndarray:
+def _mixing(size: int, leads: int, rng: np.random.Generator | EachRow) -> np.ndarray:
     """Leads are projections of one heart vector, so a sum of leads is a lead too."""
     mixed = rng.standard_normal((size, leads, leads))
     mixed /= np.linalg.norm(mixed, axis=1, keepdims=True)

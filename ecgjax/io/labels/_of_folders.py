@@ -72,7 +72,7 @@ def _tables(
     """Each with whether it was given or found inside the folders, and so is meant for them."""
     if reference:
         yield read_table(reference, cpsc_numbers, targets), True
-    above = [path for folder in listing.folders for path in tables_above(folder)]
+    above = [path for folder in listing.on_disk for path in tables_above(folder)]
     for path in dict.fromkeys([*listing.tables, *above]):
         if reference and path.samefile(reference):
             continue

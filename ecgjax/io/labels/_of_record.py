@@ -26,7 +26,7 @@ _HEFEI_NAMES = (
 _PTBXL_NAME = "ptbxl_database.csv"
 TABLE_NAMES = (*OWN_NAMES, *REFERENCE_NAMES, _PTBXL_NAME, *_HEFEI_NAMES)  # by precedence
 
-_LEVELS_ABOVE = 3
+LEVELS_ABOVE = 3
 
 
 class Found(NamedTuple):
@@ -69,7 +69,7 @@ def tables_in(folder: Path) -> list[Path]:
 
 def tables_above(folder: Path) -> Iterator[Path]:
     """Nearest first. A REFERENCE.csv speaks only for its own folder, or from inside the data."""
-    for parent in folder.parents[:_LEVELS_ABOVE]:
+    for parent in folder.parents[:LEVELS_ABOVE]:
         try:
             yield from (path for path in tables_in(parent) if path.name not in REFERENCE_NAMES)
         except OSError:  # a folder that we may pass through, and not read

@@ -20,9 +20,6 @@ the gradient, to save memory. There, `jax.jvp` and `jax.jacfwd` need `conv="dire
 `direct` is about ten times as slow inside a compiled loop, such as that of `train.accumulate`.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import partial
 from typing import Literal
 
@@ -32,6 +29,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ecgjax.nn._platform import by_platform
 from ecgjax.nn.conv._cost import Layer, cheapest
 from ecgjax.nn.conv._spectral import spectral_conv
 from ecgjax.nn.conv._toeplitz import toeplitz_conv
@@ -39,30 +37,11 @@ from ecgjax.nn.conv._toeplitz import toeplitz_conv
 Algorithm = Literal["auto", "direct", "spectral", "toeplitz"]
 
 _WORTH_COMPILING = 2**19  # multiply-adds; a smaller layer takes microseconds either way
-_FOR_EXPORT = ContextVar("for_export", default=False)
 
 
 def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
     ((before, after),) = jax.lax.padtype_to_pads((length,), (taps,), (stride,), "SAME")
     return int(before), int(after)
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu" and not is_exporting()
-
-
-def is_exporting() -> bool:
-    return _FOR_EXPORT.get()
-
-
-@contextmanager
-def for_export() -> Iterator[None]:
-    """What is traced inside has none of our detours around XLA's slow paths on a CPU."""
-    token = _FOR_EXPORT.set(True)
-    try:
-        yield
-    finally:
-        _FOR_EXPORT.reset(token)
 
 
 def conv(
@@ -81,26 +60,33 @@ def conv(
     groups = x.shape[1] // channels
     padding = (0, 0) if valid else _same_padding(time, taps, stride)
     length = (time + sum(padding) - taps) // stride + 1
-    # Accelerators keep their vendors' convolutions until we have measured otherwise.
-    tuned = on_cpu() and kernel.size * length * batch >= _WORTH_COMPILING
-    if algorithm == "direct" or (algorithm == "auto" and not tuned):
-        return _direct(x, kernel, stride, padding)
+    direct = partial(_direct, stride=stride, padding=padding)
 
-    layer = Layer(taps, stride, channels, features // groups, length, batch)
-    fold, bins = cheapest(layer, algorithm)
-    where = {"stride": stride, "before": padding[0], "length": length, "fold": fold}
-    one = partial(spectral_conv, **where, bins=bins) if bins else partial(toeplitz_conv, **where)
-    if groups == 1:
-        return one(x, kernel)
-    x, kernel = x.reshape(time, groups, -1, batch), kernel.reshape(taps, channels, groups, -1)
-    return jax.vmap(one, (1, 2), 1)(x, kernel).reshape(length, features, batch)
+    def apart(x: Array, kernel: Array) -> Array:
+        """On a CPU, a grouped convolution's gradient is three times as slow."""
+        pairs = zip(jnp.split(x, groups, 1), jnp.split(kernel, groups, 2), strict=True)
+        return jnp.concatenate([direct(*pair) for pair in pairs], 1)
+
+    def tuned(x: Array, kernel: Array) -> Array:
+        layer = Layer(taps, stride, channels, features // groups, length, batch)
+        fold, bins = cheapest(layer, algorithm)
+        where = {"stride": stride, "before": padding[0], "length": length, "fold": fold}
+        form = partial(spectral_conv, bins=bins) if bins else toeplitz_conv
+        if groups == 1:
+            return form(x, kernel, **where)
+        x, kernel = x.reshape(time, groups, -1, batch), kernel.reshape(taps, channels, groups, -1)
+        each = jax.vmap(partial(form, **where), (1, 2), 1)
+        return each(x, kernel).reshape(length, features, batch)
+
+    if algorithm in ("spectral", "toeplitz"):
+        return tuned(x, kernel)
+    if algorithm == "auto" and kernel.size * length * batch >= _WORTH_COMPILING:
+        return by_platform(tuned, direct, x, kernel)
+    return by_platform(apart, direct, x, kernel) if groups > 1 else direct(x, kernel)
 
 
 def _direct(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> Array:
     groups, layout = x.shape[1] // kernel.shape[1], ("WCN", "WIO", "WCN")
-    if groups > 1 and on_cpu():  # where a grouped convolution's gradient is three times as slow
-        pairs = zip(jnp.split(x, groups, 1), jnp.split(kernel, groups, 2), strict=True)
-        return jnp.concatenate([_direct(*pair, stride, padding) for pair in pairs], 1)
     return jax.lax.conv_general_dilated(
         x, kernel, (stride,), [padding], dimension_numbers=layout, feature_group_count=groups
     )

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecgjax.nn.conv._layers import Algorithm, is_exporting
+from ecgjax.nn._platform import is_exporting
+from ecgjax.nn.conv._layers import Algorithm
 
 _LONGEST_TOEPLITZ = 512  # samples; see benchmarks/long_conv.py
 

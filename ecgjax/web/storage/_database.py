@@ -14,9 +14,9 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from filelock import FileLock
 
 from ecgjax._errors import EcgjaxError, brief
+from ecgjax.runtime._lock import locked
 from ecgjax.web._shapes import Model, Paging
 from ecgjax.web.storage import _tables as tables
 
@@ -76,7 +76,8 @@ class Database:
     @contextmanager
     def _alone(self) -> Iterator[sa.Connection]:
         if self._is_file:  # changing the journal's mode fails instead of waiting
-            with FileLock(f"{self.name}.lock"), self.writing() as connection:
+            file = Path(self.name)
+            with locked(file.parent, topic=file.name[:80]), self.writing() as connection:
                 yield connection
             return
         with self._engine.connect() as holder:

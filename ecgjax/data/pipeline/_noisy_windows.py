@@ -7,8 +7,8 @@ import numpy as np
 
 from ecgjax.config._data_keys import Denoise
 from ecgjax.config._schema import Config
-from ecgjax.data._batches import Batch
 from ecgjax.data._dataset import Dataset
+from ecgjax.data.pipeline._pipeline import Batch, Draw
 from ecgjax.signal._augment import add_noise
 from ecgjax.simulate._noise import WINDOW_S, Mix, Noise, scaled_to
 
@@ -29,14 +29,13 @@ class NoisyExamples:
         self._ends = np.cumsum([signal.shape[1] for signal in self._signals])
         self._length = config.preprocess.slice_length
         self._window = max(round(WINDOW_S * config.preprocess.fs), self._length)
-        self.count = max(self._ends[-1] // self._length, 1)
+        self.pools = [np.arange(max(self._ends[-1] // self._length, 1))]  # an epoch's worth
 
-    def batch(self, _step: int, rng: np.random.Generator) -> Batch:
-        size = self._config.train.batch_size
-        noisy, clean = np.stack([self._example(rng) for _ in range(size)], axis=1)[..., None]
+    def batch(self, draws: Sequence[Draw]) -> Batch:
+        noisy, clean = np.stack([self._example(rng) for _, rng in draws], axis=1)[..., None]
         batch = {
             "signal": noisy - noisy.mean(axis=1, keepdims=True),
-            "meta": np.zeros((size, 2), np.float32),
+            "meta": np.zeros((len(draws), 2), np.float32),
             "label": clean,
         }
         if self._task.loss == "snr":

@@ -9,11 +9,13 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import Train
-from ecgjax.data._batches import Batch, TrainingBatches
 from ecgjax.data._dataset import Dataset, open_for_training
-from ecgjax.data._given import Data, Place, locate_data, recipe_for
+from ecgjax.data._given import Data, locate_data, recipe_for
 from ecgjax.data._parts import part_records
-from ecgjax.data._targets import labels_of
+from ecgjax.data.pipeline._pipeline import Batch, Pipeline
+from ecgjax.data.pipeline._slices import RecordSlices
+from ecgjax.data.pipeline._targets import labels_of
+from ecgjax.runtime._storage import Place
 from ecgjax.signal._preprocess import Slicer, example_starts
 
 
@@ -64,9 +66,11 @@ def dataset(
         raise EcgjaxError(f"the {split} part is empty; raise split.{split}")
     if split != "train":
         return _in_order(source, ids[split], config)
-    batches = TrainingBatches(source, ids[split], config)
-    steps = config.train.steps or config.train.epochs * batches.steps_per_epoch
-    return Batches(batches.batch, steps, source, ids[split])
+    on_host = config.augment.model_copy(update={"on_device": False})
+    config = config.model_copy(update={"augment": on_host})
+    pipeline = Pipeline(RecordSlices(source, ids[split], config), config)
+    steps = config.train.steps or config.train.epochs * pipeline.steps_per_epoch
+    return Batches(pipeline.batches.__getitem__, steps, source, ids[split])
 
 
 def _in_order(source: Dataset, names: Sequence[str], config: Config) -> Batches:

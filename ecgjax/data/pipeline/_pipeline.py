@@ -1,0 +1,108 @@
+"""The grain pipeline of every task: source, shuffle, group, take this host's share, read and vary.
+
+All of it has random access, so a batch depends only on the seed and the step.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, closing
+from functools import partial
+from typing import Protocol
+
+import grain
+import numpy as np
+
+from ecgjax.config._schema import Config
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION, Passes
+from ecgjax.data.pipeline._workers import in_processes
+
+Batch = dict[str, np.ndarray]  # see `ecgjax.training.make_step`
+Draw = tuple[int, np.random.Generator]  # an example's number, and its random numbers
+
+_ENDLESS = 2**52  # grain works lengths out in floating point
+_GRAIN_SHUFFLES_FROM = 2**13  # examples; for a hundred, its search takes longer than reading one
+
+
+class Examples(Protocol):
+    """A task's training examples. They are pickled for worker processes."""
+
+    @property
+    def pools(self) -> Sequence[np.ndarray]:
+        """Their numbers: all in one, or a pool for each class, which take turns."""
+
+    def batch(self, draws: Sequence[Draw]) -> Batch:
+        """Read, cut and varied, each straight into its row: stacking would copy them again."""
+
+
+class Pipeline:
+    """Of several `hosts`, each has its own rows of every batch."""
+
+    def __init__(
+        self,
+        examples: Examples,
+        config: Config,
+        host: int = 0,
+        hosts: int = 1,
+        version: int = DRAWS_VERSION,
+    ) -> None:
+        size, self._threads = config.train.batch_size, config.train.workers
+        self.steps_per_epoch = -(-sum(map(len, examples.pools)) // size)
+        if version < 3 and (config.beats or config.denoise):
+            rows = slice(host * size // hosts, (host + 1) * size // hosts)
+            whole = _drawn_together(examples.pools, config.seed, size).map(examples.batch)
+            self.batches = whole.map(lambda batch: {k: x[rows] for k, x in batch.items()})
+        else:
+            draws = _drawn(examples.pools, config.seed, config.train.balance, version)
+            shares = draws[:_ENDLESS].batch(size // hosts, batch_fn=list)
+            self.batches = shares[host::hosts].map(examples.batch)
+
+    def between(
+        self, first_step: int, last_step: int, processes: int = 0
+    ) -> AbstractContextManager[Iterator[Batch]]:
+        """The batches from `first_step` up to `last_step`, read ahead."""
+        steps = self.batches[first_step:last_step]
+        if processes:
+            return in_processes(steps, processes)
+        options = grain.ReadOptions(self._threads, prefetch_buffer_size=4 * self._threads)
+        return closing(iter(steps.to_iter_dataset(options)))
+
+
+def _drawn(
+    pools: Sequence[np.ndarray], seed: int, balance: bool, version: int
+) -> grain.MapDataset[Draw]:
+    if version == 1:
+        streams = [grain.MapDataset.source(pool).seed(seed).shuffle().repeat() for pool in pools]
+        mixed = grain.MapDataset.mix(streams) if balance else streams[0]
+        return mixed.random_map(lambda item, rng: (item, copy.deepcopy(rng)))  # it is only lent
+
+    def shuffled(turn: int, pool: np.ndarray) -> grain.MapDataset[int]:
+        if version < 3 or len(pool) < _GRAIN_SHUFFLES_FROM:
+            return _endless().map(Passes(pool, lambda epoch: [seed, turn, epoch, 1]))
+        own = int(np.random.SeedSequence([seed, turn]).generate_state(1)[0])
+        return grain.MapDataset.source(pool).shuffle(own).repeat()
+
+    mixed = _in_turn([shuffled(*each) for each in enumerate(pools)])
+    return mixed.map_with_index(lambda index, item: (item, np.random.default_rng([seed, index])))
+
+
+def _drawn_together(
+    pools: Sequence[np.ndarray], seed: int, size: int
+) -> grain.MapDataset[list[Draw]]:
+    """Each step's draws, which all have one generator."""
+
+    def key(turn: int, epoch: int) -> list[int]:
+        return [seed, epoch, turn, 1]
+
+    def draws(step: int, items: Sequence[int]) -> list[Draw]:
+        return list(zip(items, [np.random.default_rng([seed, step])] * size, strict=True))
+
+    mixed = _in_turn([_endless().map(Passes(p, partial(key, t))) for t, p in enumerate(pools)])
+    return mixed.batch(size, batch_fn=list).map_with_index(draws)
+
+
+def _endless() -> grain.MapDataset[int]:
+    return grain.MapDataset.range(_ENDLESS)
+
+
+def _in_turn(streams: Sequence[grain.MapDataset[int]]) -> grain.MapDataset[int]:
+    return grain.MapDataset.mix(streams) if len(streams) > 1 else streams[0]

@@ -1,0 +1,59 @@
+"""Which example a training takes at each place of its stream, and with which random numbers.
+
+A run keeps the version that it began with, and so ends as it would have in its own release.
+
+1. Grain shuffles the slices, and lends its generators.
+2. Each pass is a NumPy permutation, and each place seeds a generator.
+3. Grain shuffles large pools again. Beats and noisy windows have a generator for each example,
+   and no longer one for the whole batch, so a host can make its own rows alone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+DRAWS_VERSION = 3
+
+
+class Passes:
+    """A pool without end, in a new order at every pass. `key` makes a seed of the pass's number."""
+
+    def __init__(self, pool: np.ndarray, key: Callable[[int], Sequence[int]]) -> None:
+        self._pool, self._key = pool, key
+        self._orders: dict[int, np.ndarray] = {}
+
+    def __call__(self, taken: int) -> int:
+        epoch, place = divmod(taken, len(self._pool))
+        if (order := self._orders.get(epoch)) is None:
+            order = np.random.default_rng(self._key(epoch)).permutation(self._pool)
+            self._orders = {**dict(list(self._orders.items())[-1:]), epoch: order}
+        return order[place]
+
+
+class EachRow:
+    """As one generator for arrays whose first axis is the batch, of which each row has its own."""
+
+    def __init__(self, rows: Sequence[np.random.Generator]) -> None:
+        self._rows = rows
+
+    def uniform(self, low: float, high: float, size: Any) -> np.ndarray:
+        return low + (high - low) * self.random(size)
+
+    def integers(self, high: int, size: Any) -> np.ndarray:
+        return (high * self.random(size)).astype(int)
+
+    def choice(self, values: Sequence[int], size: Any) -> np.ndarray:
+        return np.take(values, self.integers(len(values), size))
+
+    def random(self, size: Any) -> np.ndarray:
+        return self._fill(np.random.Generator.random, size)
+
+    def standard_normal(self, size: Any) -> np.ndarray:
+        return self._fill(np.random.Generator.standard_normal, size)
+
+    def _fill(self, draw: Callable[..., Any], size: Any) -> np.ndarray:
+        values = np.empty(size)
+        for rng, row in zip(self._rows, values.reshape(len(values), -1), strict=True):
+            draw(rng, out=row)
+        return values

@@ -1,0 +1,91 @@
+"""Training examples of whole records: their slices, varied afresh at every draw."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ecgjax.config._schema import Config
+from ecgjax.data._classes import strata
+from ecgjax.data._dataset import Dataset
+from ecgjax.data.pipeline._pipeline import Batch, Draw
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION
+from ecgjax.data.pipeline._targets import labels_of
+from ecgjax.io._limits import free_memory_bytes
+from ecgjax.signal._augment import as_handheld, perturb, random_subset, translate
+from ecgjax.signal._preprocess import Slicer, encode_meta, example_starts, input_shape
+
+KEPT_SHARE = 1 / 4  # of the free memory, for training records
+
+
+class RecordSlices:
+    """`readers` is how many processes of this machine have one, and so share its memory."""
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        names: Sequence[str],
+        config: Config,
+        version: int = DRAWS_VERSION,
+        readers: int = 1,
+    ) -> None:
+        self._source, self._names, self._config = dataset.source, names, config
+        entries = [dataset.entries[name] for name in names]
+        self._facts = {
+            "meta": np.array([encode_meta(entry.age, entry.sex) for entry in entries]),
+            **labels_of(dataset, names, config.train),
+        }
+        starts = [example_starts(entry.samples, config.preprocess) for entry in entries]
+        self._starts = np.concatenate(starts)
+        self._rows = np.repeat(np.arange(len(names)), list(map(len, starts)))
+        classes = {name: dataset.classes[name] for name in names}
+        stratum = strata(classes, dataset.card.multilabel) if config.train.balance else {}
+        keys = np.array([stratum.get(name, 0) for name in names])[self._rows]
+        self.pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+        self._perturb = partial(
+            perturb, fs=config.preprocess.fs, settings=config.augment, coarse=version > 1
+        )
+        self._kept: dict[int, tuple[np.ndarray, Slicer]] = {}
+        self._room = KEPT_SHARE * free_memory_bytes() / readers
+
+    def batch(self, draws: Sequence[Draw]) -> Batch:
+        signals = np.empty((len(draws), *input_shape(self._config.preprocess)), np.float32)
+        unfinished = []
+        for (item, rng), out in zip(draws, signals, strict=True):
+            slicer, start = self._placed(item, rng)
+            if self._config.augment.on_device:
+                seed = rng.integers(2**31, dtype=np.int32)
+                unfinished.append({"seed": seed, **slicer.in_millivolts(start, out)})
+            else:
+                slicer.at(start, partial(self._perturb, rng=rng), out=out)
+        rows = self._rows[[item for item, _ in draws]]
+        batch = {"signal": signals, **{key: each[rows] for key, each in self._facts.items()}}
+        return batch | {
+            key: np.array([own[key] for own in unfinished]) for key in next(iter(unfinished), ())
+        }
+
+    def _placed(self, item: int, rng: np.random.Generator) -> tuple[Slicer, int]:
+        """The record with the leads that it keeps, and where in it the slice starts."""
+        settings, augment = self._config.preprocess, self._config.augment
+        (signal, slicer), start = self._read(int(self._rows[item])), int(self._starts[item])
+        if augment.lead_subsets and rng.random() < augment.lead_subsets:
+            signal = random_subset(signal, settings.leads, rng, augment.lead_sets)
+            is_single = augment.handheld and np.count_nonzero(signal.any(axis=0)) == 1
+            if is_single and rng.random() < augment.handheld:
+                signal = as_handheld(signal, settings.fs, rng)
+            slicer = Slicer(signal, settings)
+        start = int(translate(start, augment.shift, len(signal), settings.slice_length, rng))
+        if augment.shorten and rng.random() < augment.shorten:
+            length = rng.integers(settings.slice_length // 2, settings.slice_length)
+            return Slicer(signal[max(start, 0) :][:length], settings), 0
+        return slicer, start
+
+    def _read(self, row: int) -> tuple[np.ndarray, Slicer]:
+        """The first records that fit stay in memory: under shuffling, none are better."""
+        if row in self._kept:
+            return self._kept[row]
+        signal = self._source.again_and_again(self._names[row])
+        record = signal, Slicer(signal, self._config.preprocess)
+        if signal.nbytes <= self._room:
+            self._kept[row], self._room = record, self._room - signal.nbytes
+        return record

@@ -1,0 +1,38 @@
+"""Which platform a layer is being traced for, and so which of its forms it takes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+
+EXPORT = "export"  # any runtime: none of our detours around XLA's slow paths on a CPU
+
+_TARGET: ContextVar[str | None] = ContextVar("target", default=None)
+
+
+@contextmanager
+def tracing_for(platform: str, precision: str | None = None) -> Iterator[None]:
+    """Enter it inside the traced function. A `precision` is that of float32 products."""
+    token = _TARGET.set(platform)
+    try:
+        with jax.default_matmul_precision(precision) if precision else nullcontext():
+            yield
+    finally:
+        _TARGET.reset(token)
+
+
+def is_exporting() -> bool:
+    return _TARGET.get() == EXPORT
+
+
+def by_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arrays: Any) -> Any:
+    """In a user's own `jit` nobody has told us, so both are traced, and the compiler keeps one."""
+    if not (target := _TARGET.get()):
+        if any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return jax.lax.platform_dependent(
+                *arrays, cpu=tracing_for("cpu")(cpu), default=tracing_for("other")(other)
+            )
+        target = next(iter(jax.numpy.asarray(arrays[0]).devices())).platform
+    return (cpu if target == "cpu" else other)(*arrays)

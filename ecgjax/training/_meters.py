@@ -1,0 +1,83 @@
+"""What the loop reports as it goes: losses, its rate, and the time spent waiting for input."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._progress import Advance
+from ecgjax.data.pipeline._pipeline import Batch
+from ecgjax.runs._run import Run
+from ecgjax.training._writer import Writer
+
+_STEPS_IN_FLIGHT = 2
+
+
+class Diverged(EcgjaxError):
+    def __init__(self, run: Run, what: str, step: int) -> None:
+        super().__init__(
+            f"{run.folder}: the {what} not finite at step {step}; earlier checkpoints are kept; "
+            "train into a new folder with a lower optimizer.learning_rate or an optimizer.clip_norm"
+        )
+        self.step = step
+
+
+class Losses:
+    """Reports each loss a few steps late, so that the devices never wait for the host."""
+
+    def __init__(self, run: Run, writer: Writer, advance: Advance) -> None:
+        self._run, self._writer, self._advance = run, writer, advance
+        self._pending: deque[tuple[int, jax.Array, float]] = deque()
+        self._recent: deque[tuple[float, float]] = deque(maxlen=50)  # (time, loss)
+        self.waiting = _Waiting()
+
+    def add(self, step: int, loss: jax.Array, rate: float) -> None:
+        self._pending.append((step, loss, rate))
+        self.drain(_STEPS_IN_FLIGHT)
+
+    def drain(self, leave: int = 0) -> None:
+        while len(self._pending) > leave:
+            step, result, rate = self._pending.popleft()
+            loss = float(result)
+            if not math.isfinite(loss):
+                jax.block_until_ready(list(self._pending))  # a sweep's hosts go on to exchange
+                raise Diverged(self._run, "loss is", step)
+            self._writer.log(step, {"loss": loss, "learning_rate": rate})
+            self._recent.append((time.monotonic(), loss))
+            times, losses = zip(*self._recent, strict=True)
+            detail = f"loss {np.mean(losses):.3f}"
+            if times[-1] > times[0]:
+                examples = (len(times) - 1) * self._run.config.train.batch_size
+                detail += f"  {examples / (times[-1] - times[0]):.1f} examples/s"
+                detail += f"  {self.waiting.share:.0%} waiting for input"
+            self._advance(1, detail)
+
+
+class _Waiting:
+    """How much of the latest steps' time went to waiting for their batches."""
+
+    def __init__(self) -> None:
+        self._steps: deque[tuple[float, float]] = deque(maxlen=200)  # seconds: waited, in all
+        self._asked: float | None = None
+        self._waited = 0.0
+
+    def next(self, stream: Iterator[Batch]) -> Batch:
+        now = time.monotonic()
+        if self._asked is not None:
+            self._steps.append((self._waited, now - self._asked))
+        batch = next(stream)
+        self._asked, self._waited = now, time.monotonic() - now
+        return batch
+
+    def pause(self) -> None:
+        """What comes before the next batch is no step."""
+        self._asked = None
+
+    @property
+    def share(self) -> float:
+        waited, total = map(sum, zip((0, 1e-9), *self._steps, strict=True))
+        return waited / total
