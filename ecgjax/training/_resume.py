@@ -30,7 +30,7 @@ def starting_point(
             _clear_best(run, first_validation)
             state, selection = jax.device_get(init(knobs)), Selection()
             if run.config.train.start_at_prior and not run.config.regression:
-                state.variables["params"][HEAD]["bias"] = _prior_logits(run)
+                state.variables["params"][HEAD]["bias"] = _prior_logits(Run.open(run.folder))
             if donor:
                 state = state._replace(variables=with_weights(donor, state.variables))
         return {"leaves": jax.tree.leaves(state), "selection": selection.model_dump()}
