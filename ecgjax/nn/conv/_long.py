@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ecgjax.nn._platform import is_exporting
 from ecgjax.nn.conv._layers import Algorithm
 
-_LONGEST_TOEPLITZ = 512  # samples; see benchmarks/long_conv.py
+_LONGEST_TOEPLITZ = 128  # samples; see benchmarks/long_conv.py
 
 
 def long_conv(
@@ -21,9 +21,7 @@ def long_conv(
 ) -> Float[Array, "channel time batch"]:
     """Output t is the sum over s of x[s] * kernel[time - 1 + s - t], for 2 time - 1 lags."""
     if algorithm == "auto":
-        # The matrices hold as many numbers as a batch of `time` examples, whatever the batch is.
-        is_short = x.shape[1] <= min(_LONGEST_TOEPLITZ, max(4 * x.shape[2], 128))
-        algorithm = "toeplitz" if is_short else "spectral"
+        algorithm = "toeplitz" if x.shape[1] <= _LONGEST_TOEPLITZ else "spectral"
     if algorithm == "spectral" and is_exporting():  # few runtimes have Fourier transforms
         algorithm = "direct"
     forms = {"toeplitz": _toeplitz, "spectral": _spectral, "direct": _direct}
