@@ -16,7 +16,7 @@ import numpy as np
 import ecgjax
 from ecgjax.config._recipes import load_card
 from ecgjax.data._classes import LabelMap, membership
-from ecgjax.evaluation._tables import figure
+from ecgjax.evaluation.scoring._tables import figure
 from ecgjax.io._folders import list_records
 from ecgjax.metrics._bootstrap import WeightedScores, draw, interval
 from ecgjax.metrics._classification import superclass_part

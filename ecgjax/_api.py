@@ -4,22 +4,27 @@ import os
 import signal
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecgjax._errors import EcgjaxError, Interrupted, suggest
 from ecgjax._progress import say, warn
+from ecgjax.config._recipes import load_card
 from ecgjax.config._schema import dotted
 from ecgjax.data._given import Data, locate_data, recipe_for
 from ecgjax.evaluation._denoising import evaluate_denoisers
 from ecgjax.evaluation._denoising_report import denoising_result
 from ecgjax.evaluation._ensemble import Combine, open_all
 from ecgjax.evaluation._evaluate import Evaluator
+from ecgjax.evaluation._matching import card_of, with_labels
 from ecgjax.evaluation._outputs import check_destination, classifier_result
 from ecgjax.evaluation._records import Request
 from ecgjax.evaluation._regression import evaluate_regression
 from ecgjax.evaluation._result import Result
+from ecgjax.evaluation.scoring._challenge_files import check_challenge
 from ecgjax.inference._predictor import Predictor, runs_of
+from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._read import make_hints
 from ecgjax.runs._own_code import name_of, own_code
 from ecgjax.runs._run import Run
@@ -108,6 +113,10 @@ def evaluate(
     split: str | None = None,
     reference: Place | None = None,
     *,
+    card: Place | None = None,
+    label_map: Place | None = None,
+    by: Sequence[str] | str = (),
+    challenge: bool = False,
     combine: Combine = "mean",
     weights: Place | None = None,
     fs: float | None = None,
@@ -123,6 +132,10 @@ def evaluate(
         out: a folder for the report and the other files. Without one, nothing is written.
         split: "train", "validation", "test" or "all". It is "all" with `data`, and else "test".
         reference: a table of labels, in place of the data's own.
+        card: the data's card, by name or path, if its classes are not the run's.
+        label_map: a CSV file that pairs the run's classes with the data's.
+        by: subgroups to score apart: "sex", "age", or columns of the label table.
+        challenge: whether to write the CinC Challenges' file for each record as well.
         combine: "mean" or "vote", for an ensemble of classifiers.
         weights: the CinC Challenge's table of weights, for its score.
         fs: the rate, for files that do not state it.
@@ -151,15 +164,26 @@ def evaluate(
             for run in (runs_of(own) if isinstance(own, Predictor) else [location(own)])
         )
     given, table, credit = locate_data(data), _path(reference), _path(weights)
-    request = Request(
-        given.folders, split, table, make_hints(fs, units, leads), credit, given.order
-    )
+    hints, by = make_hints(fs, units, leads), [by] if isinstance(by, str) else by
+    request = Request(given.folders, split, table, hints, credit, given.order, by=by)
+    if card or label_map or challenge:
+        members[0].require("records", "--card, --label-map or --challenge")
+    pairs = None if label_map is None else mirrored_file(location(label_map))
+    if card:
+        request = replace(request, card=load_card(os.fspath(card)), label_map=pairs)
+    elif pairs:
+        request = replace(request, card=with_labels(card_of(members[0]), pairs))
     if members[0].config.denoise:
+        if by:
+            raise EcgjaxError(f"{members[0].name}: is a denoiser; drop --by")
         result = denoising_result(evaluate_denoisers(members, request))
     elif members[0].config.regression:
         result = evaluate_regression(members, request, combine)
     else:
-        result = classifier_result(Evaluator(members, request)(combine))
+        evaluator = Evaluator(members, request)
+        if challenge:
+            check_challenge(evaluator.card, evaluator.records.names)
+        result = classifier_result(evaluator(combine), challenge)
     if out is not None:
         on_first(lambda: result.save(out))
     return result

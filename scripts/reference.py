@@ -31,16 +31,19 @@ from ecgjax.web._api import PREFIX, ROUTES
 ROOT = Path(__file__).parents[1]
 FILES = {
     "Runs": "ecgjax/runs/_run.py",
+    "Plans": "ecgjax/planning/_plan.py",
     "Evaluations": "ecgjax/evaluation/_outputs.py",
     "Answers": "ecgjax/inference/_answers.py",
     "Sweeps": "ecgjax/studies/_sweep.py",
-    "Lead studies": "ecgjax/studies/_lead_grid.py",
+    "Lead studies": "ecgjax/studies/leads/_grid.py",
+    "Ablations": "ecgjax/studies/_ablation.py",
     "Exports": "ecgjax/export/_description.py",
     "Analyses": "ecgjax/holter/_analysis_files.py",
 }
 METHODS = {
     "Thresholds": "ecgjax/metrics/_thresholds.py",
     "Calibration": "ecgjax/metrics/_calibration.py",
+    "Matching classes": "ecgjax/evaluation/_matching.py",
     "Attribution": "ecgjax/inference/_attribution.py",
     "R peaks": "ecgjax/signal/_peaks.py",
     "Beats in context": "ecgjax/signal/_context.py",

@@ -16,7 +16,7 @@ from sklearn import metrics
 import ecgjax
 from ecgjax.config._recipes import load_recipe
 from ecgjax.runs._run import Run
-from ecgjax.training._plan import make_plan
+from ecgjax.training._setup import make_plan
 
 SETTINGS = {
     "model.widths": (8, 8),

@@ -77,7 +77,7 @@ def prepare(
     usable, left_out = len(dataset.usable()), list(dataset.left_out())
     doubts = dataset.doubts(dataset.usable())
     if config.task != "records":
-        from ecgjax.training._partition import divide
+        from ecgjax.training.tasks._partition import divide
 
         _, parts, left_out, doubts, _ = divide(dataset, config)
         usable = len({member.id for member in (*parts.train, *parts.validation, *parts.test)})

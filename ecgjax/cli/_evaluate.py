@@ -1,11 +1,15 @@
-"""ecgjax evaluate."""
+"""ecgjax evaluate, score and compare."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ecgjax.cli._options import (
+    AsJson,
+    By,
+    ChallengeWeights,
     Combine,
     Coordinator,
     Folders,
@@ -28,9 +32,17 @@ def evaluate(
     data: Folders = None,
     split: Split = None,
     reference: Reference = None,
-    weights: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="The CinC Challenge's, for its score.")
+    card: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The data's card, if it has other classes.")
     ] = None,
+    label_map: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Pairs the run's classes with the data's.")
+    ] = None,
+    by: By = None,
+    challenge: Annotated[
+        bool, typer.Option("--challenge", help="Write the CinC Challenges' file for each record.")
+    ] = False,
+    weights: ChallengeWeights = None,
     combine: Combine = "mean",
     fs: Rate = None,
     units: Units = None,
@@ -52,6 +64,10 @@ def evaluate(
             out,
             split,
             reference,
+            card=card,
+            label_map=label_map,
+            by=by or (),
+            challenge=challenge,
             combine=combine,
             weights=weights,
             fs=fs,
@@ -61,3 +77,62 @@ def evaluate(
         )
         print(result.summary)
         print_results(result.tables, out, result.warnings)
+
+
+def score(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="An evaluation, or a Challenge's output files.")
+    ],
+    reference: Annotated[Path, typer.Option(metavar="CSV", help="The table of labels.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="For the results. Default: the first DIR.")
+    ] = None,
+    by: By = None,
+    weights: ChallengeWeights = None,
+    card: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The classes, for others' Challenge files.")
+    ] = None,
+) -> None:
+    """Score predictions that were made without their labels."""
+    from ecgjax.cli._print import print_results
+    from ecgjax.config._recipes import load_card
+    from ecgjax.evaluation._outputs import check_destination, classifier_result, write_evaluation
+    from ecgjax.evaluation._report import render_report
+    from ecgjax.evaluation.scoring._later import evaluation_in, score_later
+
+    ours = evaluation_in(folder)
+    check_destination(out := out or ours or folder / "scores")
+    scored = score_later(folder, reference, by or (), weights, load_card(card) if card else None)
+    result = classifier_result(scored)
+    if ours and out.resolve() == ours.resolve():  # whose other files stay
+        write_evaluation(scored, out, render_report(scored))
+    else:
+        result.save(out)
+    print(result.summary)
+    print_results(result.tables, out, result.warnings)
+
+
+def compare(
+    first: Annotated[Path, typer.Argument(metavar="DIR_A", help="The folder of an evaluation.")],
+    second: Annotated[Path, typer.Argument(metavar="DIR_B", help="Another, of the same records.")],
+    as_json: AsJson = False,
+) -> None:
+    """Give each score's difference, B less A, with its 95 % interval over patients."""
+    from ecgjax._progress import warn
+    from ecgjax.cli._print import print_table
+    from ecgjax.evaluation.scoring._compare import compare_folders
+    from ecgjax.evaluation.scoring._tables import comparison_tables
+
+    found = compare_folders(first, second)
+    if as_json:
+        print(json.dumps(found, indent=1))
+    else:
+        kind = "simulated " * found.get("simulated", False)
+        print(
+            f"A is {first}, and B is {second}: {found['n']} cases of {found['patients']} "
+            f"{kind}patients"
+        )
+        for table in comparison_tables(found):
+            print_table(table)
+    for warning in found["warnings"]:
+        warn(warning)

@@ -77,7 +77,7 @@ def _is_run(subject: str, folder: Path) -> bool:
 
 def _list(config: "Config", card: "Card") -> None:
     from ecgjax.cli._print import print_table
-    from ecgjax.studies._lead_grid import grid_trials
+    from ecgjax.studies.leads._grid import grid_trials
 
     rows = [[str(t.index), *t.levels.values()] for t in grid_trials(config, card)]
     print_table([["Trial", "Model", "Case"], *rows])
@@ -88,8 +88,8 @@ def _retrain(
 ) -> None:
     from ecgjax.cli._print import print_results
     from ecgjax.runtime._hosts import together
-    from ecgjax.studies._lead_grid import run_grid
-    from ecgjax.studies._lead_grid_summary import GridSummary
+    from ecgjax.studies.leads._grid import run_grid
+    from ecgjax.studies.leads._grid_summary import GridSummary
 
     cells = run_grid(config, card, data, out, trial)
     with together():
@@ -105,13 +105,13 @@ def _retrain(
 def _erase(run: Path, request: "Request", combine: "Combine", out: Path) -> None:
     from ecgjax.cli._print import print_results
     from ecgjax.runtime._hosts import on_first
-    from ecgjax.studies import _lead_erasure_summary as summary
     from ecgjax.studies._destination import check_study_destination
-    from ecgjax.studies._lead_erasure import erase_leads
+    from ecgjax.studies.leads import _erasure_summary as summary
+    from ecgjax.studies.leads._erasure import erase_leads
 
     on_first(lambda: check_study_destination(out))
     whole, cases = erase_leads(run, request, combine)
     on_first(lambda: summary.write_erasures(whole, cases, out))
     kind = "simulated " if whole.simulated else ""
-    print(f"{len(whole.scored)} {kind}records scored: {whole.description}")
+    print(f"{len(whole.predictions.truth)} {kind}records scored: {whole.description}")
     print_results(summary.erasure_tables(cases), out, whole.warnings)

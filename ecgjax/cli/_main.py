@@ -16,18 +16,17 @@ import typer
 from ecgjax._errors import EcgjaxError, Interrupted, JobFailed, describe
 from ecgjax._version import __version__
 from ecgjax.cli import (
-    _analyze,
     _data,
-    _denoise,
     _embed,
     _evaluate,
     _export,
+    _holter,
     _inspect,
     _leads,
-    _noise,
+    _plan,
     _predict,
     _serve,
-    _sweep,
+    _studies,
     _train,
 )
 from ecgjax.cli._options import with_places
@@ -35,17 +34,21 @@ from ecgjax.runs._own_code import own_code
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(with_places(_train.train, "out"))
+app.command()(with_places(_plan.plan))
 app.command()(with_places(_evaluate.evaluate, "out"))
+app.command()(with_places(_evaluate.score, "folder", "out"))
+app.command()(with_places(_evaluate.compare, "first", "second"))
 app.command()(with_places(_predict.predict))
 app.command()(with_places(_embed.embed))
 app.command()(with_places(_inspect.inspect))
 app.command()(with_places(_export.export))
-app.command()(with_places(_analyze.analyze))
-app.command()(with_places(_denoise.denoise))
+app.command()(with_places(_holter.analyze))
+app.command()(with_places(_holter.denoise))
 app.command()(with_places(_serve.serve))
-app.command()(with_places(_sweep.sweep, "out"))
+app.command()(with_places(_studies.sweep, "out"))
 app.command()(with_places(_leads.leads, "out"))
-app.command()(with_places(_noise.noise, "out"))
+app.command()(with_places(_studies.noise, "out"))
+app.command()(with_places(_studies.ablate, "out"))
 app.add_typer(_data.app, name="data")
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ecgjax.config._schema import Config
     from ecgjax.io._recording import Recording
 
-_IN_BUCKETS = ("run", "runs", "paths", "data", "reference", "weights")
+_IN_BUCKETS = ("run", "runs", "paths", "data", "reference", "weights", "label_map")
 _UNSTATED = "For files that do not state it"
 
 Recipe = Annotated[str, typer.Argument(metavar="RECIPE", help="A recipe's name or path.")]
@@ -45,6 +45,15 @@ Split = Annotated[
     typer.Option(
         metavar="NAME", help="train, validation, test or all. Default: all with --data, else test."
     ),
+]
+By = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN", help="Score by sex, age or a column of the labels. May be repeated."
+    ),
+]
+ChallengeWeights = Annotated[
+    Path | None, typer.Option(metavar="CSV", help="The CinC Challenge's, for its score.")
 ]
 Trial = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Run only this trial, counted from 0.")

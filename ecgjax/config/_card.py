@@ -13,6 +13,9 @@ from ecgjax.config._validation import Section
 
 Part = Literal["train", "validation", "test"]
 
+_CODE = r"^\d{6,18}$"
+Code = Annotated[str, Field(pattern=_CODE)]
+
 _OF_RECORDS = (
     *("title", "source", "licence", "citation", "layout"),
     *("needs_age", "min_duration_s", "split", "parts", "caveat"),
@@ -62,6 +65,8 @@ class Card(Section):
             that have one. An empty list makes a class a superclass as well.
         statements: for each class, its `text` in an answer, its `group`, whether it is `normal`,
             and the sets of leads of which it `needs` one.
+        snomed: the SNOMED CT codes of labels that are none themselves. Classes of two databases
+            are matched by their codes.
         annotations: the suffix of WFDB annotation files, such as `atr`. The labels are then beat
             symbols, whose case matters.
         classes_from_labels: without `classes`, whether to make one of each label in the training
@@ -91,6 +96,7 @@ class Card(Section):
     classes: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     superclasses: dict[str, tuple[str, ...]] = Field(default_factory=dict)
     statements: dict[str, Statement] = Field(default_factory=dict)
+    snomed: dict[str, tuple[Code, ...]] = Field(default_factory=dict)
     annotations: Annotated[str, Field(pattern=r"^\w*$")] = ""  # the suffix of files of beat labels
     classes_from_labels: bool = False
     multilabel: bool = False
@@ -160,6 +166,15 @@ class Card(Section):
             own = self.statements.get(name)
             groups.setdefault(own.group if own else "", []).append(name)
         return groups
+
+    def codes_of(self, name: str) -> list[str]:
+        """A class's SNOMED CT codes, its main one first."""
+        known = {label.casefold(): codes for label, codes in self.snomed.items()}
+        codes = (
+            [label] if re.match(_CODE, label) else known.get(label.casefold(), ())
+            for label in (name, *self.classes[name])
+        )
+        return list(dict.fromkeys(chain(*codes)))
 
     def text_of(self, name: str) -> str:
         return self.statements[name].text if name in self.statements else name

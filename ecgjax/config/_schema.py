@@ -82,6 +82,43 @@ class LeadStudy(Section):
     )
 
 
+class Claim(Section):
+    name: str
+    of: str
+    against: str = ""
+    paper: str = ""
+
+
+class Ablation(Section):
+    """The comparisons that `ecgjax ablate` makes.
+
+    Attributes:
+        seeds: each arm is trained once with each.
+        arms: for each name, a table of the keys that it changes. None may be of `data` or `split`.
+        claims: a list of tables, each with a `name`, the arm that it is `of`, the arm that this is
+            compared `against`, and what a `paper` found. Without `against`, the vote of the arm's
+            seeds is compared with the one that did best in validation.
+    """
+
+    seeds: Annotated[tuple[Seed, ...], Field(min_length=2)] = (0, 1, 2)
+    arms: dict[
+        Annotated[str, Field(pattern=r"^\w+$")], Annotated[dict[str, Any], BeforeValidator(dotted)]
+    ] = Field(default_factory=dict)
+    claims: tuple[Claim, ...] = ()
+
+    @model_validator(mode="after")
+    def _arms_are_comparable(self) -> Self:
+        if len(set(self.seeds)) < len(self.seeds):
+            raise ValueError("seeds has one twice; list each only once")
+        for claim in self.claims:
+            if unknown := {claim.of, claim.against or claim.of} - self.arms.keys():
+                raise ValueError(f"the claim '{claim.name}' names {min(unknown)}, which is no arm")
+        for key in (key for changes in self.arms.values() for key in changes):
+            if key.partition(".")[0] in ("data", "split", "seed", "beats", "denoise", "regression"):
+                raise ValueError(f"an arm changes {key}; all must have the same records and seeds")
+        return self
+
+
 _OF_RECORDS = (
     "preprocess.slicing",
     "preprocess.skip",
@@ -126,8 +163,9 @@ class Config(Section):
     model: Model = Model()
     optimizer: Optimizer = Optimizer()
     train: Train = Train()
-    sweep: Sweep = Field(default=Sweep(), exclude=True)  # these two are no part of a run
+    sweep: Sweep = Field(default=Sweep(), exclude=True)  # these three are no part of a run
     lead_study: LeadStudy = Field(default=LeadStudy(), exclude=True)
+    ablation: Ablation = Field(default=Ablation(), exclude=True)
 
     @property
     def task(self) -> Task:

@@ -12,6 +12,7 @@ from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.evaluation._records import Records
+from ecgjax.evaluation.scoring._evaluation import truth_of
 from ecgjax.io._skipped import Skipped
 from ecgjax.runs._run import Run
 
@@ -32,9 +33,7 @@ class Cases:
 
 def record_cases(records: Records) -> Cases:
     dataset, names = records.dataset, records.names
-    # Labels of which none is a class are another database's, not a set of negatives.
-    scorable = dataset.labelled if any(dataset.classes[name] for name in names) else ()
-    truth = {row: dataset.classes[name] for row, name in enumerate(names) if name in scorable}
+    truth = truth_of(names, {name: dataset.classes[name] for name in dataset.labelled})
 
     def read(settings: Preprocess, rows: Sequence[int], reader: Reader) -> Iterator[Example]:
         return (reader(records.datasets[settings], names[row]) for row in rows)

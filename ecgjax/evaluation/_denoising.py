@@ -13,8 +13,8 @@ from ecgjax._progress import progress
 from ecgjax.data._splits import patients_of
 from ecgjax.data.pipeline._noisy_windows import fixed_noise, fixed_windows
 from ecgjax.evaluation._ensemble import run_warnings
-from ecgjax.evaluation._evaluate import FORMAT_VERSION
 from ecgjax.evaluation._records import Request, find_overlap, gather
+from ecgjax.evaluation.scoring._evaluation import FORMAT_VERSION
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._bootstrap import draw, interval
 from ecgjax.metrics._classification import Scores

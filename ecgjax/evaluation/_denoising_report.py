@@ -11,7 +11,7 @@ from ecgjax._files import write_csv, write_json, write_text
 from ecgjax.evaluation._denoising import UNTREATED, Denoising
 from ecgjax.evaluation._outputs import clear_earlier
 from ecgjax.evaluation._result import Result, Sheet
-from ecgjax.evaluation._tables import Table
+from ecgjax.evaluation.scoring._tables import Table
 from ecgjax.io._skipped import write_skipped
 from ecgjax.metrics._bootstrap import DRAWS
 from ecgjax.metrics._classification import Scores

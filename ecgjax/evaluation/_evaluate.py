@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._progress import progress
 from ecgjax.config._data_keys import Preprocess
-from ecgjax.data._classes import Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._index import Entry
 from ecgjax.evaluation._cases import Example, Reader, beat_cases, record_cases
@@ -22,50 +21,16 @@ from ecgjax.evaluation._ensemble import (
     run_warnings,
     thresholds_of,
 )
+from ecgjax.evaluation._matching import card_of, match
 from ecgjax.evaluation._records import Request, find_overlap, gather
-from ecgjax.evaluation._scoring import score_challenge, score_ensemble
-from ecgjax.io._mirror import mirrored_file
-from ecgjax.io._skipped import Skipped
-from ecgjax.metrics._bootstrap import Draws
+from ecgjax.evaluation.scoring._evaluation import Evaluation, Labels, Origin, weights_for
+from ecgjax.evaluation.scoring._predictions import Answers, Predictions
 from ecgjax.metrics._challenge import FILE_NAME, Weights, read_weights
-from ecgjax.metrics._classification import Scores
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import require_same, share_out, together
 from ecgjax.signal._preprocess import live_leads
 
-FORMAT_VERSION = 1  # of metrics.json
-
 LeadChange = Callable[[np.ndarray, Sequence[str]], np.ndarray]  # of a signal, given its leads
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    runs: Sequence[Run]
-    description: str
-    names: list[str]  # each case's record; a case is the record itself, or one of its beats
-    samples: list[int] | None  # where each beat is
-    probabilities: np.ndarray  # (case, class), the members' mean
-    chosen: np.ndarray  # (case, class): whether it is in the answer
-    scored: list[int]  # the rows that have labels to score against
-    truth: list[Classes]  # of those rows
-    metrics: Scores | None  # None without labels
-    draws: Draws
-    skipped: list[Skipped]  # neither predicted nor scored
-    unscored: list[Skipped]  # predicted, but without a class, where other records have one
-    warnings: list[str]
-    simulated: bool
-
-    @property
-    def classes(self) -> tuple[str, ...]:
-        return self.runs[0].manifest.classes
-
-    @property
-    def unit(self) -> str:
-        return self.runs[0].config.task
-
-    @property
-    def multilabel(self) -> bool:
-        return self.runs[0].manifest.card.multilabel
 
 
 class Evaluator:
@@ -75,9 +40,16 @@ class Evaluator:
         with together():
             self.runs, self._groups = runs, group_members(runs)
             self.records = records = gather(runs, request)
+            self.card, self._matching = card_of(runs[0]), None
+            if request.card:
+                if request.card.annotations:
+                    raise EcgjaxError(f"--card: {request.card.title} labels beats, not records")
+                self._matching = match(self.card, records.dataset.card, request.label_map)
+                self.card = records.dataset.card
             self._weights = self._find_weights(request.weights)
             beats = runs[0].config.beats
             self._cases = beat_cases(runs, records, beats) if beats else record_cases(records)
+            self._subgroups = records.subgroups(request.by)
         dataset, names = records.dataset, list(dict.fromkeys(self._cases.owners))
         entries = [dataset.entries[name] for name in names]
         require_same_work(runs, entries)
@@ -95,74 +67,56 @@ class Evaluator:
     ) -> Evaluation:
         """A study may `change` the leads of each prepared signal, or bring its own `reader`."""
         runs, records, cases = self.runs, self.records, self._cases
-        dataset, names = records.dataset, cases.owners
+        dataset, names, thresholds = records.dataset, cases.owners, thresholds_of(runs)
         members = share_out(range(len(names)), lambda rows: self._predict(rows, change, reader))
         require_finite(runs, names, members)
         shown = self._shown(change)
-        chosen = choose(members, combine, thresholds_of(runs)) & shown
-        warnings = [*self._overlap, *self._coverage(), *cases.warnings, *records.warnings]
+
+        def answers(places: list[int]) -> Answers:
+            own, bars = members[places], None if thresholds is None else thresholds[places]
+            if self._matching:
+                mean, chosen = self._matching.answers(own, combine, bars, shown)
+            else:
+                mean, chosen = own.mean(axis=0), choose(own, combine, bars) & shown
+            return Answers(mean.astype(np.float32), chosen)  # which a CSV file can hold exactly
+
+        usual = None if thresholds is None or self._matching else thresholds.mean(axis=0).tolist()
+        predictions = Predictions(
+            card=self.card,
+            names=names,
+            entries=dataset.entries,
+            answers=answers(list(range(len(runs)))),
+            truth=cases.truth,
+            samples=cases.samples,
+            members=[(run.name, answers([index])) for index, run in enumerate(runs)],
+            thresholds=usual,
+        )
+        warnings = [*self._overlap, *cases.warnings, *records.warnings]
         if partial := [names[row] for row in np.flatnonzero(~shown.all(axis=1))]:
             warnings.append(
                 f"{len(partial)} record(s) lack the leads for some classes, which are withheld "
                 f"from their answers: {some(partial)}"
             )
-        warnings += run_warnings(runs, self._simulated)
-
-        draws: Draws = {}
-        metrics, scored, truth = None, list(cases.truth), list(cases.truth.values())
-        if scored:
-            owners = [names[row] for row in scored]
-            metrics, draws = score_ensemble(
-                runs, dataset, owners, truth, members[:, scored], combine, shown[scored]
-            )
-            if self._weights:
-                metrics["cinc2021"] = score_challenge(self._weights, dataset, names, chosen)
-            warnings += _absent_classes(metrics)
-            metrics |= {
-                "format_version": FORMAT_VERSION,
-                "records": records.description,
-                "combine": combine,
-                "matmul_precision": "highest",
-                "simulated": self._simulated,
-                "skipped": [asdict(item) for item in cases.skipped],
-                "unscored": [asdict(item) for item in cases.unscored],
-                "trained_on": self._trained_on,
-                "warnings": warnings,
-            }
-        elif any(dataset.labels[name] for name in names):
-            warnings.append("nothing is scored, as no record's label is one of the run's classes")
-        return Evaluation(
-            runs=runs,
-            description=records.description,
-            names=names,
-            samples=cases.samples,
-            probabilities=members.mean(axis=0),
-            chosen=chosen,
-            scored=scored,
-            truth=truth,
-            metrics=metrics,
-            draws=draws,
-            skipped=cases.skipped,
-            unscored=cases.unscored,
-            warnings=warnings,
+        origin = Origin(
+            records=records.description,
+            combine=combine,
             simulated=self._simulated,
+            trained_on=tuple(self._trained_on),
+            skipped=tuple(cases.skipped),
+            warnings=(*warnings, *run_warnings(runs, self._simulated)),
+            matching=self._matching.describe() if self._matching else None,
         )
+        labels = Labels(dataset.labels, cases.unscored, self._subgroups, self._weights)
+        return replace(Evaluation.of(predictions, origin, labels), runs=runs)
 
     def _find_weights(self, given: Path | None) -> Weights | None:
-        """Those given, or for a multi-label run with SNOMED codes, those in the data's folder."""
-        card = self.runs[0].manifest.card
+        """Those given, or for several answers with SNOMED codes, those in the data's folder."""
         if given:
-            weights = read_weights(mirrored_file(given))
-            if not weights.class_columns(card):
-                raise EcgjaxError(
-                    f"{given}: scores none of the run's classes, as its card has none of these "
-                    "SNOMED codes; drop --weights"
-                )
-            return weights
+            return weights_for(self.card, given)
         for path in (folder / FILE_NAME for folder in self.records.folders):
-            if card.multilabel and path.is_file():
+            if self.card.multilabel and path.is_file():
                 try:
-                    if (weights := read_weights(path)).class_columns(card):
+                    if (weights := read_weights(path)).class_columns(self.card):
                         return weights
                 except EcgjaxError as error:
                     self.records.warnings.append(f"a table is ignored: {error}")
@@ -184,7 +138,7 @@ class Evaluator:
     def _shown(self, change: LeadChange | None) -> np.ndarray:
         """(case, class): whether the record's leads can show the class."""
         dataset, names = self.records.dataset, self._cases.owners
-        card, leads = dataset.card, dataset.settings.leads
+        card, leads = self.runs[0].manifest.card, dataset.settings.leads
         shown = np.ones((len(names), len(card.classes)), bool)
         if not card.withheld(()):
             return shown
@@ -194,21 +148,6 @@ class Evaluator:
             withheld = card.withheld(live)
             row[:] = [own not in withheld for own in card.classes]
         return shown
-
-    def _coverage(self) -> list[str]:
-        total = len(self.records.names) + len(self.records.skipped)
-        return [
-            f"{len(items)} of {total} records {fate}: {some([item.record for item in items])} "
-            "(evaluate's skipped.csv gives the reasons)"
-            for items, fate in (
-                (self._cases.skipped, "are missing or unusable, and were skipped"),
-                (
-                    self._cases.unscored,
-                    "have none of the classes, and are predicted but not scored",
-                ),
-            )
-            if items
-        ]
 
 
 def require_finite(runs: Sequence[Run], names: list[str], members: np.ndarray) -> None:
@@ -221,10 +160,3 @@ def require_finite(runs: Sequence[Run], names: list[str], members: np.ndarray) -
 def require_same_work(runs: Sequence[Run], entries: Sequence[Entry]) -> None:
     digest = zlib.crc32("".join(entry.fingerprint for entry in entries).encode())
     require_same({"the runs": [run.name for run in runs], "the records' digest": digest})
-
-
-def _absent_classes(metrics: Scores) -> list[str]:
-    absent = [name for name, row in metrics["per_class"].items() if row["f1"] is None]
-    cpsc = ", and the CPSC2018 score counts each as 0" if "cpsc" in metrics else ""
-    text = f"{some(absent, 9)} never occur(s): macro F1 covers the other classes{cpsc}"
-    return [text] if absent else []

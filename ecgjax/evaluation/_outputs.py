@@ -1,8 +1,14 @@
 """The files of `ecgjax evaluate`. They replace an earlier evaluation's in that folder.
 
-- `predictions.csv` has `record`, `prediction`, and a probability for each class. Several classes
-  are joined by `;`. A beat has its `sample` at the file's rate as well. A regression has each
-  target, and then each as `true_TARGET`.
+- `predictions.csv` has `record`, `prediction`, a probability for each class, `truth`, `patient`,
+  `age` and `sex`. Several classes are joined by `;`. The truth is `none` for a record without any
+  finding, and empty for one that is not scored. A beat has its `sample` at the file's rate as well.
+  A regression has each target, then each as `true_TARGET`, and the person. A column whose title is
+  taken begins with `record_`.
+- `evaluation.json` has the card and the rest of what `score` and `compare` need, and `members.npz`
+  the predictions of an ensemble's members.
+- `challenge/RECORD.csv`, with `--challenge`, has the record's name, the SNOMED CT codes, the
+  answers and the probabilities. A class without a code is left out.
 - `answers.csv`, for the CPSC2018 classes, has `Recording` and `Result` (1-9).
 - `skipped.csv` has the `record` and `reason` of each that is not in the score.
 - `report.html` is one file, with the scores, warnings and plots.
@@ -32,6 +38,11 @@ the keys of `metrics.json`:
   higher than the share of right answers.
 - A regression has `n`, `mae`, `rmse`, `r`, `bias`, `limits` and `intervals` for its first `target`,
   and for each under `per_target`.
+- `subgroups`, with `--by`, has each group's `n`, `patients`, headline scores, `intervals` and
+  `per_class`.
+- `matching`, with `--card` or `--label-map`, has the run's classes that each was `matched` by,
+  those that it `cannot_answer`, those that are `never_labelled` in these records, and the run's
+  that are `not_in_card`.
 - `skipped` lists the records that could not be read, and `unscored` those without a class.
   `trained_on` and `warnings` say what may flatter the scores.
 - `records`, `combine`, `multilabel`, `simulated`, `matmul_precision` and `format_version` say what
@@ -47,18 +58,25 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_csv, write_json, write_text
-from ecgjax.evaluation._ensemble import answer_text
-from ecgjax.evaluation._evaluate import Evaluation
 from ecgjax.evaluation._report import render_report
-from ecgjax.evaluation._result import Result, Sheet
-from ecgjax.evaluation._tables import score_tables
+from ecgjax.evaluation._result import Result
+from ecgjax.evaluation.scoring._challenge_files import FOLDER, write_challenge
+from ecgjax.evaluation.scoring._evaluation import Evaluation
+from ecgjax.evaluation.scoring._stored import (
+    DESCRIPTION,
+    MEMBERS,
+    PREDICTIONS,
+    sheet_of,
+    write_predictions,
+)
+from ecgjax.evaluation.scoring._tables import matching_table, score_tables
 from ecgjax.io._skipped import write_skipped
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
 from ecgjax.runtime._lock import locked
-from ecgjax.runtime._storage import in_bucket
+from ecgjax.runtime._storage import children, in_bucket, remove
 
-_MARKS = ("predictions.csv", "denoising.csv")  # every evaluation writes one of them
-_OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv")
+_MARKS = (PREDICTIONS, "denoising.csv")  # every evaluation writes one of them
+_OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv", DESCRIPTION, MEMBERS)
 
 
 def check_destination(out: Path) -> None:
@@ -75,44 +93,39 @@ def clear_earlier(out: Path) -> None:
     """An earlier evaluation's files must not pass for this one's."""
     out.mkdir(parents=True, exist_ok=True)
     if any((out / name).exists() for name in _MARKS):
+        if (out / DESCRIPTION).exists():
+            for file in children(out / FOLDER):
+                if file.name.endswith(".csv"):
+                    remove(file)
         for name in (*_OPTIONAL, *_MARKS):
             (out / name).unlink(missing_ok=True)
 
 
-def classifier_result(result: Evaluation) -> Result:
-    kind, scored = "simulated " * result.simulated, result.metrics["n"] if result.metrics else 0
-    summary = (
-        f"{len(result.names)} {kind}{result.unit} predicted, {scored} scored, "
-        f"{len(result.skipped)} {'records ' if result.samples else ''}skipped: {result.description}"
-    )
+def classifier_result(result: Evaluation, challenge: bool = False) -> Result:
     tables = score_tables(result.metrics) if result.metrics else []
-    sheet, write = partial(_predictions, result), partial(_write, result)
-    return Result(summary, result.metrics, tables, result.warnings, sheet, write)
+    if matching := (result.metrics or {}).get("matching", result.origin.matching):
+        tables.append(matching_table(matching, 12))
+
+    def write(out: Path) -> None:
+        report = render_report(result)
+        clear_earlier(out)
+        write_evaluation(result, out, report)
+        if challenge:
+            write_challenge(result.predictions, out / FOLDER)
+
+    sheet = partial(sheet_of, result.predictions)
+    return Result(result.summary, result.metrics, tables, result.warnings, sheet, write)
 
 
-def _predictions(result: Evaluation) -> Sheet:
-    keys: dict[str, list] = {"record": result.names}
-    keys |= {"sample": result.samples} if result.samples else {}
-    rows = zip(*keys.values(), result.chosen, result.probabilities, strict=True)
-    return Sheet(
-        [*keys, "prediction", *result.classes],
-        (
-            [*key, answer_text(own, result.classes), *row.round(8).tolist()]
-            for *key, own, row in rows
-        ),
-    )
-
-
-def _write(result: Evaluation, out: Path) -> None:
-    report = render_report(result)
-    clear_earlier(out)
-    write_csv(out / "predictions.csv", *_predictions(result))
+def write_evaluation(result: Evaluation, out: Path, report: str) -> None:
+    """Each file takes the place of an earlier one in one step."""
+    predictions = result.predictions
+    write_predictions(predictions, result.origin, out)
     if result.classes == CPSC_CLASSES and not result.multilabel:
-        numbers = (result.chosen.argmax(axis=1) + 1).tolist()
-        write_csv(
-            out / "answers.csv", ["Recording", "Result"], zip(result.names, numbers, strict=True)
-        )
-    write_skipped([*result.skipped, *result.unscored], out)
+        numbers = (predictions.answers.chosen.argmax(axis=1) + 1).tolist()
+        rows = zip(predictions.names, numbers, strict=True)
+        write_csv(out / "answers.csv", ["Recording", "Result"], rows)
+    write_skipped([*result.origin.skipped, *result.unscored], out)
     if result.metrics:
         write_json(out / "metrics.json", result.metrics)
     write_text(out / "report.html", report)

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, some, suggest
+from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._index import Entry
 from ecgjax.data._splits import PARTS, UNLISTED
+from ecgjax.evaluation.scoring._subgroups import Groups, find_groups
 from ecgjax.io._folders import Listing, list_records
+from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._skipped import Skipped
+from ecgjax.io.labels._of_record import tables_above
 from ecgjax.io.labels._ptbxl import native_name
 from ecgjax.runs._parts import Member, seen_among
 from ecgjax.runs._run import Run
@@ -32,6 +36,9 @@ class Request:
     hints: Hints = Hints()  # noqa: RUF009  # frozen
     weights: Path | None = None  # the CinC Challenge's
     order: Sequence[str] = ()  # of the ids, if it is not the natural one
+    card: Card | None = None  # the data's, if its classes are not the run's
+    label_map: Path | None = None
+    by: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -43,11 +50,16 @@ class Records:
     datasets: dict[Preprocess, Dataset]
     warnings: list[str]
     members: Sequence[Member]  # of the split, if they are one
+    tables: Sequence[Path]  # of labels, the most telling first
 
     @property
     def dataset(self) -> Dataset:
         """Any of them: they differ only in their signals."""
         return next(iter(self.datasets.values()))
+
+    def subgroups(self, by: Sequence[str]) -> dict[str, Groups]:
+        entries, files = {n: self.dataset.entries[n] for n in self.names}, self.dataset.files
+        return find_groups(by, entries, self.tables, lambda table, n: table.row_of(files[n], n))
 
 
 def gather(runs: Sequence[Run], request: Request) -> Records:
@@ -67,7 +79,12 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     reference = request.reference or (location(own_table) if own_table else None)
     datasets = {
         settings: open_dataset(
-            listing, run.manifest.card, settings, hints, reference, run.config.targets
+            listing,
+            request.card or run.manifest.card,
+            settings,
+            hints,
+            reference,
+            run.config.targets,
         )
         for settings in dict.fromkeys(member.config.preprocess for member in runs)
     }
@@ -91,11 +108,14 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     description = f"the {split} split of {run.name}" if part else f"every record in {listing}"
     if request.order and not part:
         description = "the records that were given"
-    records = Records(description, listing.on_disk, names, skipped, datasets, [], part)
+    above = (path for folder in listing.on_disk for path in tables_above(folder))
+    tables = [*([mirrored_file(reference)] if reference else ()), *listing.tables, *above]
+    records = Records(description, listing.on_disk, names, skipped, datasets, [], part, tables)
     entries = records.dataset.entries
     present, classes = [m for m in part if m.id not in unusable], run.manifest.classes
     if changed := [m.id for m in present if entries[m.id].fingerprint != m.fingerprint]:
         records.warnings.append(f"{len(changed)} record(s) changed since training: {some(changed)}")
+    present = [] if request.card else present
     now = {m.id: tuple(classes[index] for index in records.dataset.classes[m.id]) for m in present}
     if relabelled := [m.id for m in present if m.classes not in (None, now[m.id])]:
         records.warnings.append(

@@ -14,11 +14,14 @@ from ecgjax.config._data_keys import Preprocess
 from ecgjax.data._splits import patients_of
 from ecgjax.evaluation._cases import Example
 from ecgjax.evaluation._ensemble import Combine, group_members, predict_members, run_warnings
-from ecgjax.evaluation._evaluate import FORMAT_VERSION, require_finite, require_same_work
+from ecgjax.evaluation._evaluate import require_finite, require_same_work
 from ecgjax.evaluation._outputs import clear_earlier
 from ecgjax.evaluation._records import Records, Request, find_overlap, gather
 from ecgjax.evaluation._result import Result, Sheet
-from ecgjax.evaluation._tables import Table
+from ecgjax.evaluation.scoring._evaluation import FORMAT_VERSION
+from ecgjax.evaluation.scoring._stored import PERSON, apart, person_of
+from ecgjax.evaluation.scoring._subgroups import Groups
+from ecgjax.evaluation.scoring._tables import Table, subgroup_tables
 from ecgjax.io._skipped import write_skipped
 from ecgjax.metrics._bootstrap import DRAWS
 from ecgjax.metrics._classification import Scores
@@ -32,9 +35,11 @@ _TITLES = {"mae": "MAE", "rmse": "RMSE", "r": "r", "bias": "Bias"}
 
 
 class _Scored:
-    def __init__(self, runs: Sequence[Run], records: Records, found: np.ndarray) -> None:
+    def __init__(
+        self, runs: Sequence[Run], records: Records, found: np.ndarray, groups: dict[str, Groups]
+    ) -> None:
         dataset, self.names, self.found = records.dataset, records.names, found
-        entries = [dataset.entries[name] for name in self.names]
+        self.entries = entries = [dataset.entries[name] for name in self.names]
         self.targets, self.simulated = dataset.targets, any(entry.simulated for entry in entries)
         self.truth = np.array([dataset.values[name] for name in self.names])
         per_target = {
@@ -56,6 +61,12 @@ class _Scored:
             f"{len(self.names)} {'simulated ' * self.simulated}records predicted, {scored} scored, "
             f"{len(records.skipped)} skipped: {records.description}"
         )
+        causes = {
+            "without a true value": len(unscored),
+            "missing or unreadable": len(records.skipped),
+        }
+        if counts := ", ".join(f"{count} {cause}" for cause, count in causes.items() if count):
+            self.summary += f". Left out of the scores: {counts}"
         self.metrics: Scores | None = None
         if per_target:
             first = next(iter(per_target))
@@ -72,7 +83,21 @@ class _Scored:
                 "trained_on": trained_on,
                 "warnings": self.warnings,
             }
-        self.tables = [_table(per_target)] if per_target else []
+            if groups:
+                column = self.targets.index(first)
+                each = {title: self._subgroups(own, column) for title, own in groups.items()}
+                self.metrics["subgroups"] = each
+        self.tables = [_table(per_target), *subgroup_tables(self.metrics)] if self.metrics else []
+
+    def _subgroups(self, groups: Groups, column: int) -> Scores:
+        truth, found, scores = self.truth[:, column], self.found[:, column], {}
+        for label, names in groups.items():
+            rows = [i for i, n in enumerate(self.names) if n in names and np.isfinite(truth[i])]
+            if rows:
+                patients = patients_of([self.entries[row] for row in rows])
+                own = regression_scores(truth[rows], found[rows], patients)
+                scores[label] = own | {"patients": int(patients.max()) + 1}
+        return scores
 
 
 def evaluate_regression(runs: Sequence[Run], request: Request, combine: Combine) -> Result:
@@ -80,6 +105,7 @@ def evaluate_regression(runs: Sequence[Run], request: Request, combine: Combine)
         raise EcgjaxError(f"{runs[0].name}: is a regression; drop --combine and --weights")
     with together():
         groups, records = group_members(runs), gather(runs, request)
+        subgroups = records.subgroups(request.by)
     require_same_work(runs, [records.dataset.entries[name] for name in records.names])
 
     def predict(names: Sequence[str]) -> np.ndarray:
@@ -91,7 +117,7 @@ def evaluate_regression(runs: Sequence[Run], request: Request, combine: Combine)
 
     members = share_out(records.names, predict)
     require_finite(runs, records.names, members)
-    own = _Scored(runs, records, members.mean(axis=0))
+    own = _Scored(runs, records, members.mean(axis=0), subgroups)
     sheet, write = partial(_sheet, own), partial(_write, own)
     return Result(own.summary, own.metrics, own.tables, own.warnings, sheet, write)
 
@@ -110,10 +136,11 @@ def _table(per_target: Scores) -> Table:
 
 def _sheet(result: _Scored) -> Sheet:
     truth = [[None if np.isnan(x) else x for x in row] for row in result.truth.tolist()]
-    rows = zip(result.names, result.found.tolist(), truth, strict=True)
+    rows = zip(result.entries, result.found.tolist(), truth, strict=True)
+    head = ["record", *result.targets, *(f"true_{name}" for name in result.targets)]
     return Sheet(
-        ["record", *result.targets, *(f"true_{name}" for name in result.targets)],
-        ([name, *found, *true] for name, found, true in rows),
+        [*head, *apart(PERSON, head)],
+        ([entry.id, *found, *true, *person_of(entry)] for entry, found, true in rows),
     )
 
 

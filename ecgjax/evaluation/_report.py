@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecgjax.data._classes import membership
-from ecgjax.evaluation._evaluate import Evaluation
-from ecgjax.evaluation._tables import Table, record_table, score_tables
+from ecgjax.evaluation.scoring._evaluation import Evaluation
+from ecgjax.evaluation.scoring._tables import Table, matching_table, record_table, score_tables
 from ecgjax.metrics._bootstrap import DRAWS
 from ecgjax.plot import _curves
 from ecgjax.plot._page import Plot, render_page
@@ -17,25 +17,28 @@ def render_report(result: Evaluation) -> str:
     tables = score_tables(result.metrics) if result.metrics else [_answer_counts(result)]
     if result.metrics and "per_record" in result.metrics:
         tables.append(record_table(result.metrics))
+    matching = (result.metrics or {}).get("matching", result.origin.matching)
     return render_page(
         "ecgjax.evaluation",
         "report.html",
         _plots(result),
         result=result,
         tables=tables,
+        matching=matching and matching_table(matching, 10**6),
         draws=DRAWS,
     )
 
 
 def _answer_counts(result: Evaluation) -> Table:
-    counts = result.chosen.sum(axis=0)
+    counts = result.predictions.answers.chosen.sum(axis=0)
     return [["Answer", *result.classes], [result.unit.title(), *map(str, counts)]]
 
 
 def _plots(result: Evaluation) -> Iterator[Plot]:
     if result.metrics:
-        has = membership(result.truth, len(result.classes))
-        probabilities, chosen = result.probabilities[result.scored], result.chosen[result.scored]
+        scored = result.predictions.scored()
+        has = membership(list(scored.truth.values()), len(result.classes))
+        probabilities, chosen = scored.answers
         if not result.multilabel:
             yield (
                 "Confusion matrix",

@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ecgjax.evaluation._tables import Table
+from ecgjax.evaluation.scoring._tables import Table
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import Place, location
 

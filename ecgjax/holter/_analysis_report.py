@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, MultipleLocator
 
-from ecgjax.evaluation._tables import Table
+from ecgjax.evaluation.scoring._tables import Table
 from ecgjax.holter._analysis import Analysis
 from ecgjax.plot._page import Plot, render_page
 from ecgjax.signal._filters import band_pass, fill_gaps

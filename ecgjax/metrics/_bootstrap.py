@@ -25,6 +25,7 @@ class WeightedScores:
     ) -> None:
         self._right = (actual == chosen).all(axis=1)
         self._hits, self._sizes = (actual & chosen).astype(float), actual.astype(float) + chosen
+        self._true = actual.astype(float)
         self._areas = list(map(Areas, has.T, probabilities.T))
 
     def __call__(self, weights: np.ndarray) -> Draws:
@@ -33,7 +34,7 @@ class WeightedScores:
         by_record = np.ascontiguousarray(weights.T)
         auc, auprc = np.stack([areas(by_record) for areas in self._areas], axis=2)
         with np.errstate(invalid="ignore"):
-            f1 = 2 * hits / sizes
+            f1, true = 2 * hits / sizes, weights @ self._true
             return {
                 "accuracy": weights @ self._right / weights.sum(axis=1),
                 "macro_f1": _mean(f1),
@@ -43,6 +44,9 @@ class WeightedScores:
                 "mean_of_all_f1": np.nansum(f1, axis=1) / f1.shape[1],
                 "f1": f1,
                 "auc": auc,
+                "auprc": auprc,
+                "sensitivity": hits / true,
+                "precision": hits / (sizes - true),
             }
 
 
@@ -69,3 +73,18 @@ def interval(values: np.ndarray) -> list[float] | None:
     """The central 95 % of the draws in which the figure is defined."""
     defined = values[np.isfinite(values)]
     return np.percentile(defined, [2.5, 97.5]).tolist() if defined.size else None
+
+
+def paired(
+    first: Callable[[np.ndarray], Draws],
+    second: Callable[[np.ndarray], Draws],
+    patients: np.ndarray,
+) -> tuple[Draws, Draws, Draws]:
+    """Each one's figures on the records as they are, and `second` less `first` in every draw."""
+
+    def change(weights: np.ndarray) -> Draws:
+        before, after = first(weights), second(weights)
+        return {name: after[name] - before[name] for name in before}
+
+    a, b = (own(np.ones((1, len(patients)))) for own in (first, second))
+    return {k: x[0] for k, x in a.items()}, {k: x[0] for k, x in b.items()}, draw(change, patients)

@@ -25,7 +25,7 @@ class Weights:
         return {
             name: self.columns[code]
             for name, labels in card.classes.items()
-            for code in reversed((name, *labels))
+            for code in reversed((name, *labels, *card.codes_of(name)))
             if code in self.columns
         }
 

@@ -8,7 +8,7 @@ from ecgjax.nn._dense import BranchDense
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._norm import batch_norm
-from ecgjax.nn._pool import global_average, halve
+from ecgjax.nn._pool import average_pool, global_average, halve
 from ecgjax.nn.conv._layers import Algorithm, Conv
 
 
@@ -77,8 +77,7 @@ class BasicBlock(nn.Module):
         y = batch_norm(mode, "norm2")(y)
         x = x[:, : self.features]
         if self.stride > 1:
-            x = jnp.pad(x, ((0, -len(x) % self.stride), (0, 0), (0, 0)))
-            x = x.reshape(-1, self.stride, *x.shape[1:]).mean(axis=1)
+            x = average_pool(x, self.stride)
         return nn.relu(y + jnp.pad(x, ((0, 0), (0, self.features - x.shape[1]), (0, 0))))
 
 

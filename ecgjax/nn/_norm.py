@@ -1,5 +1,7 @@
 """Batch normalisation, as one scale and one shift for each channel."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from ecgjax.nn._mode import MOMENTS, Mode
+from ecgjax.nn._platform import is_for
 
 _MOMENTUM, _EPSILON = 0.9, 1e-5
 
@@ -31,10 +34,7 @@ class BatchNorm(nn.Module):
         ]
         mean, variance = (statistic.value for statistic in running)
         if self.train:
-            moments = jnp.stack([x.mean(axis=others), jnp.square(x).mean(axis=others)])
-            if self.axis_name and not self.is_initializing():
-                moments = jax.lax.pmean(moments, self.axis_name)
-            moments = checkpoint_name(moments, MOMENTS)
+            moments = self._moments(x, others)
             mean, variance = moments[0], jnp.maximum(moments[1] - jnp.square(moments[0]), 0)
             if not self.is_initializing():
                 for statistic, new in zip(running, (mean, variance), strict=True):
@@ -46,6 +46,16 @@ class BatchNorm(nn.Module):
         return (x * jnp.expand_dims(gain, others) + jnp.expand_dims(shift, others)).astype(
             self.dtype
         )
+
+    def _moments(self, x: Array, axes: tuple[int, int]) -> Any:
+        """The mean and the mean square, over all devices."""
+        devices = None if self.is_initializing() else self.axis_name
+        if devices and is_for("tpu"):  # where each small step before the exchange is a kernel
+            sums = jax.lax.psum((x.sum(axis=axes), jnp.square(x).sum(axis=axes)), devices)
+            count = x.size // x.shape[self.axis] * jax.lax.axis_size(devices)
+            return [checkpoint_name(own, MOMENTS) / count for own in sums]
+        moments = jnp.stack([x.mean(axis=axes), jnp.square(x).mean(axis=axes)])
+        return checkpoint_name(jax.lax.pmean(moments, devices) if devices else moments, MOMENTS)
 
 
 def batch_norm(mode: Mode, name: str, axis: int = 1) -> BatchNorm:

@@ -23,16 +23,26 @@ def tracing_for(platform: str, precision: str | None = None) -> Iterator[None]:
         _TARGET.reset(token)
 
 
+def is_for(platform: str) -> bool:
+    """Whether a command has said so."""
+    return _TARGET.get() == platform
+
+
 def is_exporting() -> bool:
-    return _TARGET.get() == EXPORT
+    return is_for(EXPORT)
 
 
-def by_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arrays: Any) -> Any:
-    """In a user's own `jit` nobody has told us, so both are traced, and the compiler keeps one."""
+def by_platform(
+    cpu: Callable[..., Any],
+    other: Callable[..., Any],
+    *arrays: Any,
+    tpu: Callable[..., Any] | None = None,
+) -> Any:
+    """In a user's own `jit` nobody has told us, so all are traced, and the compiler keeps one."""
+    forms = {"cpu": cpu, **({"tpu": tpu} if tpu else {})}
     if not (target := _TARGET.get()):
         if any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return jax.lax.platform_dependent(
-                *arrays, cpu=tracing_for("cpu")(cpu), default=tracing_for("other")(other)
-            )
+            each = {name: tracing_for(name)(form) for name, form in forms.items()}
+            return jax.lax.platform_dependent(*arrays, default=tracing_for("other")(other), **each)
         target = next(iter(jax.numpy.asarray(arrays[0]).devices())).platform
-    return (cpu if target == "cpu" else other)(*arrays)
+    return forms.get(target, other)(*arrays)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ecgjax.nn._platform import by_platform, is_for
+
 
 def global_average(
     x: Float[Array, "time channel row"], batch: int
@@ -30,10 +32,26 @@ def average_to(
     return jnp.tensordot(shares, x.astype(jnp.float32), axes=1, precision="highest")
 
 
+def average_pool(
+    x: Float[Array, "time channel batch"], size: int
+) -> Float[Array, "out channel batch"]:
+    """The last window is filled with zeros."""
+    x = jnp.pad(x, ((0, -len(x) % size), (0, 0), (0, 0)))
+    if is_for("tpu"):  # which would store the gradient's broadcast
+        return (
+            jax.lax.reduce_window(x, 0.0, jax.lax.add, (size, 1, 1), (size, 1, 1), "VALID") / size
+        )
+    return x.reshape(-1, size, *x.shape[1:]).mean(axis=1)
+
+
 def halve(x: Float[Array, "time channel batch"]) -> Float[Array, "half channel batch"]:
     """Max-pool by two; an odd last sample stands alone."""
     pairs = jnp.pad(x, ((0, x.shape[0] % 2), (0, 0), (0, 0)), constant_values=-jnp.inf)
     pairs = pairs.reshape(-1, 2, *x.shape[1:])
+    return by_platform(_larger, _larger, pairs, tpu=_largest)
+
+
+def _larger(pairs: Float[Array, "out 2 channel batch"]) -> Float[Array, "out channel batch"]:
     return jnp.where(pairs[:, 0] >= pairs[:, 1], pairs[:, 0], pairs[:, 1])
 
 

@@ -63,10 +63,10 @@ def device_bytes(device: Any) -> int | None:
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
-def input_processes(wanted: int | None, neighbours: int) -> int:
+def input_processes(wanted: int | None, neighbours: int, platform: str = "") -> int:
     """A CPU's cores are busy with the steps."""
     import joblib
 
-    if wanted is not None or jax.local_devices()[0].platform == "cpu":
+    if wanted is not None or (platform or jax.local_devices()[0].platform) == "cpu":
         return wanted or 0
     return min(max(joblib.cpu_count() // neighbours - 1, 0), _MOST_PROCESSES)

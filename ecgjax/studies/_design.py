@@ -11,7 +11,7 @@ from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
 from ecgjax.config._schema import Config, Sweep, dotted
 from ecgjax.studies._trials import Trial
-from ecgjax.training._plan import with_model_defaults
+from ecgjax.training._setup import with_model_defaults
 
 Row = dict[str, Any]
 

@@ -15,8 +15,9 @@ from ecgjax.config._data_keys import Denoise
 from ecgjax.data._dataset import Dataset
 from ecgjax.evaluation._cases import Example
 from ecgjax.evaluation._ensemble import Combine, run_warnings
-from ecgjax.evaluation._evaluate import Evaluation, Evaluator
+from ecgjax.evaluation._evaluate import Evaluator
 from ecgjax.evaluation._records import Request, find_overlap
+from ecgjax.evaluation.scoring._evaluation import Evaluation
 from ecgjax.holter._denoiser import Denoiser
 from ecgjax.io._read import read_file
 from ecgjax.metrics._bootstrap import interval
@@ -74,7 +75,7 @@ def study_noise(
             conditions.append(Condition(level, False, noisy.metrics, None))
             conditions.append(Condition(level, True, denoised.metrics, change))
 
-    entries = [dataset.entries[name] for name in dict.fromkeys(plain.names)]
+    entries = [dataset.entries[name] for name in dict.fromkeys(plain.predictions.names)]
     heard = [f"for the denoiser, {text}" for text in find_overlap([trained], entries)[1]]
     warnings = [*plain.warnings, *heard, *run_warnings([trained], plain.simulated)]
     return NoiseStudy(plain, trained, names, conditions, warnings)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ecgjax._files import write_csv, write_text
-from ecgjax.evaluation._tables import Table, figure
+from ecgjax.evaluation.scoring._tables import Table, figure
 from ecgjax.plot._curves import new_axes
 from ecgjax.plot._page import Plot, render_page
 from ecgjax.studies._noise import Condition, NoiseStudy

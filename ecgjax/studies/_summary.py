@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ecgjax._files import write_csv, write_text
-from ecgjax.evaluation._tables import Table, figure
+from ecgjax.evaluation.scoring._tables import Table, figure
 from ecgjax.plot._curves import new_axes
 from ecgjax.plot._page import Plot, render_page
 from ecgjax.runs._run import Run

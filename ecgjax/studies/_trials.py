@@ -20,7 +20,7 @@ from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import location
 from ecgjax.training._meters import Diverged
 from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
-from ecgjax.training._plan import Plan, check_batch_size, check_model
+from ecgjax.training._setup import Plan, check_batch_size, check_model
 from ecgjax.training._train import carry_out, plan_run
 
 _DIVERGED_FILE = "diverged.json"
@@ -143,6 +143,11 @@ def train_trials(
         if trial in left:
             _train_trial(trial, plan(trial))
         then(trial)
+
+
+def require_test(plan: Plan) -> None:
+    if not any(member.classes for member in plan.parts.test):
+        raise EcgjaxError("the study scores the test part, which is empty; set split.test")
 
 
 def _has_ended(trial: Trial, out: Path) -> bool:

@@ -21,9 +21,9 @@ from ecgjax.training._optimizer import learning_rate
 from ecgjax.training._program import jit_step, knobs_of, program_of
 from ecgjax.training._resume import starting_point
 from ecgjax.training._step import State
-from ecgjax.training._tasks import NotFinite, Task
 from ecgjax.training._transfer import Weights
 from ecgjax.training._writer import Writer
+from ecgjax.training.tasks._kinds import NotFinite, Task
 
 
 def fit(run: Run, task: Task, donor: Weights | None) -> Selection:

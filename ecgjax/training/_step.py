@@ -14,6 +14,7 @@ from ecgjax.models._own import as_network
 from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network, Variables, init_variables
 from ecgjax.nn._mode import Mode
+from ecgjax.nn._platform import is_for
 from ecgjax.training._losses import Batch, Loss, check_loss, checked_label, mean_loss
 
 
@@ -121,7 +122,9 @@ def take_step(
         statistics, result = gradient(statistics, batch, key)
     else:
         statistics, result = _in_parts(gradient, accumulate, params, statistics, batch, key)
-    if mode.axis_name:
+    if mode.axis_name and is_for("tpu"):  # whose compiler joins the exchanges without a copy
+        result = jax.lax.pmean(result, mode.axis_name)
+    elif mode.axis_name:
         flat, unflatten = ravel_pytree(result)  # for one exchange, after all the others
         result = unflatten(jax.lax.pmean(flat, mode.axis_name))
     value, grads = result

@@ -24,7 +24,7 @@ from ecgjax.runtime._storage import location
 from ecgjax.training._loop import fit
 from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._own_traces import refuse_other_code, traces_of
-from ecgjax.training._plan import (
+from ecgjax.training._setup import (
     Plan,
     check_batch_size,
     check_model,

@@ -18,7 +18,7 @@ from ecgjax.models import create
 from ecgjax.signal._beats import centre_beats
 from ecgjax.signal._context import all_in_context
 from ecgjax.simulate._rhythms import Origin, random_rhythm
-from ecgjax.training._partition import divide
+from ecgjax.training.tasks._partition import divide
 
 
 def divided(recipe, folder, *settings):

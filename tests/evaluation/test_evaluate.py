@@ -25,7 +25,7 @@ def test_the_default_is_the_runs_own_test_split(cli, runs, simulated, tmp_path):
     result = cli("evaluate", runs[0], "--out", tmp_path)
     rows, metrics = read_csv(tmp_path / "predictions.csv"), read_json(tmp_path / "metrics.json")
     test = read_json(runs[0] / "split.json")["test"]
-    assert list(rows[0]) == ["record", "prediction", *CPSC]
+    assert list(rows[0]) == ["record", "prediction", *CPSC, "truth", "patient", "age", "sex"]
     assert [row["record"] for row in rows] == [member["id"] for member in test]
 
     actual = [ecgjax.read_record(simulated / row["record"]).labels[0] for row in rows]
@@ -108,6 +108,7 @@ def test_a_hidden_set_with_and_without_its_reference(cli, runs, tmp_path):
     cli(*evaluate)
     assert sorted(p.name for p in out.iterdir()) == [
         "answers.csv",
+        "evaluation.json",
         "predictions.csv",
         "report.html",
     ]

@@ -19,7 +19,7 @@ from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER
 from ecgjax.signal._filters import band_pass
 from ecgjax.simulate._noise import snr_db
-from ecgjax.training._plan import with_model_defaults
+from ecgjax.training._setup import with_model_defaults
 
 
 def analyzed(signal, fs=360, leads=("MLII", "V1"), cuts=()):

@@ -20,7 +20,7 @@ from ecgjax.config._recipes import load_card, load_recipe
 from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER
 from ecgjax.training._out_folder import recipe_facts
-from ecgjax.training._plan import with_model_defaults
+from ecgjax.training._setup import with_model_defaults
 
 REAL = examples.get_path("waveform")  # a normal ECG, as its cart says
 SITES = {"IMI", "ASMI", "AMI", "ALMI", "ILMI", "LMI", "IPLMI", "IPMI", "PMI"}

@@ -9,7 +9,7 @@ from ecgjax.config._card import Card
 from ecgjax.metrics import tune_thresholds
 from ecgjax.metrics._ranking import precision_curve, roc_curve
 from ecgjax.runs._selection import badness
-from ecgjax.training._validation import validate_classifier
+from ecgjax.training.tasks._validation import validate_classifier
 
 CARD = Card(title="", classes=dict.fromkeys("abcde", ()), multilabel=True)
 # Two common classes, a rarer one that the model hardly knows, and two with a handful of cases.

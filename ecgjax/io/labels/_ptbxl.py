@@ -19,7 +19,7 @@ NATIVE_NAME = re.compile(r"(\d{5})_[lh]r")
 CHALLENGE_NAME = re.compile(r"HR(\d{5})")
 
 
-class _PtbxlTable(Table):
+class PtbxlTable(Table):
     """Keyed by ecg_id, in five digits."""
 
     def key_of(self, record: Path, name: str | None = None) -> str | None:
@@ -61,7 +61,7 @@ def read_ptbxl_table(path: Path, targets: Sequence[str] = ()) -> Table:
             f"{path}: line {number} is not as PTB-XL publishes it ({brief(error)}); "
             "download the file again"
         ) from None
-    return _PtbxlTable(path, path.parent, rows)
+    return PtbxlTable(path, path.parent, rows)
 
 
 @lru_cache(maxsize=4096)

@@ -59,6 +59,17 @@ class Table:
         key = self.key_of(record, name)
         return None if key is None else self.rows[key]
 
+    def row_named(self, name: str) -> Row | None:
+        """For a record of which only the id is left."""
+        row = self.row_of(Path("/", "_", f"{name}.hea"), name)
+        return row or self._by_last_part.get(name.rpartition("/")[2])
+
+    @cached_property
+    def _by_last_part(self) -> dict[str, Row]:
+        counts = Counter(key.rpartition("/")[2] for key in self.rows)
+        pairs = ((key.rpartition("/")[2], row) for key, row in self.rows.items() if "/" in key)
+        return {last: row for last, row in pairs if counts[last] == 1}
+
     @cached_property
     def _stems(self) -> Counter[str]:
         counts: Counter[str] = Counter()

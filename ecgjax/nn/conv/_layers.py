@@ -7,8 +7,9 @@ no output is computed only to be dropped.
 
 On a CPU, `auto` takes whichever of the last two costs the layer less. It counts multiplications and
 memory traffic and times nothing, so the choice and its rounding are the same in every run.
-Accelerators and tiny layers get `direct`. The state-space layer's long convolution is a Toeplitz
-product while the sequence is short, and else an FFT.
+GPUs and tiny layers get `direct`. On a TPU, `auto` first folds time into the channels of a narrow
+or strided layer, so that it fills the matrix unit. The state-space layer's long convolution is a
+Toeplitz product while the sequence is short, and else an FFT.
 
 Inside a network, activations are (time, channel, batch), with each record's leads folded into the
 batch. The products then need no transposes between them, and a narrow layer still has a long
@@ -31,6 +32,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.nn._platform import by_platform
 from ecgjax.nn.conv._cost import Layer, cheapest
+from ecgjax.nn.conv._folded import UNIT, best_fold, folded_conv
 from ecgjax.nn.conv._spectral import spectral_conv
 from ecgjax.nn.conv._toeplitz import toeplitz_conv
 
@@ -78,10 +80,19 @@ def conv(
         each = jax.vmap(partial(form, **where), (1, 2), 1)
         return each(x, kernel).reshape(length, features, batch)
 
+    def folded(x: Array, kernel: Array) -> Array:
+        """Groups that fit the unit together become one kernel, with zeros between them."""
+        fold = best_fold(Layer(taps, stride, x.shape[1], features, length, batch), padding[0])
+        if not fold or (groups > 1 and max(x.shape[1], features) > UNIT):
+            return direct(x, kernel)
+        own = np.arange(groups)[:, None, None] == np.arange(features) * groups // features
+        kernel = jnp.where(own[None], kernel[:, None], 0).reshape(taps, -1, features)
+        return folded_conv(x, kernel, stride, padding[0], length, fold)
+
     if algorithm in ("spectral", "toeplitz"):
         return tuned(x, kernel)
     if algorithm == "auto" and kernel.size * length * batch >= _WORTH_COMPILING:
-        return by_platform(tuned, direct, x, kernel)
+        return by_platform(tuned, direct, x, kernel, tpu=folded)
     return by_platform(apart, direct, x, kernel) if groups > 1 else direct(x, kernel)
 
 
@@ -151,10 +162,25 @@ class PlaneConv(nn.Module):
         first = np.arange(0, leads, self.strides[1])
         first -= _same_padding(leads, span, self.strides[1])[0]
         band = np.arange(leads)[:, None, None] == np.arange(span)[:, None] + first
-        banded = jnp.einsum(
-            "ksid,lsc->klidc", kernel, band.astype(kernel.dtype), precision="highest"
-        ).reshape(taps, x.shape[2], -1)
 
-        y = conv(x.transpose(1, 2, 0), banded, self.strides[0], self.algorithm)
-        y = y.reshape(-1, self.features, len(first), batch).swapaxes(2, 3)
-        return y.reshape(-1, self.features, batch * len(first))
+        def banded(x: Array, kernel: Array) -> Array:
+            wide = jnp.einsum(
+                "ksid,lsc->klidc", kernel, band.astype(kernel.dtype), precision="highest"
+            )
+            wide = wide.reshape(taps, x.shape[2], -1)
+            y = conv(x.transpose(1, 2, 0), wide, self.strides[0], self.algorithm)
+            y = y.reshape(-1, self.features, len(first), batch).swapaxes(2, 3)
+            return y.reshape(-1, self.features, batch * len(first))
+
+        def by_column(x: Array, kernel: Array) -> Array:
+            """Each column's leads are picked beforehand, as a TPU is slow to transpose the
+            output."""
+            x = x.reshape(batch, time, leads, -1).transpose(1, 3, 0, 2)
+            x = jnp.pad(x, ((0, 0), (0, 0), (0, 0), (-first[0], span)))
+            picked = (x[..., at :: self.strides[1]][..., : len(first)] for at in range(span))
+            rows = jnp.concatenate([own.reshape(time, x.shape[1], -1) for own in picked], axis=1)
+            return conv(
+                rows, kernel.reshape(taps, -1, self.features), self.strides[0], self.algorithm
+            )
+
+        return by_platform(banded, banded, x, kernel, tpu=by_column if len(first) > 1 else None)

@@ -1,0 +1,67 @@
+"""ecgjax analyze and denoise."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecgjax.cli import _options as options
+
+
+def analyze(
+    file: options.File,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    run: options.OwnRun = None,
+    use: options.Use = None,
+    fs: options.Rate = None,
+    units: options.Units = None,
+    leads: options.Leads = None,
+    trust_code: options.TrustCode = False,
+) -> None:
+    """Find and classify the beats of a recording of any length, and write a report."""
+    recording, out = options.open_recording(file, use, fs, units, leads), out
+
+    from ecgjax.cli._print import print_results
+    from ecgjax.evaluation._outputs import check_destination
+    from ecgjax.holter._analysis import analyze_recording
+    from ecgjax.holter._analysis_files import write_analysis
+    from ecgjax.holter._analysis_report import analysis_tables
+    from ecgjax.runtime._compile_cache import compile_cache
+
+    check_destination(out)
+    with compile_cache():
+        result = analyze_recording(recording, run)
+    write_analysis(result, out)
+    print(
+        f"{recording.path}: {len(result.samples):,} model-labelled beats in "
+        f"{', '.join(result.leads)}, and {len(result.gaps)} flat or missing stretch(es)"
+    )
+    print_results(analysis_tables(result), out, result.summary["warnings"])
+
+
+def denoise(
+    file: options.File,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, or a .hea for WFDB.")],
+    run: options.OwnRun = None,
+    use: options.Use = None,
+    fs: options.Rate = None,
+    units: options.Units = None,
+    leads: options.Leads = None,
+    trust_code: options.TrustCode = False,
+) -> None:
+    """Take the noise off a recording of any length. The result has its rate and length."""
+    recording, out = options.open_recording(file, use, fs, units, leads), out
+
+    from ecgjax._progress import warn
+    from ecgjax.holter._denoised_file import denoise_recording
+    from ecgjax.runtime._compile_cache import compile_cache
+
+    with compile_cache():
+        written, warnings = denoise_recording(recording, out, run)
+    start = recording.start
+    print(
+        f"{' and '.join(map(str, written))}: {recording.length:,} samples of "
+        f"{', '.join(start.leads)} at {start.fs:g} Hz, in mV"
+    )
+    for warning in warnings:
+        warn(warning)

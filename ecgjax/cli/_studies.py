@@ -1,0 +1,137 @@
+"""ecgjax sweep, noise and ablate."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.cli import _options as options
+
+
+def sweep(
+    recipe: options.Recipe,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The sweep's folder.")] = None,
+    data: options.Folders = None,
+    settings: options.Settings = None,
+    trial: options.Trial = None,
+    only_list: options.OnlyList = False,
+    reference: options.Reference = None,
+    fs: options.Rate = None,
+    units: options.Units = None,
+    leads: options.Leads = None,
+    coordinator: options.Coordinator = None,
+    num_processes: options.Processes = None,
+    process_id: options.ProcessId = None,
+) -> None:
+    """Train each row of a design on k folds, and keep an ensemble. The same command resumes."""
+    config, card = options.resolve_recipe(recipe, settings, fs, units, leads, reference)
+    varied = {"split.fold"}.union(config.sweep.factors, *config.sweep.rows)
+    for key in (setting.partition("=")[0].strip() for setting in settings or ()):
+        if key in varied:
+            raise EcgjaxError(f"--set {key}: the sweep varies it; change [sweep], or use --trial")
+
+    from ecgjax.cli._print import print_table
+    from ecgjax.runtime._launch import job
+    from ecgjax.studies import _summary, _sweep
+
+    if only_list:
+        trials = _sweep.list_trials(config, card, out)
+        rows = [[*map(str, (t.index, t.row, t.fold)), *t.levels.values()] for t in trials]
+        print_table([["Trial", "Row", "Fold", *trials[0].levels], *rows])
+        return
+    if not out:
+        raise EcgjaxError("no --out: give the sweep a folder, or see its trials with --list")
+    with job(coordinator, num_processes, process_id):
+        if outcomes := _sweep.run_sweep(config, card, data or (), out, trial):
+            kind = (
+                " on simulated records" if _summary.example_run(outcomes).manifest.simulated else ""
+            )
+            print(f"{out}: {len(outcomes)} trials{kind}. These are validation figures.")
+            print_table(_summary.row_table(outcomes))
+            print_table(_summary.range_table(outcomes))
+            print(f"\nReport: {out / 'report.html'}\nTest scores: ecgjax evaluate {out} --out DIR")
+
+
+def noise(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A beat classifier's folder.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The study's folder.")],
+    data: options.Folders = None,
+    split: options.Split = None,
+    denoiser: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="A denoiser of your own, in place of ours.")
+    ] = None,
+    snr: Annotated[
+        list[float] | None,
+        typer.Option(metavar="DB", help="May be repeated. Default: 12, 6, 0 and -6."),
+    ] = None,
+    combine: options.Combine = "mean",
+    fs: options.Rate = None,
+    units: options.Units = None,
+    leads: options.Leads = None,
+    trust_code: options.TrustCode = False,
+) -> None:
+    """Score a beat classifier on clean, noisy and denoised signals."""
+    if not all(-40 <= level <= 100 for level in snr or ()):
+        raise EcgjaxError("--snr is in dB; give values from -40 to 100")
+
+    from ecgjax.cli._print import print_results
+    from ecgjax.evaluation._records import Request
+    from ecgjax.io._read import make_hints
+    from ecgjax.runtime._compile_cache import compile_cache
+    from ecgjax.simulate._noise import TEST_SNRS_DB
+    from ecgjax.studies._destination import check_study_destination
+    from ecgjax.studies._noise import study_noise
+    from ecgjax.studies._noise_summary import noise_table, write_noise_study
+
+    out, levels = out, sorted(set(snr or TEST_SNRS_DB), reverse=True)
+    check_study_destination(out)
+    request = Request(data or (), split, None, make_hints(fs, units, leads))
+    with compile_cache():
+        study = study_noise(run, denoiser, request, levels, combine)
+    write_noise_study(study, out)
+    print(f"{len(study.plain.predictions.truth)} beats scored: {study.plain.description}")
+    print_results([noise_table(study)], out, study.warnings)
+
+
+def ablate(
+    recipe: options.Recipe,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The study's folder.")] = None,
+    data: options.Folders = None,
+    settings: options.Settings = None,
+    trial: options.Trial = None,
+    only_list: options.OnlyList = False,
+    reference: options.Reference = None,
+    fs: options.Rate = None,
+    units: options.Units = None,
+    leads: options.Leads = None,
+    coordinator: options.Coordinator = None,
+    num_processes: options.Processes = None,
+    process_id: options.ProcessId = None,
+) -> None:
+    """Train each arm with several seeds, and test the recipe's claims. The same command resumes."""
+    config, card = options.resolve_recipe(recipe, settings, fs, units, leads, reference)
+
+    from ecgjax.cli._print import print_results, print_table
+    from ecgjax.runtime._hosts import together
+    from ecgjax.runtime._launch import job
+    from ecgjax.runtime._lock import locked
+    from ecgjax.studies._ablation import ablation_trials, run_ablation
+    from ecgjax.studies._ablation_summary import claim_table, write_ablation
+
+    if only_list:
+        rows = [[str(t.index), *t.levels.values()] for t in ablation_trials(config, card)]
+        print_table([["Trial", "Arm", "Seed"], *rows])
+        return
+    if not out:
+        raise EcgjaxError("no --out: give the study a folder, or see its trials with --list")
+    with job(coordinator, num_processes, process_id):
+        findings = run_ablation(config, card, data or (), out, trial)
+        with together():
+            if findings:
+                with locked(out):
+                    write_ablation(findings, out)
+                print(
+                    f"{out}: on {findings.records} {'simulated ' * findings.simulated}test records"
+                )
+                print_results([claim_table(findings)], out, findings.warnings)

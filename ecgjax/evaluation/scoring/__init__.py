@@ -1,0 +1,1 @@
+"""From predictions and labels to scores. Nothing here needs a run."""

@@ -1,0 +1,96 @@
+"""Scoring stored predictions, once their labels are known."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax._files import printable
+from ecgjax.config._card import Card
+from ecgjax.data._classes import LabelMap
+from ecgjax.evaluation.scoring._challenge_files import FOLDER, is_challenge_file, read_challenge
+from ecgjax.evaluation.scoring._evaluation import Evaluation, Labels, Origin, truth_of, weights_for
+from ecgjax.evaluation.scoring._predictions import Predictions
+from ecgjax.evaluation.scoring._stored import DESCRIPTION, PREDICTIONS, entry_of, read_predictions
+from ecgjax.evaluation.scoring._subgroups import find_groups
+from ecgjax.io._folders import natural
+from ecgjax.io._mirror import mirrored_file
+from ecgjax.io._skipped import Skipped
+from ecgjax.io.labels._of_record import read_table
+from ecgjax.io.labels._table import Row, Table
+from ecgjax.runtime._storage import children
+
+
+def evaluation_in(folder: Path) -> Path | None:
+    """The evaluation that the folder is, or whose Challenge files it holds."""
+    if folder.name == FOLDER and (folder.parent / DESCRIPTION).exists():
+        return folder.parent
+    return folder if (folder / PREDICTIONS).exists() else None
+
+
+def score_later(
+    folder: Path,
+    reference: Path,
+    by: Sequence[str] = (),
+    weights: Path | None = None,
+    card: Card | None = None,
+) -> Evaluation:
+    ours = evaluation_in(folder)
+    if ours and card:
+        raise EcgjaxError(f"{folder}: has its classes already; drop --card, or evaluate with it")
+    predictions, origin = read_predictions(ours) if ours else _of_challenge(folder, card)
+    card, names = predictions.card, predictions.names
+    if card.annotations:
+        raise EcgjaxError(f"{folder}: holds beats, which a table cannot label; use evaluate")
+    table = read_table(mirrored_file(reference), not card.has_own_numbers)
+    rows, classes = {name: table.row_named(name) or Row() for name in names}, LabelMap(card)
+    labels = {name: row.labels or () for name, row in rows.items()}
+    known = {n: classes(own) for n, own in labels.items() if classes.scores(own, rows[n].negative)}
+    if not (truth := truth_of(names, known)):
+        raise EcgjaxError(
+            f"{reference}: gives no record ({some(names, 3)}) one of the classes "
+            f"({some(list(card.classes))}); check its names and labels"
+        )
+    unscored = [
+        Skipped(name, f"no class for {some(labels[name])}" if labels[name] else "no label")
+        for name in names
+        if name not in known
+    ]
+    entries = {n: replace(entry, **rows[n].person()) for n, entry in predictions.entries.items()}  # type: ignore[arg-type]
+    groups = find_groups(by, entries, [table.path], Table.row_named)
+    skipped = {item.record: item for item in (*_absent(table, rows), *origin.skipped)}
+    warnings = tuple(dict.fromkeys([*origin.warnings, *table.warnings]))
+    origin = origin.model_copy(update={"skipped": tuple(skipped.values()), "warnings": warnings})
+    return Evaluation.of(
+        replace(predictions, truth=truth, entries=entries),
+        origin,
+        Labels(labels, unscored, groups, weights_for(card, weights) if weights else None),
+    )
+
+
+def _absent(table: Table, rows: dict[str, Row]) -> list[Skipped]:
+    """Leaving out the hard records must not pass unseen."""
+    taken, reason = (
+        set(map(id, rows.values())),
+        f"{table.path} lists it, but there is no such record",
+    )
+    return [
+        Skipped(key, printable(reason)) for key, row in table.rows.items() if id(row) not in taken
+    ]
+
+
+def _of_challenge(folder: Path, card: Card | None) -> tuple[Predictions, Origin]:
+    found = (path for path in children(folder) if path.name.endswith(".csv"))
+    files = sorted(filter(is_challenge_file, found), key=lambda path: natural(path.name))
+    if not files:
+        raise EcgjaxError(
+            f"{folder}: has no {PREDICTIONS} and no Challenge's files; give the --out folder of an "
+            "evaluation"
+        )
+    if card and not card.classes:
+        raise naming("--card", EcgjaxError("it lists no classes; drop it"))
+    card, answers = read_challenge([mirrored_file(path) for path in files], card)
+    names, name = [printable(path.name[:-4]) for path in files], printable(str(folder))
+    entries = {own: entry_of([own, "", "", ""]) for own in names}
+    predictions = Predictions(card, names, entries, answers, {}, members=[(name, answers)])
+    return predictions, Origin(records=f"the files in {name}")

@@ -1,0 +1,67 @@
+"""What a classifier answered, for whom, and what the right answers are."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ecgjax.config._card import Card
+from ecgjax.data._classes import Classes
+from ecgjax.data._index import Entry
+from ecgjax.data._splits import patients_of
+
+
+class Answers(NamedTuple):
+    """Both are (case, class)."""
+
+    probabilities: np.ndarray
+    chosen: np.ndarray
+
+    def of(self, rows: Sequence[int]) -> "Answers":
+        return Answers(self.probabilities[rows], self.chosen[rows])
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """A case is a record, or one of its beats."""
+
+    card: Card
+    names: list[str]  # each case's record
+    entries: Mapping[str, Entry]  # of those records
+    answers: Answers
+    truth: Mapping[int, Classes]  # by row, of the cases that can be scored
+    samples: list[int] | None = None  # where each beat is
+    members: Sequence[tuple[str, Answers]] = ()  # each run's name, and its own
+    thresholds: list[float] | None = None
+    unlabelled: Sequence[str] = field(default=())  # classes that this data does not annotate
+
+    def scored(self, rows: Sequence[int] | None = None) -> Self:
+        """Only the cases that have labels, among `rows`. No answer counts in an unlabelled
+        class."""
+        kept = list(self.truth) if rows is None else [row for row in rows if row in self.truth]
+        counts = np.array([name not in self.unlabelled for name in self.card.classes])
+
+        def part(answers: Answers) -> Answers:
+            own = answers.of(kept)
+            return own._replace(chosen=own.chosen & counts) if self.card.multilabel else own
+
+        return replace(
+            self,
+            names=[self.names[row] for row in kept],
+            answers=part(self.answers),
+            truth={place: self.truth[row] for place, row in enumerate(kept)},
+            samples=self.samples and [self.samples[row] for row in kept],
+            members=[(name, part(own)) for name, own in self.members],
+        )
+
+    @cached_property
+    def patients(self) -> np.ndarray:
+        """A number for each case."""
+        return patient_numbers(self.names, self.entries)
+
+
+def patient_numbers(names: Sequence[str], entries: Mapping[str, Entry]) -> np.ndarray:
+    records = {name: row for row, name in enumerate(dict.fromkeys(names))}
+    return patients_of([entries[name] for name in records])[[records[name] for name in names]]

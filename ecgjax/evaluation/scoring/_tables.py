@@ -1,0 +1,182 @@
+"""Scores as rows of text, for the terminal and the report alike. The first row is the head."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ecgjax._errors import some
+from ecgjax.metrics._classification import Scores
+
+Table = list[list[str]]
+
+_CPSC_GROUPS = {"af": "AF", "block": "Block", "pc": "PC", "st": "ST"}
+TITLES = {
+    "micro_f1": "Micro F1",
+    "macro_f1": "Macro F1",
+    "accuracy": "Accuracy",
+    "macro_auc": "Macro AUC",
+    "macro_auprc": "Macro AUPRC",
+    "cpsc_f1": "CPSC2018 score",
+    "mae": "MAE",
+    "rmse": "RMSE",
+    "r": "r",
+    "bias": "Bias",
+}
+
+
+def _titles(scores: Scores) -> dict[str, str]:
+    """Of the figures that it has."""
+    titles = {key: title for key, title in TITLES.items() if key in scores}
+    return titles | {"accuracy": "Exact match"} if "micro_f1" in scores else titles
+
+
+def figure(value: float | None, interval: Sequence[float] | None = None) -> str:
+    text = "n/a" if value is None else f"{value:.3f}"
+    if not interval:
+        return text
+    return f"{text} ({interval[0]:.3f}{'-' if interval[0] >= 0 else ' to '}{interval[1]:.3f})"
+
+
+def summary_table(metrics: Scores) -> Table:
+    """The ensemble with its intervals, and each member below it."""
+    titles = _titles(metrics["intervals"])
+
+    def row(name: str, scores: Scores) -> list[str]:
+        values = {**scores, "cpsc_f1": scores.get("cpsc", {}).get("f1")}
+        return [name, *(figure(values[k], scores.get("intervals", {}).get(k)) for k in titles)]
+
+    head, members = ["Run", *titles.values()], metrics["members"]
+    if len(members) == 1:
+        return [head, row(members[0]["run"], metrics)]
+    ensemble = row(f"Ensemble ({metrics['combine']})", metrics)
+    return [head, ensemble, *(row(member["run"], member) for member in members)]
+
+
+def class_table(metrics: Scores) -> Table:
+    more = {"auprc": "AUPRC", "threshold": "Threshold"} if metrics["multilabel"] else {}
+    more = {k: title for k, title in more.items() if k in next(iter(metrics["per_class"].values()))}
+    unit = "Beats" if "per_record" in metrics else "Records"
+    head = ["Class", unit, "Precision", "Sensitivity", "Specificity", "F1", "AUC"]
+    return [[*head, *more.values()]] + [
+        [
+            name,
+            str(row["n"]),
+            *(figure(row[key]) for key in ("precision", "sensitivity", "specificity")),
+            figure(row["f1"], row["f1_interval"]),
+            *(figure(row[key]) for key in ("auc", *more)),
+        ]
+        for name, row in metrics["per_class"].items()
+    ]
+
+
+def superclass_table(scores: Scores) -> Table:
+    titles = {"micro_f1": "Micro F1", "macro_f1": "Macro F1", "macro_auc": "Macro AUC"}
+    figures = (figure(scores[key], scores["intervals"][key]) for key in titles)
+    head = ["Superclasses", "Records that have one", *titles.values()]
+    return [head, [", ".join(scores["per_class"]), str(scores["n"]), *figures]]
+
+
+def screening_tables(scores: Scores) -> list[Table]:
+    keys = ("specificity", "sensitivity", "accuracy", "npv", "auc")
+    head = ["As normal", "Specificity", "Sensitivity", "Accuracy", "NPV", "AUC"]
+    points = [["Point on these records' ROC", "TPR", "FPR", "NPV", "Threshold"]] + [
+        [
+            f"{'FPR at most' if point['at'] == 'fpr' else 'NPV at least'} {point['bound']:.0%}",
+            *(figure(point[key]) for key in ("tpr", "fpr", "npv", "threshold")),
+        ]
+        for point in scores["operating_points"]
+    ]
+    overall = [head, [scores["normal"], *(figure(scores[key]) for key in keys)]]
+    return [overall, points] if points[1:] else [overall]
+
+
+def cpsc_table(metrics: Scores) -> Table:
+    scores = [figure(metrics["cpsc"][key]) for key in _CPSC_GROUPS]
+    return [["CPSC2018 group", *_CPSC_GROUPS.values()], ["F1", *scores]]
+
+
+def beat_table(metrics: Scores) -> Table:
+    """In per cent, since the papers differ in the second decimal."""
+    means = metrics["one_against_rest"].values()
+    head = ["Per cent", "Right answers", "Mean Acc", "Mean Se", "Mean Sp", "Mean PPV"]
+    return [head, ["Beats", *(f"{100 * value:.2f}" for value in (metrics["accuracy"], *means))]]
+
+
+def record_table(metrics: Scores) -> Table:
+    rows = [["Found / true (false)", *metrics["per_class"]]]
+    for name, confusion in metrics["per_record"].items():
+        counts = np.array(confusion)
+        hits = counts.diagonal()
+        each = zip(hits, counts.sum(axis=1), counts.sum(axis=0) - hits, strict=True)
+        rows.append([name, *("{} / {} ({})".format(*own) if any(own) else "" for own in each)])
+    return rows
+
+
+def subgroup_tables(metrics: Scores) -> list[Table]:
+    tables = []
+    for title, groups in metrics.get("subgroups", {}).items():
+        titles = _titles(next(iter(groups.values())))
+        rows = [
+            [label, str(own["n"]), str(own["patients"])]
+            + [figure(own[key], own["intervals"][key]) for key in titles]
+            for label, own in groups.items()
+        ]
+        unit = "Beats" if "per_record" in metrics else "Records"
+        tables.append([[f"By {title}", unit, "Patients", *titles.values()], *rows])
+    return tables
+
+
+def matching_table(matching: Scores, most: int) -> Table:
+    never = matching.get("never_labelled", ())
+    answered = {name: ", ".join(own) for name, own in matching["matched"].items()}
+    rows = [["The data's class", "The run's classes"]]
+    rows += [[name, own] for name, own in answered.items() if name not in never]
+    for title, names in (
+        ("The run cannot answer", matching["cannot_answer"]),
+        ("No record here has", never),
+        ("The data never labels", matching["not_in_card"]),
+    ):
+        rows += [[title, some(names, most)]] if names else []
+    return rows
+
+
+def change(own: Scores) -> str:
+    if own["difference"] is None or not own["interval"]:
+        return "n/a"
+    return "{:+.3f} ({:+.3f} to {:+.3f})".format(own["difference"], *own["interval"])
+
+
+def comparison_tables(comparison: Scores) -> list[Table]:
+    def table(title: str, scores: Scores) -> Table:
+        each = ((name, scores[key]) for key, name in _titles(scores).items())
+        rows = ([name, figure(own["a"]), figure(own["b"]), change(own)] for name, own in each)
+        return [[title, "A", "B", "B less A"], *rows]
+
+    if "per_target" in comparison:
+        return [table(*each) for each in comparison["per_target"].items()]
+    tables = [table("Score", comparison["scores"])]
+    if "superclasses" in comparison:
+        tables.append(table("Superclasses", comparison["superclasses"]))
+    rows = [["Class", "F1 of A", "of B", "B less A", "AUC of A", "of B", "B less A"]]
+    for name, own in comparison["per_class"].items():
+        cells = ((figure(x["a"]), figure(x["b"]), change(x)) for x in (own["f1"], own["auc"]))
+        rows.append([name, *(cell for three in cells for cell in three)])
+    return [*tables, rows]
+
+
+def score_tables(metrics: Scores) -> list[Table]:
+    tables = [summary_table(metrics)]
+    if challenge := metrics.get("cinc2021"):
+        result = figure(challenge["score"], challenge["interval"])
+        tables.append(
+            [["Challenge", "Records", "Score"], ["CinC 2021", str(challenge["n"]), result]]
+        )
+    if "one_against_rest" in metrics:
+        tables.append(beat_table(metrics))
+    tables.append(class_table(metrics))
+    if "superclasses" in metrics:
+        tables.append(superclass_table(metrics["superclasses"]))
+    if "cpsc" in metrics:
+        tables.append(cpsc_table(metrics))
+    tables += subgroup_tables(metrics)
+    return tables + (screening_tables(metrics["screening"]) if "screening" in metrics else [])

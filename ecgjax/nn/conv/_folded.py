@@ -1,0 +1,69 @@
+"""A convolution for a TPU, whose matrix unit multiplies 128 channels by 128 however few there are.
+
+`fold` outputs in a row become channels of one step, and so do the samples under them. That leaves
+XLA a wide convolution of few taps and no stride, which a gradient would have to fill with zeros.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ecgjax.nn.conv._cost import Layer
+from ecgjax.nn.conv._frames import padded
+
+UNIT = 128
+_FOLDS = (1, 2, 4, 8, 16, 32, 64)
+_WORTH_FOLDING = 2**18  # passes; laying out the kernel and its gradient takes about as long
+
+
+def _taps(layer: Layer, before: int, fold: int) -> int:
+    hop = fold * layer.stride
+    return math.ceil((-before % hop + (fold - 1) * layer.stride + layer.taps) / hop)
+
+
+@functools.cache
+def _passes(layer: Layer, before: int, fold: int) -> float:
+    """Through the matrix unit, for each output."""
+    inner, outer = fold * layer.stride * layer.channels, fold * layer.features
+    return _taps(layer, before, fold) * math.ceil(inner / UNIT) * math.ceil(outer / UNIT) / fold
+
+
+def best_fold(layer: Layer, before: int) -> int | None:
+    """None where XLA's own is as good. Near the fewest passes, the smallest kernel wins."""
+    folds = [fold for fold in _FOLDS if fold == 1 or 4 * fold <= layer.length]
+    least = min(_passes(layer, before, fold) for fold in folds)
+    plain = _passes(layer._replace(stride=1), before, 1)
+    saved = (plain * (1 + layer.stride) / 2 - least) * layer.length * layer.batch
+    if saved < _WORTH_FOLDING:
+        return None
+    return next(fold for fold in folds if _passes(layer, before, fold) <= 1.15 * least)
+
+
+def folded_conv(
+    x: Float[Array, "time channel batch"],
+    kernel: Float[Array, "tap channel feature"],
+    stride: int,
+    before: int,
+    length: int,
+    fold: int,
+) -> Float[Array, "out feature batch"]:
+    """`length` outputs, from `before` samples ahead of `x` on."""
+    (taps, channels, features), batch, hop = kernel.shape, x.shape[2], fold * stride
+    count = _taps(Layer(taps, stride, channels, features, length, batch), before, fold)
+    lag = np.arange(count * hop)[:, None] - (-before % hop) - stride * np.arange(fold)
+    band = (lag[:, :, None] == np.arange(taps)).astype(kernel.dtype)
+    wide = jnp.einsum("sok,kcf->scof", band, kernel, precision="highest")
+
+    steps, ahead, outputs = -(-len(x) // hop), -(-before // hop), -(-length // fold)
+    y = jax.lax.conv_general_dilated(
+        padded(x, 0, steps * hop).reshape(steps, -1, batch),
+        wide.reshape(count, hop * channels, -1),
+        (1,),
+        [(ahead, outputs + count - 1 - steps - ahead)],
+        dimension_numbers=("WCN", "WIO", "WCN"),
+    )
+    return y.reshape(-1, features, batch)[:length]

@@ -1,0 +1,148 @@
+"""`ecgjax plan --json`. Everything but the host's rate is the compiler's estimate, for one device.
+
+- `target`, `devices`, `hosts` and `batch_size` say what was compiled.
+- `fits` is whether the step does, and `bytes_per_device` what it needs. If it does not, the plan
+  ends with `largest_batch_size`, which is found to within 2 %, or is 0.
+  A GPU has 80 GB, of which JAX takes three quarters, and cuDNN's scratch space is not counted.
+- `flops_per_device` counts a loop's body once, and includes products with padding.
+- `collectives` has how often each kind of exchange happens in a step.
+- `estimated_cycles` is the sum over the operations that have an estimate, with a loop's body
+  counted for each turn, and `estimated_step_s` that sum at the chip's clock. Only TPUs have them.
+- `operations_without_estimate` is how many others a step runs, and `kinds_without_estimate` their
+  kinds. Exchanges and background copies are among them. They write `bytes_without_estimate`, and
+  take time that the estimate leaves out.
+- `needed_examples_per_s` is what each host must deliver at the estimated speed. This host delivers
+  `host_examples_per_s`, measured on stand-in records with `input_processes` worker processes.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jaxlib import xla_client
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._progress import say
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config
+from ecgjax.data.pipeline._pipeline import Batch
+from ecgjax.planning._account import Account, read_account
+from ecgjax.planning._input import measure_input
+from ecgjax.planning._targets import Target
+from ecgjax.runs._run import build_model
+from ecgjax.runtime._accelerators import input_processes
+from ecgjax.runtime._mesh import placement
+from ecgjax.training._program import jit_step, knobs_of, program_of
+from ecgjax.training._setup import check_batch_size, check_model
+
+_UNITS = {"B": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
+_SIZE = re.compile(r"(\d+(?:\.\d+)?)([BKMGT])\b")
+_PRECISION = 0.02
+
+
+class Compiled(NamedTuple):
+    needed_bytes: int | None
+    limit_bytes: int | None
+    fits: bool
+    flops: float | None = None
+    account: Account = Account([])
+
+
+def compile_step(config: Config, card: Card, target: Target, like: Batch, size: int) -> Compiled:
+    """The trainer's own step, for batches of `size` rows such as those of `like`."""
+    model = build_model(config, card)
+    program, knobs = program_of(config, model), knobs_of(config, model)
+    batch = {
+        key: jax.ShapeDtypeStruct((size, *x.shape[1:]), jax.dtypes.canonicalize_dtype(x.dtype))
+        for key, x in like.items()
+    }
+    step = jit_step(program, placement(target.devices)).jitted
+    lowered = step.lower(jax.eval_shape(program.init, knobs), batch, knobs)
+    try:
+        compiled = lowered.compile(target.options)
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        sizes = [round(float(n) * _UNITS[unit]) for n, unit in _SIZE.findall(str(error))[:2]]
+        return Compiled(max(sizes, default=None), min(sizes, default=None), False)
+    memory, limit = compiled.memory_analysis(), target.memory_bytes
+    kinds = ("argument", "output", "temp", "generated_code")
+    needed = sum(getattr(memory, f"{kind}_size_in_bytes") for kind in kinds)
+    needed -= memory.alias_size_in_bytes
+    flops = (compiled.cost_analysis() or _before_compiling(lowered)).get("flops")
+    fits = not limit or needed <= limit
+    return Compiled(needed, limit, fits, flops, read_account(compiled.as_text()))
+
+
+def _before_compiling(lowered: jax.stages.Lowered) -> dict[str, float]:
+    """A GPU that is only described has no count of its own."""
+    module = lowered.compiler_ir("hlo").as_hlo_module()  # type: ignore[union-attr]
+    return xla_client._xla.hlo_module_cost_analysis(jax.devices()[0].client, module)
+
+
+def make_plan(config: Config, card: Card, target: Target) -> dict[str, Any]:
+    size, platform = config.train.batch_size, target.devices[0].platform
+    check_batch_size(config, len(target.devices))
+    check_model(config, card)
+    processes = input_processes(config.train.processes, 1, platform)
+    like, rate = measure_input(config, card, target.hosts, processes)
+    say(f"compiling for {target.name}")
+    step = compile_step(config, card, target, like, size)
+    cycles, unestimated = step.account.cycles, step.account.without_estimate
+    seconds = cycles / target.clock_hz if cycles and target.clock_hz else None
+    plan = {
+        "target": target.name,
+        "devices": len(target.devices),
+        "hosts": target.hosts,
+        "batch_size": size,
+        "fits": step.fits,
+        "bytes_per_device": step.needed_bytes,
+        "flops_per_device": step.flops,
+        "collectives": dict(step.account.collectives),
+        "estimated_cycles": cycles,
+        "estimated_step_s": seconds,
+        "operations_without_estimate": unestimated.total() if step.account.operations else None,
+        "kinds_without_estimate": dict(unestimated.most_common()),
+        "bytes_without_estimate": step.account.unestimated_bytes,
+        "needed_examples_per_s": size / target.hosts / seconds if seconds else None,
+        "host_examples_per_s": rate,
+        "input_processes": processes,
+    }
+    if step.fits:
+        return plan
+    unit = (
+        len(target.devices)
+        * config.train.accumulate
+        * getattr(build_model(config, card), "members", 1)
+    )
+
+    def attempt(units: int) -> Compiled:
+        say(f"trying a batch of {units * unit}")
+        return compile_step(config, card, target, like, units * unit)
+
+    return plan | {"largest_batch_size": unit * largest(attempt, -(-size // unit), step)}
+
+
+def largest(attempt: Callable[[int], Compiled], too_many: int, refused: Compiled) -> int:
+    """Each attempt takes a compilation. Memory grows about in proportion, which gives a guess, and
+    steps that double go from there to the other side of the limit. Halving does the rest."""
+    low, high, limit, last, stride = 0, too_many, refused.limit_bytes, refused, _PRECISION
+    at = too_many
+    while high - low > max(1, low * _PRECISION):
+        limit = limit or last.limit_bytes
+        guess = at * limit / last.needed_bytes if limit and last.needed_bytes else at / 4
+        guess = max(guess, at * (1 + stride)) if last.fits else min(guess, at * (1 - stride))
+        at = int(guess) + last.fits if low < int(guess) + last.fits < high else (low + high) // 2
+        last, stride = attempt(at), min(2 * stride, 0.5) if low or at < too_many * 0.9 else stride
+        low, high = (at, high) if last.fits else (low, at)
+    return low
+
+
+def refusal(plan: dict[str, Any]) -> EcgjaxError:
+    size = plan["largest_batch_size"]
+    remedy = f"the largest that fits is {size}" if size else "none does, so choose a smaller model"
+    return EcgjaxError(
+        f"train.batch_size = {plan['batch_size']} does not fit {plan['target']}; {remedy}, or try "
+        "train.precision, train.remat and train.accumulate"
+    )

@@ -1,0 +1,56 @@
+"""An ablation's table, forest plot and report."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from ecgjax._files import replacing, write_csv, write_text
+from ecgjax.evaluation.scoring._tables import TITLES, Table
+from ecgjax.plot._figure import Figure
+from ecgjax.plot._forest import forest
+from ecgjax.plot._page import Plot, render_page
+from ecgjax.studies._ablation import Effect, Findings
+
+_SHOWN = ("macro_auc", "macro_f1")
+
+
+def claim_table(findings: Findings) -> Table:
+    def cell(effect: Effect | None) -> str:
+        if not effect or math.isnan(effect.low):
+            return "n/a"
+        return f"{effect.difference:+.3f} ({effect.low:+.3f} to {effect.high:+.3f})"
+
+    rows = [["Claim", "The paper", *(f"Gain in {TITLES[key]}" for key in _SHOWN), "Parameters"]]
+    for claim, effects, sizes in findings.each:
+        parameters = " against ".join(f"{size:,}" for size in dict.fromkeys(sizes))
+        rows.append([claim.name, claim.paper, *(cell(effects.get(k)) for k in _SHOWN), parameters])
+    return rows
+
+
+def write_ablation(findings: Findings, out: Path) -> None:
+    head = ["claim", "score", "with", "without", "difference", "low", "high"]
+    write_csv(
+        out / "results.csv",
+        [*head, "parameters_with", "parameters_without", "paper"],
+        (
+            [claim.name, key, *own[:2], own.difference, *own[2:], *sizes, claim.paper]
+            for claim, effects, sizes in findings.each
+            for key, own in effects.items()
+        ),
+    )
+    with replacing(out / "forest.png") as file:
+        _forest(findings, _SHOWN[0]).savefig(file, format="png", dpi=150)
+    plots, table = _plots(findings), claim_table(findings)
+    page = render_page("ecgjax.studies", "ablation.html", plots, findings=findings, table=table)
+    write_text(out / "report.html", page)
+
+
+def _forest(findings: Findings, key: str) -> Figure:
+    each = ((claim.name, effects[key]) for claim, effects, _ in findings.each if effects)
+    rows = {name: (own.difference, own.low, own.high) for name, own in each}
+    return forest(rows, f"Gain in {TITLES[key]}{', on simulated records' * findings.simulated}")
+
+
+def _plots(findings: Findings) -> Iterator[Plot]:
+    for key in _SHOWN:
+        yield TITLES[key], "To the right of the line, the first helps.", _forest(findings, key)

@@ -1,0 +1,1 @@
+"""What differs between tasks: their records, their examples and their validation."""
