@@ -23,11 +23,12 @@ import numpy as np
 from scipy.special import logit
 
 from ecgjax._errors import EcgjaxError, some, suggest
+from ecgjax._progress import warn
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import load_card, shipped
 from ecgjax.evaluation._ensemble import Combine, choose
 from ecgjax.evaluation.scoring._predictions import Answers
-from ecgjax.io.text._csv import read_lines, whole
+from ecgjax.io.text._csv import cell, read_lines, whole
 from ecgjax.runs._run import Run
 
 _NO_ANSWER = -1e9
@@ -161,32 +162,37 @@ def _matches(ours: Card, theirs: Card, name: str) -> list[bool]:
 
 def _read_label_map(path: Path, ours: Card, theirs: Card | None) -> list[tuple[int | None, str]]:
     """Pairs of the run's class and the data's label. One beside an empty cell matches nothing."""
-    lines = [(number, [*map(whole, cells), ""][:2]) for number, cells in read_lines(path)]
+    lines = [(number, list(map(whole, cells))) for number, cells in read_lines(path)]
     own, others = _places(ours), _places(theirs) if theirs else {}
 
-    def known(cells: Sequence[str]) -> int:
-        return (cells[0].casefold() in own) + (cells[1].casefold() in others)
+    def known(cells: list[str], columns: Sequence[int]) -> int:
+        name, label = (cell(cells, column).casefold() for column in columns)
+        return (name in own) + (label in others)
 
-    head = [cell.casefold() for cell in lines[0][1]] if lines else []
-    if head and all(head) and not known(head) and not known(head[::-1]):
-        lines = lines[1:]
+    titles = [[text.casefold() for text in cells] for _, cells in lines]
+    if head := next((row for row in titles if {"run", "data"} <= {*row}), None):
+        columns, lines = [head.index("run"), head.index("data")], lines[titles.index(head) + 1 :]
+    else:  # two columns, whichever way round they make sense, perhaps below other titles
+        columns = sorted({i for row in titles for i, text in enumerate(row) if text})
+        if len(columns) != 2:
+            raise EcgjaxError(f"{path}: is no label map; give it the columns run and data")
+        columns = max(columns, columns[::-1], key=lambda way: sum(known(r, way) for r in titles))
+        lines = lines[not known(titles[0], columns) :]
     if not lines:
-        raise EcgjaxError(f"{path}: pairs no classes; give it the columns run and data")
-    if "run" in head:
-        order = -1 if head.index("run") else 1
-    else:  # whichever way round it makes sense
-        order = max((1, -1), key=lambda way: sum(known(cells[::way]) for _, cells in lines))
+        raise EcgjaxError(f"{path}: pairs no classes; add a line for each pair")
     pairs = []
     for number, cells in lines:
-        name, label = cells[::order]
+        name, label = (cell(cells, column) for column in columns)
         where = f"{path}: line {number}"
         if name and name.casefold() not in own:
             raise EcgjaxError(
                 f"{where}: the run has no class {name}; {suggest(name, ours.classes)}"
             )
-        if theirs and not theirs.classes_from_labels and label and label.casefold() not in others:
-            remedy = suggest(label, theirs.classes)
-            raise EcgjaxError(f"{where}: the card has no class {label}; {remedy}")
+        if theirs and label and label.casefold() not in others:
+            fault = f"{where}: the data has no class {label}; {suggest(label, theirs.classes)}"
+            if not theirs.classes_from_labels:
+                raise EcgjaxError(fault)
+            warn(fault)  # these records may just lack it
         pairs.append((own.get(name.casefold()), label))
     return pairs
 

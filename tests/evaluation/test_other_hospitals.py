@@ -121,7 +121,7 @@ def test_a_label_map_gives_what_the_runs_own_names_do(cli, runs, hidden, tmp_pat
 
     flags = "evaluate", runs[0], "--data", folder, "--reference", theirs, "--out", tmp_path / "out"
     assert "pair them in a --label-map" in cli.fails(*flags, "--card", "custom")
-    pairs.write_text("run,data\nAF,fib\nLBBB,left\n")
+    pairs.write_text("Our map\n,Data,note,Run\n,fib,,AF\n,left,wide,LBBB\n")
     left_out = int((~table.label.isin(["AF", "LBBB"])).sum())
     line = cli(*flags, "--label-map", pairs).out.splitlines()[0]
     assert line.endswith(f"Left out of the scores: {left_out} with none of the card's classes")
@@ -185,6 +185,7 @@ def test_scoring_later_gives_the_numbers_of_scoring_at_once(cli, runs, hidden, t
     name, codes, answers, probabilities = (
         line.split(",") for line in (once / f"challenge/{row['record']}.csv").read_text().split()
     )
+    assert {"164909002", "427172004"} <= set(codes)  # of LBBB and PVC, in both years
     assert name == [f"#{row['record']}"]
     assert float(probabilities[codes.index("164889003")]) == float(row["AF"])
     assert answers[codes.index("164889003")] == str(int(row["prediction"] == "AF"))

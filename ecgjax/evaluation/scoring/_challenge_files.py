@@ -1,6 +1,7 @@
 """The output files of the PhysioNet/CinC Challenges of 2020 and 2021: one for each record."""
 
 from collections import Counter
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import read_text
 from ecgjax.config._card import Card
+from ecgjax.config._recipes import load_card
 from ecgjax.evaluation.scoring._predictions import Answers, Predictions
 
 FOLDER = "challenge"
@@ -15,11 +17,14 @@ _FLAGS = {"1": True, "true": True, "t": True, "0": False, "false": False, "f": F
 
 
 def check_challenge(card: Card, names: list[str]) -> dict[str, list[int]]:
-    """The classes that answer for each code. Each does for its first."""
+    """The classes that answer for each code. Each does for one: if it can, one that both
+    Challenges score, or else the later one."""
+    scored = [set(chain(*load_card(name).classes.values())) for name in ("cinc2020", "cinc2021")]
     columns: dict[str, list[int]] = {}
     for place, name in enumerate(card.classes):
-        for code in card.codes_of(name)[:1]:
-            columns.setdefault(code, []).append(place)
+        if codes := card.codes_of(name):
+            best = max(codes, key=lambda code: [code in own for own in scored])
+            columns.setdefault(best, []).append(place)
     if not columns or card.annotations:
         raise EcgjaxError(
             "--challenge needs classes with SNOMED CT codes; give a --card that has them"
