@@ -6,9 +6,10 @@ map alone. Without a card, the map says which of the run's classes each of the d
 
 A class of the data gets the highest probability of its matches, or their sum if the run gives only
 one answer. With several answers, it is answered if any match is. If the data has one class for each
-record, the answer is the class whose odds are highest against its threshold, and a class that
-counts `only_alone`, such as Normal, gives way to any other that reaches its threshold. Its
-probability is lowered by that of the likeliest other class.
+record, the answer is the class whose odds are highest against its threshold. A normal class gives
+way to any other that reaches its threshold, and its probability is lowered by that of the likeliest
+other. It is one that counts `only_alone`, or that a `normal` statement such as sinus rhythm
+matches.
 
 A class that the run cannot answer stays in the scores, as always missed and with an AUC of 0.5. A
 class of the run that the data lacks is not scored. With several answers, nor is a class of the card
@@ -76,7 +77,11 @@ class Matching:
 
     @property
     def _alone(self) -> np.ndarray:
-        return np.array([name in self.theirs.only_alone for name in self.theirs.classes])
+        """The classes that mean that nothing else was found."""
+        alone = np.array([name in self.theirs.only_alone for name in self.theirs.classes])
+        normal = [name for name, own in self.ours.statements.items() if own.normal]
+        is_normal = np.isin(list(self.ours.classes), normal) @ self.links
+        return alone if self.theirs.multilabel else alone | is_normal
 
     def _highest(self, values: np.ndarray, otherwise: float) -> np.ndarray:
         return np.stack([values[..., own].max(-1, initial=otherwise) for own in self.links.T], -1)

@@ -78,6 +78,9 @@ def test_the_shipped_model_is_scored_in_each_databases_own_classes(cli, real, tm
     auc = roc_auc_score([("AF" in own) for own in truth], rows.AF)
     assert metrics["per_class"]["AF"]["auc"] == pytest.approx(auc)
 
+    rhythms = ecgjax.evaluate("ptbxl", real / "chapman", card="chapman").metrics["per_class"]
+    assert rhythms["SB"]["sensitivity"] > 0.3  # though a slow heart's ECG is a normal one too
+
     result = ecgjax.evaluate("ptbxl", real / "cinc2021", card="cinc2021")
     assert any("scores are too high" in text and "HR" in text for text in result.warnings)
     assert "LAD" in result.metrics["matching"]["cannot_answer"]
