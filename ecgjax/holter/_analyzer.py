@@ -48,7 +48,8 @@ class Analyzer:
         fs: samples per second.
         leads: the name of each column of the chunks.
         run: the folder of a beat classifier or of a sweep of them. By default our own.
-        age, sex: as in `Record`, for a model that uses them. Ours does not.
+        age: as in `Record`, for a model that uses them. Ours does not.
+        sex: likewise.
 
     Attributes:
         classes: the names that beats can get.
