@@ -9,7 +9,7 @@ from helpers import CPSC, read_csv, read_json, snapshot
 from sklearn.metrics import accuracy_score, f1_score, roc_auc_score
 
 import ecgjax
-from ecgjax.config._card import Card
+from ecgjax.config._card import Card, Statement
 from ecgjax.config._recipes import load_card
 from ecgjax.evaluation._matching import match
 
@@ -79,7 +79,8 @@ def test_the_shipped_model_is_scored_in_each_databases_own_classes(cli, real, tm
     assert metrics["per_class"]["AF"]["auc"] == pytest.approx(auc)
 
     rhythms = ecgjax.evaluate("ptbxl", real / "chapman", card="chapman").metrics["per_class"]
-    assert rhythms["SB"]["sensitivity"] > 0.3  # though a slow heart's ECG is a normal one too
+    assert list(rhythms) == ["AFIB", "GSVT", "SB", "SR"]
+    assert min(own["auc"] for own in rhythms.values()) > 0.9
 
     result = ecgjax.evaluate("ptbxl", real / "cinc2021", card="cinc2021")
     assert any("scores are too high" in text and "HR" in text for text in result.warnings)
@@ -104,6 +105,10 @@ def test_one_answer_is_the_finding_that_is_furthest_above_its_threshold():
     found = matching.answers(members, "mean", thresholds, shown)
     assert found.chosen.argmax(axis=1).tolist() == [0, 2, 1]
     np.testing.assert_allclose(found.probabilities[1], [0.99 * 0.4, 0.6, 0.3, 0])
+    # A normal statement gives way just so, in a class that may have company.
+    worded = ours.model_copy(update={"statements": {"SR": Statement(text="sinus", normal=True)}})
+    rhythms = match(worded, Card(title="c", classes=classes), None)
+    assert (rhythms.answers(members, "mean", thresholds, shown).chosen == found.chosen).all()
     shown[:, 2] = False
     assert matching.answers(members, "vote", thresholds, shown).chosen[1].argmax() == 1
 

@@ -44,7 +44,7 @@ def predictor(tmp_path_factory):
 def test_the_scores_are_those_of_the_predictions(predictor, tmp_path):
     result = ecgjax.evaluate(predictor, out=tmp_path)
     assert read_json(tmp_path / "metrics.json") == result.metrics
-    table = result.predictions.dropna()
+    table = result.predictions.dropna(subset="true_EF")
     assert len(table) < len(result.predictions) == len(read_csv(tmp_path / "predictions.csv"))
     expected = {
         "mae": metrics.mean_absolute_error(table.true_EF, table.EF),

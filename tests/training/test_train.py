@@ -3,10 +3,10 @@ import shutil
 
 import numpy as np
 import pytest
-from filelock import FileLock
-from helpers import CPSC, TINY, read_json, sets, snapshot, stored_arrays
+from helpers import CPSC, TINY, log_of, read_json, sets, snapshot, stored_arrays
 
 from ecgjax.runs._log import read_log
+from ecgjax.runtime._lock import locked
 
 
 def test_a_run_explains_itself(runs, simulated):
@@ -45,7 +45,7 @@ def test_nothing_is_overwritten(cli, runs, simulated, unseen, tmp_path):
     assert "seed = 0, not 5" in cli.fails(*same, "--out", run, "--set=seed=5")
     assert "other records" in cli.fails("train", *TINY, "--data", unseen, "--out", run)
     assert "not empty" in cli.fails(*same, "--out", tmp_path)
-    with FileLock(run / ".lock"):
+    with locked(run):
         assert "another job" in cli.fails(*same, "--out", run)
     assert snapshot(tmp_path) == before
 
@@ -122,7 +122,7 @@ def test_the_profiler_traces_steps_and_changes_nothing(cli, runs, simulated, tmp
     cli("train", *TINY, "--set=train.profile=true", "--data", simulated, "--out", tmp_path)
     (trace,) = tmp_path.glob("tensorboard/plugins/profile/*/perfetto_trace.json.gz")
     assert b"PjitFunction(step)" in gzip.decompress(trace.read_bytes())
-    assert read_log(tmp_path) == read_log(runs[0])
+    assert log_of(tmp_path) == log_of(runs[0])
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_the_answer_is_that_of_predict(cli, served, ensemble, unseen, tmp_path, 
         for header, answer in zip(headers, expected, strict=True):
             result = client.upload(header.with_suffix(".dat"), header)
             assert "simulated" in answer["warnings"].pop()
-            assert result["model"]["simulated"]
+            assert "trained on simulated" in result["model"]["warnings"][-1]
             for member in answer["members"]:
                 member["run"] = member["run"].rpartition("/")[2]
             assert {key: result[key] for key in answer} == answer | {"file": header.name}
