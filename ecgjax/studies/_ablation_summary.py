@@ -53,4 +53,4 @@ def _forest(findings: Findings, key: str) -> Figure:
 
 def _plots(findings: Findings) -> Iterator[Plot]:
     for key in _SHOWN:
-        yield TITLES[key], "To the right of the line, the first helps.", _forest(findings, key)
+        yield TITLES[key], "To the right of the line, the score gains.", _forest(findings, key)
