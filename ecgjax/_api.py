@@ -115,6 +115,7 @@ def evaluate(
     *,
     card: Place | None = None,
     label_map: Place | None = None,
+    label_columns: Sequence[str] | str = (),
     by: Sequence[str] | str = (),
     challenge: bool = False,
     combine: Combine = "mean",
@@ -134,6 +135,7 @@ def evaluate(
         reference: a table of labels, in place of the data's own.
         card: the data's card, by name or path, if its classes are not the run's.
         label_map: a CSV file that pairs the run's classes with the data's.
+        label_columns: the table's columns of labels, where those are in doubt.
         by: subgroups to score apart: "sex", "age", or columns of the label table.
         challenge: whether to write the CinC Challenges' file for each record as well.
         combine: "mean" or "vote", for an ensemble of classifiers.
@@ -165,7 +167,10 @@ def evaluate(
         )
     given, table, credit = locate_data(data), _path(reference), _path(weights)
     hints, by = make_hints(fs, units, leads), [by] if isinstance(by, str) else by
-    request = Request(given.folders, split, table, hints, credit, given.order, by=by)
+    columns = [label_columns] if isinstance(label_columns, str) else label_columns
+    request = Request(
+        given.folders, split, table, hints, credit, given.order, by=by, label_columns=columns
+    )
     if card or label_map or challenge:
         members[0].require("records", "--card, --label-map or --challenge")
     pairs = None if label_map is None else mirrored_file(location(label_map))

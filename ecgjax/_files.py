@@ -2,12 +2,14 @@
 
 import codecs
 import csv
+import gzip
 import hashlib
 import io
 import json
 import os
 import re
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -31,6 +33,10 @@ def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> s
         data = path.read_bytes()
     except OSError as error:
         raise EcgjaxError(f"{path}: cannot be read ({brief(error)}); check the path") from None
+    return decoded(data, path, legacy, code_page)
+
+
+def decoded(data: bytes, path: Path, legacy: bool = False, code_page: str = "latin-1") -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:
@@ -57,9 +63,9 @@ def open_text(path: Path) -> TextIO:
 def read_start(path: Path, size: int = 400) -> str:
     """Enough of a file's text to tell its format by; nothing if it cannot be read."""
     try:
-        with path.open("rb") as file:
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
             data = file.read(size)
-    except OSError:
+    except (OSError, EOFError, zlib.error):
         return ""
     return data.decode(_encoding(data), errors="replace").replace("\r", "\n")
 

@@ -26,8 +26,10 @@ FROM_I_AND_II = {
 
 _SPELLINGS = {name.upper(): name for name in (*STANDARD_LEADS, "MLII")}
 _SPELLINGS |= {f"D{name.upper()}": name for name in STANDARD_LEADS}
+_BY_ELECTRODES = {"LA-RA": "I", "LL-RA": "II", "LL-LA": "III"}
+_ELECTRODES = re.compile(r"(?<![A-Z])(LA-RA|LL-RA|LL-LA)(?![A-Z])(?!.*(RAW|UNCAL))")
 _WORDS = re.compile(
-    r"MDC|E[CK]G|LEAD|ABLEITUNG|D[EÉ]RIVA[A-ZÓÇÃ]*?(ON|ÓN|ONE|ÃO)|导联|誘導|[\s_:.-]"
+    r"MDC|E[CK]G|LEAD|リード|ABLEITUNG|D[EÉ]RIVA[A-ZÓÇÃ]*?(ON|ÓN|ONE|ÃO)|导联|誘導|[\s_:.-]"
 )
 
 
@@ -39,5 +41,8 @@ def canonical_lead(name: str) -> str:
     ['aVR', 'II', 'V1', 'III', '-aVR', 'noise1']
     """
     plain = unicodedata.normalize("NFKC", name).upper().strip()
-    is_inverted = re.search(r"(^|\s)-\w", plain)
-    return name.strip() if is_inverted else _SPELLINGS.get(_WORDS.sub("", plain), name.strip())
+    if re.search(r"(^|\s)-\w", plain):  # inverted
+        return name.strip()
+    if pair := _ELECTRODES.search(plain):
+        return _BY_ELECTRODES[pair[1]]
+    return _SPELLINGS.get(_WORDS.sub("", plain), name.strip())

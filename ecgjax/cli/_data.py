@@ -1,12 +1,15 @@
 """ecgjax data."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ecgjax.cli._options import (
+    AsJson,
     Folders,
+    LabelColumns,
     Leads,
     Rate,
     Recipe,
@@ -17,7 +20,7 @@ from ecgjax.cli._options import (
     with_places,
 )
 
-app = typer.Typer(help="List, download, prepare or simulate records, or clear the cache.")
+app = typer.Typer(help="List, download, check, prepare or simulate records, or clear the cache.")
 
 
 @app.command("list")
@@ -56,17 +59,73 @@ def download(
 
 @app.command()
 @with_places
+def check(
+    data: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders of records.")],
+    recipe: Annotated[str, typer.Option(help="The recipe whose needs to check.")] = "custom",
+    card: Annotated[str | None, typer.Option(metavar="NAME", help="The data's card.")] = None,
+    settings: Settings = None,
+    reference: Reference = None,
+    label_column: LabelColumns = None,
+    as_json: AsJson = False,
+    fs: Rate = None,
+    units: Units = None,
+    leads: Leads = None,
+) -> None:
+    """Show what folders hold, what looks wrong, and what training would skip."""
+    settings = [*(settings or ()), *([f"data.card={json.dumps(card)}"] if card else ())]
+    config, own_card = resolve_recipe(recipe, settings, fs, units, leads, reference, label_column)
+
+    from ecgjax._errors import some
+    from ecgjax._progress import warn
+    from ecgjax.data._survey import survey
+    from ecgjax.io._skipped import Skipped, by_cause
+
+    found = survey(data, config, own_card)
+    if as_json:
+        print(json.dumps(found, indent=1))
+        return
+    print(f"{found['records']:,} records, of which the recipe {recipe} can use {found['usable']:,}")
+    titles = {
+        "formats": "formats",
+        "rates_hz": "rates (Hz)",
+        "leads": "leads",
+        "classes": "classes",
+    }
+    for key, title in titles.items():
+        counts = [f"{name} ({count:,})" for name, count in found[key].items()]
+        print(f"{title}: {some(counts, 80 if key == 'classes' else 5) or 'none'}")
+    print(
+        "lengths: {min:g} to {max:g} s, with a median of {median:g} s".format(**found["duration_s"])
+    )
+    print(
+        "patients: {patients:,}; records without a patient id: {without_patient:,}, without an "
+        "age: {without_age:,}, without a sex: {without_sex:,}".format(**found)
+    )
+    odd = [f"{name} spans {mv:g} mV" for name, mv in found["odd_units"].items()]
+    print(f"units that look wrong: {some(odd, 3) or 'none'}")
+    print(
+        f"duplicate signals: {some([' = '.join(own[:4]) for own in found['duplicates']]) or 'none'}"
+    )
+    causes = by_cause([Skipped(**own) for own in found["skipped"]])
+    print(f"skipped: {len(found['skipped']):,}", *causes, sep="\n  ", flush=True)
+    for warning in (*found["warnings"], *(f"{k}: {some(v)}" for k, v in found["doubts"].items())):
+        warn(warning)
+
+
+@app.command()
+@with_places
 def prepare(
     recipe: Recipe,
     data: Folders = None,
     settings: Settings = None,
     reference: Reference = None,
+    label_column: LabelColumns = None,
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
 ) -> None:
     """Prepare folders for a recipe ahead of training, and count what it would skip."""
-    config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
+    config, card = resolve_recipe(recipe, settings, fs, units, leads, reference, label_column)
 
     from ecgjax._progress import warn
     from ecgjax.data._dataset import open_for_training

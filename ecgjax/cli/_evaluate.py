@@ -13,6 +13,7 @@ from ecgjax.cli._options import (
     Combine,
     Coordinator,
     Folders,
+    LabelColumns,
     Leads,
     Processes,
     ProcessId,
@@ -32,6 +33,7 @@ def evaluate(
     data: Folders = None,
     split: Split = None,
     reference: Reference = None,
+    label_column: LabelColumns = None,
     card: Annotated[
         str | None, typer.Option(metavar="NAME", help="The data's card, if it has other classes.")
     ] = None,
@@ -66,6 +68,7 @@ def evaluate(
             reference,
             card=card,
             label_map=label_map,
+            label_columns=label_column or (),
             by=by or (),
             challenge=challenge,
             combine=combine,
@@ -87,6 +90,7 @@ def score(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the results. Default: the first DIR.")
     ] = None,
+    label_column: LabelColumns = None,
     by: By = None,
     weights: ChallengeWeights = None,
     card: Annotated[
@@ -102,7 +106,9 @@ def score(
 
     ours = evaluation_in(folder)
     check_destination(out := out or ours or folder / "scores")
-    scored = score_later(folder, reference, by or (), weights, load_card(card) if card else None)
+    scored = score_later(
+        folder, reference, by or (), weights, load_card(card) if card else None, label_column or ()
+    )
     result = classifier_result(scored)
     if ours and out.resolve() == ours.resolve():  # whose other files stay
         write_evaluation(scored, out, render_report(scored))

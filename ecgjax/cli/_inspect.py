@@ -2,11 +2,13 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from ecgjax.cli._options import AsJson, Leads, Rate, Units
+
+_MOST_SHOWN = 20  # records of one file
 
 
 def inspect(
@@ -20,28 +22,40 @@ def inspect(
     leads: Leads = None,
 ) -> None:
     """Show how a file is read: its rate, leads, amplitudes, age, sex and labels."""
-    from ecgjax._progress import warn
-    from ecgjax.cli._print import print_table
     from ecgjax.inference._inspect import describe
     from ecgjax.io._read import read_record
+    from ecgjax.io.formats._containers import members
 
-    record = read_record(file, fs, units, leads)
-    facts = describe(record)
+    files = [file] if plot else members(file)  # a picture is of one record
+    if len(files) > 1 and not as_json:
+        print(f"{file.name} holds {len(files):,} records; name one as in {files[0]}")
+    records = [read_record(own, fs, units, leads) for own in files[:_MOST_SHOWN]]
     if plot:
         from ecgjax.plot._paper import save_image  # which are slow to import
         from ecgjax.plot._sheet import draw_sheet
 
-        save_image(draw_sheet(record), plot)
+        save_image(draw_sheet(records[0]), plot)
+    described = list(map(describe, records))
     if as_json:
-        print(json.dumps(facts, indent=1))
-        return
+        print(json.dumps(described if len(files) > 1 else described[0], indent=1))
+    for facts in () if as_json else described:
+        _print(facts)
 
-    print(
-        f"{record.name}: {record.duration_s:g} s at {record.fs:g} Hz ({facts['samples']} samples)"
-    )
-    print(f"age: {'unknown' if record.age is None else format(record.age, 'g')}")
-    print(f"sex: {record.sex or 'unknown'}")
-    print(f"labels: {', '.join(record.labels) or 'none'}{' (simulated)' * record.simulated}")
+
+def _print(facts: dict[str, Any]) -> None:
+    from ecgjax._progress import warn
+    from ecgjax.cli._print import print_table
+
+    print("{record}: {duration_s:g} s at {fs:g} Hz ({samples} samples)".format(**facts))
+    print(f"age: {'unknown' if facts['age'] is None else format(facts['age'], 'g')}")
+    print(f"sex: {facts['sex'] or 'unknown'}")
+    print(f"labels: {', '.join(facts['labels']) or 'none'}{' (simulated)' * facts['simulated']}")
+    if patient := facts["patient"]:
+        print(f"patient: {patient}")
+    if values := facts["device_measurements"]:
+        print("the device measured:", ", ".join(f"{k} {v:g}" for k, v in values.items()))
+    if statements := facts["device_statements"]:
+        print("the device says:", "; ".join(statements))
     rows = [
         ["n/a" if cell is None else str(cell) for cell in row.values()] for row in facts["per_lead"]
     ]

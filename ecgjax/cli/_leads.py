@@ -24,6 +24,7 @@ def leads(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The study's folder.")] = None,
     data: options.Folders = None,
     reference: options.Reference = None,
+    label_column: options.LabelColumns = None,
     settings: options.Settings = None,
     trial: options.Trial = None,
     only_list: options.OnlyList = False,
@@ -46,7 +47,9 @@ def leads(
             kind, other = ("run", "recipe") if is_run else ("recipe", "run")
             raise EcgjaxError(f"{subject}: is a {kind}, and {flag} is for a {other}; drop it")
     recipe = (
-        None if is_run else options.resolve_recipe(subject, settings, fs, units, leads, reference)
+        None
+        if is_run
+        else options.resolve_recipe(subject, settings, fs, units, leads, reference, label_column)
     )
     if recipe and only_list:
         return _list(*recipe)
@@ -61,7 +64,13 @@ def leads(
         if recipe:
             _retrain(*recipe, data or [], out, trial)
         else:
-            request = Request(data or (), split, reference, make_hints(fs, units, leads))
+            request = Request(
+                data or (),
+                split,
+                reference,
+                make_hints(fs, units, leads),
+                label_columns=label_column or (),
+            )
             _erase(folder, request, combine, out)
 
 

@@ -40,6 +40,10 @@ Combine = Annotated[
 Reference = Annotated[
     Path | None, typer.Option(metavar="CSV", help="A table of labels, in place of the data's own.")
 ]
+LabelColumns = Annotated[
+    list[str] | None,
+    typer.Option(metavar="TITLE", help="The table's column of labels. May be repeated."),
+]
 Split = Annotated[
     str | None,
     typer.Option(
@@ -120,6 +124,7 @@ def resolve_recipe(
     units: str | None,
     leads: str | None,
     reference: Path | None,
+    label_columns: list[str] | None,
 ) -> "tuple[Config, Card]":
     """The flags become the recipe's `data` keys, so that the run remembers them."""
     from ecgjax.config._recipes import load_recipe
@@ -127,6 +132,7 @@ def resolve_recipe(
 
     hints = make_hints(fs, units, leads).model_dump(exclude_none=True)
     hints |= {"reference": str(reference)} if reference else {}
+    hints |= {"label_columns": label_columns} if label_columns else {}
     flags = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in hints.items()]
     config, card = load_recipe(recipe, [*(settings or ()), *flags])
     make_hints(config.data.fs, config.data.units, config.data.leads)

@@ -74,8 +74,9 @@ def predict(
 
 def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
     """A first path that can be no record is a run, so a mistyped one is never replaced by ours."""
+    from ecgjax.io._names import SUFFIXES
     from ecgjax.io._read import locate
-    from ecgjax.io.labels._table import SUFFIXES
+    from ecgjax.io.formats._containers import members
     from ecgjax.runs._shipped import is_run
 
     count = next((place for place, path in enumerate(paths) if not is_run(path)), len(paths))
@@ -86,7 +87,7 @@ def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
             locate(local(paths[0]))
         except EcgjaxError:
             count = 1
-    return paths[:count], paths[count:]
+    return paths[:count], [own for path in paths[count:] for own in members(path)]
 
 
 def _print(results: "list[Answer]", answerer: "Answerer") -> None:

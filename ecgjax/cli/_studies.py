@@ -17,6 +17,7 @@ def sweep(
     trial: options.Trial = None,
     only_list: options.OnlyList = False,
     reference: options.Reference = None,
+    label_column: options.LabelColumns = None,
     fs: options.Rate = None,
     units: options.Units = None,
     leads: options.Leads = None,
@@ -25,7 +26,9 @@ def sweep(
     process_id: options.ProcessId = None,
 ) -> None:
     """Train each row of a design on k folds, and keep an ensemble. The same command resumes."""
-    config, card = options.resolve_recipe(recipe, settings, fs, units, leads, reference)
+    config, card = options.resolve_recipe(
+        recipe, settings, fs, units, leads, reference, label_column
+    )
     varied = {"split.fold"}.union(config.sweep.factors, *config.sweep.rows)
     for key in (setting.partition("=")[0].strip() for setting in settings or ()):
         if key in varied:
@@ -102,6 +105,7 @@ def ablate(
     trial: options.Trial = None,
     only_list: options.OnlyList = False,
     reference: options.Reference = None,
+    label_column: options.LabelColumns = None,
     fs: options.Rate = None,
     units: options.Units = None,
     leads: options.Leads = None,
@@ -110,7 +114,9 @@ def ablate(
     process_id: options.ProcessId = None,
 ) -> None:
     """Train each arm with several seeds, and test the recipe's claims. The same command resumes."""
-    config, card = options.resolve_recipe(recipe, settings, fs, units, leads, reference)
+    config, card = options.resolve_recipe(
+        recipe, settings, fs, units, leads, reference, label_column
+    )
 
     from ecgjax.cli._print import print_results, print_table
     from ecgjax.runtime._hosts import together

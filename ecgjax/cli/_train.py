@@ -8,6 +8,7 @@ import typer
 from ecgjax.cli._options import (
     Coordinator,
     Folders,
+    LabelColumns,
     Leads,
     Processes,
     ProcessId,
@@ -26,6 +27,7 @@ def train(
     data: Folders = None,
     settings: Settings = None,
     reference: Reference = None,
+    label_column: LabelColumns = None,
     fs: Rate = None,
     units: Units = None,
     leads: Leads = None,
@@ -34,7 +36,7 @@ def train(
     process_id: ProcessId = None,
 ) -> None:
     """Train a recipe. The same command again resumes it."""
-    config, card = resolve_recipe(recipe, settings, fs, units, leads, reference)
+    config, card = resolve_recipe(recipe, settings, fs, units, leads, reference, label_column)
 
     from ecgjax._api import train_recipe
     from ecgjax.config._training_keys import is_own

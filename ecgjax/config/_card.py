@@ -28,6 +28,7 @@ class Download(Section):
     url: Annotated[str, Field(pattern=r"^https?://")]
     sha256: Annotated[str, Field(pattern=r"^([0-9a-fA-F]{64})?$")] = ""
     only: tuple[str, ...] = ()  # of a folder: the files and subfolders to take
+    archive: Annotated[str, Field(pattern=r"^(https?://.*)?$")] = ""  # a zip of the whole folder
 
     @model_validator(mode="after")
     def _is_file_or_folder(self) -> Self:
@@ -85,7 +86,8 @@ class Card(Section):
             unless `split.given` is false or a table places them.
         caveat: a flaw of those parts, which `evaluate` repeats.
         download: a list of tables, each with a file's `url` and `sha256`, or with a folder's `url`,
-            ending in `/`, and perhaps `only` some of its files and folders.
+            ending in `/`, and perhaps `only` some of its files and folders, or the url of a zip
+            `archive` of it.
     """
 
     title: str

@@ -36,6 +36,7 @@ class Data(Hints):
         card: a card's name or path.
         simulate: how many patients to simulate when there is no `--data`.
         reference: a label table; the same as `--reference`.
+        label_columns: the table's columns of labels; the same as `--label-column`.
         fs: the same as `--fs`.
         units: the same as `--units`.
         leads: the same as `--leads`.
@@ -44,6 +45,7 @@ class Data(Hints):
     card: str
     simulate: NonNegativeInt = 0
     reference: Annotated[str, Field(min_length=1)] | None = None
+    label_columns: tuple[Annotated[str, Field(min_length=1)], ...] = ()
 
     def hints(self) -> Hints:
         return Hints(fs=self.fs, units=self.units, leads=self.leads)

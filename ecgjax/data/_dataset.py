@@ -20,14 +20,14 @@ from ecgjax.data._classes import Classes, LabelMap, with_found_classes
 from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare
 from ecgjax.data._source import Source
+from ecgjax.io._demographics import Over89
 from ecgjax.io._folders import Listing, list_records
 from ecgjax.io._mirror import mirrored_file
-from ecgjax.io._record import Over89
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.labels._of_folders import look_up
 from ecgjax.io.labels._of_record import combine
 from ecgjax.io.labels._ptbxl import CHALLENGE_NAME, NATIVE_NAME
-from ecgjax.io.labels._table import Row
+from ecgjax.io.labels._table import Row, Wanted
 from ecgjax.runtime._storage import location
 from ecgjax.signal._preprocess import encode_meta
 from ecgjax.simulate._patients import cached_simulation
@@ -91,7 +91,8 @@ def open_for_training(
     listing = list_records(folders or [cached_simulation(config.data.simulate)])
     reference = location(config.data.reference) if config.data.reference else None
     hints = config.data.hints()
-    return listing, open_dataset(listing, card, config.preprocess, hints, reference, config.targets)
+    more = reference, config.targets, config.data.label_columns
+    return listing, open_dataset(listing, card, config.preprocess, hints, *more)
 
 
 def open_dataset(
@@ -101,10 +102,13 @@ def open_dataset(
     hints: Hints,
     reference: Path | None = None,
     targets: tuple[str, ...] = (),
+    label_columns: Sequence[str] = (),
 ) -> Dataset:
     columns = tuple(name for name in targets if name.casefold() != AGE)
     listed = look_up(
-        listing, reference and mirrored_file(reference), not card.has_own_numbers, columns
+        listing,
+        reference and mirrored_file(reference),
+        Wanted.of_card(card, label_columns, columns),
     )
     prepared = prepare(listing, settings, hints)
     entries, labels, negative, parts, values = {}, {}, {}, {}, {}
@@ -138,9 +142,7 @@ def open_dataset(
         classes={name: classes_of(given) for name, given in labels.items()},
         labels=labels,
         labelled=frozenset(labelled),
-        ineligible={
-            n: why for n, e in entries.items() if (why := _objection(e, card, settings.fs))
-        },
+        ineligible={n: why for n, e in entries.items() if (why := objection(e, card, settings.fs))},
         parts=parts,
         skipped=[*prepared.skipped, *{item.record: item for item in listed.absent}.values()],
         warnings=listed.warnings,
@@ -165,7 +167,7 @@ def _doubting_patient(entry: Entry) -> Entry:
     return dataclasses.replace(entry, warnings=(*entry.warnings, doubt))
 
 
-def _objection(entry: Entry, card: Card, fs: float) -> str | None:
+def objection(entry: Entry, card: Card, fs: float) -> str | None:
     if entry.samples < round(card.min_duration_s * fs):
         return f"shorter than the card's {card.min_duration_s:g} s"
     return "no valid age, which the card needs" if card.needs_age and entry.age is None else None

@@ -2,9 +2,13 @@
 
 import re
 import threading
-from collections.abc import Callable
+import time
+import zipfile
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 from urllib.parse import quote, unquote, urlsplit
@@ -12,18 +16,21 @@ from urllib.parse import quote, unquote, urlsplit
 import requests
 
 from ecgjax._errors import EcgjaxError, brief
-from ecgjax._files import file_sha256
-from ecgjax._progress import progress, warn
+from ecgjax._files import file_sha256, write_text
+from ecgjax._progress import progress, say, warn
 from ecgjax._version import __version__
 from ecgjax.config._card import Card, Download
+from ecgjax.io._archives import entries, extract, unpacking
 from ecgjax.runtime._lock import locked
 
 T = TypeVar("T")
 
 _SUMS = "SHA256SUMS.txt"
+_MISSING = "missing_downloads.log"
 _WORKERS = 4
 _TIMEOUT_S = 60
 _PAUSES_S = (1, 4, 15)  # before each further try
+_LONGEST_WAIT_S = 900
 _PASSING = (408, 429, 500, 502, 503, 504)
 
 
@@ -37,6 +44,18 @@ class _File:
 class _Passing(Exception):
     """A fault that another try may not meet."""
 
+    def __init__(self, cause: str, wait_s: float = 0.0) -> None:
+        super().__init__(cause)
+        self.wait_s = wait_s
+
+
+class _Corrupt(_Passing):
+    pass
+
+
+class _Unavailable(EcgjaxError):
+    """One file cannot be had, though the server works."""
+
 
 def download_card(name: str, card: Card, folder: Path) -> tuple[int, int]:
     """How many files were fetched, and how many were there already."""
@@ -44,20 +63,31 @@ def download_card(name: str, card: Card, folder: Path) -> tuple[int, int]:
         remedy = f"get it from {card.source}" if card.source else "give your own folder to --data"
         raise EcgjaxError(f"{name}: has no open download; {remedy}")
     fetcher = _Fetcher(folder)
-    files = {file.name: file for source in card.download for file in fetcher.listed(source)}
-    fetched = 0
-    with (
-        locked(folder, "another job is writing to it; wait for that one"),
-        progress("downloading", len(files)) as advance,
-        ThreadPoolExecutor(_WORKERS) as pool,
-    ):
-        try:
-            for was_fetched in pool.map(fetcher.ensure, files.values()):
-                fetched += was_fetched
-                advance(1, "files")
-        finally:
-            fetcher.stop.set()
-            pool.shutdown(cancel_futures=True)
+    listed = {source: fetcher.listed(source) for source in card.download}
+    files = {file.name: file for own in listed.values() for file in own}
+    with locked(folder, "another job is writing to it; wait for that one"):
+        fetched = sum(
+            fetcher.from_archive(s.archive, own) for s, own in listed.items() if s.archive
+        )
+        missing = []
+        with progress("downloading", len(files)) as advance, ThreadPoolExecutor(_WORKERS) as pool:
+            try:
+                for outcome in pool.map(fetcher.ensure, files.values()):
+                    if isinstance(outcome, _Unavailable):
+                        missing.append(str(outcome).partition(";")[0])
+                    else:
+                        fetched += outcome
+                    advance(1, "files")
+            finally:
+                fetcher.stop.set()
+                pool.shutdown(cancel_futures=True)
+        (folder / _MISSING).unlink(missing_ok=True)
+        if missing:
+            write_text(folder / _MISSING, "".join(f"{line}\n" for line in missing))
+            raise EcgjaxError(
+                f"{missing[0]}; {len(missing):,} of {len(files):,} files are missing, as listed "
+                f"in {folder / _MISSING}; the others can be used, and the same command tries again"
+            )
     return fetched, len(files) - fetched
 
 
@@ -65,6 +95,7 @@ class _Fetcher:
     def __init__(self, folder: Path) -> None:
         self.stop = threading.Event()
         self._folder, self._local = folder, threading.local()
+        self._quiet_until = 0.0
 
     def listed(self, source: Download) -> list[_File]:
         if source.sha256:
@@ -85,23 +116,59 @@ class _Fetcher:
             taken += below
         return taken
 
-    def ensure(self, file: _File) -> bool:
+    def from_archive(self, url: str, files: Sequence[_File]) -> int:
+        """How many it gave. Each is checked like any other, and the rest come one by one."""
+        absent = {own.name: own for own in files if not (self._folder / own.name).exists()}
+        archive, count = self._folder / ".archive.partial", 0
+        if 2 * len(absent) <= len(files) and not archive.exists():
+            return 0
+        say(f"fetching {url}")
+        try:
+            self._trying(url, lambda: self._append(url, archive))
+            with unpacking(archive), zipfile.ZipFile(archive) as opened:
+                for name, item in entries(opened).items():
+                    if file := absent.get(name) or absent.get(name.partition("/")[2]):
+                        partial = self._partial(file)
+                        extract(opened, {partial.name: item}, partial.parent)
+                        if file_sha256(partial) == file.sha256:
+                            count += bool(partial.replace(self._folder / file.name))
+                        partial.unlink(missing_ok=True)
+        except EcgjaxError as error:
+            if "to resume" in str(error) and archive.exists():
+                raise
+            warn(f"{str(error).partition(';')[0]}, so the files are fetched one by one")
+        archive.unlink(missing_ok=True)
+        return count
+
+    def ensure(self, file: _File) -> bool | _Unavailable:
         """Whether it had to be fetched. A file of other content is set aside, not overwritten."""
         path = self._folder / file.name
         if path.is_file() and file_sha256(path) == file.sha256:
             return False
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.partial")
-        self._trying(file.url, lambda: self._complete(file, partial))
+        partial = self._partial(file)
+        try:
+            self._trying(file.url, lambda: self._complete(file, partial))
+        except _Unavailable as error:
+            return error
         if path.exists():
             aside = path.rename(path.with_name(f"{path.name}.{file_sha256(path)[:8]}.old"))
             warn(f"{path} did not match its checksum, and is now {aside.name}")
         partial.replace(path)
         return True
 
+    def _partial(self, file: _File) -> Path:
+        (path := self._folder / file.name).parent.mkdir(parents=True, exist_ok=True)
+        return path.with_name(f".{path.name}.partial")
+
     def _complete(self, file: _File, partial: Path) -> None:
+        self._append(file.url, partial)
+        if file_sha256(partial) != file.sha256:
+            partial.unlink()
+            raise _Corrupt("it does not match its checksum")
+
+    def _append(self, url: str, partial: Path) -> None:
         have = partial.stat().st_size if partial.exists() else 0
-        with self._get(file.url, have) as response:
+        with self._get(url, have) as response:
             if response.status_code != 416:  # else there is nothing beyond what we have
                 resumed = response.status_code == 206
                 with partial.open("ab" if resumed else "wb") as stream:
@@ -109,9 +176,6 @@ class _Fetcher:
                         stream.write(chunk)
                         if self.stop.is_set():
                             raise _Passing("stopped")
-        if file_sha256(partial) != file.sha256:
-            partial.unlink()
-            raise _Passing("it does not match its checksum")
 
     def _get(self, url: str, start: int) -> requests.Response:
         if not hasattr(self._local, "session"):
@@ -125,20 +189,42 @@ class _Fetcher:
             return response
         response.close()
         if status in _PASSING:
-            raise _Passing(f"the server answers {status}")
-        raise EcgjaxError(f"{url}: the server answers {status}; check the card's download")
+            raise _Passing(f"the server answers {status}", _retry_after_s(response))
+        kind = _Unavailable if status in (403, 404, 410) else EcgjaxError
+        raise kind(f"{url}: the server answers {status}; check the card's download")
 
     def _trying(self, url: str, work: Callable[[], T]) -> T:
+        """When the server asks one worker to wait, all do."""
         pauses = list(_PAUSES_S)
         while True:
             try:
+                if self.stop.wait(max(self._quiet_until - time.monotonic(), 0)):
+                    raise _Passing("stopped")
                 return work()
             except (_Passing, requests.RequestException) as error:
-                if not pauses or self.stop.wait(pauses.pop(0)):
+                if (wait_s := getattr(error, "wait_s", 0)) > _LONGEST_WAIT_S:
                     raise EcgjaxError(
+                        f"{url}: the server asks us to wait {wait_s / 60:,.0f} minutes; run the "
+                        "same command again then, to resume"
+                    ) from None
+                self._quiet_until = max(self._quiet_until, time.monotonic() + wait_s)
+                if not pauses or self.stop.wait(pauses.pop(0)):
+                    raise (_Unavailable if isinstance(error, _Corrupt) else EcgjaxError)(
                         f"{url}: cannot be fetched ({_cause(error)}); run the same command again "
                         "to resume"
                     ) from None
+
+
+def _retry_after_s(response: requests.Response) -> float:
+    """It is given in seconds, or as a date."""
+    text = response.headers.get("Retry-After", "").strip()
+    with suppress(ValueError):
+        return (
+            float(text)
+            if text.isdecimal()
+            else parsedate_to_datetime(text).timestamp() - time.time()
+        )
+    return 0.0
 
 
 def _cause(error: BaseException) -> str:

@@ -14,8 +14,9 @@ from ecgjax._files import csv_line, write_text
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import load_card, load_recipe, shipped
 from ecgjax.config._schema import Config, dotted
-from ecgjax.io._record import OVER_89_CODE, SIMULATOR, Over89, Record
-from ecgjax.io.labels._csv_table import labels_in
+from ecgjax.io._demographics import OVER_89_CODE, Over89
+from ecgjax.io._record import SIMULATOR, Record
+from ecgjax.io.labels._column_roles import labels_in
 from ecgjax.runtime._cache import cache_folder
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import Place, location, remove

@@ -9,8 +9,9 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, naming
 from ecgjax._files import printable
 from ecgjax.config._data_keys import Hints, Preprocess
+from ecgjax.io._demographics import Over89
 from ecgjax.io._read import read_file
-from ecgjax.io._record import Over89, fingerprint
+from ecgjax.io._record import Record, fingerprint
 from ecgjax.io._skipped import Skipped
 from ecgjax.signal._preprocess import condition, lead_warnings
 
@@ -38,22 +39,19 @@ def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Out
         signal = condition(record, settings)
     except EcgjaxError as error:
         return Skipped(name, printable(str(naming(path, error))))
-    entry = Entry(
+    return entry_of(name, record, len(signal), lead_warnings(record, settings)), signal
+
+
+def entry_of(name: str, record: Record, samples: int, doubts: Sequence[str] = ()) -> Entry:
+    return Entry(
         id=name,
-        samples=len(signal),
+        samples=samples,
         age=record.age,
         sex=record.sex,
         labels=tuple(record.labels),
         patient=record.patient,
         fingerprint=fingerprint(record),
         simulated=record.simulated,
-        warnings=(*record.warnings, *lead_warnings(record, settings)),
+        warnings=(*record.warnings, *doubts),
         over_89=isinstance(record.age, Over89),
     )
-    return entry, signal
-
-
-def read_entries(
-    records: Sequence[tuple[str, str]], settings: Preprocess, hints: Hints
-) -> list[Outcome]:
-    return [read_entry(name, Path(file), settings, hints) for name, file in records]

@@ -8,23 +8,22 @@ import hashlib
 import json
 import secrets
 import weakref
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
-from itertools import filterfalse, islice
+from functools import partial
+from itertools import filterfalse
 from pathlib import Path
 
-import joblib
-from joblib.externals.loky import ProcessPoolExecutor
+import numpy as np
 from pydantic import BaseModel
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable, write_text
 from ecgjax._progress import progress, warn
 from ecgjax.config._data_keys import Hints, Preprocess
-from ecgjax.data._index import Entry, Outcome, read_entries, read_entry
+from ecgjax.data._index import Entry, Outcome, read_entry
+from ecgjax.data._parallel import read_all
 from ecgjax.data._source import SHARD, Source, write_source
 from ecgjax.io._folders import Listing
 from ecgjax.io._skipped import Skipped
@@ -32,13 +31,10 @@ from ecgjax.runtime._cache import cache_folder, evict, named_cache
 from ecgjax.runtime._lock import Claim, is_claimed, locked
 from ecgjax.runtime._storage import children, copy_file, files_below, in_bucket, remove
 
-# Raise this when the stored form changes, or what reading and conditioning give.
+# Raise this when the stored form changes.
 FORMAT_VERSION = 1
-_READERS = 3  # raise this when files that were skipped can be read
+_READERS = 4  # raise this when any file is read otherwise
 _INDEX = "index.json"
-_PARALLEL_FROM = 400  # records; for fewer, starting workers costs more than it saves
-_CHUNKS_PER_WORKER, _CHUNK_BYTES, _MOST_IN_CHUNK = 3, 2**21, 64
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class _Index(BaseModel):
@@ -68,7 +64,8 @@ def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
     """The listing's records, conditioned. Slicing and scaling come later and need no rebuild."""
     home, shared = cache_folder() / "prepared", named_cache() / "prepared"
     by_place = _key(str(listing), settings, hints)  # as earlier releases named it
-    if prepared := _open(home / by_place, listing.stamp, listing):
+    open_ = partial(_open, listing=listing, settings=settings, hints=hints)
+    if prepared := open_(home / by_place, listing.stamp):
         return prepared
     stamp = listing.digest()
     key = _key(stamp, settings, hints)
@@ -78,13 +75,13 @@ def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
 
     def find() -> Prepared | None:
         places = {home, home if in_bucket(shared) else shared}
-        found = (_open(own, stamp, listing) for place in places for own in attempts(place))
+        found = (open_(own, stamp) for place in places for own in attempts(place))
         return next(filter(None, found), None)
 
     def make() -> Prepared:
         for stored in filter(_is_complete, attempts(shared) if in_bucket(shared) else ()):
             _copy(stored, home / stored.name)
-            if fetched := _open(home / stored.name, stamp, listing):
+            if fetched := open_(home / stored.name, stamp):
                 return fetched
         folder = home / f"{key}-{secrets.token_hex(4)}"
         try:
@@ -131,18 +128,20 @@ def _copy(source: Path, target: Path) -> None:
         copy_file(source / name, target / name)
 
 
-def _open(folder: Path, stamp: str, listing: Listing) -> Prepared | None:
+def _open(
+    folder: Path, stamp: str, listing: Listing, settings: Preprocess, hints: Hints
+) -> Prepared | None:
     """None if it is absent, unfinished, damaged or out of date."""
     try:
         index = _Index.model_validate_json((folder / _INDEX).read_bytes())
         if (index.stamp, index.shard_bytes) != (stamp, (folder / SHARD).stat().st_size):
             return None
         held = {entry.id for entry in index.entries} | {item.record for item in index.skipped}
-        if held != listing.records.keys() or (index.skipped and index.readers < _READERS):
+        if held != listing.records.keys():
             return None
-        if index.readers < 3 and any(entry.age == 90 for entry in index.entries):
-            return None  # which may have been "over 89"
-        return Prepared(folder, index, listing)
+        prepared = Prepared(folder, index, listing)
+        is_sound = index.readers >= _READERS or _reads_the_same(prepared, listing, settings, hints)
+        return prepared if is_sound else None
     except Exception:  # whatever is wrong with a cache, the remedy is to build it again
         return None
 
@@ -182,26 +181,31 @@ def _build(
 
 
 def _read_all(listing: Listing, settings: Preprocess, hints: Hints) -> Iterator[Outcome]:
-    """In order. Only a few chunks are under way, so signals cannot pile up ahead of the writer."""
-    records = iter(listing.records.items())
-    workers = min(joblib.cpu_count(), 1 + len(listing.records) // _PARALLEL_FROM)
-    if workers == 1:
-        yield from (read_entry(*record, settings, hints) for record in records)
-        return
-    pending: deque[Future[list[Outcome]]] = deque()
-    size = 1
-    pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
-    try:
-        while True:
-            while len(pending) < _CHUNKS_PER_WORKER * workers and (
-                chunk := [(name, str(path)) for name, path in islice(records, size)]
+    read = partial(read_entry, settings=settings, hints=hints)
+    return read_all(
+        listing.records, read, lambda own: 0 if isinstance(own, Skipped) else own[1].nbytes
+    )
+
+
+def _reads_the_same(
+    prepared: Prepared, listing: Listing, settings: Preprocess, hints: Hints
+) -> bool:
+    """Earlier readers misread some files, so what they prepared is checked, once."""
+    memo = cache_folder() / "digests" / f"{listing.stamp}-{prepared.source.folder.name}-{_READERS}"
+    if memo.exists():
+        return True
+    stored = {entry.id: replace(entry, warnings=()) for entry in prepared.entries}
+    with progress("checking", len(listing.records)) as advance:
+        for outcome in _read_all(listing, settings, hints):
+            if isinstance(outcome, Skipped):
+                if outcome.record in stored:
+                    return False
+            elif stored.get(outcome[0].id) != replace(outcome[0], warnings=()) or not np.allclose(
+                prepared.source[outcome[0].id], outcome[1], atol=1e-3
             ):
-                pending.append(pool.submit(read_entries, chunk, settings, hints))
-            if not pending:
-                return
-            outcomes = pending.popleft().result()
-            largest = max(1 if isinstance(own, Skipped) else own[1].nbytes for own in outcomes)
-            size = min(max(_CHUNK_BYTES // largest, 1), 2 * size, _MOST_IN_CHUNK)
-            yield from outcomes
-    finally:
-        pool.shutdown(kill_workers=True)
+                return False
+            advance(1, "")
+    with suppress(OSError):
+        memo.parent.mkdir(parents=True, exist_ok=True)
+        memo.touch()
+    return True

@@ -87,6 +87,11 @@ def split_records(
             )
     test |= {patient for patient, part in fixed.items() if part == "test"}
 
+    if len(order) == 1 < len(entries) and (shared := entries[0].patient):
+        raise EcgjaxError(
+            f"all {len(entries)} records state the patient '{shared}', so none can be held out; "
+            "name the true patients in a column 'patient' of the label table"
+        )
     rest = [patient for patient in order if patient not in test]
     validation = _validation(rest, len(order), fixed, stratum, rule)
     parts: dict[str, list[str]] = {part: [] for part in PARTS}

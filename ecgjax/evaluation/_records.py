@@ -39,6 +39,7 @@ class Request:
     card: Card | None = None  # the data's, if its classes are not the run's
     label_map: Path | None = None
     by: Sequence[str] = ()
+    label_columns: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     hints = run.config.data.hints() if as_trained and request.hints == Hints() else request.hints
     own_table = run.config.data.reference if as_trained else None
     reference = request.reference or (location(own_table) if own_table else None)
+    own_columns = run.config.data.label_columns if as_trained and not request.reference else ()
     datasets = {
         settings: open_dataset(
             listing,
@@ -85,6 +87,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             hints,
             reference,
             run.config.targets,
+            request.label_columns or own_columns,
         )
         for settings in dict.fromkeys(member.config.preprocess for member in runs)
     }

@@ -13,7 +13,7 @@ from ecgjax.evaluation._cases import Example, require_one_cut
 from ecgjax.evaluation._ensemble import group_members, predict_members, run_warnings
 from ecgjax.holter._beat_finder import AFTER_S, BEFORE_S, STEP_S, BeatFinder, Found, Gap
 from ecgjax.holter._blocks import Block, Blocks, State, checked_rate
-from ecgjax.io._record import parse_age, parse_sex
+from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.signal._context import AHEAD, BEHIND, GROUP, in_context
 from ecgjax.signal._preprocess import encode_meta, select_leads, taken_leads

@@ -12,7 +12,7 @@ from ecgjax._progress import progress
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.evaluation._ensemble import Group, group_members
 from ecgjax.inference._answers import conditioned
-from ecgjax.io._folders import list_records
+from ecgjax.io._folders import named_files
 from ecgjax.io._read import read_record
 from ecgjax.runs._forward import Forward
 from ecgjax.runs._run import Run
@@ -41,7 +41,7 @@ def embed_files(
     if out.suffix.lower() != ".npz" or out.is_dir():
         raise EcgjaxError(f"{out}: cannot write that; give --out a file that ends in .npz")
     runs[0].require_whole_records("embed")
-    groups, files = group_members(runs), _files_among(paths)
+    groups, files = group_members(runs), named_files(paths)
     if out.exists() and any(file.exists() and out.samefile(file) for _, file in files):
         raise EcgjaxError(f"{out}: is one of the records; give --out another name")
     names, errors, blocks = [], [], []
@@ -76,14 +76,3 @@ def embed_files(
     with replacing(out) as stored:
         np.savez(stored, record=np.array(names), embedding=embedding)
     return embedding.shape, errors
-
-
-def _files_among(paths: Sequence[Path]) -> list[tuple[str, Path]]:
-    """Each with its record's name, or where two have the same, with its path."""
-    found = [
-        item
-        for path in paths
-        for item in (list_records([path]).records.items() if path.is_dir() else [(path.stem, path)])
-    ]
-    are_distinct = len({name for name, _ in found}) == len(found)
-    return [(printable(name if are_distinct else str(file)), file) for name, file in found]

@@ -26,6 +26,8 @@ def describe(record: Record) -> dict[str, Any]:
         "labels": list(record.labels),
         "patient": record.patient,
         "simulated": record.simulated,
+        "device_measurements": dict(record.device_measurements),
+        "device_statements": list(record.device_statements),
         "per_lead": per_lead,
         "warnings": list(record.warnings),
     }

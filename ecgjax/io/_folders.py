@@ -11,12 +11,13 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable
-from ecgjax.io._mirror import mirrored_folder
-from ecgjax.io.formats._detection import NAMES, is_record
-from ecgjax.io.formats._wfdb_header import read_header
+from ecgjax.io._archives import unpacked_folder
+from ecgjax.io._mirror import mirrored_file, mirrored_folder
+from ecgjax.io._names import bare
+from ecgjax.io.formats._containers import holds_one_record, members
+from ecgjax.io.formats._detection import NAMES, records_among
 from ecgjax.io.labels._of_record import is_table
 from ecgjax.io.labels._ptbxl import NATIVE_NAME
-from ecgjax.io.labels._table import MAIN_SUFFIXES
 from ecgjax.runtime._cache import cache_folder
 from ecgjax.runtime._storage import location
 
@@ -52,11 +53,11 @@ def list_records(paths: Sequence[Path]) -> Listing:
     """Every record below `paths`. Its id is its name, with as much of its path as sets it apart."""
     folders = tuple(dict.fromkeys(location(path).resolve() for path in paths))
     for folder in folders:
-        if not folder.is_dir():
+        if not folder.is_dir() and not _is_archive(folder):
             cause = "is a file, not a folder" if folder.exists() else "no such folder"
             raise EcgjaxError(f"{folder}: {cause}; give --data a folder of ECG records")
 
-    on_disk = tuple(map(mirrored_folder, folders))
+    on_disk = tuple(map(_on_disk, folders))
     found: list[Path] = []
     beside: list[Path] = []
     tables: list[Path] = []
@@ -64,7 +65,7 @@ def list_records(paths: Sequence[Path]) -> Listing:
     seen: set[Path] = set()
     for files in (files for folder in on_disk for files in _walk(folder, seen)):
         tables += [file for file in files if is_table(file)]
-        if records := records_among(files):
+        if records := _records_in(files):
             found += records
             beside += [file for file in files if not is_table(file)]
             for file in files:
@@ -75,6 +76,38 @@ def list_records(paths: Sequence[Path]) -> Listing:
     if not found:
         raise EcgjaxError(f"{listing}: no usable records; expected {NAMES} files")
     return listing
+
+
+def named_files(paths: Sequence[Path]) -> list[tuple[str, Path]]:
+    """The records in files and folders, by name, or where two have the same, by path."""
+    found = [
+        item
+        for path in paths
+        for item in (
+            list_records([path]).records.items()
+            if path.is_dir()
+            else [(bare(own.name), own) for own in members(path)]
+        )
+    ]
+    are_distinct = len({name for name, _ in found}) == len(found)
+    return [(printable(name if are_distinct else str(file)), file) for name, file in found]
+
+
+def _is_archive(path: Path) -> bool:
+    return path.suffix.lower() == ".zip" and path.is_file()
+
+
+def _on_disk(folder: Path) -> Path:
+    return (
+        unpacked_folder(mirrored_file(folder)) if _is_archive(folder) else mirrored_folder(folder)
+    )
+
+
+def _records_in(files: list[Path]) -> list[Path]:
+    found = [member for file in records_among(files) for member in members(file)]
+    names = {bare(file.name) for file in found}
+    archives = (f for f in files if f.suffix.lower() == ".zip" and f.stem not in names)
+    return [*found, *filter(holds_one_record, archives)]
 
 
 def _walk(folder: Path, seen: set[Path]) -> Iterator[list[Path]]:
@@ -118,20 +151,6 @@ def _content_digest(file: Path) -> bytes:
     return digest.digest()
 
 
-def records_among(files: list[Path]) -> list[Path]:
-    """Headers, and files that no header claims. A copy in another format is not counted twice."""
-    headers = [file for file in files if file.suffix.lower() == ".hea"]
-    stems = {header.stem for header in headers}
-    alone = [f for f in files if f.stem not in stems and not is_table(f) and is_record(f)]
-    main = {file.stem for file in alone if file.suffix.lower() in MAIN_SUFFIXES}
-    alone = [f for f in alone if f.suffix.lower() in MAIN_SUFFIXES or f.stem not in main]
-    # Only a multi-segment header has no signal file of its own name.
-    paired = {file.stem for file in files if file.suffix.lower() in (".dat", ".mat")}
-    claiming = [header for header in headers if alone or header.stem not in paired]
-    claimed = {name for header in claiming for name in _claimed_by(header)}
-    return [file for file in (*headers, *alone) if file.name not in claimed]
-
-
 def _without_coarse_twins(records: list[Path]) -> list[Path]:
     """PTB-XL has each record at 500 Hz and at 100 Hz, and it must not count twice."""
     fine = {
@@ -142,17 +161,9 @@ def _without_coarse_twins(records: list[Path]) -> list[Path]:
     return [path for path in records if not (path.stem.endswith("_lr") and path.stem[:-3] in fine)]
 
 
-def _claimed_by(path: Path) -> set[str]:
-    try:
-        header = read_header(path)
-    except EcgjaxError:
-        return set()  # reported when the record is read
-    names = {c.file for c in header.channels} | {f"{part.name}.hea" for part in header.segments}
-    return names - {path.name}
-
-
 def _by_id(paths: list[Path]) -> dict[str, Path]:
-    ids = {path: path.stem for path in paths}
+    stems = {path: bare(path.name) for path in paths}
+    ids = dict(stems)
     for depth in range(2, max((len(path.parts) for path in paths), default=0) + 1):
         counts = Counter(ids.values())
         clashing = [path for path, name in ids.items() if counts[name] > 1]
@@ -160,7 +171,9 @@ def _by_id(paths: list[Path]) -> dict[str, Path]:
             break
         for path in clashing:
             twin_beside = depth >= len(path.parts)
-            ids[path] = path.name if twin_beside else "/".join((*path.parts[-depth:-1], path.stem))
+            ids[path] = (
+                path.name if twin_beside else "/".join((*path.parts[-depth:-1], stems[path]))
+            )
     return {
         printable(ids[path]): path for path in sorted(paths, key=lambda path: natural(ids[path]))
     }

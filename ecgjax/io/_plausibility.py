@@ -31,6 +31,10 @@ def signal_doubts(signal: np.ndarray, leads: Sequence[str], whole: bool = True) 
     return doubts
 
 
+def largest_swing_mv(signal: np.ndarray) -> float:
+    return float(np.nan_to_num(np.fmax.reduce(np.fmax.reduce(signal) - np.fmin.reduce(signal))))
+
+
 def limb_error(by_lead: np.ndarray, leads: Sequence[str]) -> float:
     """The share of the leads' changes that no I and II explain. Baselines may drift apart."""
     if len(leads) < 3 or by_lead.shape[1] < 100:

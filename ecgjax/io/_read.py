@@ -13,13 +13,13 @@ from ecgjax._errors import EcgjaxError, brief, naming, some
 from ecgjax.config._data_keys import Hints
 from ecgjax.config._validation import validate
 from ecgjax.io._limits import check_shape
+from ecgjax.io._names import SUFFIXES
 from ecgjax.io._plausibility import signal_doubts
 from ecgjax.io._record import Record, millivolts_per
 from ecgjax.io._signals import Signals
-from ecgjax.io.formats._detection import open_signals
-from ecgjax.io.formats._wfdb_header import read_header
+from ecgjax.io.formats._containers import container_of, open_signals
+from ecgjax.io.formats.wfdb._header import read_header
 from ecgjax.io.labels._of_record import with_table_facts
-from ecgjax.io.labels._table import SUFFIXES
 from ecgjax.runtime._storage import local
 
 
@@ -29,11 +29,11 @@ def read_record(
     units: str | None = None,
     leads: Sequence[str] | str | None = None,
 ) -> Record:
-    """Read a WFDB, MATLAB, NumPy, CSV or text, EDF, GE MUSE XML or DICOM file.
+    """Read an ECG from a file of any format that docs/formats.md describes.
 
     `fs`, `units` and `leads` are for files that do not state them. A label table in or above its
     folder adds labels, age, sex and patient. Whatever is doubtful is in the record's `warnings`.
-    docs/formats.md describes the formats.
+    Of a file that holds several records, name one as in `exams.hdf5/11`.
 
     Raises:
         EcgjaxError: the file is missing, damaged or too large, or needs or contradicts an argument.
@@ -70,8 +70,10 @@ def read_file(path: Path, hints: Hints) -> Record:
 
 
 def read_rate(path: Path, hints: Hints) -> float:
+    """The one that its annotations count in."""
     with naming_faults(path):
-        return open_signals(path, hints).fs
+        signals = open_signals(path, hints)
+        return signals.fs / signals.per_frame
 
 
 def checksum_doubts(signals: Signals) -> list[str]:
@@ -110,6 +112,8 @@ def locate(path: Path) -> Path:
         ):
             if candidate.is_file():
                 return candidate
+        if container_of(path):
+            return path
         if path.is_dir():
             raise EcgjaxError(f"{path}: is a folder; name one record in it")
     raise EcgjaxError(f"{path}: no such file; check the path")

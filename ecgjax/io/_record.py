@@ -11,27 +11,16 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import canonical_lead
+from ecgjax.io._demographics import is_unknown, parse_age, parse_sex
 
 SIMULATOR = "ecgjax simulator"  # the `source` that simulated records state
-OVER_89_CODE = 300  # PTB-XL's
 _TO_MILLIVOLTS = {
     "v": 1e3, "volt": 1e3,
     "mv": 1.0, "millivolt": 1.0,
     "uv": 1e-3, "\N{GREEK SMALL LETTER MU}v": 1e-3, "microvolt": 1e-3,
     "nv": 1e-6,
-    "毫伏": 1.0, "微伏": 1e-3,
+    "毫伏": 1.0, "微伏": 1e-3, "мв": 1.0, "мкв": 1e-3,
 }  # fmt: skip
-# The numbers are PTB-XL's.
-_SEXES = {
-    "m": "male",
-    "male": "male",
-    "0": "male",
-    "f": "female",
-    "female": "female",
-    "1": "female",
-    "男": "male",
-    "女": "female",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +39,9 @@ class Record:
         simulated: whether the file says that our simulator made it.
         warnings: what the reader found doubtful.
         targets: numbers by name, for a regression on records in memory.
+        device_measurements: the recording device's own, under the names of `Measurement`. Its QTc
+            is `qtc_ms`, as files seldom name the formula.
+        device_statements: the device's own reading. It is never used as a label.
 
     Examples:
         >>> Record(np.zeros((1000, 2)), fs=500, leads=["i", "AVF"]).leads
@@ -67,16 +59,24 @@ class Record:
     simulated: bool = field(default=False, kw_only=True)
     warnings: Sequence[str] = field(default=(), kw_only=True)
     targets: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    device_measurements: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    device_statements: Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
+        facts = {"age": parse_age(self.age), "sex": parse_sex(self.sex)}
+        doubts = [
+            f"the {fact} is not understood: {str(getattr(self, fact))[:40]!r}"
+            for fact, value in facts.items()
+            if value is None and not is_unknown(getattr(self, fact))
+        ]
         settled = {
             "signal": np.ascontiguousarray(self.signal, np.float32),
             "fs": float(self.fs),
             "leads": tuple(canonical_lead(lead) for lead in _as_tuple(self.leads)),
-            "age": parse_age(self.age),
-            "sex": parse_sex(self.sex),
+            **facts,
             "labels": _as_tuple(self.labels),
-            "warnings": tuple(self.warnings),
+            "warnings": (*self.warnings, *doubts),
+            "device_statements": _as_tuple(self.device_statements),
         }
         for name, value in settled.items():
             object.__setattr__(self, name, value)
@@ -97,26 +97,6 @@ class Record:
 def _as_tuple(names: Sequence[str]) -> tuple[str, ...]:
     """One name is not a sequence of letters."""
     return (names,) if isinstance(names, str) else tuple(names)
-
-
-def parse_sex(value: object) -> str | None:
-    return _SEXES.get(str(value).strip().lower())
-
-
-class Over89(float):
-    """An age of which a database says no more than that. It counts as 90, but is no target."""
-
-
-def parse_age(value: object) -> float | None:
-    if isinstance(value, Over89):
-        return value
-    try:
-        age = float(str(value).replace(",", "."))
-    except ValueError:
-        return None
-    if age == OVER_89_CODE:
-        return Over89(90)
-    return age if 0 <= age <= 125 else None
 
 
 @lru_cache(maxsize=64)

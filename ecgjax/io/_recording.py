@@ -11,7 +11,7 @@ from ecgjax._leads import canonical_lead
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._plausibility import signal_doubts
 from ecgjax.io._read import checksum_doubts, locate, naming_faults
-from ecgjax.io.formats._detection import open_signals
+from ecgjax.io.formats._containers import open_signals
 from ecgjax.runtime._storage import local
 
 _CHUNK = 2**20  # samples of all leads together

@@ -27,6 +27,7 @@ class Signals(ABC):
     leads: Sequence[str]
     files: Sequence[Path]  # all that belong to it
     can_seek: bool = True
+    per_frame: int = 1  # samples for each that a WFDB annotation counts
 
     @abstractmethod
     def read(self, start: int, end: int | None) -> np.ndarray:
@@ -68,9 +69,17 @@ class Stored:
     values: Callable[[slice, list[int]], np.ndarray]  # (time, channel), of those rows and channels
     fs: float | None = None
     usual: Hints = Hints()  # noqa: RUF009  # what its format implies, unless a flag says otherwise
-    person: dict[str, Any] = field(default_factory=dict)  # a Record's age, sex and patient
+    facts: dict[str, Any] = field(default_factory=dict)  # a Record's other fields, such as its age
     warnings: list[str] = field(default_factory=list)
     remedy: str = ""  # another way than flags to supply what is missing
+    only_ecg: bool = False  # whether the format holds no other signals
+
+    @classmethod
+    def of_table(
+        cls, channels: Sequence[Channel], table: np.ndarray, fs: float | None, **more: Any
+    ) -> "Stored":
+        """`table` is (time, channel)."""
+        return cls(channels, len(table), lambda rows, kept: table[rows][:, kept], fs, **more)
 
 
 def contradiction(flag: str, stated: object, part: str = "file") -> EcgjaxError:
@@ -143,7 +152,8 @@ class SettledSignals(Signals):
     def _choose(self, hints: Hints) -> dict[int, str | None]:
         """The name of each channel that is kept."""
         channels, usual = self._stored.channels, self._stored.usual.leads or ()
-        names = {index: channels[index].name for index in ecg_channels(channels)}
+        found = range(len(channels)) if self._stored.only_ecg else ecg_channels(channels)
+        names = {index: channels[index].name for index in found}
         if given := given_leads(hints):
             places = list(names) if len(given) == len(names) else range(len(channels))
             given = renamed([channels[index].name for index in places], given)
@@ -175,8 +185,8 @@ class SettledSignals(Signals):
         return signal
 
     def record(self, signal: np.ndarray) -> Record:
-        name, person = self.files[0].stem, self._stored.person
-        return Record(signal, self.fs, self.leads, name=name, warnings=self._warnings, **person)
+        facts = {"name": self.files[0].stem, "warnings": self._warnings, **self._stored.facts}
+        return Record(signal, self.fs, self.leads, **facts)
 
 
 def _size(channel: Channel, stored: Stored, hints: Hints) -> float | None:

@@ -10,7 +10,7 @@ from ecgjax.runtime._lock import is_claimed
 from ecgjax.runtime._storage import children, files_below, in_bucket, location, remove
 
 KEPT_DAYS = 30  # since the last use
-MADE_AGAIN = ("prepared", "buckets", "digests", "compiled", "simulated")
+MADE_AGAIN = ("prepared", "buckets", "unpacked", "digests", "compiled", "simulated")
 GIVEN = ("databases", "records")  # which runs may name as their data
 
 

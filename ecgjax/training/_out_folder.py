@@ -13,6 +13,7 @@ from ecgjax.runtime._storage import children
 _FREE_ON_RESUME = (
     "data.card",
     "data.reference",  # the labels themselves are compared
+    "data.label_columns",
     "model.conv",
     "train.checkpoint_every",
     "train.processes",
@@ -44,8 +45,8 @@ def is_begun(out: Path, marker: str) -> bool:
 def recipe_facts(config: Config, card: Card) -> dict[str, Any]:
     """All of a recipe that decides the weights, by dotted key."""
     flat = card.model_dump(include=_DECIDING_CARD_KEYS)
-    if not card.classes_from_labels:  # else they are compared with the records
-        flat = {"classes": list(card.classes.items()), **flat}
+    if not card.classes_from_labels:  # each record's classes are compared too
+        flat = {"classes": list(card.classes), **flat}
     flat |= dotted(config.model_dump(mode="json"))
     for key in ("model.name", "train.loss", "optimizer.name"):
         if is_own(flat[key]):  # its file may move, as what it computes is compared

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import read_text
-from ecgjax.io._folders import records_among
 from ecgjax.io._limits import memory_budget
+from ecgjax.io._names import SUFFIXES
 from ecgjax.io._read import locate, make_hints, read_file
 from ecgjax.io._record import Record
-from ecgjax.io.labels._table import SUFFIXES
+from ecgjax.io.formats._detection import records_among
 from ecgjax.web._refusal import Refusal
 from ecgjax.web._settings import Settings
 from ecgjax.web._shapes import Upload, one_line
@@ -133,6 +133,8 @@ class _Folder:
         stem, dot, end = base.rpartition(".") if "." in base else (base, "", "")
         ours = self._stems.setdefault(stem, f"{self._mark}-{len(self._stems)}")
         other = f".x{len(self.names)}" if dot else ""
+        if end.lower() == "gz" and (inner := Path(stem).suffix.lower()) in SUFFIXES:
+            ours += inner
         suffix = next((known for known in SUFFIXES if known[1:] == end.lower()), other)
         return self._by_name.setdefault(base.casefold(), self._folder / f"{ours}{suffix}")
 

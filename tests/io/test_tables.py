@@ -15,7 +15,7 @@ from ecgjax.data._dataset import open_dataset
 from ecgjax.io._folders import list_records
 from ecgjax.io.labels._csv_table import read_reference
 from ecgjax.io.labels._ptbxl import read_ptbxl_table
-from ecgjax.io.labels._table import Row
+from ecgjax.io.labels._table import Row, Wanted
 
 EIGHT = ("I", "II", "V1", "V2", "V3", "V4", "V5", "V6")
 PTBXL = """ecg_id,patient_id,age,sex,scp_codes,strat_fold
@@ -47,7 +47,7 @@ def write_hefei(path, samples, leads=EIGHT):
 )
 def test_own_tables_as_people_write_them(tmp_path, text):
     (tmp_path / "t.csv").write_text(text)
-    assert read_reference(tmp_path / "t.csv", cpsc_numbers=False).rows == {
+    assert read_reference(tmp_path / "t.csv", Wanted()).rows == {
         "a": Row(("AF", "PVC"), "7", 61, "female", "test"),
         "b": Row(("0",), split="train"),
     }
@@ -63,7 +63,7 @@ def test_own_tables_as_people_write_them(tmp_path, text):
 )
 def test_a_column_for_each_label(tmp_path, text):
     (tmp_path / "t.csv").write_text(text)
-    table = read_reference(tmp_path / "t.csv", cpsc_numbers=False)
+    table = read_reference(tmp_path / "t.csv", Wanted())
     assert [row.labels for row in table.rows.values()] == [("AF",), ("AF", "PVC")]
     assert ("AF, PVC, and not notes" in "".join(table.warnings)) == ("notes" in text)
 
@@ -72,7 +72,7 @@ def test_ones_and_zeros_are_never_taken_for_something_else(tmp_path):
     path = tmp_path / "t.csv"
     path.write_text("record,AF,PVC\na,1,0\nb,n/a,1\nc,0,0\n")
     with pytest.raises(EcgjaxError, match="line 3 has 'n/a' under AF"):
-        read_reference(path, cpsc_numbers=False)
+        read_reference(path, Wanted())
     for head in ("Recording,First_label,Second_label", "Recording,first,second"):
         path.write_text(f"{head}\na,1,\n")
         assert read_reference(path).rows["a"].labels == ("Normal",)

@@ -17,7 +17,7 @@ from ecgjax.io._folders import natural
 from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.labels._of_record import read_table
-from ecgjax.io.labels._table import Row, Table
+from ecgjax.io.labels._table import Row, Table, Wanted
 from ecgjax.runtime._storage import children
 
 
@@ -34,6 +34,7 @@ def score_later(
     by: Sequence[str] = (),
     weights: Path | None = None,
     card: Card | None = None,
+    label_columns: Sequence[str] = (),
 ) -> Evaluation:
     ours = evaluation_in(folder)
     if ours and card:
@@ -42,7 +43,9 @@ def score_later(
     card, names = predictions.card, predictions.names
     if card.annotations:
         raise EcgjaxError(f"{folder}: holds beats, which a table cannot label; use evaluate")
-    table = read_table(mirrored_file(reference), not card.has_own_numbers)
+    table = read_table(mirrored_file(reference), Wanted.of_card(card, label_columns))
+    if table.doubt:
+        raise EcgjaxError(table.doubt)
     rows, classes = {name: table.row_named(name) or Row() for name in names}, LabelMap(card)
     labels = {name: row.labels or () for name, row in rows.items()}
     known = {n: classes(own) for n, own in labels.items() if classes.scores(own, rows[n].negative)}

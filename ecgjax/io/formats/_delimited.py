@@ -13,6 +13,7 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_memory, check_shape
 from ecgjax.io._signals import Stored, given_leads
 from ecgjax.io.formats._hefei import assume_hefei
+from ecgjax.io.formats._opensignals import is_opensignals, stored_opensignals
 from ecgjax.io.formats._sample_table import stored_grid, upright
 from ecgjax.io.text._column_titles import (
     Title,
@@ -26,6 +27,7 @@ from ecgjax.io.text._layout import Layout, find_layout
 from ecgjax.io.text._numbers import (
     SPACES,
     decimal_mark,
+    find_delimiter,
     is_clock,
     is_comment,
     is_text,
@@ -46,6 +48,8 @@ def read_table_of_samples(path: Path, hints: Hints) -> Stored:
     with open_text(path) as file:
         lines = _lines(file)
         head = _head(lines)
+        if head and is_opensignals(head[0][1]):
+            return _opensignals(head, lines)
         layout = find_layout([line for _, line in head], leads)
         rest = itertools.chain(head[layout.first :], lines)
         above = [line for _, line in head[: layout.first]]
@@ -55,6 +59,8 @@ def read_table_of_samples(path: Path, hints: Hints) -> Stored:
             table, titles, warnings = *_rows(rest, layout.delimiter), []
     if not table.size:
         raise EcgjaxError("has no samples; copy it again")
+    if not any(title.name for title in titles):
+        _refuse_beats(table)
     if not any(title.name for title in titles) and len(table) < table.shape[1]:
         table = upright(table, leads)
         titles = [Title(None)] * table.shape[1]
@@ -68,10 +74,35 @@ def read_table_of_samples(path: Path, hints: Hints) -> Stored:
         )
     _refuse_grouped_thousands(table[:, signals])
     stored = stored_grid(table, titles, hints, said.fs)
-    stored.person, stored.warnings = said.person, [*warnings, *stored.warnings]
+    stored.facts, stored.warnings = said.facts, [*warnings, *stored.warnings]
     if path.suffix.lower() == ".txt" and len(above) == 1 and layout.delimiter.isspace():
         assume_hefei(stored, table, layout.delimiter == SPACES, hints)
     return stored
+
+
+def _opensignals(head: list[Line], rest: Iterator[Line]) -> Stored:
+    """A spreadsheet quotes the header's line of JSON, or splits it into cells."""
+    _, (_, description), _, *samples = head
+    description = description.strip("\t,; \n")
+    if description.startswith('"'):
+        description = description[1:-1].replace('""', '"')
+    delimiter = find_delimiter([line for _, line in samples[:9]])
+    width = len(split(samples[0][1].rstrip("\t,; \n"), delimiter))
+    rows = Rows(delimiter, width, set(range(width)), ())
+    lines = ((n, line.rstrip("\t \n")) for n, line in itertools.chain(samples, rest))
+    stored = stored_opensignals(description.lstrip("# "), rows.table(lines))
+    stored.warnings += rows.warnings
+    return stored
+
+
+def _refuse_beats(table: np.ndarray) -> None:
+    """Rows of cut-out beats, each with its class last, as in Kaggle's copy of MIT-BIH."""
+    is_wide = len(table) > 16 and table.shape[1] >= 50
+    if is_wide and np.isin(table[:, -1], range(10)).all() and (table[:, :9] % 1 > 0).any():
+        raise EcgjaxError(
+            f"is a table of {len(table):,} beats with a label last, as on Kaggle, and no "
+            "recording; use the records that it was cut from (ecgjax data download mitdb)"
+        )
 
 
 def _lines(file: TextIO) -> Iterator[Line]:

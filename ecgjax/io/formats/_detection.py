@@ -8,29 +8,50 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._files import read_start
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_file
+from ecgjax.io._names import HDF5_SUFFIXES, MAIN_SUFFIXES, bare
 from ecgjax.io._signals import SettledSignals, Signals, Stored
 from ecgjax.io.formats._delimited import read_table_of_samples
-from ecgjax.io.formats._dicom import read_dicom
 from ecgjax.io.formats._edf import read_edf
-from ecgjax.io.formats._matlab import read_matlab
-from ecgjax.io.formats._muse import ROOT, read_muse
-from ecgjax.io.formats._numpy import read_npy, read_npz
-from ecgjax.io.formats._wfdb_segments import open_wfdb
+from ecgjax.io.formats._ishne import read_ishne
+from ecgjax.io.formats.arrays._matlab import read_matlab
+from ecgjax.io.formats.arrays._numpy import read_npy, read_npz
+from ecgjax.io.formats.arrays._stacks import read_hdf5
+from ecgjax.io.formats.carts._aecg import read_aecg
+from ecgjax.io.formats.carts._dicom import read_dicom
+from ecgjax.io.formats.carts._muse import read_muse
+from ecgjax.io.formats.carts._philips import read_philips
+from ecgjax.io.formats.carts._scp import read_scp
+from ecgjax.io.formats.carts._xml import parse_xml
+from ecgjax.io.formats.wfdb._header import read_header
+from ecgjax.io.formats.wfdb._segments import open_wfdb
 from ecgjax.io.labels._column_roles import names_records
-from ecgjax.io.labels._table import SUFFIXES
+from ecgjax.io.labels._of_record import is_table
 from ecgjax.io.text._column_titles import is_ecg, is_lead, parse_title
 from ecgjax.io.text._numbers import find_delimiter, is_text, is_value, split
 
 Reader = Callable[[Path, Hints], Stored]
 
+_BY_ROOT = {"RestingECG": read_muse, "restingecgdata": read_philips, "AnnotatedECG": read_aecg}
+
+
+def _read_xml(path: Path, hints: Hints) -> Stored:
+    if (root := parse_xml(path)).tag not in _BY_ROOT:
+        raise EcgjaxError(
+            "is XML of another kind than GE MUSE's, Philips' or HL7's; export it as DICOM or CSV"
+        )
+    return _BY_ROOT[root.tag](root)
+
+
 _BY_SUFFIX: dict[str, Reader] = {
     ".mat": read_matlab,
     ".npy": read_npy,
     ".npz": read_npz,
+    **dict.fromkeys(HDF5_SUFFIXES, read_hdf5),
     ".edf": read_edf,
     ".bdf": read_edf,
-    ".xml": read_muse,
+    ".xml": _read_xml,
     ".dcm": read_dicom,
+    ".scp": read_scp,
     ".csv": read_table_of_samples,
     ".tsv": read_table_of_samples,
     ".txt": read_table_of_samples,
@@ -39,13 +60,17 @@ _BY_START: dict[bytes, Reader] = {
     rb"(?s).{128}DICM": read_dicom,
     rb"MATLAB \d": read_matlab,
     rb"\x93NUMPY": read_npy,
+    rb"\x89HDF": read_hdf5,
+    rb"ISHNE1": read_ishne,
+    rb"(?s).{16}SCPECG": read_scp,
     rb"(?s)(0 {7}|\xffBIOSEMI).{160}\d\d\.\d\d\.": read_edf,
 }
-NAMES = "WFDB, MATLAB, NumPy, CSV or text, EDF, GE MUSE XML or DICOM"
-_SNIFFED = 2**14  # bytes
+NAMES = "WFDB, MATLAB, NumPy, HDF5, CSV or text, EDF, ISHNE, a cart's XML, SCP-ECG or DICOM"
+SNIFFED = 2**14  # bytes
 
 
-def open_signals(path: Path, hints: Hints) -> Signals:
+def open_plain(path: Path, hints: Hints) -> Signals:
+    """A file that is not packed, and holds one record."""
     suffix = path.suffix.lower()
     if suffix == ".hea":
         return open_wfdb(path, hints)
@@ -61,14 +86,43 @@ def open_signals(path: Path, hints: Hints) -> Signals:
 
 def is_record(path: Path) -> bool:
     """Tells a folder's records from its notes and tables. A damaged one counts, to be reported."""
-    suffix = path.suffix.lower()
-    if suffix in SUFFIXES and _BY_SUFFIX.get(suffix) not in (read_muse, read_table_of_samples):
-        return True
-    if not path.is_file():
-        return False
-    if suffix in SUFFIXES:
-        return bool(_by_text(path))
-    return not suffix and path.name != "DICOMDIR" and bool(_by_start(path))
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix in (".ecg", ""):  # the first is also a suffix of WFDB annotations
+        return path.name != "DICOMDIR" and path.is_file() and bool(_by_start(path))
+    if _BY_SUFFIX.get(suffix) in (_read_xml, read_table_of_samples):
+        return path.is_file() and bool(_by_text(path))
+    return suffix in (*_BY_SUFFIX, ".hea", ".dat")
+
+
+def records_among(files: list[Path]) -> list[Path]:
+    """Headers, and files that no header claims. A copy in another format is not counted twice."""
+    headers = [file for file in files if file.suffix.lower() == ".hea"]
+    stems = {header.stem for header in headers}
+    alone = [f for f in files if bare(f.name) not in stems and not is_table(f) and is_record(f)]
+    plain = {file.name for file in alone}
+    alone = [f for f in alone if f.suffix.lower() != ".gz" or f.stem not in plain]
+    kinds = {file: Path(file.name.lower().removesuffix(".gz")).suffix for file in alone}
+    packed = {bare(file.name) for file in alone if kinds[file] == ".hea"}
+    main = {bare(file.name) for file in alone if kinds[file] in MAIN_SUFFIXES}
+    alone = [
+        file
+        for file, kind in kinds.items()
+        if kind == ".hea" or bare(file.name) not in (packed if kind in MAIN_SUFFIXES else main)
+    ]
+    # Only a multi-segment header has no signal file of its own name.
+    paired = {file.stem for file in files if file.suffix.lower() in (".dat", ".mat")}
+    claiming = [header for header in headers if alone or header.stem not in paired]
+    claimed = {name for header in claiming for name in claimed_by(header)}
+    return [file for file in (*headers, *alone) if file.name not in claimed]
+
+
+def claimed_by(path: Path) -> set[str]:
+    try:
+        header = read_header(path)
+    except EcgjaxError:
+        return set()  # reported when the record is read
+    names = {c.file for c in header.channels} | {f"{part.name}.hea" for part in header.segments}
+    return names - {path.name}
 
 
 def _by_start(path: Path) -> Reader | None:
@@ -81,9 +135,9 @@ def _by_start(path: Path) -> Reader | None:
 
 
 def _by_text(path: Path) -> Reader | None:
-    text = read_start(path, _SNIFFED)
+    text = read_start(path, SNIFFED)
     if text.lstrip().startswith("<"):
-        return read_muse if f"<{ROOT}" in text else None
+        return _read_xml if re.search(rf"<(\w+:)?({'|'.join(_BY_ROOT)})", text) else None
     lines = [line[:2000] for line in text.replace("\0", "?").split("\n") if line.strip()]
     delimiter = find_delimiter(lines[-9:])
     for line in lines[:3]:

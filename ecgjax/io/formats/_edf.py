@@ -1,5 +1,6 @@
 """EDF, EDF+ and their 24-bit form BDF, through edfio."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,15 @@ from ecgjax._errors import EcgjaxError, some
 from ecgjax._extras import require
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._demographics import age_between, patient_id
-from ecgjax.io._limits import check_memory, check_shape
+from ecgjax.io._limits import check_memory, check_shape, check_unpacked
 from ecgjax.io._signals import Channel, Stored, ecg_channels
+from ecgjax.io.formats._sample_table import open_gaps
 from ecgjax.io.text._column_titles import parse_title
 
 
 def read_edf(path: Path, hints: Hints) -> Stored:
-    edf = _open(path)
+    edf, announced = _open(path)
+    blocks = min(edf.num_data_records, announced or edf.num_data_records)
     channels = [_channel(signal) for signal in edf.signals]
     rates = [signal.sampling_frequency for signal in edf.signals]
     fs = max((rates[index] for index in ecg_channels(channels)), default=max(rates, default=0))
@@ -29,14 +32,46 @@ def read_edf(path: Path, hints: Hints) -> Stored:
         seconds = rows.start / fs, min(rows.stop / fs, edf.duration)
         return np.column_stack([signals[index].get_digital_slice(*seconds) for index in columns])
 
-    length = edf.num_data_records * signals[0].samples_per_data_record
-    stored = Stored([channels[index] for index in kept], length, values, fs, person=_person(edf))
+    size = signals[0].samples_per_data_record
+    stored = Stored(
+        [channels[index] for index in kept], blocks * size, values, fs, facts=_person(edf)
+    )
     if others := [signal.label for signal in edf.signals if signal.sampling_frequency != fs]:
         stored.warnings.append(f"left out channels at other rates: {some(others)}")
+    if announced not in (0, edf.num_data_records):
+        stored.warnings.append(
+            f"its length is not the header's: it holds {edf.num_data_records} blocks of samples, "
+            f"the header says {announced}, and {blocks} are read"
+        )
+    if edf.reserved.endswith("+D") and blocks:
+        onsets = _onsets(path, blocks)
+        starts = np.rint((onsets - onsets[0]) * fs)
+        if not (np.diff(starts) >= size - 1).all():
+            raise EcgjaxError("its blocks overlap in time; export it again")
+        starts = np.maximum.accumulate(starts - size * np.arange(blocks)) + size * np.arange(blocks)
+        if starts[-1] > (blocks - 1) * size:
+            check_unpacked(2 * int(starts[-1]) * len(signals), path.stat().st_size)
+            open_gaps(stored, starts.astype(int), size)
     return stored
 
 
-def _open(path: Path) -> Any:
+def _onsets(path: Path, blocks: int) -> np.ndarray:
+    """When each block of EDF+D starts, in seconds. edfio only tells whether there is a pause."""
+    with path.open("rb") as file:
+        start = file.read(256)
+        count, width = int(start[252:]), 3 if start.startswith(b"\xff") else 2
+        fields = file.read(256 * count)
+    sizes = [width * int(fields[216 * count + 8 * index :][:8]) for index in range(count)]
+    marks = [i for i in range(count) if b"DF Annotations" in fields[16 * i :][:16]]
+    if not marks:
+        raise ValueError("it has pauses, and no channel of times")
+    data = np.memmap(path, np.uint8, "r", 256 * (count + 1), (blocks, sum(sizes)))
+    texts = data[:, sum(sizes[: marks[0]]) :][:, : min(sizes[marks[0]], 40)]
+    return np.array([float(re.split(rb"[\x14\x15]", text.tobytes())[0]) for text in texts])
+
+
+def _open(path: Path) -> tuple[Any, int]:
+    """And how many blocks the header announces: none while a device still records."""
     edfio = require("edfio", "formats")
     with path.open("rb") as file:
         header = file.read(256)
@@ -47,14 +82,7 @@ def _open(path: Path) -> Any:
         edf = edfio.read_bdf(path, header_encoding="latin-1")
     else:
         edf = edfio.read_edf(path, lazy_load_data=True, header_encoding="latin-1")
-    if announced not in (-1, edf.num_data_records):  # -1 is written while a device records
-        raise EcgjaxError(
-            f"holds {edf.num_data_records} blocks of samples, and its header says {announced}; "
-            "copy it again"
-        )
-    if edf.reserved.endswith("+D") and not edf.is_continuous:
-        raise EcgjaxError("was recorded with pauses (EDF+D); export each stretch by itself")
-    return edf
+    return edf, max(announced, 0)
 
 
 def _channel(signal: Any) -> Channel:

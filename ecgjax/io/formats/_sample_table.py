@@ -101,17 +101,20 @@ def _follow_clock(stored: Stored, column: np.ndarray, title: Title, hints: Hints
         agrees = hints.fs and abs(hints.fs / fs - 1) <= ticks.doubt
         stored.fs = stored.fs or (hints.fs if agrees else fs)
     if ticks.places[-1] >= stored.length:
-        _open_gaps(stored, ticks.places)
+        open_gaps(stored, ticks.places)
 
 
-def _open_gaps(stored: Stored, places: np.ndarray) -> None:
-    """Rows that the clock skips become missing samples, so that no interval shrinks."""
+def open_gaps(stored: Stored, starts: np.ndarray, size: int = 1) -> None:
+    """Each block of `size` rows goes to its start. The rest is missing, so no interval shrinks."""
     present = stored.values
 
     def values(rows: slice, channels: list[int]) -> np.ndarray:
-        own = slice(*np.searchsorted(places, [rows.start, rows.stop]))
+        first, last = np.searchsorted(starts, [rows.start - size + 1, rows.stop]).tolist()
         filled = np.full((max(rows.stop - rows.start, 0), len(channels)), np.nan)
-        filled[places[own] - rows.start] = present(own, channels)
+        if first < last:
+            places = (starts[first:last, None] + np.arange(size)).ravel() - rows.start
+            inside = (places >= 0) & (places < len(filled))
+            filled[places[inside]] = present(slice(first * size, last * size), channels)[inside]
         return filled
 
-    stored.length, stored.values = int(places[-1]) + 1, values
+    stored.length, stored.values = int(starts[-1]) + size, values

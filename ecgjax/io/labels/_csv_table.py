@@ -1,21 +1,23 @@
 """Label tables in CSV: CPSC2018's `REFERENCE.csv`, and one's own."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
-from ecgjax._errors import EcgjaxError, some
-from ecgjax.io._record import parse_age, parse_sex
+from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.io.labels._column_roles import Columns, find_columns, flag
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
-from ecgjax.io.labels._numbers import EMPTY, UNKNOWN, read_targets
-from ecgjax.io.labels._table import Row, Table, record_key
+from ecgjax.io.labels._numbers import UNKNOWN, read_targets
+from ecgjax.io.labels._table import Row, Table, Wanted, record_key
 from ecgjax.io.text._csv import Line, cell, read_lines, whole
 
 
-def read_reference(path: Path, cpsc_numbers: bool = True, targets: Sequence[str] = ()) -> Table:
-    """First labels come first. With `cpsc_numbers`, 1 to 9 become CPSC2018's class names."""
-    lines, columns = find_columns(read_lines(path), cpsc_numbers, targets)
+def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Table:  # noqa: B008
+    """First labels come first."""
+    try:
+        lines, columns = find_columns(read_lines(path), wanted)
+    except EcgjaxError as error:
+        raise naming(path, error) from None
     facts, warnings = _facts(lines, columns.facts)
     if columns.ignored:
         taken = some(list(columns.flags.values()))
@@ -24,7 +26,7 @@ def read_reference(path: Path, cpsc_numbers: bool = True, targets: Sequence[str]
     for (number, cells), known in zip(lines, facts, strict=True):
         where = f"{path}: line {number}"
         name = record_key(cell(cells, columns.record))
-        labels = _labels(cells, columns, where, cpsc_numbers)
+        labels = _labels(cells, columns, where, wanted.cpsc_numbers)
         values = read_targets(cells, columns.targets, where)
         row = Row(
             labels, values=values, negative=not labels and _says_none(cells, columns), **known
@@ -36,7 +38,8 @@ def read_reference(path: Path, cpsc_numbers: bool = True, targets: Sequence[str]
             raise EcgjaxError(f"{where} gives {name} {what} than before; keep one line")
     if not rows:
         raise EcgjaxError(f"{path}: lists no records; expected columns Recording,First_label,...")
-    return Table(path, path.parent, rows, [f"{path}: {warning}" for warning in warnings])
+    warnings = [f"{path}: {warning}" for warning in warnings]
+    return Table(path, path.parent, rows, warnings, columns.doubt and f"{path}: {columns.doubt}")
 
 
 def _labels(
@@ -47,18 +50,12 @@ def _labels(
             if (text := cell(cells, i)) and flag(text) is None:
                 raise EcgjaxError(f"{where} has '{text}' under {name}; write 0 or 1")
         return tuple(name for i, name in columns.flags.items() if flag(cell(cells, i)))
-    if columns.facts and not columns.labels:
+    if (columns.facts or columns.doubt) and not columns.labels:
         return None
-    given = [label for column in columns.labels for label in labels_in(cell(cells, column))]
+    given = [
+        label for column in columns.labels for label in columns.split(cell(cells, column)) if label
+    ]
     return tuple(dict.fromkeys(_cpsc_label(t, where) if cpsc_numbers else t for t in given))
-
-
-def labels_in(text: str) -> list[str]:
-    """Those of one cell."""
-    if text.startswith("[") and text.endswith("]"):  # a list, as pandas writes one
-        text = re.sub("['\"]", "", text[1:-1])
-    parts = text.split() if re.fullmatch(r"[\d ]+", text) else re.split("[,;|]", text)
-    return [whole(part.strip()) for part in parts if part.strip().lower() not in EMPTY]
 
 
 def _says_none(cells: list[str], columns: Columns) -> bool:
@@ -104,6 +101,12 @@ def _facts(lines: list[Line], columns: dict[str, int]) -> tuple[list[dict], list
         if {"0", "1", "2"} & set(given["sex"]):
             male, female = "12" if codes else "01"
             warnings.append(f"sex {male} is read as male and {female} as female; M and F are safer")
+    if given.pop("is_male", None) is not None:
+        sexes = (
+            {True: "male", False: "female", None: None}[flag(text or "")]
+            for text in values.pop("is_male")
+        )
+        values.setdefault("sex", list(sexes))
     for fact, column in given.items():
         if odd := [t for t, value in zip(column, values[fact], strict=True) if t and value is None]:
             warnings.append(f"{fact} is taken as unknown for {some(list(dict.fromkeys(odd)))}")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import read_start, read_text
-from ecgjax.io._record import parse_age, parse_sex
+from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.io.labels._table import Row, Table, record_key
 
 

@@ -1,15 +1,16 @@
 """What the label tables of some folders say about their records."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import printable
 from ecgjax.io._folders import Listing
+from ecgjax.io._names import bare
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.labels._of_record import OWN_NAMES, TABLE_NAMES, Found, read_table, tables_above
-from ecgjax.io.labels._table import Row, Table
+from ecgjax.io.labels._table import Row, Table, Wanted
 
 _OUTSIDE = "{} is outside --data, so its labels and split count only if --reference names it"
 
@@ -21,12 +22,10 @@ class Listed:
     warnings: list[str]
 
 
-def look_up(
-    listing: Listing, reference: Path | None, cpsc_numbers: bool, targets: tuple[str, ...] = ()
-) -> Listed:
+def look_up(listing: Listing, reference: Path | None, wanted: Wanted) -> Listed:
     """A given `reference` comes first, and no other table's labels count beside it."""
     listed = Listed({name: [] for name in listing.records}, [], [])
-    for table, is_ours in _tables(listing, reference, cpsc_numbers, targets, listed.warnings):
+    for table, is_ours in _tables(listing, reference, wanted, listed.warnings):
         is_given = table.path == reference
         rows = {
             name: row
@@ -37,6 +36,12 @@ def look_up(
             if is_ours:
                 listed.warnings.append(f"{table.path} names none of the records, and is ignored")
             continue
+        if (
+            table.doubt
+            and not wanted.targets
+            and (is_given or (rows and is_ours and not reference))
+        ):
+            raise EcgjaxError(table.doubt)
         if rows:
             listed.warnings.extend(table.warnings)
         if not is_ours and table.path.name in OWN_NAMES:  # a hidden set must stay unlabelled
@@ -65,24 +70,28 @@ def look_up(
 def _tables(
     listing: Listing,
     reference: Path | None,
-    cpsc_numbers: bool,
-    targets: tuple[str, ...],
+    wanted: Wanted,
     warnings: list[str],
 ) -> Iterator[tuple[Table, bool]]:
     """Each with whether it was given or found inside the folders, and so is meant for them."""
     if reference:
-        yield read_table(reference, cpsc_numbers, targets), True
+        yield read_table(reference, wanted), True
     above = [path for folder in listing.on_disk for path in tables_above(folder)]
     for path in dict.fromkeys([*listing.tables, *above]):
         if reference and path.samefile(reference):
             continue
         is_ours = path in listing.tables
+        counts = is_ours and not reference and not path.name.startswith("record_list")
         try:
-            yield read_table(path, cpsc_numbers and is_ours and not reference, targets), is_ours
+            yield read_table(path, wanted if counts else _for_facts(wanted, reference)), is_ours
         except EcgjaxError as error:
             if is_ours and not reference:
                 raise
             warnings.append(f"a table is ignored: {error}")
+
+
+def _for_facts(wanted: Wanted, reference: Path | None) -> Wanted:
+    return replace(wanted, cpsc_numbers=False, columns=() if reference else wanted.columns)
 
 
 def _speaks_for(table: Table, record: Path) -> bool:
@@ -98,7 +107,7 @@ def _distance(found: Found, record: Path) -> tuple[bool, bool, int, int]:
 
 def _absent(table: Table, listing: Listing) -> list[Skipped]:
     present = {table.key_of(path, name) for name, path in listing.records.items()}
-    present |= {path.stem for path in listing.records.values()}
+    present |= {bare(path.name) for path in listing.records.values()}
     return [
         Skipped(key, printable(f"{table.path} lists it, but there is no such record"))
         for key in table.rows

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
-from ecgjax._errors import EcgjaxError, brief
-from ecgjax.io._record import parse_age, parse_sex
+from ecgjax._errors import EcgjaxError, brief, suggest
+from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.io.labels._numbers import find_targets, read_targets
 from ecgjax.io.labels._table import Row, Table
 from ecgjax.io.text._csv import each_line, whole
@@ -34,7 +34,7 @@ class PtbxlTable(Table):
         return super().row_of(record)
 
 
-def read_ptbxl_table(path: Path, targets: Sequence[str] = ()) -> Table:
+def read_ptbxl_table(path: Path, targets: Sequence[str] = (), labels: Sequence[str] = ()) -> Table:
     """Every statement is a label whatever its likelihood, the likeliest first."""
     lines = each_line(path)
     number, head = next(lines, (1, []))
@@ -42,12 +42,17 @@ def read_ptbxl_table(path: Path, targets: Sequence[str] = ()) -> Table:
     try:
         if missing := [name for name in _COLUMNS if name not in head]:
             raise ValueError(f"no column {missing[0]}")
+        if unknown := [name for name in labels if name.lower() not in head]:
+            raise EcgjaxError(f"{path}: has no column '{unknown[0]}'; {suggest(unknown[0], head)}")
+        chosen = [head.index(name.lower()) for name in labels if name.lower() != "scp_codes"]
         columns = {name: head.index(name) for name in _COLUMNS}
         numbers = find_targets(head, targets)
         for number, cells in lines:
             line = {name: whole(cells[column]) for name, column in columns.items()}
             rows[f"{int(line['ecg_id']):05}"] = Row(
-                labels=_statements(line["scp_codes"]),
+                labels=tuple(filter(None, (whole(cells[i]) for i in chosen)))
+                if chosen
+                else _statements(line["scp_codes"]),
                 patient=f"ptbxl-{int(line['patient_id'])}",
                 age=parse_age(line["age"]),
                 sex=parse_sex(line["sex"]),

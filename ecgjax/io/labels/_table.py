@@ -2,13 +2,29 @@
 
 import os
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-# Of records. A file with one of the first hides those of its name that have one of the others.
-MAIN_SUFFIXES = (".hea", ".mat", ".dat", ".txt")
-SUFFIXES = (*MAIN_SUFFIXES, ".edf", ".bdf", ".dcm", ".xml", ".npz", ".npy", ".csv", ".tsv")
+from ecgjax.config._card import Card
+from ecgjax.io._names import SUFFIXES, bare
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a reader of a table is after."""
+
+    cpsc_numbers: bool = False  # whether 1 to 9 are CPSC2018's classes
+    targets: tuple[str, ...] = ()  # of a regression
+    columns: tuple[str, ...] = ()  # of labels, as the user names them
+    known: frozenset[str] = frozenset()  # a card's labels, in lower case
+
+    @classmethod
+    def of_card(cls, card: Card, columns: Sequence[str], targets: Sequence[str] = ()) -> "Wanted":
+        labels = (label for name, more in card.classes.items() for label in (name, *more))
+        known = frozenset(() if card.classes_from_labels else map(str.casefold, labels))
+        return cls(not card.has_own_numbers, tuple(targets), tuple(columns), known)
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,20 +56,21 @@ class Table:
     folder: Path
     rows: dict[str, Row]
     warnings: list[str] = field(default_factory=list)
+    doubt: str = ""  # why its labels could not be told from its other columns
 
     def key_of(self, record: Path, name: str | None = None) -> str | None:
         """A bare name that several records share means only the one directly in the folder.
 
         `name` is the record's id, given if the table is known to be meant for its data set.
         """
-        inside, bare = record.is_relative_to(self.folder), record.with_suffix("")
-        if inside and (place := bare.relative_to(self.folder).as_posix()) in self.rows:
+        inside, plain = record.is_relative_to(self.folder), record.with_name(bare(record.name))
+        if inside and (place := plain.relative_to(self.folder).as_posix()) in self.rows:
             return place
         if name is not None:
-            tails = ("/".join(bare.parts[first:]) for first in range(1, len(bare.parts) - 1))
+            tails = ("/".join(plain.parts[first:]) for first in range(1, len(plain.parts) - 1))
             return next((key for key in (name, *tails) if key in self.rows), None)
-        alone = inside and bare.name in self.rows and self._stems[bare.name] < 2
-        return bare.name if alone else None
+        alone = inside and plain.name in self.rows and self._stems[plain.name] < 2
+        return plain.name if alone else None
 
     def row_of(self, record: Path, name: str | None = None) -> Row | None:
         key = self.key_of(record, name)
@@ -75,11 +92,10 @@ class Table:
         counts: Counter[str] = Counter()
         for _, folders, files in os.walk(self.folder):
             folders[:] = [name for name in folders if not name.startswith(".")]
-            counts.update({name[:-4] for name in files if name[-4:].lower() in SUFFIXES})
+            counts.update({bare(name) for name in files if name.lower().endswith(SUFFIXES)})
         return counts
 
 
 def record_key(text: str) -> str:
     """A table's name for a record, as a key of `rows`."""
-    text = text.replace("\\", "/").removeprefix("./")
-    return text[:-4] if text[-4:].lower() in SUFFIXES else text
+    return bare(text.replace("\\", "/").removeprefix("./"))

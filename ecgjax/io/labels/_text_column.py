@@ -5,7 +5,7 @@ from pathlib import Path
 from ecgjax.io.labels._column_roles import find_columns, names_records
 from ecgjax.io.labels._numbers import UNKNOWN
 from ecgjax.io.labels._ptbxl import PtbxlTable
-from ecgjax.io.labels._table import Row, Table, record_key
+from ecgjax.io.labels._table import Row, Table, Wanted, record_key
 from ecgjax.io.text._csv import cell, read_lines, whole
 
 
@@ -17,7 +17,7 @@ def read_column(path: Path, title: str) -> tuple[Table | None, list[str]]:
     titles = [own.casefold() for own in head]
     if title.casefold() not in titles:
         return None, head
-    body, columns = find_columns(lines, cpsc_numbers=False)
+    body, columns = find_columns(lines, Wanted())
     is_ptbxl, rows = titles[0] == "ecg_id" and "strat_fold" in titles, {}
     for _, cells in body:
         name, text = cell(cells, columns.record), whole(cell(cells, titles.index(title.casefold())))

@@ -25,7 +25,8 @@ _OTHER_LEADS = re.compile(r"ML(I+|[1-3])?|-aVR|V([7-9XYZ]|[2-6]R)?|(MC?[VL]|C[MS
 _HEART = re.compile(r"E[CK]G|心电", re.I)
 _NOT_ECG = re.compile(
     r"^-$|(?<![a-z])(e[emo]g|resp|breath|sp?a?o2|pleth|ppg|a?bp|pulse|hr|heart.?rate|rr|temp|acc"
-    r"|gyro|eda|gsr|mark|event|trigger|status|annot|label|quality|flow|snor|batter|pace)",
+    r"|gyro|eda|gsr|mark|event|trigger|status|annot|label|quality|flow|snor|batter|pace"
+    r"|(art|pap|cvp|icp|uap|lap|rap|(et)?co2|ao|pcg|scg|sum|thor(ax)?|abd(omen)?)(?![a-z]))",
     re.I,
 )
 

@@ -1,12 +1,15 @@
-"""CSV files as spreadsheets save them."""
+"""Tables as spreadsheets save them: CSV, perhaps gzipped, and Excel workbooks."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._files import from_text, read_text
+from ecgjax._files import decoded, from_text, read_text
+from ecgjax.io._archives import copy_gunzipped, sheet_as_csv, unpacking
 
 Line = tuple[int, list[str]]  # its number, and its trimmed cells
 
@@ -17,8 +20,10 @@ def read_lines(path: Path) -> list[Line]:
 
 def each_line(path: Path) -> Iterator[Line]:
     """Whatever the delimiter, and without empty lines and comments."""
-    text = read_text(path, legacy=True)
+    text = _text_of(path)
     delimiter = max(",;\t|", key=lambda mark: len(re.findall(f"[{mark}].*", text)))
+    if stated := re.match(r'"?sep=(.)"?\n', text):  # a line for Excel
+        delimiter, text = stated[1], text[stated.end() - 1 :]
     if delimiter == ";":
         text = re.sub(r"(?<=\d),0+\b", "", text)  # whole numbers with a decimal comma
     lines = (line[0] for line in re.finditer(".*\n|.+", text))
@@ -30,6 +35,21 @@ def each_line(path: Path) -> Iterator[Line]:
                 yield reader.line_num, cells
     except csv.Error as error:
         raise EcgjaxError(f"{path}: not a CSV file ({error}); save it as one") from None
+
+
+def _text_of(path: Path) -> str:
+    start = b""
+    with suppress(OSError), path.open("rb") as file:  # `read_text` words the fault
+        start = file.read(4)
+    with unpacking(path):
+        if start == b"\xd0\xcf\x11\xe0":
+            raise EcgjaxError("is an Excel workbook of the old kind; save it as .xlsx or CSV")
+        if start == b"PK\3\4":
+            return sheet_as_csv(path)
+        if start.startswith(b"\x1f\x8b"):
+            copy_gunzipped(path, data := io.BytesIO())
+            return decoded(data.getvalue(), path, legacy=True)
+    return read_text(path, legacy=True)
 
 
 def cell(cells: list[str], column: int) -> str:

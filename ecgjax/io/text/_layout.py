@@ -12,6 +12,7 @@ from ecgjax.io.text._column_titles import (
     is_ecg,
     is_index,
     is_lead,
+    is_other_signal,
     is_time,
     is_unit,
     parse_title,
@@ -102,9 +103,13 @@ def _in_columns(head: Sequence[str], sample: Sequence[str], delimiter: str) -> L
         return values > words or (not words and "nan" in line.lower())
 
     first = next((index for index, line in enumerate(head) if is_samples(line)), len(head))
+    if first and _numbered_columns(split(head[first - 1], delimiter)):  # "Time,1" passed for a fact
+        first -= 1
     titles, above = [Title(None)] * width, head[:first]
-    if first < len(head) and _counts_columns(split(head[first], delimiter)):
-        first += 1
+    if first < len(head) and (numbered := _numbered_columns(split(head[first], delimiter))):
+        first, titles = first + 1, numbered if len(numbered) == width else titles
+    elif ragged := _titles_of_ragged_rows(above, delimiter, width):
+        titles, above = ragged, above[:-1]
     elif sum(map(bool, rows[0])) > 2 or not read_preamble(above).lead:
         # Above a single lead, "Lead,Lead I" would pass for two titles.
         titles, above = _titles(above, delimiter, width, rows)
@@ -114,10 +119,23 @@ def _in_columns(head: Sequence[str], sample: Sequence[str], delimiter: str) -> L
     return Layout(delimiter, first, titles, texts, read_preamble(above))
 
 
-def _counts_columns(cells: list[str]) -> bool:
-    """The header that pandas writes for columns without names."""
-    numbers = cells[1:] if cells[0] == "" else cells
-    return len(cells) > 1 and numbers == [str(number) for number in range(len(numbers))]
+def _numbered_columns(cells: list[str]) -> list[Title]:
+    """The header that pandas writes for columns without names, or one such as "Time,1,2"."""
+    first = parse_title(cells[0])
+    is_clock_first = is_time(first.name) or is_index(first.name)
+    numbers = cells[1:] if is_clock_first or not cells[0] else cells
+    counted = ([str(start + n) for n in range(len(numbers))] for start in range(1 + is_clock_first))
+    if len(cells) < 2 or numbers not in counted:
+        return []
+    return [first if is_clock_first else Title(None), *[Title(None)] * (len(cells) - 1)]
+
+
+def _titles_of_ragged_rows(above: Sequence[str], delimiter: str, width: int) -> list[Title]:
+    """Polar's loggers end a row early unless it has a heart rate or a marker too."""
+    titles = [parse_title(cell) for cell in split(above[-1], delimiter)] if above else []
+    leads = [index for index, title in enumerate(titles) if is_ecg(title.name)]
+    has_more = len(titles) > width and all(is_other_signal(t.name) for t in titles[width:])
+    return titles if has_more and leads else []
 
 
 def _titles(

@@ -6,17 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from ecgjax._leads import canonical_lead
-from ecgjax.io._demographics import patient_age
+from ecgjax.io._demographics import age_between, patient_age
 from ecgjax.io._record import millivolts_per
 from ecgjax.io.text._column_titles import is_lead
 
 _RATE = re.compile(
     r"(sampl\w*[ _-]?(rate|freq)|\bfs\b|abtast(rate|freq)|messrate|échantillonnage|muestreo"
-    r"|campionamento|amostragem|采样频?率)"
+    r"|campionamento|amostragem|采样频?率|サンプルレート)"
     r"(?P<between>[^\d]{0,20})(?P<number>\d+([.,]\d+)?) *(?P<kilo>k)?",
     re.I,
 )
 _PAIR = re.compile(r"[#%\s]*\"?([^,;:=\t\"]+)\"?\s*[,;:=\t][\s,;]*(.*)")
+_MOMENT = re.compile(r"\d{4}-\d\d-\d\d \d\d:")
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Preamble:
     fs: float | None
     units: str | None
     lead: str | None
-    person: dict[str, Any]
+    facts: dict[str, Any]
 
 
 def read_preamble(lines: Sequence[str]) -> Preamble:
@@ -39,12 +40,28 @@ def read_preamble(lines: Sequence[str]) -> Preamble:
     stated = re.findall(r"(?i)\bunits?\W{1,4}(\w+)", " ".join(lines))
     named = [v for key, v in pairs.items() if key == "lead" or v.lower().startswith(f"{key} ")]
     age = patient_age(*map(pairs.get, ("age", "date of birth", "recorded date")))
-    return Preamble(
+    said = Preamble(
         fs=next(filter(None, map(_rate, lines)), None),
         units=next(filter(millivolts_per, [*stated, *bare]), None),
         lead=next(filter(is_lead, map(canonical_lead, named)), None),
-        person={"age": age, "sex": pairs.get("sex") or pairs.get("gender")},
+        facts={"age": age, "sex": pairs.get("sex") or pairs.get("gender")},
     )
+    return _of_watch(list(pairs.values()), said) or said
+
+
+def _of_watch(values: Sequence[str], said: Preamble) -> Preamble | None:
+    """An Apple Watch export has one order in every language, and ends with rate, lead and unit."""
+    rate = len(values) > 3 and re.fullmatch(r"\D*(\d{3}(?:[.,]\d+)?)\D+", values[-3])
+    if not rate or not any(re.match(r"Watch\d", value) for value in values):
+        return None
+    facts = dict(said.facts)
+    if day := next((i for i, value in enumerate(values) if _MOMENT.match(value)), None):
+        if facts["age"] is None:
+            facts["age"] = age_between(values[day - 1], values[day])
+        facts["device_statements"] = [
+            own for own in values[day + 1 : day + 2] if not own[:1].isdigit()
+        ]
+    return Preamble(float(rate[1].replace(",", ".")), said.units or "uV", said.lead or "I", facts)
 
 
 def _rate(line: str) -> float | None:

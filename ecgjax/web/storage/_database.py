@@ -22,6 +22,8 @@ from ecgjax.web.storage import _tables as tables
 
 VERSION_TABLE = "ecgjax_version"
 _WAIT_S = 30  # for a lock, or for the database's server
+# A server that falls silent must not hold a thread for ever. It waits up to 50 s for a row itself.
+_TIMEOUTS_S = {"connect_timeout": _WAIT_S, "read_timeout": 60, "write_timeout": 60}
 _EXAMPLES = "give a file's path, or a URL such as mysql://user:password@host/name"
 
 
@@ -176,7 +178,7 @@ def _sqlite_engine(url: sa.URL) -> sa.Engine:
 def _mysql_engine(url: sa.URL) -> sa.Engine:
     return sa.create_engine(
         url,
-        connect_args={"connect_timeout": _WAIT_S},
+        connect_args={key: value for key, value in _TIMEOUTS_S.items() if key not in url.query},
         pool_size=10,
         pool_pre_ping=True,  # the server drops idle connections, and may have restarted
         isolation_level="REPEATABLE READ",

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.io._record import Record
-from ecgjax.io.labels._csv_table import labels_in
+from ecgjax.io.labels._column_roles import labels_in
 from ecgjax.web._refusal import not_found
 from ecgjax.web._shapes import (
     Filter,

@@ -1,4 +1,4 @@
-"""MATLAB v7.3, which is HDF5. That can link to other files; such links are refused."""
+"""HDF5, and MATLAB v7.3, which is that too. It can link to other files; such links are refused."""
 
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,41 @@ _DEEPEST, _MOST_NODES = 8, 5000
 
 
 def load_mat73(path: Path) -> dict[str, Any]:
-    with require("h5py", "formats").File(path, "r", locking=False) as file:
+    with open_hdf5(path) as file:
         return _Walk(file, path.stat().st_size).value(file, 0)
 
 
+def open_hdf5(path: Path) -> Any:
+    return require("h5py", "formats").File(path, "r", locking=False)
+
+
+def own_nodes(group: Any) -> dict[str, Any]:
+    h5py, names = require("h5py", "formats"), [name for name in group if not name.startswith("#")]
+    if any(type(group.get(name, getlink=True)) is not h5py.HardLink for name in names):
+        raise _outside()
+    return {name: _own(group[name]) for name in names}
+
+
+def own_node(group: Any, name: str) -> Any:
+    if type(group.get(name, getlink=True)) is not require("h5py", "formats").HardLink:
+        raise _outside()
+    return _own(group[name])
+
+
+def _own(node: Any) -> Any:
+    if getattr(node, "is_virtual", False) or getattr(node, "external", None):
+        raise _outside()
+    return node
+
+
+def hdf5_value(node: Any, path: Path) -> Any:
+    """A data set's array, or a group's as a dictionary."""
+    return _Walk(node.file, path.stat().st_size, is_matlab=False).value(node, 0)
+
+
 class _Walk:
-    def __init__(self, file: Any, size: int) -> None:
+    def __init__(self, file: Any, size: int, is_matlab: bool = True) -> None:
+        self._is_matlab = is_matlab
         self._h5py, self._file, self._size = require("h5py", "formats"), file, size
         self._nodes = self._unpacked = 0
 
@@ -27,15 +56,17 @@ class _Walk:
         if depth > _DEEPEST or self._nodes > _MOST_NODES:
             raise ValueError("it has too many parts for a recording")
         if isinstance(node, self._h5py.Dataset):
-            return self._array(node, depth)
-        names = [name for name in node if not name.startswith("#")]
-        if any(type(node.get(name, getlink=True)) is not self._h5py.HardLink for name in names):
-            raise _outside()
-        return {name: self.value(node[name], depth + 1) for name in names}
+            return self._array(_own(node), depth)
+        found = {}
+        for name, own in own_nodes(node).items():
+            found[name] = self.value(own, depth + 1)
+            if not self._is_matlab:
+                found |= {f"{name}.{key}": value for key, value in own.attrs.items()}
+        return found if self._is_matlab else {**node.attrs, **found}
 
     def _array(self, node: Any, depth: int) -> Any:
-        if node.is_virtual or node.external:
-            raise _outside()
+        if self._h5py.check_string_dtype(node.dtype) and node.nbytes < 2**16:
+            return node.asstr(errors="replace")[()]
         is_cell = self._h5py.check_ref_dtype(node.dtype) is self._h5py.Reference
         if "MATLAB_empty" in node.attrs or "MATLAB_object_decode" in node.attrs:
             return None

@@ -10,9 +10,9 @@ from ecgjax._errors import EcgjaxError, brief
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_memory
 from ecgjax.io._signals import Stored
-from ecgjax.io.formats._mat5 import checked_mat5
-from ecgjax.io.formats._mat73 import load_mat73
-from ecgjax.io.formats._named_arrays import stored_variables
+from ecgjax.io.formats.arrays._hdf5 import load_mat73
+from ecgjax.io.formats.arrays._mat5 import checked_mat5
+from ecgjax.io.formats.arrays._named_arrays import stored_variables
 
 
 def read_matlab(path: Path, hints: Hints) -> Stored:

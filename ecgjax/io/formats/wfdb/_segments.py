@@ -11,8 +11,9 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_shape, check_unpacked
 from ecgjax.io._record import Record
 from ecgjax.io._signals import Signals, renamed
-from ecgjax.io.formats._wfdb import WfdbSignals, has_voltage, header_record, rate
-from ecgjax.io.formats._wfdb_header import Header, Segment, read_header
+from ecgjax.io.formats.wfdb._comments import commented_facts
+from ecgjax.io.formats.wfdb._header import Header, Segment, read_header
+from ecgjax.io.formats.wfdb._signals import WfdbSignals, has_ecg, rate
 
 
 def open_wfdb(path: Path, hints: Hints) -> Signals:
@@ -24,9 +25,10 @@ class _Segments(Signals):
     """Leads are matched by name. They are missing where a segment lacks them, or is a gap."""
 
     def __init__(self, path: Path, header: Header, hints: Hints) -> None:
-        self._path, self._header, self.fs = path, header, rate(header, hints)
+        self._path, self._header = path, header
+        self._frame_rate = header.fs or rate(header, hints, 1)
         ends = list(itertools.accumulate(segment.length for segment in header.segments))
-        self.length, inner = ends[-1], Hints(fs=self.fs, units=hints.units)
+        self.length, inner = ends[-1], Hints(units=hints.units)
         if header.length not in (None, self.length):
             raise EcgjaxError(
                 f"the header announces {header.length} samples, and its segments have "
@@ -44,7 +46,9 @@ class _Segments(Signals):
         ]
         self._names = list(dict.fromkeys(key for _, part in self._parts for key in _keys(part)))
         if not self._names:
-            raise EcgjaxError("no segment has a signal in V, mV or uV; choose another record")
+            raise EcgjaxError("no segment has an ECG in V, mV or uV; choose another record")
+        self.per_frame = max(part.per_frame for _, part in self._parts)
+        self.fs, self.length = rate(header, hints, self.per_frame), self.length * self.per_frame
         self.leads = [name for name, _ in self._names]
         if hints.leads:
             self.leads = renamed(self.leads, hints.leads, "header")
@@ -63,23 +67,25 @@ class _Segments(Signals):
             if (
                 header.segments
                 or header.length not in (None, segment.length)
-                or header.fs not in (None, self.fs)
+                or header.fs not in (None, self._frame_rate)
             ):
                 raise EcgjaxError("does not fit the record's rate or length; copy it again")
-            header = dataclasses.replace(header, length=segment.length)
-            return WfdbSignals(path, header, hints) if has_voltage(header) else None
+            header = dataclasses.replace(header, length=segment.length, fs=self._frame_rate)
+            return WfdbSignals(path, header, hints) if has_ecg(header) else None
         except EcgjaxError as error:
             raise naming(path.name, error) from None
 
     def read(self, start: int, end: int | None) -> np.ndarray:
         end = self.length if end is None else end
         signal = np.full((end - start, len(self.leads)), np.nan, np.float32)
-        for offset, part in self._parts:
-            first, last = max(start - offset, 0), min(end - offset, part.length)
-            if first < last:
-                own = part.read(first, last) if part.can_seek else part.read_all()[first:last]
+        for frame, part in self._parts:
+            offset, length = frame * self.per_frame, part.length // part.per_frame * self.per_frame
+            if (first := max(start - offset, 0)) < (last := min(end - offset, length)):
+                rows = np.arange(first, last) * part.per_frame // self.per_frame
+                low, high = int(rows[0]), int(rows[-1]) + 1
+                own = part.read(low, high) if part.can_seek else part.read_all()[low:high]
                 columns = [self._names.index(key) for key in _keys(part)]
-                signal[offset + first - start :][: last - first, columns] = own
+                signal[offset + first - start :][: last - first, columns] = own[rows - low]
         return signal
 
     def altered(self) -> list[str]:
@@ -87,7 +93,11 @@ class _Segments(Signals):
 
     def record(self, signal: np.ndarray) -> Record:
         warnings = dict.fromkeys(text for _, part in self._parts for text in part.warnings)
-        return header_record(self._path, self._header, signal, self.fs, self.leads, list(warnings))
+        facts = commented_facts(self._header) | {
+            "name": self._path.stem,
+            "warnings": list(warnings),
+        }
+        return Record(signal, self.fs, self.leads, **facts)
 
 
 def _keys(part: Signals) -> list[tuple[str, int]]:

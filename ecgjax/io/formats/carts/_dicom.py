@@ -5,23 +5,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy  # which imports `ndimage` on first use
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._extras import require
-from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._demographics import patient_age, patient_id
 from ecgjax.io._limits import check_memory, check_shape, check_unpacked, most_unpacked
 from ecgjax.io._signals import Channel, Stored
+from ecgjax.io.formats.carts._common import LEAD_NUMBERS, own_reading
 from ecgjax.io.text._column_titles import is_ecg, parse_title
 
-# SCP-ECG and IEEE 11073 number the leads alike. A code's meaning may be in any language.
-_NUMBERS = (1, 2, 61, 62, 63, 64, 3, 4, 5, 6, 7, 8)
-_CODES = {
+_CODES = {  # a code's meaning may be in any language
     f"{scheme}{number}": lead
     for scheme in ("5.6.3-9-", "2:")
-    for number, lead in zip(_NUMBERS, STANDARD_LEADS, strict=True)
+    for number, lead in LEAD_NUMBERS.items()
 }
+_MEASUREMENTS = {
+    "ventricular heart rate": "heart_rate_bpm", "heart rate": "heart_rate_bpm",
+    "rr interval": "rr_ms", "pr interval": "pr_ms", "qrs duration": "qrs_ms",
+    "qt interval": "qt_ms", "qtc interval": "qtc_ms",
+    "p axis": "p_axis_deg", "qrs axis": "qrs_axis_deg", "t axis": "t_axis_deg",
+}  # fmt: skip
+_PADDED_S = 0.5  # no lead that is connected rests on one value for so long
 
 
 def read_dicom(path: Path, hints: Hints) -> Stored:
@@ -42,8 +48,7 @@ def read_dicom(path: Path, hints: Hints) -> Stored:
     best = max(range(len(groups)), key=merit)
     table = _counts(dataset, best, len(channels[best]))
     fs = float(groups[best].SamplingFrequency)
-    stored = Stored(channels[best], len(table), lambda rows, kept: table[rows, kept], fs)
-    stored.person = _person(dataset)
+    stored = Stored.of_table(channels[best], table, fs, facts=_person(dataset) | _reading(dataset))
     if others := [
         str(group.get("MultiplexGroupLabel") or index + 1)
         for index, group in enumerate(groups)
@@ -94,11 +99,25 @@ def _counts(dataset: Any, index: int, channels: int) -> np.ndarray:
     counts = require("pydicom.waveforms", "formats").multiplex_array(dataset, index, as_raw=True)
     if counts.shape[1] != channels or len(group.WaveformData) > counts.nbytes + 1:
         raise ValueError("its samples do not fit its channels")
-    if padding := group.get("WaveformPaddingValue"):
-        missing = counts == np.frombuffer(padding, counts.dtype, 1)[0]
+    padding = np.frombuffer(group.get("WaveformPaddingValue") or b"", counts.dtype)[:1]
     if not dataset.original_encoding[1]:  # big-endian, which pydicom leaves as it is
-        counts = counts.byteswap()
-    return np.where(missing, np.nan, counts) if padding else counts
+        counts, padding = counts.byteswap(), padding.byteswap()
+    if not len(padding) or not (missing := counts == padding[0]).any():
+        return counts
+    if (others := counts[~missing]).size and others.min() < padding[0] < others.max():
+        # The signal passes through that value, so only a long run of it is padding.
+        run = (min(max(round(_PADDED_S * float(group.SamplingFrequency)), 2), len(counts)), 1)
+        missing = scipy.ndimage.grey_opening(missing, run, mode="constant")
+    return np.where(missing, np.nan, counts)
+
+
+def _reading(dataset: Any) -> dict[str, object]:
+    notes, values = dataset.get("WaveformAnnotationSequence") or (), dict[str, object]()
+    for note in notes:
+        meaning = (note.get("ConceptNameCodeSequence") or [{}])[0].get("CodeMeaning")
+        if name := _MEASUREMENTS.get(str(meaning).lower().removesuffix(" global")):
+            values.setdefault(name, note.get("NumericValue"))
+    return own_reading(values, (note.get("UnformattedTextValue") for note in notes))
 
 
 def _person(dataset: Any) -> dict[str, object]:

@@ -9,13 +9,14 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._data_keys import Hints
+from ecgjax.io._demographics import patient_id
 from ecgjax.io._limits import MOST_CHANNELS
 from ecgjax.io._record import SIMULATOR
 from ecgjax.io._signals import Stored, given_leads
 from ecgjax.io.formats._sample_table import stored_grid, upright
 from ecgjax.io.text._column_titles import Title, is_ecg, is_lead, is_time, parse_title
 
-_SIGNAL = "val|e[ck]g(.?(data|signal))?|(p.?)?sig(nals?)?|data|samples"
+SIGNAL_NAME = "val|e[ck]g(.?(data|signal))?|(p.?)?sig(nals?)?|data|samples|tracings?"
 _RATE = "fs|sr|srate|sfreq|(sample|sampling).?(rate|freq(uency)?)"
 _NAMES = "(leads?|channels?|ch|sig|signal)(.?(names?|labels?))?|labels|names|columns"
 _CPSC = Hints(fs=500, units="mV", leads=STANDARD_LEADS)  # as first published; it states none
@@ -49,8 +50,9 @@ def stored_variables(nested: Variables, hints: Hints) -> Stored:
         table, titles = np.column_stack([times[clock], table]), [_title(clock), *titles]
 
     stored = stored_grid(table, titles, hints, _rate(variables))
-    stored.person = {"age": _fact(variables, "age"), "sex": _fact(variables, "sex|gender")}
-    stored.person["simulated"] = _texts(_fact(variables, "source", text=True)) == [SIMULATOR]
+    stored.facts = {"age": _fact(variables, "age"), "sex": _fact(variables, "sex|gender")}
+    stored.facts["simulated"] = _texts(_fact(variables, "source", text=True)) == [SIMULATOR]
+    stored.facts["patient"] = patient_id(_fact(variables, "(patient|subject)(.?id)?"))
     stored.warnings += warnings
     if source == "ECG.data":
         stored.usual = _CPSC
@@ -83,7 +85,7 @@ def _signal_among(arrays: dict[str, np.ndarray]) -> tuple[str, list[str]]:
     if not arrays:
         raise EcgjaxError("holds no array of real numbers; save the samples as one, named signal")
     long = [path for path, array in arrays.items() if array.size > MOST_CHANNELS] or list(arrays)
-    named = [path for path in long if re.fullmatch(_SIGNAL, _title(path).name or "", re.I)]
+    named = [path for path in long if re.fullmatch(SIGNAL_NAME, _title(path).name or "", re.I)]
     best, *rest = sorted(named or long, key=lambda path: -arrays[path].size)
     if rest and arrays[rest[0]].size == arrays[best].size:
         raise EcgjaxError(f"holds several signals ({some([best, *rest])}); save one in each file")

@@ -40,6 +40,11 @@ class Channel:
     checksum: int  # 0 from writers that compute none
     name: str | None
 
+    @property
+    def per_frame(self) -> int:
+        """Bedside monitors store several samples of the ECG for each of a slower signal."""
+        return max(int(found[1]), 1) if (found := re.search(r"x(\d+)", self.storage)) else 1
+
 
 class Segment(NamedTuple):
     name: str  # "~" for a gap
@@ -55,9 +60,10 @@ class Header:
     segments: tuple[Segment, ...] = ()  # in place of channels
 
     def comment(self, key: str) -> str | None:
-        """The value of the first comment of the form `key: value`."""
-        pairs = (comment.partition(":") for comment in self.comments)
-        return next((v.strip() for k, _, v in pairs if k.strip().lower() == key), None)
+        """The value of the first `key: value` or `<key>: value` whose key fits the pattern."""
+        pattern = re.compile(rf"(?i)^(?:{key}) ?:(.*)|<(?:{key})>:?((?:(?!<\w+>).)*)")
+        found = next(filter(None, map(pattern.search, self.comments)), None)
+        return (found[1] or found[2] or "").strip() if found else None
 
 
 def read_header(path: Path) -> Header:
@@ -69,9 +75,11 @@ def read_header(path: Path) -> Header:
 
     record = _match(_RECORD_LINE, *numbered[0], "record")
     fs, length = float(record["fs"]) if record["fs"] else None, int(record["length"] or 0) or None
-    if "/" in record["name"]:
+    if re.search(r"/\d+$", record["name"]) and all(
+        " " not in line.partition(" ")[2] for _, line in numbered[1:2]
+    ):
         listed = [_match(_SEGMENT_LINE, *line, "segment") for line in numbered[1:]]
-        if not listed or record["name"].partition("/")[2] != str(len(listed)):
+        if not listed or record["name"].rpartition("/")[2] != str(len(listed)):
             raise EcgjaxError(
                 f"the header announces {record['name']} and lists {len(listed)} segments; "
                 "correct it or copy it again"
@@ -97,11 +105,8 @@ def _match(pattern: re.Pattern[str], number: int, line: str, kind: str) -> re.Ma
 
 
 def _beside(name: str) -> str:
-    if "/" in name or "\\" in name:
-        raise EcgjaxError(
-            f"the header names {name!r}, outside its folder; keep the record's files together"
-        )
-    return name
+    """Some writers leave their folder in a name. Only files beside the header are ever opened."""
+    return re.split(r"[/\\]", name)[-1]
 
 
 def _channel(line: re.Match[str]) -> Channel:

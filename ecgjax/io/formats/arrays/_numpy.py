@@ -12,8 +12,8 @@ from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_memory, check_unpacked
 from ecgjax.io._signals import Stored, given_leads
-from ecgjax.io.formats._named_arrays import stored_variables
 from ecgjax.io.formats._sample_table import stored_grid, upright
+from ecgjax.io.formats.arrays._named_arrays import stored_variables
 
 _PICKLED = "pickled objects, which could run code and are never opened; save plain arrays"
 

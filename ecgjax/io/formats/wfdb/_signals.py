@@ -13,12 +13,13 @@ from ecgjax._errors import EcgjaxError, brief, some
 from ecgjax._leads import canonical_lead
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_file, check_shape, check_unpacked
-from ecgjax.io._record import SIMULATOR, Record, millivolts_per
+from ecgjax.io._record import Record, millivolts_per
 from ecgjax.io._signals import Signals, contradiction, renamed
-from ecgjax.io.formats._matlab import load_variables
-from ecgjax.io.formats._wfdb_header import Channel, Header
+from ecgjax.io.formats.arrays._matlab import load_variables
+from ecgjax.io.formats.wfdb._comments import commented_facts, is_ludb
+from ecgjax.io.formats.wfdb._header import Channel, Header
+from ecgjax.io.text._column_titles import is_other_signal
 
-_UNKNOWN = ("", "unknown", "nan", "none", "n/a", "na")
 # Bits per sample of each format. The lowest value marks a missing sample.
 _BITS = {
     "16": 16, "24": 24, "32": 32, "61": 16, "80": 8, "160": 16, "212": 12, "310": 10, "311": 10,
@@ -27,26 +28,37 @@ _BITS = {
 
 
 class WfdbSignals(Signals):
-    """One segment. Its leads are all channels that are voltages."""
+    """One segment. Its leads are all voltages that are not named as something else."""
 
     def __init__(self, path: Path, header: Header, hints: Hints) -> None:
         self._path, self._header, channels = path, header, header.channels
-        self.fs, self._names = rate(header, hints), _leads(channels, hints)
-        self._scales, self._files = _scales(channels, hints), _signal_files(path, header)
+        self._names = _leads(channels, hints)
+        self._scales, self._files = _scales(header, self._names, hints), _signal_files(path, header)
         self._sums, self._summed = np.zeros(len(channels), np.int64), 0
+        kept = ~np.isnan(self._scales)
+        counts = {channel.per_frame for channel in itertools.compress(channels, kept)}
+        self.per_frame, self._frames = max(counts), header.length or 0
+        self.fs = rate(header, hints, self.per_frame)
         first, *others = self._files.values()
         self._matlab = first if not others and first.suffix.lower() == ".mat" else None
-        self.length, self.files = header.length or 0, [path, first, *others]
+        if self._matlab and self.per_frame > 1:
+            raise EcgjaxError("a .mat file cannot have several samples a frame; correct the header")
+        self.length, self.files = self._frames * self.per_frame, [path, first, *others]
         check_shape(self.length, len(channels), self.fs)
         if not self._matlab:
             _check_sizes(self._files, header)
         # Format 8 stores differences, so a sample depends on all before it.
         self.can_seek = bool(self.length) and not self._matlab and "8" not in map(_format, channels)
 
-        voltages, self.warnings = ~np.isnan(self._scales), []
-        self.leads = list(itertools.compress(self._names, voltages))
-        if left_out := list(itertools.compress(self._names, ~voltages)):
-            self.warnings.append(f"left out channels that are not voltages: {some(left_out)}")
+        self.leads, self.warnings = list(itertools.compress(self._names, kept)), []
+        if left_out := list(itertools.compress(self._names, ~kept)):
+            self.warnings.append(f"left out channels that are not ECG leads: {some(left_out)}")
+        if len(counts) > 1:
+            self.warnings.append("its leads differ in rate, so the slower ones repeat samples")
+        if _has_ludb_gains(header):
+            self.warnings.append(
+                "LUDB's gains scale every lead to 1 mV, so a count is taken as 1 µV"
+            )
         if header.fs is None and not hints.fs:
             self.warnings.append(
                 "the header has no rate, so it is WFDB's 250 Hz; confirm with --fs"
@@ -59,7 +71,10 @@ class WfdbSignals(Signals):
         elif len(self._files) == 1 and all(c.storage in ("16", "16x1") for c in channels):
             digital = _read_words(self._files, len(channels), start, end)
         else:
-            digital = _read_dat(self._files, header, start, end)
+            first, skipped = divmod(start, self.per_frame)
+            last = end and -(-end // self.per_frame)
+            digital = _read_dat(self._files, header, first, last, self.per_frame)
+            digital = digital[skipped:][: end and end - start]
         if not start:
             self._sums, self._summed = np.zeros_like(self._sums), 0
         if start == self._summed and digital.dtype.kind != "f":
@@ -75,48 +90,34 @@ class WfdbSignals(Signals):
 
     def altered(self) -> list[str]:
         fails = map(_fails_checksum, self._header.channels, self._sums.tolist())
-        return list(itertools.compress(self._names, fails)) if self._summed else []
+        is_checked = self._summed and self.per_frame == 1
+        return list(itertools.compress(self._names, fails)) if is_checked else []
 
     def record(self, signal: np.ndarray) -> Record:
-        return header_record(self._path, self._header, signal, self.fs, self.leads, self.warnings)
+        facts = commented_facts(self._header) | {"name": self._path.stem, "warnings": self.warnings}
+        return Record(signal, self.fs, self.leads, **facts)
 
 
-def header_record(
-    path: Path,
-    header: Header,
-    signal: np.ndarray,
-    fs: float,
-    leads: Sequence[str],
-    warnings: Sequence[str],
-) -> Record:
-    """With what the comments say."""
-    patient = header.comment("patient") or ""
-    age, sex = _age_and_sex(header)
-    labels = (label.strip() for label in re.split("[,;]", header.comment("dx") or ""))
-    return Record(
-        signal,
-        fs,
-        leads,
-        age,  # type: ignore[arg-type]  # Record parses it
-        sex,
-        list(dict.fromkeys(label for label in labels if label.lower() not in _UNKNOWN)),
-        name=path.stem,
-        patient=None if patient.lower() in _UNKNOWN else patient,
-        simulated=header.comment("source") == SIMULATOR,
-        warnings=warnings,
-    )
-
-
-def rate(header: Header, hints: Hints) -> float:
+def rate(header: Header, hints: Hints, per_frame: int) -> float:
+    """Of the samples. The header has that of its frames."""
     if header.fs is None:
-        return hints.fs or 250.0  # the WFDB default
-    if hints.fs and hints.fs != header.fs:
-        raise contradiction("--fs", f"{header.fs:g} Hz", "header")
-    return header.fs
+        return hints.fs or 250.0 * per_frame  # the WFDB default
+    if hints.fs and hints.fs not in (header.fs, header.fs * per_frame):
+        raise contradiction("--fs", f"{header.fs * per_frame:g} Hz", "header")
+    return header.fs * per_frame
 
 
-def has_voltage(header: Header) -> bool:
-    return any(millivolts_per(channel.units or "mV") for channel in header.channels)
+def has_ecg(header: Header) -> bool:
+    return any(_may_be_ecg(c.name, c.units or "mV") for c in header.channels)
+
+
+def _may_be_ecg(name: str | None, units: str) -> bool:
+    """Databases name their leads in too many ways for a list of those that are."""
+    return bool(millivolts_per(units)) and not is_other_signal(name)
+
+
+def _has_ludb_gains(header: Header) -> bool:
+    return is_ludb(header) and len({channel.gain for channel in header.channels}) > 1
 
 
 def _leads(channels: Sequence[Channel], hints: Hints) -> list[str]:
@@ -126,19 +127,22 @@ def _leads(channels: Sequence[Channel], hints: Hints) -> list[str]:
     return renamed(stated, hints.leads, "header")
 
 
-def _scales(channels: Sequence[Channel], hints: Hints) -> np.ndarray:
-    """Millivolts per count; NaN for channels that are not voltages."""
-    scales = []
-    for channel in channels:
-        size = millivolts_per(channel.units or hints.units or "mV")
-        if size and hints.units and size != millivolts_per(hints.units):
-            raise contradiction("--units", channel.units, "header")
-        scales.append(size / channel.gain if size else np.nan)
+def _scales(header: Header, names: Sequence[str], hints: Hints) -> np.ndarray:
+    """Millivolts per count; NaN for channels that are no ECG."""
+    scales, gain = np.full(len(names), np.nan), 1000 if _has_ludb_gains(header) else None
+    for index, channel in enumerate(header.channels):
+        units = channel.units or hints.units or "mV"
+        if _may_be_ecg(names[index], units):
+            if hints.units and millivolts_per(units) != millivolts_per(hints.units):
+                raise contradiction("--units", channel.units, "header")
+            scales[index] = (millivolts_per(units) or 0) / (gain or channel.gain)
+    if np.isnan(scales).all() and millivolts_per(header.channels[0].units or "mV"):
+        raise EcgjaxError(f"has no ECG among {some(names)}; if it has, name it with --leads")
     if np.isnan(scales).all():
         raise EcgjaxError(
-            f"the signals are in '{channels[0].units}'; an ECG must be in V, mV or uV"
+            f"the signals are in '{header.channels[0].units}'; an ECG must be in V, mV or uV"
         )
-    return np.array(scales)
+    return scales
 
 
 def _format(channel: Channel) -> str:
@@ -150,18 +154,15 @@ def _fails_checksum(channel: Channel, total: int) -> bool:
     return bool(differs and re.fullmatch(r"\d+(x1)?(\+\d+)?", channel.storage))
 
 
-def _age_and_sex(header: Header) -> tuple[str | None, str | None]:
-    age, sex = header.comment("age"), header.comment("sex")
-    # MIT-BIH starts its first comment with them: "69 M 1085 1629 x1".
-    bare = re.match(r"(-?\d+|\?) ([MF])( |$)", header.comments[0]) if header.comments else None
-    return (bare[1], bare[2]) if bare and age is None and sex is None else (age, sex)
-
-
 def _signal_files(path: Path, header: Header) -> dict[str, Path]:
     files = {name: path.parent / name for name in dict.fromkeys(c.file for c in header.channels)}
     for name, file in files.items():
-        if len(files) == 1 and not file.is_file():  # a pair of files that was renamed
-            files[name] = path.with_suffix(file.suffix)
+        others = [Path(f"{file}{suffix}") for suffix in (".mat", ".dat")]  # named without it
+        if len(files) == 1:  # a pair of files that was renamed
+            others += map(
+                path.with_suffix, (file.suffix, ".mat", ".dat")[: 1 if file.suffix else 3]
+            )
+        files[name] = next(filter(Path.is_file, (file, *others)), file)
         if not files[name].is_file():
             raise EcgjaxError(f"its signal file {name} is missing; put it beside the header")
         if files[name].stat().st_size:
@@ -217,7 +218,9 @@ def _read_words(files: dict[str, Path], width: int, start: int, end: int | None)
     return words[: len(words) // width * width].reshape(-1, width)
 
 
-def _read_dat(files: dict[str, Path], header: Header, start: int, end: int | None) -> np.ndarray:
+def _read_dat(
+    files: dict[str, Path], header: Header, start: int, end: int | None, per_frame: int
+) -> np.ndarray:
     """Through wfdb, which reads headers from disk only: it gets a plain one beside links."""
     import wfdb  # slow to import, and Challenge data does without it
 
@@ -232,6 +235,13 @@ def _read_dat(files: dict[str, Path], header: Header, start: int, end: int | Non
         for name, file in files.items():
             Path(scratch, links[name]).symlink_to(file.resolve())
         try:
-            return wfdb.rdrecord(f"{scratch}/record", start, end, physical=False).d_signal
+            found = wfdb.rdrecord(
+                f"{scratch}/record", start, end, physical=False, smooth_frames=False
+            ).e_d_signal
         except Exception as error:  # wfdb raises many kinds, bare Exception among them
             raise EcgjaxError(f"{_cut_short(files)} ({brief(error)}); copy it again") from None
+    if all(channel.per_frame == per_frame for channel in header.channels):
+        return np.column_stack(found)
+    rows = np.arange(len(found[0]) // header.channels[0].per_frame * per_frame)
+    pairs = zip(found, header.channels, strict=True)
+    return np.column_stack([own[rows * c.per_frame // per_frame] for own, c in pairs])

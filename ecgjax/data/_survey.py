@@ -1,0 +1,137 @@
+"""What a folder holds, before any training."""
+
+import dataclasses
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, naming
+from ecgjax._files import printable
+from ecgjax._progress import progress
+from ecgjax.config._card import Card
+from ecgjax.config._data_keys import Hints, Preprocess
+from ecgjax.config._schema import Config
+from ecgjax.data._classes import LabelMap, with_found_classes
+from ecgjax.data._dataset import objection
+from ecgjax.data._index import Entry, entry_of
+from ecgjax.data._parallel import read_all
+from ecgjax.data._splits import patients_of
+from ecgjax.io._folders import list_records
+from ecgjax.io._mirror import mirrored_file
+from ecgjax.io._plausibility import largest_swing_mv
+from ecgjax.io._read import read_file
+from ecgjax.io._skipped import Skipped
+from ecgjax.io.formats._containers import container_of
+from ecgjax.io.labels._of_folders import Listed, look_up
+from ecgjax.io.labels._of_record import combine
+from ecgjax.io.labels._table import Wanted
+from ecgjax.runtime._storage import location
+from ecgjax.signal._preprocess import condition
+
+_USUAL_MV = (0.15, 30)  # the liveliest lead's swing
+_ODD_FACTOR = 8  # from the folder's median
+
+
+class _Seen(NamedTuple):
+    entry: Entry
+    fs: float
+    leads: str
+    duration_s: float
+    swing_mv: float
+    fault: str  # why the recipe cannot use it
+
+
+def survey(folders: Sequence[Path], config: Config, card: Card) -> dict[str, Any]:
+    """Plain values, ready for JSON. Nothing is written."""
+    listing, warnings = list_records(folders), []
+    reference = mirrored_file(location(config.data.reference)) if config.data.reference else None
+    try:
+        listed = look_up(listing, reference, Wanted.of_card(card, config.data.label_columns))
+    except EcgjaxError as error:
+        listed = Listed({name: [] for name in listing.records}, [], [str(error)])
+    seen, skipped = [], list(listed.absent)
+    look = partial(_look, settings=config.preprocess, hints=config.data.hints())
+    with progress("checking", len(listing.records)) as advance:
+        for outcome in read_all(listing.records, look, lambda _: 0):
+            if isinstance(outcome, Skipped):
+                skipped.append(outcome)
+            else:
+                seen.append(outcome)
+            advance(1, "")
+
+    rows = [combine(listed.rows[own.entry.id], own.entry.labels) for own in seen]
+    entries = [
+        dataclasses.replace(own.entry, **row.person()) for own, row in zip(seen, rows, strict=True)
+    ]  # type: ignore[arg-type]
+    try:
+        card = with_found_classes(card, (row.labels or () for row in rows))
+    except EcgjaxError as error:
+        warnings.append(str(error))
+    to_classes, names, counts = LabelMap(card), list(card.classes), Counter[str]()
+    for own, entry, row in zip(seen, entries, rows, strict=True):
+        labels, fault = row.labels or (), own.fault or objection(entry, card, config.preprocess.fs)
+        counts.update(names[index] for index in to_classes(labels))
+        if not fault and config.task == "records" and not to_classes.scores(labels, row.negative):
+            fault = f"no class for {', '.join(labels[:5])}" if labels else "no label"
+        skipped += [Skipped(entry.id, fault)] if fault else []
+
+    copies, doubts = defaultdict(list), defaultdict(list)
+    for entry in entries:
+        copies[entry.fingerprint].append(entry.id)
+        for warning in entry.warnings:
+            doubts[warning.partition(": ")[0].partition(" in ")[0]].append(entry.id)
+    durations = [own.duration_s for own in seen] or [0]
+    return {
+        "records": len(listing.records),
+        "usable": len(listing.records.keys() - {own.record for own in skipped}),
+        "formats": _counted(
+            (container_of(p) or p).suffix.lower() or "no suffix" for p in listing.records.values()
+        ),
+        "rates_hz": _counted(f"{own.fs:g}" for own in seen),
+        "leads": _counted(own.leads for own in seen),
+        "duration_s": {
+            "min": min(durations),
+            "median": float(np.median(durations)),
+            "max": max(durations),
+        },
+        "odd_units": _odd_units(seen),
+        "classes": {name: counts[name] for name in names},
+        "patients": len(set(patients_of(entries))) if entries else 0,
+        "without_patient": sum(not entry.patient for entry in entries),
+        "without_age": sum(entry.age is None for entry in entries),
+        "without_sex": sum(entry.sex is None for entry in entries),
+        "duplicates": [own for own in copies.values() if len(own) > 1],
+        "skipped": [dataclasses.asdict(own) for own in skipped],
+        "doubts": dict(doubts),
+        "warnings": [*listed.warnings, *warnings],
+    }
+
+
+def _look(name: str, path: Path, settings: Preprocess, hints: Hints) -> _Seen | Skipped:
+    try:
+        record = read_file(path, hints)
+    except EcgjaxError as error:
+        return Skipped(name, printable(str(error)))
+    try:
+        samples, fault = len(condition(record, settings)), ""
+    except EcgjaxError as error:
+        samples, fault = 0, printable(str(naming(path, error)))
+    facts = record.fs, " ".join(record.leads), record.duration_s, largest_swing_mv(record.signal)
+    return _Seen(entry_of(name, record, samples), *facts, fault)
+
+
+def _counted(values: Iterable[str]) -> dict[str, int]:
+    return dict(Counter(values).most_common())
+
+
+def _odd_units(seen: Sequence[_Seen]) -> dict[str, float]:
+    """The swing in mV of each record that is far from any ECG's, or from the others'."""
+    swings = {own.entry.id: own.swing_mv for own in seen if own.swing_mv > 0}
+    low, high = _USUAL_MV
+    if low <= (usual := float(np.median([*swings.values()] or 0))) <= high:
+        low, high = max(low, usual / _ODD_FACTOR), min(high, usual * _ODD_FACTOR)
+    return {name: float(f"{mv:.3g}") for name, mv in swings.items() if not low <= mv <= high}

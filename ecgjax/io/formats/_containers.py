@@ -1,0 +1,125 @@
+"""Files that hold other files, or many records. The path `exams.hdf5/11` names one of those."""
+
+import tempfile
+import weakref
+import zipfile
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax.config._data_keys import Hints
+from ecgjax.io._archives import copy_gunzipped, entries, extract, sheet_as_csv, unpacking
+from ecgjax.io._limits import check_file
+from ecgjax.io._names import HDF5_SUFFIXES, bare
+from ecgjax.io._signals import SettledSignals, Signals
+from ecgjax.io.formats._detection import NAMES, SNIFFED, claimed_by, open_plain, records_among
+from ecgjax.io.formats.arrays._stacks import read_stacked, stacked_names
+
+_STACKS = (*HDF5_SUFFIXES, ".npy")
+_MOST_ENTRIES = 10_000
+
+
+def container_of(path: Path) -> Path | None:
+    holders = (own for own in path.parents if own.suffix.lower() in (*_STACKS, ".zip"))
+    return next(filter(Path.is_file, holders), None)
+
+
+def members(path: Path, of_archives: bool = True) -> list[Path]:
+    """The records that a file holds, if they are several, and else the file itself."""
+    names: list[str] = []
+    with suppress(Exception):  # reported when it is read
+        names = _names(path) if of_archives or path.suffix.lower() != ".zip" else []
+    return [path / name for name in names] if len(names) > 1 else [path]
+
+
+def holds_one_record(archive: Path) -> bool:
+    """Unlike a database's archive, which often lies beside its unpacked files."""
+    with suppress(Exception), zipfile.ZipFile(archive) as opened:
+        return len(opened.infolist()) < 32 and len(_names(archive)) == 1
+    return False
+
+
+def open_signals(path: Path, hints: Hints) -> Signals:
+    file = container_of(path) or path
+    if (suffix := file.suffix.lower()) not in (*_STACKS, ".zip", ".gz", ".xlsx"):
+        return open_plain(path, hints)
+    check_file(file)
+    name = path.relative_to(file).as_posix() if file != path else None
+    if suffix in _STACKS:
+        if name is None and members(file) == [file]:
+            return open_plain(path, hints)
+        name = name if name in stacked_names(file) else _choose(file, _names(file), name)
+        stored = read_stacked(file, str(name), hints)
+        stored.facts["name"] = name
+        signals: Signals = SettledSignals(file, stored, hints)
+        return signals
+    scratch = tempfile.TemporaryDirectory()
+    try:
+        with unpacking(path):
+            inner = _unpack(file, name, Path(scratch.name))
+        signals = open_plain(inner, hints)
+    except BaseException as error:
+        scratch.cleanup()
+        if isinstance(error, EcgjaxError):
+            raise EcgjaxError(str(error).replace(f"{scratch.name}/", "")) from None
+        raise
+    weakref.finalize(signals, scratch.cleanup)
+    signals.files = [file]
+    return signals
+
+
+def _names(path: Path) -> list[str]:
+    if (suffix := path.suffix.lower()) != ".zip":
+        return list(stacked_names(path)) if suffix in _STACKS else []
+    with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as scratch:
+        if len(found := entries(archive)) > _MOST_ENTRIES:
+            raise EcgjaxError(f"holds {len(found):,} files; unpack it, or give it to --data")
+        extract(archive, found, Path(scratch), SNIFFED)
+        folders = defaultdict(list)
+        for file in sorted(Path(scratch, name) for name in found):
+            folders[file.parent].append(file)
+        records = (record for files in folders.values() for record in records_among(files))
+        return [record.relative_to(scratch).as_posix() for record in records]
+
+
+def _choose(file: Path, names: list[str], name: str | None) -> str:
+    if name in names or (name is None and len(names) == 1):
+        return name or names[0]
+    if not names:
+        raise EcgjaxError(f"holds no such record; expected {NAMES} files")
+    raise EcgjaxError(
+        f"holds {len(names):,} records ({some(names, 3)}); name one, as in {file.name}/{names[0]}"
+    )
+
+
+def _unpack(file: Path, name: str | None, scratch: Path) -> Path:
+    """The record's own file. Those that belong to it come along."""
+    if file.suffix.lower() == ".xlsx":
+        (inner := scratch / f"{file.stem}.csv").write_text(sheet_as_csv(file), "utf-8")
+        return inner
+    if file.suffix.lower() == ".gz":
+        is_header = file.stem.lower().endswith(".hea")
+        beside = [file.with_name(f"{bare(file.name)}.{end}.gz") for end in ("dat", "mat")]
+        for own in (file, *filter(Path.is_file, beside * is_header)):
+            with (scratch / own.stem).open("wb") as target:
+                copy_gunzipped(own, target)
+        return scratch / file.stem
+    with zipfile.ZipFile(file) as archive:
+        found = entries(archive)
+        name = name if name in found else _choose(file, _names(file), name)
+        wanted, done = {str(name)}, set[str]()
+        while wanted:
+            extract(archive, {own: found[own] for own in wanted}, scratch)
+            done |= wanted
+            headers = [own for own in wanted if own.lower().endswith(".hea")]
+            named = {
+                (Path(own).parent / other).as_posix()
+                for own in headers
+                for other in (
+                    *claimed_by(scratch / own),
+                    *(Path(own).stem + e for e in (".dat", ".mat")),
+                )
+            }
+            wanted = (named & found.keys()) - done
+    return scratch / str(name)

@@ -1,0 +1,40 @@
+"""What the carts' formats share."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ecgjax._leads import STANDARD_LEADS
+from ecgjax.io._limits import check_shape, check_unpacked
+
+# SCP-ECG and IEEE 11073 number the leads alike.
+LEAD_NUMBERS = dict(zip((1, 2, 61, 62, 63, 64, 3, 4, 5, 6, 7, 8), STANDARD_LEADS, strict=True))
+LEAD_NUMBERS |= {9: "V7", 11: "V3R", 12: "V4R", 13: "V5R", 14: "V6R", 16: "X", 17: "Y", 18: "Z"}
+LEAD_NUMBERS |= {65: "-aVR", 66: "V8", 67: "V9"}
+
+
+def own_reading(values: Mapping[str, object], statements: Iterable[object]) -> dict[str, Any]:
+    """As a Record's fields. Carts write text, 0 or a huge number for what they did not measure."""
+    numbers = {}
+    for name, value in values.items():
+        with suppress(ValueError):
+            number = float(str(value).replace(",", "."))
+            if abs(number) <= 360 if name.endswith("_deg") else 0 < number < 9000:
+                numbers[name] = number
+    texts = (" ".join(str(text or "").split()) for text in statements)
+    return {"device_measurements": numbers, "device_statements": list(filter(None, texts))}
+
+
+def side_by_side(leads: Sequence[np.ndarray], starts: Sequence[int]) -> np.ndarray:
+    """(time, lead). Of leads that were recorded in turn, the rest is missing."""
+    first = min(starts)
+    length = max(start + len(own) for start, own in zip(starts, leads, strict=True)) - first
+    check_shape(length, len(leads))
+    check_unpacked(32 * length * len(leads), 8 * sum(map(len, leads)))
+    table = np.full((length, len(leads)), math.nan)
+    for column, start, own in zip(table.T, starts, leads, strict=True):
+        column[start - first :][: len(own)] = own
+    return table

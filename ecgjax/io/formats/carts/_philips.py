@@ -1,0 +1,77 @@
+"""Philips' XML (SierraECG and PhilipsECG). The sierraecg package undoes its compression."""
+
+import base64
+import io
+from xml.etree.ElementTree import Element, tostring
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax._extras import require
+from ecgjax._leads import STANDARD_LEADS
+from ecgjax.io._demographics import patient_age, patient_id
+from ecgjax.io._limits import check_shape
+from ecgjax.io._signals import Channel, Stored
+from ecgjax.io.formats.carts._common import own_reading
+from ecgjax.io.formats.carts._xml import number, text
+
+_WAVES, _SIGNAL = ".//parsedwaveforms", "dataacquisition/signalcharacteristics"
+_MEASUREMENTS = {  # as version 1.04 names them, and 1.03
+    "heart_rate_bpm": ["heartrate"], "rr_ms": ["rrint"], "pr_ms": ["print", "meanprint"],
+    "qrs_ms": ["qrsdur", "meanqrsdur"], "qt_ms": ["qtint", "meanqtint"],
+    "qtc_ms": ["qtcb", "meanqtc"], "p_axis_deg": ["pfrontaxis"],
+    "qrs_axis_deg": ["qrsfrontaxis"], "t_axis_deg": ["tfrontaxis"],
+}  # fmt: skip
+
+
+def read_philips(root: Element) -> Stored:
+    if not (data := base64.b64decode(text(root, _WAVES))):
+        raise EcgjaxError("has no waveform; export it with its waveforms")
+    fs = number(root, f"{_SIGNAL}/samplingrate")
+    length = round(number(root, f"{_WAVES}/@durationperchannel") * fs / 1000)
+    places = f"{_WAVES}/@resolution", f"{_SIGNAL}/resolution", f"{_SIGNAL}/signalresolution"
+    microvolts = number(root, next((p for p in places if text(root, p)), places[-1]))
+    method = text(root, f"{_WAVES}/@compressmethod") or text(root, f"{_WAVES}/@compression")
+    if method in ("", "Uncompressed") or text(root, f"{_WAVES}/@compressflag") == "False":
+        count = int(number(root, f"{_WAVES}/@numberofleads", 12))
+        names = (text(root, f"{_WAVES}/@leadlabels").split() or list(STANDARD_LEADS))[:count]
+        table = np.frombuffer(data, "<i2", len(names) * length).reshape(len(names), -1).T
+    else:
+        _check_chunks(data, length, number(root, f"{_SIGNAL}/numberchannelsallocated", 0))
+        leads = require("sierraecg", "formats").read_file(io.BytesIO(tostring(root))).leads
+        names, table = [own.label for own in leads], np.column_stack([o.samples for o in leads])
+        if abs(len(table) - length) > 1:
+            raise ValueError("its leads have another length than it states")
+    channels = [Channel(name, "uV", microvolts) for name in names]
+    # The strip may end in a calibration pulse, which is the same in all leads.
+    end = np.flatnonzero(np.ptp(table, axis=1)).max(initial=-1) + 1
+    has_pulse = len(table) / 2 < end < len(table) - fs / 10
+    stored = Stored.of_table(channels, table[:end] if has_pulse else table, fs, facts=_facts(root))
+    stored.warnings += ["left out the calibration pulse at its end"] * bool(has_pulse)
+    return stored
+
+
+def _check_chunks(data: bytes, length: int, channels: float) -> None:
+    """sierraecg never ends on a negative size, and makes room for any number of channels."""
+    place = count = 0
+    while place < len(data):
+        size = int.from_bytes(data[place : place + 4], "little")
+        if (place := place + 8 + size) > len(data):
+            raise ValueError("a lead ends early")
+        check_shape(length, max(count := count + 1, int(channels)))
+
+
+def _facts(root: Element) -> dict[str, object]:
+    def fact(path: str) -> str:
+        return text(root, f"patient/generalpatientdata/{path}")
+
+    units = ("years", "months", "weeks", "days", "hours")
+    stated = next((f"{age} {unit}" for unit in units if (age := fact(f"age/{unit}"))), "")
+    age = patient_age(stated, fact("age/dateofbirth"), text(root, "dataacquisition/@date"))
+    values = {
+        name: "".join(text(root, f"interpretations//{tag}") for tag in tags)
+        for name, tags in _MEASUREMENTS.items()
+    }
+    statements = root.findall("interpretations/interpretation[1]/statement/leftstatement")
+    person = {"age": age, "sex": fact("sex"), "patient": patient_id(fact("patientid"))}
+    return person | own_reading(values, (own.text for own in statements))

@@ -1,0 +1,1 @@
+"""WFDB records: a header, its signal files and its segments."""
