@@ -32,6 +32,7 @@ nav:
   - tutorial.md
   - How to:
       - predict.md
+      - measure.md
       - data.md
       - databases.md
       - formats.md
@@ -45,6 +46,7 @@ nav:
       - sweeps.md
       - leads.md
       - beats.md
+      - segmentation.md
       - denoising.md
       - analyze.md
       - export.md
@@ -56,6 +58,11 @@ nav:
       - architecture.md
   - Shipped models:
       - ptbxl: reference/ptbxl.md
+      - ludb_delineator: reference/ludb_delineator.md
+      - swapped_arms: reference/swapped_arms.md
+      - holter_finder: reference/holter_finder.md
+      - holter_beats: reference/holter_beats.md
+      - af_intervals: reference/af_intervals.md
       - mitdb_interpatient: reference/mitdb_interpatient.md
       - mitdb_denoiser: reference/mitdb_denoiser.md
   - Reference:

@@ -17,25 +17,32 @@ if TYPE_CHECKING:
     from ecgjax.holter._analyzer import Analyzer, Beat
     from ecgjax.holter._beat_finder import Gap
     from ecgjax.holter._denoiser import Denoiser
+    from ecgjax.holter._episodes import Episode
     from ecgjax.inference._attribution import Explanation
     from ecgjax.inference._predictor import Predictor, load
     from ecgjax.io._read import read_record
     from ecgjax.io._record import Record
+    from ecgjax.measurement._measure import Measurement, measure
+    from ecgjax.measurement._quality import QualityFinding
 
 __all__ = [
     "Analyzer",
     "Beat",
     "Denoiser",
     "EcgjaxError",
+    "Episode",
     "Explanation",
     "Gap",
+    "Measurement",
     "Predictor",
+    "QualityFinding",
     "Record",
     "Result",
     "augment",
     "data",
     "evaluate",
     "load",
+    "measure",
     "metrics",
     "models",
     "nn",
@@ -55,6 +62,9 @@ __getattr__ = lazy_names(
         "holter._analyzer": "Analyzer Beat",
         "holter._beat_finder": "Gap",
         "holter._denoiser": "Denoiser",
+        "holter._episodes": "Episode",
+        "measurement._measure": "Measurement measure",
+        "measurement._quality": "QualityFinding",
         "inference._attribution": "Explanation",
         "inference._predictor": "Predictor load",
         "io._read": "read_record",

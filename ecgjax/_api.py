@@ -22,6 +22,7 @@ from ecgjax.evaluation._outputs import check_destination, classifier_result
 from ecgjax.evaluation._records import Request
 from ecgjax.evaluation._regression import evaluate_regression
 from ecgjax.evaluation._result import Result
+from ecgjax.evaluation._segmentation import evaluate_segmenter
 from ecgjax.evaluation.scoring._challenge_files import check_challenge
 from ecgjax.inference._predictor import Predictor, runs_of
 from ecgjax.io._mirror import mirrored_file
@@ -182,6 +183,8 @@ def evaluate(
         if by:
             raise EcgjaxError(f"{members[0].name}: is a denoiser; drop --by")
         result = denoising_result(evaluate_denoisers(members, request))
+    elif members[0].config.segment:
+        result = evaluate_segmenter(members, request)
     elif members[0].config.regression:
         result = evaluate_regression(members, request, combine)
     else:

@@ -25,7 +25,7 @@ from ecgjax.config._card import Card
 from ecgjax.config._recipes import load_card, shipped
 from ecgjax.config._schema import Config
 from ecgjax.models._registry import _FAMILIES
-from ecgjax.runs._shipped import SHIPPED
+from ecgjax.runs._shipped import NAMES
 from ecgjax.web._api import PREFIX, ROUTES
 
 ROOT = Path(__file__).parents[1]
@@ -45,7 +45,11 @@ METHODS = {
     "Calibration": "ecgjax/metrics/_calibration.py",
     "Matching classes": "ecgjax/evaluation/_matching.py",
     "Attribution": "ecgjax/inference/_attribution.py",
-    "R peaks": "ecgjax/signal/_peaks.py",
+    "R peaks": "ecgjax/measurement/_peaks.py",
+    "Fibrillation": "ecgjax/measurement/_fibrillation.py",
+    "Waves": "ecgjax/measurement/_waves.py",
+    "Swapped arms": "ecgjax/measurement/_arms.py",
+    "EC57": "ecgjax/metrics/_ec57.py",
     "Beats in context": "ecgjax/signal/_context.py",
     "Simulated rhythms": "ecgjax/data/beats/_splicing.py",
     "Classical denoisers": "ecgjax/signal/_classical.py",
@@ -202,7 +206,7 @@ def pages() -> dict[Path, str]:
         if inspect.ismodule(module := getattr(ecgjax, name)):
             made[name + "_api"] = interface(f"ecgjax.{name}", module)
     texts = {name: "\n\n".join(filter(None, parts)) for name, parts in made.items()}
-    for name in SHIPPED.values():
+    for name in (*NAMES, "af_intervals", "swapped_arms"):
         texts[name] = f'--8<-- "ecgjax/pretrained/{name}/MODEL_CARD.md"'
     note = "<!-- Written by scripts/reference.py. Change the code that it reads. -->"
     return {

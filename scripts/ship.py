@@ -1,6 +1,6 @@
-"""Copy a finished run into the package, as the one that `predict`, `analyze` or `denoise` uses.
+"""Copy a finished run into the package, under one of the shipped models' names.
 
-    python scripts/ship.py RUN
+    python scripts/ship.py RUN NAME
 
 The copy has the best checkpoint alone, and names none of the training machine's folders. It
 names the records that it has seen, but not their labels. Its model card stays as it is: bring that
@@ -14,13 +14,13 @@ from pathlib import Path
 from ecgjax._files import file_sha256
 from ecgjax.runs._parts import Parts
 from ecgjax.runs._run import Run
-from ecgjax.runs._shipped import FOLDER, SHIPPED
+from ecgjax.runs._shipped import FOLDER
 
 
-def ship(source: Run) -> Path:
+def ship(source: Run, name: str) -> Path:
     if source.unfinished():
         sys.exit(f"{source.folder} has not finished training")
-    folder, step = FOLDER / SHIPPED[source.config.task], source.best.steps()[-1]
+    folder, step = FOLDER / name, source.best.steps()[-1]
     variables, info = source.best_variables(), source.best.info(step)
     shutil.rmtree(folder / "checkpoints", ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
@@ -46,4 +46,4 @@ def ship(source: Run) -> Path:
 
 
 if __name__ == "__main__":
-    print(ship(Run.open(Path(sys.argv[1]))))
+    print(ship(Run.open(Path(sys.argv[1])), sys.argv[2]))

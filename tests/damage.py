@@ -72,7 +72,7 @@ def read_damaged(path, flags, cases, rng):
             assert signal.dtype == np.float32
             outcomes["read"] += 1
         except EcgjaxError as error:
-            assert str(error).startswith(str(path.with_suffix(""))), error
+            assert str(error).startswith(str(path.with_name("r"))), error
             assert "\n" not in str(error), error
             outcomes["refused"] += 1
         slowest_s = max(slowest_s, time.perf_counter() - began)

@@ -1,9 +1,16 @@
 """One recording in every format, written by another library than reads it if there is one."""
 
 import base64
+import binascii
+import gzip
+import shutil
+import struct
+import tempfile
 import zlib
 from datetime import datetime
+from pathlib import Path
 
+import h5py
 import hdf5storage
 import numpy as np
 import pydicom
@@ -173,6 +180,121 @@ def write_watch(path, signal):
     np.savetxt(path, signal[:, 0] * 1000, "%.3f", header=head, comments="", encoding="utf-8")
 
 
+def write_ishne(path, signal):
+    header = bytearray(522)
+    header[:8] = b"ISHNE1.0"
+    struct.pack_into("<4I", header, 10, 0, len(signal), 522, 522)
+    struct.pack_into("<20s8h", header, 108, b"p7", 2, 0, 1, 6, 1960, 1, 5, 2021)
+    struct.pack_into("<13h", header, 156, 12, *range(5, 17))
+    struct.pack_into("<12h", header, 206, *[1000] * 12)
+    struct.pack_into("<h", header, 272, 500)
+    path.write_bytes(header + microvolts(signal).tobytes())
+
+
+def write_aecg(path, signal, in_turn=False):
+    """`in_turn` gives each three leads a quarter of the time."""
+
+    def group(leads, start, end):
+        text = (
+            '<component><sequenceSet><component><sequence><code code="TIME_ABSOLUTE"/><value>'
+            f'<head value="202105011200{start / 500:06.3f}"/><increment value="2" unit="ms"/>'
+            "</value></sequence></component>"
+        )
+        for i in leads:
+            digits = " ".join(map(str, microvolts(signal[start:end, i]) - 40))
+            text += (
+                f'<component><sequence><code code="MDC_ECG_LEAD_{LEADS[i].upper()}"/><value>'
+                '<origin value="0.04" unit="mV"/><scale value="1" unit="uV"/>'
+                f"<digits>{digits}</digits></value></sequence></component>"
+            )
+        return f"{text}</sequenceSet></component>"
+
+    span = len(signal) // 4
+    groups = [(range(3 * i, 3 * i + 3), i * span, (i + 1) * span) for i in range(4)]
+    groups = groups if in_turn else [(range(12), 0, len(signal))]
+    path.write_text(
+        '<AnnotatedECG xmlns="urn:hl7-org:v3"><effectiveTime><low value="20210501"/>'
+        '</effectiveTime><trialSubject><id extension="p7"/><subjectDemographicPerson>'
+        '<administrativeGenderCode code="F"/><birthTime value="19600601"/>'
+        '</subjectDemographicPerson></trialSubject><component><series><code code="RHYTHM"/>'
+        f"{''.join(group(*own) for own in groups)}</series></component></AnnotatedECG>"
+    )
+
+
+def write_philips(path, signal):
+    data = base64.b64encode(microvolts(signal).T.tobytes()).decode()
+    path.write_text(
+        '<restingecgdata xmlns="http://www3.medical.philips.com"><dataacquisition>'
+        "<signalcharacteristics><samplingrate>500</samplingrate></signalcharacteristics>"
+        "</dataacquisition><patient><generalpatientdata><patientid>p7</patientid><age><years>60"
+        "</years></age><sex>Female</sex></generalpatientdata></patient><waveforms>"
+        f'<parsedwaveforms resolution="1" durationperchannel="{2 * len(signal)}" numberofleads="12"'
+        f' leadlabels="{" ".join(LEADS)}">{data}</parsedwaveforms></waveforms></restingecgdata>',
+        "utf-16",
+    )
+
+
+def write_scp(path, signal):
+    """With two Huffman tables of its own, first differences, and a reference beat taken off."""
+
+    def coded(counts):
+        def word(
+            value,
+        ):  # table 1 has "0" for no change, and "1" to switch to table 2 for one value
+            return f"10{value & 0xFFFF:016b}1" if value else "0"
+
+        texts = ["".join(map(word, np.diff(own, prepend=0).tolist())) for own in counts.T]
+        leads = [np.packbits(np.array(list(text), int)).tobytes() for text in texts]
+        return struct.pack("<HHBB12H", 1000, 2000, 1, 0, *map(len, leads)) + b"".join(leads)
+
+    counts = microvolts(signal).astype(int)
+    beat = counts[100:200].copy()
+    counts[300:380] -= beat[10:90]
+    code = struct.Struct("<BBBhI").pack
+    numbers = (1, 2, 61, 62, 63, 64, 3, 4, 5, 6, 7, 8)
+    sections = {
+        1: b"\2\3\0p7\0" + b"\4\3\0\x3c\0\1" + b"\x08\1\0\2" + b"\xff\0\0",
+        2: b"".join(
+            [
+                b"\2\0\2\0",
+                code(1, 1, 1, 0, 0),
+                code(1, 1, 0, 2, 1),
+                b"\2\0",
+                code(1, 17, 1, 0, 0),
+                code(1, 1, 0, 1, 1),
+            ]
+        ),
+        3: bytes([12, 5]) + b"".join(struct.pack("<IIB", 1, len(signal), n) for n in numbers),
+        4: struct.pack("<HHHHIII", 200, 51, 1, 0, 301, 341, 380),
+        5: coded(beat),
+        6: coded(counts),
+        8: bytes(8) + b"\1\1\x0d\0Sinus rhythm\0",
+    }
+    place, pointers, body = 23 + 10 * len(sections), b"", b""
+    for number, content in sections.items():
+        pointers += struct.pack("<HII", number, 16 + len(content), place + len(body))
+        body += bytes(16) + content
+    rest = struct.pack("<I4xI2x6s", place - 1 + len(body), 16 + len(pointers), b"SCPECG")
+    rest += pointers + body
+    path.write_bytes(struct.pack("<H", binascii.crc_hqx(rest, 0xFFFF)) + rest)
+
+
+def write_hdf5(path, signal):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("exam/ecg", data=signal.T).attrs.update(units="mV", leads=LEADS)
+        file.attrs["sampling_rate"] = 500
+
+
+def write_packed(path, signal):
+    with tempfile.TemporaryDirectory() as scratch:
+        if path.suffix == ".gz":
+            write_table(inner := Path(scratch, "r.csv"), signal)
+            path.write_bytes(gzip.compress(inner.read_bytes()))
+        else:
+            write_segments(Path(scratch, "r.hea"), signal)
+            shutil.make_archive(str(path.with_suffix("")), "zip", scratch)
+
+
 FLAGS = {"fs": 500, "units": "mV", "leads": ",".join(LEADS)}
 # The file's name, how to write it, the flags that it needs, and its resolution in mV.
 FORMATS = {
@@ -202,6 +324,13 @@ FORMATS = {
     "bdf": ("r.bdf", write_edf, {}, 17 / 2**24),
     "muse": ("r.xml", write_muse, {}, COUNT_MV / 2),
     "dicom": ("r.dcm", write_dicom, {}, 0),
+    "ishne": ("r.ecg", write_ishne, {}, 0),
+    "aecg": ("r.xml", write_aecg, {}, 0),
+    "philips": ("r.xml", write_philips, {}, 0),
+    "scp": ("r.scp", write_scp, {}, 0),
+    "hdf5": ("r.h5", write_hdf5, {}, 0),
+    "gzip": ("r.csv.gz", write_packed, {}, 0),
+    "zip": ("r.zip", write_packed, {}, 0),
 }
 
 

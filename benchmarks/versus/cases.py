@@ -12,6 +12,7 @@ class Case(NamedTuple):
     batch_size: int
     members: int = 0  # 0 trains; more evaluate
     planes: bool = True  # whether PyTorch has a memory format to choose
+    settings: tuple[str, ...] = ()
 
 
 _DSE = "cpsc2018_dse_resnet", "dse_resnet.DSEResNet"
@@ -26,6 +27,9 @@ CASES = {
     "ecgnet_v3": Case("hefei_ecgnet_v3", "ecgnet.ECGNet", 16),
     "gru_v3": Case("hefei_gru_v3", "recurrent.LeadGRU", 64, planes=False),
     "lstm_denoiser": Case("mitdb_lstm_denoiser", "recurrent.LSTMDenoiser", 32, planes=False),
+    "state_space": Case(
+        "ptbxl_quick", "state_space.ResNetS4", 64, settings=("model.name=resnet1d_s4",)
+    ),
 }
 FAMILIES = ("lcnn", "drsl", "ecgnet_v3", "gru_v3", "lstm_denoiser")
 

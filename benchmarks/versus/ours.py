@@ -20,7 +20,7 @@ def _open(case: Case, precision: str = "float32") -> tuple[Any, Any]:
     settings = [f"train.batch_size={case.batch_size}", f"train.precision={precision}"]
     settings += ["optimizer.name=sgd", "optimizer.learning_rate=0.001", "optimizer.momentum=0.9"]
     settings += ["optimizer.weight_decay=0", "optimizer.clip_norm=0", "train.ema_decay=0"]
-    config, card = load_recipe(case.recipe, settings)
+    config, card = load_recipe(case.recipe, [*settings, *case.settings])
     return config, build_model(config, card)
 
 

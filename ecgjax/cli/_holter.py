@@ -12,29 +12,37 @@ def analyze(
     file: options.File,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     run: options.OwnRun = None,
+    score: Annotated[
+        str | None,
+        typer.Option(metavar="SUFFIX", help="Score by EC57 against the record's annotations: atr"),
+    ] = None,
     use: options.Use = None,
     fs: options.Rate = None,
     units: options.Units = None,
     leads: options.Leads = None,
     trust_code: options.TrustCode = False,
 ) -> None:
-    """Find and classify the beats of a recording of any length, and write a report."""
+    """Find the beats, noise and episodes of a recording of any length, and write a report."""
     recording, out = options.open_recording(file, use, fs, units, leads), out
 
     from ecgjax.cli._print import print_results
     from ecgjax.evaluation._outputs import check_destination
     from ecgjax.holter._analysis import analyze_recording
-    from ecgjax.holter._analysis_files import write_analysis
+    from ecgjax.holter._analysis_files import score_analysis, write_analysis
     from ecgjax.holter._analysis_report import analysis_tables
+    from ecgjax.io._annotations import read_annotations
     from ecgjax.runtime._compile_cache import compile_cache
 
     check_destination(out)
+    reference = read_annotations(recording.path, score.lstrip(".")) if score else None
     with compile_cache():
         result = analyze_recording(recording, run)
+    if reference:
+        result.summary["ec57"] = score_analysis(result, reference)
     write_analysis(result, out)
     print(
-        f"{recording.path}: {len(result.samples):,} model-labelled beats in "
-        f"{', '.join(result.leads)}, and {len(result.gaps)} flat or missing stretch(es)"
+        f"{recording.path}: {result.summary['analysed_share']:.1%} could be analysed, with "
+        f"{len(result.samples):,} model-labelled beats in {', '.join(result.leads)}"
     )
     print_results(analysis_tables(result), out, result.summary["warnings"])
 

@@ -21,10 +21,11 @@ def inspect(
     units: Units = None,
     leads: Leads = None,
 ) -> None:
-    """Show how a file is read: its rate, leads, amplitudes, age, sex and labels."""
+    """Show how a file is read: its rate, leads, amplitudes, age, sex, labels and quality."""
     from ecgjax.inference._inspect import describe
     from ecgjax.io._read import read_record
     from ecgjax.io.formats._containers import members
+    from ecgjax.runtime._compile_cache import compile_cache
 
     files = [file] if plot else members(file)  # a picture is of one record
     if len(files) > 1 and not as_json:
@@ -35,7 +36,8 @@ def inspect(
         from ecgjax.plot._sheet import draw_sheet
 
         save_image(draw_sheet(records[0]), plot)
-    described = list(map(describe, records))
+    with compile_cache():
+        described = list(map(describe, records))
     if as_json:
         print(json.dumps(described if len(files) > 1 else described[0], indent=1))
     for facts in () if as_json else described:
@@ -45,6 +47,7 @@ def inspect(
 def _print(facts: dict[str, Any]) -> None:
     from ecgjax._progress import warn
     from ecgjax.cli._print import print_table
+    from ecgjax.measurement._quality import in_words
 
     print("{record}: {duration_s:g} s at {fs:g} Hz ({samples} samples)".format(**facts))
     print(f"age: {'unknown' if facts['age'] is None else format(facts['age'], 'g')}")
@@ -56,6 +59,7 @@ def _print(facts: dict[str, Any]) -> None:
         print("the device measured:", ", ".join(f"{k} {v:g}" for k, v in values.items()))
     if statements := facts["device_statements"]:
         print("the device says:", "; ".join(statements))
+    print(f"quality: {'; '.join(in_words(facts['quality'])) or 'no fault was found'}")
     rows = [
         ["n/a" if cell is None else str(cell) for cell in row.values()] for row in facts["per_lead"]
     ]

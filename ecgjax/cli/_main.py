@@ -17,12 +17,12 @@ from ecgjax._errors import EcgjaxError, Interrupted, JobFailed, describe
 from ecgjax._version import __version__
 from ecgjax.cli import (
     _data,
-    _embed,
     _evaluate,
     _export,
     _holter,
     _inspect,
     _leads,
+    _measure,
     _plan,
     _predict,
     _serve,
@@ -39,7 +39,8 @@ app.command()(with_places(_evaluate.evaluate, "out"))
 app.command()(with_places(_evaluate.score, "folder", "out"))
 app.command()(with_places(_evaluate.compare, "first", "second"))
 app.command()(with_places(_predict.predict))
-app.command()(with_places(_embed.embed))
+app.command()(with_places(_measure.measure))
+app.command()(with_places(_predict.embed))
 app.command()(with_places(_inspect.inspect))
 app.command()(with_places(_export.export))
 app.command()(with_places(_holter.analyze))

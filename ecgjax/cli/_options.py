@@ -124,7 +124,7 @@ def resolve_recipe(
     units: str | None,
     leads: str | None,
     reference: Path | None,
-    label_columns: list[str] | None,
+    label_columns: list[str] | None = None,
 ) -> "tuple[Config, Card]":
     """The flags become the recipe's `data` keys, so that the run remembers them."""
     from ecgjax.config._recipes import load_recipe

@@ -1,4 +1,4 @@
-"""ecgjax predict."""
+"""ecgjax predict and embed."""
 
 import json
 from pathlib import Path
@@ -103,3 +103,33 @@ def _print(results: "list[Answer]", answerer: "Answerer") -> None:
         answers = [answer_in_words(result, answerer.card) for result in results]
         notice = f"{caveat} Research software, not a medical device.".lstrip()
         print(*answers, notice, sep="\n\n", flush=True)
+
+
+def embed(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run or sweep folder, or ptbxl.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Records, or folders of them.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .npz.")],
+    fs: Rate = None,
+    units: Units = None,
+    leads: Leads = None,
+    trust_code: TrustCode = False,
+) -> None:
+    """Write each record's embedding. One that cannot be read does not stop the others."""
+    from ecgjax._progress import say, warn
+    from ecgjax.evaluation._ensemble import open_all, run_warnings
+    from ecgjax.inference._embeddings import embed_files
+    from ecgjax.io._read import make_hints
+    from ecgjax.runtime._compile_cache import compile_cache
+
+    with compile_cache():
+        runs = open_all([run])
+        (count, width), errors = embed_files(runs, files, make_hints(fs, units, leads), out)
+    print(f"{out}: {count} records, {width} numbers each")
+    for warning in run_warnings(runs):
+        warn(warning)
+    for error in errors:
+        say(f"error: {error}")
+    if errors:
+        raise typer.Exit(2)

@@ -29,6 +29,7 @@ def print_results(
     """Warnings come last, where they are seen."""
     for table in tables:
         print_table(table)
-    print(f"\nReport: {out / 'report.html'}", flush=True)
+    report = out / "report.html"
+    print(f"\nReport: {report}" if report.exists() else f"\nResults: {out}", flush=True)
     for warning in warnings:
         warn(warning)

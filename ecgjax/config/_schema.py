@@ -8,21 +8,12 @@ from pydantic import (
     model_validator,
 )
 
-from ecgjax.config._data_keys import (
-    Augment,
-    Beats,
-    Data,
-    Denoise,
-    Lead,
-    Preprocess,
-    Regression,
-    Seed,
-    Split,
-)
+from ecgjax.config._data_keys import Augment, Data, Lead, Preprocess, Seed, Split
+from ecgjax.config._task_keys import Beats, Denoise, Regression, Segment
 from ecgjax.config._training_keys import Model, Optimizer, Train, is_own
 from ecgjax.config._validation import Section
 
-Task = Literal["records", "beats", "denoising", "regression"]
+Task = Literal["records", "beats", "denoising", "regression", "segmentation"]
 
 AGE = "age"  # the one target that a record can have without a table
 
@@ -114,7 +105,15 @@ class Ablation(Section):
             if unknown := {claim.of, claim.against or claim.of} - self.arms.keys():
                 raise ValueError(f"the claim '{claim.name}' names {min(unknown)}, which is no arm")
         for key in (key for changes in self.arms.values() for key in changes):
-            if key.partition(".")[0] in ("data", "split", "seed", "beats", "denoise", "regression"):
+            if key.partition(".")[0] in (
+                "data",
+                "split",
+                "seed",
+                "beats",
+                "denoise",
+                "regression",
+                "segment",
+            ):
                 raise ValueError(f"an arm changes {key}; all must have the same records and seeds")
         return self
 
@@ -142,6 +141,13 @@ _IDLE_KEYS = {
     "beats": _OF_RECORDS,
     "beats in context": (*_OF_RECORDS, *_OF_LEADS, "augment.noise"),
     "denoising": (*_OF_RECORDS, *_OF_LEADS, "train.balance", "train.class_weights"),
+    "segmentation": (
+        *_OF_RECORDS,
+        *_OF_LEADS,
+        "augment.noise",
+        "train.balance",
+        "train.class_weights",
+    ),
 }
 
 
@@ -160,6 +166,7 @@ class Config(Section):
     beats: Beats | None = None
     denoise: Denoise | None = None
     regression: Regression | None = None
+    segment: Segment | None = None
     model: Model = Model()
     optimizer: Optimizer = Optimizer()
     train: Train = Train()
@@ -169,8 +176,8 @@ class Config(Section):
 
     @property
     def task(self) -> Task:
-        if self.regression:
-            return "regression"
+        if self.regression or self.segment:
+            return "regression" if self.regression else "segmentation"
         return "beats" if self.beats else "denoising" if self.denoise else "records"
 
     @property
@@ -179,8 +186,14 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _keys_serve_the_task(self) -> Self:
-        if sum(map(bool, (self.beats, self.denoise, self.regression))) > 1:
-            raise ValueError("a recipe has one of [beats], [denoise] and [regression], not both")
+        if sum(map(bool, (self.beats, self.denoise, self.regression, self.segment))) > 1:
+            raise ValueError(
+                "a recipe has one of [beats], [denoise], [regression] and [segment], not two"
+            )
+        if self.segment and self.preprocess.normalize != "none":
+            raise ValueError("[segment] works in mV; set preprocess.normalize=none")
+        if self.segment and self.train.monitor not in ("loss", "last", "macro_f1"):
+            raise ValueError("[segment] is chosen by train.monitor=loss, macro_f1 or last; set one")
         if self.beats and self.beats.before >= self.preprocess.slice_length:
             raise ValueError("beats.before must be below preprocess.slice_length")
         if self.denoise and self.preprocess.normalize != "center":
@@ -204,7 +217,9 @@ class Config(Section):
         augment, leads = self.augment, self.preprocess.leads
         if (augment.lead_sets or augment.handheld) and not augment.lead_subsets:
             raise ValueError("augment.lead_sets and handheld need augment.lead_subsets; set it")
-        if augment.on_device and (self.beats or self.denoise or self.preprocess.slicing == "block"):
+        if augment.on_device and (
+            self.task not in ("records", "regression") or self.preprocess.slicing == "block"
+        ):
             raise ValueError("augment.on_device is for plain slices of whole records; remove it")
         if unknown := [lead for own in augment.lead_sets for lead in own if lead not in leads]:
             raise ValueError(f"augment.lead_sets has {unknown[0]}, unlike preprocess.leads")

@@ -191,7 +191,11 @@ def _reads_the_same(
     prepared: Prepared, listing: Listing, settings: Preprocess, hints: Hints
 ) -> bool:
     """Earlier readers misread some files, so what they prepared is checked, once."""
-    memo = cache_folder() / "digests" / f"{listing.stamp}-{prepared.source.folder.name}-{_READERS}"
+    memo = (
+        cache_folder()
+        / "digests"
+        / f"{listing.stamp}-{prepared.source.folder.name}-{len(prepared.entries)}-{_READERS}"
+    )
     if memo.exists():
         return True
     stored = {entry.id: replace(entry, warnings=()) for entry in prepared.entries}

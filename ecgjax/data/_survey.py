@@ -32,7 +32,7 @@ from ecgjax.io.labels._table import Wanted
 from ecgjax.runtime._storage import location
 from ecgjax.signal._preprocess import condition
 
-_USUAL_MV = (0.15, 30)  # the liveliest lead's swing
+_USUAL_MV = (0.15, 30.0)  # the liveliest lead's swing
 _ODD_FACTOR = 8  # from the folder's median
 
 
@@ -66,7 +66,7 @@ def survey(folders: Sequence[Path], config: Config, card: Card) -> dict[str, Any
     rows = [combine(listed.rows[own.entry.id], own.entry.labels) for own in seen]
     entries = [
         dataclasses.replace(own.entry, **row.person()) for own, row in zip(seen, rows, strict=True)
-    ]  # type: ignore[arg-type]
+    ]
     try:
         card = with_found_classes(card, (row.labels or () for row in rows))
     except EcgjaxError as error:

@@ -7,7 +7,8 @@ from itertools import groupby
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
-from ecgjax.config._data_keys import Beats, Preprocess
+from ecgjax.config._data_keys import Preprocess
+from ecgjax.config._task_keys import Beats
 from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.beats._annotated import BeatSet

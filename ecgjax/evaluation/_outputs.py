@@ -48,6 +48,9 @@ the keys of `metrics.json`:
 - `records`, `combine`, `multilabel`, `simulated`, `matmul_precision` and `format_version` say what
   was evaluated, and how.
 
+A segmenter's `predictions.csv` has each stretch's `record`, `lead`, `prediction`, `start_s` and
+`end_s`. Its `metrics.json` counts samples, and it has no report.
+
 Denoisers get `denoising.csv` in place of the predictions, with `method`, `mix`, `input_snr_db`,
 `snr_db`, `gain_db` and `rmse_mv`. `metrics.json` has the same under `denoising`. The mix `mean` is
 that of all.

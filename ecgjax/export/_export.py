@@ -40,7 +40,10 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
         raise EcgjaxError(
             f"{out}: cannot write that; give a file that ends in {', '.join(_SUFFIXES)}"
         )
-    config = runs[0].config
+    if (config := runs[0].config).segment:
+        raise EcgjaxError(
+            f"{runs[0].name}: is a segmenter, which cannot be exported; use ecgjax.load"
+        )
     for run in runs[1:]:
         if run.config.preprocess != config.preprocess or run.config.beats != config.beats:
             raise EcgjaxError(

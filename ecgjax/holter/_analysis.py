@@ -1,5 +1,7 @@
 """The analysis of a whole file, and its summary."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,13 +13,17 @@ from ecgjax._progress import progress
 from ecgjax.config._card import Card
 from ecgjax.holter._analyzer import Analyzer, Beat
 from ecgjax.holter._beat_finder import Gap
+from ecgjax.holter._episodes import KINDS, Episode
 from ecgjax.io._recording import Recording
 from ecgjax.runs._members import RunFolder, open_runs
+from ecgjax.runs._run import Run
 from ecgjax.signal._gaps import stretches
 
 FORMAT_VERSION = 1  # of summary.json
 _LEAST_INTERVALS = 5  # in a bin of the trend, for it to have a rate
 _PLAUSIBLE_BPM = (20, 250)
+_MUCH_NOISE = 0.1  # of the recording
+_LEAST_FOR_VARIABILITY = 20  # intervals
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Analysis:
     samples: np.ndarray
     probabilities: np.ndarray  # (beat, class)
     gaps: list[Gap]
+    episodes: list[Episode]
     warnings: list[str]
 
     @property
@@ -75,6 +82,12 @@ class Analysis:
         read_s = self.duration_s - sum(gap.end - gap.start for gap in self.gaps) / self.fs
         mean_bpm = float(60 / intervals.mean()) if intervals.size else None
         warnings = list(self.warnings)
+        noise_s = sum(gap.end - gap.start for gap in self.gaps if gap.cause == "noise") / self.fs
+        if noise_s > _MUCH_NOISE * self.duration_s:
+            warnings.append(
+                f"{noise_s / self.duration_s:.0%} of the recording is noise, and was not analysed; "
+                "check the electrodes"
+            )
         if not self.samples.size:
             warnings.append("no beats were found; check the leads, --units and --fs")
         elif mean_bpm and not _PLAUSIBLE_BPM[0] <= mean_bpm <= _PLAUSIBLE_BPM[1]:
@@ -87,15 +100,72 @@ class Analysis:
             "model": self.model,
             "duration_s": self.duration_s,
             "analysed_s": read_s,
+            "analysed_share": read_s / self.duration_s,
+            "noise_s": noise_s,
             "beats": len(self.samples),
             "mean_bpm": mean_bpm,
             "lowest_minute_bpm": float(minutes.min()) if minutes.size else None,
             "highest_minute_bpm": float(minutes.max()) if minutes.size else None,
             "longest_interval_s": float(intervals.max()) if intervals.size else None,
             "classes": {name: self._burden(i, read_s) for i, name in enumerate(self.classes)},
+            "af_burden": self._seconds_of("AF") / read_s if self.samples.size else None,
+            "episodes": {kind: self._of_kind(kind) for kind in KINDS},
+            **self._variability(),
+            "hours": self._hours(),
             "simulated": self.recording.start.simulated,
             "warnings": warnings,
         }
+
+    @cached_property
+    def normal_intervals_s(self) -> np.ndarray:
+        """Those between two beats of the first class, outside AF and pauses. The others are NaN."""
+        normal, times_s = self.labels == 0, self.samples / self.fs
+        for own in (own for own in self.episodes if own.kind == "AF"):
+            normal[np.searchsorted(times_s, own.start_s) :][: own.beats] = False
+        return np.where(
+            normal & np.roll(normal, 1) & (self.intervals_s < 2), self.intervals_s, np.nan
+        )
+
+    def _variability(self) -> dict[str, float | None]:
+        normal_ms = 1000 * self.normal_intervals_s
+        steps_ms = (steps := np.diff(normal_ms))[np.isfinite(steps)]
+        if len(steps_ms) < _LEAST_FOR_VARIABILITY:
+            return dict.fromkeys(("sdnn_ms", "rmssd_ms", "pnn50"))
+        return {
+            "sdnn_ms": float(np.nanstd(normal_ms, ddof=1)),
+            "rmssd_ms": float(np.sqrt(np.square(steps_ms).mean())),
+            "pnn50": float((np.abs(steps_ms).round(6) > 50).mean()),
+        }
+
+    def _seconds_of(self, kind: str, start_s: float = 0, end_s: float = np.inf) -> float:
+        own = (e for e in self.episodes if e.kind == kind)
+        return sum(max(min(e.end_s, end_s) - max(e.start_s, start_s), 0.0) for e in own)
+
+    def _of_kind(self, kind: str) -> dict[str, Any]:
+        own = [episode for episode in self.episodes if episode.kind == kind]
+        return {
+            "count": len(own),
+            "total_s": self._seconds_of(kind),
+            "longest_s": max((episode.duration_s for episode in own), default=None),
+        }
+
+    def _hours(self) -> list[dict[str, Any]]:
+        """Counted from the recording's start."""
+        rows, gaps = [], np.array([(g.start, g.end) for g in self.gaps]).reshape(-1, 2) / self.fs
+        for hour, (bpm, counts) in enumerate(zip(*self.trend(3600), strict=True)):
+            start_s, end_s = 3600 * hour, min(3600 * (hour + 1), self.duration_s)
+            begun = Counter(own.kind for own in self.episodes if start_s <= own.start_s < end_s)
+            rows.append(
+                {
+                    "start_s": start_s,
+                    "analysed_s": end_s - start_s - float(np.diff(gaps.clip(start_s, end_s)).sum()),
+                    "mean_bpm": None if np.isnan(bpm) else float(bpm),
+                    "beats": dict(zip(self.classes, counts.tolist(), strict=True)),
+                    "af_s": self._seconds_of("AF", start_s, end_s),
+                    "episodes": dict(begun),
+                }
+            )
+        return rows
 
     def _burden(self, index: int, read_s: float) -> dict[str, Any]:
         own = self.labels == index
@@ -112,6 +182,22 @@ class Analysis:
 
 def analyze_recording(recording: Recording, run: RunFolder) -> Analysis:
     first, start = open_runs(run, "beats", "analyze")[0], recording.start
+    name = f"ecgjax's {first.folder.name}" if run is None else str(run)
+    try:
+        analyzer = Analyzer(start.fs, start.leads, run, age=start.age, sex=start.sex)
+        with progress("analysing", recording.length) as advance:
+            return analyze_with(analyzer, recording, first, name, advance)
+    except EcgjaxError as error:
+        raise naming(recording.path, error) from None
+
+
+def analyze_with(
+    analyzer: Analyzer,
+    recording: Recording,
+    run: Run,
+    model: str,
+    advance: Callable[[int, str], Any] = lambda *_: None,
+) -> Analysis:
     samples: list[int] = []
     rows: list[list[float]] = []
 
@@ -119,22 +205,18 @@ def analyze_recording(recording: Recording, run: RunFolder) -> Analysis:
         samples.extend(beat.sample for beat in beats)
         rows.extend(list(beat.probabilities.values()) for beat in beats)
 
-    try:
-        analyzer = Analyzer(start.fs, start.leads, run, age=start.age, sex=start.sex)
-        with progress("analysing", recording.length) as advance:
-            for chunk in recording.chunks():
-                keep(analyzer.feed(chunk))
-                advance(len(chunk), f"{len(samples)} beats")
-        keep(analyzer.finish())
-    except EcgjaxError as error:
-        raise naming(recording.path, error) from None
+    for chunk in recording.chunks():
+        keep(analyzer.feed(chunk))
+        advance(len(chunk), f"{len(samples)} beats")
+    keep(analyzer.finish())
     return Analysis(
         recording=recording,
-        card=first.manifest.card,
-        model=f"ecgjax's {first.folder.name}" if run is None else str(run),
+        card=run.manifest.card,
+        model=model,
         leads=analyzer.leads,
         samples=np.array(samples, int),
         probabilities=np.array(rows).reshape(-1, len(analyzer.classes)),
         gaps=analyzer.gaps,
+        episodes=analyzer.episodes,
         warnings=[*recording.warnings, *analyzer.warnings],
     )

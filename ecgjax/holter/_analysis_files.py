@@ -3,23 +3,29 @@
 - `beats.csv` has the `sample` of each R peak at the file's own rate, `time_s`, `label`, and a
   probability for each class.
 - `gaps.csv` has `start_sample`, `end_sample` (exclusive), `start_s`, `end_s`, and the `cause`,
-  which is `flat` or `missing`.
+  which is `flat`, `missing` or `noise`.
+- `episodes.csv` has each episode's `kind`, `start_s`, `end_s`, `beats` and `rate_bpm`.
 - `RECORD.ecgjax` has WFDB annotations, for `wfdb.rdann("DIR/RECORD", "ecgjax")`. They are the
-  beats, and `~` where a gap starts and ends. A class that is no WFDB symbol is `Q`, with its name
-  as the note.
-- `summary.json` has the `format_version`, heart rates, the longest interval, and each class's
-  beats, share, beats per hour and longest run.
-- `report.html` has the same, with the trend, and strips of each class's surest beat and of a
-  middling one.
+  beats, `~` where a gap starts and ends, `+` with `(AFIB` and `(N` around AF, and `"` with its kind
+  where another episode starts. A class that is no WFDB symbol is `Q`, with its name as the note.
+- `summary.json` has the `format_version`, the `analysed_share`, heart rates, the longest interval,
+  and each class's beats, share, beats per hour and longest run. It has the `af_burden` as a share
+  of the analysed time, the `episodes` by kind, `sdnn_ms`, `rmssd_ms` and `pnn50` (a share), a row
+  for each of the `hours`, and with `--score`, `ec57`.
+- `report.html` has the same, with a tachogram, a Poincaré plot, and strips of the findings.
 """
 
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ecgjax._files import write_csv, write_json, write_text
 from ecgjax.config._card import Card
 from ecgjax.holter._analysis import Analysis
 from ecgjax.holter._analysis_report import render_analysis
-from ecgjax.io._annotations import BEAT_SYMBOLS, Mark, write_annotations
+from ecgjax.io._annotations import BEAT_SYMBOLS, Annotations, Mark, write_annotations
+from ecgjax.metrics._ec57 import ec57_counts, ec57_scores
 
 # Not "atr", which would pass for the reference labels, and could overwrite them.
 ANNOTATOR = "ecgjax"
@@ -45,11 +51,24 @@ def write_analysis(result: Analysis, out: Path) -> None:
         ),
     )
 
+    write_csv(
+        out / "episodes.csv",
+        ["kind", "start_s", "end_s", "beats", "rate_bpm"],
+        (
+            [e.kind, round(e.start_s, 6), round(e.end_s, 6), e.beats, round(e.rate_bpm, 1)]
+            for e in result.episodes
+        ),
+    )
+
     symbols = [_symbol(name, result.card) for name in classes]
     marks = [Mark(sample, *symbols[label]) for sample, label in beats]
     for gap in result.gaps:
         marks.append(Mark(gap.start, "~", gap.cause, _OFF))
         marks += [Mark(gap.end, "~", "", _ON)] * (gap.end < result.recording.length)
+    for own in result.episodes:
+        first, last = round(own.start_s * fs), round(own.end_s * fs)
+        rhythm = [Mark(first, "+", "(AFIB"), Mark(last, "+", "(N")]
+        marks += rhythm if own.kind == "AF" else [Mark(first, '"', own.kind)]
     write_annotations(out / f"{result.recording.start.name}.{ANNOTATOR}", sorted(marks), fs)
     write_json(out / "summary.json", result.summary)
     write_text(out / "report.html", report)
@@ -58,5 +77,13 @@ def write_analysis(result: Analysis, out: Path) -> None:
 def _symbol(name: str, card: Card) -> tuple[str, str]:
     """A class's WFDB symbol, or else "unclassifiable" with its name as the note."""
     labels = card.classes[name]
-    symbol = labels[0] if len(labels) == 1 and name not in BEAT_SYMBOLS else name
+    symbol = labels[0] if (len(labels) == 1 or "/" in labels) and name not in BEAT_SYMBOLS else name
     return (symbol, "") if symbol in {*BEAT_SYMBOLS, "!"} else ("Q", name)
+
+
+def score_analysis(result: Analysis, reference: Annotations) -> dict[str, Any]:
+    """Against a file's own annotations, which count in its frames unless they state a rate."""
+    symbols = np.array([_symbol(name, result.card)[0] for name in result.classes])
+    times_s = reference.samples / (reference.fs or result.recording.frame_rate)
+    found = result.samples / result.fs, symbols[result.labels]
+    return ec57_scores(ec57_counts(times_s, reference.symbols, *found))

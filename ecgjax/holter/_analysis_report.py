@@ -1,24 +1,29 @@
-"""The tables and plots of an analysis."""
+"""The report of an analysis: its tables, and a strip for each finding."""
 
 from collections.abc import Iterator
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, MultipleLocator
+from markupsafe import Markup
 
 from ecgjax.evaluation.scoring._tables import Table
 from ecgjax.holter._analysis import Analysis
-from ecgjax.plot._page import Plot, render_page
+from ecgjax.holter._analysis_plots import KIND_COLOURS, analysis_plots, beat_colour
+from ecgjax.holter._episodes import KINDS, Episode
+from ecgjax.plot._page import render_page
+from ecgjax.plot._paper import Strip
+from ecgjax.plot._svg_paper import Note, svg_paper
 from ecgjax.signal._filters import band_pass, fill_gaps
 
-_WIDTH = 11.0  # inches
 _STRIP_S = 8.0
-_STRIPS_PER_CLASS = 2
-_BINS_S = (10, 30, 60, 300, 900, 3600)
-_MOST_BINS = 300
-_MOST_GAPS = 50
+_MOST_OF_A_KIND, _MOST_GAPS = 50, 20
+
+
+class Finding(NamedTuple):
+    anchor: str
+    title: str
+    strip: Markup
 
 
 def clock(seconds: float) -> str:
@@ -27,6 +32,10 @@ def clock(seconds: float) -> str:
 
 def _number(value: float | None, digits: int = 0) -> str:
     return "n/a" if value is None else f"{value:,.{digits}f}"
+
+
+def _percent(share: float | None) -> str:
+    return _number(share and 100 * share, 1)
 
 
 def analysis_tables(result: Analysis) -> list[Table]:
@@ -50,112 +59,125 @@ def analysis_tables(result: Analysis) -> list[Table]:
         ]
         for name, row in facts["classes"].items()
     ]
-    return [overall, burden]
+    kinds = [
+        [kind, _number(row["count"]), clock(row["total_s"]), _number(row["longest_s"], 1)]
+        for kind, row in facts["episodes"].items()
+        if row["count"]
+    ]
+    figures = {
+        "AF burden, %": _percent(facts["af_burden"]),
+        "SDNN, ms": _number(facts["sdnn_ms"]),
+        "RMSSD, ms": _number(facts["rmssd_ms"]),
+        "pNN50, %": _percent(facts["pnn50"]),
+    }
+    tables = [overall, burden, [list(figures), list(figures.values())]]
+    tables += [[["Episodes", "Count", "In all", "Longest, s"], *kinds]] if kinds else []
+    if scores := facts.get("ec57"):
+        rows = (
+            [k, _number(v["n"]), _percent(v["sensitivity"]), _percent(v["precision"])]
+            for k, v in scores.items()
+        )
+        tables.append([["By EC57", "Beats", "Sensitivity, %", "Precision, %"], *rows])
+    return tables
 
 
 def render_analysis(result: Analysis) -> str:
-    gaps = [
-        [clock(gap.start / result.fs), f"{(gap.end - gap.start) / result.fs:,.1f}", gap.cause]
-        for gap in result.gaps[:_MOST_GAPS]
-    ]
+    findings = {kind: list(_of_kind(result, kind)) for kind in KINDS}
     return render_page(
         "ecgjax.holter",
         "analysis.html",
-        _plots(result),
+        analysis_plots(result),
         result=result,
         tables=analysis_tables(result),
-        gaps=[["From", "Seconds", "Cause"], *gaps],
+        hours=_hours(result),
+        meanings=KINDS,
+        findings={kind: own for kind, own in findings.items() if own},
+        examples=list(_examples(result)),
+        gaps=list(_gaps(result)),
     )
 
 
-def _plots(result: Analysis) -> Iterator[Plot]:
-    if not result.samples.size:
-        return
-    if result.duration_s >= 3 * _BINS_S[0]:
-        bin_s = next((s for s in _BINS_S if result.duration_s <= _MOST_BINS * s), _BINS_S[-1])
-        text = f"In bins of {bin_s} s. Grey is flat or missing."
-        yield "Heart rate, and beats of the other classes", text, _trend(result, bin_s)
-    shown: list[int] = []
+def _hours(result: Analysis) -> Table:
+    others = result.classes[1:]
+    head = ["From", "Analysed", "Beats", "Mean rate", *others, "AF", "Runs", "Pauses"]
+    return [head] + [
+        [
+            *(clock(row[key]) for key in ("start_s", "analysed_s")),
+            *map(_number, (sum(row["beats"].values()), row["mean_bpm"])),
+            *(_number(row["beats"][name]) for name in others),
+            clock(row["af_s"]),
+            *(_number(row["episodes"].get(kind, 0)) for kind in ("run", "pause")),
+        ]
+        for row in result.summary["hours"]
+    ]
+
+
+def _of_kind(result: Analysis, kind: str) -> Iterator[Finding]:
+    """The longest, then the fastest or slowest, and then the others by length."""
+    own = [episode for episode in result.episodes if episode.kind == kind]
+    own.sort(
+        key=lambda e: (
+            (-e.beats, -e.rate_bpm) if kind in ("run", "S run", "couplet") else (-e.duration_s, 0)
+        )
+    )
+    is_slow = kind in ("bradycardia", "pause")
+    extreme = (min if is_slow else max)(own, key=lambda e: e.rate_bpm, default=None)
+    ranked: list[Episode] = list(dict.fromkeys([*own[:1], *filter(None, [extreme]), *own]))
+    for place, episode in enumerate(ranked[:_MOST_OF_A_KIND]):
+        title = f"{clock(episode.start_s)}, for {episode.duration_s:,.1f} s"
+        title += (
+            ""
+            if kind == "pause"
+            else f": {episode.beats:,} beats at {episode.rate_bpm:.0f} a minute"
+        )
+        # A long episode is shown a little way in, where its rhythm is established.
+        centre_s = episode.start_s + min(episode.duration_s / 2, 3.0)
+        strip = _strip(result, centre_s, f"{kind} at {title}", episode)
+        yield Finding(f"{kind.replace(' ', '-')}-{place + 1}", title, strip)
+
+
+def _examples(result: Analysis) -> Iterator[Finding]:
+    """Besides the surest of each class, one of middling probability, lest the strips flatter."""
     for index, name in reversed(list(enumerate(result.classes))):
         beats = np.flatnonzero(result.labels == index)
         beats = beats[np.argsort(-result.probabilities[beats, index], kind="stable")]
-        # Besides the surest, one of middling probability, lest the strips flatter the labels.
-        picks = {"The surest": beats[:1], "A middling": beats[len(beats) // 2 :][:1]}
-        for kind, own in list(picks.items())[: _STRIPS_PER_CLASS if index else 1]:
-            for beat in own:
-                sample = int(result.samples[beat])
-                if all(abs(sample - other) > _STRIP_S / 2 * result.fs for other in shown):
-                    shown.append(sample)
-                    title = f"{kind} {name} beat, at {clock(sample / result.fs)}"
-                    text = f"Probability {result.probabilities[beat, index]:.2f}."
-                    yield title, text + " A square is 0.2 s by 0.5 mV.", _strip(result, sample)
+        picks = {
+            "The surest": beats[:1],
+            "A middling": beats[1:][len(beats) // 2 :][: min(index, 1)],
+        }
+        for kind, (beat,) in ((kind, own) for kind, own in picks.items() if len(own)):
+            time_s, chance = result.samples[beat] / result.fs, result.probabilities[beat, index]
+            title = f"{kind} {name} beat, at {clock(time_s)}, with probability {chance:.2f}"
+            yield Finding(f"beat-{beat}", title, _strip(result, time_s, title))
 
 
-def _trend(result: Analysis, bin_s: int) -> Figure:
-    rates, counts = result.trend(bin_s)
-    unit, size = ("Hours", 3600) if result.duration_s > 3 * 3600 else ("Minutes", 60)
-    edges = np.minimum(np.arange(len(rates) + 1) * bin_s, result.duration_s) / size
-    figure = Figure(figsize=(_WIDTH, 4), layout="constrained")
-    above, below = figure.subplots(2, sharex=True)
-    above.stairs(rates, edges, baseline=None, color="0.15")
-    floor, bars = np.zeros(len(rates)), []
-    for index, column in enumerate(counts.T[1:], 1):
-        bars.append(below.stairs(floor + column, edges, baseline=floor, fill=True, fc=f"C{index}"))
-        floor = floor + column
-    names = [f" {name}" for name in result.classes[1:]]
-    below.legend(bars, names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    above.set(ylabel="Beats a minute")
-    below.set(
-        xlabel=unit, ylabel="Beats", xlim=(0, edges[-1]), ylim=(0, 1.05 * max(floor.max(), 1))
-    )
-    below.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    spans = [np.array([g.start, g.end - g.start]) / result.fs / size for g in result.gaps]
-    for axes in (above, below):
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.broken_barh(
-            spans, (0, 1), transform=axes.get_xaxis_transform(), color="0.85", zorder=0
+def _gaps(result: Analysis) -> Iterator[Finding]:
+    for gap in sorted(result.gaps, key=lambda gap: gap.start - gap.end)[:_MOST_GAPS]:
+        start_s, seconds = gap.start / result.fs, (gap.end - gap.start) / result.fs
+        title = f"{clock(start_s)}, for {seconds:,.1f} s: {gap.cause}"
+        yield Finding(
+            f"gap-{gap.start}", title, _strip(result, start_s + min(seconds / 2, 3.0), title)
         )
-    return figure
 
 
-def _strip(result: Analysis, centre: int) -> Figure:
+def _strip(result: Analysis, centre_s: float, title: str, episode: Episode | None = None) -> Markup:
     fs, recording = result.fs, result.recording
     length = round(_STRIP_S * fs)
-    start = max(min(centre - length // 2, recording.length - length), 0)
+    start = max(min(round(centre_s * fs) - length // 2, recording.length - length), 0)
     names = [lead for lead in result.leads if lead in recording.start.leads][:3]
-    columns = [recording.start.leads.index(lead) for lead in names or recording.start.leads[:1]]
-    raw = recording.read(start, start + length)[:, columns]
+    names = names or list(recording.start.leads[:1])
+    raw = recording.read(start, start + length)[:, list(map(recording.start.leads.index, names))]
     signal = np.where(np.isfinite(raw), band_pass(fill_gaps(raw), fs, (0.5, 0.0)), np.nan)
-    time_s = (start + np.arange(len(signal))) / fs
-
-    figure = Figure(figsize=(_WIDTH, 0.5 + 1.1 * len(columns)), layout="constrained")
-    rows = figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0]
-    for axes, column, trace in zip(rows, columns, signal.T, strict=True):
-        axes.plot(time_s, trace, color="0.1", lw=0.8)
-        axes.set(ylabel=recording.start.leads[column], xlim=(start / fs, start / fs + _STRIP_S))
-        _paper(axes)
-    rows[-1].set(xlabel="Seconds")
-    inside = (result.samples >= start) & (result.samples < start + length)
-    for sample, label in zip(result.samples[inside], result.labels[inside], strict=True):
-        rows[0].annotate(
-            result.classes[label],
-            (sample / fs, 1.03),
-            xycoords=("data", "axes fraction"),
-            ha="center",
-            color=f"C{label}" if label else "0.4",
-            weight="bold" if sample == centre else "normal",
-        )
-    return figure
-
-
-def _paper(axes: Axes) -> None:
-    low, high = axes.get_ylim()
-    axes.set_ylim(min(low, -0.6), max(high, 0.6))
-    axes.xaxis.set_major_locator(MultipleLocator(1))
-    axes.ticklabel_format(axis="x", useOffset=False, style="plain")
-    style = {"color": "#f2c4c4", "lw": 0.5, "zorder": 0}
-    (left, right), (low, high) = axes.get_xlim(), axes.get_ylim()
-    axes.vlines(np.arange(np.ceil(left * 5), right * 5) / 5, low, high, **style)  # type: ignore[arg-type]
-    if high - low < 30:  # beyond that the units are wrong, and the lines would be a wall
-        axes.hlines(np.arange(np.ceil(low * 2), high * 2) / 2, left, right, **style)  # type: ignore[arg-type]
-    axes.spines[:].set_visible(False)
+    inside = slice(*np.searchsorted(result.samples, [start, start + length]))
+    notes = [
+        Note((sample - start) / fs, result.classes[label], beat_colour(result.classes, label))
+        for sample, label in zip(result.samples[inside], result.labels[inside], strict=True)
+    ]
+    near = (gap for gap in result.gaps if gap.start < start + length and gap.end > start)
+    shaded = [((gap.start - start) / fs, (gap.end - start) / fs, "#555") for gap in near]
+    if episode:
+        span_s = episode.start_s - start / fs - 0.12, episode.end_s - start / fs + 0.12
+        shaded.append((*span_s, KIND_COLOURS[episode.kind]))
+    strips = [Strip(name, row, 0, signal[:, row]) for row, name in enumerate(names)]
+    gain = 10 if np.fmax.reduce(np.abs(signal), None, initial=0) < 2 else 5
+    return svg_paper(strips, fs, _STRIP_S, title, 22, gain, notes, shaded)

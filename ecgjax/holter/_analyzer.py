@@ -1,8 +1,9 @@
 """Finding and classifying the beats of a stream, or of a recording of any length and rate."""
 
 import copy
+import json
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +14,14 @@ from ecgjax.evaluation._cases import Example, require_one_cut
 from ecgjax.evaluation._ensemble import group_members, predict_members, run_warnings
 from ecgjax.holter._beat_finder import AFTER_S, BEFORE_S, STEP_S, BeatFinder, Found, Gap
 from ecgjax.holter._blocks import Block, Blocks, State, checked_rate
+from ecgjax.holter._episodes import Episode, EpisodeFinder, Rhythm
 from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.runs._members import RunFolder, open_runs
-from ecgjax.signal._context import AHEAD, BEHIND, GROUP, in_context
+from ecgjax.signal._context import AHEAD, BEHIND, GROUP, in_context, roughness
 from ecgjax.signal._preprocess import encode_meta, select_leads, taken_leads
 
 _BATCH = 32  # one shape, so that a live stream never waits for a second compilation
+_ROUGH, _MOST_DOUBT = 0.06, 8
 
 
 @dataclass(frozen=True)
@@ -30,16 +33,18 @@ class Beat:
         time_s: the same in seconds.
         label: the likeliest class.
         probabilities: of each class, by name.
+        in_af: whether its rhythm is that of atrial fibrillation. No such beat is S.
     """
 
     sample: int
     time_s: float
     label: str
     probabilities: dict[str, float]
+    in_af: bool = False
 
 
 class Analyzer:
-    """Detects R peaks and classifies the beats. Results do not depend on the chunks' sizes.
+    """Finds beats, noise and episodes. Results do not depend on the chunks' sizes.
 
     A beat is given once 2 to 17 s have followed it and, by the classifier that comes with the
     package, 4 to 11 more beats. docs/analyze.md has an example.
@@ -87,11 +92,18 @@ class Analyzer:
         self._finder = BeatFinder(fs, names, preprocess, settings)
         self._held: list[Found] = []  # the context, and then the beats that wait for theirs
         self._given = 0  # how many of them are context
+        self._classified: list[tuple[Beat, bool]] = []  # they wait for the rest of their group
+        self._rhythm, self._episodes = Rhythm({}), EpisodeFinder({})
 
     @property
     def gaps(self) -> list[Gap]:
-        """The flat and missing stretches so far. The last may still grow."""
+        """The flat, missing and noisy stretches so far. The last may still grow."""
         return list(self._finder.gaps)
+
+    @property
+    def episodes(self) -> list[Episode]:
+        """Those among the beats so far, by their start. They may grow, and a couplet into a run."""
+        return sorted(self._episodes.found.values(), key=lambda own: (own.start_s, own.kind))
 
     def feed(self, samples: ArrayLike) -> list[Beat]:
         """Take (time, lead) in mV, with NaN for missing samples, and give the next beats."""
@@ -102,67 +114,107 @@ class Analyzer:
         return self._analyze(self._blocks.finish(), last=True)
 
     def _analyze(self, blocks: Iterable[Block], last: bool) -> list[Beat]:
-        ready: list[tuple[int, Example]] = []
-        beats = []
+        ready: list[tuple[Found, Example]] = []
         for block in blocks:
             self._held += self._finder(block)
             ready += self._ready(last=False)
             while len(ready) >= _BATCH:
-                beats += self._classify(ready[:_BATCH])
+                self._classify(ready[:_BATCH])
                 del ready[:_BATCH]
         ready += self._ready(last)
         for first in range(0, len(ready), _BATCH):
-            beats += self._classify(ready[first : first + _BATCH])
-        return beats
+            self._classify(ready[first : first + _BATCH])
+        count = len(self._classified) if last else len(self._classified) // GROUP * GROUP
+        done, self._classified = self._classified[:count], self._classified[count:]
+        return [
+            b
+            for first in range(0, count, GROUP)
+            for b in self._with_rhythm(done[first : first + GROUP])
+        ]
 
-    def _ready(self, last: bool) -> list[tuple[int, Example]]:
-        """The sample and network input of each beat that has all its context now."""
+    def _ready(self, last: bool) -> list[tuple[Found, Example]]:
+        """Each beat that has all its context now, with its network input."""
         if not self._context:
             found, self._held = self._held, []
-            return [(beat.sample, (beat.window, self._meta)) for beat in found]
-        ready: list[tuple[int, Example]] = []
+            return [(beat, (beat.window, self._meta)) for beat in found]
+        ready: list[tuple[Found, Example]] = []
         while len(self._held) - self._given >= (1 if last else GROUP + AHEAD):
             span = self._held[: self._given + GROUP + AHEAD]
             inputs = in_context(_times(span), np.stack([b.window for b in span]), self._given)
-            samples = [beat.sample for beat in span[self._given :][:GROUP]]
-            ready += zip(samples, zip(*inputs, strict=True), strict=True)
-            spent = max(self._given + len(samples) - BEHIND, 0)
-            self._held, self._given = self._held[spent:], self._given + len(samples) - spent
+            own = span[self._given :][:GROUP]
+            rough = roughness(inputs[0])
+            own = [beat._replace(roughness=rough) for beat in own]
+            ready += zip(own, zip(*inputs, strict=True), strict=True)
+            spent = max(self._given + len(own) - BEHIND, 0)
+            self._held, self._given = self._held[spent:], self._given + len(own) - spent
         return ready
 
-    def _classify(self, ready: Sequence[tuple[int, Example]]) -> list[Beat]:
-        samples, examples = zip(*ready, strict=True)
+    def _classify(self, ready: Sequence[tuple[Found, Example]]) -> None:
+        found, examples = zip(*ready, strict=True)
         padded = [*examples, *examples[-1:] * (_BATCH - len(examples))]
         rows = predict_members(self._groups, lambda _: padded, _BATCH).mean(axis=0)
         if not np.isfinite(rows).all():
             raise EcgjaxError(f"{self._runs[0].folder}: overflows on this signal; check its units")
-        return [
-            Beat(
-                sample,
-                sample / self._fs,
-                self.classes[row.argmax()],
-                dict(zip(self.classes, row.tolist(), strict=True)),
-            )
-            for sample, row in zip(samples, rows[: len(samples)], strict=True)
-        ]
+        # Noise mimics ectopic beats, so amid noise the first class gets the benefit of the doubt.
+        odds = (np.array([own.roughness for own in found]) / _ROUGH) ** 4
+        rows = rows[: len(found)].astype(float)
+        rows[:, 0] *= 1 + np.minimum(odds, _MOST_DOUBT)
+        for own, row in zip(found, rows / rows.sum(axis=1, keepdims=True), strict=True):
+            named = dict(zip(self.classes, row.tolist(), strict=True))
+            beat = Beat(own.sample, own.sample / self._fs, self.classes[row.argmax()], named)
+            self._classified.append((beat, own.after_gap))
+
+    def _with_rhythm(self, group: Sequence[tuple[Beat, bool]]) -> list[Beat]:
+        in_af = self._rhythm([(beat.time_s, beat.label, after_gap) for beat, after_gap in group])
+        beats = [_fibrillating(beat) if in_af else beat for beat, _ in group]
+        for beat, (_, after_gap) in zip(beats, group, strict=True):
+            self._episodes.add(beat.time_s, beat.label, in_af, after_gap)
+        return beats
+
+
+def _fibrillating(beat: Beat) -> Beat:
+    """Without a sinus rhythm, no beat can come early against it."""
+    named = beat.probabilities
+    if {"N", "S"} <= named.keys():
+        named = named | {"N": named["N"] + named["S"], "S": 0.0}
+    return replace(beat, label=max(named, key=named.__getitem__), probabilities=named, in_af=True)
 
 
 def analyzer_state(analyzer: Analyzer) -> State:
-    held = {name: np.array([getattr(b, name) for b in analyzer._held]) for name in Found._fields}
-    given = np.array(analyzer._given)
-    return {**analyzer._blocks.state(), **analyzer._finder.state(), **held, "given": given}
+    held = {
+        name: np.array([getattr(b, name) for b in analyzer._held]) for name in Found._fields[:4]
+    }
+    rhythm = {
+        "classified": [[astuple(beat), after_gap] for beat, after_gap in analyzer._classified],
+        "intervals": analyzer._rhythm.state(),
+        "episodes": analyzer._episodes.state(),
+    }
+    more = {
+        "given": np.array(analyzer._given),
+        "rhythm": np.frombuffer(json.dumps(rhythm).encode(), np.uint8),
+    }
+    return {**analyzer._blocks.state(), **analyzer._finder.state(), **held, **more}
 
 
-def resume_analyzer(like: Analyzer, fs: float, lead: str, state: State) -> Analyzer:
+def resume_analyzer(
+    like: Analyzer, fs: float, leads: Sequence[str] | str, state: State
+) -> Analyzer:
     """Another stream on the models that `like` has loaded. An empty `state` is its start."""
     analyzer = copy.copy(like)
-    analyzer._begin(fs, lead)
+    analyzer._begin(fs, leads)
     if state:
         analyzer._blocks.restore(state)
         analyzer._finder.restore(state)
         samples, times_s, after_gap = (state[k].tolist() for k in ("sample", "time_s", "after_gap"))
         analyzer._held = list(map(Found, samples, times_s, state["window"], after_gap))
         analyzer._given = int(state["given"])
+    if "rhythm" in state:  # format 1 has none, and its episodes begin here
+        rhythm = json.loads(state["rhythm"].tobytes())
+        analyzer._classified = [
+            (Beat(*beat), after_gap) for beat, after_gap in rhythm["classified"]
+        ]
+        analyzer._rhythm = Rhythm(rhythm["intervals"])
+        analyzer._episodes = EpisodeFinder(rhythm["episodes"])
     return analyzer
 
 

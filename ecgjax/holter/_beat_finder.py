@@ -3,38 +3,41 @@
 from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from ecgjax.config._data_keys import Beats, Preprocess
+from ecgjax.config._data_keys import Preprocess
+from ecgjax.config._task_keys import Beats
 from ecgjax.holter._blocks import Block, State
+from ecgjax.measurement._peaks import REFRACTORY_S, find_peaks
 from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._context import level
 from ecgjax.signal._filters import band_pass, resample
 from ecgjax.signal._gaps import bridged, dead_samples, stretches
-from ecgjax.signal._peak_repairs import REFRACTORY_S
-from ecgjax.signal._peaks import find_peaks
 from ecgjax.signal._preprocess import select_leads
 
-STEP_S, BEFORE_S, AFTER_S = 15, 6, 2  # the margins let filters and thresholds settle
+STEP_S, BEFORE_S, AFTER_S = 15, 6, 2  # the margins let filters settle, and give the finder context
 _SLACK_S = 0.1  # two blocks may place a beat on different sides of their border
 _CLEAR_S = 0.12  # a lead shows a beat if it is live this far either side of the peak
+
+Cause = Literal["flat", "missing", "noise"]
+_CAUSES = get_args(Cause)  # a stream's state has their places
 
 
 @dataclass(frozen=True)
 class Gap:
-    """A stretch in which every analysed lead is off. It has no beats.
+    """A stretch in which every analysed lead is off, or noise. It has no beats.
 
     Attributes:
         start: its first sample.
         end: the first sample after it.
-        cause: "missing" if a sample in it is, else "flat".
+        cause: "noise", or else "missing" if a sample in it is, or else "flat".
     """
 
     start: int
     end: int
-    cause: Literal["flat", "missing"]
+    cause: Cause
 
 
 class Found(NamedTuple):
@@ -42,6 +45,7 @@ class Found(NamedTuple):
     time_s: float  # of the point that `window` is aligned on
     window: np.ndarray  # (time, lead)
     after_gap: bool
+    roughness: float = 0.0  # of its group, once that is known
 
 
 class BeatFinder:
@@ -56,14 +60,20 @@ class BeatFinder:
         fs, (_, offset, own) = self._fs, block
         signal = select_leads(block.signal, self._leads, self._preprocess)
         dead = dead_samples(signal, fs)
-        self._note_gaps(signal[own], np.logical_and.reduce(dead[own], 1), offset + own.start)
+        is_missing = ~np.isfinite(signal[own]).all(axis=1)
         signal = bridged(signal, dead)
+        peaks, noisy, unreadable = find_peaks(signal, dead, fs, STEP_S + BEFORE_S + AFTER_S)
+        ends = [gap.end for gap in self.gaps[-1:]]
+        is_off = np.logical_and.reduce(dead[own], 1)
+        self._note_gaps(is_off, is_missing, unreadable[own] & ~is_off, offset + own.start)
 
-        peaks = _peaks_of_live_leads(signal, dead, fs)
         peaks = peaks[(peaks >= own.start - _SLACK_S * fs) & (peaks < own.stop)]
         clear = round(_CLEAR_S * fs)
         shown = cut_beats(dead.astype(np.float32), peaks, clear, 2 * clear).sum(axis=1) == 0
         kept = shown.any(axis=1) & (offset + peaks > self._last + REFRACTORY_S * fs)
+        kept &= ~unreadable[peaks] & (offset + peaks >= max([0, *ends]))
+        clean = shown & ~noisy[peaks]
+        shown = np.where(clean.any(axis=1, keepdims=True), clean, shown)
         if not kept.any():
             return []
 
@@ -77,14 +87,13 @@ class BeatFinder:
     def state(self) -> State:
         """Of the gaps, only the first since the last beat, and the one that may still grow."""
         gaps = dict.fromkeys([*self._recent_gaps()[:1], *self.gaps[-1:]])
-        rows = [(gap.start, gap.end, gap.cause == "missing") for gap in gaps]
+        rows = [(gap.start, gap.end, _CAUSES.index(gap.cause)) for gap in gaps]
         return {"last": np.array(self._last, float), "gaps": np.array(rows, np.int64)}
 
     def restore(self, state: State) -> None:
         self._last = float(state["last"])
         self.gaps = [
-            Gap(start, end, "missing" if missing else "flat")
-            for start, end, missing in state["gaps"].tolist()
+            Gap(start, end, _CAUSES[cause]) for start, end, cause in state["gaps"].tolist()
         ]
 
     def _cut(
@@ -100,26 +109,16 @@ class BeatFinder:
         windows = level(windows) if settings.context else windows
         return places / preprocess.fs, windows * shown[:, None]
 
-    def _note_gaps(self, signal: np.ndarray, dead: np.ndarray, offset: int) -> None:
-        for first, last in stretches(dead):
-            start, missing = offset + first, not np.isfinite(signal[first:last]).all()
-            if self.gaps and self.gaps[-1].end == start:
-                earlier = self.gaps.pop()
-                start, missing = earlier.start, missing or earlier.cause == "missing"
-            self.gaps.append(Gap(start, offset + last, "missing" if missing else "flat"))
+    def _note_gaps(
+        self, is_off: np.ndarray, is_missing: np.ndarray, is_noise: np.ndarray, offset: int
+    ) -> None:
+        for first, last in sorted([*stretches(is_off), *stretches(is_noise)]):
+            start, missing = offset + first, is_missing[first:last].any()
+            cause: Cause = "noise" if is_noise[first] else "missing" if missing else "flat"
+            before = self.gaps[-1] if self.gaps else None
+            if before and before.end == start and (before.cause == "noise") == (cause == "noise"):
+                start, cause = self.gaps.pop().start, cause if cause != "flat" else before.cause
+            self.gaps.append(Gap(start, offset + last, cause))
 
     def _recent_gaps(self) -> list[Gap]:
         return self.gaps[bisect(self.gaps, self._last, key=lambda gap: gap.start) :]
-
-
-def _peaks_of_live_leads(signal: np.ndarray, dead: np.ndarray, fs: float) -> np.ndarray:
-    """Each moment has the vote of the leads that are live then. A repeated lead counts once."""
-    apart = [i for i, x in enumerate(signal.T) if not (signal.T[:i] == x).all(axis=1).any()]
-    signal, live, found = signal[:, apart], ~dead[:, apart], [np.zeros(0, int)]
-    changes = np.flatnonzero(np.diff(live, axis=0, prepend=~live[:1]).any(axis=1))
-    for leads in filter(np.any, np.unique(live[changes], axis=0)):
-        for start, end in stretches(np.logical_and.reduce(live[:, leads], 1)):
-            peaks = start + find_peaks(signal[start:end, leads], fs)
-            found.append(peaks[(live[peaks] == leads).all(axis=1)])
-    peaks = np.sort(np.concatenate(found))
-    return peaks[np.diff(peaks, prepend=-np.inf) > REFRACTORY_S * fs]

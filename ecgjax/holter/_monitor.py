@@ -10,19 +10,24 @@ import numpy as np
 from flax.serialization import msgpack_restore, msgpack_serialize
 
 from ecgjax._errors import EcgjaxError
+from ecgjax.holter._analysis import Analysis, analyze_with
 from ecgjax.holter._analyzer import Analyzer, Beat, analyzer_state, resume_analyzer
 from ecgjax.holter._beat_finder import Gap
 from ecgjax.holter._blocks import State
 from ecgjax.holter._denoiser import Denoiser, denoiser_state, resume_denoiser
+from ecgjax.holter._episodes import Episode
+from ecgjax.io._record import Record
+from ecgjax.io._recording import Recording
 from ecgjax.runs._members import open_runs
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 
 
 class Step(NamedTuple):
     denoised: np.ndarray  # (time,), following that of the step before
     beats: list[Beat]
     gaps: list[Gap]  # those that are new, or have grown
+    episodes: list[Episode]  # likewise
     state: bytes
 
 
@@ -48,7 +53,13 @@ class Monitor:
             beats += analyzer.finish()
             denoised = np.concatenate([denoised, denoiser.finish()])
         gaps = [gap for gap in analyzer.gaps if gap not in known]
-        return Step(denoised[:, 0], beats, gaps, b"" if last else _packed(analyzer, denoiser))
+        state = b"" if last else _packed(analyzer, denoiser)
+        return Step(denoised[:, 0], beats, gaps, analyzer.episodes, state)
+
+    def analysis(self, record: Record) -> Analysis:
+        """Of a whole record, as `ecgjax analyze` makes it."""
+        analyzer = resume_analyzer(self._analyzer, record.fs, record.leads, {})
+        return analyze_with(analyzer, Recording.of(record), self.runs[0], self.runs[0].folder.name)
 
     def _resume(
         self, fs: float, lead: str, of_analyzer: State, of_denoiser: State

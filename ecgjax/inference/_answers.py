@@ -10,6 +10,8 @@
 - A regression has each target under `values`, in place of all those.
 - `warnings` has the reader's, and those about missing leads, a length under 2 s, and a model that
   was trained on simulated ECGs.
+- `quality` has what is wrong with the recording, each with its `kind` and `leads`. If that is
+  `unreadable`, so is the `prediction`, there are no classes, and the probabilities mean nothing.
 - `explanation` is the image's path, with `--explain`.
 - `error` stands in place of the answer, or beside it if only the image failed.
 """
@@ -38,12 +40,14 @@ from ecgjax.evaluation._ensemble import (
 from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.io._read import read_record
 from ecgjax.io._record import Record
+from ecgjax.measurement._quality import Examined, as_dicts, examine
 from ecgjax.runs._run import Run
 from ecgjax.signal._preprocess import condition, encode_meta, lead_warnings, live_leads
 
 Answer = dict[str, Any]
 
 SIMULATED_TITLE = "; model trained on simulated ECGs"
+UNREADABLE = "unreadable"
 _SHORTEST_S = 2
 
 
@@ -58,7 +62,21 @@ class Answerer:
         self.is_regression = bool(runs[0].config.regression)
         self.is_calibrated = self.is_regression or calibration_of(runs) is not None
 
-    def answer(self, record: Record) -> Answer:
+    def answer(self, record: Record, seen: Examined | None = None) -> Answer:
+        answer, seen = self._answer(record), seen or examine(record)
+        answer["quality"] = as_dicts(seen.findings)
+        answer["warnings"] += [
+            str(own) for own in seen.findings if own.kind != "flat"
+        ]  # the reader says so
+        if seen.is_unreadable and not self.is_regression:
+            none = {"prediction": UNREADABLE, "classes": []}
+            answer |= none | {
+                "statements": [],
+                "members": [own | none for own in answer["members"]],
+            }
+        return answer
+
+    def _answer(self, record: Record) -> Answer:
         inputs = {group.settings: conditioned(record, group.settings) for group in self._groups}
         members = predict_members(self._groups, lambda settings: [inputs[settings]], 1)
         if not np.isfinite(members).all():

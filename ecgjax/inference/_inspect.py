@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ecgjax.io._record import Record
+from ecgjax.measurement._quality import as_dicts, examine
 
 
 def describe(record: Record) -> dict[str, Any]:
@@ -28,6 +29,7 @@ def describe(record: Record) -> dict[str, Any]:
         "simulated": record.simulated,
         "device_measurements": dict(record.device_measurements),
         "device_statements": list(record.device_statements),
+        "quality": as_dicts(examine(record).findings),
         "per_lead": per_lead,
         "warnings": list(record.warnings),
     }

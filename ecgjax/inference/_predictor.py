@@ -29,6 +29,7 @@ from ecgjax.io._record import Record
 from ecgjax.runs._members import open_members, short_names
 from ecgjax.runs._own_code import own_code
 from ecgjax.runs._run import Run
+from ecgjax.runs._segmenting_pass import Labeller
 from ecgjax.signal._preprocess import Slicer
 
 UNCALIBRATED = "it was trained by a release that did not calibrate; train it anew for that"
@@ -113,6 +114,14 @@ class Predictor:
         return embed_members(
             self._groups, lambda settings: (conditioned(r, settings) for r in given), len(given)
         )
+
+    def segment(self, record: Record) -> np.ndarray:
+        """A segmenter's probabilities, (time, lead, class), for its own leads and at its own
+        rate."""
+        (run := self._runs[0]).require("segmentation", "segment")
+        settings = run.config.preprocess
+        label = Labeller(run.model, self.members[0].variables, settings.slice_length, batch=8)
+        return label(conditioned(record, settings)[0])
 
     def answer(self, record: Record) -> dict[str, Any]:
         """What `ecgjax predict --json` says about a record.

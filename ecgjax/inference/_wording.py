@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ecgjax._errors import some
 from ecgjax._leads import LIMB_LEADS
 from ecgjax.config._card import Card
-from ecgjax.inference._answers import Answer, shown_probabilities
+from ecgjax.inference._answers import UNREADABLE, Answer, shown_probabilities
 
 _MOST_COLUMNS = 12
 _WIDTH, _INDENT = 80, 13
@@ -21,7 +21,10 @@ def answer_table(results: Sequence[Answer]) -> list[list[str]]:
     table = [["File", "Prediction", *results[0]["probabilities"], "Members that agree", "Members"]]
     for result in results:
         votes = [member["prediction"] for member in result["members"]]
-        probabilities = (f"{value:.3f}" for value in shown_probabilities(result).values())
+        probabilities = (
+            "" if result["prediction"] == UNREADABLE else f"{value:.3f}"
+            for value in shown_probabilities(result).values()
+        )
         each = ", ".join(vote or "none" for vote in votes)
         table.append(
             [
@@ -42,6 +45,8 @@ def value_table(results: Sequence[Answer]) -> list[list[str]]:
 
 def answer_in_words(result: Answer, card: Card) -> str:
     shown, lines = shown_probabilities(result), [result["file"]]
+    if result["prediction"] == UNREADABLE:
+        return "\n".join([*lines, *_under("Answer", ["unreadable: it shows no heartbeats"])])
 
     def line(name: str) -> str:
         code = f" ({name})" if name in card.statements else ""

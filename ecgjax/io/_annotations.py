@@ -21,6 +21,8 @@ class Annotations:
     samples: np.ndarray
     symbols: np.ndarray
     fs: float | None  # the rate that `samples` count in, if the file has its own
+    subtypes: np.ndarray
+    notes: Sequence[str]
 
 
 def read_annotations(header: Path, suffix: str) -> Annotations:
@@ -41,7 +43,9 @@ def read_annotations(header: Path, suffix: str) -> Annotations:
         raise EcgjaxError(
             f"{path}: is cut short, or no WFDB annotation file ({brief(error)}); copy it again"
         ) from None
-    return Annotations(found.sample.astype(np.int64), np.array(found.symbol, str), found.fs)
+    notes = [note.rstrip("\0") for note in found.aux_note]
+    samples, symbols = found.sample.astype(np.int64), np.array(found.symbol, str)
+    return Annotations(samples, symbols, found.fs, found.subtype, notes)
 
 
 class Mark(NamedTuple):

@@ -3,6 +3,8 @@
 import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from ecgjax._leads import canonical_lead
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._plausibility import signal_doubts
 from ecgjax.io._read import checksum_doubts, locate, naming_faults
+from ecgjax.io._record import Record
+from ecgjax.io._signals import Signals
 from ecgjax.io.formats._containers import open_signals
 from ecgjax.runtime._storage import local
 
@@ -30,7 +34,8 @@ class Recording:
     def __init__(self, path: str | os.PathLike[str], hints: Hints) -> None:
         self.path = locate(local(path))
         with naming_faults(self.path):
-            self._signals = signals = open_signals(self.path, hints)
+            signals = open_signals(self.path, hints)
+            self._signals: Signals | None = signals
             self._read: Callable[[int, int], np.ndarray] = signals.read
             self.files, self.length = list(signals.files), signals.length
             if not signals.can_seek:
@@ -39,6 +44,20 @@ class Recording:
             self.start = start = signals.record(self._read(0, min(_CHECKED, self.length)))
             self.warnings = [*start.warnings, *signal_doubts(start.signal, start.leads, False)]
         self._columns = list(range(len(start.leads)))
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        """One that is in memory already."""
+        self = cls.__new__(cls)
+        self.path, self.files, self.length = Path(record.name), [], len(record.signal)
+        self.start, self.warnings, self._signals = record, [], None
+        self._read = lambda start, end: record.signal[start:end]
+        self._columns = list(range(len(record.leads)))
+        return self
+
+    @property
+    def frame_rate(self) -> float:
+        return self.start.fs / (self._signals.per_frame if self._signals else 1)
 
     def keep(self, leads: Sequence[str]) -> None:
         """Leave out all other leads."""
@@ -58,4 +77,4 @@ class Recording:
         size = max(_CHUNK // len(self.start.leads), 1)
         for start in range(0, self.length, size):
             yield self.read(start, start + size)
-        self.warnings += checksum_doubts(self._signals)
+        self.warnings += checksum_doubts(self._signals) if self._signals else []

@@ -122,7 +122,7 @@ class SettledSignals(Signals):
             raise EcgjaxError("has no samples; copy it again")
         check_shape(stored.length, len(stored.channels))
         self.files, self.length, self._stored = [path], stored.length, stored
-        self._warnings = list(stored.warnings)
+        self._name, self._warnings = path.stem, list(stored.warnings)
         names = self._choose(hints)
         self._columns = list(names)
         self.leads = [name or f"signal {index + 1}" for index, name in names.items()]
@@ -185,7 +185,7 @@ class SettledSignals(Signals):
         return signal
 
     def record(self, signal: np.ndarray) -> Record:
-        facts = {"name": self.files[0].stem, "warnings": self._warnings, **self._stored.facts}
+        facts = {"name": self._name, "warnings": self._warnings, **self._stored.facts}
         return Record(signal, self.fs, self.leads, **facts)
 
 

@@ -16,6 +16,7 @@ from ecgjax.models import (
     _resnet,
     _resnet1d,
     _resnet_gru,
+    _segmenter,
 )
 from ecgjax.models._common import Presets
 from ecgjax.models._variables import Network
@@ -38,18 +39,23 @@ _FAMILIES: dict[type[nn.Module], Presets] = {
     _baselines.MLPDenoiser: {"mlp_denoiser": {}},
     _baselines.Autoencoder: {"autoencoder_denoiser": {}},
     _unet.UNet: {"unet_denoiser": {}},
+    _segmenter.Segmenter: {"unet_segmenter": {}},
 }
 _MODELS = {name: family for family, presets in _FAMILIES.items() for name in presets}
 
 
-def names(*, denoisers: bool = False) -> list[str]:
-    """The names that `create` takes: those of classifiers, or else those of `denoisers`.
+def names(*, denoisers: bool = False, segmenters: bool = False) -> list[str]:
+    """The names that `create` takes: those of classifiers, `denoisers` or `segmenters`.
 
     Examples:
         >>> "dse_resnet" in names(), "lstm_denoiser" in names(denoisers=True)
         (True, True)
     """
-    return [name for name, family in _MODELS.items() if _is_denoiser(family) == denoisers]
+    return [
+        name
+        for name, family in _MODELS.items()
+        if (_is_denoiser(family), family is _segmenter.Segmenter) == (denoisers, segmenters)
+    ]
 
 
 def create(name: str, num_classes: int | None = None, **options: Any) -> nn.Module:

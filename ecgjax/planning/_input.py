@@ -21,8 +21,11 @@ from ecgjax.data.beats._batches import BeatExamples
 from ecgjax.data.pipeline._noisy_windows import NoisyExamples
 from ecgjax.data.pipeline._pipeline import Batch, Examples, Pipeline
 from ecgjax.data.pipeline._slices import RecordSlices
+from ecgjax.data.samples._batches import SampleExamples
+from ecgjax.data.samples._labels import SampleLabels
 from ecgjax.io._annotations import Mark, write_annotations
 from ecgjax.io._folders import list_records
+from ecgjax.simulate._artefacts import Artefacts
 from ecgjax.simulate._noise import WINDOW_S, Noise
 
 _RECORDS, _MOST_ROWS, _TIMED_S = 8, 128, 1.5
@@ -66,7 +69,7 @@ def _stand_ins(config: Config, card: Card, folder: Path) -> Dataset:
     settings, rng = config.preprocess, np.random.default_rng(0)
     card = card if card.classes else card.with_classes("ab")
     seconds = max(10, (settings.skip + settings.slice_length) / settings.fs)
-    if config.beats or config.denoise:
+    if config.beats or config.denoise or config.segment:
         seconds = 3 * max(seconds, WINDOW_S)
     folder.mkdir(parents=True)
     for index in range(_RECORDS):
@@ -74,7 +77,7 @@ def _stand_ins(config: Config, card: Card, folder: Path) -> Dataset:
         np.savez(
             folder / f"{index}.npz", signal=signal, fs=settings.fs, units="mV", leads=settings.leads
         )
-        if card.annotations:
+        if card.annotations and config.beats:
             symbols = [(*more, name)[0] for name, more in card.classes.items()]
             places = [round(second * settings.fs) for second in range(1, int(seconds))]
             marks = [Mark(place, symbols[i % len(symbols)]) for i, place in enumerate(places)]
@@ -94,6 +97,13 @@ def _examples(dataset: Dataset, config: Config) -> Examples:
         files = dict(zip(config.denoise.noise, dataset.files.values(), strict=False))
         noise = Noise(files, config.preprocess.fs, half=0)
         return NoisyExamples(dataset, names, noise, config, config.denoise)
+    if config.segment:
+        labels = SampleLabels(dataset, (), config.segment)
+        labels.of = {n: np.ones(dataset.read(n)[0].shape, np.int16) for n in names}
+        files = dict(zip(config.segment.noise, dataset.files.values(), strict=False))
+        return SampleExamples(
+            labels, names, Artefacts(files, config.preprocess) if files else None, config
+        )
     if config.beats:  # beats that are made up beforehand cost a batch no more than others
         plain = config.beats.model_copy(update={"oversample": 0, "simulate": 0})
         beats = BeatSet(dataset, names, plain)

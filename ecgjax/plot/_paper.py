@@ -15,7 +15,7 @@ from ecgjax.plot._figure import Figure
 
 SHOWN_S = 10
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
-_MM_PER_S, _MM_PER_INCH = 25, 25.4
+MM_PER_S, _MM_PER_INCH = 25, 25.4
 _LEFT, _WIDTH, _MARGIN, _HEAD = 10, 265, 8, 16  # mm; the calibration pulses are at the left
 _SHADE = (0.05, 0.4, 0.9)
 
@@ -41,18 +41,16 @@ def draw_paper(
     axes = figure.add_axes((*corner / size, *np.array([_WIDTH, height]) / size))
     _grid(axes, height, first_s)
 
-    strips = [strip._replace(samples=_centred(strip.samples)) for strip in strips]
+    strips = [strip._replace(samples=centred(strip.samples)) for strip in strips]
     gain, pulse_mv = _gain(strips, pitch)
     for strip in strips:
         level = height - 5 - (strip.row + 0.5) * pitch
-        x = _LEFT + _MM_PER_S * (strip.start_s + np.arange(len(strip.samples)) / fs)
+        x = _LEFT + MM_PER_S * (strip.start_s + np.arange(len(strip.samples)) / fs)
         if not strip.start_s:
             pulse = level + gain * pulse_mv * np.array([0, 0, 1, 1, 0, 0])
             axes.plot([1, 2.5, 2.5, 7.5, 7.5, 9], pulse, color="black", linewidth=0.7)
         else:  # where one lead gives way to the next
-            axes.plot(
-                [_LEFT + _MM_PER_S * strip.start_s] * 2, [level + 2, level + 6], color="black"
-            )
+            axes.plot([_LEFT + MM_PER_S * strip.start_s] * 2, [level + 2, level + 6], color="black")
         if not len(x):
             continue
         if strip.shade is not None and len(x) > 1:
@@ -76,12 +74,12 @@ def _grid(axes: Axes, height: float, first_s: float) -> None:
         axes.vlines(np.arange(0, _WIDTH + 1, step), 0, height, **style)  # type: ignore[arg-type]
         axes.hlines(np.arange(0, height + 1, step), 0, _WIDTH, **style)  # type: ignore[arg-type]
     seconds = np.arange(SHOWN_S + 1)
-    axes.set_xticks(_LEFT + _MM_PER_S * seconds, [f"{first_s + s:.0f} s" for s in seconds], size=8)
+    axes.set_xticks(_LEFT + MM_PER_S * seconds, [f"{first_s + s:.0f} s" for s in seconds], size=8)
     axes.set_yticks([])
     axes.spines[:].set_visible(False)
 
 
-def _centred(samples: np.ndarray) -> np.ndarray:
+def centred(samples: np.ndarray) -> np.ndarray:
     known = samples[np.isfinite(samples)].astype(float)
     return samples - np.median(known) if known.size else samples
 

@@ -9,8 +9,9 @@ from ecgjax.config._data_keys import Preprocess
 from ecgjax.io._record import Record
 from ecgjax.plot._figure import Figure
 from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
+from ecgjax.plot._svg_paper import sheet_strips
 from ecgjax.signal._filters import band_pass, fill_gaps
-from ecgjax.signal._limbs import arrange, lacking
+from ecgjax.signal._limbs import lacking
 
 _MOST_STRIPS = 12
 _SPECTRUM_S, _SPECTRUM_MM = 60, 70
@@ -23,7 +24,7 @@ def draw_sheet(record: Record) -> Figure:
         strips = [Strip(lead, row, 0, signal[:, row]) for row, lead in enumerate(shown)]
         note = f"{len(shown)} of {len(leads)} leads, unfiltered."
     else:
-        strips = _three_by_four(arrange(signal, leads, STANDARD_LEADS), record.fs)
+        strips = sheet_strips(signal, leads, record.fs, SHOWN_S)
         derived = ", ".join(lead for lead in STANDARD_LEADS if lead not in leads)
         note = f"Unfiltered; {derived} derived." if derived else "Unfiltered."
     title = f"{record.name}: {record.duration_s:g} s at {record.fs:g} Hz"
@@ -32,18 +33,6 @@ def draw_sheet(record: Record) -> Figure:
     mm = 1 / (25.4 * figure.get_figheight())
     _draw_spectrum(figure.add_axes((0.07, 14 * mm, 0.9, (_SPECTRUM_MM - 22) * mm)), record)
     return figure
-
-
-def _three_by_four(signal: np.ndarray, fs: float) -> list[Strip]:
-    """The columns follow each other in time. In a short record, they all begin at its start."""
-    span_s = SHOWN_S / 4
-    span, is_short = round(span_s * fs), len(signal) < 0.95 * SHOWN_S * fs
-    strips = []
-    for index, lead in enumerate(STANDARD_LEADS):
-        column, row = divmod(index, 3)
-        samples = signal[0 if is_short else column * span :, index][:span]
-        strips.append(Strip(lead, row, column * span_s, samples))
-    return [*strips, Strip("II", 3, 0, signal[:, 1])]
 
 
 def _draw_spectrum(axes: Axes, record: Record) -> None:

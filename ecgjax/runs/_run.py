@@ -55,7 +55,7 @@ from ecgjax.runs._checkpoints import RESTORE, Checkpoints
 from ecgjax.runs._own_code import model_of_run, resolve
 from ecgjax.runs._parts import Parts
 from ecgjax.runs._selection import Selection
-from ecgjax.runs._shipped import FOLDER, SHIPPED
+from ecgjax.runs._shipped import FOLDER, NAMES
 from ecgjax.runs._traced import shapes_of_variables
 from ecgjax.runtime._storage import location
 from ecgjax.signal._context import VIEWS
@@ -68,12 +68,14 @@ _KINDS = {
     "beats": "a beat classifier",
     "denoising": "a denoiser",
     "regression": "a regression",
+    "segmentation": "a segmenter",
 }
 _COMMANDS = {
     "records": "predict",
     "beats": "analyze --run",
     "denoising": "denoise --run",
     "regression": "predict",
+    "segmentation": "evaluate",
 }
 
 
@@ -127,7 +129,7 @@ class Run:
         if not folder.is_dir():
             raise EcgjaxError(
                 f"{folder}: no such run folder; give the --out folder of a training, or the "
-                f"name of a shipped model ({', '.join(SHIPPED.values())})"
+                f"name of a shipped model ({', '.join(NAMES)})"
             )
         path = folder / "run.json"
         if not path.exists():
@@ -260,6 +262,8 @@ def example_shape(config: Config) -> tuple[int, ...]:
     time, leads, *slices = input_shape(config.preprocess)
     if config.denoise:  # each lead by itself
         return time, 1
+    if config.segment:
+        return time, config.segment.leads
     return time, leads * (VIEWS if config.beats and config.beats.context else 1), *slices
 
 

@@ -6,11 +6,13 @@ from ecgjax.config._schema import Task
 from ecgjax.runtime._storage import Place, location
 
 FOLDER = Path(__file__).resolve().parents[1] / "pretrained"
-SHIPPED: dict[Task, str] = {
+SHIPPED: dict[Task, str] = {  # what a command takes unless it is given a run
     "records": "ptbxl",
-    "beats": "mitdb_interpatient",
+    "beats": "holter_beats",
     "denoising": "mitdb_denoiser",
 }
+FINDER, DELINEATOR, FORMER_BEATS = "holter_finder", "ludb_delineator", "mitdb_interpatient"
+NAMES = (*SHIPPED.values(), FINDER, DELINEATOR, FORMER_BEATS)
 _MARKS = ("run.json", "ensemble.json", "sweep.json", "checkpoints")
 
 
@@ -22,6 +24,6 @@ def is_run(path: Path) -> bool:
 def run_folder(place: Place) -> Path:
     """A run of your own wins over ours of the same name. A folder of records does not."""
     path = location(place)
-    if str(path) in SHIPPED.values() and not any((path / name).exists() for name in _MARKS):
+    if str(path) in NAMES and not any((path / name).exists() for name in _MARKS):
         return FOLDER / path
     return path

@@ -1,4 +1,4 @@
-"""NumPy functions on `(time, lead)` arrays in mV: filters, resampling, leads, slices and R peaks.
+"""NumPy functions on `(time, lead)` arrays in mV: filters, resampling, leads and slices.
 
 Training and prediction use these very functions. `ecgjax.augment` has augmentations for JAX.
 """
@@ -10,17 +10,15 @@ from ecgjax._lazy import lazy_names
 if TYPE_CHECKING:
     from ecgjax.signal._filters import band_pass, fill_gaps, resample
     from ecgjax.signal._limbs import arrange_leads
-    from ecgjax.signal._peaks import find_peaks
     from ecgjax.signal._slices import cut_slices
 
-__all__ = ["arrange_leads", "band_pass", "cut_slices", "fill_gaps", "find_peaks", "resample"]
+__all__ = ["arrange_leads", "band_pass", "cut_slices", "fill_gaps", "resample"]
 
 __getattr__ = lazy_names(
     __name__,
     {
         "_filters": "band_pass fill_gaps resample",
         "_limbs": "arrange_leads",
-        "_peaks": "find_peaks",
         "_slices": "cut_slices",
     },
 )

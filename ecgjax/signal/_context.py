@@ -48,6 +48,16 @@ def all_in_context(
     return np.concatenate(views), np.concatenate(rhythms)
 
 
+def roughness(views: Float32[np.ndarray, "group length view"]) -> float:
+    """How far a group's more usual beats are from the template, against its height, in the best
+    lead."""
+    leads = views.shape[2] // VIEWS
+    beats, template = views[..., :leads], views[0, :, leads : 2 * leads]
+    apart = np.sort((beats - template).std(axis=1), axis=0)[len(beats) // 3]
+    heights = np.ptp(template, axis=0) * beats.any(axis=1).all(axis=0)
+    return float((apart[heights > 0] / heights[heights > 0]).min(initial=1))
+
+
 def level(
     beats: Float32[np.ndarray, "beat length lead"],
 ) -> Float32[np.ndarray, "beat length lead"]:

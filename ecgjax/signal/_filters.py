@@ -69,8 +69,13 @@ def band_pass(
     """
     if not (design := band_pass_design(fs, band_hz, order)):
         return signal
-    padding = min(len(signal) - 1, design[1])
-    return scipy.signal.sosfiltfilt(design[0], signal, axis=0, padtype="even", padlen=padding)
+    # As `sosfiltfilt`, which works out the filter's state of rest anew for each block of a stream.
+    sections, padding = design[0], min(len(signal) - 1, design[1])
+    rest = _state_of_rest(order, *band_hz, fs).reshape(-1, 2, *[1] * (signal.ndim - 1))
+    x = np.concatenate([signal[padding:0:-1], signal, signal[-2 : -padding - 2 : -1]])
+    for _ in range(2):
+        x = scipy.signal.sosfilt(sections, x, axis=0, zi=rest * x[0])[0][::-1]
+    return x[padding : len(x) - padding]
 
 
 def band_pass_design(
@@ -84,6 +89,11 @@ def band_pass_design(
         return None
     # SciPy's short, odd padding turns a beat at the record's edge into seconds of baseline swing.
     return _butterworth(order, low, high, fs), round(2 * fs / (low or high))
+
+
+@lru_cache(maxsize=32)
+def _state_of_rest(order: int, low: float, high: float, fs: float) -> np.ndarray:
+    return scipy.signal.sosfilt_zi(_butterworth(order, low, high, fs))
 
 
 @lru_cache(maxsize=32)

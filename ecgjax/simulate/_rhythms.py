@@ -12,6 +12,7 @@ class Origin(Enum):
     ATRIAL = auto()
     VENTRICULAR = auto()
     FUSION = auto()  # a ventricular beat so late that it meets the conducted one
+    PACED = auto()
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,19 @@ def random_rhythm(beats: int, rng: np.random.Generator) -> tuple[np.ndarray, lis
         intervals.append(max(interval, rng.uniform(0.3, 0.36)))
         origins.append(origin)
     return np.array(intervals), origins
+
+
+def with_pacemaker(
+    intervals: np.ndarray, origins: list[Origin], rng: np.random.Generator
+) -> tuple[np.ndarray, list[Origin]]:
+    """One that paces the ventricles whenever they have waited for its interval."""
+    longest = rng.uniform(0.7, 1.05)
+    own = intervals * longest / np.quantile(intervals, rng.uniform(0.05, 0.8))
+    is_late = own > longest
+    paced = [
+        Origin.PACED if late else origin for late, origin in zip(is_late, origins, strict=True)
+    ]
+    return np.where(is_late, longest * rng.normal(1, 0.01, len(own)), own.clip(0.33)), paced
 
 
 def _sinus(beats: int, rng: np.random.Generator) -> np.ndarray:

@@ -62,7 +62,7 @@ def design_rows(sweep: Sweep) -> list[Row]:
 
 def make_trials(config: Config, card: Card, rows: Sequence[Row]) -> list[Trial]:
     """Each row on each of `split.folds` folds. Every row is checked before any is trained."""
-    if config.denoise or config.regression:
+    if config.denoise or config.regression or config.segment:
         raise EcgjaxError(
             "a sweep makes an ensemble of classifiers; train each of these with `ecgjax train`, "
             "and compare them with `ecgjax evaluate --split validation`"

@@ -11,7 +11,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import progress
-from ecgjax.config._data_keys import Denoise
+from ecgjax.config._task_keys import Denoise
 from ecgjax.data._dataset import Dataset
 from ecgjax.evaluation._cases import Example
 from ecgjax.evaluation._ensemble import Combine, run_warnings

@@ -22,6 +22,9 @@ def mean_loss(loss: Loss, outputs: jax.Array, batch: Batch, scales: Any = 1.0) -
     """A regression's errors count in its targets' `scales`, and not where the label is NaN."""
     label = batch["label"]
     if loss is None:
+        if outputs.ndim == 4:  # a class for each sample, or -1 where it is masked
+            chosen = jax.nn.one_hot(label, outputs.shape[-1], dtype=bool)
+            return -jnp.where(chosen, jax.nn.log_softmax(outputs), 0).sum(axis=-1).mean()
         if label.ndim == 3:
             errors = jnp.square(outputs - label).mean(axis=(1, 2))
             return (jnp.log1p(errors / batch["floor"]) if "floor" in batch else errors).mean()
@@ -56,7 +59,7 @@ def check_loss(loss: Loss) -> None:
 
 def checked_label(loss: Loss, label: Any, outputs: tuple[int, ...]) -> Any:
     """The label, if it fits the loss. Under `jit`, its values are checked when the step runs."""
-    if callable(loss):
+    if callable(loss) or (len(outputs) == 4 and label.shape == outputs[:3]):
         return label
     is_class = not loss and label.ndim == 1
     if not is_class and label.shape != outputs and (*label.shape, 1) != outputs:

@@ -26,6 +26,8 @@ def traces_of(run: Run) -> dict[str, str]:
     label = jax.ShapeDtypeStruct((size,), np.int32)
     if config.denoise or config.regression or run.manifest.card.multilabel:
         label = jax.ShapeDtypeStruct((size, *(shape if config.denoise else [outputs])), np.float32)
+    if config.segment:
+        label = jax.ShapeDtypeStruct((size, *shape), np.int32)
     batch = {
         "signal": jax.ShapeDtypeStruct((size, *shape), np.float32),
         "meta": jax.ShapeDtypeStruct((size, getattr(run.model, "META_SIZE", 2)), np.float32),

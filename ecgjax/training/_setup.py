@@ -59,10 +59,12 @@ def check_batch_size(config: Config, devices: int = 0) -> None:
 def check_model(config: Config, card: Card) -> None:
     """That the card and the model suit the task and its input, before any is read."""
     name, model = config.model.name, build_model(config, card)
-    if not is_own(name) and (name in names(denoisers=True)) != bool(config.denoise):
-        choices = some(names(denoisers=bool(config.denoise)))
-        raise EcgjaxError(f"model.name = {name} is no model for {config.task}; choose {choices}")
-    if not config.denoise and bool(card.annotations) != bool(config.beats):
+    choices = names(denoisers=bool(config.denoise), segmenters=bool(config.segment))
+    if not is_own(name) and name not in choices:
+        raise EcgjaxError(
+            f"model.name = {name} is no model for {config.task}; choose {some(choices)}"
+        )
+    if not config.denoise and bool(card.annotations) != bool(config.beats or config.segment):
         remedy = "a recipe with [beats]" if card.annotations else "a card with annotations"
         raise EcgjaxError(f"the card {config.data.card} does not label {config.task}; use {remedy}")
     in_context = bool(config.beats and config.beats.context)
@@ -87,6 +89,7 @@ def _check_own_model(model: Network, config: Config, outputs: int) -> None:
             raise
         raise EcgjaxError(f"model {name}: {error}; it must take (signal, meta, train)") from error
     wanted = signal.shape if config.denoise else (3, outputs)
+    wanted = (*signal.shape, outputs) if config.segment else wanted
     if found != wanted and wanted[-1]:
         raise EcgjaxError(
             f"model {name}: turns {signal.shape} into {found}, and the task needs {wanted}; "

@@ -76,7 +76,8 @@ def make_step(
         loss: "squared" or "absolute" for numbers, or a function of the outputs and the labels.
             Without one, integers (batch,) get softmax cross-entropy, and 0 and 1 (batch, class)
             the binary one. A denoiser's label is the clean signal, and gets the mean squared
-            error, or with a `floor` (batch,), log(1 + error / floor).
+            error, or with a `floor` (batch,), log(1 + error / floor). A segmenter's is each
+            sample's class (batch, time, lead), or -1 where it is masked.
 
     Raises:
         EcgjaxError: from the step, if the labels do not fit the loss. Under `jax.jit`, JAX

@@ -192,6 +192,12 @@ def get_signal(number: int, query: shapes.Span) -> shapes.Window:
     return platform().streams.window(number, query)
 
 
+@_route("GET", f"{PREFIX}/streams/<id:number>/episodes")
+def list_episodes(number: int, query: shapes.Paging) -> shapes.EpisodePage:
+    """A stream's AF, pauses, runs and other episodes so far, newest first."""
+    return platform().streams.episodes(number, query)
+
+
 @_route("GET", f"{PREFIX}/streams/<id:number>/beats.csv", media="text/csv")
 def export_beats(number: int) -> Response:
     """All of a stream's beats so far."""

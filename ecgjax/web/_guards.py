@@ -20,8 +20,9 @@ from ecgjax.web._settings import address_of, is_loopback
 # Without the token not even the style sheet is served, so the sign-in page carries it.
 _STYLE = Path(__file__).with_name("static").joinpath("style.css").read_text(encoding="utf-8")
 _STYLE_HASH = base64.b64encode(hashlib.sha256(_STYLE.encode()).digest()).decode()
+POLICY = "Content-Security-Policy"  # a page may bring its own
 _HEADERS = {
-    "Content-Security-Policy": (
+    POLICY: (
         f"default-src 'none'; script-src 'self'; style-src 'self' 'sha256-{_STYLE_HASH}'; "
         "img-src 'self' data:; connect-src 'self'; form-action 'self'; base-uri 'none'; "
         "frame-ancestors 'none'"
@@ -97,7 +98,9 @@ def _check_origin() -> None:
 
 
 def _add_headers(response: Response) -> Response:
-    response.headers.update(_HEADERS)
+    response.headers.update(
+        {k: v for k, v in _HEADERS.items() if k not in response.headers or k != POLICY}
+    )
     if response.status_code == 401:
         response.headers["WWW-Authenticate"] = "Bearer"
     return response

@@ -1,21 +1,31 @@
 """The pages. All but the live monitor work without JavaScript."""
 
 import re
+from functools import partial
+from typing import Any
 
 from flask import Blueprint, flash, redirect, render_template, request, session, url_for
 from flask.typing import ResponseReturnValue
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._validation import validate
+from ecgjax.holter._analysis_report import render_analysis
 from ecgjax.io.formats._detection import NAMES
+from ecgjax.measurement._measure import TITLES, measure
 from ecgjax.plot._paper import SHOWN_S
 from ecgjax.web._catalogue import catalogue
+from ecgjax.web._guards import POLICY
 from ecgjax.web._platform import filled_in, platform
 from ecgjax.web._refusal import Refusal, as_refusal, wants_json
-from ecgjax.web._shapes import NewReview, Paging, Search, Start, Upload
-from ecgjax.web._trace import shown_start_s
+from ecgjax.web._shapes import NewReview, Paging, Result, Search, Start, Upload
+from ecgjax.web._trace import draw_sheet, drawing, record_of, shown_start_s
 
 pages = Blueprint("pages", __name__)
+
+_LONG_S = 20  # from which a record is offered a report of its beats
+_REPORT_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
+)
 
 
 def _see(endpoint: str, **values: object) -> ResponseReturnValue:
@@ -48,17 +58,45 @@ def add_sample() -> ResponseReturnValue:
 
 @pages.get("/results/<id:number>")
 def result(number: int, error: str = "") -> str:
-    found = platform().results.get(number)
-    start_s = shown_start_s(found, filled_in(Start, request.args, "the address").start_s)
+    found, values = _shown(number)
     waiting = platform().results.page(Search(status="waiting", per_page=2), oldest_first=True)
+    following = next((other for other in waiting.results if other.id != number), None)
+    is_long = found.record.duration_s >= _LONG_S and found.record.fs >= 50
     return render_template(
-        "result.html",
-        result=found,
-        start_s=start_s,
-        page_s=SHOWN_S,
-        error=error,
-        following=next((other for other in waiting.results if other.id != number), None),
+        "result.html", **values, error=error, following=following, is_long=is_long
     )
+
+
+@pages.get("/results/<id:number>/print")
+def print_layout(number: int) -> str:
+    return render_template("print.html", **_shown(number)[1])
+
+
+@pages.get("/results/<id:number>/report")
+def beat_report(number: int) -> ResponseReturnValue:
+    results = platform().results
+    analysis = platform().served.monitor.analysis(
+        record_of(results.get(number), results.trace(number))
+    )
+    with drawing:
+        return render_analysis(analysis), {POLICY: _REPORT_POLICY}
+
+
+def _shown(number: int) -> tuple[Result, dict[str, Any]]:
+    """A result from before there were measurements is measured now, and stays as it is."""
+    found = platform().results.get(number)
+    record = record_of(found, platform().results.trace(number))
+    start_s = shown_start_s(found, filled_in(Start, request.args, "the address").start_s)
+    return found, {
+        "result": found,
+        "start_s": start_s,
+        "page_s": SHOWN_S,
+        "measured": found.measurement.model_dump()
+        if found.measurement
+        else measure(record).to_dict(),
+        "titles": TITLES,
+        "sheet": partial(draw_sheet, record, start_s),
+    }
 
 
 @pages.post("/results/<id:number>")

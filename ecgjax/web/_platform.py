@@ -24,7 +24,7 @@ class Platform:
     def __init__(self, served: Served, database: Database, settings: Settings) -> None:
         self.served, self.database, self.settings = served, database, settings
         self.results, self.streams = Results(database), Streams(database)
-        self.intake = Intake(database, served.monitor, served.monitor_model)
+        self.intake = Intake(database, served)
         database.register(served.classifier_model)
         database.register(served.monitor_model)
 
@@ -39,10 +39,12 @@ class Platform:
 
     def _add(self, record: Record) -> Result:
         try:
-            finding, trace = self.served.examine(record)
+            finding, trace, model = self.served.examine(record)
         except EcgjaxError as error:
             raise refused(str(naming(record.name, error))) from None
-        return self.results.add(record, finding, trace, self.served.classifier_model)
+        if model != self.served.classifier_model:
+            self.database.register(model)
+        return self.results.add(record, finding, trace, model)
 
 
 def platform() -> Platform:

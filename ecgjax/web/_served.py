@@ -3,8 +3,10 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,10 +18,15 @@ from ecgjax.evaluation._ensemble import Combine, run_warnings
 from ecgjax.holter._monitor import Monitor
 from ecgjax.inference._answers import Answerer
 from ecgjax.io._record import Record
+from ecgjax.io.text._column_titles import is_lead
+from ecgjax.measurement._measure import measure_examined
+from ecgjax.measurement._quality import examine
 from ecgjax.runs._members import open_members, open_runs, short_names
 from ecgjax.runs._run import Run
+from ecgjax.runs._shipped import FOLDER, FORMER_BEATS
+from ecgjax.signal._preprocess import select_leads
 from ecgjax.simulate._patients import simulated_record
-from ecgjax.web._shapes import Facts, Finding, Member, Model, Wording
+from ecgjax.web._shapes import Facts, Finding, Member, Model, Wording, one_line
 from ecgjax.web._trace import Trace, trace_of
 
 
@@ -42,25 +49,74 @@ def sort_runs(folders: Sequence[Path]) -> Lineup:
     )
 
 
-class Served:
-    """Threads share it. Nothing is read from the runs' folders, or compiled, after it is made."""
+class Classifier:
+    def __init__(self, runs: Sequence[Run], combine: Combine) -> None:
+        self.runs, self._answerer, self.model = (
+            runs,
+            Answerer(runs, combine),
+            _describe(runs, combine),
+        )
 
-    def __init__(self, lineup: Lineup, combine: Combine) -> None:
-        runs = lineup.ensemble
-        self._answerer = Answerer(runs, combine)
-        self.monitor = Monitor(lineup.beats, lineup.denoiser)
-        self.classifier_model = _describe(runs, combine)
-        self.monitor_model = _describe(self.monitor.runs, "mean")
-        self.sample = simulated_record("PVC")
-        self._compile(runs)
+    def takes(self, record: Record) -> bool:
+        try:
+            for run in self.runs:
+                select_leads(record.signal[:1], record.leads, run.config.preprocess)
+        except EcgjaxError:
+            return False
+        return True
 
     def examine(self, record: Record) -> tuple[Finding, Trace]:
-        answer = self._answerer.answer(record)
+        answer = self._answerer.answer(record, seen := examine(record))
         trace, attribution = trace_of(record, self._answerer.explain(record, answer))
-        for vote, member in zip(answer["members"], self.classifier_model.members, strict=True):
+        for vote, member in zip(answer["members"], self.model.members, strict=True):
             vote["run"] = member.run
-        facts = Facts.model_validate(record, from_attributes=True)
-        return Finding(**answer, attribution=attribution, record=facts), trace
+        more: dict[str, Any] = {
+            "record": Facts.model_validate(record, from_attributes=True),
+            "measurement": measure_examined(seen, record.fs)[0].to_dict(),
+            "device_measurements": record.device_measurements,
+            "device_statements": [one_line(own)[:255] for own in record.device_statements[:50]],
+        }
+        return Finding(**answer, **more, attribution=attribution), trace
+
+
+class Served:
+    """Threads share it. Nothing is read from the given runs' folders after it is made."""
+
+    def __init__(self, lineup: Lineup, combine: Combine) -> None:
+        self._classifier, self._lineup = Classifier(lineup.ensemble, combine), lineup
+        self.monitor = Monitor(lineup.beats, lineup.denoiser)
+        self.classifier_model = self._classifier.model
+        self.monitor_model = _describe(self.monitor.runs, "mean")
+        self.sample = simulated_record("PVC")
+        self._compile(lineup.ensemble)
+
+    def examine(self, record: Record) -> tuple[Finding, Trace, Model]:
+        """The shipped model answers for a record that lacks the served models' leads."""
+        classifier, notes = self._classifier, []
+        if not classifier.takes(record) and len(record.leads) == 1 and not is_lead(record.leads[0]):
+            notes.append(f"its one lead, {record.leads[0]}, is taken as I, as on a watch")
+            record = replace(record, leads=["I"])
+        if not classifier.takes(record) and self._spare.takes(record):
+            notes.append("this server's own model needs other leads, so the shipped ptbxl answers")
+            classifier = self._spare
+        found = classifier.examine(replace(record, warnings=[*record.warnings, *notes]))
+        return *found, classifier.model
+
+    def monitor_of(self, model: Model) -> Monitor | None:
+        """A stream ends with the models that it began with, be they an earlier release's."""
+        if model.id == self.monitor_model.id:
+            return self.monitor
+        monitor, former = self._former
+        return monitor if model.id == former.id else None
+
+    @cached_property
+    def _spare(self) -> Classifier:
+        return Classifier(open_runs(None, "records", "serve"), "mean")
+
+    @cached_property
+    def _former(self) -> tuple[Monitor, Model]:
+        monitor = Monitor(FOLDER / FORMER_BEATS, self._lineup.denoiser)
+        return monitor, _describe(monitor.runs, "mean")
 
     def _compile(self, runs: Sequence[Run]) -> None:
         """Batches have one shape whatever a record's length, so one of each kind is enough."""

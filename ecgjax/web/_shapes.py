@@ -172,6 +172,27 @@ class Facts(BaseModel):
     simulated: bool
 
 
+class QualityFinding(BaseModel):
+    kind: Literal["noisy", "flat", "clipped", "arms_swapped", "units", "unreadable"]
+    leads: list[str]
+
+
+class Measurement(BaseModel):
+    """As in `ecgjax measure --json`."""
+
+    heart_rate_bpm: float | None
+    rr_ms: float | None
+    pr_ms: float | None
+    qrs_ms: float | None
+    qt_ms: float | None
+    qtc_bazett_ms: float | None
+    qtc_fridericia_ms: float | None
+    p_axis_deg: float | None
+    qrs_axis_deg: float | None
+    t_axis_deg: float | None
+    reasons: dict[str, str] = Field(description="Why each null is one.")
+
+
 class Review(BaseModel):
     labels: list[str]
     reviewer: str
@@ -197,6 +218,14 @@ class Finding(Verdict):
     warnings: list[str]
     attribution: Attribution
     record: Facts
+    measurement: Measurement | None = Field(default=None, description="Null in older results.")
+    quality: list[QualityFinding] = Field(default=[], description="What is wrong with the signal.")
+    device_measurements: dict[str, float] = Field(default={}, description="The file's own.")
+    device_statements: list[str] = Field(default=[], description="The file's own.")
+
+    @property
+    def is_unreadable(self) -> bool:
+        return any(own.kind == "unreadable" for own in self.quality)
 
 
 class Result(Finding):
@@ -228,11 +257,24 @@ class Beat(BaseModel):
 
 
 class Dropout(BaseModel):
-    """Flat or missing signal. One that has grown is given again, with the same start."""
+    """Flat, missing or noisy signal. One that has grown is given again, with the same start."""
 
     start: int
     end: int
-    cause: Literal["flat", "missing"]
+    cause: Literal["flat", "missing", "noise"]
+
+
+class Episode(BaseModel):
+    """As in `ecgjax analyze`. One that has grown is given again, with the same start."""
+
+    kind: str
+    start_s: float
+    end_s: float
+    beats: int
+
+
+class EpisodePage(Page):
+    episodes: list[Episode]
 
 
 class Gap(BaseModel):
@@ -275,6 +317,7 @@ class Chunk(BaseModel):
     denoised: Signal
     beats: list[Beat]
     dropouts: list[Dropout]
+    episodes: list[Episode]
     notice: str = NOTICE
 
 

@@ -8,11 +8,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from flax.serialization import msgpack_restore, msgpack_serialize
+from markupsafe import Markup
 
 from ecgjax.inference._answers import SIMULATED_TITLE
 from ecgjax.inference._attribution import Explanation
 from ecgjax.io._record import Record
 from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
+from ecgjax.plot._svg_paper import sheet_strips, svg_paper
 from ecgjax.signal._limbs import arrange, lacking
 from ecgjax.web._refusal import Refusal
 from ecgjax.web._shapes import Attribution, Result
@@ -20,7 +22,7 @@ from ecgjax.web._shapes import Attribution, Result
 _BINS_PER_S = 25  # one for each millimetre of paper
 _MOST_STRIPS = 15
 _SLIVER_S = 0.05  # a few samples beyond the last page get none of their own
-_drawing = threading.Lock()  # Matplotlib shares its fonts between figures
+drawing = threading.Lock()  # Matplotlib shares its fonts between figures
 
 
 class Trace(NamedTuple):
@@ -59,6 +61,24 @@ def shown_start_s(result: Result, asked: int | None) -> int:
     return asked
 
 
+def record_of(result: Result, trace: Trace) -> Record:
+    facts = result.record
+    return Record(trace.signal, facts.fs, facts.leads, name=result.file, simulated=facts.simulated)
+
+
+def draw_sheet(record: Record, start_s: int, width_s: int, most_rows: int = 24) -> Markup:
+    """Ten seconds at 10 mm/mV, unfiltered. A single lead gets as many as fill three rows."""
+    first = min(round(start_s * record.fs), len(record.signal) - 1)
+    seconds = 3 * SHOWN_S if len(record.leads) == 1 and width_s == SHOWN_S else SHOWN_S
+    strips = sheet_strips(
+        record.signal[first:][: round(seconds * record.fs)], record.leads, record.fs, width_s
+    )
+    pitch = min(30, 30 * most_rows // (max(strip.row for strip in strips) + 1))
+    return svg_paper(
+        strips, record.fs, width_s, f"The record on ECG paper, from {start_s} s", pitch
+    )
+
+
 def draw_trace(result: Result, trace: Trace, start_s: int) -> bytes:
     """A PNG of ten seconds, unfiltered. The shades of all of a record's pages are on one scale."""
     fs, have, weighed = result.record.fs, result.record.leads, trace.share_leads
@@ -79,7 +99,7 @@ def draw_trace(result: Result, trace: Trace, start_s: int) -> bytes:
     note += f". Blue speaks for {result.model.text_of(result.attribution.target)}."
     title = f"Result {result.id}" + " (simulated)" * result.record.simulated
     title += SIMULATED_TITLE * result.model.is_simulated
-    with _drawing:
+    with drawing:
         figure = draw_paper(strips, fs, title, note, first_s=start_s)
         figure.savefig(file := io.BytesIO(), format="png", dpi=140)
     return file.getvalue()

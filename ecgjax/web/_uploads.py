@@ -142,7 +142,7 @@ class _Folder:
         """Each line below the first begins with a signal file's name, or a segment's."""
 
         def ours(word: re.Match[str]) -> str:
-            name = word[1].casefold()
+            name = re.split(r"[/\\]", word[1])[-1].casefold()
             if segment := self._by_name.get(f"{name}.hea"):
                 return segment.stem
             return self._by_name[name].name if name in self._by_name else word[0]

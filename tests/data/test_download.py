@@ -1,8 +1,10 @@
 """Against a server of our own, on loopback."""
 
 import hashlib
+import io
 import re
 import threading
+import zipfile
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
 
@@ -32,6 +34,10 @@ class Handler(BaseHTTPRequestHandler):
         server.requests.append((name, start))
         fault = server.faults[name].pop(0) if server.faults.get(name) else None
         data = server.files.get(name)
+        if isinstance(fault, tuple):
+            self.send_response(429)
+            self.send_header("Retry-After", fault[0])
+            return self.end_headers()
         if isinstance(fault, int) or data is None or start >= max(len(data), 1):
             return self.send_error(fault or (404 if data is None else 416))
         self.send_response(206 if start else 200)
@@ -134,3 +140,45 @@ def test_a_bad_list_writes_nothing(cli, server, line, message):
 
 def test_a_closed_database_says_where_it_is(cli, tmp_path):
     assert "has no open download" in cli.fails("data", "download", "ccdd", "--out", tmp_path)
+
+
+def test_a_missing_file_stops_no_other_and_is_listed(cli, server):
+    del server.files["train/g1/big.mat"]
+    assert "1 of 3 files are missing" in cli.fails(*server.command)
+    files = held(server)
+    assert b"train/g1/big.mat: the server answers 404" in files.pop("missing_downloads.log")
+    assert files.keys() == WANTED.keys() - {"train/g1/big.mat"}
+    server.files |= FILES
+    cli(*server.command)
+    assert held(server) == WANTED
+
+
+def test_it_waits_as_long_as_the_server_asks(cli, server, monkeypatch):
+    waits, wait = [], threading.Event.wait
+
+    def noted(event, timeout=None):
+        waits.append(timeout or 0)
+        return wait(event, timeout and min(timeout, 0.01))
+
+    monkeypatch.setattr(threading.Event, "wait", noted)
+    server.faults = {"one.csv": [("120",)]}
+    cli(*server.command)
+    assert 100 < max(waits) <= 120
+    server.faults = {"SHA256SUMS.txt": [("Fri, 01 Jan 2100 00:00:00 GMT",)]}
+    assert "asks us to wait" in cli.fails(*server.command)
+
+
+def test_an_archive_gives_the_files_that_match_their_checksums(cli, server):
+    with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
+        for name, content in (FILES | {"train/a b#1.hea": b"stale"}).items():
+            archive.writestr(f"db-1.0/{name}", content)
+    server.files["all.zip"], card = data.getvalue(), server.command[2]
+    card.write_text(re.sub(r'url = "(.*/)"', r'\g<0>\narchive = "\1all.zip"', card.read_text()))
+    assert "3 files fetched" in cli(*server.command).out
+    assert held(server) == WANTED and not list(server.out.glob(".archive*"))
+    assert {name for name, _ in server.requests} == {
+        "SHA256SUMS.txt",
+        "all.zip",
+        "train/a b#1.hea",
+        "one.csv",
+    }

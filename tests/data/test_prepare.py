@@ -146,7 +146,7 @@ def test_file_names_that_are_not_utf8(folder):
 def test_workers_give_the_same_source(simulated, tmp_path, monkeypatch):
     alone = prepared(simulated)
     monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path))
-    monkeypatch.setattr(_prepare, "_PARALLEL_FROM", 1)
+    monkeypatch.setattr("ecgjax.data._parallel._PARALLEL_FROM", 1)
     monkeypatch.setattr(_prepare, "_MOST_IN_CHUNK", 3)
     together = prepared(simulated)
     assert together.source.folder != alone.source.folder

@@ -16,7 +16,7 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.config._recipes import load_recipe
 from ecgjax.io import _recording
 from ecgjax.runs._run import Run
-from ecgjax.runs._shipped import FOLDER
+from ecgjax.runs._shipped import FOLDER, NAMES
 from ecgjax.signal._filters import band_pass
 from ecgjax.simulate._noise import snr_db
 from ecgjax.training._setup import with_model_defaults
@@ -39,7 +39,7 @@ def with_gaps(signal):
     return signal
 
 
-@pytest.mark.parametrize("name", ["mitdb_interpatient", "mitdb_denoiser"])
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "ptbxl"])
 def test_a_shipped_run_is_small_documented_and_its_recipes(name):
     files = [path for path in (FOLDER / name).rglob("*") if path.is_file()]
     assert sum(path.stat().st_size for path in files) < 3e6
@@ -47,7 +47,9 @@ def test_a_shipped_run_is_small_documented_and_its_recipes(name):
     assert f"ecgjax train {name}" in (FOLDER / name / "MODEL_CARD.md").read_text()
     run, (config, card) = Run.open(FOLDER / name), load_recipe(name)
     assert with_model_defaults(run.config, card) == with_model_defaults(config, card)
-    assert {m.id for m in (*run.parts.train, *run.parts.validation)}.isdisjoint(card.parts["test"])
+    assert {m.id for m in (*run.parts.train, *run.parts.validation)}.isdisjoint(
+        card.parts.get("test") or [m.id for m in run.parts.test]
+    )
 
 
 @pytest.mark.parametrize(
@@ -143,12 +145,12 @@ def test_the_files_of_an_analysis(cli, tmp_path):
     shown = [not (6957 < s < 9043 or 13_957 < s < 16_543) for s in samples]
     np.testing.assert_allclose([int(row["sample"]) for row in beats], samples[shown], atol=4)
     assert [row["label"] == "V" for row in beats] == (np.array(symbols)[shown] == "V").tolist()
-    assert list(beats[0]) == ["sample", "time_s", "label", "N", "S", "V", "F"]
+    assert list(beats[0]) == ["sample", "time_s", "label", "N", "S", "V", "F", "P"]
     assert float(beats[5]["time_s"]) == pytest.approx(int(beats[5]["sample"]) / 360)
 
     marks = wfdb.rdann(str(tmp_path / "out/<b>day"), "ecgjax")
     pairs = list(zip(marks.sample, marks.symbol, strict=True))
-    assert [pair for pair in pairs if pair[1] != "~"] == [
+    assert [pair for pair in pairs if pair[1] not in '~+"'] == [
         (int(r["sample"]), r["label"]) for r in beats
     ]
     assert ([s for s, y in pairs if y == "~"], marks.fs) == ([7000, 9000, 14_000, 16_500], 360)
@@ -250,7 +252,7 @@ def test_a_real_new_patient_at_another_rate(real):
         wfdb.rdann(str(real / "mitdb/233"), "atr", 0, 216_000),
     )
     beats, _ = analyzed(scipy.signal.resample_poly(record.signal[:216_000], 25, 36), 250)
-    for symbols, labels, least in (("NAVF", "NSVF", 0.995), ("V", "V", 0.95)):
+    for symbols, labels, least in (("NAVF", "NSVFP", 0.995), ("V", "V", 0.95)):
         found = np.array([round(b.time_s * 360) for b in beats if b.label in labels])
         result = compare_annotations(marks.sample[np.isin(marks.symbol, list(symbols))], found, 54)
         assert min(result.sensitivity, result.positive_predictivity) > least

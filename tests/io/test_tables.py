@@ -102,10 +102,10 @@ def test_ptbxls_table_saved_by_a_spreadsheet(tmp_path):
 
 
 def test_what_a_table_leaves_in_doubt_is_said(tmp_path):
-    (tmp_path / "t.csv").write_text("record,labels,age,sex\na,x,45y,1\n")
+    (tmp_path / "t.csv").write_text("record,labels,age,sex\na,x,adult,1\n")
     warnings = " ".join(read_reference(tmp_path / "t.csv").warnings)
     assert "0 is read as male and 1 as female" in warnings
-    assert "age is taken as unknown for 45y" in warnings
+    assert "age is taken as unknown for adult" in warnings
 
 
 @pytest.fixture

@@ -3,16 +3,19 @@
 import base64
 import json
 import os
+import re
 import shutil
 
 import numpy as np
 import pytest
 import requests
 from annotated_beats import recording
-from formats import ecg
+from formats import ecg, written
 from helpers import LEADS, free_port, write_cpsc
 from playwright.sync_api import expect, sync_playwright
 from servers import API, TOKEN, address, serving
+
+import ecgjax
 
 NAME = "<img src=x onerror=alert(1)>心电图.mat"
 DROP = """([name, content]) => {
@@ -27,6 +30,9 @@ INKED = """() => {
     const isBlack = (red, i) => i % 4 == 0 && red < 40 && data[i + 2] < 40 && data[i + 3];
     return data.filter(isBlack).length;
 }"""
+CUT_OFF = """() => [...document.querySelectorAll("body *:not(svg *)")].some(
+    (element) => element.checkVisibility() && element.getBoundingClientRect().right > innerWidth + 1
+)"""
 expect.set_options(timeout=60_000)  # it only keeps a hang from blocking the other tests
 
 
@@ -164,3 +170,49 @@ def test_dropping_asking_and_the_monitor_on_a_phone(page, runs, unseen, tmp_path
             assert page.evaluate("document.documentElement.scrollWidth") == 320, path
         server.kill()
         expect(page.locator("#state")).to_have_text("No connection")
+
+
+@pytest.mark.parametrize("width", [1280, 375])
+def test_the_result_page_its_print_and_its_report(page, runs, tmp_path, width):
+    def upload(path):
+        page.goto(url)
+        page.set_input_files("[type=file]", path)
+        page.click("#classify")
+        expect(page.locator("h1")).to_have_text(path.name)
+
+    def is_cut_off():
+        return page.evaluate(CUT_OFF)
+
+    page.set_viewport_size({"width": width, "height": 720})
+    with serving(runs[0], "--database", tmp_path / "db") as server:
+        url = address(server)
+        upload(path := written(tmp_path, "scp", ecg())[0])
+        trace, numbers, words = (
+            page.locator(own).bounding_box()
+            for own in ("#trace svg:visible", "#measurements", "#findings")
+        )
+        assert numbers["y"] < trace["y"] < 450 and not is_cut_off()
+        assert words["x"] > trace["x"] + trace["width"] if width > 1000 else words["y"] > trace["y"]
+        expect(page.locator("#measurements")).to_contain_text(
+            f"QRS {ecgjax.measure(ecgjax.read_record(path)).qrs_ms:.0f} ms", use_inner_text=True
+        )
+        expect(page.locator("#device")).to_contain_text("Sinus rhythm")
+        expect(page.locator("#review :checked")).to_have_count(0)
+
+        page.get_by_text("Print layout").click()
+        expect(page.locator(".printout")).to_contain_text("25 mm/s, 10 mm/mV")
+        page.emulate_media(media="print")
+        assert page.locator("svg").bounding_box()["width"] == pytest.approx(260 * 96 / 25.4, abs=1)
+        assert page.locator("svg").get_attribute("viewBox").startswith("0 0 260 ")
+        for paper in ("A4", "Letter"):
+            assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper, landscape=True))) == 1
+        page.emulate_media(media="screen")
+
+        upload(
+            written(tmp_path, "watch", ecg(30, diagnosis="PVC")[:, 1:])[0]
+        )  # which the run cannot take
+        expect(page.locator("#findings")).to_contain_text("the shipped ptbxl answers")
+        assert not is_cut_off()
+        page.get_by_text("Report of beats").click()
+        expect(page.locator(".lead")).to_contain_text("could be analysed")
+        assert page.locator("svg").count() and not is_cut_off()

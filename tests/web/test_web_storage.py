@@ -242,7 +242,11 @@ def test_a_stored_database_of_format_1_opens_whole(served, tmp_path):
 
         # Its stream has had the first 20 s, and goes on.
         client.chunk("/streams/1", 1, signal[7200:], last=True)
-        beats, analyzer = rows_of(client.api("GET", "/streams/1/beats.csv")), ecgjax.Analyzer(360)
+        beats, analyzer = (
+            rows_of(client.api("GET", "/streams/1/beats.csv")),
+            ecgjax.Analyzer(360, run="mitdb_interpatient"),
+        )
+        assert "QRS" in client.get("/results/1").text  # it is measured when it is shown
     whole = analyzer.feed(signal) + analyzer.finish()
     assert [(int(b["sample"]), b["label"]) for b in beats] == [(b.sample, b.label) for b in whole]
 

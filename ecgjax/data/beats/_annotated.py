@@ -9,7 +9,8 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import printable
-from ecgjax.config._data_keys import Beats, Preprocess
+from ecgjax.config._data_keys import Preprocess
+from ecgjax.config._task_keys import Beats
 from ecgjax.data._classes import NO_CLASS
 from ecgjax.data._dataset import Dataset
 from ecgjax.io._annotations import BEAT_SYMBOLS, read_annotations

@@ -8,13 +8,14 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Config
 from ecgjax.data.beats._annotated import BeatSet
-from ecgjax.data.beats._splicing import simulated_beats
+from ecgjax.data.beats._splicing import disturbed, simulated_beats
 from ecgjax.data.beats._variation import Variation
 from ecgjax.data.pipeline._pipeline import Batch, Draw
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION, EachRow
 from ecgjax.data.pipeline._targets import Targets
 from ecgjax.signal._augment import perturb
 from ecgjax.signal._preprocess import Slicer
+from ecgjax.simulate._artefacts import Artefacts
 
 _NEIGHBOURS = 5  # SMOTE's
 
@@ -28,12 +29,18 @@ class BeatExamples:
         rows: Mapping[str, np.ndarray],
         config: Config,
         version: int = DRAWS_VERSION,
+        noise: Artefacts | None = None,
     ) -> None:
         self._version = version
         self._config, settings, card = config, beats.settings, beats.dataset.card
         groups = [(*beats.inputs(n, own), beats.marks[n].classes[own]) for n, own in rows.items()]
+        rng = np.random.default_rng([config.seed, 3])
+        for name, own in rows.items() if noise else ():
+            signal, meta = beats.dataset.read(name)
+            record = disturbed(signal, config.preprocess.fs, noise, rng), meta
+            groups.append((*beats.inputs(name, own, record), beats.marks[name].classes[own]))
         if settings.simulate:
-            groups += simulated_beats(beats, list(rows), config.seed)
+            groups += simulated_beats(beats, list(rows), config.seed, noise)
         self.signal, self.meta, self.classes = map(np.concatenate, zip(*groups, strict=True))
         self._recorded = len(self.classes)
         if settings.oversample:

@@ -15,18 +15,22 @@ from ecgjax._errors import EcgjaxError
 from ecgjax.data.beats._annotated import BeatSet, context_inputs
 from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._filters import band_pass
-from ecgjax.simulate._rhythms import Origin, random_rhythm
+from ecgjax.simulate._artefacts import Artefacts
+from ecgjax.simulate._rhythms import Origin, random_rhythm, with_pacemaker
 
 _BEATS = 96  # in one recording
 _BEFORE_S, _AFTER_S = 0.3, 0.5
 _ONSET_S = 0.07  # from a complex's start to its centre
 _LEAST_BEATS = 5
+_PACED = 0.12  # the share of recordings
+_SNR_DB = (-3, 14)
 _CLASSES = {
     Origin.SINUS: "N",
     Origin.FIBRILLATION: "N",
     Origin.ATRIAL: "S",
     Origin.VENTRICULAR: "V",
     Origin.FUSION: "F",
+    Origin.PACED: "P",
 }
 
 
@@ -35,17 +39,20 @@ class _Donor(NamedTuple):
 
     normal: np.ndarray
     ventricular: np.ndarray
+    paced: np.ndarray
     height: float
 
 
 def simulated_beats(
-    beats: BeatSet, names: Sequence[str], seed: int
+    beats: BeatSet, names: Sequence[str], seed: int, noise: Artefacts | None = None
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The views, rhythms and classes of each of `beats.simulate` recordings."""
     classes, preprocess = list(beats.dataset.card.classes), beats.dataset.settings
     if not {"N", "S", "V"} <= set(classes):
         raise EcgjaxError("beats.simulate needs classes named N, S and V; set it to 0")
-    donors = [donor for name in names if (donor := _donor(beats, name, classes))]
+    every = [_donor(beats, name, classes) for name in names]
+    donors = [donor for donor in every if len(donor.normal) >= _LEAST_BEATS]
+    paced = [donor.paced for donor in every if len(donor.paced) >= _LEAST_BEATS]
     ectopic = [donor for donor in donors if len(donor.ventricular) >= _LEAST_BEATS]
     if not ectopic:
         raise EcgjaxError(
@@ -55,30 +62,50 @@ def simulated_beats(
     rng, splicer, made = np.random.default_rng([seed, 2]), _Splicer(preprocess.fs), []
     for number in range(beats.settings.simulate):
         intervals, origins = random_rhythm(_BEATS, rng)
+        pacing = paced[rng.integers(len(paced))] if paced and rng.random() < _PACED else None
+        if pacing is not None:
+            intervals, origins = with_pacemaker(intervals, origins, rng)
         places = np.rint((1 + np.cumsum(intervals)) * preprocess.fs).astype(int)
         pair = donors[number % len(donors)], ectopic[rng.integers(len(ectopic))]
-        signal = band_pass(splicer(places, origins, *pair, rng), preprocess.fs, preprocess.band_hz)
+        signal = splicer(places, origins, *pair, pacing, rng)
+        signal = band_pass(signal, preprocess.fs, preprocess.band_hz)
+        if noise and rng.random() < 0.3:
+            signal = disturbed(signal, preprocess.fs, noise, rng)
         inputs = context_inputs(signal.astype(np.float32), places, preprocess, beats.settings)
         own = (name if (name := _CLASSES[origin]) in classes else "V" for origin in origins)
         made.append((*inputs, np.array([classes.index(name) for name in own])))
     return made
 
 
-def _donor(beats: BeatSet, name: str, classes: list[str]) -> _Donor | None:
+def disturbed(
+    signal: np.ndarray, fs: float, noise: Artefacts | None, rng: np.random.Generator
+) -> np.ndarray:
+    """With another noise, at another level, in each minute."""
+    assert noise
+    pieces = np.array_split(signal, max(round(len(signal) / (60 * fs)), 1))
+    swings = np.median(
+        [np.ptp(own, axis=0) for own in np.array_split(signal, len(signal) // round(2 * fs) + 1)],
+        axis=0,
+    )
+    return np.concatenate([noise.added(own, swings, rng.uniform(*_SNR_DB), rng) for own in pieces])
+
+
+def _donor(beats: BeatSet, name: str, classes: list[str]) -> _Donor:
     signal, marks, fs = beats.dataset.read(name)[0], beats.marks[name], beats.dataset.settings.fs
     places = centre_beats(signal, marks.places, fs)
     gaps_s = np.diff(places, prepend=0, append=len(signal)) / fs
     before, length = round(_BEFORE_S * fs), round((_BEFORE_S + _AFTER_S) * fs)
-    normal, ventricular = (
-        cut_beats(signal, places[(marks.classes == classes.index(kind)) & lone], before, length)
+    kinds = np.array([*classes, ""])[marks.classes]
+    normal, ventricular, paced = (
+        cut_beats(signal, places[(kinds == kind) & lone], before, length)
         for kind, lone in (
             ("N", (gaps_s[:-1] > 0.6) & (gaps_s[1:] > 0.62)),
             ("V", (gaps_s[:-1] > 0.36) & (gaps_s[1:] > 0.62)),
+            ("P", (gaps_s[:-1] > 0.7) & (gaps_s[1:] > 0.7)),
         )
     )
-    if len(normal) < _LEAST_BEATS:
-        return None
-    return _Donor(normal, ventricular, float(np.ptp(np.median(normal, axis=0), axis=0).max()))
+    height = float(np.ptp(np.median(normal, axis=0), axis=0).max()) if len(normal) else 0.0
+    return _Donor(normal, ventricular, paced, height)
 
 
 class _Splicer:
@@ -96,6 +123,7 @@ class _Splicer:
         origins: Sequence[Origin],
         donor: _Donor,
         other: _Donor,
+        pacing: np.ndarray | None,
         rng: np.random.Generator,
     ) -> np.ndarray:
         """`donor` gives the conducted beats, and `other` the ventricular ones."""
@@ -105,6 +133,12 @@ class _Splicer:
         ventricular *= rng.choice([-1, 1], leads)
         # An ectopic P wave has another axis, and often a shorter way to the ventricles.
         turn, delay = rng.uniform(-1, 1.1, leads), round(rng.uniform(-0.02, 0.05) * self._fs)
+
+        if pacing is not None:
+            paced = self._some(pacing, rng) @ rng.normal(0, 0.7, (leads, leads))
+            paced *= donor.height * rng.uniform(0.7, 2.5) / np.ptp(paced[0], axis=0).max()
+            is_paced = np.array([origin is Origin.PACED for origin in origins])
+            ventricular[is_paced] = paced[is_paced]
 
         signal = np.zeros((places[-1] + 2 * len(self._atria), leads))
         for place, origin, beat, ectopic in zip(places, origins, normal, ventricular, strict=True):
@@ -116,6 +150,8 @@ class _Splicer:
                 complex_ += share * (ectopic * self._ventricles - complex_)
             elif origin is Origin.VENTRICULAR:
                 wave, complex_ = 0 * wave, ectopic * self._ventricles
+            elif origin is Origin.PACED:
+                wave, complex_ = ectopic * self._atria, ectopic * self._ventricles
             elif origin is Origin.FIBRILLATION:
                 wave = 0 * wave
             signal[place - self._before :][: len(beat)] += wave + complex_

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ecgjax.config._data_keys import Beats, Preprocess
+from ecgjax.config._data_keys import Preprocess
+from ecgjax.config._task_keys import Beats
 from ecgjax.data.pipeline._sampling import EachRow
 from ecgjax.signal._context import VIEWS
 from ecgjax.signal._filters import band_pass

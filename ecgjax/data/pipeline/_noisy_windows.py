@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecgjax.config._data_keys import Denoise
 from ecgjax.config._schema import Config
+from ecgjax.config._task_keys import Denoise
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.pipeline._pipeline import Batch, Draw
 from ecgjax.signal._augment import add_noise

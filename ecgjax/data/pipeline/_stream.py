@@ -56,7 +56,7 @@ def dataset(
         ((4,), ['Normal', 'AF'])
     """
     config, card = recipe_for(recipe, data, set or {})
-    if config.beats or config.denoise:
+    if config.beats or config.denoise or config.segment:
         raise EcgjaxError(f"{recipe}: is for {config.task}; give a recipe for whole records")
     _, source = open_for_training(locate_data(data).folders, config, card)
     ids, _, _ = part_records(source, config)

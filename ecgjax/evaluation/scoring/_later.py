@@ -59,7 +59,7 @@ def score_later(
         for name in names
         if name not in known
     ]
-    entries = {n: replace(entry, **rows[n].person()) for n, entry in predictions.entries.items()}  # type: ignore[arg-type]
+    entries = {n: replace(entry, **rows[n].person()) for n, entry in predictions.entries.items()}
     groups = find_groups(by, entries, [table.path], Table.row_named)
     skipped = {item.record: item for item in (*_absent(table, rows), *origin.skipped)}
     warnings = tuple(dict.fromkeys([*origin.warnings, *table.warnings]))

@@ -156,8 +156,14 @@ def _guessed(roles: Columns, rest: list[_Column], wanted: Wanted, has_titles: bo
         ]
         if is_named or not rivals:
             return _as_flags(roles, flags, [own.title for own in others])
+        if named := [
+            own.index for own in others if own.labels & wanted.known and not own.is_numeric
+        ]:
+            return replace(roles, labels=named)
     else:
         filled = [own for own in possible if own.texts]
+        if wanted.cpsc_numbers and not has_titles and all(map(_are_cpsc, filled)):
+            return replace(roles, labels=[own.index for own in possible])
         if wanted.known and not _are_labels(filled, bool(titled), has_titles):
             filled = [own for own in filled if own.labels & wanted.known] or filled
         if _are_labels(filled, bool(titled), has_titles) or all(
@@ -199,6 +205,11 @@ def _are_labels(columns: list[_Column], are_titled: bool, has_titles: bool) -> b
         len(c.texts) == c.rows > 5 and not c.labels & first.labels for c in others
     )
     return not are_sexes and not are_apart
+
+
+def _are_cpsc(column: _Column) -> bool:
+    """Any number but CPSC2018's is refused with its line, so only words could be misread."""
+    return all(text[0].isdecimal() for text in column.texts)
 
 
 def _as_flags(roles: Columns, flags: Sequence[_Column], ignored: Sequence[str]) -> Columns:

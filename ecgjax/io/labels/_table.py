@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ecgjax.config._card import Card
 from ecgjax.io._names import SUFFIXES, bare
@@ -39,7 +40,7 @@ class Row:
     values: tuple[float, ...] | None = None  # in the columns that were asked for; NaN if empty
     negative: bool = False  # it has no labels because it has no finding, not for want of a reading
 
-    def person(self) -> dict[str, object]:
+    def person(self) -> dict[str, Any]:
         """The fields that replace a record's own."""
         facts = {"patient": self.patient, "age": self.age, "sex": self.sex}
         return {name: value for name, value in facts.items() if value is not None}

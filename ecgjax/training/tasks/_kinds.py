@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
-from ecgjax.config._data_keys import Denoise
 from ecgjax.config._schema import Config
+from ecgjax.config._task_keys import Denoise
 from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.beats._annotated import BeatSet
@@ -22,12 +22,17 @@ from ecgjax.data.pipeline._noisy_windows import (
 )
 from ecgjax.data.pipeline._pipeline import Examples
 from ecgjax.data.pipeline._slices import RecordSlices
+from ecgjax.data.samples._batches import SampleExamples
+from ecgjax.data.samples._labels import SampleLabels
+from ecgjax.metrics._samples import sample_confusion, sample_scores
 from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._denoising_pass import Restorer
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._parts import Member, Parts
+from ecgjax.runs._segmenting_pass import Labeller
 from ecgjax.runtime._hosts import share_out
+from ecgjax.simulate._artefacts import Artefacts
 from ecgjax.simulate._noise import TEST_SNRS_DB, Noise, snr_db
 from ecgjax.training.tasks._validation import Validation, validate_classifier, validate_regression
 
@@ -70,9 +75,12 @@ class BeatTask:
     config: Config
     parts: Parts
     beats: BeatSet
+    noise: Artefacts | None = None
 
     def examples(self, draws: int, readers: int) -> Examples:
-        return BeatExamples(self.beats, self._rows(self.parts.train), self.config, draws)
+        return BeatExamples(
+            self.beats, self._rows(self.parts.train), self.config, draws, self.noise
+        )
 
     def validate(self, model: Network, variables: Variables, check: Check) -> Validation:
         inputs, truth = self._held_out
@@ -140,6 +148,41 @@ class DenoisingTask:
             raise EcgjaxError(f"{some(names)}: too flat to validate on; change split.seed")
         noisy, clean = map(np.concatenate, zip(*pairs, strict=True))
         return noisy, clean
+
+
+@dataclass(frozen=True)
+class SegmentationTask:
+    """Validation is on whole records, as they are."""
+
+    config: Config
+    parts: Parts
+    labels: SampleLabels
+    noise: Artefacts | None
+
+    def examples(self, draws: int, readers: int) -> Examples:
+        return SampleExamples(self.labels, _ids(self.parts.train), self.noise, self.config)
+
+    def validate(self, model: Network, variables: Variables, check: Check) -> Validation:
+        label = Labeller(model, variables, self.config.preprocess.slice_length, batch=8)
+        classes = list(self.labels.dataset.card.classes)
+
+        def sums(name: str) -> np.ndarray:
+            check()
+            signal = self.labels.dataset.read(name)[0]
+            found, truth = label(signal), np.where(signal.any(axis=0), self.labels.of[name], -1)
+            right = np.take_along_axis(found, truth.clip(0)[..., None], axis=2)[truth >= 0]
+            return np.append(sample_confusion(truth, found), -np.log(right.clip(1e-9)).sum())
+
+        (rows,) = share_out(
+            _ids(self.parts.validation), lambda own: np.array([list(map(sums, own))])
+        )
+        if not np.isfinite(total := rows.sum(axis=0)).all():
+            raise NotFinite
+        scores = sample_scores(total[:-1].reshape(len(classes), -1), classes)
+        scores["loss"] = total[-1] / max(scores["n"], 1)
+        return Validation(
+            {f"validation_{k}": float(scores[k]) for k in ("loss", "accuracy", "macro_f1")}
+        )
 
 
 def _ids(members: Sequence[Member]) -> list[str]:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecgjax._errors import some
-from ecgjax.config._data_keys import Beats, Denoise
 from ecgjax.config._schema import Config
+from ecgjax.config._task_keys import Beats, Denoise, Segment
 from ecgjax.data._classes import NO_CLASS
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._parts import by_patient, listed, part_records, require_some
@@ -15,10 +15,12 @@ from ecgjax.data._splits import PARTS
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._splits import split_beats
 from ecgjax.data.pipeline._targets import scales_of
+from ecgjax.data.samples._labels import SampleLabels
 from ecgjax.io._skipped import Skipped
 from ecgjax.runs._parts import Member, Parts
+from ecgjax.simulate._artefacts import Artefacts
 from ecgjax.simulate._noise import WINDOW_S, Noise, find_noise
-from ecgjax.training.tasks._kinds import BeatTask, DenoisingTask, RecordTask, Task
+from ecgjax.training.tasks._kinds import BeatTask, DenoisingTask, RecordTask, SegmentationTask, Task
 
 _SEVERAL = "have several labels and train on the first; data.card=custom_multilabel takes all"
 _BY_BEAT = "the split is by beat, so every patient is trained on and scores flatter the model"
@@ -35,6 +37,8 @@ class Division(NamedTuple):
 def divide(dataset: Dataset, config: Config) -> Division:
     if config.beats:
         return _of_beats(dataset, config, config.beats)
+    if config.segment:
+        return _of_samples(dataset, config, config.segment)
     if config.denoise:
         return _of_signals(dataset, config, config.denoise)
     return (_of_numbers if config.regression else _of_records)(dataset, config)
@@ -74,7 +78,7 @@ def _of_numbers(dataset: Dataset, config: Config) -> Division:
 
 
 def _of_beats(dataset: Dataset, config: Config, settings: Beats) -> Division:
-    candidates, left_out = _eligible(dataset, config)
+    noise, candidates, left_out = _beside_noise(dataset, config, settings.noise)
     beats = BeatSet(dataset, candidates, settings)
     marks = {name: own for name, own in beats.marks.items() if (own.classes != NO_CLASS).any()}
     others = [Skipped(name, "has no beat of a class") for name in beats.marks if name not in marks]
@@ -102,9 +106,9 @@ def _of_beats(dataset: Dataset, config: Config, settings: Beats) -> Division:
         present = {i for m in members[part] for i in marks[m.id].classes[marks[m.id].rows(m.beats)]}
         if own:
             notes += _absent(f"the {part} part has no beat of", present, list(dataset.card.classes))
-    parts = Parts(**members)
+    parts = Parts(**members, noise=_noise_members(noise))
     return Division(
-        BeatTask(config, parts, beats), parts, left_out, notes + dataset.doubts(list(marks))
+        BeatTask(config, parts, beats, noise), parts, left_out, notes + dataset.doubts(list(marks))
     )
 
 
@@ -122,13 +126,39 @@ def _of_signals(dataset: Dataset, config: Config, settings: Denoise) -> Division
     ids, crossing, notes = by_patient(dataset, config, dict.fromkeys(usable, 0))
     parts = Parts(
         **{part: tuple(_member(dataset, name) for name in ids[part]) for part in PARTS},
-        noise=tuple(
-            Member(id=name, patient=None, fingerprint=value, classes=())
-            for name, value in noise.fingerprints.items()
-        ),
+        noise=_noise_members(noise),
     )
     task = DenoisingTask(config, parts, dataset, settings, noise)
     return Division(task, parts, crossing + left_out, notes + dataset.doubts(usable))
+
+
+def _of_samples(dataset: Dataset, config: Config, settings: Segment) -> Division:
+    noise, candidates, left_out = _beside_noise(dataset, config, settings.noise)
+    labels = SampleLabels(dataset, candidates, settings)
+    require_some(labels.of, left_out := [*labels.skipped, *left_out])
+    ids, crossing, notes = by_patient(dataset, config, dict.fromkeys(labels.of, 0))
+    members = {
+        part: tuple(_member(dataset, name, annotations=labels.digest(name)) for name in own)
+        for part, own in ids.items()
+    }
+    parts = Parts(**members, noise=_noise_members(noise))
+    task = SegmentationTask(config, parts, labels, noise)
+    return Division(task, parts, crossing + left_out, notes + dataset.doubts(list(labels.of)))
+
+
+def _beside_noise(
+    dataset: Dataset, config: Config, names: Sequence[str]
+) -> tuple[Artefacts | None, list[str], list[Skipped]]:
+    files = find_noise(names, dataset.files)
+    own = {name for name, path in dataset.files.items() if path in files.values()}
+    return Artefacts(files, config.preprocess) if files else None, *_eligible(dataset, config, own)
+
+
+def _noise_members(noise: Noise | Artefacts | None) -> tuple[Member, ...]:
+    known = noise.fingerprints if noise else {}
+    return tuple(
+        Member(id=n, patient=None, fingerprint=own, classes=()) for n, own in known.items()
+    )
 
 
 def _eligible(

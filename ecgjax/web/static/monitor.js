@@ -51,6 +51,24 @@ function draw() {
   canvas.setAttribute("aria-label", `${SHOWN_S} s on ECG paper. Beats: ${labels}`);
 }
 
+function showEpisodes({ episodes, total }) {
+  const clock = (seconds) => `${Math.floor(seconds / 60)} min ${Math.floor(seconds % 60)} s`;
+  const items = episodes.map(({ kind, start_s, end_s, beats }) => {
+    const [item, link] = ["li", "a"].map((tag) => document.createElement(tag));
+    link.href = "#monitor";
+    link.textContent = `${kind} at ${clock(start_s)}, for ${(end_s - start_s).toFixed(1)} s (${beats} beats)`;
+    link.addEventListener("click", () => {
+      [follow.checked, slider.value] = [false, Math.max(start_s - 5, 0)];
+      update();
+    });
+    item.append(link);
+    return item;
+  });
+  const list = document.getElementById("episodes");
+  if (list.textContent !== items.map((item) => item.textContent).join("")) list.replaceChildren(...items);
+  write("no-episodes", total > items.length ? `The newest ${items.length} of ${total}:` : total ? "" : "None so far.");
+}
+
 async function refresh() {
   const stream = await get("");
   showFacts(stream);
@@ -65,6 +83,7 @@ async function refresh() {
   if (start !== Math.round(slider.value * stream.fs)) return; // it has been moved on meanwhile
   shown = { key, view, stream };
   draw();
+  showEpisodes(await get("/episodes"));
 }
 
 function update() {

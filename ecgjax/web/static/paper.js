@@ -17,6 +17,9 @@ function gainFor(samples) {
   return 10 / 2 ** Math.max(Math.ceil(Math.log2((20 * reach) / ROW_MM)), 0);
 }
 
+// As in the reports: the warmer, the more it matters.
+const BEAT_COLOURS = { V: "#d55e00", F: "#b98000", S: "#0072b2", P: "#009e73" };
+
 function stroke(pen, colour, width, points) {
   pen.beginPath();
   let isDown = false;
@@ -67,7 +70,7 @@ export function drawPaper(canvas, view, fs, usual) {
     pen.fillText(`${Math.round((view.start + first) / fs)} s`, 1, top + ROW_MM - 1);
     Object.assign(pen, { font: `bold ${letterMm}px sans-serif`, textAlign: "center" });
     for (const beat of view.beats) {
-      pen.fillStyle = beat.label === usual ? "#0b57b8" : "#b3261e";
+      pen.fillStyle = beat.label === usual ? "#566070" : (BEAT_COLOURS[beat.label] ?? "#cc79a7");
       pen.fillText(beat.label, xOf(beat.sample), top + letterMm);
     }
   }

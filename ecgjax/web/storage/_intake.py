@@ -17,17 +17,19 @@ from ecgjax.holter._monitor import Monitor, Step
 from ecgjax.io._read import make_hints
 from ecgjax.io._record import millivolts_per
 from ecgjax.web._refusal import Refusal
-from ecgjax.web._shapes import Chunk, Model, NewChunk, NewStream, Stream
+from ecgjax.web._served import Served
+from ecgjax.web._shapes import Chunk, NewChunk, NewStream, Stream
 from ecgjax.web.storage._database import Database, inserted, now
 from ecgjax.web.storage._streams import LONGEST_CHUNK_S, as_numbers, beats_of, gap_of, one_stream
-from ecgjax.web.storage._tables import beats, chunks, streams
+from ecgjax.web.storage._tables import beats, chunks, episodes, streams
 
 _LONGEST_LOSS_S = 300
 
 
 class Intake:
-    def __init__(self, database: Database, monitor: Monitor, model: Model) -> None:
-        self._database, self._monitor, self._model = database, monitor, model
+    def __init__(self, database: Database, served: Served) -> None:
+        self._database, self._served = database, served
+        self._monitor, self._model = served.monitor, served.monitor_model
 
     def start(self, new: NewStream) -> Stream:
         make_hints(None, new.units, None)  # or refuse them
@@ -53,18 +55,18 @@ class Intake:
                     return _repeated(connection, stream, chunk, samples)
                 query = sa.select(streams.c.state, streams.c.denoised).filter_by(id=number)
                 state, denoised = connection.execute(query).one()
-            self._check_turn(stream, chunk)
+            monitor = self._monitor_in_turn(stream, chunk)
             signal = np.concatenate([np.full(chunk.lost_samples, np.nan, np.float32), samples])
-            step = self._monitor.step(stream.fs, stream.lead, state, signal, chunk.last)
+            step = monitor.step(stream.fs, stream.lead, state, signal, chunk.last)
             with self._database.writing() as connection:
                 if _store(connection, stream, chunk, samples, step, denoised):
                     return _answer(connection, stream, _row(connection, stream, chunk), False)
 
-    def _check_turn(self, stream: Stream, chunk: NewChunk) -> None:
+    def _monitor_in_turn(self, stream: Stream, chunk: NewChunk) -> Monitor:
         expected = stream.next_number
         if stream.finished:
             raise Refusal(409, f"stream {stream.id} has had its last chunk; start a new stream")
-        if stream.model.id != self._model.id:
+        if not (monitor := self._served.monitor_of(stream.model)):
             raise Refusal(
                 409,
                 f"stream {stream.id} began with other models than this server's; send it to a "
@@ -85,6 +87,7 @@ class Intake:
                 f"from {expected}, or send it again with the gap's length as lost_samples",
                 next_number=expected,
             )
+        return monitor
 
 
 def _in_millivolts(stream: Stream, chunk: NewChunk) -> np.ndarray:
@@ -133,11 +136,20 @@ def _store(
         "denoised_start": denoised,
         "denoised": step.denoised.astype("<f4").tobytes(),
         "dropouts": list(map(dataclasses.asdict, step.gaps)),
+        "episodes": list(map(dataclasses.asdict, step.episodes)),
     }
     connection.execute(chunks.insert(), row)
     if step.beats:
         owner = {"stream_id": stream.id, "chunk": chunk.number}
         connection.execute(beats.insert(), [owner | vars(beat) for beat in step.beats])
+    for own in step.episodes:
+        start, end = round(own.start_s * stream.fs), round(own.end_s * stream.fs)
+        key = {"stream_id": stream.id, "start": start}
+        former = episodes.c.kind.in_([own.kind, "couplet"] if own.kind == "run" else [own.kind])
+        connection.execute(episodes.delete().filter_by(**key).where(former))
+        connection.execute(
+            episodes.insert(), {**key, "kind": own.kind, "end": end, "beats": own.beats}
+        )
     return True
 
 
@@ -171,4 +183,5 @@ def _answer(connection: sa.Connection, stream: Stream, row: Any, repeated: bool)
         denoised=as_numbers(np.frombuffer(row.denoised, "<f4")),
         beats=beats_of(connection, stream, beats.c.chunk == row.number),
         dropouts=row.dropouts,
+        episodes=row.episodes or [],
     )

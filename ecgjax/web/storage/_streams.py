@@ -8,9 +8,20 @@ import sqlalchemy as sa
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.web._refusal import not_found
-from ecgjax.web._shapes import Beat, Dropout, Gap, Paging, Span, Stream, StreamPage, Window
+from ecgjax.web._shapes import (
+    Beat,
+    Dropout,
+    Episode,
+    EpisodePage,
+    Gap,
+    Paging,
+    Span,
+    Stream,
+    StreamPage,
+    Window,
+)
 from ecgjax.web.storage._database import Database, paged
-from ecgjax.web.storage._tables import beats, chunks, models, streams
+from ecgjax.web.storage._tables import beats, chunks, episodes, models, streams
 
 LONGEST_CHUNK_S = 60
 _BATCH = 2000  # rows
@@ -36,6 +47,19 @@ class Streams:
         with self._database.writing() as connection:
             if not connection.execute(streams.delete().filter_by(id=number)).rowcount:
                 raise not_found("stream", number)
+
+    def episodes(self, number: int, paging: Paging) -> EpisodePage:
+        query = (
+            episodes.select()
+            .filter_by(stream_id=number)
+            .order_by(episodes.c.start.desc(), episodes.c.kind)
+        )
+        with self._database.reading() as connection:
+            fs, (rows, page) = one_stream(connection, number).fs, paged(connection, query, paging)
+        found = [
+            Episode(**row._mapping, start_s=row.start / fs, end_s=row.end / fs) for row in rows
+        ]
+        return EpisodePage(episodes=found, **page)
 
     def each_beat(self, stream: Stream) -> Iterator[Beat]:
         after = -1

@@ -106,6 +106,7 @@ chunks = _table(
     _column("denoised_start", sa.BigInteger),
     _column("denoised", _BLOB),
     _column("dropouts", sa.JSON),
+    sa.Column("episodes", sa.JSON(none_as_null=True)),  # that its answer had
     sa.Index("ecgjax_chunks_start", "stream_id", "start"),
 )
 
@@ -117,4 +118,13 @@ beats = _table(
     _column("label", _LINE),
     _column("probabilities", sa.JSON),
     sa.Index("ecgjax_beats_chunk", "stream_id", "chunk"),
+)
+
+episodes = _table(
+    "episodes",
+    _owner("stream_id", streams),
+    _key("start", sa.BigInteger),  # in samples
+    _key("kind", sa.String(32)),
+    _column("end", sa.BigInteger),
+    _column("beats", sa.Integer),
 )

@@ -66,7 +66,7 @@ def _facts(root: Element) -> dict[str, object]:
         return text(root, f"patient/generalpatientdata/{path}")
 
     units = ("years", "months", "weeks", "days", "hours")
-    stated = next((f"{age} {unit}" for unit in units if (age := fact(f"age/{unit}"))), "")
+    stated = next((f"{own} {unit}" for unit in units if (own := fact(f"age/{unit}"))), "")
     age = patient_age(stated, fact("age/dateofbirth"), text(root, "dataacquisition/@date"))
     values = {
         name: "".join(text(root, f"interpretations//{tag}") for tag in tags)

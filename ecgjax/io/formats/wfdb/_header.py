@@ -84,10 +84,10 @@ def read_header(path: Path) -> Header:
                 f"the header announces {record['name']} and lists {len(listed)} segments; "
                 "correct it or copy it again"
             )
-        segments = (Segment(_beside(line["name"]), int(line["length"])) for line in listed)
+        segments = (Segment(_beside(path, line["name"]), int(line["length"])) for line in listed)
         return Header(fs, length, (), comments, tuple(segments))
     check_shape(0, len(numbered) - 1)
-    channels = tuple(_channel(_match(_SIGNAL_LINE, *line, "signal")) for line in numbered[1:])
+    channels = tuple(_channel(path, _match(_SIGNAL_LINE, *line, "signal")) for line in numbered[1:])
     if not channels or len(channels) != int(record["count"]):
         raise EcgjaxError(
             f"the header announces {record['count']} signals and describes {len(channels)}; "
@@ -104,19 +104,25 @@ def _match(pattern: re.Pattern[str], number: int, line: str, kind: str) -> re.Ma
     )
 
 
-def _beside(name: str) -> str:
+def _beside(header: Path, name: str) -> str:
     """Some writers leave their folder in a name. Only files beside the header are ever opened."""
-    return re.split(r"[/\\]", name)[-1]
+    *folders, base = re.split(r"[/\\]", name)
+    near = (header.parent / f"{base}{suffix}" for suffix in ("", ".hea", ".mat", ".dat"))
+    if folders and (".." in folders or not any(map(Path.is_file, near))):
+        raise EcgjaxError(
+            f"the header names {name!r}, outside its folder; keep the record's files together"
+        )
+    return base
 
 
-def _channel(line: re.Match[str]) -> Channel:
+def _channel(path: Path, line: re.Match[str]) -> Channel:
     def count(field: str, default: int) -> int:
         text = line[field]
         return default if not text or text[0] in "nN" else int(text.partition(".")[0])
 
     zero = count("zero", 0)
     return Channel(
-        file=_beside(line["file"]),
+        file=_beside(path, line["file"]),
         storage=line["storage"],
         gain=float(line["gain"] or 0) or _DEFAULT_GAIN,
         baseline=count("baseline", zero),

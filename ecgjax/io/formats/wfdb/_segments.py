@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -93,7 +94,7 @@ class _Segments(Signals):
 
     def record(self, signal: np.ndarray) -> Record:
         warnings = dict.fromkeys(text for _, part in self._parts for text in part.warnings)
-        facts = commented_facts(self._header) | {
+        facts: dict[str, Any] = commented_facts(self._header) | {
             "name": self._path.stem,
             "warnings": list(warnings),
         }

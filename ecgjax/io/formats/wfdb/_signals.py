@@ -6,6 +6,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,9 +45,10 @@ class WfdbSignals(Signals):
         if self._matlab and self.per_frame > 1:
             raise EcgjaxError("a .mat file cannot have several samples a frame; correct the header")
         self.length, self.files = self._frames * self.per_frame, [path, first, *others]
-        check_shape(self.length, len(channels), self.fs)
+        check_shape(self._frames, len(channels), self.fs / self.per_frame)
         if not self._matlab:
             _check_sizes(self._files, header)
+        check_unpacked(self.length * len(channels), sum(f.stat().st_size for f in self.files))
         # Format 8 stores differences, so a sample depends on all before it.
         self.can_seek = bool(self.length) and not self._matlab and "8" not in map(_format, channels)
 
@@ -94,7 +96,10 @@ class WfdbSignals(Signals):
         return list(itertools.compress(self._names, fails)) if is_checked else []
 
     def record(self, signal: np.ndarray) -> Record:
-        facts = commented_facts(self._header) | {"name": self._path.stem, "warnings": self.warnings}
+        facts: dict[str, Any] = commented_facts(self._header) | {
+            "name": self._path.stem,
+            "warnings": self.warnings,
+        }
         return Record(signal, self.fs, self.leads, **facts)
 
 

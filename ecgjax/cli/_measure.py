@@ -1,0 +1,136 @@
+"""ecgjax measure."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.cli._options import AsJson, Leads, Rate, Units
+
+
+def measure(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Records, or folders of them.")
+    ],
+    as_json: AsJson = False,
+    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write one table of all.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="PNG", help="Draw one record's median beats and their bounds."),
+    ] = None,
+    fs: Rate = None,
+    units: Units = None,
+    leads: Leads = None,
+) -> None:
+    """Measure the rate, PR, QRS, QT and axes. A file that cannot be read does not stop the
+    others."""
+    from ecgjax._errors import naming
+    from ecgjax._files import printable
+    from ecgjax._progress import progress, say
+    from ecgjax.io._folders import named_files
+    from ecgjax.io._read import make_hints, read_record
+    from ecgjax.measurement._measure import measure_examined
+    from ecgjax.measurement._quality import examine
+    from ecgjax.runtime._compile_cache import compile_cache
+
+    files, rows, _ = named_files(paths), list[dict[str, Any]](), make_hints(fs, units, leads)
+    if plot and len(files) > 1:
+        raise EcgjaxError(f"--plot draws one record, and these are {len(files)}; name one")
+    if out and (
+        out.is_dir() or (out.exists() and any(f.exists() and out.samefile(f) for _, f in files))
+    ):
+        raise EcgjaxError(f"{out}: is a folder or one of the records; give --out another file")
+    with compile_cache(), progress("measuring", len(files)) as advance:
+        for name, file in files:
+            row: dict[str, Any] = {"record": name, "file": printable(str(file))}
+            rows.append(row)
+            try:
+                record = read_record(file, fs, units, leads)
+                found, beat = measure_examined(examine(record), record.fs)
+                row |= found.to_dict() | {"warnings": list(record.warnings)}
+                row["device_measurements"] = dict(record.device_measurements)
+                if plot:
+                    _draw(beat, found, name, plot)
+            except EcgjaxError as error:
+                row["error"] = printable(str(naming(file, error)))
+            advance(1, "")
+    measured = [row for row in rows if "reasons" in row]
+    if out and measured:
+        _write(rows, out)
+    if as_json:
+        print(json.dumps(rows, indent=1))
+    elif measured and out:
+        print(
+            f"{out}: {len(measured):,} records, {sum(bool(r['quality']) for r in measured):,} "
+            "with findings on quality"
+        )
+    elif measured:
+        _print(measured)
+    for error_text in (errors := [row["error"] for row in rows if "error" in row]):
+        say(f"error: {error_text}")
+    if errors:
+        raise typer.Exit(2)
+
+
+def _draw(beat: Any, found: Any, name: str, path: Path) -> None:
+    from ecgjax.measurement._beat_plot import draw_median_beats  # Matplotlib is slow to import
+    from ecgjax.plot._paper import save_image
+
+    if beat is None:
+        raise EcgjaxError(f"has no beat to draw, as {found.reasons['qrs_ms']}; drop --plot")
+    save_image(draw_median_beats(beat, found, name), path)
+
+
+def _write(rows: list[dict[str, Any]], out: Path) -> None:
+    from ecgjax._files import write_csv
+    from ecgjax.measurement._measure import VALUES
+
+    def cells(row: dict[str, Any]) -> list[Any]:
+        reasons = "; ".join(f"{name}: {why}" for name, why in row.get("reasons", {}).items())
+        quality = "; ".join(
+            f"{own['kind']}: {' '.join(own['leads'])}" for own in row.get("quality", ())
+        )
+        return [
+            row["record"],
+            *map(row.get, VALUES),
+            reasons,
+            quality,
+            row["file"],
+            row.get("error"),
+        ]
+
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_csv(out, ["record", *VALUES, "reasons", "quality", "file", "error"], map(cells, rows))
+
+
+def _print(rows: list[dict[str, Any]]) -> None:
+    from ecgjax._progress import warn
+    from ecgjax.cli._print import print_table
+    from ecgjax.measurement._measure import TITLES, VALUES
+    from ecgjax.measurement._quality import in_words
+
+    def line(name: str, values: dict[str, Any]) -> list[str]:
+        return [
+            name,
+            *("n/a" if values.get(key) is None else f"{values[key]:.0f}" for key in VALUES),
+        ]
+
+    table = [["Record", *(TITLES[key][0] for key in VALUES)]]
+    for row in rows:
+        table.append(line(row["record"], row))
+        table += [line("  by the device", own) for own in [row["device_measurements"]] if own]
+    print_table(
+        table, "Rates are a minute, intervals in ms, and axes in degrees. Not a medical device."
+    )
+    for row in rows:
+        for reason in dict.fromkeys(row["reasons"].values()):
+            names = [TITLES[key][0] for key, own in row["reasons"].items() if own == reason]
+            print(
+                f"{row['record']}: no "
+                f"{', '.join(names) if len(names) < len(VALUES) else 'values'}: {reason}",
+                flush=True,
+            )
+        for text in (*in_words(row["quality"]), *row["warnings"]):
+            warn(f"{row['record']}: {text}")

@@ -1,0 +1,1 @@
+"""A label for each sample: from annotation files, and in training batches."""

@@ -1,0 +1,79 @@
+"""The class of every sample of prepared records, from their WFDB annotations."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, some
+from ecgjax._files import printable
+from ecgjax.config._task_keys import Segment
+from ecgjax.data._dataset import Dataset
+from ecgjax.io._annotations import Annotations, read_annotations
+from ecgjax.io._read import read_rate
+from ecgjax.io._skipped import Skipped
+
+MASKED = -1
+_UNREADABLE = (-1, 255)  # the subtype of a `~`, signed or not
+
+
+class SampleLabels:
+    """`of` has each record's (time, lead), or (time, 1) if its leads share one file."""
+
+    def __init__(self, dataset: Dataset, names: Iterable[str], settings: Segment) -> None:
+        self.dataset, self.settings = dataset, settings
+        self.of: dict[str, np.ndarray] = {}
+        self.skipped: list[Skipped] = []
+        leads = [lead.lower() for lead in dataset.settings.leads]
+        suffixes = leads if settings.per_lead else [dataset.card.annotations]
+        for name in names:
+            try:
+                self.of[name] = np.column_stack([self._read(name, own) for own in suffixes])
+            except EcgjaxError as error:
+                self.skipped.append(Skipped(name, printable(str(error))))
+
+    def digest(self, name: str) -> str:
+        return hashlib.sha256(self.of[name].tobytes()).hexdigest()[:20]
+
+    def _read(self, name: str, suffix: str) -> np.ndarray:
+        dataset, file = self.dataset, self.dataset.files[name]
+        found, length = read_annotations(file, suffix), dataset.entries[name].samples
+        places = found.samples * dataset.settings.fs / (found.fs or read_rate(file, dataset.hints))
+        index = {
+            s: i for i, (own, more) in enumerate(dataset.card.classes.items()) for s in (own, *more)
+        }
+        spans = [
+            (max(int(np.ceil(start)), 0), max(int(end) + 1, 0), index.get(symbol, 0))
+            for start, end, symbol in self._spans(found, places, length)
+            if symbol in index or self.settings.marks == "rhythms"
+        ]
+        if not spans or spans[0][0] >= length:
+            raise EcgjaxError(
+                f"{file}: its .{suffix} file marks no {self.settings.marks} of the card's classes "
+                f"(it has {some(sorted(set(found.symbols))) or 'nothing'}); check segment.marks"
+            )
+        labels = np.full(length, MASKED, np.int16)
+        labels[spans[0][0] : spans[-1][1]] = 0
+        for start, end, own in spans:
+            labels[start:end] = own
+        changes = np.flatnonzero(found.symbols == "~")
+        for change, end in zip(changes, [*places[changes[1:]], length], strict=False):
+            if found.subtypes[change] in _UNREADABLE:
+                labels[int(places[change]) : int(end)] = MASKED
+        return labels
+
+    def _spans(
+        self, found: Annotations, places: np.ndarray, length: int
+    ) -> Iterator[tuple[float, float, str]]:
+        symbols = found.symbols.tolist()
+        if self.settings.marks == "points":
+            reach = max(self.settings.reach_s * self.dataset.settings.fs, 0.5)
+            yield from zip(places - reach, places + reach, symbols, strict=True)
+        elif self.settings.marks == "waves":
+            for i in range(1, len(symbols) - 1):
+                if (symbols[i - 1], symbols[i + 1]) == ("(", ")"):
+                    yield places[i - 1], places[i + 1], symbols[i]
+        else:
+            changes = np.flatnonzero(found.symbols == "+")
+            notes = (found.notes[i] for i in changes.tolist())
+            yield from zip(places[changes], [*places[changes[1:]], length], notes, strict=False)

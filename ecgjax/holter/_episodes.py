@@ -1,0 +1,123 @@
+"""Episodes of a rhythm, from beats as they come. None reaches across a gap."""
+
+import dataclasses
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ecgjax.measurement._fibrillation import REMEMBERED, fibrillation
+
+KINDS = {  # the most alarming first
+    "run": "three or more V beats in a row",
+    "pause": "2 s or more between two beats",
+    "AF": "atrial fibrillation for 30 s or more",
+    "S run": "three or more S beats in a row",
+    "bradycardia": "under 50 a minute for 15 s or more",
+    "tachycardia": "over 100 a minute for 15 s or more",
+    "couplet": "two V beats in a row",
+    "bigeminy": "every second beat is V, at least three times",
+    "trigeminy": "every third beat is V, at least three times",
+}
+_PAUSE_S, _SLOW_BPM, _FAST_BPM, _RATE_BEATS = 2.0, 50, 100, 6
+_LEAST_S = {"AF": 30, "bradycardia": 15, "tachycardia": 15}
+_LEAST_BEATS = {"couplet": 2, "S run": 3, "bigeminy": 5, "trigeminy": 7}
+_PATTERNS = {"bigeminy": "V-V", "trigeminy": "V--V"}
+_BEGINS, _ENDS = 0.7, 0.15  # the probabilities at which fibrillation does
+_HALF_BEAT_S = 0.1
+
+
+@dataclass(frozen=True)
+class Episode:
+    """A stretch of one rhythm that an `Analyzer` found.
+
+    Attributes:
+        kind: "AF", "pause", "bradycardia", "tachycardia", "S run", or of V beats, "couplet", "run",
+            "bigeminy" or "trigeminy".
+        start_s: the time of its first beat.
+        end_s: the time of its last beat.
+        beats: how many it has.
+    """
+
+    kind: str
+    start_s: float
+    end_s: float
+    beats: int
+
+    @property
+    def duration_s(self) -> float:
+        """From its first beat to its last."""
+        return self.end_s - self.start_s
+
+    @property
+    def rate_bpm(self) -> float:
+        """Its mean heart rate."""
+        return 60 * (self.beats - 1) / max(self.duration_s, _HALF_BEAT_S)
+
+
+class Rhythm:
+    """Says of each group of beats whether it is in fibrillation."""
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self._intervals = deque(state.get("intervals", ()), REMEMBERED)
+        self._last_s, self._is_on = state.get("last_s", np.nan), state.get("is_on", False)
+
+    def state(self) -> dict[str, Any]:
+        return {"intervals": list(self._intervals), "last_s": self._last_s, "is_on": self._is_on}
+
+    def __call__(self, group: list[tuple[float, str, bool]]) -> bool:
+        """Each beat is its time, its label, and whether a gap lies before it."""
+        for time_s, label, after_gap in group:
+            self._intervals.append(
+                np.nan if after_gap or label in ("V", "P") else time_s - self._last_s
+            )
+            self._last_s = np.nan if label == "V" else time_s
+        chance = fibrillation(np.array(self._intervals)) or 0.0
+        self._is_on = chance > (_ENDS if self._is_on else _BEGINS)
+        return self._is_on
+
+
+class EpisodeFinder:
+    """`found` has each episode from the beat that makes it one, by its family and start."""
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self.found: dict[tuple[str, float], Episode] = {}
+        self._open = {kind: Episode(*own) for kind, own in state.get("open", {}).items()}
+        self._times: deque[float] = deque(state.get("times", ()), _RATE_BEATS + 1)
+        self._labels: str = state.get("labels", "")
+
+    def state(self) -> dict[str, Any]:
+        running = {kind: list(dataclasses.astuple(own)) for kind, own in self._open.items()}
+        return {"open": running, "times": list(self._times), "labels": self._labels}
+
+    def add(self, time_s: float, label: str, in_af: bool, after_gap: bool) -> None:
+        times = self._times
+        if after_gap:
+            self._open, self._labels = {}, ""
+            times.clear()
+        times.append(time_s)
+        self._labels = self._labels[-3:] + ("V" if label == "V" else "-")
+        if len(times) > 1 and time_s - times[-2] >= _PAUSE_S:
+            self.found["pause", times[-2]] = Episode("pause", times[-2], time_s, 2)
+        bpm = 60 * _RATE_BEATS / (time_s - times[0]) if len(times) > _RATE_BEATS else np.nan
+        holds = {"AF": in_af, "couplet": label == "V", "S run": label == "S"}
+        for kind, is_so in holds.items():
+            self._follow(kind, is_so, 0, 0)
+        for kind, is_so in (("bradycardia", bpm < _SLOW_BPM), ("tachycardia", bpm > _FAST_BPM)):
+            self._follow(kind, is_so, _RATE_BEATS // 2, 0)
+        for kind, pattern in _PATTERNS.items():
+            if label == "V":
+                self._follow(kind, self._labels.endswith(pattern), *[len(pattern) - 1] * 2)
+
+    def _follow(self, kind: str, is_so: bool, back: int, step: int) -> None:
+        """A new episode began `back` beats ago, and one that goes on has gained `step`, or one."""
+        before = self._open.pop(kind, None)
+        if not is_so:
+            return
+        start_s = before.start_s if before else self._times[-1 - back]
+        beats = before.beats + (step or 1) if before else back + 1
+        own = self._open[kind] = Episode(kind, start_s, self._times[-1], beats)
+        if own.duration_s >= _LEAST_S.get(kind, 0) and beats >= _LEAST_BEATS.get(kind, 0):
+            is_run = kind == "couplet" and beats > 2
+            self.found[kind, start_s] = dataclasses.replace(own, kind="run") if is_run else own

@@ -1,0 +1,145 @@
+"""A verdict on a recording: what is wrong with it, and in which leads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ecgjax._errors import some
+from ecgjax._leads import FROM_I_AND_II, STANDARD_LEADS
+from ecgjax.io._record import Record
+from ecgjax.measurement._arms import are_arms_swapped
+from ecgjax.measurement._peaks import find_peaks
+from ecgjax.signal._beats import cut_beats
+from ecgjax.signal._filters import band_pass, fill_gaps
+from ecgjax.signal._gaps import bridged, dead_samples, stretches
+
+Kind = Literal["noisy", "flat", "clipped", "arms_swapped", "units", "unreadable"]
+
+WINDOW_S, _LONGEST_S, _SHORTEST_S, _LOWEST_HZ = 10.25, 60, 2.5, 50
+_MOST_LEADS = 16
+_USUAL_MV = (0.1, 25.0)  # the liveliest lead's swing
+_NOISY_SHARE, _UNREADABLE_SHARE = 0.3, 0.7  # of the time
+_RESIDUE, _LEAST_RESIDUE_MV = 0.12, 0.04  # beside the median beat, against its height
+_CLIPPED_S, _EDGE_S = 0.02, 0.08
+_WORDS = {
+    "noisy": "there is much noise in {}",
+    "flat": "there is no signal in {}",
+    "clipped": "the signal is clipped in {}",
+    "arms_swapped": "the arm electrodes seem to be swapped",
+    "units": "the amplitude is not that of an ECG in mV; check its units",
+    "unreadable": "the recording is unreadable, as it shows no heartbeats",
+}
+
+
+@dataclass(frozen=True)
+class QualityFinding:
+    """Something that is wrong with a recording. As text, it is a sentence.
+
+    Attributes:
+        kind: "noisy", "flat", "clipped", "arms_swapped", "units" or "unreadable".
+        leads: those that it is about.
+    """
+
+    kind: Kind
+    leads: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return _WORDS[self.kind].format(some(self.leads, 12))
+
+
+class Examined(NamedTuple):
+    findings: list[QualityFinding]
+    signal: np.ndarray  # (time, lead) without gaps, at a size that an ECG in mV has
+    leads: list[str]
+    usable: np.ndarray  # (lead,)
+    peaks: np.ndarray
+    intervals_s: np.ndarray  # that each peak ends; NaN for the first, and across a gap
+
+    @property
+    def is_unreadable(self) -> bool:
+        return any(own.kind == "unreadable" for own in self.findings)
+
+
+def as_dicts(findings: Sequence[QualityFinding]) -> list[dict[str, Any]]:
+    return [{"kind": own.kind, "leads": list(own.leads)} for own in findings]
+
+
+def in_words(findings: Sequence[dict[str, Any]]) -> list[str]:
+    return [str(QualityFinding(own["kind"], tuple(own["leads"]))) for own in findings]
+
+
+def examine(record: Record) -> Examined:
+    """Of its first minute. One that is too short or coarse to show beats gets no verdict on
+    them."""
+    fs, order = (
+        record.fs,
+        sorted(range(len(record.leads)), key=lambda i: record.leads[i] not in STANDARD_LEADS),
+    )
+    raw, leads = (
+        record.signal[: max(round(_LONGEST_S * fs), 1), order[:_MOST_LEADS]],
+        [record.leads[i] for i in order[:_MOST_LEADS]],
+    )
+    swing = float(np.ptp(fill_gaps(raw), axis=0).max())
+    has_odd_units = swing > 0 and not _USUAL_MV[0] <= swing <= _USUAL_MV[1]
+    raw = raw * np.float32(2 / swing) if has_odd_units else raw
+    dead = dead_samples(raw, fs) if fs >= _LOWEST_HZ else ~np.isfinite(raw)
+    signal, flat = (
+        bridged(raw, dead),
+        (dead.mean(axis=0) > 0.5) | ~(np.ptp(fill_gaps(raw), axis=0) > 0),
+    )
+    hit: dict[Kind, Any] = {"units": np.full(len(leads), has_odd_units), "flat": flat}
+    hit["clipped"] = np.array([_is_clipped(own, fs) for own in raw.T]) & ~flat
+    peaks, intervals_s, usable = np.zeros(0, int), np.zeros(0), ~flat
+    if record.duration_s >= _SHORTEST_S and fs >= _LOWEST_HZ:
+        peaks, noisy, unreadable = find_peaks(signal, dead, fs, WINDOW_S)
+        peaks = peaks[(peaks > _EDGE_S * fs) & (peaks < len(signal) - _EDGE_S * fs)]  # whole ones
+        lost = np.cumsum(unreadable | dead.all(axis=1))
+        intervals_s = np.where(
+            np.diff(lost[peaks], prepend=-1) == 0, np.diff(peaks, prepend=0) / fs, np.nan
+        )
+        usable = ~flat & (noisy.mean(axis=0) < _UNREADABLE_SHARE)
+        if (
+            unreadable.sum() > _UNREADABLE_SHARE * (~dead.all(axis=1)).sum()
+            or len(peaks) < 2
+            or not usable.any()
+        ):
+            hit["unreadable"], hit["clipped"] = (
+                np.ones(len(leads), bool),
+                np.zeros(len(leads), bool),
+            )
+        else:
+            hit["noisy"] = ~flat & (
+                (noisy.mean(axis=0) > _NOISY_SHARE) | _is_rough(signal, fs, peaks)
+            )
+            if are_arms_swapped(signal[:, usable], list(compress(leads, usable)), fs, peaks):
+                hit["arms_swapped"] = np.isin(leads, list(FROM_I_AND_II))
+    findings = [
+        QualityFinding(kind, tuple(compress(leads, own))) for kind, own in hit.items() if own.any()
+    ]
+    findings.sort(key=lambda own: own.kind != "unreadable")
+    return Examined(findings, signal, leads, usable, peaks, intervals_s)
+
+
+def _is_rough(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray:
+    """Whether, in most beats, much is left of each lead once its median beat is taken off."""
+    waves = band_pass(signal, fs, (1.0, 0.0)).astype(np.float32)
+    beats = cut_beats(waves, peaks, round(0.3 * fs), round(0.7 * fs))
+    usual = np.median(beats, axis=0)
+    beside = np.abs(np.arange(len(usual)) / fs - 0.3) > 0.08  # a steep QRS is never quite aligned
+    residue = np.quantile((beats - usual)[:, beside].std(axis=1), 0.4, axis=0)
+    return residue > np.maximum(_RESIDUE * np.ptp(usual, axis=0), _LEAST_RESIDUE_MV)
+
+
+def _is_clipped(lead: np.ndarray, fs: float) -> bool:
+    """It rests on its very highest or lowest value, far from its baseline, for long or again."""
+    known = lead[np.isfinite(lead)]
+    for limit in (known.max(), known.min()) if known.size else ():
+        lengths = np.array([end - start for start, end in stretches(lead == limit)])
+        if abs(limit - np.median(known)) > 0.2:
+            repeated = (lengths >= max(_CLIPPED_S / 2 * fs, 2)).sum() >= 3 and lengths.sum() > 8
+            if repeated or lengths.max() >= max(3 * _CLIPPED_S * fs, 5):
+                return True
+    return False
