@@ -87,11 +87,8 @@ def split_records(
             )
     test |= {patient for patient, part in fixed.items() if part == "test"}
 
-    if len(order) == 1 < len(entries) and (shared := entries[0].patient):
-        raise EcgjaxError(
-            f"all {len(entries)} records state the patient '{shared}', so none can be held out; "
-            "name the true patients in a column 'patient' of the label table"
-        )
+    if len(order) == 1 < len(entries):
+        raise _one_patient(entries)
     rest = [patient for patient in order if patient not in test]
     validation = _validation(rest, len(order), fixed, stratum, rule)
     parts: dict[str, list[str]] = {part: [] for part in PARTS}
@@ -100,6 +97,20 @@ def split_records(
         if named.get(name, fixed.get(patient)) == fixed.get(patient):
             parts[part].append(name)
     return parts, notes
+
+
+def _one_patient(entries: Sequence[Entry]) -> EcgjaxError:
+    first = entries[0]
+    if first.patient and any(own.fingerprint != first.fingerprint for own in entries):
+        return EcgjaxError(
+            f"all {len(entries)} records state the patient '{first.patient}', so none can be held "
+            "out; name the true patients in a column 'patient' of the label table"
+        )
+    shared = [text for text in first.warnings if all(text in own.warnings for own in entries)]
+    return EcgjaxError(
+        f"all {len(entries)} records are copies of one signal, so none can be held out; add others"
+        + "".join(f". All files state the same: {text}" for text in shared if "patient id" in text)
+    )
 
 
 def _part_named(record: str, text: str) -> str:

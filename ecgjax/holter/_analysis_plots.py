@@ -120,5 +120,5 @@ def _poincare(result: Analysis) -> Figure:
     axes.set(
         xlabel="Interval before a beat, s", ylabel="Interval after it, s", xlim=limits, ylim=limits
     )
-    axes.legend(frameon=False, markerscale=3, loc="lower left")
+    axes.legend(frameon=False, markerscale=3, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     return figure

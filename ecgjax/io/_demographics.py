@@ -23,7 +23,8 @@ _UNKNOWN = re.compile(
     r"[x*?-]*|-\d+(\.0)?|unk(nown)?|unspecified|none|null|nan|n/?a|u|o|other", re.I
 )
 # Some exporters put the sensor's name where the patient's id belongs.
-_NOBODY = re.compile(r"[x0*?-]*|unknown|anon\D*|none|nan|n/?a|.*(sensor|device|<none>).*", re.I)
+DEVICE_NAME = re.compile(r".*(sensor|device|<none>).*", re.I)
+_NOBODY = re.compile(rf"[x0*?-]*|unknown|anon\D*|none|nan|n/?a|{DEVICE_NAME.pattern}", re.I)
 
 
 class Over89(float):

@@ -118,7 +118,7 @@ class Bottleneck(nn.Module):
         else:
             x = Conv(y.shape[1], 1, 1, self.algorithm, branches, name="shortcut")(x[:: self.stride])
             # As one layer: two that do not depend on each other can deadlock CPU hosts.
-            y, x = jnp.split(batch_norm(mode, "norm3")(jnp.concatenate([y, x], 1)), 2, axis=1)
+            y, x = batch_norm(mode, "norm3").side_by_side(y, x)
         if self.se_ratio:
             y = SqueezeExcite(self.se_ratio, branches, name="se")(y, self.records)
         return nn.relu(x + y)

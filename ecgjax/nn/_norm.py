@@ -1,10 +1,12 @@
 """Batch normalisation, as one scale and one shift for each channel."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
@@ -25,16 +27,21 @@ class BatchNorm(nn.Module):
     axis_name: str | None
     axis: int = 1  # of the channels
 
-    @nn.compact
     def __call__(self, x: Float[Array, "a b batch"]) -> Float[Array, "a b batch"]:
-        shape, others, x = (x.shape[self.axis],), (1 - self.axis, 2), x.astype(jnp.float32)
+        return self.side_by_side(x)[0]
+
+    @nn.compact
+    def side_by_side(self, *parts: Float[Array, "a b batch"]) -> list[Array]:
+        """As if the parts' channels were joined, so that all share one exchange between devices."""
+        widths, others = [x.shape[self.axis] for x in parts], (1 - self.axis, 2)
+        shape, parts = (sum(widths),), tuple(x.astype(jnp.float32) for x in parts)
         running = [
             self.variable("batch_stats", name, first, shape, jnp.float32)
             for name, first in (("mean", jnp.zeros), ("var", jnp.ones))
         ]
         mean, variance = (statistic.value for statistic in running)
         if self.train:
-            moments = self._moments(x, others)
+            moments = self._moments(parts, others)
             mean, variance = moments[0], jnp.maximum(moments[1] - jnp.square(moments[0]), 0)
             if not self.is_initializing():
                 for statistic, new in zip(running, (mean, variance), strict=True):
@@ -43,18 +50,24 @@ class BatchNorm(nn.Module):
         bias = self.param("bias", nn.initializers.zeros, shape, jnp.float32)
         gain = scale * jax.lax.rsqrt(variance + _EPSILON)
         shift = bias - mean * gain
-        return (x * jnp.expand_dims(gain, others) + jnp.expand_dims(shift, others)).astype(
-            self.dtype
+        gains, shifts = (
+            jnp.split(jnp.expand_dims(own, others), np.cumsum(widths[:-1]), self.axis)
+            for own in (gain, shift)
         )
+        return [
+            (x * gain + shift).astype(self.dtype)
+            for x, gain, shift in zip(parts, gains, shifts, strict=True)
+        ]
 
-    def _moments(self, x: Array, axes: tuple[int, int]) -> Any:
+    def _moments(self, parts: Sequence[Array], axes: tuple[int, int]) -> Any:
         """The mean and the mean square, over all devices."""
         devices = None if self.is_initializing() else self.axis_name
+        powers = (parts, [jnp.square(x) for x in parts])
         if devices and is_for("tpu"):  # where each small step before the exchange is a kernel
-            sums = jax.lax.psum((x.sum(axis=axes), jnp.square(x).sum(axis=axes)), devices)
-            count = x.size // x.shape[self.axis] * jax.lax.axis_size(devices)
-            return [checkpoint_name(own, MOMENTS) / count for own in sums]
-        moments = jnp.stack([x.mean(axis=axes), jnp.square(x).mean(axis=axes)])
+            sums = [jnp.concatenate([x.sum(axis=axes) for x in own]) for own in powers]
+            count = parts[0].size // parts[0].shape[self.axis] * jax.lax.axis_size(devices)
+            return [checkpoint_name(own, MOMENTS) / count for own in jax.lax.psum(sums, devices)]
+        moments = jnp.stack([jnp.concatenate([x.mean(axis=axes) for x in own]) for own in powers])
         return checkpoint_name(jax.lax.pmean(moments, devices) if devices else moments, MOMENTS)
 
 

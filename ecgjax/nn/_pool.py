@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from ecgjax.nn._platform import by_platform, is_for
 
+_FEW_ROWS = 64  # below which a TPU pools faster with its own operation
+
 
 def global_average(
     x: Float[Array, "time channel row"], batch: int
@@ -46,6 +48,8 @@ def average_pool(
 
 def halve(x: Float[Array, "time channel batch"]) -> Float[Array, "half channel batch"]:
     """Max-pool by two; an odd last sample stands alone."""
+    if is_for("tpu") and x.shape[2] < min(x.shape[1], _FEW_ROWS):
+        return jax.lax.reduce_window(x, -np.inf, jax.lax.max, (2, 1, 1), (2, 1, 1), "SAME")
     pairs = jnp.pad(x, ((0, x.shape[0] % 2), (0, 0), (0, 0)), constant_values=-jnp.inf)
     pairs = pairs.reshape(-1, 2, *x.shape[1:])
     return by_platform(_larger, _larger, pairs, tpu=_largest)

@@ -74,7 +74,6 @@ def test_files_that_are_not_one_record(cli, cases):
         ("mimic_subject_id", ["A", "B"], 6),
         ("chapman_diagnostics", ["AFIB", "SB", "SR", "ST"], 0),
         ("code15_exams_table", ["1dAVb", "AF", "RBBB"], 6),
-        ("edf_device_as_patient", ["A", "B"], 0),
     ],
 )
 def test_training_learns_the_right_classes_and_patients(
@@ -86,6 +85,13 @@ def test_training_learns_the_right_classes_and_patients(
     owners = [{member["patient"] for member in part} - {None} for part in parts]
     assert sum(map(len, parts)) == 12
     assert sum(map(len, owners)) == len(set().union(*owners)) == patients
+
+
+def test_a_device_is_no_patient(cli, cases, tmp_path):
+    """These twelve files differ in two samples, so they cannot be split all the same."""
+    assert read_record("edf_device_as_patient/p0.edf").patient is None
+    error = cli.fails(*command(cases, "edf_device_as_patient", tmp_path))
+    assert "12 records are copies of one signal" in error and "patient id 'Sensor:" in error
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,9 @@ def heart(fs=500, rr=0.9, pr=0.16, qrs=0.09, qt=0.4, axis=50):
 
     waves = {
         60: 0.15 * wave(-pr, 0.1 - pr),
-        axis: 1.3 * wave(0, qrs, triangle),
+        axis: 1.3 * wave(0.2 * qrs, 0.72 * qrs, triangle)
+        - 0.1 * wave(0, 0.22 * qrs)
+        - 0.25 * wave(0.7 * qrs, qrs),
         35: 0.35 * wave(qt - 0.18, qt),
     }
     one, two = (

@@ -14,7 +14,7 @@ import pytest
 import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
-from annotated_beats import recording
+from annotated_beats import NORMAL, drawn, recording
 from formats import ecg
 from helpers import ROOT, TINY, read_json, sets
 from servers import loaded, npz, opened
@@ -259,6 +259,22 @@ def test_a_stored_database_of_format_2_keeps_what_was_withheld(served, tmp_path)
             client.api("GET", "/results/1"), read_json(stored / "answers.json")["/results/1"]
         )
         assert "statements are withheld" in client.get("/results/1").text
+
+
+def test_a_stored_database_of_format_3_keeps_episodes_and_its_stream_goes_on(served, tmp_path):
+    stored = ROOT / "tests/stored/platform_v3"
+    (tmp_path / "db").write_bytes(gzip.decompress((stored / "ecgjax.db.gz").read_bytes()))
+    times = 0.5 + 0.8 * np.arange(70) + 2.5 * (np.arange(70) >= 10) + 3 * (np.arange(70) >= 50)
+    signal = drawn(times, [NORMAL] * 70, times[-1] + 0.5, 360, np.random.default_rng(0))[:, 0]
+    with opened(served, tmp_path / "db") as client:
+        for path, answer in read_json(stored / "answers.json").items():
+            assert_holds(client.api("GET", path), answer)
+        client.chunk("/streams/1", 1, signal[35 * 360 :], last=True)  # it has had the first 35 s
+        beats = rows_of(client.api("GET", "/streams/1/beats.csv"))
+        episodes = client.api("GET", "/streams/1/episodes")["episodes"]
+    np.testing.assert_allclose([float(beat["time_s"]) for beat in beats], times, atol=0.05)
+    assert [own["kind"] for own in episodes] == ["pause", "pause"]
+    np.testing.assert_allclose([own["start_s"] for own in episodes], times[[49, 9]], atol=0.05)
 
 
 def test_reviews_are_checked(client):

@@ -10,7 +10,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._extras import require
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._demographics import age_between, patient_id
+from ecgjax.io._demographics import DEVICE_NAME, age_between, patient_id
 from ecgjax.io._limits import check_memory, check_shape, check_unpacked
 from ecgjax.io._signals import Channel, Stored, ecg_channels
 from ecgjax.io.formats._sample_table import open_gaps
@@ -36,6 +36,8 @@ def read_edf(path: Path, hints: Hints) -> Stored:
     stored = Stored(
         [channels[index] for index in kept], blocks * size, values, fs, facts=_person(edf)
     )
+    if DEVICE_NAME.match(code := edf.local_patient_identification.partition(" ")[0]):
+        stored.warnings.append(f"the patient id '{code}' names a device, and is ignored")
     if others := [signal.label for signal in edf.signals if signal.sampling_frequency != fs]:
         stored.warnings.append(f"left out channels at other rates: {some(others)}")
     if announced not in (0, edf.num_data_records):
