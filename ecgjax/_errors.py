@@ -1,11 +1,18 @@
 """What ends a command early, and helpers for the wording."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 class EcgjaxError(ValueError):
     """Bad input. The message is one line: the file or key, the cause and the remedy."""
+
+    def __str__(self) -> str:
+        """It may quote a file, whose line breaks and control characters are shown as escapes."""
+        return _CONTROL.sub(lambda found: repr(found[0])[1:-1], super().__str__())
 
 
 class JobFailed(RuntimeError):

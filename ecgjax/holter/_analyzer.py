@@ -115,8 +115,8 @@ class Analyzer:
 
     def _analyze(self, blocks: Iterable[Block], last: bool) -> list[Beat]:
         ready: list[tuple[Found, Example]] = []
-        for block in blocks:
-            self._held += self._finder(block)
+        for found in self._finder(blocks):
+            self._held += found
             ready += self._ready(last=False)
             while len(ready) >= _BATCH:
                 self._classify(ready[:_BATCH])

@@ -1,7 +1,9 @@
 """From the blocks of a stream to its beats, cut as a classifier wants them, and its gaps."""
 
 from bisect import bisect
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
@@ -10,7 +12,7 @@ import numpy as np
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.config._task_keys import Beats
 from ecgjax.holter._blocks import Block, State
-from ecgjax.measurement._peaks import REFRACTORY_S, find_peaks
+from ecgjax.measurement._peaks import REFRACTORY_S, Peaks, find_peaks
 from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._context import level
 from ecgjax.signal._filters import band_pass, resample
@@ -20,7 +22,9 @@ from ecgjax.signal._preprocess import select_leads
 STEP_S, BEFORE_S, AFTER_S = 15, 6, 2  # the margins let filters settle, and give the finder context
 _SLACK_S = 0.1  # two blocks may place a beat on different sides of their border
 _CLEAR_S = 0.12  # a lead shows a beat if it is live this far either side of the peak
+_AHEAD = 8  # blocks
 
+_Searched = tuple[np.ndarray, np.ndarray, np.ndarray, Peaks]  # as given, bridged, and where dead
 Cause = Literal["flat", "missing", "noise"]
 _CAUSES = get_args(Cause)  # a stream's state has their places
 
@@ -56,13 +60,27 @@ class BeatFinder:
         self._fs, self._leads, self._preprocess, self._settings = fs, leads, preprocess, settings
         self._last = -np.inf
 
-    def __call__(self, block: Block) -> list[Found]:
-        fs, (_, offset, own) = self._fs, block
+    def __call__(self, blocks: Iterable[Block]) -> Iterator[list[Found]]:
+        """Each block's beats. The next blocks are searched meanwhile, on another thread."""
+        waiting: deque[tuple[Block, Future[_Searched]]] = deque()
+        with ThreadPoolExecutor(1, "beats") as thread:
+            for block in blocks:
+                waiting.append((block, thread.submit(self._search, block)))
+                if len(waiting) > _AHEAD:
+                    yield self._beats(*waiting.popleft())
+            while waiting:
+                yield self._beats(*waiting.popleft())
+
+    def _search(self, block: Block) -> _Searched:
         signal = select_leads(block.signal, self._leads, self._preprocess)
-        dead = dead_samples(signal, fs)
-        is_missing = ~np.isfinite(signal[own]).all(axis=1)
-        signal = bridged(signal, dead)
-        peaks, noisy, unreadable = find_peaks(signal, dead, fs, STEP_S + BEFORE_S + AFTER_S)
+        dead = dead_samples(signal, self._fs)
+        whole = bridged(signal, dead)
+        return signal, whole, dead, find_peaks(whole, dead, self._fs, STEP_S + BEFORE_S + AFTER_S)
+
+    def _beats(self, block: Block, searched: Future[_Searched]) -> list[Found]:
+        fs, (_, offset, own) = self._fs, block
+        raw, signal, dead, (peaks, noisy, unreadable) = searched.result()
+        is_missing = ~np.isfinite(raw[own].T.copy()).all(axis=0)
         ends = [gap.end for gap in self.gaps[-1:]]
         is_off = np.logical_and.reduce(dead[own], 1)
         self._note_gaps(is_off, is_missing, unreadable[own] & ~is_off, offset + own.start)

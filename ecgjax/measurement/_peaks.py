@@ -39,7 +39,7 @@ def as_network_input(
     """Conditioned, in mV; and the same with leads of an unusual size brought nearer to the
     usual."""
     waves = band_pass(resample(signal, fs, settings.fs), settings.fs, settings.band_hz)
-    waves = waves.astype(np.float32)
+    waves = np.asfortranarray(waves, np.float32)  # as NumPy is slow along rows of a few leads
     swings = np.ptp(waves, axis=0)
     scales = swings.clip(*_USUAL_MV) / np.maximum(swings, 1e-9)
     return waves, (waves * np.where(swings > _LEAST_MV / 4, scales, 0)).astype(np.float32)
@@ -49,10 +49,9 @@ def find_peaks(signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float)
     """`signal` is (time, lead) in mV, bridged where it is `dead`."""
     label, settings = shipped_labeller(FINDER, window_s)
     (waves, scaled), rate = as_network_input(signal, fs, settings), settings.fs
-    found = label(scaled)
-    live = ~dead.take(np.arange(len(waves)) * len(signal) // len(waves), axis=0) & scaled.any(
-        axis=0
-    )
+    found = np.asfortranarray(label(scaled))
+    forth = np.arange(len(waves)) * len(signal) // len(waves)
+    live = ~dead.T.take(forth, axis=1).T & scaled.any(axis=0)
     votes = (found[..., _BEAT] * live).sum(axis=1)
     votes /= np.maximum(((1 - found[..., _NOISE]) * live).sum(axis=1), 0.5)
     votes = scipy.ndimage.uniform_filter1d(votes, 5)
@@ -61,7 +60,7 @@ def find_peaks(signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float)
     heights = np.ptp(cut_beats(waves, places, reach, 2 * reach), axis=1)
     places, heights = (own[heights.max(axis=1) > _LEAST_MV] for own in (places, heights))
 
-    noisy = scipy.ndimage.uniform_filter1d(found[..., _NOISE], round(rate), axis=0) > 0.5
+    noisy = scipy.ndimage.uniform_filter1d(found[..., _NOISE].T, round(rate)).T > 0.5
     unreadable = (noisy | ~live).all(axis=1) & live.any(axis=1)
     # Strong electrode motion can look half like an ECG, but then it does for seconds on end.
     doubted = (np.where(live, found[..., _NOISE], 1).min(axis=1) > _DOUBT) & live.any(axis=1)
@@ -81,7 +80,7 @@ def find_peaks(signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float)
         else live[places].argmax(axis=1)
     )
     samples = _summits(signal, np.rint(places * fs / rate).astype(int), clearest, fs)
-    return Peaks(samples, noisy[back], unreadable[back])
+    return Peaks(samples, noisy.T.take(back, axis=1).T, unreadable[back])
 
 
 def _judge_pauses(

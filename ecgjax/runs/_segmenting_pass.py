@@ -1,7 +1,7 @@
 """A segmenter on conditioned signals of any length, for validation and everything after it."""
 
 import functools
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -56,5 +56,4 @@ def shipped_labeller(name: str, seconds: float) -> tuple[Labeller, Preprocess]:
     """One of ours, loaded once, for windows of that length."""
     run = Run.open(FOLDER / name)
     settings = run.config.preprocess
-    model = cast(Any, run.model).clone(conv="direct")  # as fast on so few rows, and sooner compiled
-    return Labeller(model, run.best_variables(), round(seconds * settings.fs)), settings
+    return Labeller(run.model, run.best_variables(), round(seconds * settings.fs)), settings

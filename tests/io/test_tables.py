@@ -271,3 +271,12 @@ def test_data_prepared_by_an_earlier_release_is_kept_unless_it_skipped_records(f
     index["skipped"] = [{"record": name, "reason": "lead III is missing (it has I, II)"}]
     path.write_text(json.dumps(index))
     assert name in opened(folder).entries
+
+
+def test_an_error_stays_one_line_whatever_the_cell_holds(tmp_path):
+    (path := tmp_path / "labels.csv").write_text(
+        'exam_id,RBBB,AF\n1,0,1\n2,1,0\n3,"yes\n\x1b[2Jand no",0\n'
+    )
+    with pytest.raises(EcgjaxError) as caught:
+        read_reference(path, Wanted(columns=("RBBB", "AF")))
+    assert r"'yes\n\x1b[2Jand no' under RBBB" in str(caught.value)

@@ -48,7 +48,7 @@ def _labels(
     if columns.flags:
         for i, name in columns.flags.items():
             if (text := cell(cells, i)) and flag(text) is None:
-                raise EcgjaxError(f"{where} has '{text}' under {name}; write 0 or 1")
+                raise EcgjaxError(f"{where} has '{text[:40]}' under {name}; write 0 or 1")
         return tuple(name for i, name in columns.flags.items() if flag(cell(cells, i)))
     if (columns.facts or columns.doubt) and not columns.labels:
         return None
