@@ -22,6 +22,7 @@ from ecgjax.signal._preprocess import encode_meta, select_leads, taken_leads
 
 _BATCH = 32  # one shape, so that a live stream never waits for a second compilation
 _ROUGH, _MOST_DOUBT = 0.06, 8
+_DOUBTS_FROM_FORMAT = 6  # earlier runs keep the probabilities that they had
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,8 @@ class Analyzer:
         require_one_cut(runs)
         self.classes, self.warnings = list(runs[0].manifest.classes), run_warnings(runs)
         self._groups, self._meta = group_members(runs), encode_meta(parse_age(age), parse_sex(sex))
+        doubts = self.classes[0] == "N" and runs[0].manifest.format_version >= _DOUBTS_FROM_FORMAT
+        self._most_doubt = _MOST_DOUBT * doubts
         self._begin(fs, leads)
 
     def _begin(self, fs: float, leads: Sequence[str] | str) -> None:
@@ -155,10 +158,10 @@ class Analyzer:
         rows = predict_members(self._groups, lambda _: padded, _BATCH).mean(axis=0)
         if not np.isfinite(rows).all():
             raise EcgjaxError(f"{self._runs[0].folder}: overflows on this signal; check its units")
-        # Noise mimics ectopic beats, so amid noise the first class gets the benefit of the doubt.
+        # Noise mimics ectopic beats, so amid noise N gets the benefit of the doubt.
         odds = (np.array([own.roughness for own in found]) / _ROUGH) ** 4
         rows = rows[: len(found)].astype(float)
-        rows[:, 0] *= 1 + np.minimum(odds, _MOST_DOUBT)
+        rows[:, 0] *= 1 + np.minimum(odds, self._most_doubt)
         for own, row in zip(found, rows / rows.sum(axis=1, keepdims=True), strict=True):
             named = dict(zip(self.classes, row.tolist(), strict=True))
             beat = Beat(own.sample, own.sample / self._fs, self.classes[row.argmax()], named)

@@ -108,7 +108,7 @@ def locate(path: Path) -> Path:
         for candidate in (
             *(h for h in headers if _describes(h, path)),
             path,
-            *(Path(f"{path}{end}") for end in SUFFIXES),
+            *(Path(f"{path}{end}{packed}") for packed in ("", ".gz") for end in SUFFIXES),
         ):
             if candidate.is_file():
                 return candidate

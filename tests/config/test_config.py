@@ -13,9 +13,9 @@ def test_every_recipes_model_takes_its_input(name):
     model = build_model(config, card)
     signal = jax.ShapeDtypeStruct((3, *example_shape(config)), "float32")
     logits, _ = jax.eval_shape(model.init_with_output, jax.random.key(0), signal)
-    assert logits.shape == (
-        signal.shape if config.denoise else (3, len(config.targets or card.classes) or 2)
-    )
+    outputs = len(config.targets or card.classes) or 2
+    rows = signal.shape if config.model.name == "unet_segmenter" else (3,)
+    assert logits.shape == (signal.shape if config.denoise else (*rows, outputs))
 
 
 @pytest.mark.parametrize("name", shipped("datasets"))

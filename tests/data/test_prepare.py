@@ -147,7 +147,7 @@ def test_workers_give_the_same_source(simulated, tmp_path, monkeypatch):
     alone = prepared(simulated)
     monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path))
     monkeypatch.setattr("ecgjax.data._parallel._PARALLEL_FROM", 1)
-    monkeypatch.setattr(_prepare, "_MOST_IN_CHUNK", 3)
+    monkeypatch.setattr("ecgjax.data._parallel._MOST_IN_CHUNK", 3)
     together = prepared(simulated)
     assert together.source.folder != alone.source.folder
     assert list(together.entries.items()) == list(alone.entries.items())

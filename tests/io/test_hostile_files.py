@@ -57,8 +57,10 @@ def test_a_cut_file_is_never_taken_for_a_short_one(tmp_path, kind):
     path, flags = written(tmp_path, kind, SIGNAL)
     largest = max(tmp_path.iterdir(), key=lambda file: file.stat().st_size)
     os.truncate(largest, largest.stat().st_size * 2 // 3)
-    with pytest.raises(EcgjaxError, match="copy it again"):
-        read_record(path, **flags)
+    if kind == "ishne":  # of which real files are short
+        assert "its length is not the header's" in read_record(path).warnings[0]
+    else:
+        refused(path, "copy it again", **flags)
 
 
 class Trap:

@@ -278,5 +278,5 @@ def test_an_error_stays_one_line_whatever_the_cell_holds(tmp_path):
         'exam_id,RBBB,AF\n1,0,1\n2,1,0\n3,"yes\n\x1b[2Jand no",0\n'
     )
     with pytest.raises(EcgjaxError) as caught:
-        read_reference(path, Wanted(columns=("RBBB", "AF")))
+        read_reference(path, Wanted())
     assert r"'yes\n\x1b[2Jand no' under RBBB" in str(caught.value)
