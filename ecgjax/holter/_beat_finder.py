@@ -80,7 +80,7 @@ class BeatFinder:
     def _beats(self, block: Block, searched: Future[_Searched]) -> list[Found]:
         fs, (_, offset, own) = self._fs, block
         raw, signal, dead, (peaks, noisy, unreadable) = searched.result()
-        is_missing = ~np.isfinite(raw[own].T.copy()).all(axis=0)
+        is_missing = ~np.logical_and.reduce(np.isfinite(raw[own].T.copy()))
         ends = [gap.end for gap in self.gaps[-1:]]
         is_off = np.logical_and.reduce(dead[own], 1)
         self._note_gaps(is_off, is_missing, unreadable[own] & ~is_off, offset + own.start)

@@ -135,7 +135,7 @@ def test_the_profiler_traces_steps_and_changes_nothing(cli, runs, simulated, tmp
         ("train.accumulate=3", "set it to 12"),
         ("train.init_from=nowhere", "train.init_from: nowhere: no such run folder"),
         ("preprocess.leads=[I,V7]", "lead V7 is missing"),
-        ("data.card=chapman", "no usable records"),
+        ("data.card=chapman", "too few for training"),
         ("split.folds=50", "too few for 50 folds"),
     ],
 )

@@ -97,7 +97,7 @@ def test_a_repeated_chunk_changes_nothing(client):
         [b.label for b in in_one_process(SIGNAL)[0]],
         client.api("GET", stream)["beats"],
     )
-    assert counts == {name: labels.count(name) for name in "NSVF"}
+    assert counts == {name: labels.count(name) for name in "NSVFP"}
 
 
 def test_of_racing_copies_of_a_chunk_one_counts(served, database, monkeypatch):
