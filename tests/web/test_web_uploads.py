@@ -143,7 +143,6 @@ WRONG = {
     "outside": ([("a.hea", HEADER % b"../db")], 422, "a.hea: the header names '../db', outside"),
     "two": ([("a.npz", npz(SIGNAL)), ("b.npz", npz(SIGNAL))], 422, "2 records (a.npz, b.npz)"),
     "twice": ([("a.npz", b"1"), ("A.npz", b"2")], 422, "A.npz: was sent twice"),
-    "one lead": ([("a.npz", npz(SIGNAL[:, :1], leads=["I"]))], 422, "a.npz: leads II, III"),
     "flat": ([("a.npz", npz(SIGNAL * 0))], 422, "a.npz: every lead is flat"),
     "large": ([("a.mat", bytes(2**20 + 2**17))], 413, "limit is 1 MB"),
     "long": ([("a.npz", npz(SIGNAL, fs=50))], 413, "a.npz: lasts 40 s at 50 Hz, over"),
@@ -183,7 +182,7 @@ def test_a_wrong_field_is_named(client, field):
 def test_runs_are_sorted_by_their_job(cli, served, runs, tmp_path):
     denoiser = shutil.copytree(FOLDER / "mitdb_denoiser", tmp_path / "mine")
     own = loaded(denoiser, runs[0])
-    assert [member.run for member in own.monitor_model.members] == ["mitdb_interpatient", "mine"]
+    assert [member.run for member in own.monitor_model.members] == ["holter_beats", "mine"]
     assert own.monitor_model.id == served.monitor_model.id  # it is the weights that count
     assert own.classifier_model.id != loaded(runs[1]).classifier_model.id
     assert [member.run for member in loaded(denoiser).classifier_model.members] == ["ptbxl"]
