@@ -203,6 +203,7 @@ def test_wrong_requests_name_their_cause_and_store_nothing(client):
 
 
 @pytest.mark.realdata
+@pytest.mark.parametrize("database", ["mariadb"], indirect=True)
 def test_record_200_to_two_servers_of_which_one_is_killed(real, runs, database):
     signal = wfdb.rdrecord(real / "mitdb/200", channels=[0]).p_signal[:, 0].astype(np.float32)
     arguments, port = (runs[0], "--database", database), free_port()
