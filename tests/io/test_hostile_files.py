@@ -59,8 +59,9 @@ def test_a_cut_file_is_never_taken_for_a_short_one(tmp_path, kind):
     os.truncate(largest, largest.stat().st_size * 2 // 3)
     if kind == "ishne":  # of which real files are short
         assert "its length is not the header's" in read_record(path).warnings[0]
-    else:
-        refused(path, "copy it again", **flags)
+        return
+    with pytest.raises(EcgjaxError, match="copy it again"):
+        read_record(path, **flags)
 
 
 class Trap:
