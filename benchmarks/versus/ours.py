@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from models import flops
 
 from ecgjax.config._recipes import load_recipe
 from ecgjax.runs._forward import Forward, stack
@@ -13,6 +12,7 @@ from ecgjax.runs._run import build_model, example_shape
 from ecgjax.runtime import _cpu_devices, _heap
 from ecgjax.runtime._mesh import placement, put
 from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of
+from scripts.model_sizes import flops
 from versus.cases import Case, Problem, Variant
 
 
