@@ -280,3 +280,8 @@ def test_an_error_stays_one_line_whatever_the_cell_holds(tmp_path):
     with pytest.raises(EcgjaxError) as caught:
         read_reference(path, Wanted())
     assert r"'yes\n\x1b[2Jand no' under RBBB" in str(caught.value)
+
+
+def test_ids_that_were_saved_as_floats_are_whole(tmp_path):
+    (path := tmp_path / "labels.csv").write_text("record,labels\n10.0,AF\n200.0,PVC\n")
+    assert list(read_reference(path, Wanted()).rows) == ["10", "200"]

@@ -22,10 +22,12 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
     if columns.ignored:
         taken = some(list(columns.flags.values()))
         warnings.append(f"the labels are the columns {taken}, and not {some(columns.ignored)}")
+    # As pandas writes a column of ids that once had a gap.
+    as_floats = all(re.fullmatch(r"\d+\.0", cell(cells, columns.record)) for _, cells in lines)
     rows: dict[str, Row] = {}
     for (number, cells), known in zip(lines, facts, strict=True):
         where = f"{path}: line {number}"
-        name = record_key(cell(cells, columns.record))
+        name = record_key(cell(cells, columns.record).removesuffix(".0" * as_floats))
         labels = _labels(cells, columns, where, wanted.cpsc_numbers)
         values = read_targets(cells, columns.targets, where)
         row = Row(
