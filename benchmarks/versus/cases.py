@@ -51,6 +51,7 @@ class Problem:
     """Made by our side, for PyTorch's to match."""
 
     params: list[Any]  # of each member
+    statistics: dict[str, Any]  # the first variables that are not weights
     batch: dict[str, np.ndarray]
     dropout: float
     outputs: np.ndarray  # of the first member for the first example

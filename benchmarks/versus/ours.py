@@ -9,9 +9,9 @@ import numpy as np
 from ecgjax.config._recipes import load_recipe
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._run import build_model, example_shape
-from ecgjax.runtime import _cpu_devices, _heap
+from ecgjax.runtime import _cpu, _heap
 from ecgjax.runtime._mesh import placement, put
-from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of
+from ecgjax.training._program import first_state, jit_init, jit_step, knobs_of, program_of
 from scripts.model_sizes import flops
 from versus.cases import Case, Problem, Variant
 
@@ -43,6 +43,7 @@ def pose(case: Case) -> Problem:
         outputs = jax.jit(model.apply)(members[0], signal[:1], meta[:1])
     return Problem(
         params=[jax.device_get(member["params"]) for member in members],
+        statistics=jax.device_get({k: v for k, v in members[0].items() if k != "params"}),
         batch={"signal": signal, "meta": meta, "label": label},
         dropout=getattr(model, "dropout", 0.0),
         outputs=np.asarray(outputs),
@@ -56,14 +57,14 @@ def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], ob
     config, model = _open(case, variant.precision)
     _heap.keep_freed_memory()
     _heap.start_steps_inline()
-    _cpu_devices.ask_for_devices(_cpu_devices.devices_for(model, config.train))
+    _cpu.ask_for_devices(_cpu.devices_for(model, config.train))
     if variant.precision == "float32":  # accelerators would otherwise round the products
         jax.config.update("jax_default_matmul_precision", "highest")
     program, knobs, batch = program_of(config, model), knobs_of(config, model), problem.batch
-    state = jax.device_get(jit_init(program)(knobs))
 
     if case.members:
-        stacked = stack([{**state.variables, "params": params} for params in problem.params])
+        stacked = stack([{**problem.statistics, "params": params} for params in problem.params])
+        problem.params.clear()  # as an opened run holds its weights once
         settings = config.preprocess.model_copy(update={"normalize": "none"})
         forward, records = (
             Forward(model, settings),
@@ -72,7 +73,8 @@ def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], ob
         return lambda: forward(stacked, records, len(records))
 
     on = placement(jax.devices() if problem.platform == "cpu" else jax.devices()[:1])
-    step, state = jit_step(program, on), put(state, on.replicated)
+    step, state = jit_step(program, on), put(first_state(program, knobs, False), on.replicated)
+    problem.params.clear()  # which only PyTorch starts from
 
     def train() -> None:
         nonlocal state

@@ -29,6 +29,7 @@ def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], ob
         twin(params, problem.dropout).to(_DEVICE, memory_format=layout).eval()
         for params in problem.params
     ]
+    problem.params.clear()  # as on our side
     host = {name: torch.from_numpy(values) for name, values in problem.batch.items()}
     _require_equal(members[0], host, problem)
     for member in members if variant.compiled else ():

@@ -41,7 +41,7 @@ def train(
     from ecgjax._api import train_recipe
     from ecgjax.config._training_keys import is_own
     from ecgjax.runs._run import build_model
-    from ecgjax.runtime._cpu_devices import devices_for
+    from ecgjax.runtime._cpu import devices_for
     from ecgjax.runtime._launch import job
 
     # A user's file may use JAX, which must not start before the processes have found each other.

@@ -45,7 +45,7 @@ from ecgjax.models._common import (
     with_patient,
 )
 from ecgjax.nn._blocks import DetachedSE, ResidualBlock, batch_norm
-from ecgjax.nn._mode import Mode, as_mode
+from ecgjax.nn._mode import Mode, as_mode, lean_block
 from ecgjax.nn._pool import global_average
 from ecgjax.nn._recurrent import Recurrent
 from ecgjax.nn.conv._layers import Algorithm, PlaneConv
@@ -104,7 +104,7 @@ class DSEResNet(nn.Module):
         )
         x = stem = batch_norm(mode, "stem_norm")(x)
         for number, width in enumerate(self.widths, 1):
-            x = mode.block(ResidualBlock)(
+            x = lean_block(mode, ResidualBlock, x)(
                 width,
                 self.kernel_size,
                 strides=(2 - number % 2, 2 if number == self.extra_stride else 1),

@@ -35,7 +35,7 @@ from ecgjax.models._common import (
     with_patient,
 )
 from ecgjax.nn._dropout import drop
-from ecgjax.nn._mode import Mode, as_mode
+from ecgjax.nn._mode import Mode, as_mode, lean_block
 from ecgjax.nn._platform import by_platform
 from ecgjax.nn._pool import max_pool
 from ecgjax.nn.conv._layers import Algorithm, conv
@@ -130,7 +130,8 @@ class LeadCNN(nn.Module):
         self._require_length(len(x))
         units = zip(self.maps, self.kernel_sizes, self.spans, self.pools, strict=True)
         for number, sizes in enumerate(units, 1):
-            x = activate(mode.block(_Unit)(*sizes, self.shared, self.conv, name=f"unit{number}")(x))
+            unit = lean_block(mode, _Unit, x)
+            x = activate(unit(*sizes, self.shared, self.conv, name=f"unit{number}")(x))
 
         features = drop(self, x, mode).reshape(-1, x.shape[-1]).T.astype(jnp.float32)
         features = with_patient(features, meta, self.meta_features)

@@ -6,10 +6,15 @@ import flax.linen as nn
 import jax
 from flax import struct
 
+from ecgjax.nn._platform import is_for
+
 M = TypeVar("M", bound=nn.Module)
 
 MOMENTS = "moments"  # of batch norms; to compute them again would take an exchange between devices
 _KEEP_MOMENTS = jax.checkpoint_policies.save_only_these_names(MOMENTS)
+CONVOLVED = "convolved"
+_KEEP_CONVOLVED = jax.checkpoint_policies.save_only_these_names(MOMENTS, CONVOLVED)
+_LARGE = 2**22  # activations that no CPU's cache holds
 
 
 class Mode(struct.PyTreeNode):
@@ -32,6 +37,16 @@ class Mode(struct.PyTreeNode):
     def block(self, module: type[M]) -> type[M]:
         """The class to build a block from."""
         return nn.remat(module, policy=_KEEP_MOMENTS) if self.remat else module
+
+
+def lean_block(mode: Mode, module: type[M], x: jax.Array) -> type[M]:
+    """As `mode.block`, but on a CPU a large block keeps only what its convolutions gave.
+
+    The steps between them are computed again, which takes no longer than reading them from memory.
+    """
+    if is_for("cpu") and mode.train and not mode.remat and x.size >= _LARGE:
+        return nn.remat(module, policy=_KEEP_CONVOLVED)
+    return mode.block(module)
 
 
 def as_mode(train: Any, dropout: float) -> Mode:

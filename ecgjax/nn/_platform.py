@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+
+T = TypeVar("T")
 
 EXPORT = "export"  # any runtime: none of our detours around XLA's slow paths on a CPU
 
@@ -30,6 +32,11 @@ def is_for(platform: str) -> bool:
 
 def is_exporting() -> bool:
     return is_for(EXPORT)
+
+
+def stored(x: T) -> T:
+    """On a CPU, `x` is then computed once and in this layout, and not within each of its uses."""
+    return jax.lax.optimization_barrier(x) if is_for("cpu") else x
 
 
 def by_platform(

@@ -6,6 +6,7 @@ part as one product outside the scan. They are written as tangents, which JAX tr
 modes of differentiation work.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from ecgjax.nn._platform import is_for, stored
 
 Given = Float[Array, "time batch gate"]  # the input's part of the gates
 Weights = Float[Array, "unit gate"]
@@ -47,12 +50,12 @@ def _lstm(given: Given, weights: Weights, bias: Bias) -> tuple[Outputs, tuple[Ar
 @lstm.defjvp
 def _lstm_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (given, weights, _), (d_given, d_weights, d_bias) = primals, tangents
-    outputs, kept = _lstm(*primals)
+    (outputs, kept), times_weights = _lstm(*primals), _by_rows(weights)
 
     @_in_the_scan
     def step(d_state: Any, known: Any) -> Any:
         d_drive, (admit, forget, new, emit, before) = known
-        d_admit, d_forget, d_new, d_emit = jnp.split(d_drive + d_state[0] @ weights, 4, axis=1)
+        d_admit, d_forget, d_new, d_emit = jnp.split(d_drive + times_weights(d_state[0]), 4, axis=1)
         d_memory = (
             forget * d_state[1]
             + d_admit * (new * admit * (1 - admit))
@@ -90,12 +93,12 @@ def _gru(
 @gru.defjvp
 def _gru_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (given, weights, *_), (d_given, d_weights, d_bias, d_inner_bias) = primals, tangents
-    outputs, kept = _gru(*primals)
+    (outputs, kept), times_weights = _gru(*primals), _by_rows(weights)
 
     @_in_the_scan
     def step(d_state: Array, known: Any) -> Any:
         d_drive, d_own, before, (reset, keep, new, recalled) = known
-        own, drives = (jnp.split(x, 3, axis=1) for x in (d_own + d_state @ weights, d_drive))
+        own, drives = (jnp.split(x, 3, axis=1) for x in (d_own + times_weights(d_state), d_drive))
         d_reset = (drives[0] + own[0]) * (reset * (1 - reset))
         d_keep = (drives[1] + own[1]) * (keep * (1 - keep))
         d_new = (drives[2] + d_reset * recalled + reset * own[2]) * (1 - new * new)
@@ -111,6 +114,13 @@ def _gru_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 def all_steps(x: Float[Array, "time batch channel"], kernel: Float[Array, "channel gate"]) -> Given:
     """One product. Its rows are flat, or its gradient would copy them to transpose them."""
     return (x.reshape(-1, len(kernel)) @ kernel).reshape(*x.shape[:2], -1)
+
+
+def _by_rows(weights: Weights) -> Callable[[Array], Array]:
+    """`x @ weights`, in the form whose gradient does not transpose them again in every step."""
+    if not is_for("cpu"):
+        return lambda x: x @ weights
+    return partial(jnp.inner, b=stored(weights.T))
 
 
 def _zeros(given: Given, weights: Weights) -> Float[Array, "batch unit"]:

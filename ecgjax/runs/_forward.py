@@ -21,6 +21,7 @@ from ecgjax.models._variables import Network, Variables
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._traced import traced_once
 from ecgjax.runtime._accelerators import device_bytes
+from ecgjax.runtime._cpu import compiler_options
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, on_each, round_up
 
@@ -75,10 +76,11 @@ def jit_members(one: Pass, mesh: Mesh, mapping: Mapping) -> Reusing:
         return jax.vmap(lambda variables: one(variables, signal, meta))(stacked)
 
     inputs = P(_MEMBERS), P(AXIS), P(AXIS)
+    jit = functools.partial(jax.jit, compiler_options=compiler_options(platform))
     if mapping == "vmap":
-        return Reusing(jax.jit(on_each(together, mesh, inputs, P(_MEMBERS, AXIS))), platform)
+        return Reusing(jit(on_each(together, mesh, inputs, P(_MEMBERS, AXIS))), platform)
     member = on_each(traced_once(at, one.model, one[1:]), mesh, (P(), *inputs), P(AXIS))
-    return Reusing(jax.jit(member), platform)
+    return Reusing(jit(member), platform)
 
 
 class Forward:

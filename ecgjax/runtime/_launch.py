@@ -17,7 +17,7 @@ from ecgjax._errors import EcgjaxError, JobFailed, brief
 from ecgjax._progress import silence
 from ecgjax.runtime._accelerators import gpus, own_gpus
 from ecgjax.runtime._compile_cache import compile_cache
-from ecgjax.runtime._cpu_devices import ask_for_devices
+from ecgjax.runtime._cpu import ask_for_devices
 from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
 from ecgjax.runtime._hosts import gather, is_first
 from ecgjax.runtime._launchers import LOOPBACK, cluster_options

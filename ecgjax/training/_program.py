@@ -21,6 +21,7 @@ from ecgjax.nn._mode import Mode
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._own_code import resolve
 from ecgjax.runs._run import example_shape
+from ecgjax.runtime._cpu import compiler_options
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, Placement, on_each
 from ecgjax.training._device_augment import finish
@@ -113,7 +114,17 @@ def program_of(config: Config, model: Network) -> Program:
 @functools.lru_cache(maxsize=8)
 def jit_init(program: Program) -> Any:
     # It runs once, so optimising it would cost seconds and save nothing.
-    return jax.jit(program.init, compiler_options={"xla_backend_optimization_level": 0})
+    options = compiler_options(jax.default_backend(), small_loops=True)
+    return jax.jit(program.init, compiler_options=options | {"xla_backend_optimization_level": 0})
+
+
+def first_state(program: Program, knobs: Knobs, keeps_compiled: bool = True) -> State:
+    """On the host. The compiled function holds tens of megabytes for as long as it is kept."""
+    init = jit_init(program)
+    state = jax.device_get(init(knobs))
+    if not keeps_compiled:
+        init.clear_cache()
+    return state
 
 
 @functools.lru_cache(maxsize=8)
@@ -134,5 +145,8 @@ def jit_step(program: Program, on: Placement) -> Reusing:
         in_shardings=(on.replicated, on.by_batch, on.replicated),
         out_shardings=on.replicated,
         donate_argnums=0,
+        compiler_options=compiler_options(
+            on.platform, getattr(program.model, "SMALL_LOOPS", False)
+        ),
     )
     return Reusing(jitted, on.platform)

@@ -10,8 +10,9 @@ from ecgjax._progress import say, warn
 from ecgjax.models._variables import HEAD
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
+from ecgjax.runtime._compile_cache import remembers
 from ecgjax.runtime._hosts import on_first
-from ecgjax.training._program import jit_init, knobs_of, program_of
+from ecgjax.training._program import first_state, jit_init, knobs_of, program_of
 from ecgjax.training._step import State
 from ecgjax.training._transfer import Weights, with_weights
 
@@ -20,15 +21,15 @@ def starting_point(
     run: Run, first_validation: int, donor: Weights | None
 ) -> tuple[State, Selection]:
     """The first host reads or makes it, and sends it to the others."""
-    init, knobs = jit_init(program_of(run.config, run.model)), knobs_of(run.config, run.model)
-    like = init.eval_shape(knobs)
+    program, knobs = program_of(run.config, run.model), knobs_of(run.config, run.model)
+    like = jit_init(program).eval_shape(knobs)
 
     def find() -> dict:
         if found := _newest(run, like):
             state, selection = found
         else:
             _clear_best(run, first_validation)
-            state, selection = jax.device_get(init(knobs)), Selection()
+            state, selection = first_state(program, knobs, not remembers()), Selection()
             if run.config.train.start_at_prior and not run.config.regression:
                 state.variables["params"][HEAD]["bias"] = _prior_logits(Run.open(run.folder))
             if donor:

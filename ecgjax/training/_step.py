@@ -123,15 +123,16 @@ def take_step(
         statistics, result = gradient(statistics, batch, key)
     else:
         statistics, result = _in_parts(gradient, accumulate, params, statistics, batch, key)
+    value, grads = result
+    # On a CPU, ReLU can turn NaN into 0, and so hide broken weights behind a finite loss.
+    sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(grads)]).all()
+    result = jnp.where(sound, value, jnp.nan), grads
     if mode.axis_name and is_for("tpu"):  # whose compiler joins the exchanges without a copy
         result = jax.lax.pmean(result, mode.axis_name)
     elif mode.axis_name:
         flat, unflatten = ravel_pytree(result)  # for one exchange, after all the others
         result = unflatten(jax.lax.pmean(flat, mode.axis_name))
     value, grads = result
-    # On a CPU, ReLU can turn NaN into 0, and so hide broken weights behind a finite loss.
-    sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(grads)]).all()
-    value = jnp.where(sound, value, jnp.nan)
 
     updates, moments = optimizer.update(grads, state.optimizer, params)
     variables = {**statistics, "params": optax.apply_updates(params, updates)}

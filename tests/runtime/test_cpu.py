@@ -9,11 +9,11 @@ import pytest
 
 from ecgjax.config._training_keys import Train
 from ecgjax.models import create
-from ecgjax.runtime._cpu_devices import devices_for
+from ecgjax.runtime._cpu import devices_for
 
 AFTER_TUNING = """
 import jax
-from ecgjax.runtime._cpu_devices import ask_for_devices
+from ecgjax.runtime._cpu import ask_for_devices
 from ecgjax.runtime._heap import start_steps_inline
 start_steps_inline()
 ask_for_devices(3)

@@ -13,6 +13,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from ecgjax.nn._platform import is_for, stored
+
+_WORTH_THREADS = 2**23  # multiply-adds
+
 
 def padded(
     x: Float[Array, "time channel batch"], before: int, length: int
@@ -62,6 +66,11 @@ _tensordot = partial(jnp.tensordot, axes=1, precision="highest")
 @jax.custom_jvp
 def product(matrix: Array, x: Array) -> Array:
     """`matrix` times the first axis of `x`. The others stay apart, so a batch can stay sharded."""
+    columns = x.size // len(x)
+    is_wide = columns >= 4 * max(matrix.shape) and matrix.size * columns >= _WORTH_THREADS
+    if is_wide and x.dtype == jnp.float32 and is_for("cpu"):
+        # XLA gives a transposed matrix to Eigen, which is a sixth faster at these than YNNPACK.
+        return _tensordot(stored(matrix.T), x, axes=(0, 0))
     return _tensordot(matrix, x)
 
 

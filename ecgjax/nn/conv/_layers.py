@@ -28,9 +28,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from ecgjax.nn._platform import by_platform
+from ecgjax.nn._mode import CONVOLVED
+from ecgjax.nn._platform import by_platform, is_for, stored
 from ecgjax.nn.conv._cost import Layer, cheapest
 from ecgjax.nn.conv._folded import UNIT, best_fold, folded_conv
 from ecgjax.nn.conv._spectral import spectral_conv
@@ -116,7 +118,8 @@ class Conv(nn.Module):
     def __call__(self, x: Float[Array, "time channel batch"]) -> Float[Array, "out feature batch"]:
         shape = (self.taps, x.shape[1] // self.groups, self.features)
         kernel = self.param("kernel", nn.initializers.he_normal(), shape)
-        return conv(x, kernel, self.stride, self.algorithm)
+        y = conv(x, kernel, self.stride, self.algorithm)
+        return checkpoint_name(y, CONVOLVED) if is_for("cpu") else y
 
 
 class BiasedConv(nn.Module):
@@ -170,7 +173,7 @@ class PlaneConv(nn.Module):
             wide = wide.reshape(taps, x.shape[2], -1)
             y = conv(x.transpose(1, 2, 0), wide, self.strides[0], self.algorithm)
             y = y.reshape(-1, self.features, len(first), batch).swapaxes(2, 3)
-            return y.reshape(-1, self.features, batch * len(first))
+            return stored(y.reshape(-1, self.features, batch * len(first)))
 
         def by_column(x: Array, kernel: Array) -> Array:
             """Each column's leads are picked beforehand, as a TPU is slow to transpose the

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ecgjax.nn._platform import stored
 from ecgjax.nn.conv._frames import banded, from_frames, padded, product, to_frames
 
 # The spectra of long kernels' layers are half of what a large model keeps for its gradient.
@@ -50,17 +51,18 @@ def spectral_conv(
     count = -(-length // (hop * fold))
 
     cosines, rotation, inverse = _transforms(bins, taps, hop)
-    mixer = product(jnp.asarray(rotation, x.dtype), _per_part(wide))
-    mixer = mixer.reshape(bins, 2 * features, 2 * channels)
 
-    def mix(x: Array, mixer: Array) -> Array:
+    def mix(x: Array, wide: Array) -> Array:
         x = padded(x, before, (count + 1) * hop * step).reshape(-1, channels, batch)
         early, late = (to_frames(x[at:], hop, count)[:bins] for at in (0, bins))
         parts = jnp.concatenate([late + early[::-1], late[::-1] - early], axis=1)
-        return jax.vmap(product)(mixer, product(jnp.asarray(cosines, x.dtype), parts))
+        # Together, or all layers' mixing matrices would be computed first, and held at once.
+        spectrum, wide = stored((product(jnp.asarray(cosines, x.dtype), parts), wide))
+        mixer = product(jnp.asarray(rotation, x.dtype), _per_part(wide))
+        return jax.vmap(product)(mixer.reshape(bins, 2 * features, 2 * channels), spectrum)
 
     large = len(kernel) >= _FORGETS_FROM_TAPS and x.size >= _FORGETS_FROM_SIZE
-    mixed = (_forgetting(mix) if large else mix)(x, mixer)
+    mixed = (_forgetting(mix) if large else mix)(x, wide)
     y = product(jnp.asarray(inverse, x.dtype), mixed.reshape(2 * bins, features, count, batch))
     return from_frames(y.reshape(hop * fold, -1, count, batch))[:length]
 
