@@ -9,6 +9,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from ecgjax.models.denoisers._unet import _low_pass
+
 
 class _Plain(nn.Module):
     num_classes: int = 0
@@ -31,6 +33,10 @@ class _Plain(nn.Module):
     @nn.nowrap
     def norm(self, x: Array, train: bool) -> Array:
         return nn.BatchNorm(not train, momentum=0.9, dtype=self.dtype)(x)
+
+    @nn.nowrap
+    def upsample(self, x: Array, width: int, factor: int, taps: int) -> Array:
+        return self.conv(x, factor * width, taps, use_bias=True).reshape(len(x), -1, width)
 
     @nn.nowrap
     def head(self, x: Array, meta: Array, width: int) -> Array:
@@ -92,10 +98,14 @@ class SEResNet(_Plain):
 
     @nn.nowrap
     def network(self, x: Array, meta: Array, train: bool) -> Array:
+        return self.head(self.trunk(x, train), meta, 16)
+
+    @nn.nowrap
+    def trunk(self, x: Array, train: bool) -> Array:
         x = halve(nn.relu(self.norm(self.conv(x, 64, 15, 2), train)))
         for stage in range(4):
             x = self.bottleneck(x, 64 << stage, 256 << stage, (7, 11, 7), 1 + bool(stage), train)
-        return self.head(x.mean(1), meta, 16)
+        return x.mean(1)
 
 
 class ECGNet(_Plain):
@@ -119,12 +129,13 @@ class ECGNet(_Plain):
 class _Lead(nn.Module):
     dtype: Any
     train: bool
+    dropout: float
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
         for layer in range(2):
             ways = (nn.RNN(nn.GRUCell(64, dtype=self.dtype)) for _ in "><")
-            x = nn.Bidirectional(*ways)(nn.Dropout(0.3)(x, not (self.train and layer)))
+            x = nn.Bidirectional(*ways)(nn.Dropout(self.dropout)(x, not (self.train and layer)))
         shares = nn.softmax(nn.Dense(1)(nn.tanh(nn.Dense(64)(x))), axis=1)
         return nn.relu(nn.Dense(128)(jnp.hstack([(x * shares).sum(1), x.mean(1), x.max(1)])))
 
@@ -132,12 +143,23 @@ class _Lead(nn.Module):
 class LeadGRU(_Plain):
     @nn.nowrap
     def network(self, x: Array, meta: Array, train: bool) -> Array:
-        frames = x.reshape(len(x), -1, 50, x.shape[2])
+        return self.branches(x.reshape(len(x), -1, 50, x.shape[2]), meta, train, 0.3)
+
+    @nn.nowrap
+    def branches(self, frames: Array, meta: Array, train: bool, rate: float) -> Array:
         keys = {"params": True, "dropout": True}
         each = nn.vmap(_Lead, variable_axes={"params": 0}, split_rngs=keys, in_axes=3, out_axes=1)
-        x = nn.Dropout(0.3)(each(self.dtype, train)(frames).reshape(len(x), -1), not train)
+        x = each(self.dtype, train, rate)(frames).reshape(len(frames), -1)
+        x = nn.Dropout(rate)(x, not train)
         x = jnp.concatenate([x, nn.relu(nn.Dense(16)(meta))], axis=1)
         return nn.Dense(self.num_classes)(nn.relu(nn.Dense(128)(x)))
+
+
+class SEResNetGRU(SEResNet, LeadGRU):
+    @nn.nowrap
+    def network(self, x: Array, meta: Array, train: bool) -> Array:
+        frames = self.trunk(x, train).reshape(len(x), 8, -1, 64).transpose(0, 2, 3, 1)
+        return self.branches(frames, meta, train, 0.2)
 
 
 class CompactCNN(_Plain):
@@ -187,6 +209,102 @@ class BeatCNN(_Plain):
             x = nn.Dropout(rate)(nn.relu(x), not train)
         x = nn.relu(nn.Dense(10_000, dtype=self.dtype)(x.reshape(len(x), -1)))
         return nn.Dense(self.num_classes)(nn.Dropout(0.5)(x, not train))
+
+
+class BeatContext(_Plain):
+    @nn.nowrap
+    def network(self, x: Array, meta: Array, train: bool) -> Array:
+        views = x.astype(float).reshape(*x.shape[:2], 4, -1).transpose(0, 3, 1, 2)
+        heights = abs(views[..., :2]).max(2, keepdims=True)
+        views, figures = views / (heights[..., 1:] + 0.05), []
+        for own in (views - views.mean(2, keepdims=True), 4 * jnp.diff(views, axis=2)):
+            size = jnp.sqrt((own * own).mean(2) + 1e-4)
+            figures.append((own * own[..., 1:2]).mean(2) / (size * size[..., 1:2]))
+            figures.append(((own * own[..., :1]).mean(2) / (size * size[..., :1]))[..., 2:])
+            figures.append(jnp.log(size / size[..., 1:2]))
+        y = jnp.concatenate([views[..., :2], views[..., :1] - views[..., 1:2]], axis=3)
+        y = (6 * y / jnp.sqrt(1 + 6 * abs(y))).reshape(-1, *y.shape[2:])
+        for width in (16, 32, 32, 48):
+            y = nn.relu(self.norm(self.conv(y, width, 5, 2), train))
+        waves = nn.Dropout(0.1)(y, not train).reshape(*views.shape[:2], -1)
+        leads = nn.relu(nn.Dense(64)(waves) + nn.Dense(64)(jnp.concatenate(figures, axis=2)))
+        live = heights.min(3) > 0
+        shape = [(leads * live).sum(1) / jnp.maximum(live.sum(1), 1), (leads * live).max(1)]
+        rhythm = nn.relu(nn.Dense(64)(nn.relu(nn.Dense(64)(meta))))
+        return nn.Dense(self.num_classes)(nn.relu(nn.Dense(64)(jnp.hstack([*shape, rhythm]))))
+
+
+class Segmenter(_Plain):
+    @nn.nowrap
+    def network(self, x: Array, meta: Array, train: bool) -> Array:
+        (batch, time, leads), skips = x.shape, []
+        live = (abs(x).max(1) > 0).astype(x.dtype)
+        shares = (live / jnp.maximum(live.sum(1, keepdims=True), 1))[..., None, None]
+
+        def layer(x: Array, width: int, taps: int = 5, stride: int = 1) -> Array:
+            return nn.relu(self.norm(self.conv(x, width, taps, stride), train))
+
+        def with_others(x: Array) -> Array:
+            own = x.reshape(batch, leads, *x.shape[1:])
+            return (own + self.conv((own * shares).sum(1), x.shape[2], 1)[:, None]).reshape(x.shape)
+
+        x = (4 * x / (1 + 64 * x * x) ** 0.25).swapaxes(1, 2).reshape(batch * leads, -1, 4)
+        for width in (16, 24, 32, 40, 40):
+            x = layer(x, width, *((4, 2) if skips else (7, 1)))
+            skips.append(x := x + layer(with_others(x) if skips else x, width))
+        for skip in skips[-2::-1]:
+            x = skip + self.upsample(x, skip.shape[2], 2, 1)[:, : skip.shape[1]]
+            x = layer(with_others(x), skip.shape[2])
+        logits = self.upsample(x, self.num_classes, 4, 3)
+        return logits.reshape(batch, leads, time, -1).swapaxes(1, 2)
+
+
+class MLPDenoiser(_Plain):
+    @nn.nowrap
+    def network(self, x: Array, meta: Array, train: bool) -> Array:
+        y = x[..., 0]
+        for _ in range(2):
+            y = nn.relu(nn.Dense(512, dtype=self.dtype)(y))
+        return nn.Dense(x.shape[1])(y)[..., None]
+
+
+class Autoencoder(_Plain):
+    @nn.nowrap
+    def network(self, x: Array, meta: Array, train: bool) -> Array:
+        lengths = []
+        for width in (16, 32, 32, 8):
+            lengths.append(x.shape[1])
+            x = nn.elu(self.conv(x, width, 7, 2, use_bias=True))
+        for width in (32, 32, 16, 16):
+            x = nn.elu(self.upsample(x, width, 2, 4))[:, : lengths.pop()]
+        return self.conv(x, 1, 7, use_bias=True)
+
+
+class UNet(_Plain):
+    @nn.nowrap
+    def network(self, x: Array, meta: Array, train: bool) -> Array:
+        def gated(x: Array) -> Array:
+            power = (x * x).mean((1, 2), keepdims=True, dtype=float)
+            level = x * (power + 1e-5).astype(x.dtype) ** -0.5
+            wide = self.conv(level, 2 * x.shape[2], 5, use_bias=True)
+            return x + self.conv(nn.glu(wide), x.shape[2], 1, use_bias=True)
+
+        wander = _low_pass(x.swapaxes(0, 1).swapaxes(1, 2), 720).transpose(2, 0, 1)
+        waves, skips = x - wander, []
+        scale = jnp.sqrt((waves * waves).mean(1, keepdims=True) + 1e-10)
+        x = (jnp.concatenate([waves, wander / 4], axis=2) / scale).reshape(len(x), -1, 8)
+        for width in (28, 36, 48, 56, 56):
+            x = self.conv(x, width, *((4, 2) if skips else (7, 1)), use_bias=True)
+            skips.append(x := gated(x))
+        x = gated(x)
+        for skip in skips[-2::-1]:
+            x = gated(skip + self.upsample(x, skip.shape[2], 2, 3)[:, : skip.shape[1]])
+            if skip is skips[2]:
+                attend = nn.MultiHeadDotProductAttention(
+                    2, x.dtype, qkv_features=48, use_bias=False
+                )
+                x = gated(x + attend(nn.RMSNorm(dtype=x.dtype)(x)))
+        return waves - scale * self.upsample(x, 1, 4, 3)
 
 
 class LSTMDenoiser(_Plain):

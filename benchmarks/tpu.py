@@ -25,11 +25,17 @@ CASES = {  # the recipe, and the records on each chip
     "SEResNet": ("hefei_seresnet50", 16),
     "ECGNet": ("hefei_ecgnet_v3", 16),
     "LeadGRU": ("hefei_gru_v3", 16),
+    "SEResNetGRU": ("hefei_seresnet_gru_v3", 16),
     "CompactCNN": ("chapman_fast", 32),
     "ResNet1D": ("ptbxl_quick", 32),
     "DRSL": ("mitdb_drsl", 64),
     "BeatCNN": ("mitdb_beat_cnn", 125),
+    "BeatContext": ("mitdb_interpatient", 64),
+    "Segmenter": ("holter_finder", 16),
     "LSTMDenoiser": ("mitdb_lstm_denoiser", 32),
+    "MLPDenoiser": ("mitdb_mlp_denoiser", 32),
+    "Autoencoder": ("mitdb_autoencoder_denoiser", 32),
+    "UNet": ("mitdb_denoiser", 16),
 }
 
 
@@ -39,9 +45,11 @@ def estimate(case: str, target: Target, settings: list[str]) -> tuple[Compiled, 
     config, card = load_recipe(recipe, [*same, *settings])
     signal, count = np.zeros((1, *example_shape(config)), np.float32), len(card.classes)
     classes = np.zeros((1, count), np.float32) if card.multilabel else np.zeros(1, np.int32)
-    label, meta = signal if config.denoise else classes, np.zeros((1, 2), np.float32)
+    label = signal if config.denoise else signal.astype(np.int32) if config.segment else classes
+    model = build_model(config, card)
+    meta = np.zeros((1, getattr(model, "META_SIZE", 2)), np.float32)
     like = {"signal": signal, "meta": meta, "label": label}
-    params = abstract_variables(build_model(config, card), config)["params"]
+    params = abstract_variables(model, config)["params"]
     step = compile_step(config, card, target, like, rows * len(target.devices))
     return step, sum(leaf.size for leaf in jax.tree.leaves(params))
 
@@ -78,7 +86,7 @@ if __name__ == "__main__":
             "ours": ["train.precision=bfloat16", *changes],
             "plain": [f"model.name={twin}:{case}"],
         }
-        sides["ours"] += ["model.depths=[1,1,1,1]"] * (case == "SEResNet")  # to compile sooner
+        sides["ours"] += ["model.depths=[1,1,1,1]"] * ("SEResNet" in case)  # to compile sooner
         for side in [given.only] if given.only else sides:
             start = time.perf_counter()
             with own_code():

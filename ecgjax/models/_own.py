@@ -18,12 +18,15 @@ from ecgjax.models._variables import Variables
 class OwnModel(ABC):
     """Two are equal if they are made from the same object, so they share what is compiled."""
 
+    META_SIZE = 2
+
     def __init__(self, source: Any, arguments: Mapping[str, Any]) -> None:
         self._source, self._arguments = source, dict(arguments)
 
     def __eq__(self, other: object) -> bool:
-        is_alike = isinstance(other, OwnModel) and other._source is self._source
-        return is_alike and vars(other)["_arguments"] == self._arguments
+        if not isinstance(other, OwnModel) or other._source is not self._source:
+            return False
+        return (other._arguments, other.META_SIZE) == (self._arguments, self.META_SIZE)
 
     def __hash__(self) -> int:
         return id(self._source)
@@ -48,7 +51,7 @@ class OwnModel(ABC):
     ) -> Any:
         """`train` may be a Mode, of which the model gets the plain bool."""
         signal = jnp.asarray(signal)
-        meta = jnp.zeros((len(signal), 2)) if meta is None else jnp.asarray(meta)
+        meta = jnp.zeros((len(signal), self.META_SIZE)) if meta is None else jnp.asarray(meta)
         result = self._call(variables, signal, meta, bool(getattr(train, "train", train)), rngs)
         return result if mutable else result[0]
 

@@ -8,6 +8,7 @@ from ecgjax.nn._dense import BranchDense
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._norm import batch_norm
+from ecgjax.nn._platform import stored
 from ecgjax.nn._pool import average_pool, global_average, halve
 from ecgjax.nn.conv._layers import Algorithm, Conv
 
@@ -109,14 +110,15 @@ class Bottleneck(nn.Module):
     def __call__(
         self, x: Float[Array, "time channel row"], mode: Mode
     ) -> Float[Array, "out feature row"]:
-        branches = len(self.taps)
+        branches, x = len(self.taps), stored(x)
         y = nn.relu(batch_norm(mode, "norm1")(self._conv(1, x, self.inner)))
         y = self._conv(2, y, self.inner, self.stride, self.groups)
         y = self._conv(3, drop(self, nn.relu(batch_norm(mode, "norm2")(y)), mode), self.features)
         if x.shape == y.shape:
             y = batch_norm(mode, "norm3")(y)
         else:
-            x = Conv(y.shape[1], 1, 1, self.algorithm, branches, name="shortcut")(x[:: self.stride])
+            shortcut = Conv(y.shape[1], 1, 1, self.algorithm, branches, name="shortcut")
+            x = shortcut(stored(x[:: self.stride]))
             # As one layer: two that do not depend on each other can deadlock CPU hosts.
             y, x = batch_norm(mode, "norm3").side_by_side(y, x)
         if self.se_ratio:

@@ -51,6 +51,7 @@ from ecgjax.models._own import adapt
 from ecgjax.models._registry import create, without_dropout
 from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network, Variables
+from ecgjax.models.beats._beat_context import BeatContext
 from ecgjax.runs._checkpoints import RESTORE, Checkpoints
 from ecgjax.runs._own_code import model_of_run, resolve
 from ecgjax.runs._parts import Parts
@@ -111,7 +112,10 @@ def build_model(config: Config, card: Card, source: Any = None) -> Network:
     name, outputs = config.model.name, len(config.targets or card.classes) or 2
     if is_own(name):
         source = resolve(name) if source is None else source
-        return adapt(name, source, None if config.denoise else outputs, config.model.options)
+        own = adapt(name, source, None if config.denoise else outputs, config.model.options)
+        if config.beats and config.beats.context:  # whose rhythm takes the place of age and sex
+            own.META_SIZE = BeatContext.META_SIZE
+        return own
     model = create(name, outputs, **config.model.options)
     needs_own_logits = (card.multilabel or config.regression) and hasattr(model, "logistic")
     return model.clone(logistic=False) if needs_own_logits else model

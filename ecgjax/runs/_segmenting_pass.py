@@ -11,6 +11,7 @@ from ecgjax.models._variables import Network, Variables
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER
+from ecgjax.runs._traced import traced_once
 from ecgjax.signal._slices import slice_starts
 
 
@@ -19,7 +20,7 @@ def _compile(model: Network, platform: str) -> Any:
     def probabilities(variables: Variables, signal: jax.Array) -> jax.Array:
         return jax.nn.softmax(model.apply(variables, signal))
 
-    return jax.jit(tracing_for(platform, "highest")(probabilities))
+    return jax.jit(traced_once(tracing_for(platform, "highest")(probabilities), model, "samples"))
 
 
 class Labeller:

@@ -15,7 +15,7 @@ from ecgjax.nn._norm import batch_norm
 from ecgjax.nn._platform import tracing_for
 from ecgjax.nn._pool import global_max, max_pool
 from ecgjax.nn._recurrent import Recurrent
-from ecgjax.nn.conv import _layers, _spectral
+from ecgjax.nn.conv import _frames, _layers, _spectral
 from ecgjax.nn.conv._cost import Layer, cheapest
 from ecgjax.nn.conv._layers import PlaneConv, conv
 
@@ -37,13 +37,14 @@ def reference(x, kernel, stride, upstream=None):
     return back[total // 2 :][: len(x)], np.einsum("tkcb,tdb->kcd", padded[where], upstream)
 
 
-def check_against_the_definition(algorithm, time, taps, stride):
+def check_against_the_definition(algorithm, time, taps, stride, batch=2, platform=None):
     rng = np.random.default_rng(time)
-    x, kernel = rng.normal(size=(time, 3, 2)), rng.normal(size=(taps, 3, 5))
+    x, kernel = rng.normal(size=(time, 3, batch)), rng.normal(size=(taps, 3, 5))
     expected = reference(x, kernel, stride)
     upstream = rng.normal(size=expected.shape)
 
     @quick_jit
+    @tracing_for(platform)
     def both(x, kernel, upstream):
         y, backward = jax.vjp(partial(conv, stride=stride, algorithm=algorithm), x, kernel)
         return y, *backward(upstream)
@@ -65,6 +66,15 @@ def test_every_form_is_exact_also_when_it_forgets_its_spectrum(monkeypatch, form
     monkeypatch.setattr(_layers, "cheapest", lambda *_: form)
     monkeypatch.setattr(_spectral, "_FORGETS_FROM_SIZE", 0)
     check_against_the_definition("spectral", 211, 11, stride)
+
+
+@pytest.mark.parametrize("algorithm", ["spectral", "toeplitz"])
+def test_wide_products_are_exact_with_their_matrices_transposed(monkeypatch, algorithm):
+    transposed = []
+    monkeypatch.setattr(_frames, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(_frames, "stored", lambda matrix: transposed.append(matrix.shape) or matrix)
+    check_against_the_definition(algorithm, 199, 11, 2, batch=67, platform="cpu")
+    assert transposed
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 
 from ecgjax.config._training_keys import Train
 from ecgjax.models import create
+from ecgjax.runtime import _cpu
 from ecgjax.runtime._cpu import devices_for
 
 AFTER_TUNING = """
@@ -49,3 +50,10 @@ def test_the_users_own_settings_stand(given, expected):
     env = {name: value for name, value in os.environ.items() if name not in USERS_OWN}
     found = subprocess.check_output([sys.executable, "-c", AFTER_TUNING], env=env | given)
     assert found.decode().strip() == expected
+
+
+def test_the_compiler_gets_only_options_that_it_knows_and_the_user_has_not_set(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=256")
+    monkeypatch.setattr(_cpu, "_OLDER_EMITTERS", {"xla_gone_since": True})
+    assert list(_cpu.compiler_options("cpu", small_loops=True)) == ["xla_disable_hlo_passes"]
+    assert _cpu.compiler_options("tpu") == {}

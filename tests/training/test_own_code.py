@@ -22,6 +22,8 @@ from helpers import (
 
 import ecgjax
 from ecgjax import EcgjaxError
+from ecgjax.config._recipes import load_recipe
+from ecgjax.runs._run import abstract_variables, build_model
 
 FILE = Path(own_models.__file__)
 SETTINGS = {
@@ -204,3 +206,9 @@ def test_labels_that_do_not_fit_the_loss_are_an_error(label, message):
         step(state, batch, key)
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=message):
         jax.block_until_ready(jax.jit(step)(state, batch, key))
+
+
+def test_with_beats_in_context_it_gets_the_rhythm_as_its_meta():
+    config, card = load_recipe("mitdb_interpatient", [f"model.name={FILE}:Net"])
+    model = build_model(config, card, own_models.Net)
+    assert abstract_variables(model, config)["params"]["head"]["kernel"].shape[0] == 4 + 22

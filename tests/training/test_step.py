@@ -9,12 +9,13 @@ import ecgjax
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.config._recipes import load_recipe
 from ecgjax.config._training_keys import Optimizer
+from ecgjax.nn import _mode
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._mesh import placement
 from ecgjax.signal._preprocess import Slicer
 from ecgjax.training._optimizer import learning_rate
-from ecgjax.training._program import jit_init, jit_step, knobs_of, program_of
+from ecgjax.training._program import first_state, jit_step, knobs_of, program_of
 
 MODEL = ecgjax.models.create("dse_resnet", 3, widths=(4, 8), kernel_size=16, stem_stride=(1, 4))
 RNG = np.random.default_rng(0)
@@ -34,7 +35,7 @@ def recipe(*settings):
 
 def start(*settings):
     config = recipe(*settings)
-    return jax.device_get(jit_init(program_of(config, MODEL))(knobs_of(config, MODEL)))
+    return first_state(program_of(config, MODEL), knobs_of(config, MODEL))
 
 
 def stepped(state, *settings, model=MODEL, batch=BATCH):
@@ -196,3 +197,26 @@ def test_the_best_step_and_early_stopping(monitor, best, stop):
         if selection.finished:
             break
     assert (selection.best_step, selection.validated) == (best, stop)
+
+
+@pytest.mark.parametrize("way", ["remat", "lean"])
+def test_computing_again_saves_memory_on_a_cpu_and_changes_no_gradient(monkeypatch, way):
+    model = MODEL.clone(widths=(8,) * 6, stem_stride=(1, 1), conv="toeplitz")
+
+    def step(*settings):
+        config = recipe(*settings)
+        program, knobs = program_of(config, model), knobs_of(config, model)
+        state, jitted = (
+            first_state(program, knobs),
+            jit_step.__wrapped__(program, placement()).jitted,
+        )
+        compiled = jitted.lower(state, BATCH, knobs).compile()
+        after, _ = jax.device_get(compiled(jax.tree.map(np.copy, state), BATCH, knobs))
+        return gradient(state, after), compiled.memory_analysis().temp_size_in_bytes
+
+    expected, usual_bytes = step()
+    if way == "lean":
+        monkeypatch.setattr(_mode, "_LARGE", 0)
+    found, fewer_bytes = step(*["train.remat=true"] * (way == "remat"))
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+    assert fewer_bytes < 0.6 * usual_bytes
