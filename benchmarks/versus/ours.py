@@ -73,7 +73,7 @@ def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], ob
         return lambda: forward(stacked, records, len(records))
 
     on = placement(jax.devices() if problem.platform == "cpu" else jax.devices()[:1])
-    step, state = jit_step(program, on), put(first_state(program, knobs, False), on.replicated)
+    step, state = jit_step(program, on), put(first_state(program, knobs), on.replicated)
     problem.params.clear()  # which only PyTorch starts from
 
     def train() -> None:

@@ -185,7 +185,8 @@ def _fibrillating(beat: Beat) -> Beat:
 
 def analyzer_state(analyzer: Analyzer) -> State:
     held = {
-        name: np.array([getattr(b, name) for b in analyzer._held]) for name in Found._fields[:4]
+        name: np.array([getattr(beat, name) for beat in analyzer._held])
+        for name in ("sample", "time_s", "window", "after_gap")
     }
     rhythm = {
         "classified": [[astuple(beat), after_gap] for beat, after_gap in analyzer._classified],

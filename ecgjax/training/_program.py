@@ -29,6 +29,8 @@ from ecgjax.training._losses import Batch, Loss
 from ecgjax.training._optimizer import make_optimizer, with_trunk_rate
 from ecgjax.training._step import State, init_state, take_step
 
+_MANY_ARRAYS = 100
+
 
 class Knobs(NamedTuple):
     seed: Any
@@ -118,11 +120,11 @@ def jit_init(program: Program) -> Any:
     return jax.jit(program.init, compiler_options=options | {"xla_backend_optimization_level": 0})
 
 
-def first_state(program: Program, knobs: Knobs, keeps_compiled: bool = True) -> State:
-    """On the host. The compiled function holds tens of megabytes for as long as it is kept."""
+def first_state(program: Program, knobs: Knobs) -> State:
+    """On the host. For a deep model, what was compiled holds tens of megabytes, and is let go."""
     init = jit_init(program)
     state = jax.device_get(init(knobs))
-    if not keeps_compiled:
+    if len(jax.tree.leaves(state.variables)) > _MANY_ARRAYS:
         init.clear_cache()
     return state
 

@@ -10,7 +10,6 @@ from ecgjax._progress import say, warn
 from ecgjax.models._variables import HEAD
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
-from ecgjax.runtime._compile_cache import remembers
 from ecgjax.runtime._hosts import on_first
 from ecgjax.training._program import first_state, jit_init, knobs_of, program_of
 from ecgjax.training._step import State
@@ -29,7 +28,7 @@ def starting_point(
             state, selection = found
         else:
             _clear_best(run, first_validation)
-            state, selection = first_state(program, knobs, not remembers()), Selection()
+            state, selection = first_state(program, knobs), Selection()
             if run.config.train.start_at_prior and not run.config.regression:
                 state.variables["params"][HEAD]["bias"] = _prior_logits(Run.open(run.folder))
             if donor:
