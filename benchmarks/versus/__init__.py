@@ -11,7 +11,9 @@ contender has its own process, and they take turns. The first call is timed apar
 process's peak. A model's FLOPs are those of direct convolutions, so `spectral` can pass the
 machine's peak. On a GPU both sides use it, without TF32. On a TPU only ours runs.
 
-These were no faster, and are left out: convolving frame by frame in a scan, transposing kernels
-ahead of the gradient, unrolling the recurrent scans, a scan for each direction, splitting a scan's
-batch within a device, a CPU device for each core in models with batch norm, and 512-bit vectors.
+These were no faster, and are left out: convolving frame by frame in a scan, unrolling the recurrent
+scans, a scan for each direction or each lead, an LSTM with the batch last or with its gates written
+in place, splitting a scan's batch within a device, a CPU device for each core in models with batch
+norm, huge pages, and XLA's other scheduler. Recomputing ECGNet's blocks saves 300 MB, but takes a
+tenth longer.
 """

@@ -19,6 +19,10 @@ batched product or one scan.
 A `spectral` layer of 8 taps or more on over four million numbers computes its spectrum again for
 the gradient, to save memory. There, `jax.jvp` and `jax.jacfwd` need `conv="direct"`. On a CPU,
 `direct` is about ten times as slow inside a compiled loop, such as that of `train.accumulate`.
+
+XLA's CPU back end drops the barriers that `jax.checkpoint` relies on. The trainer tells it to keep
+them, so that `train.remat` saves memory there, and large blocks of DSE-ResNet and LCNN keep less
+for their gradient. A `jax.jit` of your own around `make_step` does neither.
 """
 
 from functools import partial
