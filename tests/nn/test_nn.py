@@ -37,14 +37,13 @@ def reference(x, kernel, stride, upstream=None):
     return back[total // 2 :][: len(x)], np.einsum("tkcb,tdb->kcd", padded[where], upstream)
 
 
-def check_against_the_definition(algorithm, time, taps, stride, batch=2, platform=None):
+def check_against_the_definition(algorithm, time, taps, stride, batch=2):
     rng = np.random.default_rng(time)
     x, kernel = rng.normal(size=(time, 3, batch)), rng.normal(size=(taps, 3, 5))
     expected = reference(x, kernel, stride)
     upstream = rng.normal(size=expected.shape)
 
     @quick_jit
-    @tracing_for(platform)
     def both(x, kernel, upstream):
         y, backward = jax.vjp(partial(conv, stride=stride, algorithm=algorithm), x, kernel)
         return y, *backward(upstream)
@@ -73,7 +72,8 @@ def test_wide_products_are_exact_with_their_matrices_transposed(monkeypatch, alg
     transposed = []
     monkeypatch.setattr(_frames, "_WORTH_THREADS", 0)
     monkeypatch.setattr(_frames, "stored", lambda matrix: transposed.append(matrix.shape) or matrix)
-    check_against_the_definition(algorithm, 199, 11, 2, batch=67, platform="cpu")
+    with tracing_for("cpu"):
+        check_against_the_definition(algorithm, 199, 11, 2, batch=67)
     assert transposed
 
 
