@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -11,23 +10,19 @@ T = TypeVar("T")
 
 EXPORT = "export"  # any runtime: none of our detours around XLA's slow paths on a CPU
 
-_TARGET: ContextVar[str | None] = ContextVar("target", default=None)
+_TARGET = jax.make_user_context()  # part of the key of every trace that JAX caches
 
 
 @contextmanager
 def tracing_for(platform: str, precision: str | None = None) -> Iterator[None]:
     """Enter it inside the traced function. A `precision` is that of float32 products."""
-    token = _TARGET.set(platform)
-    try:
-        with jax.default_matmul_precision(precision) if precision else nullcontext():
-            yield
-    finally:
-        _TARGET.reset(token)
+    with _TARGET(platform), jax.default_matmul_precision(precision) if precision else nullcontext():
+        yield
 
 
 def is_for(platform: str) -> bool:
-    """Whether a command has said so."""
-    return _TARGET.get() == platform
+    """Whether the current trace is for `platform`."""
+    return _TARGET.value == platform
 
 
 def is_exporting() -> bool:
@@ -47,7 +42,7 @@ def by_platform(
 ) -> Any:
     """In a user's own `jit` nobody has told us, so all are traced, and the compiler keeps one."""
     forms = {"cpu": cpu, **({"tpu": tpu} if tpu else {})}
-    if not (target := _TARGET.get()):
+    if not (target := _TARGET.value):
         if any(isinstance(array, jax.core.Tracer) for array in arrays):
             each = {name: tracing_for(name)(form) for name, form in forms.items()}
             return jax.lax.platform_dependent(*arrays, default=tracing_for("other")(other), **each)

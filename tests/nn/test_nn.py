@@ -241,3 +241,14 @@ def test_the_cells_own_derivatives_are_those_of_their_plain_scans(cell, gates):
 
     results = (quick_jit(partial(both_modes, f))() for f in (getattr(_recurrences, cell), plain))
     jax.tree.map(partial(np.testing.assert_allclose, atol=2e-5, rtol=1e-4), *results)
+
+
+@pytest.mark.parametrize("algorithm", ["spectral", "toeplitz"])
+@pytest.mark.parametrize("platforms", [("cpu", "tpu"), ("tpu", "cpu")])
+def test_a_trace_for_one_platform_is_not_reused_for_another(algorithm, platforms):
+    """Only a CPU's form has barriers."""
+    x, kernel = jnp.zeros((2048, 16, 40 + platforms.index("cpu"))), jnp.zeros((16, 16, 16))
+    for platform in platforms:
+        with tracing_for(platform):
+            traced = jax.make_jaxpr(lambda x, k: _layers.conv(x, k, 1, algorithm))(x, kernel)
+        assert ("optimization_barrier" in str(traced)) == (platform == "cpu")
