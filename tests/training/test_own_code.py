@@ -23,6 +23,7 @@ from helpers import (
 import ecgjax
 from ecgjax import EcgjaxError
 from ecgjax.config._recipes import load_recipe
+from ecgjax.models._embedding import embed
 from ecgjax.runs._run import abstract_variables, build_model
 
 FILE = Path(own_models.__file__)
@@ -212,3 +213,24 @@ def test_with_beats_in_context_it_gets_the_rhythm_as_its_meta():
     config, card = load_recipe("mitdb_interpatient", [f"model.name={FILE}:Net"])
     model = build_model(config, card, own_models.Net)
     assert abstract_variables(model, config)["params"]["head"]["kernel"].shape[0] == 4 + 22
+
+
+@pytest.mark.parametrize(
+    ("end", "width"),
+    [
+        (lambda x, meta: nn.Dense(3)(x) + nn.Dense(3)(meta), 5),
+        (lambda x, meta: nn.Dense(3)(meta) + nn.Dense(3)(x), 5),
+        (lambda x, meta: nn.Dense(3)(x) * nn.sigmoid(nn.Dense(3)(nn.Dense(3)(meta))), 5),
+        (lambda x, meta: (nn.Dense(3)(x), nn.Dense(3)(-x[:, :4]))[0], 5),  # an unused head
+        (lambda x, meta: nn.Dense(3)(x[:, :1]) + nn.Dense(3)(x[:, 1:4]) + nn.Dense(3)(meta), 4),
+    ],
+)
+def test_the_embedding_is_what_the_last_layers_get_of_the_signal(end, width):
+    class Net(nn.Module):
+        @nn.compact
+        def __call__(self, signal, meta):
+            return end(signal.mean(axis=1), meta)
+
+    signal, meta = jax.random.uniform(jax.random.key(0), (2, 7, 5)), jax.numpy.ones((2, 2))
+    found = embed(Net(), Net().init(jax.random.key(0), signal, meta), signal, meta)
+    np.testing.assert_allclose(found, signal.mean(axis=1)[:, :width], rtol=1e-5)
