@@ -80,7 +80,7 @@ def check(
     from ecgjax.data._survey import survey
     from ecgjax.io._skipped import Skipped, by_cause
 
-    found = survey(data, config, own_card)
+    found = survey(data, config, own_card, config.task == "records")
     if as_json:
         print(json.dumps(found, indent=1))
         return

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,18 @@ from ecgjax.io._folders import natural
 Classes = tuple[int, ...]  # a record's classes, first label first
 
 NO_CLASS = -1
+
+
+class Truth(NamedTuple):
+    """The labels of some cases, with an entry for each."""
+
+    classes: Sequence[Classes] = ()
+    unknown: Sequence[Classes] = ()  # the classes that a case has no label for; () if none has any
+    values: Sequence[Sequence[float]] = ()  # of numeric targets; NaN where one is unknown
+
+    def known(self, count: int) -> np.ndarray:
+        """(case, class): whether the case has a label for the class."""
+        return ~membership(self.unknown or [()] * len(self.classes), count)
 
 
 class LabelMap:
@@ -28,9 +41,10 @@ class LabelMap:
             for name, members in card.superclasses.items()
         ]
         self._invalid = {label.casefold() for label in card.invalid}
+        self._multilabel = card.multilabel
         self._keeps_negatives = card.multilabel and not card.needs_class
 
-    def __call__(self, labels: Sequence[str]) -> Classes:
+    def __call__(self, labels: Sequence[str], unknown: Sequence[str] = ()) -> Classes:
         """Labels that the card does not know give no class, but do count as company."""
         if not self._are_valid(labels):
             return ()
@@ -38,12 +52,26 @@ class LabelMap:
         excluded = self._only_alone if len(found) > 1 else set()
         own = [i for i in found if i is not None and i not in excluded]
         own += [i for i, members in self._wider if i not in own and not members.isdisjoint(own)]
-        return tuple(own) or self._otherwise
+        return tuple(own) or (() if self._indices(unknown) else self._otherwise)
 
-    def scores(self, labels: Sequence[str], negative: bool = False) -> bool:
+    def unknown(self, labels: Sequence[str], unknown: Sequence[str]) -> Classes:
+        """The classes that a record may or may not have, given its `unknown` labels."""
+        if not (self._multilabel and (doubtful := self._indices(unknown))):
+            return ()
+        doubtful |= {i for i, members in self._wider if not members.isdisjoint(doubtful)}
+        own = self(labels, unknown)
+        return tuple(sorted(doubtful.union(() if own else self._otherwise) - set(own)))
+
+    def scores(
+        self, labels: Sequence[str], negative: bool = False, unknown: Sequence[str] = ()
+    ) -> bool:
         """Whether they say what the right answer is. With several labels that may be "none"."""
         was_read = negative or self._are_valid(labels)
-        return bool(self(labels)) or (self._keeps_negatives and was_read)
+        says_some = len(self.unknown(labels, unknown)) < len(set(self._index.values()))
+        return bool(self(labels, unknown)) or (self._keeps_negatives and was_read and says_some)
+
+    def _indices(self, labels: Sequence[str]) -> set[int]:
+        return {self._index[key] for key in map(str.casefold, labels) if key in self._index}
 
     def _are_valid(self, labels: Sequence[str]) -> bool:
         return bool(labels) and not any(label.casefold() in self._invalid for label in labels)

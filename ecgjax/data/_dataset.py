@@ -16,7 +16,7 @@ from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import AGE, Config
-from ecgjax.data._classes import Classes, LabelMap, with_found_classes
+from ecgjax.data._classes import Classes, LabelMap, Truth, with_found_classes
 from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare
 from ecgjax.data._source import Source
@@ -42,6 +42,7 @@ class Dataset:
     card: Card  # with its classes, if it takes them from the labels
     entries: dict[str, Entry]  # by id, in natural order
     classes: dict[str, Classes]  # empty for a record that has none of the card's
+    unknown: dict[str, Classes]  # those that its table leaves blank, in a multi-label task
     labels: dict[str, tuple[str, ...]]  # as given, in the record or a table
     labelled: frozenset[str]  # those that can be scored; in a multi-label task, also with no class
     ineligible: dict[str, str]  # why the card keeps a record out of training
@@ -56,6 +57,9 @@ class Dataset:
         """A record's conditioned signal and its encoded age and sex."""
         entry = self.entries[name]
         return self.source[name], encode_meta(entry.age, entry.sex)
+
+    def truth(self, names: Sequence[str]) -> Truth:
+        return Truth(*([by[n] for n in names] for by in (self.classes, self.unknown, self.values)))
 
     def unlabelled(self, names: Sequence[str]) -> list[Skipped]:
         """Those that cannot be scored, and why."""
@@ -84,14 +88,14 @@ class Dataset:
 
 
 def open_for_training(
-    folders: Sequence[Path], config: Config, card: Card
+    folders: Sequence[Path], config: Config, card: Card, blank_is_zero: bool = False
 ) -> tuple[Listing, Dataset]:
     if not folders and not config.data.simulate:
         raise EcgjaxError("no --data: this recipe needs a folder of ECG records; give --data PATH")
     listing = list_records(folders or [cached_simulation(config.data.simulate)])
     reference = location(config.data.reference) if config.data.reference else None
     hints = config.data.hints()
-    more = reference, config.targets, config.data.label_columns
+    more = reference, config.targets, config.data.label_columns, blank_is_zero
     return listing, open_dataset(listing, card, config.preprocess, hints, *more)
 
 
@@ -103,6 +107,7 @@ def open_dataset(
     reference: Path | None = None,
     targets: tuple[str, ...] = (),
     label_columns: Sequence[str] = (),
+    blank_is_zero: bool = False,
 ) -> Dataset:
     columns = tuple(name for name in targets if name.casefold() != AGE)
     listed = look_up(
@@ -111,15 +116,15 @@ def open_dataset(
         Wanted.of_card(card, label_columns, columns),
     )
     prepared = prepare(listing, settings, hints)
-    entries, labels, negative, parts, values = {}, {}, {}, {}, {}
+    entries, labels, negative, blank, parts, values = {}, {}, {}, {}, {}, {}
     by_card = {name: part for part, names in card.parts.items() for name in names}
     for entry in prepared.entries:
         row = combine(listed.rows[entry.id], entry.labels)
         facts: dict[str, Any] = row.person()
         entries[entry.id] = _doubting_patient(dataclasses.replace(entry, **facts))
         labels[entry.id], negative[entry.id] = row.labels or (), row.negative
-        if targets:
-            values[entry.id] = _values(entry, row, targets)
+        blank[entry.id] = () if blank_is_zero else row.unknown
+        values[entry.id] = _values(entry, row, targets)
         if part := row.split or by_card.get(entry.id.rpartition("/")[2]):
             parts[entry.id] = part
     try:
@@ -128,7 +133,7 @@ def open_dataset(
         raise naming(listing, error) from None
     to_classes = LabelMap(card)
     classes_of, can_score = cache(to_classes), cache(to_classes.scores)  # labels recur
-    labelled = {n for n, given in labels.items() if can_score(given, negative[n])}
+    labelled = {n for n, given in labels.items() if can_score(given, negative[n], blank[n])}
     labelled |= {name for name, own in values.items() if not all(map(math.isnan, own))}
     return Dataset(
         targets=targets,
@@ -139,7 +144,8 @@ def open_dataset(
         hints=hints,
         card=card,
         entries=entries,
-        classes={name: classes_of(given) for name, given in labels.items()},
+        classes={name: classes_of(given, blank[name]) for name, given in labels.items()},
+        unknown={name: to_classes.unknown(given, blank[name]) for name, given in labels.items()},
         labels=labels,
         labelled=frozenset(labelled),
         ineligible={n: why for n, e in entries.items() if (why := objection(e, card, settings.fs))},

@@ -45,7 +45,9 @@ class _Seen(NamedTuple):
     fault: str  # why the recipe cannot use it
 
 
-def survey(folders: Sequence[Path], config: Config, card: Card) -> dict[str, Any]:
+def survey(
+    folders: Sequence[Path], config: Config, card: Card, needs_class: bool
+) -> dict[str, Any]:
     """Plain values, ready for JSON. Nothing is written."""
     listing, warnings = list_records(folders), []
     reference = mirrored_file(location(config.data.reference)) if config.data.reference else None
@@ -74,8 +76,8 @@ def survey(folders: Sequence[Path], config: Config, card: Card) -> dict[str, Any
     to_classes, names, counts = LabelMap(card), list(card.classes), Counter[str]()
     for own, entry, row in zip(seen, entries, rows, strict=True):
         labels, fault = row.labels or (), own.fault or objection(entry, card, config.preprocess.fs)
-        counts.update(names[index] for index in to_classes(labels))
-        if not fault and config.task == "records" and not to_classes.scores(labels, row.negative):
+        counts.update(names[index] for index in to_classes(labels, row.unknown))
+        if needs_class and not (fault or to_classes.scores(labels, row.negative, row.unknown)):
             fault = f"no class for {', '.join(labels[:5])}" if labels else "no label"
         skipped += [Skipped(entry.id, fault)] if fault else []
 

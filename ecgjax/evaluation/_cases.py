@@ -13,7 +13,7 @@ from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.evaluation._records import Records
-from ecgjax.evaluation.scoring._evaluation import truth_of
+from ecgjax.evaluation.scoring._evaluation import truth_of, unknown_of
 from ecgjax.io._skipped import Skipped
 from ecgjax.runs._run import Run
 
@@ -30,6 +30,7 @@ class Cases:
     skipped: list[Skipped]  # records
     unscored: list[Skipped] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unknown: Mapping[int, Classes] = field(default_factory=dict)
 
 
 def record_cases(records: Records) -> Cases:
@@ -40,7 +41,8 @@ def record_cases(records: Records) -> Cases:
         return (reader(records.datasets[settings], names[row]) for row in rows)
 
     unscored = dataset.unlabelled(names) if truth else []
-    return Cases(names, None, truth, read, records.skipped, unscored)
+    unknown = unknown_of(names, dataset.unknown)
+    return Cases(names, None, truth, read, records.skipped, unscored, unknown=unknown)
 
 
 def beat_cases(runs: Sequence[Run], records: Records, settings: Beats) -> Cases:

@@ -87,6 +87,7 @@ class Evaluator:
             entries=dataset.entries,
             answers=answers(list(range(len(runs)))),
             truth=cases.truth,
+            unknown=cases.unknown,
             samples=cases.samples,
             members=[(run.name, answers([index])) for index, run in enumerate(runs)],
             thresholds=usual,

@@ -2,7 +2,8 @@
 
 - `predictions.csv` has `record`, `prediction`, a probability for each class, `truth`, `patient`,
   `age` and `sex`. Several classes are joined by `;`. The truth is `none` for a record without any
-  finding, and empty for one that is not scored. A beat has its `sample` at the file's rate as well.
+  finding, and empty for one that is not scored. In it, `AF?` means that the label for AF is
+  unknown. A beat has its `sample` at the file's rate as well.
   A regression has each target, then each as `true_TARGET`, and the person. A column whose title is
   taken begins with `record_`.
 - `evaluation.json` has the card and the rest of what `score` and `compare` need, and `members.npz`
@@ -21,9 +22,11 @@ the keys of `metrics.json`:
   the ensemble's, and `members` has each run's own.
 - `intervals` has [low, high] for `accuracy`, `macro_f1`, `macro_auc` and `cpsc_f1`.
 - `per_class` has each class's `n`, `precision`, `sensitivity`, `specificity`, `f1`, `f1_interval`,
-  `auc`, `auc_interval` and `auprc`.
+  `auc`, `auc_interval` and `auprc`. `n` counts the cases of the class, and `n_known` all cases that
+  have a label for it.
 - `confusion` has counts, with the true classes as rows.
-- A multi-label task has no `confusion`. It gains `micro_f1`, `micro_precision`, `micro_recall`,
+- A multi-label task has no `confusion`. It gains `n_labels`, which counts the known labels,
+  `micro_f1`, `micro_precision`, `micro_recall`,
   `exact_match` (which `accuracy` equals), each class's `threshold`, and intervals for `micro_f1`
   and `macro_auprc`. If its card has `superclasses`, that key has their scores, and the others leave
   them out.

@@ -9,13 +9,16 @@ from numpy.typing import ArrayLike
 from ecgjax._errors import EcgjaxError
 from ecgjax.metrics import _thresholds
 from ecgjax.metrics._bootstrap import draw, interval
-from ecgjax.metrics._calibration import fit_calibration
+from ecgjax.metrics._calibration import fit_platt
 from ecgjax.metrics._classification import score, score_multilabel
 from ecgjax.metrics._ranking import areas
 
 
 def as_membership(truth: ArrayLike, scores: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Both as (record, class). The truth may be class numbers, and one class may be a vector."""
+    """Both as (record, class). The truth may be class numbers, and one class may be a vector.
+
+    Where the truth is NaN, so is the score.
+    """
     has, values = np.asarray(truth), np.asarray(scores, float)
     if has.ndim == 1 and values.ndim == 2:
         if not np.isin(has, range(values.shape[1])).all():
@@ -26,9 +29,10 @@ def as_membership(truth: ArrayLike, scores: ArrayLike) -> tuple[np.ndarray, np.n
             f"truth has shape {has.shape} and the scores {values.shape}; give both a row for "
             "each record"
         )
-    if not np.isin(has, (0, 1)).all() or not np.isfinite(values).all():
-        raise EcgjaxError("truth must be 0 or 1, and the scores finite")
-    return has.astype(bool).reshape(len(has), -1), values.reshape(len(has), -1)
+    unknown = has != has
+    if not (np.isin(has, (0, 1)) | unknown).all() or not np.isfinite(values).all():
+        raise EcgjaxError("truth must be 0, 1 or NaN for unknown, and the scores finite")
+    return (has == 1).reshape(len(has), -1), np.where(unknown, np.nan, values).reshape(len(has), -1)
 
 
 def class_names(classes: Sequence[str] | None, count: int) -> list[str]:
@@ -47,7 +51,8 @@ def _macro(truth: ArrayLike, scores: ArrayLike, which: int) -> float:
 def auc(truth: ArrayLike, scores: ArrayLike) -> float:
     """The area under the ROC curve, or for `(record, class)` scores, its mean over the classes.
 
-    Classes that every record has, or none has, are left out. It is NaN if all are.
+    A truth of NaN is unknown, and is left out. So are classes that every record has, or none has.
+    It is NaN if all are.
 
     Examples:
         >>> auc([0, 0, 1, 1], [0.1, 0.6, 0.4, 0.9])
@@ -81,7 +86,7 @@ def classification_scores(
         0.5
     """
     has, values = as_membership(truth, probabilities)
-    if values.shape[1] < 2 or not has.any(axis=1).all():
+    if values.shape[1] < 2 or not has.any(axis=1).all() or np.isnan(values).any():
         raise EcgjaxError("give two or more columns of probabilities, and each record a class")
     own = [tuple(np.flatnonzero(row).tolist()) for row in has]
     return score(own, values.argmax(axis=1), values, class_names(classes, values.shape[1]))
@@ -96,7 +101,7 @@ def multilabel_scores(
     """The scores in `metrics.json`, where the answer is every class that reaches its threshold.
 
     Args:
-        truth: `(record, class)`, 0 or 1.
+        truth: `(record, class)`, 0 or 1, or NaN where it is unknown.
         probabilities: `(record, class)`.
         thresholds: one for all classes, or one for each. Tune them on other records.
         classes: names for the keys of `per_class`.
@@ -121,8 +126,7 @@ def tune_thresholds(truth: ArrayLike, probabilities: ArrayLike) -> np.ndarray:
         [0.3]
     """
     has, values = as_membership(truth, probabilities)
-    calibration = fit_calibration(values, [tuple(np.flatnonzero(row)) for row in has], True)
-    return np.array(_thresholds.tune_thresholds(has, values, calibration))
+    return np.array(_thresholds.tune_thresholds(has, values, fit_platt(values, has)))
 
 
 def bootstrap_interval(

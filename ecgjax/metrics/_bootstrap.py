@@ -23,7 +23,8 @@ class WeightedScores:
     def __init__(
         self, has: np.ndarray, actual: np.ndarray, chosen: np.ndarray, probabilities: np.ndarray
     ) -> None:
-        self._right = (actual == chosen).all(axis=1)
+        self._labelled = ~np.isnan(probabilities).all(axis=1)
+        self._right = (actual == chosen).all(axis=1) & self._labelled
         self._hits, self._sizes = (actual & chosen).astype(float), actual.astype(float) + chosen
         self._true = actual.astype(float)
         self._areas = list(map(Areas, has.T, probabilities.T))
@@ -36,7 +37,7 @@ class WeightedScores:
         with np.errstate(invalid="ignore"):
             f1, true = 2 * hits / sizes, weights @ self._true
             return {
-                "accuracy": weights @ self._right / weights.sum(axis=1),
+                "accuracy": weights @ self._right / (weights @ self._labelled),
                 "macro_f1": _mean(f1),
                 "micro_f1": 2 * hits.sum(axis=1) / sizes.sum(axis=1),
                 "macro_auc": _mean(auc),

@@ -18,7 +18,6 @@ import scipy  # which imports `optimize` on first use
 from pydantic import Field
 
 from ecgjax.config._validation import Section
-from ecgjax.data._classes import Classes, membership
 from ecgjax.metrics._ranking import ENOUGH_CASES
 
 _TEMPERATURES = (0.1, 20.0)
@@ -55,13 +54,8 @@ class Calibration(Section):
         return cls(temperature=float(temperature), shifts=shifts.tolist())
 
 
-def fit_calibration(
-    probabilities: np.ndarray, truth: Sequence[Classes], multilabel: bool
-) -> Calibration:
+def fit_temperature(probabilities: np.ndarray, has: np.ndarray) -> Calibration:
     """By likelihood. Few records have few mistakes to learn from, and then little changes."""
-    has = membership(truth, probabilities.shape[1])
-    if multilabel:
-        return _fit_each_class(_log_odds(probabilities), has)
 
     def loss(log_temperature: float) -> float:
         calibrated = Calibration(temperature=np.exp(log_temperature))(probabilities)
@@ -72,20 +66,21 @@ def fit_calibration(
     return Calibration(temperature=round(float(np.exp(found.x)), 4))
 
 
-def _fit_each_class(log_odds: np.ndarray, has: np.ndarray) -> Calibration:
+def fit_platt(probabilities: np.ndarray, has: np.ndarray) -> Calibration:
     """Platt scaling with one slope. Rare classes share one shift, so none follows a few cases."""
-    positives, negatives = has.sum(axis=0), (~has).sum(axis=0)
+    known, log_odds = ~np.isnan(probabilities), np.nan_to_num(_log_odds(probabilities))
+    positives, negatives = has.sum(axis=0), (~has & known).sum(axis=0)
     is_rare = np.minimum(positives, negatives) < ENOUGH_CASES
     _, owner = np.unique(np.where(is_rare, -1, np.arange(len(is_rare))), return_inverse=True)
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         slope, shifts = np.exp(values[0]), values[1:]
         logits = log_odds * slope + shifts[owner]
-        errors = scipy.special.expit(logits) - has
+        errors = (scipy.special.expit(logits) - has) * known
         prior = ((values[0] / _PRIOR) ** 2 + shifts @ shifts) / 2
         by_slope = (errors * log_odds).sum() * slope + values[0] / _PRIOR**2
         by_shifts = np.bincount(owner, errors.sum(axis=0)) + shifts
-        total = (np.logaddexp(0, logits) - has * logits).sum() + prior
+        total = ((np.logaddexp(0, logits) - has * logits) * known).sum() + prior
         return total, np.append(by_slope, by_shifts)
 
     bounds = [tuple(-np.log(_TEMPERATURES[::-1])), *[(None, None)] * (owner.max() + 1)]

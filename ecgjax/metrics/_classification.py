@@ -77,9 +77,12 @@ def score_multilabel(
         name: class_scores(hits[i], true[i], called[i], has[:, i], probabilities[:, i])
         for i, name in enumerate(names)
     }
-    exact = ratio((has == chosen).all(axis=1).sum(), len(has))
+    known = ~np.isnan(probabilities)
+    labelled = known.any(axis=1)
+    exact = ratio((has == chosen).all(axis=1)[labelled].sum(), labelled.sum())
     return {
-        "n": len(has),
+        "n": int(labelled.sum()),
+        "n_labels": int(known.sum()),
         "accuracy": exact,
         "exact_match": exact,
         "micro_f1": ratio(2 * hits.sum(), true.sum() + called.sum()),
@@ -93,9 +96,11 @@ def score_multilabel(
 def class_scores(
     hits: int, true: int, called: int, positive: np.ndarray, probabilities: np.ndarray
 ) -> Scores:
-    others, (auc, auprc) = len(positive) - true, areas(positive, probabilities)
+    known = int((~np.isnan(probabilities)).sum())
+    others, (auc, auprc) = known - true, areas(positive, probabilities)
     return {
         "n": int(true),
+        "n_known": known,
         "precision": ratio(hits, called),
         "sensitivity": ratio(hits, true),
         "specificity": ratio(others - (called - hits), others),

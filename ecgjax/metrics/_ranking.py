@@ -1,4 +1,7 @@
-"""Curves, and the areas under them, for one class against the rest."""
+"""Curves, and the areas under them, for one class against the rest.
+
+Throughout `metrics`, a case whose label is unknown has a probability of NaN, and counts nowhere.
+"""
 
 import numpy as np
 
@@ -9,8 +12,9 @@ def counts_above(
     positive: np.ndarray, probabilities: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each distinct probability, highest first, and the true and false cases that reach it."""
-    cuts, ranks = np.unique(probabilities, return_inverse=True)
-    positive = np.asarray(positive, bool)
+    known = ~np.isnan(probabilities)
+    cuts, ranks = np.unique(probabilities[known], return_inverse=True)
+    positive = np.asarray(positive, bool)[known]
     hits, false = (np.bincount(ranks, side)[::-1].cumsum() for side in (positive, ~positive))
     return cuts[::-1], hits, false
 
@@ -37,7 +41,7 @@ class Areas:
     """
 
     def __init__(self, positive: np.ndarray, probabilities: np.ndarray) -> None:
-        order = np.argsort(probabilities, kind="stable")
+        order = np.argsort(probabilities, kind="stable")[: (~np.isnan(probabilities)).sum()]
         is_true = np.asarray(positive, bool)[order]
         self._true, self._false = order[is_true], order[~is_true]
         true, false = probabilities[self._true], probabilities[self._false]

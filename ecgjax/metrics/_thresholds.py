@@ -39,6 +39,8 @@ def tune_threshold(positive: np.ndarray, probabilities: np.ndarray) -> float | N
     True
     """
     cuts, hits, false = counts_above(positive, probabilities)
+    if not cuts.size:
+        return None
     called, true = hits + false, hits[-1]
     sound = np.minimum(hits, false[-1] - false) >= ENOUGH_CASES
     f1 = np.where(sound & (called <= _MOST_ANSWERS * true), 2 * hits / (called + true), 0)

@@ -74,7 +74,9 @@ def _curves(
 ) -> None:
     """The most frequent classes are named, and any beyond the palette are grey."""
     counts = has.sum(axis=0)
-    ranked = np.flatnonzero((counts > 0) & (counts < len(has))).tolist()
+    ranked = np.flatnonzero(
+        (counts > 0) & (counts < (~np.isnan(probabilities)).sum(axis=0))
+    ).tolist()
     named = sorted(ranked, key=lambda index: -counts[index])[:_COLOURS]
     lines = {}
     for index in ranked:

@@ -13,9 +13,10 @@ from scipy.special import expit, softmax
 
 import ecgjax
 from ecgjax.config._data_keys import Preprocess
+from ecgjax.data._classes import membership
 from ecgjax.evaluation._ensemble import Group
 from ecgjax.inference._attribution import explain
-from ecgjax.metrics._calibration import fit_calibration
+from ecgjax.metrics._calibration import fit_platt, fit_temperature
 from ecgjax.plot._attribution import draw_explanation
 from ecgjax.plot._sheet import draw_sheet
 
@@ -50,7 +51,8 @@ def test_the_stored_calibration_is_that_of_the_validation_records(runs, simulate
     changes = []
     for predictor in map(ecgjax.load, runs):
         raw = predictor.predict(records)
-        expected = softmax(np.log(raw) / fit_calibration(raw, truth, False).temperature, axis=1)
+        temperature = fit_temperature(raw, membership(truth, 9)).temperature
+        expected = softmax(np.log(raw) / temperature, axis=1)
         np.testing.assert_allclose(predictor.predict(records, calibrated=True), expected, atol=2e-4)
         changes.append(np.abs(expected - raw).max())
     assert max(changes) > 2e-3
@@ -61,18 +63,20 @@ def test_calibration_finds_the_true_probabilities(temperature):
     rng = np.random.default_rng(0)
     logits = rng.normal(0, 1.5, (6000, 3))
     truth = [(index,) for index in (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)]
-    found = fit_calibration(softmax(logits * temperature, axis=1), truth, False)
+    found = fit_temperature(
+        softmax(logits * temperature, axis=1), membership(truth, logits.shape[1])
+    )
     assert found.temperature == pytest.approx(temperature, rel=0.06)
 
     truth = [tuple(np.flatnonzero(row)) for row in rng.random(logits.shape) < expit(logits)]
     skewed = expit((logits + np.array([1, 0, -1])) * temperature)
-    found = fit_calibration(skewed, truth, True)
+    found = fit_platt(skewed, membership(truth, logits.shape[1]))
     np.testing.assert_allclose(found(skewed), expit(logits), atol=0.03)
 
 
 def test_a_perfect_validation_does_not_give_certainty():
     sure = np.tile([0.95, 0.05], (18, 1))
-    assert 0.95 < fit_calibration(sure, [(0,)] * 18, False)(sure)[0, 0] < 0.975
+    assert 0.95 < fit_temperature(sure, membership([(0,)] * 18, sure.shape[1]))(sure)[0, 0] < 0.975
 
 
 def test_a_run_without_calibration_says_so(cli, unseen):

@@ -139,6 +139,10 @@ def truth_of(names: Sequence[str], classes: Mapping[str, Classes]) -> dict[int, 
     return truth if any(truth.values()) else {}
 
 
+def unknown_of(names: Sequence[str], unknown: Mapping[str, Classes]) -> dict[int, Classes]:
+    return {row: unknown[name] for row, name in enumerate(names) if unknown[name]}
+
+
 def weights_for(card: Card, path: Path) -> Weights:
     weights = read_weights(mirrored_file(path))
     if not weights.class_columns(card):

@@ -9,7 +9,14 @@ from ecgjax._files import printable
 from ecgjax.config._card import Card
 from ecgjax.data._classes import LabelMap
 from ecgjax.evaluation.scoring._challenge_files import FOLDER, is_challenge_file, read_challenge
-from ecgjax.evaluation.scoring._evaluation import Evaluation, Labels, Origin, truth_of, weights_for
+from ecgjax.evaluation.scoring._evaluation import (
+    Evaluation,
+    Labels,
+    Origin,
+    truth_of,
+    unknown_of,
+    weights_for,
+)
 from ecgjax.evaluation.scoring._predictions import Predictions
 from ecgjax.evaluation.scoring._stored import DESCRIPTION, PREDICTIONS, entry_of, read_predictions
 from ecgjax.evaluation.scoring._subgroups import find_groups
@@ -48,7 +55,12 @@ def score_later(
         raise EcgjaxError(table.doubt)
     rows, classes = {name: table.row_named(name) or Row() for name in names}, LabelMap(card)
     labels = {name: row.labels or () for name, row in rows.items()}
-    known = {n: classes(own) for n, own in labels.items() if classes.scores(own, rows[n].negative)}
+    known = {
+        name: classes(labels[name], row.unknown)
+        for name, row in rows.items()
+        if classes.scores(labels[name], row.negative, row.unknown)
+    }
+    unknown = {name: classes.unknown(labels[name], row.unknown) for name, row in rows.items()}
     if not (truth := truth_of(names, known)):
         raise EcgjaxError(
             f"{reference}: gives no record ({some(names, 3)}) one of the classes "
@@ -65,7 +77,7 @@ def score_later(
     warnings = tuple(dict.fromkeys([*origin.warnings, *table.warnings]))
     origin = origin.model_copy(update={"skipped": tuple(skipped.values()), "warnings": warnings})
     return Evaluation.of(
-        replace(predictions, truth=truth, entries=entries),
+        replace(predictions, truth=truth, unknown=unknown_of(names, unknown), entries=entries),
         origin,
         Labels(labels, unscored, groups, weights_for(card, weights) if weights else None),
     )

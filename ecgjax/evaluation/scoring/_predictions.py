@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ecgjax.config._card import Card
-from ecgjax.data._classes import Classes
+from ecgjax.data._classes import Classes, membership
 from ecgjax.data._index import Entry
 from ecgjax.data._splits import patients_of
 
@@ -36,25 +36,33 @@ class Predictions:
     members: Sequence[tuple[str, Answers]] = ()  # each run's name, and its own
     thresholds: list[float] | None = None
     unlabelled: Sequence[str] = field(default=())  # classes that this data does not annotate
+    unknown: Mapping[int, Classes] = field(default_factory=dict)  # by row: classes without a label
 
     def scored(self, rows: Sequence[int] | None = None) -> Self:
         """Only the cases that have labels, among `rows`. No answer counts in an unlabelled
-        class."""
+        class, and where a label is unknown, the probability is NaN."""
         kept = list(self.truth) if rows is None else [row for row in rows if row in self.truth]
         counts = np.array([name not in self.unlabelled for name in self.card.classes])
 
+        unknown = self.unknown_at(kept)
+
         def part(answers: Answers) -> Answers:
-            own = answers.of(kept)
-            return own._replace(chosen=own.chosen & counts) if self.card.multilabel else own
+            probabilities, chosen = answers.of(kept)
+            chosen = chosen & counts & ~unknown if self.card.multilabel else chosen
+            return Answers(np.where(unknown, np.nan, probabilities), chosen)
 
         return replace(
             self,
             names=[self.names[row] for row in kept],
             answers=part(self.answers),
             truth={place: self.truth[row] for place, row in enumerate(kept)},
+            unknown={at: self.unknown[row] for at, row in enumerate(kept) if row in self.unknown},
             samples=self.samples and [self.samples[row] for row in kept],
             members=[(name, part(own)) for name, own in self.members],
         )
+
+    def unknown_at(self, rows: Sequence[int]) -> np.ndarray:
+        return membership([self.unknown.get(row, ()) for row in rows], len(self.card.classes))
 
     @cached_property
     def patients(self) -> np.ndarray:

@@ -66,7 +66,7 @@ def score_all(predictions: Predictions) -> tuple[Scores, Draws]:
             "normal": list(card.classes)[normal],
             **screening(_truth(scored)[1][:, normal], chosen[:, normal], mean[:, normal]),
         }
-    if card.annotations:
+    if scored.samples:
         first = [own[0] for own in scored.truth.values()]
         metrics["one_against_rest"] = one_against_rest(np.array(metrics["confusion"]))
         metrics["per_record"] = confusion_by_record(
@@ -85,7 +85,8 @@ def score_challenge(
     """Over every record that has any label or is a negative, as the Challenge does."""
     names = predictions.names
     rows = [row for row, name in enumerate(names) if labels[name] or row in predictions.truth]
-    names, chosen = [names[row] for row in rows], predictions.answers.chosen[rows]
+    names = [names[row] for row in rows]
+    chosen = predictions.answers.chosen[rows] & ~predictions.unknown_at(rows)
     scorer = ChallengeScore(weights, predictions.card, [labels[name] for name in names], chosen)
     value = float(scorer(np.ones((1, len(rows))))["score"][0])
     return {

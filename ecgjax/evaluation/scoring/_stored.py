@@ -20,10 +20,11 @@ from ecgjax.evaluation.scoring._evaluation import Origin
 from ecgjax.evaluation.scoring._predictions import Answers, Predictions
 from ecgjax.runs._run import read_versioned
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 has no unknown classes in its truth
 DESCRIPTION, PREDICTIONS, MEMBERS = "evaluation.json", "predictions.csv", "members.npz"
 PERSON = ("patient", "age", "sex")
 NO_FINDING = "none"  # as the truth, where an empty cell is an unknown one
+_UNKNOWN = "?"  # follows a class of the truth that the record has no label for
 
 
 class Description(Section):
@@ -46,7 +47,9 @@ def sheet_of(predictions: Predictions) -> Sheet:
         each = zip(predictions.names, *predictions.answers, strict=True)
         for row, (name, probabilities, chosen) in enumerate(each):
             own, entry = predictions.truth.get(row), predictions.entries[name]
-            truth = None if own is None else ";".join(classes[i] for i in own) or NO_FINDING
+            unknown = [classes[i] + _UNKNOWN for i in predictions.unknown.get(row, ())]
+            listed = ";".join([*(classes[i] for i in own or ()), *unknown])
+            truth = None if own is None else listed or NO_FINDING
             key = [name, predictions.samples[row]] if predictions.samples else [name]
             numbers = map(float, probabilities.astype(str))
             yield [*key, ";".join(compress(classes, chosen)), *numbers, truth, *person_of(entry)]
@@ -122,10 +125,15 @@ def read_predictions(folder: Path) -> tuple[Predictions, Origin]:
     places, rows = {name: place for place, name in enumerate(known.card.classes)}, list(lines)
     first = len(head) - 4 - len(places)
 
-    def classes(text: str) -> tuple[int, ...]:
-        names = [text] if text in places else [] if text in ("", NO_FINDING) else text.split(";")
-        return tuple(places[name] for name in names)
+    blanks = {n + _UNKNOWN: place for n, place in places.items() if n + _UNKNOWN not in places}
 
+    def listed(text: str) -> list[str]:
+        return [text] if text in places else [] if text in ("", NO_FINDING) else text.split(";")
+
+    def classes(text: str) -> tuple[int, ...]:
+        return tuple(places[name] for name in listed(text) if name not in blanks)
+
+    unknown = (tuple(blanks[n] for n in listed(row[-4]) if n in blanks) for row in rows)
     try:
         if list(head[first:-4]) != list(places):
             raise ValueError(f"its classes are not those of {DESCRIPTION}")
@@ -142,6 +150,7 @@ def read_predictions(folder: Path) -> tuple[Predictions, Origin]:
             entries={row[0]: entry_of(row, known.copies.get(row[0], "")) for row in rows},
             answers=answers,
             truth={place: classes(row[-4]) for place, row in enumerate(rows) if row[-4]},
+            unknown={place: blank for place, blank in enumerate(unknown) if blank},
             samples=[int(row[1]) for row in rows] if first > 2 else None,
             members=_members(folder, known.runs, names) or [(" + ".join(known.runs), answers)],
             thresholds=known.thresholds,

@@ -56,11 +56,14 @@ def class_table(metrics: Scores) -> Table:
     more = {"auprc": "AUPRC", "threshold": "Threshold"} if metrics["multilabel"] else {}
     more = {k: title for k, title in more.items() if k in next(iter(metrics["per_class"].values()))}
     unit = "Beats" if "per_record" in metrics else "Records"
-    head = ["Class", unit, "Precision", "Sensitivity", "Specificity", "F1", "AUC"]
+    counts = {"n": unit}
+    if any(row["n_known"] < metrics["n"] for row in metrics["per_class"].values()):
+        counts["n_known"] = "Of labelled"
+    head = ["Class", *counts.values(), "Precision", "Sensitivity", "Specificity", "F1", "AUC"]
     return [[*head, *more.values()]] + [
         [
             name,
-            str(row["n"]),
+            *(str(row[key]) for key in counts),
             *(figure(row[key]) for key in ("precision", "sensitivity", "specificity")),
             figure(row["f1"], row["f1_interval"]),
             *(figure(row[key]) for key in ("auc", *more)),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from ecgjax._errors import EcgjaxError, some, suggest
 from ecgjax.io._demographics import parse_sex
 from ecgjax.io.labels._databases import layout_of
-from ecgjax.io.labels._numbers import EMPTY, find_targets
+from ecgjax.io.labels._numbers import EMPTY, UNKNOWN, find_targets
 from ecgjax.io.labels._table import Wanted
 from ecgjax.io.text._csv import Line, cell, whole
 
@@ -84,7 +84,8 @@ class _Column:
         )
 
     def holds_flags(self, odd_share: float = 0.0) -> bool:
-        return sum(flag(text) is None for text in self.texts) <= odd_share * len(self.texts)
+        odd = sum(flag(text) is None and text.lower() not in UNKNOWN for text in self.texts)
+        return odd <= odd_share * len(self.texts)
 
 
 def flag(text: str) -> bool | None:

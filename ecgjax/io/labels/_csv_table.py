@@ -22,6 +22,8 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
     if columns.ignored:
         taken = some(list(columns.flags.values()))
         warnings.append(f"the labels are the columns {taken}, and not {some(columns.ignored)}")
+    # In a table without any 0, a 1 is a tick and an empty cell its absence.
+    has_zeros = any(flag(cell(cells, i)) is False for _, cells in lines for i in columns.flags)
     # As pandas writes a column of ids that once had a gap.
     as_floats = all(re.fullmatch(r"\d+\.0", cell(cells, columns.record)) for _, cells in lines)
     rows: dict[str, Row] = {}
@@ -30,9 +32,13 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
         name = record_key(cell(cells, columns.record).removesuffix(".0" * as_floats))
         labels = _labels(cells, columns, where, wanted.cpsc_numbers)
         values = read_targets(cells, columns.targets, where)
-        row = Row(
-            labels, values=values, negative=not labels and _says_none(cells, columns), **known
+        unknown = tuple(
+            label
+            for i, label in columns.flags.items()
+            if flag(text := cell(cells, i)) is None and (text or has_zeros)
         )
+        negative = not labels and _says_none(cells, columns)
+        row = Row(labels, values=values, negative=negative, unknown=unknown, **known)
         if not name:
             raise EcgjaxError(f"{where} names no record; fill it in or remove it")
         if (earlier := rows.setdefault(name, row)) != row:
@@ -40,8 +46,16 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
             raise EcgjaxError(f"{where} gives {name} {what} than before; keep one line")
     if not rows:
         raise EcgjaxError(f"{path}: lists no records; expected columns Recording,First_label,...")
+    if blanks := sum(len(row.unknown) for row in rows.values()):
+        warnings.append(f"{blanks} label cell(s) hold neither 0 nor 1, and are left out as unknown")
+    if columns.flags and not has_zeros:
+        warnings.append("no label cell holds a 0, so empty ones are read as 0")
+    every = {label for row in rows.values() for label in row.labels or ()}
+    if doubtful := sorted(label for label in every if label.lower() in (*UNKNOWN, "-1")):
+        warnings.append(f"{some(doubtful)} is read as a label; for unknown, leave the cell empty")
     warnings = [f"{path}: {warning}" for warning in warnings]
-    return Table(path, path.parent, rows, warnings, columns.doubt and f"{path}: {columns.doubt}")
+    doubt = columns.doubt and f"{path}: {columns.doubt}"
+    return Table(path, path.parent, rows, warnings, doubt, tuple(columns.flags.values()))
 
 
 def _labels(
@@ -49,8 +63,10 @@ def _labels(
 ) -> tuple[str, ...] | None:
     if columns.flags:
         for i, name in columns.flags.items():
-            if (text := cell(cells, i)) and flag(text) is None:
-                raise EcgjaxError(f"{where} has '{text[:40]}' under {name}; write 0 or 1")
+            if (text := cell(cells, i)).lower() not in UNKNOWN and flag(text) is None:
+                raise EcgjaxError(
+                    f"{where} has '{text[:40]}' under {name}; write 0 or 1, or leave it empty"
+                )
         return tuple(name for i, name in columns.flags.items() if flag(cell(cells, i)))
     if (columns.facts or columns.doubt) and not columns.labels:
         return None
@@ -62,7 +78,7 @@ def _labels(
 
 def _says_none(cells: list[str], columns: Columns) -> bool:
     if columns.flags:
-        return any(cell(cells, column) for column in columns.flags)
+        return any(flag(cell(cells, column)) is False for column in columns.flags)
     return any(cell(cells, column).lower() in ("none", "[]") for column in columns.labels)
 
 

@@ -25,13 +25,21 @@ class Listed:
 def look_up(listing: Listing, reference: Path | None, wanted: Wanted) -> Listed:
     """A given `reference` comes first, and no other table's labels count beside it."""
     listed = Listed({name: [] for name in listing.records}, [], [])
-    for table, is_ours in _tables(listing, reference, wanted, listed.warnings):
+    tables = list(_tables(listing, reference, wanted, listed.warnings))
+    flags = [
+        label for table, is_ours in tables if is_ours and not reference for label in table.flags
+    ]
+    for table, is_ours in tables:
         is_given = table.path == reference
         rows = {
             name: row
             for name, path in listing.records.items()
             if (row := table.row_of(path, name if is_ours else None))
         }
+        # Of a label that only another table has a column for, this one says nothing.
+        titles = {label.casefold() for label in table.flags}
+        if lacking := [label for label in flags if titles and label.casefold() not in titles]:
+            rows = {n: replace(row, unknown=(*row.unknown, *lacking)) for n, row in rows.items()}
         if not rows and table.path.name in OWN_NAMES and not is_given:
             if is_ours:
                 listed.warnings.append(f"{table.path} names none of the records, and is ignored")

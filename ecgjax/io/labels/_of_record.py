@@ -89,8 +89,8 @@ def combine(found: Sequence[Found], own_labels: Sequence[str]) -> Row:
         facts |= {
             name: value for name in Row.__slots__ if (value := getattr(row, name)) is not None
         }
-    facts["negative"] = next((row.negative for row in rows if row.labels is not None), False)
-    return Row(**facts)
+    labelling = next((row for row in rows if row.labels is not None), Row())
+    return Row(**facts | {"negative": labelling.negative, "unknown": labelling.unknown})
 
 
 def with_table_facts(record: Record, file: Path) -> Record:

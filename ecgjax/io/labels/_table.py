@@ -39,6 +39,7 @@ class Row:
     split: str | None = None
     values: tuple[float, ...] | None = None  # in the columns that were asked for; NaN if empty
     negative: bool = False  # it has no labels because it has no finding, not for want of a reading
+    unknown: tuple[str, ...] = ()  # labels of which it is not known whether the record has them
 
     def person(self) -> dict[str, Any]:
         """The fields that replace a record's own."""
@@ -46,7 +47,7 @@ class Row:
         return {name: value for name, value in facts.items() if value is not None}
 
     def without_labels(self) -> "Row":
-        return replace(self, labels=None, values=None, negative=False)
+        return replace(self, labels=None, values=None, negative=False, unknown=())
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,7 @@ class Table:
     rows: dict[str, Row]
     warnings: list[str] = field(default_factory=list)
     doubt: str = ""  # why its labels could not be told from its other columns
+    flags: tuple[str, ...] = ()  # the labels that have a column of 0 and 1
 
     def key_of(self, record: Path, name: str | None = None) -> str | None:
         """A bare name that several records share means only the one directly in the folder.

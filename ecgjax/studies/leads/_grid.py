@@ -139,7 +139,7 @@ def _with_roc(result: Evaluation) -> Scores:
     curves = [
         np.interp(ROC_POINTS, *roc_curve(positive, column))
         for positive, column in zip(has.T, scored.answers.probabilities.T, strict=True)
-        if 0 < positive.sum() < len(positive)
+        if 0 < positive.sum() < (~np.isnan(column)).sum()
     ]
     return {**(result.metrics or {}), "macro_roc": np.mean(curves, 0).tolist() if curves else None}
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecgjax.config._card import Card
 from ecgjax.data._classes import Classes, membership
-from ecgjax.metrics._calibration import Calibration, fit_calibration
+from ecgjax.metrics._calibration import Calibration, fit_platt, fit_temperature
 from ecgjax.metrics._classification import score_answers, steady_mean
 from ecgjax.metrics._ranking import ENOUGH_CASES
 from ecgjax.metrics._regression import point_scores
@@ -25,9 +25,8 @@ def validate_classifier(
 ) -> Validation:
     """Scored as in the final evaluation. Multi-label answers are at the tuned thresholds."""
     has = membership(truth, probabilities.shape[1])
-    calibration = (
-        None if card.annotations else fit_calibration(probabilities, truth, card.multilabel)
-    )
+    fit = fit_platt if card.multilabel else fit_temperature
+    calibration = None if card.annotations else fit(probabilities, has)
     if calibration and card.multilabel:
         thresholds = tune_thresholds(has, probabilities, calibration)
         chosen = probabilities >= thresholds
