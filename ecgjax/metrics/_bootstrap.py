@@ -5,6 +5,7 @@ take a second, where calling scikit-learn for each takes many.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ecgjax.metrics._ranking import Areas
 DRAWS = 1000
 _BLOCK_WEIGHTS = 2**16  # which stay in the cache
 
-Draws = dict[str, np.ndarray]  # each figure's value in every draw
+Draws = dict[Any, np.ndarray]  # each figure's value in every draw
 
 
 class WeightedScores:

@@ -64,7 +64,8 @@ def weighted(actual: np.ndarray, found: np.ndarray, weights: np.ndarray) -> Draw
     """`weights` are (draw, record)."""
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return (weights * values).sum(axis=1) / weights.sum(axis=1)
+        with np.errstate(invalid="ignore"):  # a draw may have none of the known cases
+            return (weights * values).sum(axis=1) / weights.sum(axis=1)
 
     errors = found - actual
     x, y = (own - own[0] - mean(own - own[0])[:, None] for own in (actual, found))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ecgjax.metrics._bootstrap import Draws
 from ecgjax.metrics._classification import Scores
 
 
@@ -13,23 +14,30 @@ def sample_confusion(truth: np.ndarray, probabilities: np.ndarray) -> np.ndarray
     return np.bincount(pairs, minlength=count**2).reshape(count, count)
 
 
-def sample_scores(confusion: np.ndarray, names: list[str]) -> Scores:
-    """The macro F1 is of the classes that occur, without the first, which is the background."""
-    hits, true, called = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
-    per_class = {
-        name: {
-            "n": int(n),
-            "precision": float(hit / m) if m else None,
-            "sensitivity": float(hit / n) if n else None,
-            "f1": float(2 * hit / (n + m)) if n else None,
+def sample_figures(counts: np.ndarray) -> Draws:
+    """Of (draw, true, predicted) counts.
+
+    The macro F1 is of the classes that occur, without the first, which is the background.
+    """
+    hits, true, called = counts.diagonal(0, 1, 2), counts.sum(axis=2), counts.sum(axis=1)
+    with np.errstate(invalid="ignore"):
+        f1 = np.where(true > 0, 2 * hits / (true + called), np.nan)
+        return {
+            "accuracy": hits.sum(axis=1) / np.maximum(true.sum(axis=1), 1),
+            "macro_f1": np.nansum(f1[:, 1:], axis=1) / np.maximum((true[:, 1:] > 0).sum(axis=1), 1),
+            "precision": hits / called,
+            "sensitivity": hits / true,
+            "f1": f1,
         }
-        for name, hit, n, m in zip(names, hits, true, called, strict=True)
+
+
+def sample_scores(confusion: np.ndarray, names: list[str]) -> Scores:
+    figures = {key: x[0].tolist() for key, x in sample_figures(confusion[None]).items()}
+    means = {key: figures.pop(key) for key in ("accuracy", "macro_f1")}
+    per_class = {
+        name: {"n": int(confusion[i].sum())}
+        | {key: None if np.isnan(x[i]) else x[i] for key, x in figures.items()}
+        for i, name in enumerate(names)
     }
-    scored = [row["f1"] or 0.0 for row in list(per_class.values())[1:] if row["n"]]
-    return {
-        "n": int(true.sum()),
-        "accuracy": float(hits.sum() / max(true.sum(), 1)),
-        "macro_f1": float(np.mean(scored or 0.0)),
-        "per_class": per_class,
-        "confusion": confusion.tolist(),
-    }
+    counts = {"n": int(confusion.sum()), "confusion": confusion.tolist()}
+    return {**counts, **means, "per_class": per_class}

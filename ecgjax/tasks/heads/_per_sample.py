@@ -1,0 +1,69 @@
+"""Heads with an output for each sample. Their validation gets a tally of each case."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecgjax.config._card import Card
+from ecgjax.data._classes import Truth
+from ecgjax.metrics._samples import sample_scores
+from ecgjax.tasks.heads._classes import Softmax
+from ecgjax.tasks.heads._head import Head, Shape, Validation
+
+
+@dataclass(frozen=True)
+class Samples(Softmax):
+    """A class for each sample of each lead. A label of -1 is unknown."""
+
+    HAS_UNKNOWNS: ClassVar[bool] = True
+    COMPARED: ClassVar[tuple[str, ...]] = ("macro_f1", "accuracy")
+
+    def output_shape(self, example: Shape) -> Shape:
+        return *example, self.width
+
+    def label_spec(self, example: Shape) -> tuple[Shape, Any]:
+        return example, np.int32
+
+    def known(self, label: jax.Array) -> jax.Array:
+        return label >= 0
+
+    def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
+        chosen = jax.nn.one_hot(label, self.width, dtype=bool)
+        return -jnp.where(chosen, jax.nn.log_softmax(outputs), 0).sum(axis=-1)
+
+    def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
+        """A tally is a record's confusion matrix, and then its summed loss."""
+        total = predictions.sum(axis=0)
+        found = sample_scores(total[:-1].reshape(self.width, -1), list(card.classes))
+        scores = {key: found[key] for key in self.VALIDATED}
+        return Validation({"loss": total[-1] / max(found["n"], 1), **scores}, found["n"])
+
+
+@dataclass(frozen=True)
+class Signal(Head):
+    """The clean signal. With a batch's `floor`, an example's loss is log(1 + error / floor)."""
+
+    VALIDATED: ClassVar[tuple[str, ...]] = ("snr_db",)
+    COMPARED: ClassVar[tuple[str, ...]] = ("snr_db", "rmse_mv")
+    EXPORTED: ClassVar[tuple[str, str]] = ("", "denoised")
+
+    def output_shape(self, example: Shape) -> Shape:
+        return example
+
+    def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
+        return jnp.square(outputs - label)
+
+    def mean(self, losses: jax.Array, weights: Any, batch: dict[str, Any]) -> jax.Array:
+        if "floor" not in batch:
+            return super().mean(losses, weights, batch)
+        errors = (losses * weights).mean(axis=(1, 2))
+        usual = jnp.mean(weights, axis=(1, 2)) if jnp.ndim(weights) else weights
+        return (usual * jnp.log1p(errors / jnp.maximum(usual, 1e-12) / batch["floor"])).mean()
+
+    def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
+        """A tally is a window's loss and its SNR."""
+        loss, snr_db = predictions.mean(axis=0)
+        return Validation({"loss": loss, "snr_db": snr_db}, len(predictions))
