@@ -92,6 +92,12 @@ def flag(text: str) -> bool | None:
     return _FLAGS.get(whole(text).lower())
 
 
+def fact_titled(title: str) -> str | None:
+    """What a column of that title says about the patient, if anything."""
+    fact = next((fact for fact, pattern in _FACTS.items() if pattern.fullmatch(title)), None)
+    return "sex" if fact == "is_male" else fact
+
+
 def names_records(titles: Sequence[str]) -> bool:
     return len(titles) > 1 and any(map(_RECORD.fullmatch, titles))
 

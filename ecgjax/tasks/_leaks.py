@@ -1,0 +1,48 @@
+"""A target is never an input. Age or sex is hidden from a model whose labels repeat it.
+
+A label repeats one of them if its column has that title, or if it is all but a function of it.
+The latter finds the sex in any language or code, and the age in months, as a year of birth or in
+bands. The measure is Chatterjee's rank correlation (JASA, 2021), on the training records.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ecgjax.data._classes import membership
+from ecgjax.data._dataset import Dataset
+from ecgjax.io.labels._column_roles import fact_titled
+from ecgjax.tasks.units._unit import PERSON
+
+_REPEATS = 0.8  # as for two numbers whose correlation is about 0.98
+_LEAST_RECORDS = 12  # with fewer, chance could reach that
+
+
+def repeated_covariates(
+    dataset: Dataset, names: Sequence[str], label_columns: Sequence[str]
+) -> list[str]:
+    """Those of age and sex that the labels of these records repeat."""
+    truth, count = dataset.truth(names), len(dataset.card.classes)
+    classes = np.where(truth.known(count), membership(truth.classes, count), np.nan)
+    labels = np.column_stack([classes, truth.values]).T.astype(np.float32)
+    entries = [dataset.entries[name] for name in names]
+    facts = np.array([(e.age, e.sex and e.sex == "male") for e in entries], float).T
+    titled = set(map(fact_titled, (*dataset.targets, *label_columns, *dataset.card.classes)))
+    return [
+        name
+        for name, fact in zip(PERSON, facts, strict=True)
+        if name in titled or _determines_any(fact, labels)
+    ]
+
+
+def _determines_any(fact: np.ndarray, labels: np.ndarray) -> bool:
+    shuffled = np.random.RandomState(0).permutation(np.flatnonzero(~np.isnan(fact)))  # for ties
+    for column in labels.take(shuffled[np.argsort(fact[shuffled], kind="stable")], axis=1):
+        if len(column := column[~np.isnan(column)]) >= _LEAST_RECORDS and np.ptp(column):
+            ordered = np.sort(column)
+            ranks = ordered.searchsorted(column, "right")
+            above = len(column) - ordered.searchsorted(column).astype(float)
+            by_chance = 2 * (above * (len(column) - above)).sum() / len(column)
+            if 1 - np.abs(np.diff(ranks)).sum() / by_chance >= _REPEATS:
+                return True
+    return False

@@ -1,0 +1,93 @@
+"""The part of a task that is compiled: what goes into the network, and what its outputs mean."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.models._variables import Network, Variables
+from ecgjax.tasks.heads._head import Head
+
+Batch = dict[str, Any]
+LossFunction = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Heads take adjacent columns of the last layer. Equal objectives share what is compiled."""
+
+    heads: tuple[Head, ...]
+    shown: tuple[bool, ...] = ()  # for each column of `meta`, whether the network gets it
+    function: LossFunction | None = None  # the user's, in place of the heads' losses
+    over_known: bool = True  # if not, unknown labels count in the mean as losses of 0
+
+    @property
+    def counts_known(self) -> bool:
+        return self.over_known and any(head.HAS_UNKNOWNS for head in self.heads)
+
+    def visible(self, meta: Any) -> Any:
+        return meta if all(self.shown) else jnp.asarray(meta) * np.array([self.shown], np.float32)
+
+    def apply(
+        self, model: Network, variables: Variables, signal: Any, meta: Any = None, **options: Any
+    ) -> Any:
+        """The model's `apply`, without the hidden covariates, and in the targets' units."""
+        if meta is None and self.shown:
+            meta = jnp.zeros((len(signal), len(self.shown)))
+        result = model.apply(variables, signal, self.visible(meta), **options)
+        if isinstance(result, tuple):  # with the mutable collections
+            return self.by_head("in_units", result[0]), *result[1:]
+        return self.by_head("in_units", result)
+
+    def loss(self, outputs: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array | None]:
+        """The sum over the known labels and their count, both as shares of all labels.
+
+        Both average over devices and microbatches, and their ratio is the mean loss. The count is
+        None where the first is that mean already.
+        """
+        label, known = batch["label"], None
+        if any(head.HAS_UNKNOWNS for head in self.heads):
+            known, constant = self.by_head("known", label), jax.lax.stop_gradient(outputs)
+            label = self.by_head("filled", constant, label)
+            if self.function:  # which may mix the labels, so that masking its terms is too late
+                outputs = jnp.where(_leading(known, outputs), outputs, constant)
+        if self.function:
+            losses = jnp.asarray(self.function(outputs, label))
+        else:
+            losses = self.by_head("losses", outputs, label)
+
+        weights = jnp.asarray(batch["weight"]) if "weight" in batch else 1.0
+        if np.shape(weights) != losses.shape[: np.ndim(weights)]:
+            raise EcgjaxError(
+                f"the loss has shape {losses.shape}, and its weights {np.shape(weights)}; return "
+                "one term for each label, or drop the weights"
+            )
+        weights = _leading(weights, losses) if np.ndim(weights) else weights
+        if known is not None:  # a term that covers several labels counts if any is known
+            aligned = losses.ndim if losses.shape == known.shape[: losses.ndim] else 0
+            known = known.any(axis=tuple(range(aligned, known.ndim)))
+            losses, weights = jnp.where(known, losses, 0), jnp.where(known, weights, 0)
+        count = known.mean() if known is not None and self.counts_known else None
+        return self.heads[0].mean(losses, weights, {} if self.function else batch), count
+
+    def columns(self, *arrays: Any) -> Iterator[tuple[Any, ...]]:
+        """Each head, with its columns of each array."""
+        start = 0
+        for head in self.heads:
+            end = start + head.width
+            yield head, *(x[..., start:end] if self.heads[1:] else x for x in arrays)
+            start = end
+
+    def by_head(self, method: str, *arrays: Any) -> Any:
+        """A method of each head on its own columns, joined again."""
+        each = [getattr(head, method)(*columns) for head, *columns in self.columns(*arrays)]
+        return jnp.concatenate(each, axis=-1) if each[1:] else each[0]
+
+
+def _leading(values: Any, like: jax.Array) -> jax.Array:
+    """With trailing axes, to broadcast against `like`."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
