@@ -11,6 +11,7 @@ from ecgjax.models._variables import init_variables
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._run import build_model
 from ecgjax.signal._preprocess import input_shape
+from ecgjax.tasks._task import task_of
 
 MEMBERS = 5
 
@@ -22,10 +23,12 @@ def compare(recipe: str, count: int) -> None:
     stacked = stack([init(jax.random.key(seed)) for seed in range(MEMBERS)])
     signal = np.random.default_rng(0).standard_normal(shape, np.float32)
     records = [(signal, np.zeros(2, np.float32))] * count
-    contenders = {
-        mapping: partial(Forward(model, config.preprocess, mapping), stacked, records, count)
-        for mapping in ("vmap", "map")
-    }
+
+    def predict(forward: Forward) -> list[np.ndarray]:
+        return list(forward(stacked, records, count))
+
+    task = task_of(config, card)
+    contenders = {way: partial(predict, Forward(model, task, way)) for way in ("vmap", "map")}
     for mapping, seconds in alternate(contenders, 5).items():
         print(f"{recipe:22}{mapping:6}{rate(seconds, count)} slices/s", flush=True)
 

@@ -16,6 +16,7 @@ from scipy.special import expit, ndtr
 from ecgjax.config._card import Card
 from ecgjax.evaluation.scoring._compare import compare
 from ecgjax.evaluation.scoring._predictions import Answers, Predictions
+from ecgjax.evaluation.scoring._scored import of_predictions
 from ecgjax.evaluation.scoring._stored import entry_of
 
 CARD = Card(title="simulated", classes={"well": (), "ill": ()})
@@ -38,7 +39,7 @@ def covered(seed: int, records: int, by_patient: bool) -> list[bool]:
         probabilities = expit(np.stack([-score, score], axis=1))
         answers = Answers(probabilities, probabilities > 0.5)
         sides.append(Predictions(CARD, names, entries, answers, truth))
-    scores = compare(*sides)["scores"]
+    scores = compare(*map(of_predictions, sides))["scores"]
     return [
         scores[k]["interval"][0] <= true <= scores[k]["interval"][1] for k, true in TRUE.items()
     ]

@@ -16,7 +16,10 @@ import onnxruntime
 from ecgjax.config._recipes import load_recipe
 from ecgjax.export._export import portable
 from ecgjax.export._onnx_rules import to_onnx
-from ecgjax.runs._run import Run, build_model, example_shape
+from ecgjax.runs._run import Run, build_model
+from ecgjax.tasks._objective import Objective
+from ecgjax.tasks._task import task_of
+from ecgjax.tasks.heads._classes import Softmax
 
 RECIPES = ("ccdd_lcnn", "mitdb_drsl", "cpsc2018_dse_resnet")
 MEASURED_S = 5
@@ -24,7 +27,11 @@ MEASURED_S = 5
 
 def untrained(recipe: str) -> tuple[nn.Module, dict, tuple[int, ...]]:
     config, card = load_recipe(recipe)
-    model, shape, key = build_model(config, card), example_shape(config), jax.random.key(0)
+    model, shape, key = (
+        build_model(config, card),
+        task_of(config, card).unit.shape,
+        jax.random.key(0),
+    )
     signal = jax.random.normal(key, (2, *shape))
     variables = jax.jit(model.init)(key, signal)
     if "batch_stats" in variables:
@@ -37,7 +44,8 @@ def untrained(recipe: str) -> tuple[nn.Module, dict, tuple[int, ...]]:
 
 
 def measure(name: str, model: nn.Module, variables: dict, shape: tuple[int, ...]) -> None:
-    data = to_onnx(*portable([(model, variables)], shape, "classes", None), {})
+    member = model, Objective((Softmax(model.num_classes),)), variables
+    data = to_onnx(*portable([member], {"signal": shape, "meta": (2,)}, None), {})
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session, rng = onnxruntime.InferenceSession(data, options), np.random.default_rng(0)
@@ -65,6 +73,6 @@ if __name__ == "__main__":
     parser.add_argument("runs", nargs="*", type=Path)
     runs = [Run.open(folder) for folder in parser.parse_args().runs]
     for run in runs:
-        measure(run.config.model.name, run.model, run.best_variables(), example_shape(run.config))
+        measure(run.config.model.name, run.model, run.best_variables(), run.task.unit.shape)
     for recipe in () if runs else RECIPES:
         measure(recipe, *untrained(recipe))

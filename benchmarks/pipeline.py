@@ -19,6 +19,7 @@ from ecgjax.data._dataset import open_for_training
 from ecgjax.data.pipeline._pipeline import Pipeline
 from ecgjax.data.pipeline._slices import RecordSlices
 from ecgjax.runtime._heap import keep_freed_memory
+from ecgjax.tasks._task import task_of
 
 AUGMENTED = {"shift": 500, "noise": 1, "lead_gain": 1.5, "lead_dropout": 0.2}
 STEPS, ROUNDS = 100, 7
@@ -28,7 +29,9 @@ def measure(on_device: bool, processes: int = 0, hosts: int = 1) -> str:
     settings = {"augment": AUGMENTED | {"on_device": on_device}, "train.batch_size": 16 * hosts}
     config, card = load_recipe("cpsc2018_dse_resnet", settings)
     _, dataset = open_for_training([Path(sys.argv[1])], config, card)
-    examples, seconds = RecordSlices(dataset, dataset.usable(), config, readers=2**40), []
+    names = dataset.usable()
+    labels = task_of(config, card).labels(dataset.truth(names), config.train)
+    examples, seconds = RecordSlices(dataset, names, config, labels, readers=2**40), []
     with Pipeline(examples, config, 0, hosts).between(0, 10**6, processes) as stream:
         for _ in range(ROUNDS + 1):
             start = time.perf_counter()

@@ -19,6 +19,7 @@ from ecgjax.config._recipes import load_recipe
 from ecgjax.runs._forward import Pass, ensemble_mesh, jit_members
 from ecgjax.runs._run import build_model
 from ecgjax.runtime._mesh import placement
+from ecgjax.tasks._task import task_of
 from ecgjax.training._program import jit_step, knobs_of, program_of
 
 COLLECTIVE = r" (all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\("
@@ -28,7 +29,7 @@ MEMBERS = 10
 def lower(what: str, settings: Sequence[str], devices: Sequence[Any]) -> jax.stages.Lowered:
     config, card = load_recipe("cpsc2018_dse_resnet", settings)
     model, size, on = build_model(config, card), config.train.batch_size, placement(devices)
-    program, knobs = program_of(config, model), knobs_of(config, model)
+    program, knobs = program_of(config, model, task_of(config, card)), knobs_of(config, model)
     signal = jax.ShapeDtypeStruct((size, *program.shape), "float32")
     meta, state = jax.ShapeDtypeStruct((size, 2), "float32"), jax.eval_shape(program.init, knobs)
     if what == "step":
@@ -39,7 +40,9 @@ def lower(what: str, settings: Sequence[str], devices: Sequence[Any]) -> jax.sta
     mesh, index = ensemble_mesh(devices), [0] * (mapping == "map")
     rows = jax.NamedSharding(mesh, on.by_batch.spec)
     inputs = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=rows) for x in (signal, meta))
-    return jit_members(Pass(model), mesh, mapping).jitted.lower(*index, stacked, *inputs)
+    return jit_members(Pass(model, program.objective), mesh, mapping).jitted.lower(
+        *index, stacked, *inputs
+    )
 
 
 if __name__ == "__main__":

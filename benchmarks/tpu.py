@@ -17,7 +17,8 @@ from ecgjax.config._recipes import load_recipe
 from ecgjax.planning._plan import Compiled, compile_step
 from ecgjax.planning._targets import Target, open_target
 from ecgjax.runs._own_code import own_code
-from ecgjax.runs._run import abstract_variables, build_model, example_shape
+from ecgjax.runs._run import abstract_variables, build_model
+from ecgjax.tasks._task import task_of
 
 CASES = {  # the recipe, and the records on each chip
     "DSEResNet": ("cpsc2018_dse_resnet", 16),
@@ -43,13 +44,10 @@ def estimate(case: str, target: Target, settings: list[str]) -> tuple[Compiled, 
     """And how many weights the model has."""
     (recipe, rows), same = CASES[case], ["train.start_at_prior=false"]
     config, card = load_recipe(recipe, [*same, *settings])
-    signal, count = np.zeros((1, *example_shape(config)), np.float32), len(card.classes)
-    classes = np.zeros((1, count), np.float32) if card.multilabel else np.zeros(1, np.int32)
-    label = signal if config.denoise else signal.astype(np.int32) if config.segment else classes
-    model = build_model(config, card)
-    meta = np.zeros((1, getattr(model, "META_SIZE", 2)), np.float32)
-    like = {"signal": signal, "meta": meta, "label": label}
-    params = abstract_variables(model, config)["params"]
+    task = task_of(config, card)
+    spec = task.batch_spec(1)
+    like = {key: np.zeros(spec[key].shape, spec[key].dtype) for key in ("signal", "meta", "label")}
+    params = abstract_variables(build_model(config, card), task)["params"]
     step = compile_step(config, card, target, like, rows * len(target.devices))
     return step, sum(leaf.size for leaf in jax.tree.leaves(params))
 

@@ -13,17 +13,12 @@ from ecgjax._progress import say, warn
 from ecgjax.config._recipes import load_card
 from ecgjax.config._schema import dotted
 from ecgjax.data._given import Data, locate_data, recipe_for
-from ecgjax.evaluation._denoising import evaluate_denoisers
-from ecgjax.evaluation._denoising_report import denoising_result
+from ecgjax.evaluation._by_task import evaluate_runs
 from ecgjax.evaluation._ensemble import Combine, open_all
-from ecgjax.evaluation._evaluate import Evaluator
 from ecgjax.evaluation._matching import card_of, with_labels
-from ecgjax.evaluation._outputs import check_destination, classifier_result
+from ecgjax.evaluation._outputs import check_destination
 from ecgjax.evaluation._records import Request
-from ecgjax.evaluation._regression import evaluate_regression
 from ecgjax.evaluation._result import Result
-from ecgjax.evaluation._segmentation import evaluate_segmenter
-from ecgjax.evaluation.scoring._challenge_files import check_challenge
 from ecgjax.inference._predictor import Predictor, runs_of
 from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._read import make_hints
@@ -172,6 +167,7 @@ def evaluate(
     request = Request(
         given.folders, split, table, hints, credit, given.order, by=by, label_columns=columns
     )
+    request = replace(request, combine=combine, challenge=challenge)
     if card or label_map or challenge:
         members[0].require("records", "--card, --label-map or --challenge")
     pairs = None if label_map is None else mirrored_file(location(label_map))
@@ -179,19 +175,7 @@ def evaluate(
         request = replace(request, card=load_card(os.fspath(card)), label_map=pairs)
     elif pairs:
         request = replace(request, card=with_labels(card_of(members[0]), pairs))
-    if members[0].config.denoise:
-        if by:
-            raise EcgjaxError(f"{members[0].name}: is a denoiser; drop --by")
-        result = denoising_result(evaluate_denoisers(members, request))
-    elif members[0].config.segment:
-        result = evaluate_segmenter(members, request)
-    elif members[0].config.regression:
-        result = evaluate_regression(members, request, combine)
-    else:
-        evaluator = Evaluator(members, request)
-        if challenge:
-            check_challenge(evaluator.card, evaluator.records.names)
-        result = classifier_result(evaluator(combine), challenge)
+    result = evaluate_runs(members, request)
     if out is not None:
         on_first(lambda: result.save(out))
     return result

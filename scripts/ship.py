@@ -12,9 +12,9 @@ import sys
 from pathlib import Path
 
 from ecgjax._files import file_sha256
-from ecgjax.runs._parts import Parts
 from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER
+from ecgjax.tasks._parts import Parts
 
 
 def ship(source: Run, name: str) -> Path:
@@ -27,7 +27,9 @@ def ship(source: Run, name: str) -> Path:
     names = tuple(Path(data).name for data in source.manifest.data)
     parts = Parts(
         **{
-            part: tuple(member.model_copy(update={"classes": None}) for member in members)
+            part: tuple(
+                member.model_copy(update={"classes": None, "unknown": ()}) for member in members
+            )
             for part, members in source.parts
         }
     )

@@ -57,7 +57,7 @@ def test_records_keep_their_order_even_without_names(runs, unseen):
 
 def test_the_data_set_is_the_trainers(simulated, runs):
     config, card = load_recipe("demo", [flag.removeprefix("--set=") for flag in TINY[1:]])
-    examples = make_plan(config, card, [simulated], runs[0]).task.examples(3, 1)
+    examples = make_plan(config, card, [simulated], runs[0]).setup.examples()
     theirs = batches_of(examples, config, 0, 40)
     np.testing.assert_equal(
         list(ecgjax.data.dataset("demo", simulated, set=SETTINGS)), list(theirs)

@@ -1,6 +1,7 @@
 """The ecgjax side: the trainer's own step and the evaluator's own pass, as commands set them up."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,30 +9,32 @@ import numpy as np
 
 from ecgjax.config._recipes import load_recipe
 from ecgjax.runs._forward import Forward, stack
-from ecgjax.runs._run import build_model, example_shape
+from ecgjax.runs._run import build_model
 from ecgjax.runtime import _cpu, _heap
 from ecgjax.runtime._mesh import placement, put
+from ecgjax.tasks._task import Task, task_of
 from ecgjax.training._program import first_state, jit_init, jit_step, knobs_of, program_of
 from scripts.model_sizes import flops
 from versus.cases import Case, Problem, Variant
 
 
-def _open(case: Case, precision: str = "float32") -> tuple[Any, Any]:
+def _open(case: Case, precision: str = "float32") -> tuple[Any, Any, Task]:
     settings = [f"train.batch_size={case.batch_size}", f"train.precision={precision}"]
     settings += ["optimizer.name=sgd", "optimizer.learning_rate=0.001", "optimizer.momentum=0.9"]
     settings += ["optimizer.weight_decay=0", "optimizer.clip_norm=0", "train.ema_decay=0"]
     config, card = load_recipe(case.recipe, [*settings, *case.settings])
-    return config, build_model(config, card)
+    card = card.model_copy(update={"multilabel": False})  # both sides get one class for each row
+    return config, build_model(config, card), task_of(config, card)
 
 
 def pose(case: Case) -> Problem:
-    config, model = _open(case)
+    config, model, task = _open(case)
     rng, size = np.random.default_rng(0), case.batch_size
-    signal = rng.standard_normal((size, *example_shape(config)), np.float32)
+    signal = rng.standard_normal((size, *task.unit.shape), np.float32)
     meta = rng.standard_normal((size, 2), np.float32)
     label = signal / 2 if config.denoise else rng.integers(model.num_classes, size=size, dtype="i")
 
-    init, knobs = jit_init(program_of(config, model)), knobs_of(config, model)
+    init, knobs = jit_init(program_of(config, model, task)), knobs_of(config, model)
     members = [init(knobs._replace(seed=np.int32(i))).variables for i in range(case.members or 1)]
     plain = model.clone(conv="direct") if hasattr(model, "conv") else model
 
@@ -54,23 +57,21 @@ def pose(case: Case) -> Problem:
 
 
 def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], object]:
-    config, model = _open(case, variant.precision)
+    config, model, task = _open(case, variant.precision)
     _heap.keep_freed_memory()
     _heap.start_steps_inline()
     _cpu.ask_for_devices(_cpu.devices_for(model, config.train))
     if variant.precision == "float32":  # accelerators would otherwise round the products
         jax.config.update("jax_default_matmul_precision", "highest")
-    program, knobs, batch = program_of(config, model), knobs_of(config, model), problem.batch
+    program, knobs, batch = program_of(config, model, task), knobs_of(config, model), problem.batch
 
     if case.members:
         stacked = stack([{**problem.statistics, "params": params} for params in problem.params])
         problem.params.clear()  # as an opened run holds its weights once
         settings = config.preprocess.model_copy(update={"normalize": "none"})
-        forward, records = (
-            Forward(model, settings),
-            list(zip(batch["signal"], batch["meta"], strict=True)),
-        )
-        return lambda: forward(stacked, records, len(records))
+        forward = Forward(model, replace(task, unit=replace(task.unit, preprocess=settings)))
+        records = list(zip(batch["signal"], batch["meta"], strict=True))
+        return lambda: list(forward(stacked, records, len(records)))
 
     on = placement(jax.devices() if problem.platform == "cpu" else jax.devices()[:1])
     step, state = jit_step(program, on), put(first_state(program, knobs), on.replicated)

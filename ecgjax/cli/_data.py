@@ -79,8 +79,9 @@ def check(
     from ecgjax._progress import warn
     from ecgjax.data._survey import survey
     from ecgjax.io._skipped import Skipped, by_cause
+    from ecgjax.tasks._task import task_of
 
-    found = survey(data, config, own_card, config.task == "records")
+    found = survey(data, config, own_card, task_of(config, own_card).needs_class)
     if as_json:
         print(json.dumps(found, indent=1))
         return
@@ -131,15 +132,10 @@ def prepare(
     from ecgjax.data._dataset import open_for_training
     from ecgjax.io._skipped import by_cause, write_skipped
     from ecgjax.runtime._cache import cache_folder
+    from ecgjax.tasks._task import task_of
 
     _, dataset = open_for_training(data or (), config, card)
-    usable, left_out = len(dataset.usable()), list(dataset.left_out())
-    doubts = dataset.doubts(dataset.usable())
-    if config.task != "records":
-        from ecgjax.training.tasks._partition import divide
-
-        _, parts, left_out, doubts, _ = divide(dataset, config)
-        usable = len({member.id for member in (*parts.train, *parts.validation, *parts.test)})
+    usable, left_out, doubts = task_of(config, dataset.card).unit.survey(dataset, config)
     for doubt in doubts:
         warn(doubt)
     print(f"{usable} records usable, {len(left_out)} skipped; prepared in {dataset.source.folder}")

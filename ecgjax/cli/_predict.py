@@ -38,7 +38,7 @@ def predict(
     """Classify files. One that cannot be read does not stop the others."""
     from ecgjax._progress import say, warn
     from ecgjax.evaluation._ensemble import run_warnings
-    from ecgjax.inference._answers import Answerer, answer_files
+    from ecgjax.inference._answers import answer_files, answerer_for
     from ecgjax.inference._predictor import UNCALIBRATED
     from ecgjax.io._read import make_hints
     from ecgjax.runs._members import open_members, open_runs
@@ -48,7 +48,7 @@ def predict(
     runs = [run for folder in folders for run in open_members(folder)]
     runs = runs or open_runs(None, "records", "predict")
     with compile_cache():
-        answerer = Answerer(runs, combine)
+        answerer = answerer_for(runs, combine)
         results = list(answer_files(answerer, files, hints, explain))
     answered = [result for result in results if "warnings" in result]
     if as_json:
@@ -95,7 +95,7 @@ def _print(results: "list[Answer]", answerer: "Answerer") -> None:
     from ecgjax.inference._wording import answer_in_words, answer_table, fits_a_table, value_table
 
     caveat = "The model was trained on simulated ECGs." * answerer.is_simulated
-    if answerer.is_regression:
+    if "values" in results[0]:
         print_table(value_table(results), caveat)
     elif fits_a_table(answerer.card):
         print_table(answer_table(results), caveat)

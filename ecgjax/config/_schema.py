@@ -1,5 +1,6 @@
 """A whole recipe, and what its sections must agree on."""
 
+from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -13,7 +14,7 @@ from ecgjax.config._task_keys import Beats, Denoise, Regression, Segment
 from ecgjax.config._training_keys import Model, Optimizer, Train, is_own
 from ecgjax.config._validation import Section
 
-Task = Literal["records", "beats", "denoising", "regression", "segmentation"]
+Kind = Literal["records", "beats", "denoising", "regression", "segmentation"]
 
 AGE = "age"  # the one target that a record can have without a table
 
@@ -37,9 +38,10 @@ class Sweep(Section):
     """The design that `ecgjax sweep` runs. Recipe keys are dotted here, however the TOML nested
     them.
 
-    Any key but those of `data` and `split` can vary, and for beats, none of `preprocess` or that
-    chooses the beats. Through `extends` or `--set`, factors join inherited factors; otherwise the
-    new design replaces the inherited one.
+    Any key can vary but those that decide what is scored: `data`, `split`, a regression's targets,
+    how beats are cut, a segmenter's marks, and the leads, rate and noise of a segmenter or a
+    denoiser. Through `extends` or `--set`, factors join inherited factors; otherwise the new design
+    replaces the inherited one.
 
     Attributes:
         factors: each key's levels. In the design, every two factors meet in every pair of their
@@ -85,7 +87,7 @@ class Ablation(Section):
 
     Attributes:
         seeds: each arm is trained once with each.
-        arms: for each name, a table of the keys that it changes. None may be of `data` or `split`.
+        arms: for each name, a table of the keys that it changes. A sweep may vary the same.
         claims: a list of tables, each with a `name`, the arm that it is `of`, the arm that this is
             compared `against`, and what a `paper` found. Without `against`, the vote of the arm's
             seeds is compared with the one that did best in validation.
@@ -104,17 +106,6 @@ class Ablation(Section):
         for claim in self.claims:
             if unknown := {claim.of, claim.against or claim.of} - self.arms.keys():
                 raise ValueError(f"the claim '{claim.name}' names {min(unknown)}, which is no arm")
-        for key in (key for changes in self.arms.values() for key in changes):
-            if key.partition(".")[0] in (
-                "data",
-                "split",
-                "seed",
-                "beats",
-                "denoise",
-                "regression",
-                "segment",
-            ):
-                raise ValueError(f"an arm changes {key}; all must have the same records and seeds")
         return self
 
 
@@ -135,6 +126,22 @@ _OF_LEADS = (
     "augment.lead_mix",
     "augment.offset",
 )
+# What decides the cases that are scored, and so is the same in all trials of a study.
+_OF_STUDIES = ("data.", "split.", "sweep.", "lead_study.", "ablation.", "regression.")
+_FIXED_KEYS = {
+    "beats": (
+        *("preprocess.", "beats.before", "beats.drop_annotations", "beats.context"),
+        *("beats.split_by", "beats.most_per_class", "beats.normal_boost"),
+    ),
+    "denoise": (
+        *("preprocess.leads", "preprocess.fs", "preprocess.band_hz"),
+        *("denoise.noise", "denoise.scored_windows"),
+    ),
+    "segment": (
+        *("preprocess.leads", "preprocess.fs"),
+        *("segment.marks", "segment.reach_s", "segment.per_lead", "segment.noise"),
+    ),
+}
 _IDLE_KEYS = {
     "records": (),
     "regression": ("train.balance", "train.class_weights"),
@@ -175,7 +182,7 @@ class Config(Section):
     ablation: Ablation = Field(default=Ablation(), exclude=True)
 
     @property
-    def task(self) -> Task:
+    def task(self) -> Kind:
         if self.regression or self.segment:
             return "regression" if self.regression else "segmentation"
         return "beats" if self.beats else "denoising" if self.denoise else "records"
@@ -183,6 +190,25 @@ class Config(Section):
     @property
     def targets(self) -> tuple[str, ...]:
         return self.regression.targets if self.regression else ()
+
+    def is_fixed(self, key: str) -> bool:
+        """Whether a sweep or an ablation of this recipe must leave a dotted key alone."""
+        each = (keys if getattr(self, name) else [f"{name}."] for name, keys in _FIXED_KEYS.items())
+        return f"{key}.".startswith((*_OF_STUDIES, *chain(*each)))
+
+    def resuming(self, earlier: "Config") -> Self:
+        """With the `beats.normal_boost` of the run that it resumes, unless it sets one."""
+        if not (self.beats and earlier.beats) or self.beats.normal_boost is not None:
+            return self
+        return self.with_normal_boost(earlier.beats.normal_boost)
+
+    def with_normal_boost(self, most: float | None) -> Self:
+        """Only beats in context have one."""
+        if not (self.beats and self.beats.context):
+            return self
+        return self.model_copy(
+            update={"beats": self.beats.model_copy(update={"normal_boost": most})}
+        )
 
     @model_validator(mode="after")
     def _keys_serve_the_task(self) -> Self:

@@ -2,7 +2,14 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from ecgjax.config._data_keys import Fraction
 from ecgjax.config._validation import Section
@@ -28,6 +35,9 @@ class Beats(Section):
         vary: whether to mix, flip, drop, stretch and disturb the leads of beats in context.
         noise: the names of noise records. Each training record then has a second, noisy copy, made
             as for `segment.noise`.
+        normal_boost: noise mimics ectopic beats, so amid noise the odds of the first class are
+            multiplied by up to 1 plus this. It acts in `analyze` and `evaluate`, and not in
+            training or its validation. To change it for a trained run, train into its folder again.
     """
 
     before: NonNegativeInt = 110
@@ -39,13 +49,14 @@ class Beats(Section):
     simulate: NonNegativeInt = 0
     vary: bool = False
     noise: tuple[str, ...] = ()
+    normal_boost: NonNegativeFloat | None = None
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         if self.oversample and self.context:
             raise ValueError("oversample cannot make up a beat's context; use simulate instead")
-        if (self.simulate or self.vary) and not self.context:
-            raise ValueError("simulate and vary need context = true; set it, or drop them")
+        if (self.simulate or self.vary or self.normal_boost) and not self.context:
+            raise ValueError("simulate, vary and normal_boost need context = true; set it")
         if self.split_by == "patient" and self.most_per_class:
             raise ValueError("most_per_class needs split_by = 'beat'; set it, or drop it")
         if self.split_by == "beat" and self.simulate:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from ecgjax._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from ecgjax.data.pipeline._stream import dataset
+    from ecgjax.tasks._stream import dataset
 
 __all__ = ["dataset"]
 
-__getattr__ = lazy_names(__name__, {"pipeline._stream": "dataset"})
+__getattr__ = lazy_names("ecgjax", {"tasks._stream": "dataset"})
 
 
 def __dir__() -> list[str]:

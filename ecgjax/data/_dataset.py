@@ -59,7 +59,8 @@ class Dataset:
         return self.source[name], encode_meta(entry.age, entry.sex)
 
     def truth(self, names: Sequence[str]) -> Truth:
-        return Truth(*([by[n] for n in names] for by in (self.classes, self.unknown, self.values)))
+        classes, unknown = ([by[name] for name in names] for by in (self.classes, self.unknown))
+        return Truth(classes, unknown, [self.values[name] for name in names])
 
     def unlabelled(self, names: Sequence[str]) -> list[Skipped]:
         """Those that cannot be scored, and why."""
@@ -110,11 +111,8 @@ def open_dataset(
     blank_is_zero: bool = False,
 ) -> Dataset:
     columns = tuple(name for name in targets if name.casefold() != AGE)
-    listed = look_up(
-        listing,
-        reference and mirrored_file(reference),
-        Wanted.of_card(card, label_columns, columns),
-    )
+    wanted = Wanted.of_card(card, label_columns, columns)
+    listed = look_up(listing, reference and mirrored_file(reference), wanted, not targets)
     prepared = prepare(listing, settings, hints)
     entries, labels, negative, blank, parts, values = {}, {}, {}, {}, {}, {}
     by_card = {name: part for part, names in card.parts.items() for name in names}

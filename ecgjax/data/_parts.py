@@ -2,54 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
-
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._schema import Config
-from ecgjax.data._classes import Classes, strata
+from ecgjax.data._classes import Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._splits import UNLISTED, split_records
 from ecgjax.io._skipped import Skipped
 
 _CROSSING = "the table puts its patient, or a copy of it, in a held-out part too"
-_QUANTILES = (0.2, 0.4, 0.6, 0.8)
-
-
-def part_records(
-    dataset: Dataset, config: Config
-) -> tuple[dict[str, list[str]], list[Skipped], list[str]]:
-    """For a task on whole records: the ids of each part, all that are left out, and notes."""
-    usable, unlisted = listed(dataset, config, dataset.usable())
-    if dataset.targets:
-        ids, crossing, notes = by_patient(dataset, config, _by_value(dataset, usable))
-        return ids, [*crossing, *unlisted, *dataset.left_out()], notes
-    names, multilabel = list(dataset.card.classes), dataset.card.multilabel
-    classes = {name: dataset.classes[name] for name in usable}
-    if not any(classes.values()):
-        first = next(iter(dataset.entries))
-        reason = dataset.ineligible.get(first) or dataset.why_no_class(first)
-        raise EcgjaxError(
-            f"no usable records, as none is labelled {some(names, 9)} ({first}: "
-            f"{reason}); check data.card, and the Dx comments or "
-            "label table"
-        )
-    spread = classes if multilabel else None
-    ids, crossing, notes = by_patient(dataset, config, strata(classes, multilabel), spread)
-    return ids, [*crossing, *unlisted, *dataset.left_out()], notes
-
-
-def _by_value(dataset: Dataset, names: Sequence[str]) -> dict[str, int]:
-    """Strata for a regression: the fifths of its first target."""
-    if not names:
-        raise EcgjaxError(
-            f"no usable records, as none has a value of {' or '.join(dataset.targets)}; put a "
-            "labels.csv with the column record and a column for every target in the folder, or "
-            "give it to --reference"
-        )
-    first = np.nan_to_num([dataset.values[name][0] for name in names])
-    return dict(
-        zip(names, np.digitize(first, np.quantile(first, _QUANTILES)).tolist(), strict=True)
-    )
 
 
 def listed(

@@ -6,9 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow_datasets as tfds
-from array_record.python.array_record_module import ArrayRecordWriter
-from tensorflow_datasets.proto import tf_example_pb2
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax.data._raw_records import RawRecords
@@ -20,6 +17,9 @@ _OPTIONS = "group_size:1,uncompressed"  # for random access
 
 def write_source(folder: Path, signals: Iterable[tuple[str, np.ndarray]], leads: int) -> None:
     """Write (id, signal) pairs as they come. A TFDS builder would first gather them in memory."""
+    import tensorflow_datasets as tfds  # slow to import, and prediction needs none of it
+    from array_record.python.array_record_module import ArrayRecordWriter
+
     signal_feature = tfds.features.Tensor(shape=(None, leads), dtype=np.float32, encoding="bytes")
     features = tfds.features.FeaturesDict({"id": tfds.features.Text(), "signal": signal_feature})
     count = 0
@@ -37,6 +37,8 @@ def write_source(folder: Path, signals: Iterable[tuple[str, np.ndarray]], leads:
 
 def _serialized(name: str, signal: np.ndarray) -> bytes:
     """What `features.serialize_example` gives, in a fraction of its time."""
+    from tensorflow_datasets.proto import tf_example_pb2
+
     example = tf_example_pb2.Example()
     fields = example.features.feature
     fields["id"].bytes_list.value.append(name.encode())
@@ -58,7 +60,10 @@ class Source:
     """Random access to the signals by id, from any thread. `names` are in the written order."""
 
     def __init__(self, folder: Path, names: Sequence[str]) -> None:
-        self.folder = folder
+        import tensorflow_datasets as tfds
+        from tensorflow_datasets.proto import tf_example_pb2
+
+        self.folder, self._parse = folder, tf_example_pb2.Example.FromString
         builder = tfds.builder_from_directory(folder)
         # TFDS's own decoding would take as long as the reading.
         raw = tfds.decode.DeserializeMethod.RAW_BYTES
@@ -92,7 +97,7 @@ class Source:
         """The signal, and how many bytes before its record's end it starts."""
         try:
             record = self._records[self._positions[name]]
-            fields = tf_example_pb2.Example.FromString(record).features.feature
+            fields = self._parse(record).features.feature
             if fields["id"].bytes_list.value[0] == name.encode():
                 data = fields["signal"].bytes_list.value[0]
                 signal = np.frombuffer(data, np.float32).reshape(-1, self._leads)

@@ -5,8 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy  # which imports `sparse` on first use
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._data_keys import Split
@@ -31,8 +30,9 @@ def patients_of(entries: Sequence[Entry]) -> np.ndarray:
         for kind, value in (("patient", entry.patient), ("signal", entry.fingerprint))
         if value
     ]
-    graph = coo_array((np.ones(len(links)), tuple(zip(*links, strict=True))), (len(entries),) * 2)
-    return connected_components(graph, directed=False)[1]
+    edges = np.ones(len(links)), tuple(zip(*links, strict=True))
+    graph = scipy.sparse.coo_array(edges, (len(entries),) * 2)
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def split_records(

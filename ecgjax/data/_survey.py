@@ -52,7 +52,8 @@ def survey(
     listing, warnings = list_records(folders), []
     reference = mirrored_file(location(config.data.reference)) if config.data.reference else None
     try:
-        listed = look_up(listing, reference, Wanted.of_card(card, config.data.label_columns))
+        wanted = Wanted.of_card(card, config.data.label_columns)
+        listed = look_up(listing, reference, wanted, not config.targets)
     except EcgjaxError as error:
         listed = Listed({name: [] for name in listing.records}, [], [str(error)])
     seen, skipped = [], list(listed.absent)

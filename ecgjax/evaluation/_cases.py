@@ -3,22 +3,26 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
+from typing import cast
 
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._data_keys import Preprocess
-from ecgjax.config._task_keys import Beats
 from ecgjax.data._classes import NO_CLASS, Classes
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.beats._annotated import BeatSet
+from ecgjax.evaluation._ensemble import require_one_grid
 from ecgjax.evaluation._records import Records
 from ecgjax.evaluation.scoring._evaluation import truth_of, unknown_of
 from ecgjax.io._skipped import Skipped
 from ecgjax.runs._run import Run
+from ecgjax.runtime._hosts import share_out
+from ecgjax.signal._context import roughness_of_each
+from ecgjax.tasks.units._beats import Beats
+from ecgjax.tasks.units._unit import Case
 
-Example = tuple[np.ndarray, np.ndarray]  # a conditioned signal, and its meta
-Reader = Callable[[Dataset, str], Example]
+Reader = Callable[[Dataset, str], Case]
 
 
 @dataclass(frozen=True)
@@ -26,18 +30,19 @@ class Cases:
     owners: list[str]  # each one's record
     samples: list[int] | None  # where each beat is in its record
     truth: Mapping[int, Classes]  # by row, of those that can be scored
-    read: Callable[[Preprocess, Sequence[int], Reader], Iterator[Example]]
+    read: Callable[[Preprocess, Sequence[int], Reader], Iterator[Case]]
     skipped: list[Skipped]  # records
     unscored: list[Skipped] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     unknown: Mapping[int, Classes] = field(default_factory=dict)
+    adjust: Callable[[np.ndarray], np.ndarray] = lambda members: members  # of those last read
 
 
-def record_cases(records: Records) -> Cases:
+def record_cases(runs: Sequence[Run], records: Records) -> Cases:
     dataset, names = records.dataset, records.names
     truth = truth_of(names, {name: dataset.classes[name] for name in dataset.labelled})
 
-    def read(settings: Preprocess, rows: Sequence[int], reader: Reader) -> Iterator[Example]:
+    def read(settings: Preprocess, rows: Sequence[int], reader: Reader) -> Iterator[Case]:
         return (reader(records.datasets[settings], names[row]) for row in rows)
 
     unscored = dataset.unlabelled(names) if truth else []
@@ -45,9 +50,10 @@ def record_cases(records: Records) -> Cases:
     return Cases(names, None, truth, read, records.skipped, unscored, unknown=unknown)
 
 
-def beat_cases(runs: Sequence[Run], records: Records, settings: Beats) -> Cases:
-    require_one_cut(runs)
-    beats = BeatSet(records.dataset, records.names, settings)
+def beat_cases(runs: Sequence[Run], records: Records) -> Cases:
+    require_one_grid(runs)
+    unit = cast(Beats, runs[0].task.unit)
+    beats = BeatSet(records.dataset, records.names, unit.settings)
     members = {member.id: member for member in records.members}
     places = [
         (name, row)
@@ -61,10 +67,20 @@ def beat_cases(runs: Sequence[Run], records: Records, settings: Beats) -> Cases:
             "annotations use `ecgjax analyze`"
         )
 
-    def read(_: Preprocess, rows: Sequence[int], reader: Reader) -> Iterator[Example]:
-        for name, own in groupby((places[row] for row in rows), lambda place: place[0]):
-            wanted = np.array([row for _, row in own])
-            yield from zip(*beats.inputs(name, wanted, reader(beats.dataset, name)), strict=True)
+    roughness = np.zeros(len(places))
+
+    def read(_: Preprocess, rows: Sequence[int], reader: Reader) -> Iterator[Case]:
+        for name, group in groupby(rows, lambda row: places[row][0]):
+            cases = list(group)
+            wanted = [places[row][1] for row in cases]
+            every = beats.inputs(name, beats.marks[name].rows(), reader(beats.dataset, name))
+            if unit.settings.normal_boost:
+                roughness[cases] = roughness_of_each(every.signal)[wanted]
+            yield from zip(every.signal[wanted], every.meta[wanted], strict=True)
+
+    def adjust(members: np.ndarray) -> np.ndarray:
+        (shared,) = share_out(range(len(places)), lambda rows: roughness[None, rows])
+        return unit.favour_normal(members, shared) if unit.settings.normal_boost else members
 
     classes = [int(beats.marks[name].classes[row]) for name, row in places]
     truth = {row: (index,) for row, index in enumerate(classes) if index != NO_CLASS}
@@ -81,19 +97,5 @@ def beat_cases(runs: Sequence[Run], records: Records, settings: Beats) -> Cases:
         read=read,
         skipped=[*records.skipped, *beats.skipped],
         warnings=warnings,
+        adjust=adjust,
     )
-
-
-def require_one_cut(runs: Sequence[Run]) -> None:
-    """The members of an ensemble of beat classifiers take the very same input."""
-
-    def cut(run: Run) -> object:
-        beats = run.config.beats
-        return run.config.preprocess, beats and (
-            beats.before,
-            beats.context,
-            beats.drop_annotations,
-        )
-
-    if other := next((run for run in runs if cut(run) != cut(runs[0])), None):
-        raise EcgjaxError(f"{other.folder}: cuts other beats than {runs[0].folder}; use them apart")

@@ -1,47 +1,39 @@
 """Scoring denoisers, side by side with the classical ones, on the unheard half of the noise."""
 
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, some
+from ecgjax._errors import EcgjaxError
 from ecgjax._progress import progress
 from ecgjax.data._splits import patients_of
 from ecgjax.data.pipeline._noisy_windows import fixed_noise, fixed_windows
-from ecgjax.evaluation._ensemble import run_warnings
-from ecgjax.evaluation._records import Request, find_overlap, gather
-from ecgjax.evaluation.scoring._evaluation import FORMAT_VERSION
+from ecgjax.evaluation._denoising_report import UNTREATED, denoising_result
+from ecgjax.evaluation._ensemble import denoise, group_members, require_one_grid
+from ecgjax.evaluation._records import Request, gather, provenance
+from ecgjax.evaluation._result import Result
+from ecgjax.evaluation.scoring._scored import summed_cases
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._bootstrap import draw, interval
 from ecgjax.metrics._classification import Scores
-from ecgjax.runs._denoising_pass import Restorer
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import require_same, share_out, together
 from ecgjax.signal._classical import BASELINES
 from ecgjax.simulate._noise import TEST_SNRS_DB, WINDOW_S, Mix, Noise, find_noise, snr_db
-
-UNTREATED = "no denoising"
+from ecgjax.tasks.units._windows import NoisyWindows
 
 Method = Callable[[np.ndarray], np.ndarray]  # of (window, time)
 
 
-@dataclass(frozen=True)
-class Denoising:
-    runs: Sequence[Run]
-    metrics: Scores
-    skipped: list[Skipped]
-    example: dict[str, np.ndarray]  # one window at 0 dB: clean, noisy, and from each run
-
-
-def evaluate_denoisers(runs: Sequence[Run], request: Request) -> Denoising:
-    settings, fs = runs[0].config.denoise, runs[0].config.preprocess.fs
-    assert settings
+def evaluate_denoisers(runs: Sequence[Run], request: Request) -> Result:
+    settings, fs = cast(NoisyWindows, runs[0].task.unit).settings, runs[0].config.preprocess.fs
     with together():
-        _check(runs, request)
+        require_one_grid(runs)
         records = gather(runs[:1], request)
         dataset = records.dataset
         files = find_noise(settings.noise, dataset.files, map(Path, runs[0].manifest.data))
@@ -73,49 +65,29 @@ def evaluate_denoisers(runs: Sequence[Run], request: Request) -> Denoising:
     flat = [
         Skipped(name, "is flat, or shorter than a window") for name in wanted if name not in names
     ]
-    skipped, simulated = records.skipped + flat, any(entry.simulated for entry in entries)
-    trained_on, warnings = find_overlap(runs, entries)
-    if skipped:
-        warnings.append(f"{len(skipped)} record(s) skipped: {some([s.record for s in skipped])}")
-    metrics = {
-        "format_version": FORMAT_VERSION,
-        "records": records.description,
+    facts = provenance(runs, records, names, records.skipped + flat)
+    scores: Scores = {
         "n": int(counts.sum()),
         "denoising": {
-            method: _summary(own, counts, conditions, patients_of(entries))
-            for method, own in zip(methods, sums, strict=True)
+            method: _summary(each, counts, conditions, patients_of(entries))
+            for method, each in zip(methods, sums, strict=True)
         },
-        "simulated": simulated,
-        "skipped": [asdict(item) for item in skipped],
-        "trained_on": trained_on,
-        "warnings": [*warnings, *records.warnings, *run_warnings(runs, simulated)],
     }
+    if len(runs) == 1:
+        summed = dict(zip(names, np.c_[counts, sums[0, :, 1:].mean(axis=1)], strict=True))
+        test = runs[0].task.unit.grid, settings.noise, settings.scored_windows
+        truth = {e.id: f"{zlib.crc32(repr((test, e.fingerprint)).encode()):x}" for e in entries}
+        scores["cases"] = summed_cases(dataset.entries, summed, truth.__getitem__)
+
     clean = windows[names[0]]
     noisy = fixed_noise(clean, names[0], noise, noise.mixes[-1], 0)
     example = {"clean": clean[0], "noisy": noisy[0]}
     example |= {str(run.folder): methods[str(run.folder)](noisy[:1])[0] for run in runs}
-    return Denoising(runs, metrics, skipped, example)
-
-
-def _check(runs: Sequence[Run], request: Request) -> None:
-    if request.weights:
-        raise EcgjaxError(f"{runs[0].folder}: is a denoiser, and has no classes; drop --weights")
-    first = runs[0].config.preprocess
-    for run in runs[1:]:
-        run.require("denoising", f"evaluating beside {runs[0].folder}")
-        if (run.config.preprocess.fs, run.config.preprocess.band_hz) != (first.fs, first.band_hz):
-            raise EcgjaxError(
-                f"{run.folder}: has another rate or band than {runs[0].folder}; evaluate them apart"
-            )
+    return denoising_result(runs, facts, scores, example)
 
 
 def _methods(runs: Sequence[Run], fs: float) -> dict[str, Method]:
-    trained = {
-        str(run.folder): Restorer(
-            run.model, run.best_variables(), run.config.preprocess.slice_length
-        )
-        for run in runs
-    }
+    trained = {str(run.folder): partial(denoise, group_members([run])) for run in runs}
     classical = {name: partial(method, fs=fs) for name, method in BASELINES.items()}
     return {**trained, **classical, UNTREATED: lambda windows: windows}
 

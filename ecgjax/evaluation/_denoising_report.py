@@ -1,24 +1,23 @@
 """The tables, plots and files of the denoisers' evaluation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ecgjax._files import write_csv, write_json, write_text
-from ecgjax.evaluation._denoising import UNTREATED, Denoising
-from ecgjax.evaluation._outputs import clear_earlier
+from ecgjax.evaluation._outputs import result_of
 from ecgjax.evaluation._result import Result, Sheet
 from ecgjax.evaluation.scoring._tables import Table
-from ecgjax.io._skipped import write_skipped
 from ecgjax.metrics._bootstrap import DRAWS
 from ecgjax.metrics._classification import Scores
 from ecgjax.plot import _curves
 from ecgjax.plot._page import Plot, render_page
 from ecgjax.runs._log import read_log
+from ecgjax.runs._run import Run
 from ecgjax.simulate._noise import TEST_SNRS_DB
+
+UNTREATED = "no denoising"
 
 
 def _by_condition(metrics: Scores) -> dict[str, dict[tuple[str, int | None], Scores]]:
@@ -47,13 +46,21 @@ def mix_table(metrics: Scores, level: int) -> Table:
     ]
 
 
-def denoising_result(result: Denoising) -> Result:
-    metrics = result.metrics
-    kind = "simulated " * metrics["simulated"]
-    summary = f"{metrics['n']} {kind}windows in each condition: {metrics['records']}"
-    tables = [level_table(metrics), mix_table(metrics, 0)]
-    sheet, write = partial(_sheet, metrics), partial(_write, result)
-    return Result(summary, metrics, tables, metrics["warnings"], sheet, write)
+def denoising_result(
+    runs: Sequence[Run], facts: Scores, scores: Scores, example: dict[str, np.ndarray]
+) -> Result:
+    """`example` is one window at 0 dB: clean, noisy, and from each run."""
+    kind = "simulated " * facts["simulated"]
+    summary = f"{scores['n']} {kind}windows in each condition: {facts['records']}"
+    tables, sheet = [level_table(scores), mix_table(scores, 0)], partial(_sheet, scores)
+
+    def report() -> str:
+        mixes = [mix_table(scores, level) for level in TEST_SNRS_DB]
+        page = {"metrics": scores | facts, "levels": tables[0], "mixes": mixes, "draws": DRAWS}
+        plots = _plots(runs, scores, example)
+        return render_page("ecgjax.evaluation", "denoising.html", plots, **page)
+
+    return result_of(summary, facts, scores, tables, sheet, report, "denoising.csv")
 
 
 def _sheet(metrics: Scores) -> Sheet:
@@ -74,27 +81,9 @@ def _sheet(metrics: Scores) -> Sheet:
     return Sheet(head, rows)
 
 
-def _write(result: Denoising, out: Path) -> None:
-    metrics = result.metrics
-    report = render_page(
-        "ecgjax.evaluation",
-        "denoising.html",
-        _plots(result),
-        result=result,
-        levels=level_table(metrics),
-        mixes=[mix_table(metrics, level) for level in TEST_SNRS_DB],
-        draws=DRAWS,
-    )
-    clear_earlier(out)
-    write_csv(out / "denoising.csv", *_sheet(metrics))
-    write_skipped(result.skipped, out)
-    write_json(out / "metrics.json", metrics)
-    write_text(out / "report.html", report)
-
-
-def _plots(result: Denoising) -> Iterator[Plot]:
+def _plots(runs: Sequence[Run], scores: Scores, example: dict[str, np.ndarray]) -> Iterator[Plot]:
     figure, axes = _curves.new_axes("SNR in, dB", "SNR out, dB")
-    for name, own in _by_condition(result.metrics).items():
+    for name, own in _by_condition(scores).items():
         values = [own["mean", level]["snr_db"] for level in TEST_SNRS_DB]
         style = ":k" if name == UNTREATED else "o-"
         axes.plot(TEST_SNRS_DB, values, style, markersize=4, label=f" {name[-32:]}")
@@ -102,13 +91,9 @@ def _plots(result: Denoising) -> Iterator[Plot]:
     axes.legend(frameon=False, fontsize="small")
     yield "Output against input", "The mean over all mixes.", figure
 
-    fs = result.runs[0].config.preprocess.fs
-    yield (
-        "One window",
-        "The first, with all the noises at 0 dB. Grey is clean.",
-        _strips(result, fs),
-    )
-    if logs := {str(run.folder): log for run in result.runs if (log := read_log(run.folder))}:
+    strips = _strips(dict(example), runs[0].config.preprocess.fs)
+    yield "One window", "The first, with all the noises at 0 dB. Grey is clean.", strips
+    if logs := {str(run.folder): log for run in runs if (log := read_log(run.folder))}:
         yield (
             "Training curves",
             "On each run's validation records.",
@@ -116,8 +101,7 @@ def _plots(result: Denoising) -> Iterator[Plot]:
         )
 
 
-def _strips(result: Denoising, fs: float) -> Figure:
-    traces = dict(result.example)
+def _strips(traces: dict[str, np.ndarray], fs: float) -> Figure:
     clean = traces.pop("clean")[: round(5 * fs)]
     figure = Figure(figsize=(5.2, max(4.4, 1.1 * len(traces))), layout="constrained")
     rows = figure.subplots(len(traces), sharex=True, sharey=True)

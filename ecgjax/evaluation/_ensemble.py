@@ -1,8 +1,8 @@
-"""Several runs as one classifier."""
+"""Several runs as one model."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, product
 from pathlib import Path
 from typing import Literal
 
@@ -17,6 +17,9 @@ from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._members import open_members
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import together
+from ecgjax.tasks._task import Task
+from ecgjax.tasks.units._unit import Case
+from ecgjax.tasks.units._windows import without_meta
 
 Combine = Literal["mean", "vote"]
 
@@ -28,10 +31,14 @@ class Group:
     """Members that share their preprocessing and architecture, and so one compiled program."""
 
     members: list[int]
-    settings: Preprocess
+    task: Task
     model: Network
     forward: Forward
     stacked: Variables
+
+    @property
+    def settings(self) -> Preprocess:
+        return self.task.unit.preprocess
 
     def for_flat_leads(self) -> "Group":
         return replace(self, forward=self.forward.for_flat_leads())
@@ -44,37 +51,38 @@ def open_all(given: Iterable[Path | Run]) -> list[Run]:
         if not runs:
             raise EcgjaxError("no runs are given; name a run folder, or ptbxl")
         for run in runs[1:]:
-            run.require(runs[0].config.task, f"an ensemble with {runs[0].name}")
+            run.require(runs[0].task.kind, f"an ensemble with {runs[0].name}")
     return runs
 
 
 def group_members(runs: Sequence[Run]) -> list[Group]:
     first = runs[0]
-    alike: dict[tuple[Preprocess, Network], list[int]] = {}
+    alike: dict[tuple[Task, Network], list[int]] = {}
     for index, run in enumerate(runs):
-        run.require(first.config.task, f"an ensemble with {first.name}")
-        if run.manifest.classes != first.manifest.classes:
+        run.require(first.task.kind, f"an ensemble with {first.name}")
+        if run.task.outputs != first.task.outputs:
             raise EcgjaxError(
                 f"{run.name}: has classes {', '.join(run.manifest.classes)}, unlike "
                 f"{first.name}; evaluate them apart"
             )
-        if run.manifest.card.multilabel != first.manifest.card.multilabel:
+        if type(run.task.heads[0]) is not type(first.task.heads[0]):
             raise EcgjaxError(
                 f"{run.name}: of it and {first.name}, one is multi-label; evaluate them apart"
             )
         if any(run.folder.samefile(other.folder) for other in runs[:index]):
             raise EcgjaxError(f"{run.name}: is given twice and would count twice; give it once")
-        alike.setdefault((run.config.preprocess, without_dropout(run.model)), []).append(index)
+        alike.setdefault((run.task, without_dropout(run.model)), []).append(index)
     return [
-        Group(
-            members,
-            settings,
-            model,
-            Forward(model, settings, multilabel=first.manifest.card.multilabel),
-            stack([runs[index].best_variables() for index in members]),
-        )
-        for (settings, model), members in alike.items()
+        Group(at, task, model, Forward(model, task), stack([runs[i].best_variables() for i in at]))
+        for (task, model), at in alike.items()
     ]
+
+
+def require_one_grid(runs: Sequence[Run]) -> None:
+    """That the runs' outputs are for the same beats or samples."""
+    for run, (key, value) in product(runs[1:], runs[0].task.unit.grid.items()):
+        if run.task.unit.grid[key] != value:
+            raise EcgjaxError(f"{run.name}: has another {key} than {runs[0].name}; use them apart")
 
 
 def run_warnings(
@@ -90,13 +98,30 @@ def run_warnings(
 
 def predict_members(
     groups: Sequence[Group],
-    records: Callable[[Preprocess], Iterable[tuple[np.ndarray, np.ndarray]]],
+    records: Callable[[Preprocess], Iterable[Case]],
     count: int,
-    on_records: Callable[[int], None] = lambda finished: None,
+    on_case: Callable[[], None] = lambda: None,
 ) -> np.ndarray:
-    """(member, record, class), from `count` records conditioned as each group asks."""
-    results = [g.forward(g.stacked, records(g.settings), count, on_records) for g in groups]
+    """(member, case, ...), from `count` cases conditioned as each group asks."""
+    results = []
+    for group in groups:
+        each = []
+        for prediction in group.forward(group.stacked, records(group.settings), count):
+            each.append(prediction)
+            on_case()
+        results.append(np.stack(each, axis=1))
     return np.concatenate(results)[np.argsort([index for g in groups for index in g.members])]
+
+
+def denoise(groups: Sequence[Group], signals: np.ndarray) -> np.ndarray:
+    """(signal, time) in mV, as the members' mean."""
+    cases = [without_meta(signal[:, None]) for signal in signals]
+    return predict_members(groups, lambda _: cases, len(cases)).mean(axis=0)[..., 0]
+
+
+def segment(groups: Sequence[Group], signals: Mapping[Preprocess, np.ndarray]) -> np.ndarray:
+    """(time, lead, class), as the members' mean. `signals` is one record, for each group."""
+    return predict_members(groups, lambda of: [without_meta(signals[of])], 1).mean(axis=0)[0]
 
 
 def answers(probabilities: np.ndarray, combine: Combine) -> np.ndarray:
@@ -115,7 +140,7 @@ def answers(probabilities: np.ndarray, combine: Combine) -> np.ndarray:
 
 def thresholds_of(runs: Sequence[Run]) -> np.ndarray | None:
     """(member, class), in a multi-label task."""
-    return np.array([run.thresholds for run in runs]) if runs[0].manifest.card.multilabel else None
+    return None if runs[0].thresholds is None else np.array([run.thresholds for run in runs])
 
 
 def calibration_of(runs: Sequence[Run]) -> Calibration | None:

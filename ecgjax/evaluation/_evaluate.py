@@ -1,7 +1,7 @@
 """From runs and records to predictions and scores."""
 
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,9 +12,10 @@ from ecgjax._progress import progress
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._index import Entry
-from ecgjax.evaluation._cases import Example, Reader, beat_cases, record_cases
+from ecgjax.evaluation._cases import Cases, Reader, record_cases
 from ecgjax.evaluation._ensemble import (
     Combine,
+    Group,
     choose,
     group_members,
     predict_members,
@@ -22,21 +23,25 @@ from ecgjax.evaluation._ensemble import (
     thresholds_of,
 )
 from ecgjax.evaluation._matching import card_of, match
-from ecgjax.evaluation._records import Request, find_overlap, gather
+from ecgjax.evaluation._records import Records, Request, find_overlap, gather
 from ecgjax.evaluation.scoring._evaluation import Evaluation, Labels, Origin, weights_for
 from ecgjax.evaluation.scoring._predictions import Answers, Predictions
 from ecgjax.metrics._challenge import FILE_NAME, Weights, read_weights
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import require_same, share_out, together
 from ecgjax.signal._preprocess import live_leads
+from ecgjax.tasks.units._unit import Case
 
 LeadChange = Callable[[np.ndarray, Sequence[str]], np.ndarray]  # of a signal, given its leads
+CasesOf = Callable[[Sequence[Run], Records], Cases]
 
 
 class Evaluator:
     """Classifiers and records, opened and checked once."""
 
-    def __init__(self, runs: Sequence[Run], request: Request) -> None:
+    def __init__(
+        self, runs: Sequence[Run], request: Request, cases_of: CasesOf = record_cases
+    ) -> None:
         with together():
             self.runs, self._groups = runs, group_members(runs)
             self.records = records = gather(runs, request)
@@ -47,8 +52,7 @@ class Evaluator:
                 self._matching = match(self.card, records.dataset.card, request.label_map)
                 self.card = records.dataset.card
             self._weights = self._find_weights(request.weights)
-            beats = runs[0].config.beats
-            self._cases = beat_cases(runs, records, beats) if beats else record_cases(records)
+            self._cases = cases_of(runs, records)
             self._subgroups = records.subgroups(request.by)
         dataset, names = records.dataset, list(dict.fromkeys(self._cases.owners))
         entries = [dataset.entries[name] for name in names]
@@ -68,12 +72,18 @@ class Evaluator:
         """A study may `change` the leads of each prepared signal, or bring its own `reader`."""
         runs, records, cases = self.runs, self.records, self._cases
         dataset, names, thresholds = records.dataset, cases.owners, thresholds_of(runs)
-        members = share_out(range(len(names)), lambda rows: self._predict(rows, change, reader))
-        require_finite(runs, names, members)
+
+        def read(settings: Preprocess, rows: Sequence[int]) -> Iterator[Case]:
+            for signal, meta in cases.read(settings, rows, reader or Dataset.read):
+                yield change(signal, settings.leads) if change else signal, meta
+
+        groups = [group.for_flat_leads() for group in self._groups] if change else self._groups
+        members = predict_cases(runs, groups, names, read, quietly=bool(change or reader))
         shown = self._shown(change)
 
         def answers(places: list[int]) -> Answers:
-            own, bars = members[places], None if thresholds is None else thresholds[places]
+            own = cases.adjust(members[places])
+            bars = None if thresholds is None else thresholds[places]
             if self._matching:
                 mean, chosen = self._matching.answers(own, combine, bars, shown)
             else:
@@ -123,19 +133,6 @@ class Evaluator:
                     self.records.warnings.append(f"a table is ignored: {error}")
         return None
 
-    def _predict(
-        self, rows: Sequence[int], change: LeadChange | None, reader: Reader | None
-    ) -> np.ndarray:
-        def read(settings: Preprocess) -> Iterator[Example]:
-            for signal, meta in self._cases.read(settings, rows, reader or Dataset.read):
-                yield change(signal, settings.leads) if change else signal, meta
-
-        groups = [group.for_flat_leads() for group in self._groups] if change else self._groups
-        if change or reader:  # one of many, whose caller shows the progress
-            return predict_members(groups, read, len(rows))
-        with progress("evaluating", len(rows) * len(groups)) as advance:
-            return predict_members(groups, read, len(rows), lambda count: advance(count, ""))
-
     def _shown(self, change: LeadChange | None) -> np.ndarray:
         """(case, class): whether the record's leads can show the class."""
         dataset, names = self.records.dataset, self._cases.owners
@@ -151,11 +148,28 @@ class Evaluator:
         return shown
 
 
-def require_finite(runs: Sequence[Run], names: list[str], members: np.ndarray) -> None:
+def predict_cases(
+    runs: Sequence[Run],
+    groups: Sequence[Group],
+    names: list[str],
+    read: Callable[[Preprocess, Sequence[int]], Iterable[Case]],
+    quietly: bool = False,
+) -> np.ndarray:
+    """(member, case, output), shared out among the hosts. `names` are the cases' records."""
+
+    def predict(rows: Sequence[int]) -> np.ndarray:
+        inputs = groups, lambda settings: read(settings, rows), len(rows)
+        if quietly:  # one of many, whose caller shows the progress
+            return predict_members(*inputs)
+        with progress("evaluating", len(rows) * len(groups)) as advance:
+            return predict_members(*inputs, lambda: advance(1, ""))
+
+    members = share_out(range(len(names)), predict)
     for run, member in zip(runs, members, strict=True):
         if broken := [names[row] for row in np.flatnonzero(~np.isfinite(member).all(axis=1))]:
             records = some(list(dict.fromkeys(broken)))
             raise EcgjaxError(f"{run.folder}: overflows on {records}; check their units")
+    return members
 
 
 def require_same_work(runs: Sequence[Run], entries: Sequence[Entry]) -> None:

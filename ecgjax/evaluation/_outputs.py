@@ -52,20 +52,23 @@ the keys of `metrics.json`:
   was evaluated, and how.
 
 A segmenter's `predictions.csv` has each stretch's `record`, `lead`, `prediction`, `start_s` and
-`end_s`. Its `metrics.json` counts samples, and it has no report.
+`end_s`. Its `metrics.json` counts samples, and it has no report. For `compare`, its key `cases` has
+each record's `patient`, a digest of its `truth`, and its confusion matrix as `sums`.
 
 Denoisers get `denoising.csv` in place of the predictions, with `method`, `mix`, `input_snr_db`,
 `snr_db`, `gain_db` and `rmse_mv`. `metrics.json` has the same under `denoising`. The mix `mean` is
-that of all.
+that of all. A single denoiser has `cases` too, whose `sums` are the number of windows, and their
+summed SNR and RMSE as means over all mixes and levels.
 """
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import write_csv, write_json, write_text
 from ecgjax.evaluation._report import render_report
-from ecgjax.evaluation._result import Result
+from ecgjax.evaluation._result import Result, Sheet
 from ecgjax.evaluation.scoring._challenge_files import FOLDER, write_challenge
 from ecgjax.evaluation.scoring._evaluation import Evaluation
 from ecgjax.evaluation.scoring._stored import (
@@ -75,14 +78,15 @@ from ecgjax.evaluation.scoring._stored import (
     sheet_of,
     write_predictions,
 )
-from ecgjax.evaluation.scoring._tables import matching_table, score_tables
-from ecgjax.io._skipped import write_skipped
+from ecgjax.evaluation.scoring._tables import Table, matching_table, score_tables
+from ecgjax.io._skipped import Skipped, write_skipped
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
+from ecgjax.metrics._classification import Scores
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import children, in_bucket, remove
 
 _MARKS = (PREDICTIONS, "denoising.csv")  # every evaluation writes one of them
-_OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv", DESCRIPTION, MEMBERS)
+_OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv", "report.html", DESCRIPTION, MEMBERS)
 
 
 def check_destination(out: Path) -> None:
@@ -105,6 +109,31 @@ def clear_earlier(out: Path) -> None:
                     remove(file)
         for name in (*_OPTIONAL, *_MARKS):
             (out / name).unlink(missing_ok=True)
+
+
+def result_of(
+    summary: str,
+    facts: Scores,
+    scores: Scores | None,
+    tables: list[Table],
+    sheet: Callable[[], Sheet],
+    report: Callable[[], str] | None = None,
+    file: str = PREDICTIONS,
+) -> Result:
+    """For the tasks without stored answers. `facts` are the `provenance`."""
+    metrics = scores and scores | facts
+
+    def write(out: Path) -> None:
+        page = report() if report else ""
+        clear_earlier(out)
+        write_csv(out / file, *sheet())
+        write_skipped([Skipped(**x) for x in (*facts["skipped"], *facts.get("unscored", ()))], out)
+        if metrics:
+            write_json(out / "metrics.json", metrics)
+        if page:
+            write_text(out / "report.html", page)
+
+    return Result(summary, metrics, tables, facts["warnings"], sheet, write)
 
 
 def classifier_result(result: Evaluation, challenge: bool = False) -> Result:

@@ -1,8 +1,9 @@
 """Which records an evaluation covers, and everything about them that could flatter a score."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 from ecgjax._errors import EcgjaxError, some, suggest
 from ecgjax.config._card import Card
@@ -10,16 +11,19 @@ from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._index import Entry
 from ecgjax.data._splits import PARTS, UNLISTED
+from ecgjax.evaluation._ensemble import Combine, run_warnings
+from ecgjax.evaluation.scoring._evaluation import FORMAT_VERSION
 from ecgjax.evaluation.scoring._subgroups import Groups, find_groups
 from ecgjax.io._folders import Listing, list_records
 from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.labels._of_record import tables_above
 from ecgjax.io.labels._ptbxl import native_name
-from ecgjax.runs._parts import Member, seen_among
 from ecgjax.runs._run import Run
 from ecgjax.runtime._storage import location
 from ecgjax.simulate._patients import cached_simulation, simulation_folder
+from ecgjax.tasks._leaks import repeated_covariates
+from ecgjax.tasks._parts import Member, seen_among
 
 _USES = {
     "train": "trained on",
@@ -40,6 +44,8 @@ class Request:
     label_map: Path | None = None
     by: Sequence[str] = ()
     label_columns: Sequence[str] = ()
+    combine: Combine = "mean"
+    challenge: bool = False
 
 
 @dataclass(frozen=True)
@@ -132,8 +138,34 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             f"{len(left_out)} record(s) were unusable at training and are in no split: "
             f"{some(left_out)}"
         )
+    for fact in repeated_covariates(records.dataset, names, request.label_columns or own_columns):
+        if leaking := [member.name for member in runs if fact not in member.task.hidden]:
+            records.warnings.append(
+                f"the labels repeat the {fact}, which {some(leaking)} gets as an input, so the "
+                "scores may be too high"
+            )
     records.warnings.extend(records.dataset.doubts(names))
     return records
+
+
+def provenance(
+    runs: Sequence[Run], records: Records, names: Sequence[str], skipped: Sequence[Skipped]
+) -> dict[str, Any]:
+    """The keys of metrics.json that say what was scored, and what may flatter the scores."""
+    entries = [records.dataset.entries[name] for name in names]
+    simulated = any(entry.simulated for entry in entries)
+    trained_on, warnings = find_overlap(runs, entries)
+    if lost := [item.record for item in skipped]:
+        warnings.append(f"{len(lost)} record(s) were skipped: {some(lost)}")
+    return {
+        "format_version": FORMAT_VERSION,
+        "runs": [run.name for run in runs],
+        "records": records.description,
+        "simulated": simulated,
+        "skipped": [asdict(item) for item in skipped],
+        "trained_on": trained_on,
+        "warnings": [*warnings, *records.warnings, *run_warnings(runs, simulated)],
+    }
 
 
 def _as_named_in(listing: Listing, members: Sequence[Member]) -> Sequence[Member]:

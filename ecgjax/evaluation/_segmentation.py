@@ -1,76 +1,47 @@
 """Scoring a segmenter, sample by sample."""
 
 from collections.abc import Sequence
-from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError
-from ecgjax._files import write_csv, write_json
 from ecgjax._progress import progress
 from ecgjax.data.samples._labels import SampleLabels
-from ecgjax.evaluation._ensemble import run_warnings
-from ecgjax.evaluation._outputs import clear_earlier
-from ecgjax.evaluation._records import Request, find_overlap, gather
+from ecgjax.evaluation._ensemble import group_members, require_one_grid, segment
+from ecgjax.evaluation._outputs import result_of
+from ecgjax.evaluation._records import Request, gather, provenance
 from ecgjax.evaluation._result import Result, Sheet
-from ecgjax.evaluation.scoring._evaluation import FORMAT_VERSION
-from ecgjax.io._skipped import write_skipped
+from ecgjax.evaluation.scoring._scored import summed_cases
+from ecgjax.evaluation.scoring._tables import sample_table
 from ecgjax.metrics._samples import sample_confusion, sample_scores
 from ecgjax.runs._run import Run
-from ecgjax.runs._segmenting_pass import Labeller
 from ecgjax.signal._gaps import stretches
+from ecgjax.tasks.units._windows import LabelledWindows
 
 _HEAD = ["record", "lead", "prediction", "start_s", "end_s"]
 
 
 def evaluate_segmenter(runs: Sequence[Run], request: Request) -> Result:
     """Its predictions are the stretches of each class but the first."""
-    run, settings = runs[0], runs[0].config.preprocess
-    if runs[1:] or request.by or not run.config.segment:
-        raise EcgjaxError(f"{run.name}: is a segmenter; evaluate it alone, and without --by")
-    records, classes = gather(runs, request), list(run.manifest.classes)
-    labels = SampleLabels(records.dataset, records.names, run.config.segment)
-    label = Labeller(run.model, run.best_variables(), settings.slice_length, batch=8)
-    confusion, rows = np.zeros((len(classes),) * 2, int), []
+    require_one_grid(runs)
+    unit, classes = cast(LabelledWindows, runs[0].task.unit), list(runs[0].task.outputs)
+    groups, records, fs = group_members(runs), gather(runs, request), unit.preprocess.fs
+    labels, confusions, rows = SampleLabels(records.dataset, records.names, unit.settings), {}, []
     with progress("evaluating", len(records.names)) as advance:
         for name in records.names:
-            found = label(signal := records.dataset.read(name)[0])
+            found = segment(groups, {s: d.source[name] for s, d in records.datasets.items()})
             if name in labels.of:
-                confusion += sample_confusion(
-                    np.where(signal.any(axis=0), labels.of[name], -1), found
-                )
-            for lead, answers in zip(settings.leads, found.argmax(axis=2).T, strict=True):
-                spans = sorted(
-                    (*own, c) for c in range(1, len(classes)) for own in stretches(answers == c)
-                )
-                rows += [
-                    [name, lead, classes[c], a / settings.fs, b / settings.fs] for a, b, c in spans
-                ]
+                confusions[name] = sample_confusion(labels.of_live_leads(name), found)
+            for lead, answers in zip(unit.preprocess.leads, found.argmax(axis=2).T, strict=True):
+                spans = [(*x, c) for c in range(1, len(classes)) for x in stretches(answers == c)]
+                rows += [[name, lead, classes[c], a / fs, b / fs] for a, b, c in sorted(spans)]
             advance(1, "")
 
-    trained_on, warnings = find_overlap(runs, [records.dataset.entries[n] for n in records.names])
-    warnings, skipped = (
-        [*warnings, *records.warnings, *run_warnings(runs)],
-        records.skipped + labels.skipped,
-    )
-    scores = sample_scores(confusion, classes)
-    more = {"records": records.description, "trained_on": trained_on, "warnings": warnings}
-    metrics = {"format_version": FORMAT_VERSION, **scores, **more} if labels.of else None
-    table = [["Class", "Samples", "Precision", "Sensitivity", "F1"]] + [
-        [name, f"{n:,}", *("n/a" if value is None else f"{value:.3f}" for value in rest)]
-        for name, (n, *rest) in ((name, row.values()) for name, row in scores["per_class"].items())
-    ]
-
-    def write(out: Path) -> None:
-        clear_earlier(out)
-        write_csv(out / "predictions.csv", _HEAD, rows)
-        write_skipped(skipped, out)
-        if metrics:
-            write_json(out / "metrics.json", metrics)
-
-    summary = (
-        f"{len(records.names)} records predicted, {len(labels.of)} scored: {records.description}"
-    )
-    return Result(
-        summary, metrics, [table] if metrics else [], warnings, lambda: Sheet(_HEAD, rows), write
-    )
+    scores, tables = None, []
+    if confusions:
+        scores = sample_scores(np.sum(list(confusions.values()), axis=0), classes)
+        scores["cases"] = summed_cases(records.dataset.entries, confusions, labels.digest)
+        tables = [sample_table(scores)]
+    facts = provenance(runs, records, records.names, records.skipped + labels.skipped)
+    summary = f"{len(records.names)} records predicted, {len(confusions)} scored: "
+    return result_of(summary + facts["records"], facts, scores, tables, lambda: Sheet(_HEAD, rows))

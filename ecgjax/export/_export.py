@@ -1,9 +1,10 @@
 """A run or an ensemble as a file for other runtimes. _description.py has the format."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,8 @@ from ecgjax.evaluation._ensemble import group_members
 from ecgjax.export._description import describe_export
 from ecgjax.models._variables import Network, Variables
 from ecgjax.nn._platform import EXPORT, tracing_for
-from ecgjax.runs._run import Run, example_shape
-
-Kind = Literal["classes", "multilabel", "denoising", "regression"]
+from ecgjax.runs._run import Run
+from ecgjax.tasks._objective import Objective
 
 _SUFFIXES = (".onnx", ".stablehlo", ".mlir")
 _TOLERANCE = 1e-3  # far above rounding, far below a wrong operator
@@ -40,22 +40,16 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
         raise EcgjaxError(
             f"{out}: cannot write that; give a file that ends in {', '.join(_SUFFIXES)}"
         )
-    if (config := runs[0].config).segment:
-        raise EcgjaxError(
-            f"{runs[0].name}: is a segmenter, which cannot be exported; use ecgjax.load"
-        )
+    unit = runs[0].task.unit
     for run in runs[1:]:
-        if run.config.preprocess != config.preprocess or run.config.beats != config.beats:
+        if run.config.preprocess != unit.preprocess or run.task.unit.grid != unit.grid:
             raise EcgjaxError(
                 f"{run.folder}: takes other input than {runs[0].folder}; export each run by itself"
             )
     if len(runs) > 1:
         group_members(runs)  # which checks that their classes agree
-    members = [(run.model, run.best_variables()) for run in runs]
-    labels: Kind = "multilabel" if runs[0].manifest.card.multilabel else "classes"
-    kind: Kind = "denoising" if config.denoise else "regression" if config.regression else labels
-    batch = batch or (1 if suffix == ".mlir" else None)
-    model = portable(members, example_shape(config), kind, batch)
+    members = [(run.model, run.task.objective, run.best_variables()) for run in runs]
+    model = portable(members, unit.exported_inputs, batch or (1 if suffix == ".mlir" else None))
     facts = describe_export(runs, model.inputs, model.outputs)
 
     difference = None
@@ -80,33 +74,27 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
 
 
 def portable(
-    members: Sequence[tuple[Network, Variables]],
-    shape: tuple[int, ...],
-    kind: Kind,
+    members: Sequence[tuple[Network, Objective, Variables]],
+    shapes: Mapping[str, tuple[int, ...]],
     batch: int | None,
 ) -> Portable:
     """The models see one example, so that none of their choices depends on the batch's size."""
     plain = [
-        (m.clone(conv="direct") if hasattr(m, "conv") else m, jax.device_put(v)) for m, v in members
+        partial(of.apply, m.clone(conv="direct") if hasattr(m, "conv") else m, jax.device_put(v))
+        for m, of, v in members
     ]
+    objective, is_single = members[0][1], len(members) == 1
+    raw, activated = objective.heads[0].EXPORTED
 
     @tracing_for(EXPORT, "highest")
     def one(*inputs: jax.Array) -> tuple[jax.Array, ...]:
-        results: list[Any] = [m.apply(v, *(x[None] for x in inputs)) for m, v in plain]
-        each = jnp.concatenate(results)
-        if kind in ("denoising", "regression"):
-            return (each.mean(axis=0),)
-        mean = (jax.nn.sigmoid(each) if kind == "multilabel" else jax.nn.softmax(each)).mean(axis=0)
-        return (each[0], mean) if len(plain) == 1 else (each, mean)
+        each = jnp.concatenate([apply(*(x[None] for x in inputs)) for apply in plain])
+        mean = objective.by_head("activate", each).mean(axis=0)
+        return (each[0] if is_single else each, mean) if raw else (mean,)
 
     size = batch or jax.export.symbolic_shape("batch")[0]
-    shapes = {"signal": shape, "meta": (getattr(members[0][0], "META_SIZE", 2),)}
-    outputs: tuple[str, ...] = ("logits" if len(plain) == 1 else "member_logits", "probabilities")
-    if kind == "regression":
-        outputs = ("values",)
-    if kind == "denoising":
-        shapes, outputs = {"signal": shape}, ("denoised",)
-    inputs = {name: jax.ShapeDtypeStruct((size, *own), np.float32) for name, own in shapes.items()}
+    inputs = {name: jax.ShapeDtypeStruct((size, *x), np.float32) for name, x in shapes.items()}
+    outputs = (raw if is_single else f"member_{raw}", activated) if raw else (activated,)
     return Portable(jax.vmap(one), inputs, outputs)
 
 

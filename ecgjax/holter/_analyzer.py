@@ -4,14 +4,19 @@ import copy
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import canonical_lead
-from ecgjax.evaluation._cases import Example, require_one_cut
-from ecgjax.evaluation._ensemble import group_members, predict_members, run_warnings
+from ecgjax.evaluation._ensemble import (
+    group_members,
+    predict_members,
+    require_one_grid,
+    run_warnings,
+)
 from ecgjax.holter._beat_finder import AFTER_S, BEFORE_S, STEP_S, BeatFinder, Found, Gap
 from ecgjax.holter._blocks import Block, Blocks, State, checked_rate
 from ecgjax.holter._episodes import Episode, EpisodeFinder, Rhythm
@@ -19,10 +24,10 @@ from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.signal._context import AHEAD, BEHIND, GROUP, in_context, roughness
 from ecgjax.signal._preprocess import encode_meta, select_leads, taken_leads
+from ecgjax.tasks.units._beats import Beats
+from ecgjax.tasks.units._unit import Case
 
 _BATCH = 32  # one shape, so that a live stream never waits for a second compilation
-_ROUGH, _MOST_DOUBT = 0.06, 8
-_DOUBTS_FROM_FORMAT = 6  # earlier runs keep the probabilities that they had
 
 
 @dataclass(frozen=True)
@@ -73,11 +78,10 @@ class Analyzer:
         sex: str | None = None,
     ) -> None:
         self._runs = runs = open_runs(run, "beats", "analyze")
-        require_one_cut(runs)
+        require_one_grid(runs)
         self.classes, self.warnings = list(runs[0].manifest.classes), run_warnings(runs)
         self._groups, self._meta = group_members(runs), encode_meta(parse_age(age), parse_sex(sex))
-        doubts = self.classes[0] == "N" and runs[0].manifest.format_version >= _DOUBTS_FROM_FORMAT
-        self._most_doubt = _MOST_DOUBT * doubts
+        self._unit = cast(Beats, runs[0].task.unit)
         self._begin(fs, leads)
 
     def _begin(self, fs: float, leads: Sequence[str] | str) -> None:
@@ -85,8 +89,7 @@ class Analyzer:
         names = [canonical_lead(name) for name in ([leads] if isinstance(leads, str) else leads)]
         if not names:
             raise EcgjaxError("no leads; name each column of the signal")
-        preprocess, settings = self._runs[0].config.preprocess, self._runs[0].config.beats
-        assert settings
+        preprocess, settings = self._unit.preprocess, self._unit.settings
         select_leads(np.zeros((0, len(names)), np.float32), names, preprocess)  # or refuse now
         self.leads = list(dict.fromkeys(taken_leads(names, preprocess)))
 
@@ -117,7 +120,7 @@ class Analyzer:
         return self._analyze(self._blocks.finish(), last=True)
 
     def _analyze(self, blocks: Iterable[Block], last: bool) -> list[Beat]:
-        ready: list[tuple[Found, Example]] = []
+        ready: list[tuple[Found, Case]] = []
         for found in self._finder(blocks):
             self._held += found
             ready += self._ready(last=False)
@@ -135,12 +138,12 @@ class Analyzer:
             for b in self._with_rhythm(done[first : first + GROUP])
         ]
 
-    def _ready(self, last: bool) -> list[tuple[Found, Example]]:
+    def _ready(self, last: bool) -> list[tuple[Found, Case]]:
         """Each beat that has all its context now, with its network input."""
         if not self._context:
             found, self._held = self._held, []
             return [(beat, (beat.window, self._meta)) for beat in found]
-        ready: list[tuple[Found, Example]] = []
+        ready: list[tuple[Found, Case]] = []
         while len(self._held) - self._given >= (1 if last else GROUP + AHEAD):
             span = self._held[: self._given + GROUP + AHEAD]
             inputs = in_context(_times(span), np.stack([b.window for b in span]), self._given)
@@ -152,17 +155,14 @@ class Analyzer:
             self._held, self._given = self._held[spent:], self._given + len(own) - spent
         return ready
 
-    def _classify(self, ready: Sequence[tuple[Found, Example]]) -> None:
+    def _classify(self, ready: Sequence[tuple[Found, Case]]) -> None:
         found, examples = zip(*ready, strict=True)
         padded = [*examples, *examples[-1:] * (_BATCH - len(examples))]
-        rows = predict_members(self._groups, lambda _: padded, _BATCH).mean(axis=0)
-        if not np.isfinite(rows).all():
+        members = predict_members(self._groups, lambda _: padded, _BATCH)[:, : len(found)]
+        if not np.isfinite(members).all():
             raise EcgjaxError(f"{self._runs[0].folder}: overflows on this signal; check its units")
-        # Noise mimics ectopic beats, so amid noise N gets the benefit of the doubt.
-        odds = (np.array([own.roughness for own in found]) / _ROUGH) ** 4
-        rows = rows[: len(found)].astype(float)
-        rows[:, 0] *= 1 + np.minimum(odds, self._most_doubt)
-        for own, row in zip(found, rows / rows.sum(axis=1, keepdims=True), strict=True):
+        rough = np.array([beat.roughness for beat in found])
+        for own, row in zip(found, self._unit.favour_normal(members, rough).mean(0), strict=True):
             named = dict(zip(self.classes, row.tolist(), strict=True))
             beat = Beat(own.sample, own.sample / self._fs, self.classes[row.argmax()], named)
             self._classified.append((beat, own.after_gap))

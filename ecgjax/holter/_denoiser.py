@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.evaluation._ensemble import run_warnings
+from ecgjax.evaluation._ensemble import denoise, group_members, require_one_grid, run_warnings
 from ecgjax.holter._blocks import Block, Blocks, State, checked_rate
-from ecgjax.runs._denoising_pass import Restorer
 from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.signal._filters import resample
 from ecgjax.signal._gaps import bridged, dead_samples
@@ -27,7 +26,7 @@ class Denoiser:
     Args:
         fs: samples per second.
         leads: how many there are.
-        run: the folder of a trained denoiser. By default the one that comes with the package.
+        run: the folder of a denoiser, or of a sweep, whose members are averaged. By default ours.
 
     Attributes:
         warnings: reasons not to trust the run.
@@ -40,9 +39,9 @@ class Denoiser:
     """
 
     def __init__(self, fs: float, leads: int = 1, run: RunFolder = None) -> None:
-        (opened,) = open_runs(run, "denoising", "denoise")
-        settings, self.warnings = opened.config.preprocess, run_warnings([opened])
-        self._restore = Restorer(opened.model, opened.best_variables(), settings.slice_length)
+        require_one_grid(runs := open_runs(run, "denoising", "denoise"))
+        settings, self.warnings = runs[0].config.preprocess, run_warnings(runs)
+        self._groups = group_members(runs)
         self._model_fs, self._slice_s = settings.fs, settings.slice_length / settings.fs
         self._begin(fs, leads)
 
@@ -76,7 +75,8 @@ class Denoiser:
 
     def _clean(self, window: np.ndarray) -> np.ndarray:
         dead = dead_samples(window, self._fs)
-        restored = self._restore(resample(bridged(window, dead), self._fs, self._model_fs).T).T
+        noisy = resample(bridged(window, dead), self._fs, self._model_fs)
+        restored = denoise(self._groups, noisy.T).T
         if not np.isfinite(restored).all():
             raise EcgjaxError("the denoiser overflows on this signal; check its units")
         restored = resample(restored, self._model_fs, self._fs)[: len(window)]

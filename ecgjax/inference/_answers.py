@@ -43,6 +43,7 @@ from ecgjax.io._record import Record
 from ecgjax.measurement._quality import Examined, as_dicts, examine
 from ecgjax.runs._run import Run
 from ecgjax.signal._preprocess import condition, encode_meta, lead_warnings, live_leads
+from ecgjax.tasks._task import WHOLE_RECORDS
 
 Answer = dict[str, Any]
 
@@ -52,53 +53,45 @@ _SHORTEST_S = 2
 
 
 class Answerer:
-    """Answers have the form that `predict --json` prints."""
+    """Answers have the form that `predict --json` prints. Make one with `answerer_for`."""
+
+    _HAS_CLASSES = True
 
     def __init__(self, runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> None:
-        runs[0].require_whole_records("predict")
         self._runs, self._combine, self._groups = runs, combine, groups or group_members(runs)
         self.card, self._classes = runs[0].manifest.card, runs[0].manifest.classes
         self.is_simulated = any(run.manifest.simulated for run in runs)
-        self.is_regression = bool(runs[0].config.regression)
-        self.is_calibrated = self.is_regression or calibration_of(runs) is not None
+        self.is_calibrated = not self._HAS_CLASSES or calibration_of(runs) is not None
 
     def answer(self, record: Record, seen: Examined | None = None) -> Answer:
-        answer, seen = self._answer(record), seen or examine(record)
-        answer["quality"] = as_dicts(seen.findings)
-        answer["warnings"] += [
-            str(own) for own in seen.findings if own.kind != "flat"
-        ]  # the reader says so
-        if seen.is_unreadable and not self.is_regression:
-            none = {"prediction": UNREADABLE, "classes": []}
-            answer |= none | {
-                "statements": [],
-                "members": [own | none for own in answer["members"]],
-            }
-        return answer
-
-    def _answer(self, record: Record) -> Answer:
         inputs = {group.settings: conditioned(record, group.settings) for group in self._groups}
         members = predict_members(self._groups, lambda settings: [inputs[settings]], 1)
         if not np.isfinite(members).all():
             raise EcgjaxError("the model overflows on it; check its units")
-        if self.is_regression:
-            values = members.mean(axis=0)[0].tolist()
-            named = dict(zip(self._classes, values, strict=True))
-            return {"values": named, "warnings": self._warnings(record, [])}
-        live = [lead for own, (signal, _) in inputs.items() for lead in live_leads(signal, own)]
+        live = [lead for of, (signal, _) in inputs.items() for lead in live_leads(signal, of)]
+        seen = seen or examine(record)
+        answer = self._answer(members, live, seen.is_unreadable)
+        faults = [str(x) for x in seen.findings if x.kind != "flat"]  # the reader says so
+        warnings = self._warnings(record, answer.get("withheld", ())) + faults
+        return answer | {"warnings": warnings, "quality": as_dicts(seen.findings)}
+
+    def _answer(self, members: np.ndarray, live: list[str], is_unreadable: bool) -> Answer:
         withheld = self.card.withheld(live)
-        verdict = self._verdict(members, self._runs, withheld)
+        none = {"prediction": UNREADABLE, "classes": []} if is_unreadable else {}
+        verdict = self._verdict(members, self._runs, withheld) | none
         return {
             **verdict,
             "statements": self._statements(verdict),
             "withheld": withheld,
             "leads": list(dict.fromkeys(live)),
             "members": [
-                {"run": run.name, **self._verdict(member[None], [run], withheld)}
+                {"run": run.name, **self._verdict(member[None], [run], withheld), **none}
                 for run, member in zip(self._runs, members, strict=True)
             ],
-            "warnings": self._warnings(record, withheld),
         }
+
+    def likeliest(self, outputs: np.ndarray) -> int:
+        return int(outputs.argmax())
 
     def answer_with_caveats(self, record: Record) -> Answer:
         """For an answer that is passed on without a description of its model."""
@@ -107,8 +100,6 @@ class Answerer:
 
     def explain(self, record: Record, answer: Answer) -> Explanation:
         """For the answer's likeliest finding, else its likeliest class, else that of all."""
-        if self.is_regression:
-            return explain(self._groups, record, self._classes, self._classes[0])
         card, shown = self.card, shown_probabilities(answer)
         findings = [
             name
@@ -124,16 +115,16 @@ class Answerer:
         from ecgjax.plot._paper import save_image
 
         explanation = self.explain(record, answer)
-        target = explanation.target
-        text = self.card.text_of(target)
-        if self.is_regression:
-            title, text = f"{record.name}: {text} {answer['values'][target]:.4g}", f"more {text}"
-        else:
-            title = f"{record.name}: {text}, probability {shown_probabilities(answer)[target]:.2f}"
-            title += "" if answer["classes"] else ", below its threshold"
+        title, text = self._captions(explanation.target, answer)
+        title = f"{record.name}: {title}"
         title += " (simulated)" * record.simulated
         title += SIMULATED_TITLE * self.is_simulated
         save_image(draw_explanation(explanation._replace(target=text), title), path)
+
+    def _captions(self, target: str, answer: Answer) -> tuple[str, str]:
+        """An explanation's title, and what it speaks for."""
+        text, below = self.card.text_of(target), ", below its threshold" * (not answer["classes"])
+        return f"{text}, probability {shown_probabilities(answer)[target]:.2f}{below}", text
 
     def _warnings(self, record: Record, withheld: Sequence[str]) -> list[str]:
         flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
@@ -176,6 +167,30 @@ class Answerer:
             for name in sorted(verdict["classes"], key=lambda name: -shown[name])
             if name in names
         ]
+
+
+class _ValueAnswerer(Answerer):
+    """A regression's, which explains its first target."""
+
+    _HAS_CLASSES = False
+
+    def _answer(self, members: np.ndarray, live: list[str], is_unreadable: bool) -> Answer:
+        return {"values": dict(zip(self._classes, members.mean(axis=0)[0].tolist(), strict=True))}
+
+    def likeliest(self, outputs: np.ndarray) -> int:
+        return 0
+
+    def explain(self, record: Record, answer: Answer) -> Explanation:
+        return explain(self._groups, record, self._classes, self._classes[0])
+
+    def _captions(self, target: str, answer: Answer) -> tuple[str, str]:
+        return f"{target} {answer['values'][target]:.4g}", f"more {target}"
+
+
+def answerer_for(runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> Answerer:
+    runs[0].require(WHOLE_RECORDS, "predict")
+    by_task = {"records": Answerer, "regression": _ValueAnswerer}
+    return by_task[runs[0].task.kind](runs, combine, groups)
 
 
 def conditioned(record: Record, settings: Preprocess) -> tuple[np.ndarray, np.ndarray]:

@@ -17,10 +17,10 @@ import scipy  # which imports `ndimage` on first use
 from ecgjax._errors import EcgjaxError
 from ecgjax.evaluation._ensemble import Group
 from ecgjax.io._record import Record
-from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network
 from ecgjax.nn._platform import tracing_for
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
+from ecgjax.tasks._objective import Objective
 
 _SPAN_S = 0.06  # the standard deviation of the window: about a QRS complex
 
@@ -71,10 +71,7 @@ def explain(
 
 def _evidence(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -> np.ndarray:
     """(time, lead), summed over the members, and averaged where slices overlap."""
-    slicer, gradient = (
-        Slicer(signal, group.settings),
-        _gradient(group.model, group.forward.multilabel or isinstance(group.model, Regressor)),
-    )
+    slicer, gradient = Slicer(signal, group.settings), _gradient(group.model, group.task.objective)
     total, covers = np.zeros(signal.shape), np.zeros(len(signal))
     for start in slicer.starts:
         example, places = slicer.at(start), slicer.places(start)
@@ -90,11 +87,11 @@ def _evidence(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -
 
 
 @functools.lru_cache(maxsize=8)
-def _gradient(model: Network, stands_alone: bool) -> Any:
+def _gradient(model: Network, objective: Objective) -> Any:
     @tracing_for(jax.local_devices()[0].platform, "highest")
     def score(example: jax.Array, meta: jax.Array, stacked: Any, member: int, target: int) -> Any:
         variables = jax.tree.map(lambda leaf: leaf[member], stacked)
-        output: Any = model.apply(variables, example[None], meta[None])
-        return output[0, target] - (0 if stands_alone else output.mean())
+        outputs = objective.apply(model, variables, example[None], meta[None])
+        return objective.by_head("evidence", outputs)[0, target]
 
     return jax.jit(jax.grad(score))

@@ -16,20 +16,20 @@ from ecgjax.io._folders import named_files
 from ecgjax.io._read import read_record
 from ecgjax.runs._forward import Forward
 from ecgjax.runs._run import Run
-
-Example = tuple[np.ndarray, np.ndarray]
+from ecgjax.tasks._task import WHOLE_RECORDS
+from ecgjax.tasks.units._unit import Case
 
 _HELD_SAMPLES = 2**22  # of conditioned records, at a time
 
 
 def embed_members(
-    groups: Sequence[Group], records: Callable[[Preprocess], Iterable[Example]], count: int
+    groups: Sequence[Group], records: Callable[[Preprocess], Iterable[Case]], count: int
 ) -> np.ndarray:
     """(record, feature): the mean over slices, with the members side by side in their order."""
     each: dict[int, np.ndarray] = {}
     for group in groups:
-        forward = Forward(group.model, group.settings, embeds=True)
-        found = forward(group.stacked, records(group.settings), count)
+        forward = Forward(group.model, group.task, embeds=True)
+        found = np.stack(list(forward(group.stacked, records(group.settings), count)), axis=1)
         each |= dict(zip(group.members, found, strict=True))
     return np.concatenate([each[member] for member in sorted(each)], axis=1, dtype=np.float32)
 
@@ -40,12 +40,12 @@ def embed_files(
     """The shape of what was written, and an error for each file that is not in it."""
     if out.suffix.lower() != ".npz" or out.is_dir():
         raise EcgjaxError(f"{out}: cannot write that; give --out a file that ends in .npz")
-    runs[0].require_whole_records("embed")
+    runs[0].require(WHOLE_RECORDS, "embed")
     groups, files = group_members(runs), named_files(paths)
     if out.exists() and any(file.exists() and out.samefile(file) for _, file in files):
         raise EcgjaxError(f"{out}: is one of the records; give --out another name")
     names, errors, blocks = [], [], []
-    held: list[dict[Preprocess, Example]] = []
+    held: list[dict[Preprocess, Case]] = []
 
     def flush() -> None:
         blocks.append(embed_members(groups, lambda own: (e[own] for e in held), len(held)))

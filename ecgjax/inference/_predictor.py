@@ -20,17 +20,19 @@ from ecgjax.evaluation._ensemble import (
     calibration_of,
     group_members,
     predict_members,
+    require_one_grid,
+    segment,
     thresholds_of,
 )
-from ecgjax.inference._answers import Answerer, conditioned
+from ecgjax.inference._answers import Answerer, answerer_for, conditioned
 from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.inference._embeddings import embed_members
 from ecgjax.io._record import Record
 from ecgjax.runs._members import open_members, short_names
 from ecgjax.runs._own_code import own_code
 from ecgjax.runs._run import Run
-from ecgjax.runs._segmenting_pass import Labeller
 from ecgjax.signal._preprocess import Slicer
+from ecgjax.tasks._task import WHOLE_RECORDS
 
 UNCALIBRATED = "it was trained by a release that did not calibrate; train it anew for that"
 
@@ -45,7 +47,7 @@ class Predictor:
     """
 
     def __init__(self, run: Run, *more: Run) -> None:
-        self.classes = [] if run.config.denoise else list(run.manifest.classes)
+        self.classes = list(run.task.outputs)
         self._runs = [run, *more]
         self._groups, self._names = group_members(self._runs), short_names(self._runs)
         each = thresholds_of(self._runs)
@@ -87,10 +89,10 @@ class Predictor:
         apply to, or if `calibrated`, those in the table of `ecgjax predict`. A regression gives
         its targets' values.
         """
-        self._runs[0].require_whole_records("predict")
+        self._runs[0].require(WHOLE_RECORDS, "predict")
+        if calibrated:
+            self._runs[0].require("records", "calibration")
         calibration = calibration_of(self._runs) if calibrated else None
-        if calibrated and self._runs[0].config.regression:
-            raise EcgjaxError("a regression has no probabilities to calibrate")
         if calibrated and not calibration:
             raise EcgjaxError(f"{self._runs[0].folder}: {UNCALIBRATED}")
         given = [records] if isinstance(records, Record) else list(records)
@@ -108,7 +110,7 @@ class Predictor:
 
         An ensemble gives its members' features side by side.
         """
-        self._runs[0].require_whole_records("embed")
+        self._runs[0].require(WHOLE_RECORDS, "embed")
         if not (given := [records] if isinstance(records, Record) else list(records)):
             return np.empty((0, 0), np.float32)
         return embed_members(
@@ -116,12 +118,14 @@ class Predictor:
         )
 
     def segment(self, record: Record) -> np.ndarray:
-        """A segmenter's probabilities, (time, lead, class), for its own leads and at its own
-        rate."""
-        (run := self._runs[0]).require("segmentation", "segment")
-        settings = run.config.preprocess
-        label = Labeller(run.model, self.members[0].variables, settings.slice_length, batch=8)
-        return label(conditioned(record, settings)[0])
+        """A segmenter's probabilities, (time, lead, class), for its own leads and at its own rate.
+
+        An ensemble gives its members' mean.
+        """
+        self._runs[0].require("segmentation", "segment")
+        require_one_grid(self._runs)
+        settings = (group.settings for group in self._groups)
+        return segment(self._groups, {each: conditioned(record, each)[0] for each in settings})
 
     def answer(self, record: Record) -> dict[str, Any]:
         """What `ecgjax predict --json` says about a record.
@@ -133,18 +137,18 @@ class Predictor:
 
     @cached_property
     def _answerer(self) -> Answerer:
-        return Answerer(self._runs, "mean", self._groups)
+        return answerer_for(self._runs, "mean", self._groups)
 
     def explain(self, record: Record, target: str | None = None) -> Explanation:
         """Where the record speaks for the class `target`, or without one, for the likeliest."""
-        likeliest = self.predict(record).argmax() if not self._runs[0].config.regression else 0
+        likeliest = self._answerer.likeliest(self.predict(record)[0])
         if target is not None and target not in self.classes:
             raise EcgjaxError(f"the run has no class '{target}'; {suggest(target, self.classes)}")
         return explain(self._groups, record, self.classes, target or self.classes[likeliest])
 
     def inputs(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """What `apply` takes for one record: its slices (slice, time, lead) and meta (slice, 2)."""
-        self._runs[0].require_whole_records("inputs")
+        self._runs[0].require(WHOLE_RECORDS, "inputs")
         settings = self._shared_settings()
         signal, meta = conditioned(record, settings)
         slicer = Slicer(signal, settings)
@@ -164,22 +168,17 @@ class Predictor:
         An ensemble's logits are those of its members' mean probability. Its products have JAX's
         default precision, where those of `predict` have the highest.
         """
+        first, objective = self._runs[0], self._runs[0].task.objective
         if len(self._runs) == 1:
-            return self._runs[0].model.apply(variables, signal, meta, train=train, **options)
+            return objective.apply(first.model, variables, signal, meta, train=train, **options)
         self._shared_settings()
         if train or options:
             raise EcgjaxError("an ensemble only predicts; train with one of its .members")
-        logits: Any = [
-            run.model.apply(variables[name], signal, meta)
-            for run, name in zip(self._runs, self._names, strict=True)
+        each = zip(self._runs, self._names, strict=True)
+        outputs = [
+            r.task.objective.apply(r.model, variables[name], signal, meta) for r, name in each
         ]
-        each = jnp.stack(logits)
-        if self._runs[0].config.regression:
-            return each.mean(axis=0)
-        if self.thresholds is None:
-            return jax.nn.logmeanexp(jax.nn.log_softmax(each), axis=0)
-        present, absent = jax.nn.logmeanexp(jax.nn.log_sigmoid(jnp.stack([each, -each])), axis=1)
-        return present - absent
+        return objective.by_head("merge", jnp.stack(outputs))
 
     def _shared_settings(self) -> Preprocess:
         if len({group.settings for group in self._groups}) > 1:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # which imports `signal` and `ndimage` on first use
 
 from ecgjax.config._data_keys import Preprocess
-from ecgjax.runs._segmenting_pass import shipped_labeller
+from ecgjax.measurement._segmenters import shipped_segmenter
 from ecgjax.runs._shipped import FINDER
 from ecgjax.signal._beats import cut_beats
 from ecgjax.signal._filters import band_pass, resample
@@ -47,7 +47,7 @@ def as_network_input(
 
 def find_peaks(signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float) -> Peaks:
     """`signal` is (time, lead) in mV, bridged where it is `dead`."""
-    label, settings = shipped_labeller(FINDER, window_s)
+    label, settings = shipped_segmenter(FINDER, window_s)
     (waves, scaled), rate = as_network_input(signal, fs, settings), settings.fs
     found = np.asfortranarray(label(scaled))
     forth = np.arange(len(waves)) * len(signal) // len(waves)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax.measurement._peaks import as_network_input
 from ecgjax.measurement._quality import WINDOW_S
-from ecgjax.runs._segmenting_pass import shipped_labeller
+from ecgjax.measurement._segmenters import shipped_segmenter
 from ecgjax.runs._shipped import DELINEATOR
 from ecgjax.signal._gaps import stretches
 
@@ -23,7 +23,7 @@ Segments = list[list[np.ndarray]]  # for each lead and wave, (onset, end) in sec
 
 def delineate(signal: np.ndarray, fs: float) -> Segments:
     """`signal` is (time, lead) in mV, without gaps."""
-    label, settings = shipped_labeller(DELINEATOR, WINDOW_S)
+    label, settings = shipped_segmenter(DELINEATOR, WINDOW_S)
     found = label(as_network_input(signal, fs, settings)[1])
     return [
         [

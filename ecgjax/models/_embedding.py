@@ -23,7 +23,8 @@ def embed(model: Any, variables: Variables, signal: jax.Array, meta: jax.Array) 
         if not from_signal.isdisjoint(_operands(step)):
             from_signal.update(step.outvars)
 
-    needed, features = set(jaxpr.outvars), []
+    needed = set(jaxpr.outvars)
+    features: list[Var] = []
     for step in reversed(jaxpr.eqns):
         if needed.isdisjoint(step.outvars):
             continue

@@ -18,21 +18,19 @@ from ecgjax.models._variables import Variables
 class OwnModel(ABC):
     """Two are equal if they are made from the same object, so they share what is compiled."""
 
-    META_SIZE = 2
-
     def __init__(self, source: Any, arguments: Mapping[str, Any]) -> None:
         self._source, self._arguments = source, dict(arguments)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, OwnModel) or other._source is not self._source:
             return False
-        return (other._arguments, other.META_SIZE) == (self._arguments, self.META_SIZE)
+        return other._arguments == self._arguments
 
     def __hash__(self) -> int:
         return id(self._source)
 
     @abstractmethod
-    def init(self, key: jax.Array, signal: jax.Array, meta: jax.Array) -> Variables: ...
+    def init(self, key: jax.Array, signal: jax.Array, meta: Any) -> Variables: ...
 
     @abstractmethod
     def _call(
@@ -50,8 +48,7 @@ class OwnModel(ABC):
         mutable: Any = False,
     ) -> Any:
         """`train` may be a Mode, of which the model gets the plain bool."""
-        signal = jnp.asarray(signal)
-        meta = jnp.zeros((len(signal), self.META_SIZE)) if meta is None else jnp.asarray(meta)
+        signal, meta = jnp.asarray(signal), _or_unknown(meta, signal)
         result = self._call(variables, signal, meta, bool(getattr(train, "train", train)), rngs)
         return result if mutable else result[0]
 
@@ -61,8 +58,8 @@ class _Linen(OwnModel):
         super().__init__(source, arguments)
         self._module: Any = source(**arguments) if inspect.isclass(source) else source
 
-    def init(self, key: jax.Array, signal: jax.Array, meta: jax.Array) -> Variables:
-        return dict(self._module.init(key, signal, meta, train=False))
+    def init(self, key: jax.Array, signal: jax.Array, meta: Any) -> Variables:
+        return dict(self._module.init(key, signal, _or_unknown(meta, signal), train=False))
 
     def _call(
         self, variables: Variables, signal: jax.Array, meta: jax.Array, train: bool, rngs: Any
@@ -95,7 +92,7 @@ class _Nnx(OwnModel):
             make(**self._arguments, rngs=nnx.Rngs(key)) if inspect.isclass(self._source) else make
         )
 
-    def init(self, key: jax.Array, signal: jax.Array, meta: jax.Array) -> Variables:
+    def init(self, key: jax.Array, signal: jax.Array, meta: Any) -> Variables:
         return self._variables_of(self._new(key))
 
     def _variables_of(self, model: Any) -> Variables:
@@ -133,6 +130,10 @@ class _Nnx(OwnModel):
         model.train() if train else model.eval()
         output = model(signal, meta, train=train)
         return output, {"batch_stats": self._variables_of(model)["batch_stats"]}
+
+
+def _or_unknown(meta: Any, signal: Any) -> jax.Array:
+    return jnp.zeros((len(signal), 2)) if meta is None else jnp.asarray(meta)
 
 
 def _leaves(state: Any) -> dict[tuple, Any]:

@@ -13,8 +13,10 @@ Network = Any  # a Linen module of ours, or what has its `init` and `apply`
 HEAD = "head"  # every model's last layer has this name
 
 
-def init_variables(model: Network, key: jax.Array, shape: tuple[int, ...]) -> Variables:
-    """`shape` is one example's: (time, lead), or a Block's (time, lead, slice)."""
-    meta_size = getattr(model, "META_SIZE", 2)
+def init_variables(
+    model: Network, key: jax.Array, shape: tuple[int, ...], covariates: int = 0
+) -> Variables:
+    """`shape` is one example's. Without a number of `covariates`, the model takes its usual."""
+    meta = jnp.zeros((1, covariates)) if covariates else None
     with tracing_for("any"):  # the outputs are dropped, so the plainest forms do
-        return dict(model.init(key, jnp.zeros((1, *shape)), jnp.zeros((1, meta_size))))
+        return dict(model.init(key, jnp.zeros((1, *shape)), meta))

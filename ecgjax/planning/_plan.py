@@ -26,13 +26,14 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._progress import say
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
-from ecgjax.data.pipeline._pipeline import Batch
+from ecgjax.data.pipeline._examples import Batch
 from ecgjax.planning._account import Account, read_account
 from ecgjax.planning._input import measure_input
 from ecgjax.planning._targets import Target
 from ecgjax.runs._run import build_model
 from ecgjax.runtime._accelerators import input_processes
 from ecgjax.runtime._mesh import placement
+from ecgjax.tasks._task import task_of
 from ecgjax.training._program import jit_step, knobs_of, program_of
 from ecgjax.training._setup import check_batch_size, check_model
 
@@ -52,7 +53,7 @@ class Compiled(NamedTuple):
 def compile_step(config: Config, card: Card, target: Target, like: Batch, size: int) -> Compiled:
     """The trainer's own step, for batches of `size` rows such as those of `like`."""
     model = build_model(config, card)
-    program, knobs = program_of(config, model), knobs_of(config, model)
+    program, knobs = program_of(config, model, task_of(config, card)), knobs_of(config, model)
     batch = {
         key: jax.ShapeDtypeStruct((size, *x.shape[1:]), jax.dtypes.canonicalize_dtype(x.dtype))
         for key, x in like.items()
@@ -85,6 +86,7 @@ def make_plan(config: Config, card: Card, target: Target) -> dict[str, Any]:
     size, platform = config.train.batch_size, target.devices[0].platform
     check_batch_size(config, len(target.devices))
     check_model(config, card)
+    card = card if card.classes else card.with_classes("ab")
     processes = input_processes(config.train.processes, 1, platform)
     like, rate = measure_input(config, card, target.hosts, processes)
     say(f"compiling for {target.name}")

@@ -1,9 +1,10 @@
-"""A network's outputs for whole records, for validation and for everything after training."""
+"""The one forward pass, for validation and for everything after training."""
 
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, Literal, NamedTuple
 
@@ -12,11 +13,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from ecgjax.config._data_keys import Preprocess
-from ecgjax.data.pipeline._ordered import ordered_batches
 from ecgjax.models._embedding import embed
 from ecgjax.models._registry import without_dropout
-from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network, Variables
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._traced import traced_once
@@ -24,8 +22,10 @@ from ecgjax.runtime._accelerators import device_bytes
 from ecgjax.runtime._cpu import compiler_options
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, on_each, round_up
+from ecgjax.tasks._objective import Objective
+from ecgjax.tasks._task import Task
+from ecgjax.tasks.units._unit import Case
 
-Example = tuple[np.ndarray, np.ndarray]  # a conditioned signal and its meta
 Mapping = Literal["auto", "vmap", "map"]
 
 _MEMBERS = "members"
@@ -42,16 +42,14 @@ class Pass(NamedTuple):
     """What a network gives for a batch."""
 
     model: Network
-    multilabel: bool = False
+    objective: Objective
     embeds: bool = False
 
     def __call__(self, variables: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
         if self.embeds:
-            return embed(self.model, variables, signal, meta)
-        logits = self.model.apply(variables, signal, meta, train=False)
-        if isinstance(self.model, Regressor):
-            return logits
-        return jax.nn.sigmoid(logits) if self.multilabel else jax.nn.softmax(logits)
+            return embed(self.model, variables, signal, self.objective.visible(meta))
+        outputs = self.objective.apply(self.model, variables, signal, meta, train=False)
+        return self.objective.by_head("activate", outputs)
 
 
 def ensemble_mesh(devices: Sequence[Any], ways: int = 1) -> Mesh:
@@ -84,95 +82,101 @@ def jit_members(one: Pass, mesh: Mesh, mapping: Mapping) -> Reusing:
 
 
 class Forward:
-    """A network compiled once, for any stack of its weights and for records of any length.
+    """A network compiled once, for any stack of its weights and for cases of any length.
 
-    It runs on this host's devices, and never waits for another host.
+    It runs on this host's devices, and never waits for another host. With `one_row`, every batch is
+    one slice on one device, so that nothing is ever compiled again.
     """
 
     def __init__(
         self,
         model: Network,
-        settings: Preprocess,
+        task: Task,
         mapping: Mapping = "auto",
-        multilabel: bool = False,
         embeds: bool = False,
+        one_row: bool = False,
     ) -> None:
+        self._unit, self._devices = task.unit, jax.local_devices()[: 1 if one_row else None]
         if mapping == "auto":  # see benchmarks/ensemble.py
-            mapping = "map" if jax.local_devices()[0].platform == "cpu" else "vmap"
-        self.multilabel, self._settings, self._mapping = multilabel, settings, mapping
-        self._pass = Pass(without_dropout(model), multilabel, embeds)
-        self._share = min(max(_SAMPLES_PER_DEVICE // settings.slice_length, 1), 64)
+            mapping = "map" if self._devices[0].platform == "cpu" else "vmap"
+        self._mapping, self._pass = mapping, Pass(without_dropout(model), task.objective, embeds)
+        fitting = max(_SAMPLES_PER_DEVICE // task.unit.shape[0], 1)
+        self._share = 1 if one_row else min(fitting, task.unit.MOST_ROWS)
+        self._spec = task.batch_spec
         self._placed: list[tuple[Variables, Variables, Mesh]] = []  # the latest stack
 
     def for_flat_leads(self) -> "Forward":
         """For records of which some leads were zeroed: those have no part in the scale."""
-        other = copy.copy(self)
-        other._settings = self._settings.model_copy(update={"missing_leads": "zero"})
+        other, settings = copy.copy(self), self._unit.preprocess
+        flat = settings.model_copy(update={"missing_leads": "zero"})
+        other._unit = replace(self._unit, preprocess=flat)
         return other
 
     def __call__(
-        self,
-        stacked: Variables,
-        records: Iterable[Example],
-        count: int,
-        on_records: Callable[[int], None] = lambda finished: None,
-    ) -> np.ndarray:
-        """(member, record, class): the mean over each of the `count` records' slices."""
-        members, (first, records) = len(jax.tree.leaves(stacked)[0]), _peek(records)
-        weights, mesh = self._place(stacked, first)
+        self, stacked: Variables, cases: Iterable[Case], count: int
+    ) -> Iterator[np.ndarray]:
+        """(member, ...) for each of the `count` cases, joined from its slices."""
+        outputs = self._outputs(stacked, cases, count)
+        for (_, samples), slices in itertools.groupby(outputs, lambda row: row[0][:2]):
+            yield self._unit.join(((place[2], output) for place, output in slices), samples)
+
+    def _outputs(
+        self, stacked: Variables, cases: Iterable[Case], count: int
+    ) -> Iterator[tuple[tuple[int, int, int], np.ndarray]]:
+        """Each slice's output, after its case's number and length, and its own start."""
+        members, (weights, mesh) = len(jax.tree.leaves(stacked)[0]), self._place(stacked)
         compiled, devices = jit_members(self._pass, mesh, self._mapping), mesh.shape[AXIS]
-        size = min(self._share * devices, round_up(1 << (count - 1).bit_length(), devices))
-        totals, slices = np.zeros(0), np.zeros(count)
+        first = next(cases := iter(cases))
+        wanted = count * self._unit.rows(len(first[0]))  # few shapes, since each is compiled
+        size = min(self._share * devices, round_up(1 << (wanted - 1).bit_length(), devices))
+        slices = (
+            ((number, len(signal), start), example, meta)
+            for number, (signal, meta) in enumerate(itertools.chain([first], cases))
+            for start, example in self._unit.slices(signal)
+        )
 
-        def collect(result: jax.Array | list[jax.Array], owners: np.ndarray) -> None:
-            nonlocal totals
-            rows = np.asarray(result)[:members].swapaxes(0, 1)[: len(owners)]
-            if not totals.size:
-                totals = np.zeros((count, *rows.shape[1:]))
-            on_records(int((slices[np.unique(owners)] == 0).sum()))
-            np.add.at(totals, owners, rows)
-            np.add.at(slices, owners, 1)
+        def fetched(places: Sequence[Any], result: Any) -> Iterator[Any]:
+            return zip(places, np.asarray(result)[:members].swapaxes(0, 1), strict=False)
 
-        # One batch stays in flight, so that the devices work while the next is cut.
-        pending = []
-        for batch in ordered_batches(records, self._settings, size):
-            inputs = jax.device_put((batch.signal, batch.meta), NamedSharding(mesh, P(AXIS)))
+        pending = []  # one batch stays in flight, so that the devices work while the next is cut
+        while rows := list(itertools.islice(slices, size)):
+            places, *columns = zip(*rows, *rows[-1:] * (size - len(rows)), strict=True)
+            inputs = jax.device_put(list(map(np.stack, columns)), NamedSharding(mesh, P(AXIS)))
             if self._mapping == "vmap":
-                pending.append((compiled(weights, *inputs), batch.owners))
+                result = compiled(weights, *inputs)
             else:
-                each = [compiled(index, weights, *inputs) for index in range(members)]
-                pending.append((each, batch.owners))
+                result = [compiled(index, weights, *inputs) for index in range(members)]
+            pending.append((places[: len(rows)], result))
             if len(pending) > 1:
-                collect(*pending.pop(0))
-        collect(*pending.pop())
-        return (totals / slices[:, None, None]).swapaxes(0, 1)
+                yield from fetched(*pending.pop(0))
+        yield from fetched(*pending.pop())
 
-    def _place(self, stacked: Variables, record: Example) -> tuple[Variables, Mesh]:
+    def _place(self, stacked: Variables) -> tuple[Variables, Mesh]:
         """On every device, or if the compiler says that they do not fit, in the fewest groups."""
         if (placed := self._placed[:]) and placed[0][0] is stacked:
             return placed[0][1:]
-        devices, members = jax.local_devices(), len(jax.tree.leaves(stacked)[0])
+        devices, members = self._devices, len(jax.tree.leaves(stacked)[0])
         limit = device_bytes(devices[0]) if self._mapping == "vmap" and members > 1 else None
         for ways in (ways for ways in range(1, len(devices) + 1) if len(devices) % ways == 0):
             mesh, rows = ensemble_mesh(devices, ways), np.arange(round_up(members, ways)) % members
             padded = jax.tree.map(itemgetter(rows), stacked) if members % ways else stacked
-            if not limit or ways >= members or self._bytes(padded, record, mesh) <= _USABLE * limit:
+            if not limit or ways >= members or self._bytes(padded, mesh) <= _USABLE * limit:
                 break
         weights = jax.device_put(padded, NamedSharding(mesh, P(_MEMBERS)))
         self._placed[:] = [(stacked, weights, mesh)]
         return weights, mesh
 
-    def _bytes(self, stacked: Variables, record: Example, mesh: Mesh) -> float:
+    def _bytes(self, stacked: Variables, mesh: Mesh) -> float:
         """What each device needs for a full batch."""
 
-        def like(axis: str, array: np.ndarray) -> jax.ShapeDtypeStruct:
+        def like(axis: str, array: Any) -> jax.ShapeDtypeStruct:
             sharding = NamedSharding(mesh, P(axis))
             return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
 
-        batch = next(ordered_batches([record], self._settings, self._share * mesh.shape[AXIS]))
+        batch = self._spec(self._share * mesh.shape[AXIS])
         weights = jax.tree.map(functools.partial(like, _MEMBERS), stacked)
         lowered = jit_members(self._pass, mesh, "vmap").jitted.lower(
-            weights, like(AXIS, batch.signal), like(AXIS, batch.meta)
+            weights, like(AXIS, batch["signal"]), like(AXIS, batch["meta"])
         )
         try:
             memory = lowered.compile().memory_analysis()
@@ -181,9 +185,3 @@ class Forward:
                 raise
             return float("inf")
         return memory.argument_size_in_bytes + memory.temp_size_in_bytes
-
-
-def _peek(records: Iterable[Example]) -> tuple[Example, Iterable[Example]]:
-    rest = iter(records)
-    first = next(rest)
-    return first, itertools.chain([first], rest)

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import printable, write_json
-from ecgjax.config._schema import Task
+from ecgjax.config._schema import Kind
 from ecgjax.config._validation import Section, validate
 from ecgjax.runs._run import Run, read_versioned
 from ecgjax.runs._shipped import FOLDER, SHIPPED, run_folder
@@ -43,11 +43,11 @@ def open_members(place: Place) -> list[Run]:
     return [Run.open(folder)]
 
 
-def open_runs(folder: RunFolder, task: Task, taker: str) -> list[Run]:
+def open_runs(folder: RunFolder, kind: Kind, taker: str) -> list[Run]:
     """Those of a run's or a sweep's folder, or without one, ours."""
-    runs = open_members(FOLDER / SHIPPED[task] if folder is None else folder)
+    runs = open_members(FOLDER / SHIPPED[kind] if folder is None else folder)
     for run in runs:
-        run.require(task, taker)
+        run.require(kind, taker)
     return runs
 
 

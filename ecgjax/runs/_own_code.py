@@ -19,7 +19,7 @@ from ecgjax._errors import EcgjaxError, brief, suggest
 from ecgjax._files import replacing
 
 _OBJECT = "<python>"  # in place of a file's name
-_SOURCE, _PICKLE = "model.py", "model.pickle"
+SOURCE, _PICKLE = "model.py", "model.pickle"
 
 
 @dataclass
@@ -70,9 +70,15 @@ def resolve(name: str) -> Any:
     return scope.named.setdefault(name, _attribute(module, place, attribute))
 
 
+def source_of(name: str) -> bytes:
+    """The text of the file that a name is in, as it was when it ran. Empty without a file."""
+    scope, place = _scope.get() or _Scope(), name.rpartition(":")[0]
+    return (scope.sources.get(name) or _read(Path(place))) if place.endswith(".py") else b""
+
+
 def store_model(name: str, folder: Path) -> None:
     """A file is copied, and an object pickled. An installed module needs neither."""
-    scope, source = _scope.get() or _Scope(), resolve(name)
+    source = resolve(name)
     if name.startswith(_OBJECT):
         import cloudpickle  # which, unlike pickle, keeps a class that a script or notebook defines
 
@@ -83,8 +89,8 @@ def store_model(name: str, folder: Path) -> None:
                 f"model {name}: cannot be stored ({brief(error)}); define it in a file, and set "
                 "model.name to FILE.py:NAME"
             ) from error
-    elif (place := name.rpartition(":")[0]).endswith(".py"):
-        file, content = _SOURCE, scope.sources.get(name) or _read(Path(place))
+    elif content := source_of(name):
+        file = SOURCE
     else:
         return
     with replacing(folder / file) as stored:
@@ -97,8 +103,8 @@ def model_of_run(name: str, folder: Path) -> Any | None:
     if name in scope.named or not scope.trusts_runs:
         return scope.named.get(name)
     if place.endswith(".py"):
-        module = _execute(_read(folder / _SOURCE), folder / _SOURCE, Path(place).parent)
-        return _attribute(module, str(folder / _SOURCE), attribute)
+        module = _execute(_read(folder / SOURCE), folder / SOURCE, Path(place).parent)
+        return _attribute(module, str(folder / SOURCE), attribute)
     if place != _OBJECT:
         return _attribute(_import(place), place, attribute)
     content = _read(folder / _PICKLE)

@@ -2,11 +2,12 @@
 
 - `run.json` has the `format_version`, the class names, the whole recipe, the card, the data
   folders, the records left out, the version of its random `draws`, and package versions. A
-  regression has its targets' `scales`, and a run with a user's code has `traces` of it.
-- `split.json` has each record's id, patient, classes or target values, and signal fingerprint,
-  under `train`, `validation` and `test`. `inherited` has the records that the weights of
-  `train.init_from` had seen. A beat classifier also has a digest of each record's annotations and,
-  if it is split by beat, the beats' samples. A denoiser has its `noise` records.
+  regression has its targets' `scales`, and a run with a user's code has `traces` of it. `hidden`
+  lists the age or the sex where the labels repeat it, so that the model is not given it.
+- `split.json` has each record's id, patient, classes or target values, `unknown` classes and signal
+  fingerprint, under `train`, `validation` and `test`. `inherited` has the records that the weights
+  of `train.init_from` had seen. A beat classifier also has a digest of each record's annotations
+  and, if it is split by beat, the beats' samples. A denoiser has its `noise` records.
 - `skipped.csv` has each record that is in no part, and the reason.
 - `log.jsonl` has a line for each step, with `loss` and `learning_rate`. A line for each validation
   has `validation_loss`, and with that prefix `accuracy`, `macro_f1`, `micro_f1` and `macro_auc`; or
@@ -29,7 +30,7 @@ import json
 import platform
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -41,43 +42,25 @@ from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable, write_json, write_text
 from ecgjax._version import __version__
 from ecgjax.config._card import Card
-from ecgjax.config._schema import AGE, Config, Task
+from ecgjax.config._schema import Config, Kind
 from ecgjax.config._training_keys import is_own
 from ecgjax.config._validation import Section, validate
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._calibration import Calibration
-from ecgjax.models._own import adapt
-from ecgjax.models._registry import create, without_dropout
-from ecgjax.models._regressor import Regressor
+from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network, Variables
-from ecgjax.models.beats._beat_context import BeatContext
 from ecgjax.runs._checkpoints import RESTORE, Checkpoints
 from ecgjax.runs._own_code import model_of_run, resolve
-from ecgjax.runs._parts import Parts
 from ecgjax.runs._selection import Selection
 from ecgjax.runs._shipped import FOLDER, NAMES
 from ecgjax.runs._traced import shapes_of_variables
 from ecgjax.runtime._storage import location
-from ecgjax.signal._context import VIEWS
-from ecgjax.signal._preprocess import input_shape
+from ecgjax.tasks._parts import Parts
+from ecgjax.tasks._task import Task, require_kind, task_of
 
-FORMAT_VERSION = 6  # earlier formats are this with fewer keys, all of which have defaults
+FORMAT_VERSION = 7  # earlier formats have fewer keys: see the defaults, and `_upgraded`
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
-_KINDS = {
-    "records": "a record classifier",
-    "beats": "a beat classifier",
-    "denoising": "a denoiser",
-    "regression": "a regression",
-    "segmentation": "a segmenter",
-}
-_COMMANDS = {
-    "records": "predict",
-    "beats": "analyze --run",
-    "denoising": "denoise --run",
-    "regression": "predict",
-    "segmentation": "evaluate",
-}
 
 
 class Manifest(Section):
@@ -96,7 +79,16 @@ class Manifest(Section):
     draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see data/pipeline/_sampling.py
     versions: dict[str, str]
     scales: tuple[tuple[float, float], ...] = ()  # a regression's means and standard deviations
+    hidden: tuple[str, ...] = ()  # see tasks/_leaks.py
     traces: dict[str, str] = Field(default_factory=dict)  # see training/_own_traces.py
+
+
+def _upgraded(manifest: Manifest) -> Manifest:
+    """Any format as today's. Nothing else asks for a run's version."""
+    config = manifest.config
+    if manifest.format_version == 6 and manifest.classes[:1] == ("N",):
+        config = config.with_normal_boost(8.0)
+    return manifest.model_copy(update={"format_version": FORMAT_VERSION, "config": config})
 
 
 def current_versions() -> dict[str, str]:
@@ -106,19 +98,9 @@ def current_versions() -> dict[str, str]:
 
 def build_model(config: Config, card: Card, source: Any = None) -> Network:
     """Without its `source`, a user's own model is looked up, which runs its code."""
-    if "num_classes" in config.model.options:
-        raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
-    # A card that takes its classes from the labels has none until the records are read.
-    name, outputs = config.model.name, len(config.targets or card.classes) or 2
-    if is_own(name):
-        source = resolve(name) if source is None else source
-        own = adapt(name, source, None if config.denoise else outputs, config.model.options)
-        if config.beats and config.beats.context:  # whose rhythm takes the place of age and sex
-            own.META_SIZE = BeatContext.META_SIZE
-        return own
-    model = create(name, outputs, **config.model.options)
-    needs_own_logits = (card.multilabel or config.regression) and hasattr(model, "logistic")
-    return model.clone(logistic=False) if needs_own_logits else model
+    if source is None and is_own(config.model.name):
+        source = resolve(config.model.name)
+    return task_of(config, card).network(config.model, source)
 
 
 @dataclass(frozen=True)
@@ -143,7 +125,7 @@ class Run:
             )
         values = read_versioned(path, FORMAT_VERSION)
         try:
-            manifest = validate(Manifest, values, "its content")
+            manifest = _upgraded(validate(Manifest, values, "its content"))
             config, name = manifest.config, manifest.config.model.name
             if not is_own(name):
                 build_model(config, manifest.card)
@@ -163,20 +145,16 @@ class Run:
         """As its user knows it: its folder, or a shipped run's name."""
         return self.folder.name if self.folder.parent == FOLDER else printable(str(self.folder))
 
-    def require_whole_records(self, taker: str) -> None:
-        self.require("regression" if self.config.regression else "records", taker)
-
     @property
     def config(self) -> Config:
         return self.manifest.config
 
-    def require(self, task: Task, taker: str) -> None:
-        """That it is the kind of run that a command or function works with."""
-        if (own := self.config.task) != task:
-            raise EcgjaxError(
-                f"{self.name}: is {_KINDS[own]}, and {taker} takes {_KINDS[task]}; "
-                f"use it with `ecgjax {_COMMANDS[own]}`"
-            )
+    @cached_property
+    def task(self) -> Task:
+        return task_of(self.config, self.manifest.card, self.manifest.scales, self.manifest.hidden)
+
+    def require(self, kinds: Kind | tuple[Kind, ...], taker: str) -> None:
+        require_kind(self.name, self.task.kind, kinds, taker)
 
     @property
     def best(self) -> Checkpoints:
@@ -194,10 +172,7 @@ class Run:
                 f"{self.name}: its model is code of its own ({config.model.name}), which opening "
                 "it would run; if you trust it, give --trust-code, or trust_code=True"
             )
-        network = build_model(config, self.manifest.card, self.source)
-        if not config.regression:
-            return network
-        return Regressor(network, self.manifest.scales, AGE in map(str.casefold, config.targets))
+        return self.task.network(config.model, self.source)
 
     @cached_property
     def parts(self) -> Parts:
@@ -219,12 +194,12 @@ class Run:
         return steps[-1]
 
     def abstract_variables(self) -> Variables:
-        return abstract_variables(self.model, self.config)
+        return abstract_variables(self.model, self.task)
 
     @cached_property
     def thresholds(self) -> np.ndarray | None:
         """A multi-label run's, as tuned on its validation records for the best checkpoint."""
-        if not self.manifest.card.multilabel:
+        if not self.task.heads[0].HAS_THRESHOLDS:
             return None
         step = self.best.steps()[-1]
         try:
@@ -243,7 +218,7 @@ class Run:
             return None
         with suppress(ValidationError):
             calibration = Calibration.model_validate(stored)
-            shifted = self.manifest.classes if self.manifest.card.multilabel else ()
+            shifted = self.manifest.classes if self.task.heads[0].HAS_THRESHOLDS else ()
             if len(calibration.shifts) == len(shifted):
                 return calibration
         raise self.best.damaged(step, "info.json has no sound calibration")
@@ -262,22 +237,8 @@ class Run:
             return False
 
 
-def example_shape(config: Config) -> tuple[int, ...]:
-    time, leads, *slices = input_shape(config.preprocess)
-    if config.denoise:  # each lead by itself
-        return time, 1
-    if config.segment:
-        return time, config.segment.leads
-    return time, leads * (VIEWS if config.beats and config.beats.context else 1), *slices
-
-
-def abstract_variables(model: Network, config: Config) -> Variables:
-    return _abstract_variables(without_dropout(model), example_shape(config))
-
-
-@lru_cache(maxsize=8)  # an ensemble's members are traced once
-def _abstract_variables(model: Network, shape: tuple[int, ...]) -> Variables:
-    return shapes_of_variables(model, shape)
+def abstract_variables(model: Network, task: Task) -> Variables:
+    return shapes_of_variables(without_dropout(model), task.unit.shape, len(task.unit.covariates))
 
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from ecgjax.config._schema import Task
+from ecgjax.config._schema import Kind
 from ecgjax.runtime._storage import Place, location
 
 FOLDER = Path(__file__).resolve().parents[1] / "pretrained"
-SHIPPED: dict[Task, str] = {  # what a command takes unless it is given a run
+SHIPPED: dict[Kind, str] = {  # what a command takes unless it is given a run
     "records": "ptbxl",
     "beats": "holter_beats",
     "denoising": "mitdb_denoiser",

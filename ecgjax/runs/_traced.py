@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -14,12 +15,13 @@ from ecgjax.runtime._compile_cache import remembered, remembers
 
 def _can_remember(model: Network) -> bool:
     """Our models' text says all about them, and a user's does not."""
-    return remembers() and not isinstance(getattr(model, "network", model), OwnModel)
+    return remembers() and not isinstance(model, OwnModel)
 
 
-def shapes_of_variables(model: Network, shape: tuple[int, ...]) -> Variables:
+@lru_cache(maxsize=8)  # an ensemble's members are traced once
+def shapes_of_variables(model: Network, shape: tuple[int, ...], covariates: int) -> Variables:
     def trace() -> Variables:
-        return jax.eval_shape(lambda: init_variables(model, jax.random.key(0), shape))
+        return jax.eval_shape(lambda: init_variables(model, jax.random.key(0), shape, covariates))
 
     def as_json() -> bytes:
         leaves = flatten_dict(trace()).items()
@@ -27,7 +29,7 @@ def shapes_of_variables(model: Network, shape: tuple[int, ...]) -> Variables:
 
     if not _can_remember(model):
         return trace()
-    leaves = json.loads(remembered(("variables", model, shape), as_json))
+    leaves = json.loads(remembered(("variables", model, shape, covariates), as_json))
     return unflatten_dict({tuple(p): jax.ShapeDtypeStruct(own, kind) for p, own, kind in leaves})
 
 

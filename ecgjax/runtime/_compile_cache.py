@@ -92,7 +92,7 @@ def remembers() -> bool:
 def _networks_source() -> str:
     package, digest = Path(__file__).parents[1], hashlib.sha256()
     for file in sorted(
-        f for name in ("nn", "models", "runs") for f in (package / name).rglob("*.py")
+        f for name in ("nn", "models", "tasks", "runs") for f in (package / name).rglob("*.py")
     ):
         digest.update(file.read_bytes())
     return digest.hexdigest()

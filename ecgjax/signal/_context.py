@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Float32
 
 VIEWS = 4  # the beat, the template, the previous beat and the next
+RHYTHM_SIZE = 22
 GROUP = 8
 BEHIND, AHEAD = 56, 4  # beats of context before and after a group
 _INTERVALS_S = (0.2, 3.0)
@@ -56,6 +57,12 @@ def roughness(views: Float32[np.ndarray, "group length view"]) -> float:
     apart = np.sort((beats - template).std(axis=1), axis=0)[len(beats) // 3]
     heights = np.ptp(template, axis=0) * beats.any(axis=1).all(axis=0)
     return float((apart[heights > 0] / heights[heights > 0]).min(initial=1))
+
+
+def roughness_of_each(views: Float32[np.ndarray, "beat length view"]) -> Float[np.ndarray, " beat"]:
+    """Of all beats of a recording: that of its group."""
+    groups = [roughness(views[first : first + GROUP]) for first in range(0, len(views), GROUP)]
+    return np.repeat(groups, GROUP)[: len(views)]
 
 
 def level(

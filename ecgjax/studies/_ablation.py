@@ -2,7 +2,7 @@
 
 - `ablation.json` has the `format_version`, the recipe, card, seeds and arms, and a digest of the
   records.
-- `trials/ARM-seedN/` is a run. Its folder `test` has its predictions, which `ecgjax compare` takes.
+- `trials/ARM-seedN/` is a run. Its folder `test` is its evaluation, which `ecgjax compare` takes.
 - `results.csv` has each `claim` and `score`, the mean `with` and `without`, their `difference` and
   its interval from `low` to `high`, both arms' `parameters`, and what the `paper` found.
 - `forest.png` and `report.html` show the differences.
@@ -15,6 +15,7 @@ the seeds. A vote has no seeds to vary, so its interval has only the first.
 import json
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -26,12 +27,12 @@ from ecgjax._errors import EcgjaxError
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
 from ecgjax.config._schema import Claim, Config
+from ecgjax.evaluation._by_task import evaluate_runs
 from ecgjax.evaluation._ensemble import choose, open_all
-from ecgjax.evaluation._evaluate import Evaluator
 from ecgjax.evaluation._records import Request
-from ecgjax.evaluation.scoring._predictions import Answers, Predictions
-from ecgjax.evaluation.scoring._scores import headline, scorers
-from ecgjax.evaluation.scoring._stored import DESCRIPTION, read_predictions, write_predictions
+from ecgjax.evaluation.scoring._predictions import Answers
+from ecgjax.evaluation.scoring._scored import Scored, of_predictions, read_scored
+from ecgjax.evaluation.scoring._stored import DESCRIPTION, read_predictions
 from ecgjax.metrics._bootstrap import Draws, interval, paired
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import is_first, on_first, require_same
@@ -45,11 +46,13 @@ from ecgjax.studies._trials import (
     require_test,
     train_trials,
 )
+from ecgjax.tasks._task import require_kind
 from ecgjax.training._setup import with_model_defaults
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 has only record classifiers, and their stored predictions
 ABLATION_FILE = "ablation.json"
 _TEST = "test"
+_MARKS = ("metrics.json", DESCRIPTION)  # of a scored trial; format 1 has only the latter
 
 
 class _Stored(Study):
@@ -84,6 +87,7 @@ class Finding(NamedTuple):
 
 class Findings(NamedTuple):
     each: list[Finding]
+    shown: Sequence[str]  # the scores of its table and plots
     records: int
     simulated: bool
     warnings: list[str]
@@ -91,10 +95,13 @@ class Findings(NamedTuple):
 
 def ablation_trials(config: Config, card: Card) -> list[Trial]:
     """Arm by arm, so that an arm's seeds share one compilation."""
-    if config.task != "records" or not config.ablation.claims:
-        raise EcgjaxError(
-            "the recipe needs a record classifier, and [ablation] with arms and claims"
-        )
+    if not config.ablation.claims:
+        raise EcgjaxError("the recipe needs [ablation] with arms and claims")
+    for key in (key for changes in config.ablation.arms.values() for key in changes):
+        if key == "seed" or config.is_fixed(key):
+            raise EcgjaxError(f"an arm changes {key}; all must have the same records and seeds")
+    if not all(claim.against for claim in config.ablation.claims):
+        require_kind("the recipe", config.task, ("records", "beats"), "a claim without `against`")
     trials: list[Trial] = []
     for row, (arm, changes) in enumerate(config.ablation.arms.items(), 1):
         for seed in config.ablation.seeds:
@@ -114,17 +121,13 @@ def run_ablation(
 
     def ended(trial: Trial) -> Outcome | None:
         outcome = read_outcome(trial, out)
-        is_scored = (trial.folder(out) / _TEST / DESCRIPTION).exists()
+        is_scored = any((trial.folder(out) / _TEST / x).exists() for x in _MARKS)
         return outcome if outcome and (is_scored or not outcome.selection) else None
 
     def score(trial: Trial) -> None:
         if on_first(lambda: ended(trial) is None):
-            found = Evaluator(open_all([trial.folder(out)]), Request(folders, "test"))("mean")
-            on_first(lambda: (trial.folder(out) / _TEST).mkdir(exist_ok=True))
-            origin = found.origin.model_copy(update={"warnings": tuple(found.warnings)})
-            on_first(
-                lambda: write_predictions(found.predictions, origin, trial.folder(out) / _TEST)
-            )
+            result = evaluate_runs(open_all([trial.folder(out)]), Request(folders, "test"))
+            on_first(lambda: result.save(trial.folder(out) / _TEST))
 
     study = _Stored(config=config, card=card, seeds=design.seeds, arms=design.arms)
     train_trials(study, trials, folders, out, only, check=require_test, then=score)
@@ -133,11 +136,10 @@ def run_ablation(
 
 
 def _findings(claims: Sequence[Claim], outcomes: Sequence[Outcome]) -> Findings:
-    stored = {o.trial.name: read_predictions(o.folder / _TEST) for o in outcomes if o.selection}
-    if not stored:
+    scored = {o.trial.name: read_scored(o.folder / _TEST) for o in outcomes if o.selection}
+    if not scored:
         raise EcgjaxError(f"{outcomes[0].folder}: diverged, as all did; lower the learning rate")
-    scored = {name: predictions.scored() for name, (predictions, _) in stored.items()}
-    if len({tuple(own.names) for own in scored.values()}) > 1:
+    if len({tuple(each.cases) for each in scored.values()}) > 1:
         raise EcgjaxError("the arms cannot read the same test records; give all the same leads")
     findings = []
     for claim in claims:
@@ -150,30 +152,28 @@ def _findings(claims: Sequence[Claim], outcomes: Sequence[Outcome]) -> Findings:
         ours, theirs = ([scored[outcome.trial.name] for outcome in arm] for arm in arms)
         if not claim.against and (best := best_fold(arms[0])):
             sizes = len(ours) * sizes[0], sizes[1]
-            ours, theirs = [_vote(ours)], [scored[best.trial.name]]
+            ours, theirs = [_vote(arms[0])], [scored[best.trial.name]]
         findings.append(Finding(claim, effects(ours, theirs), sizes))
-    origins = [origin for _, origin in stored.values()]
     warnings = [
         f"{o.trial.name} diverged, so its claims stay open" for o in outcomes if not o.scores
     ]
-    warnings += dict.fromkeys(text for origin in origins for text in origin.warnings)
-    return Findings(
-        findings, len(next(iter(scored.values())).names), origins[0].simulated, warnings
-    )
+    warnings += dict.fromkeys(text for each in scored.values() for text in each.warnings)
+    first, shown = next(iter(scored.values())), Run.open(outcomes[0].folder).task.heads[0].COMPARED
+    return Findings(findings, shown, len(first.cases), first.simulated, warnings)
 
 
-def effects(ours: Sequence[Predictions], theirs: Sequence[Predictions]) -> dict[str, Effect]:
-    """Each side has the scored predictions of as many seeds."""
-    keys, count = headline(ours[0].card.multilabel), len(ours)
-    sides = [[scorers(own)[0].of_weights for own in side] for side in (theirs, ours)]
+def effects(ours: Sequence[Scored], theirs: Sequence[Scored]) -> dict[str, Effect]:
+    """Each side has the evaluations of as many seeds."""
+    count = len(ours)
 
-    def each(side: int, weights: np.ndarray) -> Draws:
-        found = [scorer(weights) for scorer in sides[side]]
-        return {key: np.stack([own[key] for own in found], axis=1) for key in keys}
+    def each(side: Sequence[Scored], weights: np.ndarray) -> Draws:
+        found = [scored.figures(weights) for scored in side]
+        keys = [key for key in found[0] if key[0] == "scores" and key[1] != "cpsc_f1"]
+        return {key[1]: np.stack([figures[key] for figures in found], axis=1) for key in keys}
 
-    before, after, draws = paired(lambda w: each(0, w), lambda w: each(1, w), ours[0].patients)
+    before, after, draws = paired(partial(each, theirs), partial(each, ours), ours[0].patients)
     found = {}
-    for key in keys:
+    for key in before:
         difference, by_seed = after[key].mean() - before[key].mean(), 0.0
         if count > 1:
             error = np.sqrt((after[key].var(ddof=1) + before[key].var(ddof=1)) / count)
@@ -184,11 +184,12 @@ def effects(ours: Sequence[Predictions], theirs: Sequence[Predictions]) -> dict[
     return found
 
 
-def _vote(members: Sequence[Predictions]) -> Predictions:
+def _vote(arm: Sequence[Outcome]) -> Scored:
+    members = [read_predictions(outcome.folder / _TEST)[0] for outcome in arm]
     probabilities = np.stack([own.answers.probabilities for own in members])
     thresholds = np.array([own.thresholds for own in members]) if members[0].thresholds else None
     answers = Answers(probabilities.mean(axis=0), choose(probabilities, "vote", thresholds))
-    return replace(members[0], answers=answers)
+    return of_predictions(replace(members[0], answers=answers).scored())
 
 
 def _parameters(outcome: Outcome) -> int:

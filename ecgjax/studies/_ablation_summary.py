@@ -11,7 +11,11 @@ from ecgjax.plot._forest import forest
 from ecgjax.plot._page import Plot, render_page
 from ecgjax.studies._ablation import Effect, Findings
 
-_SHOWN = ("macro_auc", "macro_f1")
+_ERRORS = ("mae", "rmse_mv")  # of which less is better
+
+
+def _title(key: str) -> str:
+    return f"{'Change' if key in _ERRORS else 'Gain'} in {TITLES[key]}"
 
 
 def claim_table(findings: Findings) -> Table:
@@ -20,10 +24,12 @@ def claim_table(findings: Findings) -> Table:
             return "n/a"
         return f"{effect.difference:+.3f} ({effect.low:+.3f} to {effect.high:+.3f})"
 
-    rows = [["Claim", "The paper", *(f"Gain in {TITLES[key]}" for key in _SHOWN), "Parameters"]]
+    rows = [["Claim", "The paper", *map(_title, findings.shown), "Parameters"]]
     for claim, effects, sizes in findings.each:
         parameters = " against ".join(f"{size:,}" for size in dict.fromkeys(sizes))
-        rows.append([claim.name, claim.paper, *(cell(effects.get(k)) for k in _SHOWN), parameters])
+        rows.append(
+            [claim.name, claim.paper, *(cell(effects.get(k)) for k in findings.shown), parameters]
+        )
     return rows
 
 
@@ -39,7 +45,7 @@ def write_ablation(findings: Findings, out: Path) -> None:
         ),
     )
     with replacing(out / "forest.png") as file:
-        _forest(findings, _SHOWN[0]).savefig(file, format="png", dpi=150)
+        _forest(findings, findings.shown[0]).savefig(file, format="png", dpi=150)
     plots, table = _plots(findings), claim_table(findings)
     page = render_page("ecgjax.studies", "ablation.html", plots, findings=findings, table=table)
     write_text(out / "report.html", page)
@@ -48,9 +54,14 @@ def write_ablation(findings: Findings, out: Path) -> None:
 def _forest(findings: Findings, key: str) -> Figure:
     each = ((claim.name, effects[key]) for claim, effects, _ in findings.each if effects)
     rows = {name: (own.difference, own.low, own.high) for name, own in each}
-    return forest(rows, f"Gain in {TITLES[key]}{', on simulated records' * findings.simulated}")
+    return forest(rows, f"{_title(key)}{', on simulated records' * findings.simulated}")
 
 
 def _plots(findings: Findings) -> Iterator[Plot]:
-    for key in _SHOWN:
-        yield TITLES[key], "To the right of the line, the score gains.", _forest(findings, key)
+    for key in findings.shown:
+        side = "left" if key in _ERRORS else "right"
+        yield (
+            TITLES[key],
+            f"To the {side} of the line, the score is better.",
+            _forest(findings, key),
+        )

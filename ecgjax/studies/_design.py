@@ -16,15 +16,6 @@ from ecgjax.training._setup import with_model_defaults
 Row = dict[str, Any]
 
 _ATTEMPTS = 32  # the library is greedy; the shortest of this many designs is taken
-_FIXED = ("data", "split", "sweep", "lead_study", "denoise", "regression")
-_FIXED_OF_BEATS = (
-    "preprocess.",
-    "beats.before",
-    "beats.drop_annotations",
-    "beats.context",
-    "beats.split_by",
-    "beats.most_per_class",
-)
 
 
 def pairwise(factors: dict[str, Sequence[Any]]) -> list[Row]:
@@ -62,14 +53,9 @@ def design_rows(sweep: Sweep) -> list[Row]:
 
 def make_trials(config: Config, card: Card, rows: Sequence[Row]) -> list[Trial]:
     """Each row on each of `split.folds` folds. Every row is checked before any is trained."""
-    if config.denoise or config.regression or config.segment:
-        raise EcgjaxError(
-            "a sweep makes an ensemble of classifiers; train each of these with `ecgjax train`, "
-            "and compare them with `ecgjax evaluate --split validation`"
-        )
     factors = list(dict.fromkeys(key for row in rows for key in row))
     for key in factors:
-        if key.split(".")[0] in _FIXED or (config.beats and key.startswith(_FIXED_OF_BEATS)):
+        if config.is_fixed(key):
             raise EcgjaxError(
                 f"sweep: {key} cannot be a factor, as all rows must share their records and split; "
                 "for k folds set split.folds=k"

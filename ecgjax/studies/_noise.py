@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import progress
-from ecgjax.config._task_keys import Denoise
 from ecgjax.data._dataset import Dataset
-from ecgjax.evaluation._cases import Example
+from ecgjax.evaluation._cases import beat_cases
 from ecgjax.evaluation._ensemble import Combine, run_warnings
 from ecgjax.evaluation._evaluate import Evaluator
 from ecgjax.evaluation._records import Request, find_overlap
@@ -27,6 +27,8 @@ from ecgjax.runs._run import Run
 from ecgjax.signal._filters import band_pass, fill_gaps
 from ecgjax.signal._preprocess import condition, select_leads
 from ecgjax.simulate._noise import Noise, find_noise, scaled_to
+from ecgjax.tasks.units._unit import Case
+from ecgjax.tasks.units._windows import NoisyWindows
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,9 @@ def study_noise(
 ) -> NoiseStudy:
     """The noise is the mix of all the denoiser's records, from their second halves."""
     runs = open_runs(run, "beats", "the noise study")
-    (trained,) = open_runs(denoiser, "denoising", "--denoiser")
-    evaluate = Evaluator(runs, request)
-    names = (trained.config.denoise or Denoise()).noise
+    trained = (denoisers := open_runs(denoiser, "denoising", "--denoiser"))[0]
+    evaluate = Evaluator(runs, request, beat_cases)
+    names = cast(NoisyWindows, trained.task.unit).settings.noise
     dataset = evaluate.records.dataset
     files = find_noise(names, dataset.files, map(Path, trained.manifest.data))
     plain = evaluate(combine)
@@ -68,7 +70,7 @@ def study_noise(
             read = partial(_read, files, level, trained.config.preprocess.band_hz)
             noisy = plain if level is None else evaluate(combine, reader=partial(read, None))
             advance(1, "")
-            denoised = evaluate(combine, reader=partial(read, trained.folder))
+            denoised = evaluate(combine, reader=partial(read, denoiser or trained.folder))
             advance(1, "")
             assert noisy.metrics and denoised.metrics  # the beats are the same
             change = interval(denoised.draws["accuracy"] - noisy.draws["accuracy"])
@@ -76,8 +78,8 @@ def study_noise(
             conditions.append(Condition(level, True, denoised.metrics, change))
 
     entries = [dataset.entries[name] for name in dict.fromkeys(plain.predictions.names)]
-    heard = [f"for the denoiser, {text}" for text in find_overlap([trained], entries)[1]]
-    warnings = [*plain.warnings, *heard, *run_warnings([trained], plain.simulated)]
+    heard = [f"for the denoiser, {text}" for text in find_overlap(denoisers, entries)[1]]
+    warnings = [*plain.warnings, *heard, *run_warnings(denoisers, plain.simulated)]
     return NoiseStudy(plain, trained, names, conditions, warnings)
 
 
@@ -85,10 +87,10 @@ def _read(
     files: dict[str, Path],
     snr_db: float | None,
     clean_hz: tuple[float, float],
-    denoiser: Path | None,
+    denoiser: RunFolder,
     dataset: Dataset,
     name: str,
-) -> Example:
+) -> Case:
     """From the file again, since noise comes before the classifier's own filter."""
     record, settings = read_file(dataset.files[name], dataset.hints), dataset.settings
     signal = fill_gaps(select_leads(record.signal, record.leads, settings))

@@ -8,7 +8,7 @@ from statistics import fmean
 from ecgjax.runs._selection import badness
 from ecgjax.studies._trials import Outcome
 
-LOSS, F1 = "validation_loss", "validation_macro_f1"
+LOSS = "validation_loss"
 
 
 def by_row(outcomes: Sequence[Outcome]) -> list[list[Outcome]]:
@@ -29,7 +29,7 @@ def kept(outcomes: Sequence[Outcome]) -> list[Outcome]:
 
 
 def mean_score(outcomes: Sequence[Outcome], name: str) -> float | None:
-    scores = [outcome.scores[name] for outcome in outcomes if outcome.scores]
+    scores = [outcome.scores[name] for outcome in outcomes if name in outcome.scores]
     return fmean(scores) if scores else None
 
 

@@ -9,7 +9,8 @@
   `diverged`), `best_step`, validation figures and `run`.
 - `ranges.csv` has, for each `factor` and `level`, the `trials`, how many `diverged`, the mean
   `validation_loss` and `validation_macro_f1`, and the factor's `loss_range` and `macro_f1_range`. A
-  range is the highest mean less the lowest, and is undefined if a level always diverged.
+  range is the highest mean less the lowest, and is undefined if a level always diverged. A
+  regression has `mae` in place of `macro_f1`, and a denoiser `snr_db`.
 - `report.html` has the rows, the range analysis and its plots.
 
 The last four appear when every trial has ended.
@@ -31,7 +32,7 @@ from ecgjax.studies._outcomes import kept
 from ecgjax.studies._summary import write_summary
 from ecgjax.studies._trials import Outcome, Study, Trial, all_ended, read_outcome, train_trials
 
-FORMAT_VERSION = 5  # earlier formats are this with fewer recipe keys
+FORMAT_VERSION = 6  # earlier formats are this with fewer recipe keys
 
 
 class _Stored(Study):

@@ -98,10 +98,11 @@ class Study(Section):
 
     def register(self, out: Path, plan: Plan) -> None:
         """Describe the study, or check that this trial has the same records as those before."""
-        manifest, parts = plan.run.manifest, plan.parts
+        manifest, parts = plan.run.manifest, plan.setup.division.parts
         groups = [*parts.train, *parts.validation], parts.test
-        own: dict[str, Any] = {"exclude": {"beats"}, "exclude_defaults": True}  # folds differ
-        records = [sorted({m.model_dump_json(**own) for m in group}) for group in groups]
+        # Folds differ in their beats, and earlier releases knew no unknown classes.
+        kept: dict[str, Any] = {"exclude": {"beats", "unknown"}, "exclude_defaults": True}
+        records = [sorted({m.model_dump_json(**kept) for m in group}) for group in groups]
         digest = hashlib.sha256(json.dumps(records).encode()).hexdigest()
         with locked(out):
             if not (earlier := self.stored_in(out)):
@@ -146,7 +147,7 @@ def train_trials(
 
 
 def require_test(plan: Plan) -> None:
-    if not any(member.classes for member in plan.parts.test):
+    if not plan.setup.division.parts.test:
         raise EcgjaxError("the study scores the test part, which is empty; set split.test")
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from ecgjax.config._data_keys import Augment, Preprocess
 from ecgjax.signal._augment import perturb
 from ecgjax.signal._keyed import KeyedRandom
-from ecgjax.training._losses import Batch
+from ecgjax.tasks._objective import Batch
 
 _UNFINISHED = ("signal", "seed", "inside", "live", "scale")  # see `Slicer.in_millivolts`
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ecgjax._errors import Interrupted
 from ecgjax._progress import progress, say
-from ecgjax.data.pipeline._pipeline import Batch, Pipeline
+from ecgjax.data.pipeline._examples import Batch
+from ecgjax.data.pipeline._pipeline import Pipeline
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._accelerators import input_processes
@@ -16,31 +17,34 @@ from ecgjax.runtime._hosts import gather, is_first, processes_here, together
 from ecgjax.runtime._mesh import placement, put
 from ecgjax.runtime._profiler import Profiler
 from ecgjax.runtime._stopping import Stop, catch_signals
+from ecgjax.tasks._setup import Setup
 from ecgjax.training._meters import Diverged, Losses
 from ecgjax.training._optimizer import learning_rate
-from ecgjax.training._program import jit_step, knobs_of, program_of
+from ecgjax.training._program import Program, jit_step, knobs_of, program_of
 from ecgjax.training._resume import starting_point
 from ecgjax.training._step import State
 from ecgjax.training._transfer import Weights
+from ecgjax.training._validation import Validator
 from ecgjax.training._writer import Writer
-from ecgjax.training.tasks._kinds import NotFinite, Task
 
 
-def fit(run: Run, task: Task, donor: Weights | None) -> Selection:
+def fit(run: Run, setup: Setup, donor: Weights | None) -> Selection:
     """Train from the run's latest checkpoint, or from the start, until it is finished."""
     settings = run.config.train
     neighbours, draws = processes_here(), run.manifest.draws
     processes = input_processes(settings.processes, neighbours)
     with together():
-        examples = task.examples(draws, neighbours * max(processes, 1))
+        examples = setup.examples(neighbours * max(processes, 1))
         batches = Pipeline(examples, run.config, jax.process_index(), jax.process_count(), draws)
     last_step = settings.steps or settings.epochs * batches.steps_per_epoch
     interval = settings.eval_every or batches.steps_per_epoch
-    state, selection = starting_point(run, min(interval, last_step), donor)
+    program = program_of(run.config, run.model, run.task, draws)
+    truth = setup.dataset.truth(setup.division.labelled)
+    state, selection = starting_point(run, program, min(interval, last_step), donor, truth)
     if selection.finished:
         return selection
 
-    first_step = int(state.step)
+    first_step, validator = int(state.step), Validator(run, setup.division)
     with (
         catch_signals() as stop,
         Writer(run, first_step, selection) as writer,
@@ -49,12 +53,12 @@ def fit(run: Run, task: Task, donor: Weights | None) -> Selection:
         closing(Profiler(writer.folder, settings.profile and is_first())) as profiler,
     ):
         losses = Losses(run, writer, advance)
-        loop = _Loop(run, state, selection, last_step, writer, losses, stop, profiler)
+        loop = _Loop(run, program, state, selection, last_step, writer, losses, stop, profiler)
         with suppress(Interrupted):
             while not loop.selection.finished:
                 until = min(loop.selection.validated + interval, last_step)
                 loop.train(stream, until, batches.steps_per_epoch)
-                loop.validate(task)
+                loop.validate(validator)
                 loop.save()
         loop.save()
         writer.wait()
@@ -69,6 +73,7 @@ class _Loop:
     def __init__(
         self,
         run: Run,
+        program: Program,
         state: State,
         selection: Selection,
         last_step: int,
@@ -84,7 +89,7 @@ class _Loop:
         self._on, self._waiting = placement(), losses.waiting
         self._state = put(state, self._on.replicated)
         self._copy, self._copied_step = state, self.step
-        self._take_step = jit_step(program_of(run.config, run.model), self._on)
+        self._take_step = jit_step(program, self._on)
         self._knobs = knobs_of(run.config, run.model)
 
     def train(self, stream: Iterator[Batch], until: int, steps_per_epoch: int) -> None:
@@ -105,15 +110,12 @@ class _Loop:
             if every and self.step % every == 0 and self.step < until:
                 self.save()
 
-    def validate(self, task: Task) -> None:
+    def validate(self, validator: Validator) -> None:
         state = self._host_state()
         self._waiting.pause()
-        try:
-            scores, thresholds, calibration = task.validate(
-                self._run.model, state.average or state.variables, self._stop.check
-            )
-        except NotFinite:
-            raise Diverged(self._run, "validation loss is", self.step) from None
+        if not (found := validator(state.average or state.variables, self._stop.check)):
+            raise Diverged(self._run, "validation loss is", self.step)
+        scores, _, thresholds, calibration = found
         self._writer.log(self.step, scores | {"input_wait": round(self._waiting.share, 4)})
         self.selection = self.selection.after(
             self.step, scores, self._config, self._last_step, thresholds, calibration

@@ -10,7 +10,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import Advance
-from ecgjax.data.pipeline._pipeline import Batch
+from ecgjax.data.pipeline._examples import Batch
 from ecgjax.runs._run import Run
 from ecgjax.training._writer import Writer
 

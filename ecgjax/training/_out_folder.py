@@ -11,6 +11,7 @@ from ecgjax.runtime._storage import children
 
 # These change no weight beyond rounding. A card is compared by its content.
 _FREE_ON_RESUME = (
+    "beats.normal_boost",
     "data.card",
     "data.reference",  # the labels themselves are compared
     "data.label_columns",

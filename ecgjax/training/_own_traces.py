@@ -1,46 +1,73 @@
 """Telling whether a user's own code still does what it did when its run began.
 
 A name says too little, since a notebook redefines it. A file's text says too much, since most edits
-change nothing. So the step is traced, and the program that it gives is compared.
+change nothing. So the model, loss and optimiser are traced, and their programs are compared.
+Our own step is no part of that, and may change.
 """
 
+import ast
 import hashlib
 import re
+from typing import Any
 
 import jax
-import numpy as np
 
 from ecgjax._errors import EcgjaxError
+from ecgjax._progress import warn
 from ecgjax.config._training_keys import is_own
-from ecgjax.runs._run import Run, example_shape
+from ecgjax.runs._checkpoints import shapes_of
+from ecgjax.runs._own_code import SOURCE, source_of
+from ecgjax.runs._run import Run
 from ecgjax.training._program import knobs_of, program_of
+
+_VERSION = 2  # raise it when the same code would get another digest. Version 1 was of the step.
 
 
 def traces_of(run: Run) -> dict[str, str]:
-    """A digest under the version of JAX, whose way of printing programs may change."""
-    config, outputs = run.config, len(run.manifest.classes)
+    """A digest under its version and that of JAX, whose way of printing programs may change."""
+    config = run.config
     if not any(map(is_own, (config.model.name, config.optimizer.name, config.train.loss))):
         return {}
-    program, knobs = program_of(config, run.model), knobs_of(config, run.model)
-    size, shape = config.train.batch_size, example_shape(config)
-    label = jax.ShapeDtypeStruct((size,), np.int32)
-    if config.denoise or config.regression or run.manifest.card.multilabel:
-        label = jax.ShapeDtypeStruct((size, *(shape if config.denoise else [outputs])), np.float32)
-    if config.segment:
-        label = jax.ShapeDtypeStruct((size, *shape), np.int32)
-    batch = {
-        "signal": jax.ShapeDtypeStruct((size, *shape), np.float32),
-        "meta": jax.ShapeDtypeStruct((size, getattr(run.model, "META_SIZE", 2)), np.float32),
-        "label": label,
-    }
-    traced = jax.make_jaxpr(program.step)(jax.eval_shape(program.init, knobs), batch, knobs)
-    text = re.sub(r"0x[0-9a-f]+", "", str(traced))
-    return {jax.__version__: hashlib.sha256(text.encode()).hexdigest()[:20]}
+    program, knobs = program_of(config, run.model, run.task), knobs_of(config, run.model)
+    spec, variables = run.task.batch_spec(config.train.batch_size), run.abstract_variables()
+
+    def model(params: Any, variables: Any, signal: Any, meta: Any) -> Any:
+        options = {"train": True, "rngs": {"dropout": jax.random.key(0)}, "mutable": True}
+        outputs, updated = run.model.apply(variables | {"params": params}, signal, meta, **options)
+        return outputs.sum(), updated
+
+    def optimizer(params: Any, knobs: Any) -> Any:
+        transform = program.make_optimizer(knobs)
+        return transform.update(params, transform.init(params), params)
+
+    traced = []
+    if is_own(config.model.name):
+        inputs = variables["params"], variables, spec["signal"], spec["meta"]
+        traced.append(jax.make_jaxpr(jax.grad(model, has_aux=True))(*inputs))
+    if loss := program.objective.function:
+        traced.append(jax.make_jaxpr(loss)(spec["outputs"], spec["label"]))
+    if is_own(config.optimizer.name):
+        traced.append(jax.make_jaxpr(optimizer)(variables["params"], knobs))
+    text = re.sub(r"0x[0-9a-f]+", "", "".join(map(str, traced)))
+    return {f"{_VERSION}/{jax.__version__}": hashlib.sha256(text.encode()).hexdigest()[:20]}
 
 
-def refuse_other_code(earlier: Run, traces: dict[str, str]) -> None:
-    if any(earlier.manifest.traces.get(version, own) != own for version, own in traces.items()):
+def refuse_other_code(earlier: Run, run: Run, traces: dict[str, str]) -> None:
+    """Without a digest of today's versions, the model's source and shapes are compared."""
+    stored = earlier.manifest.traces
+    is_comparable = traces.keys() <= stored.keys()
+    if not (traces.items() <= stored.items() if is_comparable else _has_its_model(earlier, run)):
         raise EcgjaxError(
             f"{earlier.folder}: was begun with another model, loss or optimiser of the same name; "
             "restore that code to resume, or choose a new --out"
         )
+    if not is_comparable:
+        warn(f"{earlier.folder}: was begun by other releases; see that your code is still the same")
+
+
+def _has_its_model(earlier: Run, run: Run) -> bool:
+    file, source = earlier.folder / SOURCE, source_of(run.config.model.name)
+    texts = (source, file.read_bytes()) if source and file.exists() else ()
+    shapes = [shapes_of(earlier.best.arrays(step)) for step in earlier.best.steps()[-1:]]
+    same_source = len({ast.dump(ast.parse(text)) for text in texts}) < 2
+    return same_source and shapes in ([], [shapes_of(run.abstract_variables())])

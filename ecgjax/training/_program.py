@@ -15,19 +15,20 @@ import optax
 from ecgjax.config._data_keys import Augment, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import is_own
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_UNKNOWNS
 from ecgjax.models._registry import without_dropout
-from ecgjax.models._variables import Network
+from ecgjax.models._variables import Network, init_variables
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._own_code import resolve
-from ecgjax.runs._run import example_shape
 from ecgjax.runtime._cpu import compiler_options
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, Placement, on_each
+from ecgjax.tasks._objective import Batch, Objective
+from ecgjax.tasks._task import Task
 from ecgjax.training._device_augment import finish
-from ecgjax.training._losses import Batch, Loss
 from ecgjax.training._optimizer import make_optimizer, with_trunk_rate
-from ecgjax.training._step import State, init_state, take_step
+from ecgjax.training._step import State, state_of, take_step
 
 _MANY_ARRAYS = 100
 
@@ -60,13 +61,13 @@ class Program:
     """All that is compiled in. Equal programs share their compiled functions."""
 
     model: Network
+    objective: Objective
     shape: tuple[int, ...]
     optimizer: Any  # the name of one of ours, or the user's own
     clip_norm: float
     mode: Mode
     accumulate: int
     averaged: bool
-    loss: Loss
     slows_trunk: bool
     is_own: bool  # whether its model or loss is, and so knows nothing of devices
     matmul_precision: str
@@ -74,18 +75,19 @@ class Program:
 
     def init(self, knobs: Knobs) -> State:
         key, _ = jax.random.split(jax.random.key(knobs.seed))
-        state = init_state(self.model, self._optimizer(knobs), self.shape, key)
+        variables = init_variables(self.model, key, self.shape, len(self.objective.shown))
+        state = state_of(variables, self.make_optimizer(knobs))
         return state._replace(average=state.variables if self.averaged else None)
 
     def step(self, state: State, batch: Batch, knobs: Knobs) -> tuple[State, jax.Array]:
         _, key = jax.random.split(jax.random.key(knobs.seed))
-        optimizer, mode = self._optimizer(knobs), self.mode.replace(dropout=knobs.dropout)
+        optimizer, mode = self.make_optimizer(knobs), self.mode.replace(dropout=knobs.dropout)
         mode = mode if mode.train else mode.replace(dropout=None)
         batch = finish(batch, *self.on_device) if self.on_device else batch
-        more = self.accumulate, knobs.ema_decay, self.loss
-        return take_step(self.model, optimizer, mode, state, batch, key, *more)
+        more = self.accumulate, knobs.ema_decay
+        return take_step(self.model, self.objective, optimizer, mode, state, batch, key, *more)
 
-    def _optimizer(self, knobs: Knobs) -> optax.GradientTransformation:
+    def make_optimizer(self, knobs: Knobs) -> optax.GradientTransformation:
         optimizer = make_optimizer(
             self.optimizer, knobs.learning_rate, knobs.momentum, knobs.weight_decay, self.clip_norm
         )
@@ -94,20 +96,20 @@ class Program:
         return with_trunk_rate(optimizer, knobs.trunk_rate if self.mode.train else None)
 
 
-def program_of(config: Config, model: Network) -> Program:
+def program_of(config: Config, model: Network, task: Task, draws: int = DRAWS_VERSION) -> Program:
     train, name = config.train, config.optimizer.name
-    loss = train.loss or ("squared" if config.regression else None)
+    function = resolve(train.loss) if train.loss and is_own(train.loss) else None
     return Program(
         model=without_dropout(model),
-        shape=example_shape(config),
+        objective=replace(task.objective, function=function, over_known=draws >= WITH_UNKNOWNS),
+        shape=task.unit.shape,
         optimizer=resolve(name) if is_own(name) else name,
         clip_norm=config.optimizer.clip_norm,
         mode=Mode(train=train.trunk_rate > 0, dtype=train.precision, remat=train.remat),
         accumulate=train.accumulate,
         averaged=bool(train.ema_decay),
-        loss=resolve(loss) if loss and is_own(loss) else loss,
         slows_trunk=train.trunk_rate < 1,
-        is_own=is_own(config.model.name) or is_own(loss),
+        is_own=is_own(config.model.name) or is_own(train.loss),
         matmul_precision=train.matmul_precision,
         on_device=(config.augment, config.preprocess) if config.augment.on_device else None,
     )

@@ -1,26 +1,24 @@
 """The state that training starts from: the newest whole checkpoint, or else a new one."""
 
-from collections import Counter
-
 import jax
-import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import say, warn
+from ecgjax.data._classes import Truth
 from ecgjax.models._variables import HEAD
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import on_first
-from ecgjax.training._program import first_state, jit_init, knobs_of, program_of
+from ecgjax.training._program import Program, first_state, jit_init, knobs_of
 from ecgjax.training._step import State
 from ecgjax.training._transfer import Weights, with_weights
 
 
 def starting_point(
-    run: Run, first_validation: int, donor: Weights | None
+    run: Run, program: Program, first_validation: int, donor: Weights | None, truth: Truth
 ) -> tuple[State, Selection]:
-    """The first host reads or makes it, and sends it to the others."""
-    program, knobs = program_of(run.config, run.model), knobs_of(run.config, run.model)
+    """The first host reads or makes it, and sends it to the others. `truth` is the training's."""
+    knobs = knobs_of(run.config, run.model)
     like = jit_init(program).eval_shape(knobs)
 
     def find() -> dict:
@@ -29,8 +27,9 @@ def starting_point(
         else:
             _clear_best(run, first_validation)
             state, selection = first_state(program, knobs), Selection()
-            if run.config.train.start_at_prior and not run.config.regression:
-                state.variables["params"][HEAD]["bias"] = _prior_logits(Run.open(run.folder))
+            if run.task.starts_at_prior(run.config.train):
+                head = state.variables["params"][HEAD]
+                head["bias"] = run.task.initial_bias(truth, len(head["bias"]))
             if donor:
                 state = state._replace(variables=with_weights(donor, state.variables))
         return {"leaves": jax.tree.leaves(state), "selection": selection.model_dump()}
@@ -39,14 +38,6 @@ def starting_point(
     return jax.tree.unflatten(jax.tree.structure(like), sent["leaves"]), Selection(
         **sent["selection"]
     )
-
-
-def _prior_logits(run: Run) -> np.ndarray:
-    """With these as its last bias, a model starts by answering each class as often as it occurs."""
-    members, multilabel = run.parts.train, run.manifest.card.multilabel
-    counts = Counter(c for m in members for c in (m.classes or ())[: None if multilabel else 1])
-    shares = np.array([counts[name] + 0.5 for name in run.manifest.classes]) / (len(members) + 1)
-    return np.log(shares / (1 - shares) if multilabel else shares).astype(np.float32)
 
 
 def _newest(run: Run, like: State) -> tuple[State, Selection] | None:

@@ -11,11 +11,11 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from ecgjax.models._own import as_network
-from ecgjax.models._regressor import Regressor
 from ecgjax.models._variables import Network, Variables, init_variables
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._platform import is_for
-from ecgjax.training._losses import Batch, Loss, check_loss, checked_label, mean_loss
+from ecgjax.tasks._bare_labels import Loss, check_loss, objective_for
+from ecgjax.tasks._objective import Batch, Objective
 
 
 class State(NamedTuple):
@@ -51,7 +51,10 @@ def init_state(
         >>> sorted(state.variables)
         ['batch_stats', 'params']
     """
-    variables = init_variables(as_network(model), key, shape)
+    return state_of(init_variables(as_network(model), key, shape), optimizer)
+
+
+def state_of(variables: Variables, optimizer: optax.GradientTransformation) -> State:
     return State(jnp.zeros((), jnp.int32), variables, optimizer.init(variables["params"]))
 
 
@@ -65,14 +68,16 @@ def make_step(
     """The trainer's step as a pure function: (state, batch, key) -> (state, loss).
 
     A batch has `signal` (batch, time, lead), `meta` (batch, 2) and `label`. An optional `weight`,
-    of the label's shape, scales each term. The key stays the same from step to step and from
-    device to device.
+    of the label's shape or of (batch,), scales each term. A number, or a 0 or 1, that is NaN is
+    unknown: it gets no gradient, and the loss is the mean over the others. The key stays the same
+    from step to step and from device to device.
 
     Args:
         model: one of ours, or a Linen module that takes `(signal, meta, train)`.
         optimizer: any of Optax's.
-        axis_name: that of `jax.pmap`. Gradients, and in our models batch statistics and dropout,
-            are then those of the whole batch.
+        axis_name: that of `jax.pmap` or `jax.shard_map`. Gradients, and in our models batch
+            statistics and dropout, are then those of the whole batch. Your own model's running
+            statistics are averaged over the devices.
         loss: "squared" or "absolute" for numbers, or a function of the outputs and the labels.
             Without one, integers (batch,) get softmax cross-entropy, and 0 and 1 (batch, class)
             the binary one. A denoiser's label is the clean signal, and gets the mean squared
@@ -98,14 +103,21 @@ def make_step(
 
     def step(state: State, batch: Batch, key: jax.Array) -> tuple[State, jax.Array]:
         outputs = jax.eval_shape(network.apply, state.variables, batch["signal"], batch["meta"])
-        batch = {**batch, "label": checked_label(loss, batch["label"], outputs.shape)}
-        return take_step(network, optimizer, mode, state, batch, key, loss=loss)
+        objective, label = objective_for(loss, batch["label"], outputs.shape)
+        batch = {**batch, "label": label}
+        state, value = take_step(network, objective, optimizer, mode, state, batch, key)
+        if axis_name and network is not model:
+            local = {name: x for name, x in state.variables.items() if name != "params"}
+            shared = jax.tree.map(lambda x: jax.lax.pmean(x, axis_name).astype(x.dtype), local)
+            state = state._replace(variables=state.variables | shared)
+        return state, value
 
     return step
 
 
 def take_step(
     model: Network,
+    objective: Objective,
     optimizer: optax.GradientTransformation,
     mode: Mode,
     state: State,
@@ -113,26 +125,28 @@ def take_step(
     key: jax.Array,
     accumulate: int = 1,
     ema_decay: Any = 0.0,
-    loss: Loss = None,
 ) -> tuple[State, jax.Array]:
     statistics = dict(state.variables)
     params = statistics.pop("params")
-    gradient = partial(_gradient, model, mode, loss, params)
+    gradient = partial(_gradient, model, objective, mode, params)
     key = jax.random.fold_in(key, state.step)
     if accumulate == 1:
         statistics, result = gradient(statistics, batch, key)
     else:
-        statistics, result = _in_parts(gradient, accumulate, params, statistics, batch, key)
-    value, grads = result
+        zero = 0.0, 0.0 if objective.counts_known else None, optax.tree.zeros_like(params)
+        statistics, result = _in_parts(gradient, accumulate, (statistics, zero), batch, key)
+    value, count, grads = result
     # On a CPU, ReLU can turn NaN into 0, and so hide broken weights behind a finite loss.
     sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(grads)]).all()
-    result = jnp.where(sound, value, jnp.nan), grads
+    result = jnp.where(sound, value, jnp.nan), count, grads
     if mode.axis_name and is_for("tpu"):  # whose compiler joins the exchanges without a copy
         result = jax.lax.pmean(result, mode.axis_name)
     elif mode.axis_name:
         flat, unflatten = ravel_pytree(result)  # for one exchange, after all the others
         result = unflatten(jax.lax.pmean(flat, mode.axis_name))
-    value, grads = result
+    value, count, grads = result
+    if count is not None:  # only now, as unknown labels may lie unevenly among devices and parts
+        value, grads = jax.tree.map(lambda x: x / jnp.maximum(count, 1e-12), (value, grads))
 
     updates, moments = optimizer.update(grads, state.optimizer, params)
     variables = {**statistics, "params": optax.apply_updates(params, updates)}
@@ -146,17 +160,18 @@ def take_step(
 
 def _gradient(
     model: Network,
+    objective: Objective,
     mode: Mode,
-    loss: Loss,
     params: optax.Params,
     statistics: Variables,
     batch: Batch,
     key: jax.Array,
-) -> tuple[Variables, tuple[jax.Array, optax.Updates]]:
-    """The new batch statistics, and the mean loss with its gradient."""
+) -> tuple[Variables, tuple[jax.Array, jax.Array | None, optax.Updates]]:
+    """The new batch statistics, and this device's `Objective.loss` with its gradient."""
 
     def loss_of(params: optax.Params) -> tuple[jax.Array, Any]:
-        logits, updated = model.apply(
+        outputs, updated = objective.apply(
+            model,
             {**statistics, "params": params},
             batch["signal"],
             batch["meta"],
@@ -164,18 +179,20 @@ def _gradient(
             rngs={"dropout": key},
             mutable=["batch_stats"],
         )
-        scales = jnp.array(model.scales)[None, :, 1] if isinstance(model, Regressor) else 1.0
-        return mean_loss(loss, logits, batch, scales), updated
+        value, count = objective.loss(outputs, batch)
+        return value, (count, updated)
 
-    (value, updated), grads = jax.value_and_grad(loss_of, has_aux=True)(params)
-    return updated, (value, grads)
+    if mode.axis_name:  # `shard_map` would sum the gradient of weights that are the same on all
+        varying = jnp.ravel(batch["signal"])[0]
+        params = jax.tree.map(lambda x: x + jnp.zeros_like(varying, x.dtype), params)
+    (value, (count, updated)), grads = jax.value_and_grad(loss_of, has_aux=True)(params)
+    return updated, (value, count, grads)
 
 
 def _in_parts(
     gradient: Callable[..., Any],
     count: int,
-    params: optax.Params,
-    statistics: Variables,
+    start: tuple[Variables, Any],
     batch: Batch,
     key: jax.Array,
 ) -> Any:
@@ -190,5 +207,4 @@ def _in_parts(
         statistics, result = gradient(carry[0], *given)
         return (statistics, optax.tree.add_scale(carry[1], 1 / count, result)), None
 
-    zero = jnp.zeros(()), optax.tree.zeros_like(params)
-    return jax.lax.scan(add, (statistics, zero), (parts, jax.random.split(key, count)))[0]
+    return jax.lax.scan(add, start, (parts, jax.random.split(key, count)))[0]

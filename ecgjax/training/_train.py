@@ -14,13 +14,13 @@ from ecgjax.data._splits import PARTS
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import by_cause, write_skipped
 from ecgjax.runs._own_code import store_model
-from ecgjax.runs._parts import Parts
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._accelerators import idle_accelerators, input_processes
 from ecgjax.runtime._hosts import gather, is_first, on_first, processes_here, require_same, together
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import location
+from ecgjax.tasks._parts import Parts
 from ecgjax.training._loop import fit
 from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
 from ecgjax.training._own_traces import refuse_other_code, traces_of
@@ -50,13 +50,15 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
 
     def as_begun() -> list:
         run = _earlier_run(out, config, card)
-        return [list(run.manifest.data), run.manifest.draws] if run else [[], DRAWS_VERSION]
+        if not run:
+            return [[], DRAWS_VERSION, None]
+        return [list(run.manifest.data), run.manifest.draws, list(run.manifest.hidden)]
 
-    before, draws = on_first(as_begun)
+    before, draws, hidden = on_first(as_begun)
     if before and not folders and not config.data.simulate:
         folders = [location(folder) for folder in before]
     with together():
-        plan = make_plan(config, card, folders, out, draws)
+        plan = make_plan(config, card, folders, out, draws, hidden)
     require_same({"the records' digest": plan.run.manifest.split_sha256[:12]})
     return plan
 
@@ -68,12 +70,12 @@ def carry_out(plan: Plan) -> Selection:
         with together():
             donor = _begin(plan, held) if is_first() else None
         _announce_machine(plan.run.config.train, neighbours, idle)
-        return fit(plan.run, plan.task, donor)
+        return fit(plan.run, plan.setup, donor)
 
 
 def _begin(plan: Plan, held: ExitStack) -> Weights | None:
     """Lock the folder and describe the run in it. Gives the weights of `train.init_from`."""
-    out, manifest, parts = plan.run.folder, plan.run.manifest, plan.parts
+    out, manifest, parts = plan.run.folder, plan.run.manifest, plan.setup.division.parts
     source = manifest.config.train.init_from
     # With a checkpoint of its own, a run no longer needs the one that it started from.
     donor = open_donor(source, plan.run) if source and not plan.run.latest.steps() else None
@@ -86,8 +88,9 @@ def _begin(plan: Plan, held: ExitStack) -> Weights | None:
     if earlier and earlier.manifest.split_sha256 != parts.digest():
         raise other_records(out, manifest.data)
     if earlier:
-        refuse_other_code(earlier, traces)
+        refuse_other_code(earlier, plan.run, traces)
     changes = {
+        "config": manifest.config.resuming((earlier or plan.run).config),
         "traces": (earlier.manifest.traces if earlier else {}) | traces,
         "split_sha256": parts.digest(),
         "notes": (*manifest.notes, *leak_notes(parts)),

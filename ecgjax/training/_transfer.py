@@ -9,9 +9,9 @@ from ecgjax._errors import EcgjaxError, naming, some
 from ecgjax._progress import warn
 from ecgjax.models._variables import HEAD, Variables
 from ecgjax.runs._checkpoints import named_leaves, shapes_of
-from ecgjax.runs._parts import Member, Parts, seen_among
 from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import run_folder
+from ecgjax.tasks._parts import Member, Parts, seen_among
 
 Weights = dict[str, np.ndarray]  # by dotted path
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._version import __version__
-from ecgjax.config._schema import Task
+from ecgjax.config._schema import Kind
 from ecgjax.evaluation._ensemble import Combine, run_warnings
 from ecgjax.holter._monitor import Monitor
 from ecgjax.inference._answers import Answerer
@@ -37,16 +37,13 @@ class Lineup(NamedTuple):
 
 
 def sort_runs(folders: Sequence[Path]) -> Lineup:
-    opened = [(folder, open_members(folder)) for folder in folders]
-    for _, members in opened:
-        if members[0].config.regression:
-            members[0].require("records", "serve")
-    runs = [run for _, members in opened for run in members if run.config.task == "records"]
-    return Lineup(
-        runs or open_runs(None, "records", "serve"),
-        _only(opened, "beats"),
-        _only(opened, "denoising"),
-    )
+    served: dict[Kind, list[tuple[Path, list[Run]]]] = {"records": [], "beats": [], "denoising": []}
+    for folder in folders:
+        (members := open_members(folder))[0].require(tuple(served), "serve")
+        served[members[0].task.kind].append((folder, members))
+    classifiers, *monitor = served.values()
+    ensemble = [run for _, members in classifiers for run in members]
+    return Lineup(ensemble or open_runs(None, "records", "serve"), *map(_only, monitor))
 
 
 class Classifier:
@@ -127,8 +124,8 @@ class Served:
         self.monitor.step(fs, lead, self.monitor.start(fs, lead), signal, last=True)
 
 
-def _only(opened: Sequence[tuple[Path, list[Run]]], task: Task) -> Path | None:
-    found = [folder for folder, members in opened if members[0].config.task == task]
+def _only(opened: Sequence[tuple[Path, list[Run]]]) -> Path | None:
+    found = [folder for folder, _ in opened]
     if len(found) > 1:
         raise EcgjaxError(f"{found[1]}: does the same job as {found[0]}; give one of them")
     return found[0] if found else None
@@ -158,7 +155,10 @@ def _describe(runs: Sequence[Run], combine: Combine) -> Model:
 def _digest(run: Run) -> str:
     """The same after a move, and after an upgrade that adds keys with defaults."""
     settings = run.config.model_dump(
-        mode="json", include={"model", "preprocess", "beats"}, exclude_defaults=True
+        mode="json",
+        include={"model", "preprocess", "beats"},
+        exclude={"beats": {"normal_boost"}},  # which format 6 had without naming it
+        exclude_defaults=True,
     )
     thresholds = None if run.thresholds is None else run.thresholds.tolist()
     calibration = run.calibration and run.calibration.model_dump(exclude_defaults=True)

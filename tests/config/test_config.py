@@ -4,14 +4,15 @@ import pytest
 from ecgjax import EcgjaxError
 from ecgjax.config._recipes import load_card, load_recipe, shipped
 from ecgjax.data._classes import LabelMap
-from ecgjax.runs._run import build_model, example_shape
+from ecgjax.runs._run import build_model
+from ecgjax.tasks._task import task_of
 
 
 @pytest.mark.parametrize("name", shipped("configs"))
 def test_every_recipes_model_takes_its_input(name):
     config, card = load_recipe(name)
     model = build_model(config, card)
-    signal = jax.ShapeDtypeStruct((3, *example_shape(config)), "float32")
+    signal = jax.ShapeDtypeStruct((3, *task_of(config, card).unit.shape), "float32")
     logits, _ = jax.eval_shape(model.init_with_output, jax.random.key(0), signal)
     outputs = len(config.targets or card.classes) or 2
     rows = signal.shape if config.model.name == "unet_segmenter" else (3,)

@@ -8,21 +8,28 @@ from sklearn.utils.class_weight import compute_sample_weight
 
 from ecgjax.config._data_keys import Hints
 from ecgjax.config._recipes import load_recipe
+from ecgjax.data._classes import Truth
 from ecgjax.data._dataset import open_dataset
 from ecgjax.data._source import Source
 from ecgjax.data.pipeline import _pipeline, _slices
 from ecgjax.data.pipeline._slices import RecordSlices
-from ecgjax.data.pipeline._targets import Targets
 from ecgjax.io._folders import list_records
 from ecgjax.signal._augment import _sines, add_noise, mix_leads, scale_leads, translate
 from ecgjax.signal._preprocess import Slicer
+from ecgjax.tasks._task import task_of
 from ecgjax.training._device_augment import finish
+
+
+def slices_of(dataset, config, **more):
+    names = list(dataset.entries)
+    labels = task_of(config, dataset.card).labels(dataset.truth(names), config.train)
+    return RecordSlices(dataset, names, config, labels, **more)
 
 
 def pipeline(folder, *settings):
     config, card = load_recipe("demo", ["train.batch_size=4", *settings])
     dataset = open_dataset(list_records([folder]), card, config.preprocess, Hints())
-    return RecordSlices(dataset, list(dataset.entries), config), dataset, config
+    return slices_of(dataset, config), dataset, config
 
 
 def signals(folder, first, last, *settings):
@@ -178,7 +185,7 @@ def test_balancing_draws_the_classes_equally_and_each_record_in_turn(unseen):
 def test_class_weights():
     def weights(card, rule, truth):
         config, card = load_recipe("demo", [f"data.card={card}", f"train.class_weights={rule}"])
-        return Targets(truth, config.train, card).of_records(truth)["weight"]
+        return task_of(config, card).labels(Truth(truth), config.train)["weight"]
 
     truth = [(0,), (0,), (0,), (1,)]
     np.testing.assert_allclose(weights("ccdd", "[1,3]", truth), np.array([1, 1, 1, 3]) / 1.5)
@@ -236,7 +243,7 @@ def test_records_beyond_the_memory_at_hand_are_read_again(unseen, monkeypatch, r
     whole, room = batches_of(examples, config, 0, len(names)), dataset.read(names[0])[0].nbytes
     monkeypatch.setattr(_slices, "free_memory_bytes", lambda: 10 * room / _slices.KEPT_SHARE)
     reads.clear()
-    examples = RecordSlices(dataset, names, config, readers=2)
+    examples = slices_of(dataset, config, readers=2)
     np.testing.assert_equal(batches_of(examples, config, 0, len(names)), whole)
     assert set(reads.values()) == {1, 4}
     assert sum(dataset.source[name].nbytes for name in names if reads[name] == 1) <= 5 * room

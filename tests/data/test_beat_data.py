@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,21 +14,28 @@ from ecgjax import EcgjaxError
 from ecgjax.config._recipes import load_recipe
 from ecgjax.data._dataset import open_for_training
 from ecgjax.data.beats._annotated import BeatSet
-from ecgjax.data.beats._batches import BeatExamples
-from ecgjax.models import create
 from ecgjax.signal._beats import centre_beats
 from ecgjax.signal._context import all_in_context
 from ecgjax.simulate._rhythms import Origin, random_rhythm
-from ecgjax.training.tasks._partition import divide
+from ecgjax.tasks._setup import set_up
 
 
-def divided(recipe, folder, *settings):
-    config, card = load_recipe(recipe, settings)
-    return divide(open_for_training([folder], config, card)[1], config)
+def divided(recipe, folder, *settings, draws=4):
+    setup = set_up(*load_recipe(recipe, settings), [folder], draws)
+    left_out = {each.record for each in setup.division.left_out}
+    names = [name for name in setup.dataset.entries if setup.config.beats and name not in left_out]
+    beats = BeatSet(setup.dataset, names, setup.config.beats)
+    return SimpleNamespace(
+        **vars(setup),
+        left_out=setup.division.left_out,
+        parts=setup.division.parts,
+        beats=beats,
+        made=setup.examples,
+    )
 
 
 def counts(division, part):
-    marks = division.task.beats.marks
+    marks = division.beats.marks
     own = [marks[m.id].classes[marks[m.id].rows(m.beats)] for m in getattr(division.parts, part)]
     return np.bincount(np.concatenate(own) + 1)[1:]
 
@@ -35,7 +43,7 @@ def counts(division, part):
 @pytest.mark.realdata
 def test_drsls_counts_and_windows_are_the_papers(real):
     division = divided("mitdb_drsl", real / "mitdb")
-    beats = division.task.beats
+    beats = division.beats
     classes = np.concatenate([marks.classes for marks in beats.marks.values()])
     assert np.bincount(classes[classes >= 0]).tolist() == [90_004, 2_778, 7_004, 802]
     parts = np.array([counts(division, part) for part in ("train", "validation", "test")])
@@ -72,14 +80,9 @@ def test_a_split_by_beat_has_each_beat_once_and_folds_share_their_test_part(anno
     assert folds[0] == [folds[1][1], folds[1][0], test]
 
 
-def examples(division):
-    task = division.task
-    return BeatExamples(task.beats, task._rows(division.parts.train), task.config)
-
-
 def test_smote_draws_between_training_beats_of_one_class(annotated):
     division = divided("mitdb_drsl", annotated, "split.given=false", "beats.oversample=60")
-    made, before = examples(division), counts(division, "train")
+    made, before = division.made(), counts(division, "train")
     assert np.bincount(made.classes).tolist() == [before[0], 60, 60]
     real, classes = made.signal[: before.sum(), :, 0], made.classes[: before.sum()]
     real = 6 * (real - real.min(1, keepdims=True)) / np.ptp(real, axis=1, keepdims=True) - 3
@@ -92,8 +95,8 @@ def test_smote_draws_between_training_beats_of_one_class(annotated):
 
 @pytest.mark.parametrize("recipe", ["mitdb_interpatient", "mitdb_drsl", "mitdb_denoiser"])
 def test_a_host_makes_only_its_own_rows(annotated, recipe):
-    task = divided(recipe, annotated, "split.given=false", "train.batch_size=12").task
-    made, sizes = task.examples(3, 1), []
+    task = divided(recipe, annotated, "split.given=false", "train.batch_size=12")
+    made, sizes = task.made(), []
     whole = batches_of(made, task.config, 2, 3, processes=recipe == "mitdb_denoiser")[0]
     make = pickle.loads(pickle.dumps(made)).batch
     made.batch = lambda draws: sizes.append(len(draws)) or make(draws)
@@ -103,17 +106,17 @@ def test_a_host_makes_only_its_own_rows(annotated, recipe):
     assert sizes == [3]
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_batch_depends_on_its_step_alone_and_hosts_share_it(annotated, version):
     settings = "split.given=false", "beats.simulate=4", "train.batch_size=12", "train.balance=true"
-    task = divided("mitdb_interpatient", annotated, *settings).task
-    made = task.examples(version, 1)
+    task = divided("mitdb_interpatient", annotated, *settings, draws=version)
+    made = task.made()
     whole = batches_of(made, task.config, 0, 5, 0, 1, version)[3]
     halves = [batches_of(made, task.config, 3, 4, host, 2, version)[0] for host in (0, 1)]
     for name, values in whole.items():
         np.testing.assert_array_equal(np.concatenate([half[name] for half in halves]), values)
     assert whole["signal"].shape == (12, 128, 8)
-    assert whole["meta"].shape == (12, create("beat_context", 4).META_SIZE)
+    assert whole["meta"].shape == (12, 22)
     assert np.ptp(np.bincount(whole["label"])) == 0
 
 
@@ -185,7 +188,7 @@ def test_damaged_annotations_skip_their_record_with_the_cause(annotated, tmp_pat
 def test_annotations_at_a_rate_of_their_own(annotated, tmp_path):
     folder, (_, samples, symbols) = shutil.copytree(annotated, tmp_path / "d"), recording(0)
     wfdb.wrann("r0", "atr", 2 * samples, symbols, fs=720, write_dir=str(folder))
-    marks = divided("mitdb_interpatient", folder, "split.given=false").task.beats.marks["r0"]
+    marks = divided("mitdb_interpatient", folder, "split.given=false").beats.marks["r0"]
     np.testing.assert_array_equal(marks.samples, samples)
 
 

@@ -167,7 +167,7 @@ def edit(name, old, new):
         (lambda run: (run / "run.json").write_text("[]"), "damaged run"),
         (edit("run.json", "{", ""), "damaged run"),
         (edit("run.json", '"Normal"', '"Other"'), "damaged run"),
-        (edit("run.json", '"format_version": 6', '"format_version": 99'), "upgrade ecgjax"),
+        (edit("run.json", '"format_version": 7', '"format_version": 99'), "upgrade ecgjax"),
         (edit("run.json", '"kernel_size": 16', '"kernel_size": 8'), "do not fit the model"),
         (edit("split.json", "sim0", "sim9"), "not the split that was trained"),
         (lambda run: (run / "split.json").unlink(), "damaged run"),

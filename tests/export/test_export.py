@@ -20,9 +20,13 @@ from ecgjax.export._onnx_rules import to_onnx
 from ecgjax.models import create, names
 from ecgjax.models._own import as_network
 from ecgjax.models._variables import init_variables
-from ecgjax.runs._run import Run, example_shape
+from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER
+from ecgjax.tasks._objective import Objective
+from ecgjax.tasks.heads._classes import Softmax
+from ecgjax.tasks.heads._per_sample import Signal
 
+CLASSES = Softmax(3)
 RECORD = ecgjax.Record(ecg(seconds=15), 500, LEADS, 71, "male")
 
 
@@ -39,9 +43,10 @@ def random_variables(model, *inputs):
     return jax.tree.map_with_path(draw, jax.eval_shape(model.init, jax.random.key(0), *inputs))
 
 
-def assert_onnx_matches(model, inputs, kind="classes"):
+def assert_onnx_matches(model, inputs, head=CLASSES):
     variables = random_variables(model, *inputs.values())
-    data = to_onnx(*portable([(model, variables)], inputs["signal"].shape[1:], kind, None), {})
+    shapes = {name: x.shape[1:] for name, x in inputs.items()}
+    data = to_onnx(*portable([(model, Objective((head,)), variables)], shapes, None), {})
     onnx.checker.check_model(data, full_check=True)
     session = onnxruntime.InferenceSession(data)
     expected = quick_jit(model.apply)(variables, *inputs.values())
@@ -61,7 +66,7 @@ def test_onnx_matches_every_classifier(name):
 def test_onnx_matches_every_denoiser(name):
     model = create(name, **({"conv": "direct"} if hasattr(create(name), "conv") else {}))
     signal = np.random.default_rng(0).standard_normal((3, 128, 1), np.float32)
-    assert_onnx_matches(model, {"signal": signal}, "denoising")
+    assert_onnx_matches(model, {"signal": signal}, Signal(1))
 
 
 @pytest.mark.parametrize(
@@ -129,7 +134,7 @@ def test_an_ensemble_as_stablehlo(cli, runs, tmp_path):
 def test_the_shipped_models(cli, tmp_path, name):
     cli("export", FOLDER / name, "--out", tmp_path / "m.onnx", "--batch", 1)
     facts, run = read_json(tmp_path / "m.onnx.json"), Run.open(FOLDER / name)
-    assert facts["inputs"]["signal"] == [1, *example_shape(run.config)]
+    assert facts["inputs"]["signal"] == [1, *run.task.unit.shape]
     assert facts["outputs"] == [y.name for y in onnx.load(tmp_path / "m.onnx").graph.output]
 
 
@@ -154,5 +159,5 @@ def test_the_layers_that_users_reach_for_have_onnx_forms():
 
     model = as_network(Net())
     variables = quick_jit(lambda: init_variables(model, jax.random.key(0), (21, 2)))()
-    exported = portable([(model, variables)], (21, 2), "classes", None)
+    exported = portable([(model, Objective((CLASSES,)), variables)], {"signal": (21, 2)}, None)
     assert onnx_difference(to_onnx(*exported, {}), exported) < 1e-5

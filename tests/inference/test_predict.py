@@ -1,6 +1,5 @@
 import json
 import shutil
-from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import jax
@@ -19,6 +18,9 @@ from ecgjax.inference._attribution import explain
 from ecgjax.metrics._calibration import fit_platt, fit_temperature
 from ecgjax.plot._attribution import draw_explanation
 from ecgjax.plot._sheet import draw_sheet
+from ecgjax.tasks._task import Task
+from ecgjax.tasks.heads._classes import Softmax
+from ecgjax.tasks.units._records import Records
 
 
 def test_bad_files_do_not_lose_the_others(cli, runs, unseen, tmp_path):
@@ -117,7 +119,8 @@ def test_attribution_is_where_the_evidence_is(options):
     signal = ecg(seconds=25) / 2
     signal[10_000:10_020, [2, 7]] += 4  # at 20 s; the model ignores lead III
     settings = Preprocess(**{"normalize": "none", "slice_length": 2048} | options)
-    groups = [Group([0], settings, Detector(), SimpleNamespace(multilabel=False), {})]
+    task = Task("records", Records(settings), (Softmax(2),), ("spike", "other"))
+    groups = [Group([0], task, Detector(), None, {})]
     record = ecgjax.Record(signal, 500, LEADS)
     found = explain(groups, record, ["spike", "other"], "spike")
     near = slice(round(19.8 * found.fs), round(20.2 * found.fs))

@@ -137,7 +137,8 @@ def test_a_second_answer_is_the_first_without_tracing_or_the_trainers_imports(
 import sys, ecgjax.cli._main as m, ecgjax.models._resnet1d as r
 if sys.argv[1:]: del r._Trunk
 assert not m.run(["predict", {str(REAL)!r}, "--json"])
-assert not {{"orbax.checkpoint", "grain", "sklearn", "matplotlib", "optax"}} & set(sys.modules)
+slow = "orbax.checkpoint", "grain", "sklearn", "matplotlib", "optax", "tensorflow_datasets"
+assert not set(slow) & set(sys.modules)
 """
 
     def answer(*flags):

@@ -6,10 +6,14 @@ from scipy.special import expit
 from sklearn import metrics
 
 from ecgjax.config._card import Card
+from ecgjax.config._data_keys import Preprocess
+from ecgjax.data._classes import Truth
 from ecgjax.metrics import tune_thresholds
 from ecgjax.metrics._ranking import precision_curve, roc_curve
 from ecgjax.runs._selection import badness
-from ecgjax.training.tasks._validation import validate_classifier
+from ecgjax.tasks._task import Task
+from ecgjax.tasks.heads._classes import Sigmoid
+from ecgjax.tasks.units._records import Records
 
 CARD = Card(title="", classes=dict.fromkeys("abcde", ()), multilabel=True)
 # Two common classes, a rarer one that the model hardly knows, and two with a handful of cases.
@@ -24,7 +28,10 @@ def problem(seed, records=2000):
 
 
 def validate(has, probabilities, card=CARD):
-    return validate_classifier(probabilities, [tuple(np.flatnonzero(row)) for row in has], card)
+    truth = Truth([tuple(np.flatnonzero(row)) for row in has])
+    return Task("records", Records(Preprocess()), (Sigmoid(5),), ()).validate(
+        probabilities, truth, card
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -37,7 +44,7 @@ def test_on_new_records_no_class_is_answered_far_more_often_than_it_occurs(seed)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_common_class_gets_nearly_the_best_f1(seed):
     has, probabilities = problem(seed)
-    scores, thresholds, _ = validate(has, probabilities)
+    scores, _, thresholds, _ = validate(has, probabilities)
     f1 = metrics.f1_score(has, probabilities >= thresholds, average=None, zero_division=0)
     for column in (0, 1):
         precision, recall, _ = metrics.precision_recall_curve(

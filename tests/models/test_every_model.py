@@ -12,6 +12,8 @@ from ecgjax.models import create, names
 from ecgjax.models._embedding import embed
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._platform import tracing_for
+from ecgjax.tasks._objective import Objective
+from ecgjax.tasks.heads._classes import Softmax
 from ecgjax.training import init_state, make_step
 from ecgjax.training._step import take_step
 
@@ -95,7 +97,8 @@ def test_it_learns_and_answers_each_record_by_itself(name):
 def test_its_step_lowers_for_accelerators(name):
     """With the convolutions that they would get, in bfloat16 and with rematerialisation."""
     model, batch = small(name), batch_for(name)
-    step = partial(take_step, model, OPTIMIZER, Mode(train=True, dtype="bfloat16", remat=True))
+    mode = Mode(train=True, dtype="bfloat16", remat=True)
+    step = partial(take_step, model, Objective((Softmax(model.num_classes),)), OPTIMIZER, mode)
     traced = jax.jit(tracing_for("tpu")(step)).trace(
         jax.eval_shape(start(model, batch)), batch, KEY
     )

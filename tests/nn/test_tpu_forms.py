@@ -12,6 +12,7 @@ from ecgjax.nn._platform import tracing_for
 from ecgjax.nn.conv import _folded, _layers
 from ecgjax.runs._run import build_model
 from ecgjax.runtime._mesh import AXIS, on_each, placement
+from ecgjax.tasks._task import task_of
 from ecgjax.training._program import jit_init, knobs_of, program_of
 
 MODELS = [
@@ -55,7 +56,7 @@ def test_a_step_on_two_devices_gives_the_weights_of_the_plain_forms(model):
     settings = {"model": model, "preprocess.slice_length": 74, "optimizer.name": "sgd"}
     config, card = load_recipe("chapman_fast", settings)
     network, rng, on = build_model(config, card), np.random.default_rng(0), placement()
-    program, knobs = program_of(config, network), knobs_of(config, network)
+    program, knobs = program_of(config, network, task_of(config, card)), knobs_of(config, network)
     signal, meta = (rng.normal(size=size).astype("f") for size in ((4, 74, 12), (4, 2)))
     batch, state = {"signal": signal, "meta": meta, "label": np.arange(4)}, jit_init(program)(knobs)
     step = replace(program, mode=program.mode.replace(axis_name=AXIS)).step

@@ -39,7 +39,7 @@ def test_format_1_predicts_what_it_did():
 
 def test_format_1_has_what_resuming_needs():
     run = Run.open(VERSION_1)
-    init = jit_init(program_of(run.config, run.model))
+    init = jit_init(program_of(run.config, run.model, run.task))
     assert run.latest.load(2, init.eval_shape(knobs_of(run.config, run.model))).step == 2
     assert (run.selection(2).validated, len(run.parts.train)) == (2, 9)
 

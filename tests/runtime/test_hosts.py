@@ -32,12 +32,9 @@ from helpers import (
 )
 
 import ecgjax
-from ecgjax.config._data_keys import Hints
-from ecgjax.data._dataset import open_dataset
-from ecgjax.data.pipeline._slices import RecordSlices
-from ecgjax.io._folders import list_records
 from ecgjax.runs._log import read_log
 from ecgjax.runs._run import Run
+from ecgjax.tasks._setup import set_up
 
 # Adam would hide a gradient of the wrong scale, and magnify the rounding in a tiny one.
 SGD = [*TINY, *sets("optimizer.name=sgd", "optimizer.learning_rate=0.02")]
@@ -62,9 +59,8 @@ def test_four_devices_agree_with_one(on_one_device, simulated, tmp_path):
 
 def test_pmap_agrees_with_one_device_dropout_included(on_one_device, simulated):
     run = Run.open(on_one_device)
-    config, card = run.config, run.manifest.card
-    dataset = open_dataset(list_records([simulated]), card, config.preprocess, Hints())
-    examples = RecordSlices(dataset, [member.id for member in run.parts.train], config)
+    config = run.config
+    examples = set_up(config, run.manifest.card, [simulated]).examples()
     optimizer = optax.chain(
         optax.add_decayed_weights(0.05, partial(jax.tree.map, lambda leaf: leaf.ndim > 1)),
         optax.sgd(optax.cosine_decay_schedule(0.02, 10), momentum=0.9),

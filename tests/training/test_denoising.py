@@ -16,6 +16,8 @@ from ecgjax.nn._mode import Mode
 from ecgjax.signal._classical import BASELINES
 from ecgjax.signal._filters import band_pass
 from ecgjax.simulate._noise import Noise, scaled_to, snr_db
+from ecgjax.tasks._objective import Objective
+from ecgjax.tasks.heads._per_sample import Signal
 from ecgjax.training import init_state, make_step
 from ecgjax.training._step import take_step
 
@@ -46,7 +48,8 @@ def test_it_learns_takes_each_lead_by_itself_and_lowers_for_accelerators(name):
     others = noisy * np.float32([1, 50])
     others[1:] = 0
     np.testing.assert_allclose(apply(others)[0, :, 0], apply(noisy)[0, :, 0], atol=1e-4)
-    step = partial(take_step, model, optimizer, Mode(train=True, dtype="bfloat16", remat=True))
+    mode = Mode(train=True, dtype="bfloat16", remat=True)
+    step = partial(take_step, model, Objective((Signal(1),)), optimizer, mode)
     traced = jax.jit(step).trace(state, batch, KEY)
     for platform in ("tpu", "cuda"):
         assert "bf16" in traced.lower(lowering_platforms=(platform,)).as_text()

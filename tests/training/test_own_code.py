@@ -25,6 +25,7 @@ from ecgjax import EcgjaxError
 from ecgjax.config._recipes import load_recipe
 from ecgjax.models._embedding import embed
 from ecgjax.runs._run import abstract_variables, build_model
+from ecgjax.tasks._task import task_of
 
 FILE = Path(own_models.__file__)
 SETTINGS = {
@@ -212,7 +213,10 @@ def test_labels_that_do_not_fit_the_loss_are_an_error(label, message):
 def test_with_beats_in_context_it_gets_the_rhythm_as_its_meta():
     config, card = load_recipe("mitdb_interpatient", [f"model.name={FILE}:Net"])
     model = build_model(config, card, own_models.Net)
-    assert abstract_variables(model, config)["params"]["head"]["kernel"].shape[0] == 4 + 22
+    assert (
+        abstract_variables(model, task_of(config, card))["params"]["head"]["kernel"].shape[0]
+        == 4 + 22
+    )
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from ecgjax.runs import _forward
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._run import Run, build_model
 from ecgjax.runtime._mesh import placement
+from ecgjax.tasks._task import task_of
 from ecgjax.training._program import jit_step, knobs_of, program_of
 
 EVERYTHING = [
@@ -31,7 +32,7 @@ VARIANTS = [["model.conv=direct"], ["model.conv=direct", *EVERYTHING], ["model.c
 def test_the_step_lowers_for_accelerators(settings):
     config, card = load_recipe("cpsc2018_dse_resnet", settings)
     model = build_model(config, card)
-    program, knobs = program_of(config, model), knobs_of(config, model)
+    program, knobs = program_of(config, model, task_of(config, card)), knobs_of(config, model)
     batch = {
         "signal": jax.ShapeDtypeStruct((16, 8192, 12), "float32"),
         "meta": jax.ShapeDtypeStruct((16, 2), "float32"),
@@ -79,12 +80,12 @@ def test_members_that_do_not_fit_one_device_are_shared_out_and_multiply_in_float
     settings, weights = run.config.preprocess, [Run.open(r).best_variables() for r in runs[:2]]
     stacked, signal = stack([*weights, weights[0]]), np.float32(ecg(seconds=2))
     records = [(signal * size, np.zeros(2, np.float32)) for size in (1, 2, 3)]
-    expected = Forward(run.model, settings, "map")(stacked, records, 3)
+    expected = list(Forward(run.model, run.task, "map")(stacked, records, 3))
     for limit, share in ((10**12, 3), (1, 2)):
         monkeypatch.setattr(_forward, "device_bytes", lambda _, limit=limit: limit)
-        forward = Forward(run.model, settings, "vmap")
-        np.testing.assert_allclose(forward(stacked, records, 3), expected, atol=1e-5)
-        placed, mesh = forward._place(stacked, records[0])
+        forward = Forward(run.model, run.task, "vmap")
+        np.testing.assert_allclose(list(forward(stacked, records, 3)), expected, atol=1e-5)
+        placed, mesh = forward._place(stacked)
         assert len(jax.tree.leaves(placed)[0].addressable_shards[0].data) == share
 
     inputs = np.zeros((2, settings.slice_length, 12), np.float32), np.zeros((2, 2), np.float32)

@@ -13,7 +13,8 @@ from ecgjax.config._recipes import load_recipe
 from ecgjax.data._dataset import open_for_training
 from ecgjax.data.samples._labels import SampleLabels
 from ecgjax.simulate._artefacts import Artefacts
-from ecgjax.training._losses import mean_loss
+from ecgjax.tasks._objective import Objective
+from ecgjax.tasks.heads._per_sample import Samples
 
 SMALL = {
     "split.given": False,
@@ -53,11 +54,10 @@ def test_masked_samples_cost_nothing():
     rng = np.random.default_rng(0)
     logits, label = rng.normal(size=(2, 9, 3, 4)), rng.integers(-1, 4, (2, 9, 3))
     expected = optax.softmax_cross_entropy_with_integer_labels(logits, label.clip(0)) * (label >= 0)
-    value, gradient = jax.value_and_grad(lambda x: mean_loss(None, x, {"label": label}))(logits)
-    assert (
-        float(value) == pytest.approx(float(expected.mean()), rel=1e-5)
-        and not gradient[label < 0].any()
-    )
+    loss = jax.value_and_grad(Objective((Samples(4),)).loss, has_aux=True)
+    (value, count), gradient = loss(logits, {"label": label})
+    assert float(value / count) == pytest.approx(float(expected[label >= 0].mean()), rel=1e-5)
+    assert not gradient[label < 0].any()
 
 
 def test_training_never_sees_the_last_third_of_the_noise(tmp_path):

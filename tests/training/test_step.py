@@ -1,4 +1,5 @@
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,10 +15,14 @@ from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._selection import Selection
 from ecgjax.runtime._mesh import placement
 from ecgjax.signal._preprocess import Slicer
+from ecgjax.tasks._task import Task
+from ecgjax.tasks.heads._classes import Sigmoid, Softmax
+from ecgjax.tasks.units._records import Records
 from ecgjax.training._optimizer import learning_rate
 from ecgjax.training._program import first_state, jit_step, knobs_of, program_of
 
 MODEL = ecgjax.models.create("dse_resnet", 3, widths=(4, 8), kernel_size=16, stem_stride=(1, 4))
+THREE_CLASSES = Softmax(3)
 RNG = np.random.default_rng(0)
 BATCH = {
     "signal": RNG.standard_normal((8, 65, 12), np.float32),
@@ -33,14 +38,22 @@ def recipe(*settings):
     return load_recipe("demo", [*base, *settings])[0]
 
 
+def task_for(config, head=THREE_CLASSES):
+    return Task("records", Records(config.preprocess), (head,), ("a", "b", "c"))
+
+
+def program_for(config, model, *head):
+    return program_of(config, model, task_for(config, *head))
+
+
 def start(*settings):
     config = recipe(*settings)
-    return first_state(program_of(config, MODEL), knobs_of(config, MODEL))
+    return first_state(program_for(config, MODEL), knobs_of(config, MODEL))
 
 
-def stepped(state, *settings, model=MODEL, batch=BATCH):
+def stepped(state, *settings, model=MODEL, batch=BATCH, head=THREE_CLASSES):
     config = recipe(*settings)
-    step = jit_step(program_of(config, model), placement())
+    step = jit_step(program_for(config, model, head), placement())
     return jax.device_get(step(state, batch, knobs_of(config, model)))
 
 
@@ -77,7 +90,7 @@ def test_rematerialisation_keeps_less_and_changes_nothing():
     assert_close(stepped(state, "train.remat=true"), stepped(state))
 
     def kept_bytes(remat):
-        mode = program_of(recipe(f"train.remat={remat}"), MODEL).mode
+        mode = program_for(recipe(f"train.remat={remat}"), MODEL).mode
         apply = partial(MODEL.apply, train=mode, rngs={"dropout": jax.random.key(0)}, mutable=True)
 
         def logits(variables):
@@ -126,7 +139,8 @@ def test_stacked_members_average_each_records_slices(mapping):
         for n in (3, 65, 400, 90, 131)
     ]
     members = [start(f"seed={seed}").variables for seed in range(3)]
-    result = Forward(MODEL, settings, mapping)(stack(members), records, len(records))
+    forward = Forward(MODEL, task_for(SimpleNamespace(preprocess=settings)), mapping)
+    result = np.stack(list(forward(stack(members), records, len(records))), axis=1)
 
     apply = jax.jit(MODEL.apply)
     for (member, record), _ in np.ndenumerate(result[..., 0]):
@@ -175,7 +189,10 @@ def test_the_weighted_losses_match_their_definitions(multilabel):
     else:
         likelihood = odds[np.arange(8), label] / odds.sum(axis=1)
     expected = -np.mean(batch["weight"] * np.log(likelihood))
-    assert stepped(state, model=model, batch=batch)[1] == pytest.approx(expected, rel=1e-4)
+    head = Sigmoid(3) if multilabel else Softmax(3)
+    assert stepped(state, model=model, batch=batch, head=head)[1] == pytest.approx(
+        expected, rel=1e-4
+    )
 
 
 def test_monitoring_last_keeps_a_worse_step():
@@ -205,7 +222,7 @@ def test_computing_again_saves_memory_on_a_cpu_and_changes_no_gradient(monkeypat
 
     def step(*settings):
         config = recipe(*settings)
-        program, knobs = program_of(config, model), knobs_of(config, model)
+        program, knobs = program_for(config, model), knobs_of(config, model)
         state, jitted = (
             first_state(program, knobs),
             jit_step.__wrapped__(program, placement()).jitted,

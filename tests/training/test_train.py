@@ -11,7 +11,7 @@ from ecgjax.runtime._lock import locked
 
 def test_a_run_explains_itself(runs, simulated):
     manifest, split = read_json(runs[0] / "run.json"), read_json(runs[0] / "split.json")
-    assert (manifest["format_version"], tuple(manifest["classes"])) == (6, CPSC)
+    assert (manifest["format_version"], tuple(manifest["classes"])) == (7, CPSC)
     assert manifest["config"]["model"]["stem_size"] == [12, 12]  # a default, written out
     assert "jax" in manifest["versions"]
     ids = sorted(member["id"] for part in split.values() for member in part)

@@ -1,18 +1,18 @@
 """Training batches of beats. Whatever is made up here is made from training beats alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._schema import Config
+from ecgjax.data._classes import Truth
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._splicing import disturbed, simulated_beats
 from ecgjax.data.beats._variation import Variation
-from ecgjax.data.pipeline._pipeline import Batch, Draw
+from ecgjax.data.pipeline._examples import Batch, Draw
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION, EachRow
-from ecgjax.data.pipeline._targets import Targets
 from ecgjax.signal._augment import perturb
 from ecgjax.signal._preprocess import Slicer
 from ecgjax.simulate._artefacts import Artefacts
@@ -23,11 +23,14 @@ _NEIGHBOURS = 5  # SMOTE's
 class BeatExamples:
     """The beats at `rows` of each record, in memory, and those that the recipe adds to them."""
 
+    SHARED_GENERATOR = True
+
     def __init__(
         self,
         beats: BeatSet,
         rows: Mapping[str, np.ndarray],
         config: Config,
+        encode: Callable[[Truth], Batch],
         version: int = DRAWS_VERSION,
         noise: Artefacts | None = None,
     ) -> None:
@@ -45,7 +48,7 @@ class BeatExamples:
         self._recorded = len(self.classes)
         if settings.oversample:
             self._oversample(settings.oversample, list(card.classes))
-        self._targets = Targets([(index,) for index in self.classes.tolist()], config.train, card)
+        self._labels = encode(Truth([(index,) for index in self.classes.tolist()]))
         self._vary = Variation(config.preprocess, settings) if settings.vary else None
         keys = self.classes * config.train.balance
         self.pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
@@ -65,7 +68,7 @@ class BeatExamples:
             # SMOTE's beats are already scaled, so noise in mV has no meaning for them.
             vary = partial(change, rng=own) if row < self._recorded else None
             beat[:] = Slicer(moved, settings).at(0, vary)
-        return {"signal": signal, "meta": meta, **self._targets.of_many(self.classes[rows])}
+        return {"signal": signal, "meta": meta, **{key: x[rows] for key, x in self._labels.items()}}
 
     def _oversample(self, wanted: int, names: list[str]) -> None:
         from imblearn.over_sampling import SMOTE  # slow to import

@@ -8,7 +8,7 @@ import numpy as np
 from ecgjax.config._schema import Config
 from ecgjax.config._task_keys import Denoise
 from ecgjax.data._dataset import Dataset
-from ecgjax.data.pipeline._pipeline import Batch, Draw
+from ecgjax.data.pipeline._examples import Batch, Draw
 from ecgjax.signal._augment import add_noise
 from ecgjax.simulate._noise import WINDOW_S, Mix, Noise, scaled_to
 
@@ -20,6 +20,8 @@ _WITH_HUM = 0.2  # the share of examples that get `augment.noise` too
 
 class NoisyExamples:
     """Every lead of the training records is a clean signal."""
+
+    SHARED_GENERATOR = True
 
     def __init__(
         self, dataset: Dataset, names: Sequence[str], noise: Noise, config: Config, task: Denoise

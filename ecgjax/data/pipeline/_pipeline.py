@@ -7,31 +7,17 @@ import copy
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from functools import partial
-from typing import Protocol
 
 import grain
 import numpy as np
 
 from ecgjax.config._schema import Config
+from ecgjax.data.pipeline._examples import Batch, Draw, Examples
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION, Passes
 from ecgjax.data.pipeline._workers import in_processes
 
-Batch = dict[str, np.ndarray]  # see `ecgjax.training.make_step`
-Draw = tuple[int, np.random.Generator]  # an example's number, and its random numbers
-
 _ENDLESS = 2**52  # grain works lengths out in floating point
 _GRAIN_SHUFFLES_FROM = 2**13  # examples; for a hundred, its search takes longer than reading one
-
-
-class Examples(Protocol):
-    """A task's training examples. They are pickled for worker processes."""
-
-    @property
-    def pools(self) -> Sequence[np.ndarray]:
-        """Their numbers: all in one, or a pool for each class, which take turns."""
-
-    def batch(self, draws: Sequence[Draw]) -> Batch:
-        """Read, cut and varied, each straight into its row: stacking would copy them again."""
 
 
 class Pipeline:
@@ -47,7 +33,7 @@ class Pipeline:
     ) -> None:
         size, self._threads = config.train.batch_size, config.train.workers
         self.steps_per_epoch = -(-sum(map(len, examples.pools)) // size)
-        if version < 3 and (config.beats or config.denoise):
+        if version < 3 and examples.SHARED_GENERATOR:
             rows = slice(host * size // hosts, (host + 1) * size // hosts)
             whole = _drawn_together(examples.pools, config.seed, size).map(examples.batch)
             self.batches = whole.map(lambda batch: {k: x[rows] for k, x in batch.items()})
@@ -82,7 +68,11 @@ def _drawn(
         return grain.MapDataset.source(pool).shuffle(own).repeat()
 
     mixed = _in_turn([shuffled(*each) for each in enumerate(pools)])
-    return mixed.map_with_index(lambda index, item: (item, np.random.default_rng([seed, index])))
+    draws = mixed.map_with_index(lambda index, item: (item, np.random.default_rng([seed, index])))
+    if version < 4 or len(pools) == 1:
+        return draws
+    turn_of = Passes(np.arange(len(pools)), lambda round_: [seed, round_, 2])
+    return _endless().map(lambda place: draws[place - place % len(pools) + int(turn_of(place))])
 
 
 def _drawn_together(

@@ -6,6 +6,9 @@ A run keeps the version that it began with, and so ends as it would have in its 
 2. Each pass is a NumPy permutation, and each place seeds a generator.
 3. Grain shuffles large pools again. Beats and noisy windows have a generator for each example,
    and no longer one for the whole batch, so a host can make its own rows alone.
+4. Balanced classes take their turns in a new order in each round. Microbatches and a model's
+   members take every n-th row, so with a fixed order each saw only some classes. A blank label is
+   unknown and no longer 0, and the loss is the mean over the known labels alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-DRAWS_VERSION = 3
+DRAWS_VERSION = 4
+WITH_UNKNOWNS = 4  # the first version in which a blank label is unknown
 
 
 class Passes:

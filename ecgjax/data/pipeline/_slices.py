@@ -8,9 +8,8 @@ import numpy as np
 from ecgjax.config._schema import Config
 from ecgjax.data._classes import strata
 from ecgjax.data._dataset import Dataset
-from ecgjax.data.pipeline._pipeline import Batch, Draw
+from ecgjax.data.pipeline._examples import Batch, Draw
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION
-from ecgjax.data.pipeline._targets import labels_of
 from ecgjax.io._limits import free_memory_bytes
 from ecgjax.signal._augment import as_handheld, perturb, random_subset, translate
 from ecgjax.signal._preprocess import Slicer, encode_meta, example_starts, input_shape
@@ -19,13 +18,19 @@ KEPT_SHARE = 1 / 4  # of the free memory, for training records
 
 
 class RecordSlices:
-    """`readers` is how many processes of this machine have one, and so share its memory."""
+    """`labels` have a row for each name.
+
+    `readers` is how many processes of this machine have one, and so share its memory.
+    """
+
+    SHARED_GENERATOR = False
 
     def __init__(
         self,
         dataset: Dataset,
         names: Sequence[str],
         config: Config,
+        labels: Batch,
         version: int = DRAWS_VERSION,
         readers: int = 1,
     ) -> None:
@@ -33,7 +38,7 @@ class RecordSlices:
         entries = [dataset.entries[name] for name in names]
         self._facts = {
             "meta": np.array([encode_meta(entry.age, entry.sex) for entry in entries]),
-            **labels_of(dataset, names, config.train),
+            **labels,
         }
         starts = [example_starts(entry.samples, config.preprocess) for entry in entries]
         self._starts = np.concatenate(starts)

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal.windows import tukey
+import scipy  # which imports `signal` and `ndimage` on first use
 
 from ecgjax.config._schema import Config
-from ecgjax.data.pipeline._pipeline import Batch, Draw
+from ecgjax.data.pipeline._examples import Batch, Draw
 from ecgjax.data.samples._labels import MASKED, SampleLabels
 from ecgjax.signal._gaps import stretches
 from ecgjax.simulate._artefacts import Artefacts, envelope, noise_rms
@@ -22,6 +21,8 @@ Window = tuple[np.ndarray, np.ndarray]  # the signal and its labels, both (time,
 
 
 class SampleExamples:
+    SHARED_GENERATOR = False
+
     def __init__(
         self, labels: SampleLabels, names: Sequence[str], noise: Artefacts | None, config: Config
     ) -> None:
@@ -83,7 +84,7 @@ class SampleExamples:
             gains = np.exp(rng.uniform(-_GAIN, _GAIN) + rng.uniform(-0.4, 0.4, task.leads))
             signal = signal * gains * rng.choice([-1, 1, 1], task.leads)
             if rng.random() < 0.15:  # as if it had been recorded at a low rate
-                signal = gaussian_filter1d(signal, rng.uniform(0.002, 0.006) * self._fs, axis=0)
+                signal = _blurred(signal, rng.uniform(0.002, 0.006) * self._fs)
         return signal, label
 
     def _drown(
@@ -131,12 +132,11 @@ def _race(
         return
     offsets = np.arange(-0.15 * fs, 0.42 * fs).astype(int)
     beats = signal[marked.astype(int)[:, None] + offsets]
-    beats = (beats - beats[:, :2].mean(axis=1, keepdims=True)) * tukey(len(offsets), 0.3)[:, None]
+    taper = scipy.signal.windows.tukey(len(offsets), 0.3)[:, None]
+    beats = (beats - beats[:, :2].mean(axis=1, keepdims=True)) * taper
     chosen = np.abs(beats).sum(axis=(1, 2)).argmax()  # the broadest, which may be ventricular
     period, width = fs * rng.uniform(0.23, 0.55), max(rng.uniform(0.7, 2.2), 1)
-    beat = gaussian_filter1d(beats[chosen], rng.uniform(0.002, 0.02) * fs, axis=0) * rng.uniform(
-        1, 2
-    )
+    beat = _blurred(beats[chosen], rng.uniform(0.002, 0.02) * fs) * rng.uniform(1, 2)
     start, end = np.sort(rng.integers(-len(time), 2 * len(time), 2))
     start, end = (
         (-len(time), 2 * len(time))
@@ -157,3 +157,7 @@ def _race(
     share = envelope(len(time), start, end)
     signal += share * (made - made[share[:, 0] > 0.5].mean(axis=0) - signal)
     label[share[:, 0] > 0.5] = marks[share[:, 0] > 0.5]
+
+
+def _blurred(signal: np.ndarray, samples: float) -> np.ndarray:
+    return scipy.ndimage.gaussian_filter1d(signal, samples, axis=0)

@@ -35,6 +35,10 @@ class SampleLabels:
     def digest(self, name: str) -> str:
         return hashlib.sha256(self.of[name].tobytes()).hexdigest()[:20]
 
+    def of_live_leads(self, name: str) -> np.ndarray:
+        """(time, lead), with flat leads masked."""
+        return np.where(self.dataset.source[name].any(axis=0), self.of[name], MASKED)
+
     def _read(self, name: str, suffix: str) -> np.ndarray:
         dataset, file = self.dataset, self.dataset.files[name]
         found, length = read_annotations(file, suffix), dataset.entries[name].samples

@@ -21,6 +21,8 @@ TITLES = {
     "rmse": "RMSE",
     "r": "r",
     "bias": "Bias",
+    "snr_db": "SNR in dB",
+    "rmse_mv": "RMSE in mV",
 }
 
 
@@ -70,6 +72,24 @@ def class_table(metrics: Scores) -> Table:
         ]
         for name, row in metrics["per_class"].items()
     ]
+
+
+def sample_table(metrics: Scores) -> Table:
+    return [["Class", "Samples", "Precision", "Sensitivity", "F1"]] + [
+        [name, f"{row['n']:,}", *(figure(row[key]) for key in ("precision", "sensitivity", "f1"))]
+        for name, row in metrics["per_class"].items()
+    ]
+
+
+def target_table(per_target: Scores) -> Table:
+    def cell(scores: Scores, key: str) -> str:
+        if scores[key] is None or not scores["intervals"][key]:
+            return "n/a"
+        return "{:#.3g} ({:#.3g} to {:#.3g})".format(scores[key], *scores["intervals"][key])
+
+    titles = _titles(next(iter(per_target.values())))
+    rows = ([t, str(x["n"]), *(cell(x, key) for key in titles)] for t, x in per_target.items())
+    return [["Target", "Records", *titles.values()], *rows]
 
 
 def superclass_table(scores: Scores) -> Table:
@@ -160,11 +180,13 @@ def comparison_tables(comparison: Scores) -> list[Table]:
     tables = [table("Score", comparison["scores"])]
     if "superclasses" in comparison:
         tables.append(table("Superclasses", comparison["superclasses"]))
-    rows = [["Class", "F1 of A", "of B", "B less A", "AUC of A", "of B", "B less A"]]
-    for name, own in comparison["per_class"].items():
-        cells = ((figure(x["a"]), figure(x["b"]), change(x)) for x in (own["f1"], own["auc"]))
+    rows = []
+    for name, scores in comparison.get("per_class", {}).items():
+        shown = {key.upper(): scores[key] for key in ("f1", "auc") if key in scores}
+        head = ["Class", *(text for key in shown for text in (f"{key} of A", "of B", "B less A"))]
+        cells = ((figure(x["a"]), figure(x["b"]), change(x)) for x in shown.values())
         rows.append([name, *(cell for three in cells for cell in three)])
-    return [*tables, rows]
+    return [*tables, [head, *rows]] if rows else tables
 
 
 def score_tables(metrics: Scores) -> list[Table]:

@@ -22,7 +22,7 @@ class Listed:
     warnings: list[str]
 
 
-def look_up(listing: Listing, reference: Path | None, wanted: Wanted) -> Listed:
+def look_up(listing: Listing, reference: Path | None, wanted: Wanted, for_classes: bool) -> Listed:
     """A given `reference` comes first, and no other table's labels count beside it."""
     listed = Listed({name: [] for name in listing.records}, [], [])
     tables = list(_tables(listing, reference, wanted, listed.warnings))
@@ -44,11 +44,7 @@ def look_up(listing: Listing, reference: Path | None, wanted: Wanted) -> Listed:
             if is_ours:
                 listed.warnings.append(f"{table.path} names none of the records, and is ignored")
             continue
-        if (
-            table.doubt
-            and not wanted.targets
-            and (is_given or (rows and is_ours and not reference))
-        ):
+        if table.doubt and for_classes and (is_given or (rows and is_ours and not reference)):
             raise EcgjaxError(table.doubt)
         if rows:
             listed.warnings.extend(table.warnings)

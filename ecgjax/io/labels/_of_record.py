@@ -90,7 +90,8 @@ def combine(found: Sequence[Found], own_labels: Sequence[str]) -> Row:
             name: value for name in Row.__slots__ if (value := getattr(row, name)) is not None
         }
     labelling = next((row for row in rows if row.labels is not None), Row())
-    return Row(**facts | {"negative": labelling.negative, "unknown": labelling.unknown})
+    facts |= {"negative": labelling.negative, "unknown": labelling.unknown}
+    return Row(**facts)
 
 
 def with_table_facts(record: Record, file: Path) -> Record:

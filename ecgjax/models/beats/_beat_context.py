@@ -1,7 +1,5 @@
 """Our classifier for new patients: it sees a beat against its own patient's shape and rhythm."""
 
-from typing import ClassVar
-
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,7 +12,7 @@ from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode, as_mode
 from ecgjax.nn.conv._layers import Algorithm, Conv
 
-_VIEWS = 4
+_VIEWS, _RHYTHM_SIZE = 4, 22
 _LEAST_MV = 0.05  # keeps a lead of mere noise from being scaled up to a beat's size
 _KNEE = 6  # waves below a sixth of the QRS pass unchanged, and taller ones are compressed
 
@@ -45,8 +43,6 @@ class BeatContext(nn.Module):
         conv: the convolution algorithm. Weights do not depend on it.
     """
 
-    META_SIZE: ClassVar[int] = 22
-
     num_classes: PositiveInt
     widths: Sizes = (16, 32, 32, 48)
     kernel_size: PositiveInt = 5
@@ -68,7 +64,7 @@ class BeatContext(nn.Module):
         live = (heights.min(axis=0) > 0).reshape(batch, -1, 1)  # a lead that is off counts for none
         leads = described.reshape(batch, -1, self.hidden) * live
         shape = [leads.sum(axis=1) / jnp.maximum(live.sum(axis=1), 1), leads.max(axis=1)]
-        rhythm = jnp.zeros((batch, self.META_SIZE)) if meta is None else jnp.asarray(meta, float)
+        rhythm = jnp.zeros((batch, _RHYTHM_SIZE)) if meta is None else jnp.asarray(meta, float)
         for number in (1, 2):
             rhythm = nn.relu(nn.Dense(self.hidden, name=f"rhythm{number}")(rhythm))
         joined = nn.Dense(self.hidden, name="hidden")(jnp.concatenate([*shape, rhythm], axis=1))

@@ -38,6 +38,7 @@ from ecgjax.models._registry import create
 from ecgjax.runtime._hosts import is_first, on_first, require_same
 from ecgjax.runtime._storage import location
 from ecgjax.studies._trials import Study, Trial, all_ended, read_outcome, require_test, train_trials
+from ecgjax.tasks._task import require_kind
 from ecgjax.training._setup import with_model_defaults
 
 FORMAT_VERSION = 4  # earlier formats are this with fewer recipe keys
@@ -66,10 +67,7 @@ class Cell:
 
 def grid_trials(config: Config, card: Card) -> list[Trial]:
     """Model by model, so that a model's cases share one compilation."""
-    if config.task != "records":
-        raise EcgjaxError(
-            f"the recipe is for {config.task}; a lead study takes a record classifier"
-        )
+    require_kind("the recipe", config.task, "records", "a lead study")
     study, leads = config.lead_study, config.preprocess.leads
     for key, items in (("models", study.models), ("cases", list(map(frozenset, study.cases)))):
         if len(set(items)) < len(items):

@@ -7,24 +7,25 @@ import grain
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, suggest
-from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import Train
-from ecgjax.data._dataset import Dataset, open_for_training
 from ecgjax.data._given import Data, locate_data, recipe_for
-from ecgjax.data._parts import part_records
-from ecgjax.data.pipeline._pipeline import Batch, Pipeline
-from ecgjax.data.pipeline._slices import RecordSlices
-from ecgjax.data.pipeline._targets import labels_of
+from ecgjax.data._splits import PARTS
+from ecgjax.data.pipeline._examples import Batch
+from ecgjax.data.pipeline._pipeline import Pipeline
 from ecgjax.runtime._storage import Place
 from ecgjax.signal._preprocess import Slicer, example_starts
+from ecgjax.tasks._setup import Setup, set_up
+from ecgjax.tasks._task import WHOLE_RECORDS, Task
 
 
 class Batches(grain.MapDataset[Batch]):
     def __init__(
-        self, make: Callable[[int], Batch], count: int, source: Dataset, names: Sequence[str]
+        self, make: Callable[[int], Batch], count: int, task: Task, names: Sequence[str]
     ) -> None:
-        super().__init__(grain.MapDataset.range(count).map(make))
-        self.classes, self.records = list(source.targets or source.card.classes), list(names)
+        shown = np.array([task.objective.shown], np.float32)
+        batches = grain.MapDataset.range(count).map(make)
+        super().__init__(batches.map(lambda batch: batch | {"meta": batch["meta"] * shown}))
+        self.classes, self.records = list(task.outputs), list(names)
 
     def __len__(self) -> int:
         return len(self._parent)
@@ -40,7 +41,8 @@ def dataset(
 
     A batch is a dict of NumPy arrays: `signal` (batch, time, lead), `meta` (batch, 2) and `label`,
     as `ecgjax.training.make_step` takes them. The data set's `classes` names the labels, and its
-    `records` the records of the part.
+    `records` the records of the part. An unknown label is NaN. Where the labels repeat the age or
+    the sex, its column of `meta` is 0.
 
     Args:
         recipe: a recipe's name or path. It must classify whole records, or be a regression.
@@ -56,26 +58,25 @@ def dataset(
         ((4,), ['Normal', 'AF'])
     """
     config, card = recipe_for(recipe, data, set or {})
-    if config.beats or config.denoise or config.segment:
+    if config.task not in WHOLE_RECORDS:
         raise EcgjaxError(f"{recipe}: is for {config.task}; give a recipe for whole records")
-    _, source = open_for_training(locate_data(data).folders, config, card)
-    ids, _, _ = part_records(source, config)
-    if split not in ids:
-        raise EcgjaxError(f"split {split}: no such part; {suggest(split, ids)}")
-    if not ids[split]:
-        raise EcgjaxError(f"the {split} part is empty; raise split.{split}")
-    if split != "train":
-        return _in_order(source, ids[split], config)
+    if split not in PARTS:
+        raise EcgjaxError(f"split {split}: no such part; {suggest(split, PARTS)}")
     on_host = config.augment.model_copy(update={"on_device": False})
     config = config.model_copy(update={"augment": on_host})
-    pipeline = Pipeline(RecordSlices(source, ids[split], config), config)
+    setup = set_up(config, card, locate_data(data).folders)
+    if not (names := [member.id for member in getattr(setup.division.parts, split)]):
+        raise EcgjaxError(f"the {split} part is empty; raise split.{split}")
+    if split != "train":
+        return _in_order(setup, names)
+    pipeline = Pipeline(setup.examples(), config)
     steps = config.train.steps or config.train.epochs * pipeline.steps_per_epoch
-    return Batches(pipeline.batches.__getitem__, steps, source, ids[split])
+    return Batches(pipeline.batches.__getitem__, steps, setup.task, names)
 
 
-def _in_order(source: Dataset, names: Sequence[str], config: Config) -> Batches:
-    settings, size = config.preprocess, config.train.batch_size
-    labels = labels_of(source, names, Train())["label"]
+def _in_order(setup: Setup, names: Sequence[str]) -> Batches:
+    source, settings, size = setup.dataset, setup.config.preprocess, setup.config.train.batch_size
+    labels = setup.task.labels(source.truth(names), Train())["label"]
     slices = [
         (row, start)
         for row, name in enumerate(names)
@@ -90,4 +91,4 @@ def _in_order(source: Dataset, names: Sequence[str], config: Config) -> Batches:
         meta = np.stack([read[row][1] for row, _ in own])
         return {"signal": signal, "meta": meta, "label": labels[rows], "record": rows}
 
-    return Batches(batch, -(-len(slices) // size), source, names)
+    return Batches(batch, -(-len(slices) // size), setup.task, names)

@@ -18,10 +18,12 @@ class Member(Section):
     annotations: str = ""  # a digest of its beats' places and labels
     beats: tuple[int, ...] = ()  # the samples of those in this part, if the split is by beat
     values: tuple[float | None, ...] = ()  # of a regression's targets
+    unknown: tuple[str, ...] = ()  # the classes that it has no label for
 
     def facts(self) -> list:
         of_beats = [self.annotations, self.beats] if self.annotations else []
-        return [self.id, self.patient, self.fingerprint, self.classes, *of_beats, *self.values]
+        more = *of_beats, *self.values, *self.unknown
+        return [self.id, self.patient, self.fingerprint, self.classes, *more]
 
 
 class Parts(Section):

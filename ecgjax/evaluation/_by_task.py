@@ -1,0 +1,43 @@
+"""How each kind of task is evaluated. No other part of this layer asks for the kind."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from ecgjax._errors import EcgjaxError
+from ecgjax.config._schema import Kind
+from ecgjax.evaluation._cases import beat_cases, record_cases
+from ecgjax.evaluation._denoising import evaluate_denoisers
+from ecgjax.evaluation._evaluate import CasesOf, Evaluator
+from ecgjax.evaluation._outputs import classifier_result
+from ecgjax.evaluation._records import Request
+from ecgjax.evaluation._regression import evaluate_regression
+from ecgjax.evaluation._result import Result
+from ecgjax.evaluation._segmentation import evaluate_segmenter
+from ecgjax.evaluation.scoring._challenge_files import check_challenge
+from ecgjax.runs._run import Run
+
+
+def _classify(cases_of: CasesOf, runs: Sequence[Run], request: Request) -> Result:
+    evaluator = Evaluator(runs, request, cases_of)
+    if request.challenge:
+        check_challenge(evaluator.card, evaluator.records.names)
+    return classifier_result(evaluator(request.combine), request.challenge)
+
+
+# Each with the options that it refuses.
+_EVALUATORS: dict[Kind, tuple[Callable[[Sequence[Run], Request], Result], tuple[str, ...]]] = {
+    "records": (partial(_classify, record_cases), ()),
+    "beats": (partial(_classify, beat_cases), ()),
+    "regression": (evaluate_regression, ("combine", "weights")),
+    "segmentation": (evaluate_segmenter, ("by", "combine")),
+    "denoising": (evaluate_denoisers, ("by", "weights")),
+}
+
+
+def evaluate_runs(runs: Sequence[Run], request: Request) -> Result:
+    evaluate, refused = _EVALUATORS[runs[0].task.kind]
+    votes = request.combine != "mean" and len(runs) > 1
+    given = {"by": request.by, "weights": request.weights, "combine": votes}
+    if flags := [f"--{option}" for option in refused if given[option]]:
+        raise EcgjaxError(f"{runs[0].name}: is {runs[0].task.title}; drop {' and '.join(flags)}")
+    return evaluate(runs, request)

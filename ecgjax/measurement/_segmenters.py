@@ -1,0 +1,28 @@
+"""The shipped segmenters, each loaded once."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ecgjax.config._data_keys import Preprocess
+from ecgjax.runs._forward import Forward, stack
+from ecgjax.runs._run import Run
+from ecgjax.runs._shipped import FOLDER
+from ecgjax.tasks.units._windows import without_meta
+
+
+@functools.cache
+def shipped_segmenter(name: str, seconds: float) -> tuple[Callable, Preprocess]:
+    """(time, lead) to (time, lead, class), one window of that length at a time."""
+    run = Run.open(FOLDER / name)
+    settings, stacked = run.config.preprocess, stack([run.best_variables()])
+    settings = settings.model_copy(update={"slice_length": round(seconds * settings.fs)})
+    task = replace(run.task, unit=replace(run.task.unit, preprocess=settings))
+    forward = Forward(run.model, task, "map", one_row=True)
+
+    def label(signal: np.ndarray) -> np.ndarray:
+        return next(forward(stacked, [without_meta(signal)], 1))[0]
+
+    return label, settings

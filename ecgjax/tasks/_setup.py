@@ -1,0 +1,99 @@
+"""From a recipe and folders to a task with its records, split and ready to train on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax.config._card import Card
+from ecgjax.config._schema import Config
+from ecgjax.data._dataset import Dataset, open_for_training
+from ecgjax.data.pipeline._examples import Examples
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_UNKNOWNS
+from ecgjax.io._folders import Listing
+from ecgjax.tasks._leaks import repeated_covariates
+from ecgjax.tasks._task import Scales, Task, task_of
+from ecgjax.tasks.units._unit import Division
+
+_ANEW = "train it anew in another folder"
+
+
+@dataclass(frozen=True)
+class Setup:
+    config: Config
+    draws: int
+    listing: Listing
+    dataset: Dataset
+    division: Division
+    scales: Scales
+    task: Task
+
+    def examples(self, readers: int = 1) -> Examples:
+        """For each of so many processes of this machine, which share its memory."""
+        encode = partial(self.task.labels, settings=self.config.train)
+        return self.division.examples(encode, self.draws, readers)
+
+
+def set_up(
+    config: Config,
+    card: Card,
+    folders: Sequence[Path],
+    draws: int = DRAWS_VERSION,
+    hidden: Sequence[str] | None = None,
+) -> Setup:
+    """A run that resumes gives the `draws` and the `hidden` covariates that it began with."""
+    is_earlier = draws < WITH_UNKNOWNS
+    if config.regression and config.data.label_columns and not is_earlier:
+        raise EcgjaxError(
+            "data.label_columns names classes, and regression.targets numbers; a model learns one "
+            "or the other, so drop one of them"
+        )
+    listing, dataset = open_for_training(folders, config, card, blank_is_zero=is_earlier)
+    weights, classes = config.train.class_weights, list(dataset.card.classes)
+    if not isinstance(weights, str) and len(weights) != len(classes):
+        raise EcgjaxError(
+            f"train.class_weights has {len(weights)} numbers for the {len(classes)} classes "
+            f"{some(classes, 9)}; give one for each, in that order"
+        )
+    try:
+        division = task_of(config, dataset.card).unit.divide(dataset, config)
+        scales = _scales(dataset, division.labelled)
+    except EcgjaxError as error:
+        raise naming(listing, error) from None
+
+    names, columns = division.labelled, config.data.label_columns
+    repeated = repeated_covariates(dataset, names, columns) if names else []
+    task = task_of(config, dataset.card, scales, repeated if hidden is None else hidden)
+    for name in repeated:
+        if name not in task.hidden:
+            division.notes.append(f"the labels repeat the {name}, an input of this run; {_ANEW}")
+        elif name not in map(str.casefold, config.targets):
+            division.notes.append(f"the labels repeat the {name}, so the model is not given it")
+    division.notes.extend(_about_options(config, is_earlier))
+    return Setup(config, draws, listing, dataset, division, scales, task)
+
+
+def _about_options(config: Config, is_earlier: bool) -> list[str]:
+    train, notes = config.train, []
+    if train.balance and train.class_weights in ("inverse", "inverse_log"):
+        notes.append("train.balance and train.class_weights both favour rare classes; one will do")
+    if train.loss and config.denoise and config.denoise.loss != "squared":
+        notes.append("train.loss takes the place of denoise.loss, which only validation uses")
+    shares = train.accumulate * config.model.options.get("members", 1) if is_earlier else 1
+    if train.balance and shares != 1:
+        notes.append(f"this run's microbatches or members may each see only some classes; {_ANEW}")
+    return notes
+
+
+def _scales(dataset: Dataset, names: Sequence[str]) -> Scales:
+    known = [x[~np.isnan(x)] for x in np.array([dataset.values[name] for name in names]).T]
+    for target, values in zip(dataset.targets, known, strict=True):
+        if len(set(values.tolist())) < 2:
+            raise EcgjaxError(
+                f"{target} has no two different values among the training records; check that one "
+                "label table has a column for every target"
+            )
+    return tuple((float(values.mean()), float(values.std())) for values in known)

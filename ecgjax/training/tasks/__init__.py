@@ -1,1 +1,0 @@
-"""What differs between tasks: their records, their examples and their validation."""
