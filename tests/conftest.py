@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 import sqlalchemy as sa
 from annotated_beats import write_database
+from easy_problems import Problems
 from helpers import TINY
 from servers import loaded
 
@@ -80,6 +81,11 @@ def cli(capfd):
 def annotated(tmp_path_factory):
     """Six one-minute recordings with their beats, and noise records in a folder beside them."""
     return write_database(tmp_path_factory.mktemp("annotated"))
+
+
+@pytest.fixture(scope="session")
+def problems(tmp_path_factory):
+    return Problems(tmp_path_factory.mktemp("problems"))
 
 
 @pytest.fixture(scope="session")

@@ -39,3 +39,36 @@ def smoothed(logits, labels):
 
 def heavy_ball(rate):
     return optax.sgd(rate, momentum=0.5)
+
+
+class PerSample(nn.Module):
+    num_classes: int
+
+    @nn.compact
+    def __call__(self, signal, meta, train):
+        x = nn.relu(nn.Conv(8, (15,))(signal.swapaxes(1, 2)[..., None]))
+        return nn.Dense(self.num_classes, name="head")(x).swapaxes(1, 2)
+
+
+class Filter(nn.Module):
+    @nn.compact
+    def __call__(self, signal, meta, train):
+        return nn.Dense(1, name="head")(nn.relu(nn.Conv(16, (9,))(signal)))
+
+
+def binary_loss(logits, labels):
+    """One term for each label."""
+    return optax.sigmoid_binary_cross_entropy(logits, labels)
+
+
+def sample_loss(logits, labels):
+    return optax.softmax_cross_entropy(logits, jnp.eye(logits.shape[-1])[labels])
+
+
+def huber(outputs, labels):
+    """One term for each example."""
+    return optax.huber_loss(outputs, labels).reshape(len(labels), -1).mean(axis=1)
+
+
+def signed(rate):
+    return optax.lion(rate / 2)
