@@ -1,0 +1,57 @@
+"""Any two options together either train a model that learns, or are refused with a message."""
+
+import pytest
+from helpers import read_csv
+from pairwise_design import (
+    DONOR,
+    FACTORS,
+    FILE,
+    allowed_and_refused,
+    pairs_of,
+    refusal,
+    settings_of,
+)
+
+from ecgjax.config._data_keys import Augment
+from ecgjax.config._training_keys import Optimizer, Train
+from ecgjax.runs._run import Run
+
+ROWS = read_csv(FILE)
+LOSSES = {
+    "multilabel": "binary_loss",
+    "regression": "huber",
+    "denoising": "huber",
+    "segmentation": "sample_loss",
+}
+# On the validation records. Chance is 0.5, 0 and a third. Silence gets 0 dB, and the input -3.
+GOALS = {"macro_auc": 0.8, "r": 0.7, "macro_f1": 0.6, "snr_db": 3}
+
+
+def test_the_design_has_every_key_and_every_pair_that_is_not_refused():
+    sections = {"train": Train, "augment": Augment, "optimizer": Optimizer}
+    keys = {f"{name}.{key}" for name, section in sections.items() for key in section.model_fields}
+    varied = {key for levels in FACTORS.values() for level in levels.values() for key in level}
+    # The first four are the same in all rows. The last two change no batch and no weight.
+    fixed = "epochs", "steps", "batch_size", "eval_every", "processes", "profile"
+    assert keys - varied == {f"train.{key}" for key in fixed}
+
+    (allowed, refused), met = allowed_and_refused(), set().union(*map(pairs_of, ROWS))
+    assert [pair for pair in allowed if not pairs_of(pair) <= met] == [], "draw the design again"
+    assert 50 < len(refused) < 100
+    assert all("; " in refusal(pair) for pair in refused)  # the remedy follows the cause
+
+
+@pytest.mark.parametrize("row", ROWS, ids=[f"{n}-{row['task']}" for n, row in enumerate(ROWS)])
+def test_a_row_learns(problems, tmp_path, row):
+    task, settings = row["task"], settings_of(row) | {"train.eval_every": 50}
+    del settings["model.name"]
+    if row["loss"] == "user's":
+        settings["train.loss"] = settings["train.loss"][:-4] + LOSSES.get(task, "smoothed")
+    if (task, row["optimizer"]) == ("denoising", "sgd"):  # an error in mV has small gradients
+        settings["optimizer.learning_rate"] *= 10
+    if settings.get("train.init_from") == DONOR:
+        settings["train.init_from"] = problems.trained(task, row["model"]).folder
+    run = Run.open(problems.train(task, tmp_path, settings, row["model"]).folder)
+    scores = run.best.info(run.best_step())
+    name = next(name for name in GOALS if f"validation_{name}" in scores)
+    assert scores[f"validation_{name}"] > GOALS[name], (name, settings)
