@@ -72,6 +72,7 @@ def test_upload_review_and_history_after_a_restart(page, cli, ensemble, tmp_path
 
     with serving(*arguments, port=port) as server:
         page.goto(url := address(server))
+        expect(page.locator("[autofocus]")).to_be_focused()  # which comes after the page has loaded
         page.keyboard.type(f"{TOKEN}\n")
         page.set_input_files("[type=file]", file)
         press_on(page, "#classify")
