@@ -6,19 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli._options import (
-    AsJson,
-    Folders,
-    LabelColumns,
-    Leads,
-    Rate,
-    Recipe,
-    Reference,
-    Settings,
-    Units,
-    resolve_recipe,
-    with_places,
-)
+from ecgjax.cli import _options as options
 
 app = typer.Typer(help="List, download, check, prepare or simulate records, or clear the cache.")
 
@@ -39,7 +27,7 @@ def list_cards() -> None:
 
 
 @app.command()
-@with_places
+@options.with_places
 def download(
     name: Annotated[str, typer.Argument(metavar="CARD", help="A card's name or path.")],
     out: Annotated[
@@ -58,22 +46,20 @@ def download(
 
 
 @app.command()
-@with_places
+@options.with_places
 def check(
     data: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders of records.")],
+    *,
     recipe: Annotated[str, typer.Option(help="The recipe whose needs to check.")] = "custom",
     card: Annotated[str | None, typer.Option(metavar="NAME", help="The data's card.")] = None,
-    settings: Settings = None,
-    reference: Reference = None,
-    label_column: LabelColumns = None,
-    as_json: AsJson = False,
-    fs: Rate = None,
-    units: Units = None,
-    leads: Leads = None,
+    overrides: options.Overrides,
+    as_json: options.AsJson = False,
 ) -> None:
     """Show what folders hold, what looks wrong, and what training would skip."""
-    settings = [*(settings or ()), *([f"data.card={json.dumps(card)}"] if card else ())]
-    config, own_card = resolve_recipe(recipe, settings, fs, units, leads, reference, label_column)
+    if card:
+        settings = [*(overrides.settings or ()), f"data.card={json.dumps(card)}"]
+        overrides = overrides._replace(settings=settings)
+    config, own_card = options.resolve_recipe(recipe, overrides)
 
     from ecgjax._errors import some
     from ecgjax._progress import warn
@@ -114,19 +100,15 @@ def check(
 
 
 @app.command()
-@with_places
+@options.with_places
 def prepare(
-    recipe: Recipe,
-    data: Folders = None,
-    settings: Settings = None,
-    reference: Reference = None,
-    label_column: LabelColumns = None,
-    fs: Rate = None,
-    units: Units = None,
-    leads: Leads = None,
+    recipe: options.Recipe,
+    *,
+    data: options.Folders = None,
+    overrides: options.Overrides,
 ) -> None:
     """Prepare folders for a recipe ahead of training, and count what it would skip."""
-    config, card = resolve_recipe(recipe, settings, fs, units, leads, reference, label_column)
+    config, card = options.resolve_recipe(recipe, overrides)
 
     from ecgjax._progress import warn
     from ecgjax.data._dataset import open_for_training
@@ -147,7 +129,7 @@ def prepare(
 
 
 @app.command()
-@with_places
+@options.with_places
 def simulate(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder.")],
     patients: Annotated[int, typer.Option(min=1, help="Some get two records.")] = 720,

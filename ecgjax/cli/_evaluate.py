@@ -6,23 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli._options import (
-    AsJson,
-    By,
-    ChallengeWeights,
-    Combine,
-    Coordinator,
-    Folders,
-    LabelColumns,
-    Leads,
-    Processes,
-    ProcessId,
-    Rate,
-    Reference,
-    Split,
-    TrustCode,
-    Units,
-)
+from ecgjax.cli import _options as options
 
 
 def evaluate(
@@ -30,36 +14,33 @@ def evaluate(
         list[Path], typer.Argument(metavar="RUN...", help="Run or sweep folders, or ptbxl.")
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
-    data: Folders = None,
-    split: Split = None,
-    reference: Reference = None,
-    label_column: LabelColumns = None,
+    *,
+    data: options.Folders = None,
+    split: options.Split = None,
+    reference: options.Reference = None,
+    label_column: options.LabelColumns = None,
     card: Annotated[
         str | None, typer.Option(metavar="NAME", help="The data's card, if it has other classes.")
     ] = None,
     label_map: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Pairs the run's classes with the data's.")
     ] = None,
-    by: By = None,
+    by: options.By = None,
     challenge: Annotated[
         bool, typer.Option("--challenge", help="Write the CinC Challenges' file for each record.")
     ] = False,
-    weights: ChallengeWeights = None,
-    combine: Combine = "mean",
-    fs: Rate = None,
-    units: Units = None,
-    leads: Leads = None,
-    coordinator: Coordinator = None,
-    num_processes: Processes = None,
-    process_id: ProcessId = None,
-    trust_code: TrustCode = False,
+    weights: options.ChallengeWeights = None,
+    combine: options.Combine = "mean",
+    unstated: options.Unstated,
+    hosts: options.Hosts,
+    trust_code: options.TrustCode = False,
 ) -> None:
     """Score one run, several classifiers as an ensemble, or several denoisers side by side."""
     from ecgjax import _api
     from ecgjax.cli._print import print_results
     from ecgjax.runtime._launch import job
 
-    with job(coordinator, num_processes, process_id, whole_pod=False):
+    with job(*hosts, whole_pod=False):
         result = _api.evaluate(
             runs,
             data or None,
@@ -73,10 +54,8 @@ def evaluate(
             challenge=challenge,
             combine=combine,
             weights=weights,
-            fs=fs,
-            units=units,
-            leads=leads,
             trust_code=trust_code,
+            **unstated._asdict(),
         )
         print(result.summary)
         print_results(result.tables, out, result.warnings)
@@ -90,9 +69,9 @@ def score(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the results. Default: the first DIR.")
     ] = None,
-    label_column: LabelColumns = None,
-    by: By = None,
-    weights: ChallengeWeights = None,
+    label_column: options.LabelColumns = None,
+    by: options.By = None,
+    weights: options.ChallengeWeights = None,
     card: Annotated[
         str | None, typer.Option(metavar="NAME", help="The classes, for others' Challenge files.")
     ] = None,
@@ -121,7 +100,7 @@ def score(
 def compare(
     first: Annotated[Path, typer.Argument(metavar="DIR_A", help="The folder of an evaluation.")],
     second: Annotated[Path, typer.Argument(metavar="DIR_B", help="Another, of the same records.")],
-    as_json: AsJson = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """Give each score's difference, B less A, with its 95 % interval over patients."""
     from ecgjax._progress import warn

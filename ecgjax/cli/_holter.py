@@ -11,19 +11,18 @@ from ecgjax.cli import _options as options
 def analyze(
     file: options.File,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    *,
     run: options.OwnRun = None,
     score: Annotated[
         str | None,
         typer.Option(metavar="SUFFIX", help="Score by EC57 against the record's annotations: atr"),
     ] = None,
     use: options.Use = None,
-    fs: options.Rate = None,
-    units: options.Units = None,
-    leads: options.Leads = None,
+    unstated: options.Unstated,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Find the beats, noise and episodes of a recording of any length, and write a report."""
-    recording, out = options.open_recording(file, use, fs, units, leads), out
+    recording = options.open_recording(file, use, unstated)
 
     from ecgjax.cli._print import print_results
     from ecgjax.evaluation._outputs import check_destination
@@ -50,15 +49,14 @@ def analyze(
 def denoise(
     file: options.File,
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, or a .hea for WFDB.")],
+    *,
     run: options.OwnRun = None,
     use: options.Use = None,
-    fs: options.Rate = None,
-    units: options.Units = None,
-    leads: options.Leads = None,
+    unstated: options.Unstated,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Take the noise off a recording of any length. The result has its rate and length."""
-    recording, out = options.open_recording(file, use, fs, units, leads), out
+    recording = options.open_recording(file, use, unstated)
 
     from ecgjax._progress import warn
     from ecgjax.holter._denoised_file import denoise_recording

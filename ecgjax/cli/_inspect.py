@@ -6,20 +6,19 @@ from typing import Annotated, Any
 
 import typer
 
-from ecgjax.cli._options import AsJson, Leads, Rate, Units
+from ecgjax.cli import _options as options
 
 _MOST_SHOWN = 20  # records of one file
 
 
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A record.")],
-    as_json: AsJson = False,
+    *,
+    as_json: options.AsJson = False,
     plot: Annotated[
         Path | None, typer.Option(metavar="PNG", help="Draw the 12-lead sheet and the spectrum.")
     ] = None,
-    fs: Rate = None,
-    units: Units = None,
-    leads: Leads = None,
+    unstated: options.Unstated,
 ) -> None:
     """Show how a file is read: its rate, leads, amplitudes, age, sex, labels and quality."""
     from ecgjax.inference._inspect import describe
@@ -30,7 +29,7 @@ def inspect(
     files = [file] if plot else members(file)  # a picture is of one record
     if len(files) > 1 and not as_json:
         print(f"{file.name} holds {len(files):,} records; name one as in {files[0]}")
-    records = [read_record(own, fs, units, leads) for own in files[:_MOST_SHOWN]]
+    records = [read_record(own, *unstated) for own in files[:_MOST_SHOWN]]
     if plot:
         from ecgjax.plot._paper import save_image  # which are slow to import
         from ecgjax.plot._sheet import draw_sheet

@@ -21,55 +21,44 @@ def leads(
         str,
         typer.Argument(metavar="RECIPE_OR_RUN", help="A recipe, a run or sweep folder, or ptbxl."),
     ],
+    *,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The study's folder.")] = None,
     data: options.Folders = None,
-    reference: options.Reference = None,
-    label_column: options.LabelColumns = None,
-    settings: options.Settings = None,
+    overrides: options.Overrides,
     trial: options.Trial = None,
     only_list: options.OnlyList = False,
     split: options.Split = None,
     combine: options.Combine = "mean",
-    fs: options.Rate = None,
-    units: options.Units = None,
-    leads: options.Leads = None,
-    coordinator: options.Coordinator = None,
-    num_processes: options.Processes = None,
-    process_id: options.ProcessId = None,
+    hosts: options.Hosts,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Which leads matter: retrain a recipe without some, or take them away from a trained run."""
     folder = location(subject)
     is_run = _is_run(subject, folder)
-    flags = {"--set": settings, "--trial": trial is not None, "--list": only_list}
+    flags = {"--set": overrides.settings, "--trial": trial is not None, "--list": only_list}
     for flag, given in (flags if is_run else {"--split": split}).items():
         if given:
             kind, other = ("run", "recipe") if is_run else ("recipe", "run")
             raise EcgjaxError(f"{subject}: is a {kind}, and {flag} is for a {other}; drop it")
-    recipe = (
-        None
-        if is_run
-        else options.resolve_recipe(subject, settings, fs, units, leads, reference, label_column)
-    )
+    recipe = None if is_run else options.resolve_recipe(subject, overrides)
     if recipe and only_list:
         return _list(*recipe)
     if not out:
         raise EcgjaxError("no --out: give the study a folder")
 
     from ecgjax.evaluation._records import Request
-    from ecgjax.io._read import make_hints
     from ecgjax.runtime._launch import job
 
-    with job(coordinator, num_processes, process_id, whole_pod=not is_run):
+    with job(*hosts, whole_pod=not is_run):
         if recipe:
             _retrain(*recipe, data or [], out, trial)
         else:
             request = Request(
                 data or (),
                 split,
-                reference,
-                make_hints(fs, units, leads),
-                label_columns=label_column or (),
+                overrides.reference,
+                overrides.unstated.hints(),
+                label_columns=overrides.label_column or (),
             )
             _erase(folder, request, combine, out)
 

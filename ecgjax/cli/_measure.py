@@ -7,22 +7,21 @@ from typing import Annotated, Any
 import typer
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.cli._options import AsJson, Leads, Rate, Units
+from ecgjax.cli import _options as options
 
 
 def measure(
     paths: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="Records, or folders of them.")
     ],
-    as_json: AsJson = False,
+    *,
+    as_json: options.AsJson = False,
     out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write one table of all.")] = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="PNG", help="Draw one record's median beats and their bounds."),
     ] = None,
-    fs: Rate = None,
-    units: Units = None,
-    leads: Leads = None,
+    unstated: options.Unstated,
 ) -> None:
     """Measure the rate, PR, QRS, QT and axes. A file that cannot be read does not stop the
     others."""
@@ -30,12 +29,12 @@ def measure(
     from ecgjax._files import printable
     from ecgjax._progress import progress, say
     from ecgjax.io._folders import named_files
-    from ecgjax.io._read import make_hints, read_record
+    from ecgjax.io._read import read_record
     from ecgjax.measurement._measure import measure_examined
     from ecgjax.measurement._quality import examine
     from ecgjax.runtime._compile_cache import compile_cache
 
-    files, rows, _ = named_files(paths), list[dict[str, Any]](), make_hints(fs, units, leads)
+    files, rows, _ = named_files(paths), list[dict[str, Any]](), unstated.hints()
     if plot and len(files) > 1:
         raise EcgjaxError(f"--plot draws one record, and these are {len(files)}; name one")
     if out and (
@@ -47,7 +46,7 @@ def measure(
             row: dict[str, Any] = {"record": name, "file": printable(str(file))}
             rows.append(row)
             try:
-                record = read_record(file, fs, units, leads)
+                record = read_record(file, *unstated)
                 found, beat = measure_examined(examine(record), record.fs)
                 row |= found.to_dict() | {"warnings": list(record.warnings)}
                 row["device_measurements"] = dict(record.device_measurements)

@@ -1,10 +1,11 @@
 """Options that several commands share."""
 
 import functools
+import inspect
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import typer
 
@@ -14,11 +15,13 @@ from ecgjax.runtime._tpu_host import keep_to_this_host
 
 if TYPE_CHECKING:
     from ecgjax.config._card import Card
+    from ecgjax.config._data_keys import Hints
     from ecgjax.config._schema import Config
     from ecgjax.io._recording import Recording
 
 _IN_BUCKETS = ("run", "runs", "paths", "data", "reference", "weights", "label_map")
 _UNSTATED = "For files that do not state it"
+_HOSTS = "For several processes, where no launcher tells"
 
 Recipe = Annotated[str, typer.Argument(metavar="RECIPE", help="A recipe's name or path.")]
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A record.")]
@@ -72,34 +75,64 @@ TrustCode = Annotated[
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Rate = Annotated[float | None, typer.Option(help="Samples per second.", rich_help_panel=_UNSTATED)]
-Units = Annotated[
-    str | None, typer.Option(help="V, mV, uV, or a count's size: 4.88uV", rich_help_panel=_UNSTATED)
-]
-Leads = Annotated[
-    str | None,
-    typer.Option(help="Names in the file's order: I,II,V1", rich_help_panel=_UNSTATED),
-]
-
-_HOSTS = "For several processes, where no launcher tells"
-
-Coordinator = Annotated[
-    str | None,
-    typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_HOSTS),
-]
-Processes = Annotated[
-    int | None,
-    typer.Option(
-        min=1, help="How many there are; 1 switches detection off.", rich_help_panel=_HOSTS
-    ),
-]
-ProcessId = Annotated[
-    int | None, typer.Option(min=0, help="Which this is, from 0.", rich_help_panel=_HOSTS)
-]
 
 
-def with_places(command: Callable[..., None], *also: str) -> Callable[..., None]:
-    """Runs, data and the arguments named in `also` may be in a bucket. Other paths are local."""
+class Unstated(NamedTuple):
+    """What a file may not say of itself."""
+
+    fs: Annotated[
+        float | None, typer.Option(help="Samples per second.", rich_help_panel=_UNSTATED)
+    ] = None
+    units: Annotated[
+        str | None,
+        typer.Option(help="V, mV, uV, or a count's size: 4.88uV", rich_help_panel=_UNSTATED),
+    ] = None
+    leads: Annotated[
+        str | None,
+        typer.Option(help="Names in the file's order: I,II,V1", rich_help_panel=_UNSTATED),
+    ] = None
+
+    def hints(self) -> "Hints":
+        from ecgjax.io._read import make_hints
+
+        return make_hints(*self)
+
+
+class Hosts(NamedTuple):
+    """The first arguments of `job`."""
+
+    coordinator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_HOSTS),
+    ] = None
+    num_processes: Annotated[
+        int | None,
+        typer.Option(
+            min=1, help="How many there are; 1 switches detection off.", rich_help_panel=_HOSTS
+        ),
+    ] = None
+    process_id: Annotated[
+        int | None, typer.Option(min=0, help="Which this is, from 0.", rich_help_panel=_HOSTS)
+    ] = None
+
+
+class Overrides(NamedTuple):
+    """The flags that change a recipe."""
+
+    settings: Settings = None
+    reference: Reference = None
+    label_column: LabelColumns = None
+    unstated: Unstated = Unstated()
+
+
+_GROUPS = (Unstated, Hosts, Overrides)
+
+
+def with_places(function: Callable[..., None], *also: str) -> Callable[..., None]:
+    """For Typer, which sees a group of options as its fields. The function gets the group.
+
+    Runs, data and the arguments named in `also` may be in a bucket. Other paths are local.
+    """
 
     def place(name: str, value: Any) -> Any:
         if isinstance(value, list):
@@ -108,29 +141,40 @@ def with_places(command: Callable[..., None], *also: str) -> Callable[..., None]
             return value
         return location(value) if name in (*_IN_BUCKETS, *also) else local(value)
 
-    @functools.wraps(command)
-    def placed(**arguments: Any) -> None:
+    @functools.wraps(function)
+    def command(**arguments: Any) -> None:
         if "coordinator" not in arguments:  # it never spans hosts
             keep_to_this_host()
-        command(**{name: place(name, value) for name, value in arguments.items()})
+        _call(function, {name: place(name, value) for name, value in arguments.items()})
 
-    return placed
+    command.__signature__ = inspect.Signature(list(_flat_parameters(function)))  # type: ignore[attr-defined]
+    return command
 
 
-def resolve_recipe(
-    recipe: str,
-    settings: list[str] | None,
-    fs: float | None,
-    units: str | None,
-    leads: str | None,
-    reference: Path | None,
-    label_columns: list[str] | None = None,
-) -> "tuple[Config, Card]":
+def _flat_parameters(function: Callable[..., Any]) -> Iterator[inspect.Parameter]:
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.annotation in _GROUPS:
+            yield from _flat_parameters(parameter.annotation)
+        else:
+            yield parameter.replace(kind=parameter.KEYWORD_ONLY)
+
+
+def _call(function: Callable[..., Any], flat: dict[str, Any]) -> Any:
+    """With its groups put together again."""
+    arguments = {
+        name: _call(parameter.annotation, flat) if parameter.annotation in _GROUPS else flat[name]
+        for name, parameter in inspect.signature(function).parameters.items()
+    }
+    return function(**arguments)
+
+
+def resolve_recipe(recipe: str, overrides: Overrides) -> "tuple[Config, Card]":
     """The flags become the recipe's `data` keys, so that the run remembers them."""
     from ecgjax.config._recipes import load_recipe
     from ecgjax.io._read import make_hints
 
-    hints = make_hints(fs, units, leads).model_dump(exclude_none=True)
+    settings, reference, label_columns, unstated = overrides
+    hints = unstated.hints().model_dump(exclude_none=True)
     hints |= {"reference": str(reference)} if reference else {}
     hints |= {"label_columns": label_columns} if label_columns else {}
     flags = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in hints.items()]
@@ -139,13 +183,10 @@ def resolve_recipe(
     return config, card
 
 
-def open_recording(
-    file: Path, use: str | None, fs: float | None, units: str | None, leads: str | None
-) -> "Recording":
-    from ecgjax.io._read import make_hints
+def open_recording(file: Path, use: str | None, unstated: Unstated) -> "Recording":
     from ecgjax.io._recording import Recording
 
-    recording = Recording(file, make_hints(fs, units, leads))
+    recording = Recording(file, unstated.hints())
     if use:
         recording.keep(use.split(","))
     return recording

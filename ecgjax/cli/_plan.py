@@ -21,7 +21,7 @@ def plan(
 ) -> None:
     """Estimate a training step's memory and time on devices that you need not have, without
     data."""
-    config, card = options.resolve_recipe(recipe, settings, None, None, None, None)
+    config, card = options.resolve_recipe(recipe, options.Overrides(settings))
 
     from ecgjax.planning._plan import make_plan, refusal
     from ecgjax.planning._targets import open_target

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.cli._options import AsJson, Combine, Leads, Rate, TrustCode, Units
+from ecgjax.cli import _options as options
 from ecgjax.runtime._storage import local
 
 if TYPE_CHECKING:
@@ -22,29 +22,27 @@ def predict(
             help="Records, after any run or sweep folders. Without a run: the shipped ptbxl.",
         ),
     ],
-    as_json: AsJson = False,
-    combine: Combine = "mean",
+    *,
+    as_json: options.AsJson = False,
+    combine: options.Combine = "mean",
     explain: Annotated[
         Path | None,
         typer.Option(
             metavar="DIR", help="Draw what speaks for each answer, into a folder or a .png."
         ),
     ] = None,
-    fs: Rate = None,
-    units: Units = None,
-    leads: Leads = None,
-    trust_code: TrustCode = False,
+    unstated: options.Unstated,
+    trust_code: options.TrustCode = False,
 ) -> None:
     """Classify files. One that cannot be read does not stop the others."""
     from ecgjax._progress import say, warn
     from ecgjax.evaluation._ensemble import run_warnings
     from ecgjax.inference._answers import answer_files, answerer_for
     from ecgjax.inference._predictor import UNCALIBRATED
-    from ecgjax.io._read import make_hints
     from ecgjax.runs._members import open_members, open_runs
     from ecgjax.runtime._compile_cache import compile_cache
 
-    hints, (folders, files) = make_hints(fs, units, leads), _runs_and_files(paths)
+    hints, (folders, files) = unstated.hints(), _runs_and_files(paths)
     runs = [run for folder in folders for run in open_members(folder)]
     runs = runs or open_runs(None, "records", "predict")
     with compile_cache():
@@ -111,21 +109,18 @@ def embed(
         list[Path], typer.Argument(metavar="FILE...", help="Records, or folders of them.")
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .npz.")],
-    fs: Rate = None,
-    units: Units = None,
-    leads: Leads = None,
-    trust_code: TrustCode = False,
+    unstated: options.Unstated,
+    trust_code: options.TrustCode = False,
 ) -> None:
     """Write each record's embedding. One that cannot be read does not stop the others."""
     from ecgjax._progress import say, warn
     from ecgjax.evaluation._ensemble import open_all, run_warnings
     from ecgjax.inference._embeddings import embed_files
-    from ecgjax.io._read import make_hints
     from ecgjax.runtime._compile_cache import compile_cache
 
     with compile_cache():
         runs = open_all([run])
-        (count, width), errors = embed_files(runs, files, make_hints(fs, units, leads), out)
+        (count, width), errors = embed_files(runs, files, unstated.hints(), out)
     print(f"{out}: {count} records, {width} numbers each")
     for warning in run_warnings(runs):
         warn(warning)

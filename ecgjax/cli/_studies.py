@@ -11,26 +11,18 @@ from ecgjax.cli import _options as options
 
 def sweep(
     recipe: options.Recipe,
+    *,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The sweep's folder.")] = None,
     data: options.Folders = None,
-    settings: options.Settings = None,
+    overrides: options.Overrides,
     trial: options.Trial = None,
     only_list: options.OnlyList = False,
-    reference: options.Reference = None,
-    label_column: options.LabelColumns = None,
-    fs: options.Rate = None,
-    units: options.Units = None,
-    leads: options.Leads = None,
-    coordinator: options.Coordinator = None,
-    num_processes: options.Processes = None,
-    process_id: options.ProcessId = None,
+    hosts: options.Hosts,
 ) -> None:
     """Train each row of a design on k folds, and keep an ensemble. The same command resumes."""
-    config, card = options.resolve_recipe(
-        recipe, settings, fs, units, leads, reference, label_column
-    )
+    config, card = options.resolve_recipe(recipe, overrides)
     varied = {"split.fold"}.union(config.sweep.factors, *config.sweep.rows)
-    for key in (setting.partition("=")[0].strip() for setting in settings or ()):
+    for key in (setting.partition("=")[0].strip() for setting in overrides.settings or ()):
         if key in varied:
             raise EcgjaxError(f"--set {key}: the sweep varies it; change [sweep], or use --trial")
 
@@ -45,7 +37,7 @@ def sweep(
         return
     if not out:
         raise EcgjaxError("no --out: give the sweep a folder, or see its trials with --list")
-    with job(coordinator, num_processes, process_id):
+    with job(*hosts):
         if outcomes := _sweep.run_sweep(config, card, data or (), out, trial):
             kind = (
                 " on simulated records" if _summary.example_run(outcomes).manifest.simulated else ""
@@ -59,6 +51,7 @@ def sweep(
 def noise(
     run: Annotated[Path, typer.Argument(metavar="RUN", help="A beat classifier's folder.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The study's folder.")],
+    *,
     data: options.Folders = None,
     split: options.Split = None,
     denoiser: Annotated[
@@ -69,9 +62,7 @@ def noise(
         typer.Option(metavar="DB", help="May be repeated. Default: 12, 6, 0 and -6."),
     ] = None,
     combine: options.Combine = "mean",
-    fs: options.Rate = None,
-    units: options.Units = None,
-    leads: options.Leads = None,
+    unstated: options.Unstated,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Score a beat classifier on clean, noisy and denoised signals."""
@@ -80,16 +71,15 @@ def noise(
 
     from ecgjax.cli._print import print_results
     from ecgjax.evaluation._records import Request
-    from ecgjax.io._read import make_hints
     from ecgjax.runtime._compile_cache import compile_cache
     from ecgjax.simulate._noise import TEST_SNRS_DB
     from ecgjax.studies._destination import check_study_destination
     from ecgjax.studies._noise import study_noise
     from ecgjax.studies._noise_summary import noise_table, write_noise_study
 
-    out, levels = out, sorted(set(snr or TEST_SNRS_DB), reverse=True)
+    levels = sorted(set(snr or TEST_SNRS_DB), reverse=True)
     check_study_destination(out)
-    request = Request(data or (), split, None, make_hints(fs, units, leads))
+    request = Request(data or (), split, None, unstated.hints())
     with compile_cache():
         study = study_noise(run, denoiser, request, levels, combine)
     write_noise_study(study, out)
@@ -99,24 +89,16 @@ def noise(
 
 def ablate(
     recipe: options.Recipe,
+    *,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The study's folder.")] = None,
     data: options.Folders = None,
-    settings: options.Settings = None,
+    overrides: options.Overrides,
     trial: options.Trial = None,
     only_list: options.OnlyList = False,
-    reference: options.Reference = None,
-    label_column: options.LabelColumns = None,
-    fs: options.Rate = None,
-    units: options.Units = None,
-    leads: options.Leads = None,
-    coordinator: options.Coordinator = None,
-    num_processes: options.Processes = None,
-    process_id: options.ProcessId = None,
+    hosts: options.Hosts,
 ) -> None:
     """Train each arm with several seeds, and test the recipe's claims. The same command resumes."""
-    config, card = options.resolve_recipe(
-        recipe, settings, fs, units, leads, reference, label_column
-    )
+    config, card = options.resolve_recipe(recipe, overrides)
 
     from ecgjax.cli._print import print_results, print_table
     from ecgjax.runtime._hosts import together
@@ -131,7 +113,7 @@ def ablate(
         return
     if not out:
         raise EcgjaxError("no --out: give the study a folder, or see its trials with --list")
-    with job(coordinator, num_processes, process_id):
+    with job(*hosts):
         findings = run_ablation(config, card, data or (), out, trial)
         with together():
             if findings:

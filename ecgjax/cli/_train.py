@@ -5,38 +5,19 @@ from typing import Annotated
 
 import typer
 
-from ecgjax.cli._options import (
-    Coordinator,
-    Folders,
-    LabelColumns,
-    Leads,
-    Processes,
-    ProcessId,
-    Rate,
-    Recipe,
-    Reference,
-    Settings,
-    Units,
-    resolve_recipe,
-)
+from ecgjax.cli import _options as options
 
 
 def train(
-    recipe: Recipe,
+    recipe: options.Recipe,
     out: Annotated[Path, typer.Option(metavar="RUN", help="The run folder.")],
-    data: Folders = None,
-    settings: Settings = None,
-    reference: Reference = None,
-    label_column: LabelColumns = None,
-    fs: Rate = None,
-    units: Units = None,
-    leads: Leads = None,
-    coordinator: Coordinator = None,
-    num_processes: Processes = None,
-    process_id: ProcessId = None,
+    *,
+    data: options.Folders = None,
+    overrides: options.Overrides,
+    hosts: options.Hosts,
 ) -> None:
     """Train a recipe. The same command again resumes it."""
-    config, card = resolve_recipe(recipe, settings, fs, units, leads, reference, label_column)
+    config, card = options.resolve_recipe(recipe, overrides)
 
     from ecgjax._api import train_recipe
     from ecgjax.config._training_keys import is_own
@@ -47,5 +28,5 @@ def train(
     # A user's file may use JAX, which must not start before the processes have found each other.
     own = is_own(config.model.name)
     cpu_devices = 1 if own else devices_for(build_model(config, card), config.train)
-    with job(coordinator, num_processes, process_id, cpu_devices):
+    with job(*hosts, cpu_devices):
         print(train_recipe(config, card, data or (), out))
