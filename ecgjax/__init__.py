@@ -53,25 +53,4 @@ __all__ = [
     "training",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "": "augment data metrics models nn plot signal training",
-        "_api": "evaluate train",
-        "evaluation._result": "Result",
-        "holter._analyzer": "Analyzer Beat",
-        "holter._beat_finder": "Gap",
-        "holter._denoiser": "Denoiser",
-        "holter._episodes": "Episode",
-        "measurement._measure": "Measurement measure",
-        "measurement._quality": "QualityFinding",
-        "inference._attribution": "Explanation",
-        "inference._predictor": "Predictor load",
-        "io._read": "read_record",
-        "io._record": "Record",
-    },
-)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+__getattr__, __dir__ = lazy_names(__name__)

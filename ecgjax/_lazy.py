@@ -1,22 +1,37 @@
 """Public names that load on first use, so that importing one thing does not import all."""
 
-from collections.abc import Callable, Mapping
+import ast
+import inspect
+import sys
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
 
-def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
-    """A package's `__getattr__`. `homes` has the names in each module, between spaces.
+def lazy_names(package: str) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__getattr__` and `__dir__`.
 
-    Those under "" are the package's own public modules.
+    Each name comes from where the package's `if TYPE_CHECKING:` block says, so that what runs is
+    what type checkers and the manual see. That block holds only absolute `from` imports.
     """
-    home_of = {name: module for module, names in homes.items() for name in names.split()}
+    module = sys.modules[package]
+    home_of = {
+        alias.name: statement.module or ""
+        for block in ast.parse(inspect.getsource(module)).body
+        if isinstance(block, ast.If) and ast.unparse(block.test) == "TYPE_CHECKING"
+        for statement in block.body
+        if isinstance(statement, ast.ImportFrom)
+        for alias in statement.names
+    }
 
     def find(name: str) -> Any:
         if name not in home_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        if not home_of[name]:
+        if home_of[name] == package:
             return import_module(f"{package}.{name}")
-        return getattr(import_module(f"{package}.{home_of[name]}"), name)
+        return getattr(import_module(home_of[name]), name)
 
-    return find
+    def listed() -> list[str]:
+        return [*module.__all__, *vars(module).keys() & {"__version__"}]
+
+    return find, listed

@@ -9,8 +9,4 @@ if TYPE_CHECKING:
 
 __all__ = ["dataset"]
 
-__getattr__ = lazy_names("ecgjax", {"tasks._stream": "dataset"})
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_names(__name__)

@@ -25,15 +25,4 @@ __all__ = [
     "tune_thresholds",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "_arrays": "auc average_precision bootstrap_interval classification_scores "
-        "multilabel_scores tune_thresholds",
-        "_regression": "regression_scores",
-    },
-)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_names(__name__)

@@ -32,14 +32,4 @@ __all__ = [
     "soft_threshold",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "_layers": "GRU LSTM Conv DetachedSE ResidualBlock Shrinkage SqueezeExcite StateSpace",
-        "_shrinkage": "soft_threshold",
-    },
-)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_names(__name__)

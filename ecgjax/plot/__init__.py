@@ -24,15 +24,4 @@ __all__ = [
     "scatter",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "_agreement": "bland_altman scatter",
-        "_public": "confusion_matrix ecg explanation precision_recall roc",
-        "_forest": "forest",
-    },
-)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_names(__name__)

@@ -14,15 +14,4 @@ if TYPE_CHECKING:
 
 __all__ = ["arrange_leads", "band_pass", "cut_slices", "fill_gaps", "resample"]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "_filters": "band_pass fill_gaps resample",
-        "_limbs": "arrange_leads",
-        "_slices": "cut_slices",
-    },
-)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_names(__name__)
