@@ -37,8 +37,9 @@ def say(message: str) -> None:
             print(message, file=sys.stderr, flush=True)
 
 
-def warn(message: str) -> None:
-    say(f"warning: {message}")
+def warn(*messages: str) -> None:
+    for message in messages:
+        say(f"warning: {message}")
 
 
 @contextmanager

@@ -95,8 +95,7 @@ def check(
     )
     causes = by_cause([Skipped(**own) for own in found["skipped"]])
     print(f"skipped: {len(found['skipped']):,}", *causes, sep="\n  ", flush=True)
-    for warning in (*found["warnings"], *(f"{k}: {some(v)}" for k, v in found["doubts"].items())):
-        warn(warning)
+    warn(*found["warnings"], *(f"{k}: {some(v)}" for k, v in found["doubts"].items()))
 
 
 @app.command()
@@ -118,8 +117,7 @@ def prepare(
 
     _, dataset = open_for_training(data or (), config, card)
     usable, left_out, doubts = task_of(config, dataset.card).unit.survey(dataset, config)
-    for doubt in doubts:
-        warn(doubt)
+    warn(*doubts)
     print(f"{usable} records usable, {len(left_out)} skipped; prepared in {dataset.source.folder}")
     lists = cache_folder() / "prepared" / dataset.source.folder.name  # never a read-only one
     lists.mkdir(parents=True, exist_ok=True)

@@ -119,5 +119,4 @@ def compare(
         )
         for table in comparison_tables(found):
             print_table(table)
-    for warning in found["warnings"]:
-        warn(warning)
+    warn(*found["warnings"])

@@ -27,5 +27,4 @@ def export(
     print(f"Model: {out}\nClasses and preprocessing: {description}")
     if difference is not None:
         print(f"On random input, ONNX Runtime differs from JAX by {difference:.1e}")
-    for warning in run_warnings(runs):
-        warn(warning)
+    warn(*run_warnings(runs))

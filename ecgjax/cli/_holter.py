@@ -69,5 +69,4 @@ def denoise(
         f"{' and '.join(map(str, written))}: {recording.length:,} samples of "
         f"{', '.join(start.leads)} at {start.fs:g} Hz, in mV"
     )
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)

@@ -63,5 +63,4 @@ def _print(facts: dict[str, Any]) -> None:
         ["n/a" if cell is None else str(cell) for cell in row.values()] for row in facts["per_lead"]
     ]
     print_table([["Lead", "Min (mV)", "Max (mV)", "Missing"], *rows])
-    for warning in facts["warnings"]:
-        warn(warning)
+    warn(*facts["warnings"])

@@ -54,8 +54,7 @@ def predict(
     elif answered:
         _print(answered, answerer)
     of_runs = run_warnings(runs) if answered else []
-    for warning in of_runs:
-        warn(warning)
+    warn(*of_runs)
     if answered and not answerer.is_calibrated:
         warn(f"{runs[0].name}: the probabilities are raw, as {UNCALIBRATED}")
     for result in results:
@@ -122,8 +121,7 @@ def embed(
         runs = open_all([run])
         (count, width), errors = embed_files(runs, files, unstated.hints(), out)
     print(f"{out}: {count} records, {width} numbers each")
-    for warning in run_warnings(runs):
-        warn(warning)
+    warn(*run_warnings(runs))
     for error in errors:
         say(f"error: {error}")
     if errors:

@@ -31,5 +31,4 @@ def print_results(
         print_table(table)
     report = out / "report.html"
     print(f"\nReport: {report}" if report.exists() else f"\nResults: {out}", flush=True)
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)

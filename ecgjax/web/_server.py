@@ -36,8 +36,7 @@ def serve(
         say("loading and compiling the models")
         with compile_cache():
             served = Served(lineup, combine)
-        for warning in (*served.classifier_model.warnings, *served.monitor_model.warnings):
-            warn(warning)
+        warn(*served.classifier_model.warnings, *served.monitor_model.warnings)
         if not is_loopback(settings.host):
             warn("tokens and ECGs travel as plain HTTP; off a trusted network, add a TLS proxy")
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a line for each that waits
