@@ -74,22 +74,16 @@ def in_words(findings: Sequence[dict[str, Any]]) -> list[str]:
 def examine(record: Record) -> Examined:
     """Of its first minute. One that is too short or coarse to show beats gets no verdict on
     them."""
-    fs, order = (
-        record.fs,
-        sorted(range(len(record.leads)), key=lambda i: record.leads[i] not in STANDARD_LEADS),
-    )
-    raw, leads = (
-        record.signal[: max(round(_LONGEST_S * fs), 1), order[:_MOST_LEADS]],
-        [record.leads[i] for i in order[:_MOST_LEADS]],
-    )
+    fs = record.fs
+    order = sorted(range(len(record.leads)), key=lambda i: record.leads[i] not in STANDARD_LEADS)
+    raw = record.signal[: max(round(_LONGEST_S * fs), 1), order[:_MOST_LEADS]]
+    leads = [record.leads[i] for i in order[:_MOST_LEADS]]
     swing = float(np.ptp(fill_gaps(raw), axis=0).max())
     has_odd_units = swing > 0 and not _USUAL_MV[0] <= swing <= _USUAL_MV[1]
     raw = raw * np.float32(2 / swing) if has_odd_units else raw
     dead = dead_samples(raw, fs) if fs >= _LOWEST_HZ else ~np.isfinite(raw)
-    signal, flat = (
-        bridged(raw, dead),
-        (dead.mean(axis=0) > 0.5) | ~(np.ptp(fill_gaps(raw), axis=0) > 0),
-    )
+    signal = bridged(raw, dead)
+    flat = (dead.mean(axis=0) > 0.5) | ~(np.ptp(fill_gaps(raw), axis=0) > 0)
     hit: dict[Kind, Any] = {"units": np.full(len(leads), has_odd_units), "flat": flat}
     hit["clipped"] = np.array([_is_clipped(own, fs) for own in raw.T]) & ~flat
     peaks, intervals_s, usable = np.zeros(0, int), np.zeros(0), ~flat
@@ -106,10 +100,8 @@ def examine(record: Record) -> Examined:
             or len(peaks) < 2
             or not usable.any()
         ):
-            hit["unreadable"], hit["clipped"] = (
-                np.ones(len(leads), bool),
-                np.zeros(len(leads), bool),
-            )
+            hit["unreadable"] = np.ones(len(leads), bool)
+            hit["clipped"] = np.zeros(len(leads), bool)
         else:
             hit["noisy"] = ~flat & (
                 (noisy.mean(axis=0) > _NOISY_SHARE) | _is_rough(signal, fs, peaks)

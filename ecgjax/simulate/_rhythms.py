@@ -41,10 +41,8 @@ def random_rhythm(beats: int, rng: np.random.Generator) -> tuple[np.ndarray, lis
     fibrillating = rng.random() < 0.25
     basic = Origin.FIBRILLATION if fibrillating else Origin.SINUS
     cycles = _fibrillation(beats, rng) if fibrillating else _sinus(beats, rng)
-    atrial, ventricular = (
-        _Focus.draw(0.6 * (not fibrillating), 0.85, 30, rng),
-        _Focus.draw(0.45, 1, 6, rng),
-    )
+    atrial = _Focus.draw(0.6 * (not fibrillating), 0.85, 30, rng)
+    ventricular = _Focus.draw(0.45, 1, 6, rng)
     recovery = rng.uniform(1, 1.25 if rng.random() < 0.8 else 1.8)  # a sick sinus node is slow
     interpolated = rng.random() < 0.1
 
