@@ -22,10 +22,7 @@ def open_hdf5(path: Path) -> Any:
 
 
 def own_nodes(group: Any) -> dict[str, Any]:
-    h5py, names = require("h5py", "formats"), [name for name in group if not name.startswith("#")]
-    if any(type(group.get(name, getlink=True)) is not h5py.HardLink for name in names):
-        raise _outside()
-    return {name: _own(group[name]) for name in names}
+    return {name: own_node(group, name) for name in group if not name.startswith("#")}
 
 
 def own_node(group: Any, name: str) -> Any:

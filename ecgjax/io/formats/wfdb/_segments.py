@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -94,11 +93,8 @@ class _Segments(Signals):
 
     def record(self, signal: np.ndarray) -> Record:
         warnings = dict.fromkeys(text for _, part in self._parts for text in part.warnings)
-        facts: dict[str, Any] = commented_facts(self._header) | {
-            "name": self._path.stem,
-            "warnings": list(warnings),
-        }
-        return Record(signal, self.fs, self.leads, **facts)
+        facts = {**commented_facts(self._header), "name": self._path.stem}
+        return Record(signal, self.fs, self.leads, warnings=list(warnings), **facts)
 
 
 def _keys(part: Signals) -> list[tuple[str, int]]:

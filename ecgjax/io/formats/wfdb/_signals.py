@@ -6,7 +6,6 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -96,11 +95,8 @@ class WfdbSignals(Signals):
         return list(itertools.compress(self._names, fails)) if is_checked else []
 
     def record(self, signal: np.ndarray) -> Record:
-        facts: dict[str, Any] = commented_facts(self._header) | {
-            "name": self._path.stem,
-            "warnings": self.warnings,
-        }
-        return Record(signal, self.fs, self.leads, **facts)
+        facts = {**commented_facts(self._header), "name": self._path.stem}
+        return Record(signal, self.fs, self.leads, warnings=self.warnings, **facts)
 
 
 def rate(header: Header, hints: Hints, per_frame: int) -> float:
