@@ -64,6 +64,11 @@ def patient_id(text: object) -> str | None:
     return None if _NOBODY.fullmatch(name) else name
 
 
+def patient_facts(age: float | None, sex: object, stated_id: object) -> dict[str, object]:
+    """By the names of a Record's fields."""
+    return {"age": age, "sex": sex, "patient": patient_id(stated_id)}
+
+
 def patient_age(stated: object, birth: object, recorded: object) -> float | None:
     """As stated, or else from the dates."""
     return age if (age := parse_age(stated)) is not None else age_between(birth, recorded)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._demographics import age_between, patient_id
+from ecgjax.io._demographics import age_between, patient_facts
 from ecgjax.io._signals import Channel, Stored
 
 _HEADER = 522
@@ -20,10 +20,8 @@ def read_ishne(path: Path, hints: Hints) -> Stored:
         header = file.read(_HEADER)
     announced, _, start = struct.unpack_from("<IiI", header, 14)
     count, *kinds = struct.unpack_from("<13h", header, 156)
-    nanovolts, (fs,) = (
-        struct.unpack_from("<12h", header, 206),
-        struct.unpack_from("<h", header, 272),
-    )
+    nanovolts = struct.unpack_from("<12h", header, 206)
+    (fs,) = struct.unpack_from("<h", header, 272)
     if not header.startswith(b"ISHNE") or not 0 < count <= 12 or start < _HEADER:
         raise ValueError("its header is not ISHNE's")
     length = max(path.stat().st_size - start, 0) // (2 * count)
@@ -55,8 +53,5 @@ def read_ishne(path: Path, hints: Hints) -> Stored:
 def _person(header: bytes) -> dict[str, object]:
     name, sex, _, *dates = struct.unpack_from("<20s8h", header, 108)
     birth, recorded = ("{2}-{1}-{0}".format(*own) for own in (dates[:3], dates[3:]))
-    return {
-        "age": age_between(birth, recorded),
-        "sex": {1: "male", 2: "female"}.get(sex),
-        "patient": patient_id(name.partition(b"\0")[0].decode("latin-1")),
-    }
+    subject = name.partition(b"\0")[0].decode("latin-1")
+    return patient_facts(age_between(birth, recorded), {1: "male", 2: "female"}.get(sex), subject)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import canonical_lead
-from ecgjax.io._demographics import patient_age, patient_id
+from ecgjax.io._demographics import patient_age, patient_facts
 from ecgjax.io._record import millivolts_per
 from ecgjax.io._signals import Channel, Stored
 from ecgjax.io.formats.carts._common import own_reading, side_by_side
@@ -89,13 +89,9 @@ def _person(root: Element) -> dict[str, object]:
     stated = next((f"{text(own, 'value/@value')} {text(own, 'value/@unit')}" for own in ages), "")
     recorded = text(root, "effectiveTime/center/@value") or text(root, "effectiveTime/low/@value")
     sex = text(root, ".//trialSubject//administrativeGenderCode/@code")
-    return {
-        "age": patient_age(
-            stated, text(root, ".//trialSubject//birthTime/@value")[:8], recorded[:8]
-        ),
-        "sex": None if sex == "UN" else sex,
-        "patient": patient_id(text(root, ".//trialSubject/id/@extension")),
-    }
+    age = patient_age(stated, text(root, ".//trialSubject//birthTime/@value")[:8], recorded[:8])
+    subject = text(root, ".//trialSubject/id/@extension")
+    return patient_facts(age, None if sex == "UN" else sex, subject)
 
 
 def _reading(series: Element) -> dict[str, object]:

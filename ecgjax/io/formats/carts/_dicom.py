@@ -10,7 +10,7 @@ import scipy  # which imports `ndimage` on first use
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._extras import require
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._demographics import patient_age, patient_id
+from ecgjax.io._demographics import patient_age, patient_facts
 from ecgjax.io._limits import check_memory, check_shape, check_unpacked, most_unpacked
 from ecgjax.io._signals import Channel, Stored
 from ecgjax.io.formats.carts._common import LEAD_NUMBERS, own_reading
@@ -122,8 +122,4 @@ def _reading(dataset: Any) -> dict[str, object]:
 
 def _person(dataset: Any) -> dict[str, object]:
     age = patient_age(*map(dataset.get, ("PatientAge", "PatientBirthDate", "StudyDate")))
-    return {
-        "age": age,
-        "sex": dataset.get("PatientSex"),
-        "patient": patient_id(dataset.get("PatientID")),
-    }
+    return patient_facts(age, dataset.get("PatientSex"), dataset.get("PatientID"))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._leads import canonical_lead
-from ecgjax.io._demographics import patient_age, patient_id
+from ecgjax.io._demographics import patient_age, patient_facts
 from ecgjax.io._limits import check_shape
 from ecgjax.io._signals import Channel, Stored
 from ecgjax.io.formats.carts._common import own_reading
@@ -76,7 +76,7 @@ def _person(root: Element) -> dict[str, object]:
 
     recorded = text(root, "TestDemographics/AcquisitionDate")
     age = patient_age(f"{fact('PatientAge')} {fact('AgeUnits')}", fact("DateofBirth"), recorded)
-    return {"age": age, "sex": fact("Gender"), "patient": patient_id(fact("PatientID"))}
+    return patient_facts(age, fact("Gender"), fact("PatientID"))
 
 
 def _reading(root: Element) -> dict[str, object]:

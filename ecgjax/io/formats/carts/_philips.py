@@ -9,7 +9,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax._extras import require
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.io._demographics import patient_age, patient_id
+from ecgjax.io._demographics import patient_age, patient_facts
 from ecgjax.io._limits import check_shape
 from ecgjax.io._signals import Channel, Stored
 from ecgjax.io.formats.carts._common import own_reading
@@ -73,5 +73,5 @@ def _facts(root: Element) -> dict[str, object]:
         for name, tags in _MEASUREMENTS.items()
     }
     statements = root.findall("interpretations/interpretation[1]/statement/leftstatement")
-    person = {"age": age, "sex": fact("sex"), "patient": patient_id(fact("patientid"))}
+    person = patient_facts(age, fact("sex"), fact("patientid"))
     return person | own_reading(values, (own.text for own in statements))

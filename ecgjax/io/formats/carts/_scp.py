@@ -9,7 +9,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._demographics import patient_age, patient_id
+from ecgjax.io._demographics import patient_age, patient_facts
 from ecgjax.io._limits import check_memory
 from ecgjax.io._signals import Channel, Stored
 from ecgjax.io.formats.carts._common import LEAD_NUMBERS, own_reading, side_by_side
@@ -108,11 +108,8 @@ def _person(section: bytes) -> dict[str, object]:
 
     age, unit = struct.unpack_from("<HB", fields.get(4, b"") + bytes(3))
     stated = f"{age} {'ymwdh'[unit - 1]}" if age and 1 <= unit <= 5 else ""
-    return {
-        "age": patient_age(stated, date(5), date(25)),
-        "sex": {b"\1": "male", b"\2": "female"}.get(fields.get(8, b"")[:1]),
-        "patient": patient_id(_text(fields.get(2, b""))),
-    }
+    sex = {b"\1": "male", b"\2": "female"}.get(fields.get(8, b"")[:1])
+    return patient_facts(patient_age(stated, date(5), date(25)), sex, _text(fields.get(2, b"")))
 
 
 def _reading(sections: dict[int, bytes]) -> dict[str, object]:
