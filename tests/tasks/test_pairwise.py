@@ -48,7 +48,7 @@ def test_a_row_learns(problems, tmp_path, row):
     if row["loss"] == "user's":
         settings["train.loss"] = settings["train.loss"][:-4] + LOSSES.get(task, "smoothed")
     if (task, row["optimizer"]) == ("denoising", "sgd"):  # an error in mV has small gradients
-        settings["optimizer.learning_rate"] *= 10
+        settings["optimizer.learning_rate"] *= 30
     if settings.get("train.init_from") == DONOR:
         settings["train.init_from"] = problems.trained(task, row["model"]).folder
     run = Run.open(problems.train(task, tmp_path, settings, row["model"]).folder)
