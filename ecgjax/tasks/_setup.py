@@ -31,6 +31,13 @@ class Setup:
     scales: Scales
     task: Task
 
+    @property
+    def over_known(self) -> bool:
+        """For the Objective. Where every label is known, the step need not count them."""
+        truth = self.dataset.truth(self.division.labelled)
+        is_complete = truth.classes and not any(truth.unknown) and not np.isnan(truth.values).any()
+        return self.draws >= WITH_UNKNOWNS and not is_complete
+
     def examples(self, readers: int = 1) -> Examples:
         """For each of so many processes of this machine, which share its memory."""
         encode = partial(self.task.labels, settings=self.config.train)

@@ -38,7 +38,7 @@ def fit(run: Run, setup: Setup, donor: Weights | None) -> Selection:
         batches = Pipeline(examples, run.config, jax.process_index(), jax.process_count(), draws)
     last_step = settings.steps or settings.epochs * batches.steps_per_epoch
     interval = settings.eval_every or batches.steps_per_epoch
-    program = program_of(run.config, run.model, run.task, draws)
+    program = program_of(run.config, run.model, run.task, setup.over_known)
     truth = setup.dataset.truth(setup.division.labelled)
     state, selection = starting_point(run, program, min(interval, last_step), donor, truth)
     if selection.finished:

@@ -15,7 +15,6 @@ import optax
 from ecgjax.config._data_keys import Augment, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import is_own
-from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_UNKNOWNS
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network, init_variables
 from ecgjax.nn._mode import Mode
@@ -96,12 +95,12 @@ class Program:
         return with_trunk_rate(optimizer, knobs.trunk_rate if self.mode.train else None)
 
 
-def program_of(config: Config, model: Network, task: Task, draws: int = DRAWS_VERSION) -> Program:
+def program_of(config: Config, model: Network, task: Task, over_known: bool = True) -> Program:
     train, name = config.train, config.optimizer.name
     function = resolve(train.loss) if train.loss and is_own(train.loss) else None
     return Program(
         model=without_dropout(model),
-        objective=replace(task.objective, function=function, over_known=draws >= WITH_UNKNOWNS),
+        objective=replace(task.objective, function=function, over_known=over_known),
         shape=task.unit.shape,
         optimizer=resolve(name) if is_own(name) else name,
         clip_norm=config.optimizer.clip_norm,
