@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
@@ -36,6 +37,15 @@ def describe(error: Exception) -> str:
 def naming(origin: object, error: EcgjaxError) -> EcgjaxError:
     """The same error, starting with the file or record that it is about."""
     return EcgjaxError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}")
+
+
+@contextmanager
+def about(origin: object) -> Iterator[None]:
+    """Our errors in the block start with the file, record or key that they are about."""
+    try:
+        yield
+    except EcgjaxError as error:
+        raise naming(origin, error) from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

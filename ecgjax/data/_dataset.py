@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax._errors import EcgjaxError, about, some
 from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import AGE, Config
@@ -125,10 +125,8 @@ def open_dataset(
         values[entry.id] = _values(entry, row, targets)
         if part := row.split or by_card.get(entry.id.rpartition("/")[2]):
             parts[entry.id] = part
-    try:
+    with about(listing):
         card = card if targets else with_found_classes(card, labels.values())
-    except EcgjaxError as error:
-        raise naming(listing, error) from None
     to_classes = LabelMap(card)
     classes_of, can_score = cache(to_classes), cache(to_classes.scores)  # labels recur
     labelled = {n for n, given in labels.items() if can_score(given, negative[n], blank[n])}

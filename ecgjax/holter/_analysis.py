@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, naming
+from ecgjax._errors import about
 from ecgjax._progress import progress
 from ecgjax.config._card import Card
 from ecgjax.holter._analyzer import Analyzer, Beat
@@ -183,12 +183,10 @@ class Analysis:
 def analyze_recording(recording: Recording, run: RunFolder) -> Analysis:
     first, start = open_runs(run, "beats", "analyze")[0], recording.start
     name = f"ecgjax's {first.folder.name}" if run is None else str(run)
-    try:
+    with about(recording.path):
         analyzer = Analyzer(start.fs, start.leads, run, age=start.age, sex=start.sex)
         with progress("analysing", recording.length) as advance:
             return analyze_with(analyzer, recording, first, name, advance)
-    except EcgjaxError as error:
-        raise naming(recording.path, error) from None
 
 
 def analyze_with(

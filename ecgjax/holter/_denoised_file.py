@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, naming
+from ecgjax._errors import EcgjaxError, about
 from ecgjax._progress import progress
 from ecgjax._version import __version__
 from ecgjax.holter._denoiser import Denoiser
@@ -26,15 +26,13 @@ def denoise_recording(
     warnings: list[str] = []
 
     def chunks() -> Iterator[np.ndarray]:
-        try:
+        with about(recording.path):
             denoiser = Denoiser(start.fs, len(start.leads), run)
             with progress("denoising", recording.length) as advance:
                 for chunk in recording.chunks():
                     yield denoiser.feed(chunk)
                     advance(len(chunk), "")
             yield denoiser.finish()
-        except EcgjaxError as error:
-            raise naming(recording.path, error) from None
         warnings.extend([*recording.warnings, *denoiser.warnings])
 
     write_signal(out, start, chunks(), f"Denoised by ecgjax {__version__}")

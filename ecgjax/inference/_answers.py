@@ -23,7 +23,7 @@ from typing import Any
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, describe, naming
+from ecgjax._errors import EcgjaxError, about, describe, naming
 from ecgjax._files import printable
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.evaluation._ensemble import (
@@ -196,10 +196,8 @@ def answerer_for(runs: Sequence[Run], combine: Combine, groups: Sequence[Group] 
 def conditioned(record: Record, settings: Preprocess) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(record, Record):
         raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
-    try:
+    with about(record.name):
         return condition(record, settings), encode_meta(record.age, record.sex)
-    except EcgjaxError as error:
-        raise naming(record.name, error) from None
 
 
 def shown_probabilities(answer: Answer) -> dict[str, float]:

@@ -76,10 +76,8 @@ class ChallengeScore:
             shares = np.maximum((true | answers).sum(axis=1), 1)
             return (true @ weights.credit * answers).sum(axis=1) / shares
 
-        self._gained, self._possible = (
-            credit(answered) - credit(normal),
-            credit(true) - credit(normal),
-        )
+        self._gained = credit(answered) - credit(normal)
+        self._possible = credit(true) - credit(normal)
 
     def __call__(self, weights: np.ndarray) -> dict[str, np.ndarray]:
         """`weights` are (draw, record). NaN if always answering sinus rhythm would be perfect."""

@@ -1,11 +1,10 @@
 """An ablation's table, forest plot and report."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
 from ecgjax._files import replacing, write_csv, write_text
-from ecgjax.evaluation.scoring._tables import TITLES, Table
+from ecgjax.evaluation.scoring._tables import TITLES, Table, change
 from ecgjax.plot._figure import Figure
 from ecgjax.plot._forest import forest
 from ecgjax.plot._page import Plot, render_page
@@ -20,9 +19,7 @@ def _title(key: str) -> str:
 
 def claim_table(findings: Findings) -> Table:
     def cell(effect: Effect | None) -> str:
-        if not effect or math.isnan(effect.low):
-            return "n/a"
-        return f"{effect.difference:+.3f} ({effect.low:+.3f} to {effect.high:+.3f})"
+        return change(effect.difference, (effect.low, effect.high)) if effect else "n/a"
 
     rows = [["Claim", "The paper", *map(_title, findings.shown), "Parameters"]]
     for claim, effects, sizes in findings.each:
@@ -60,8 +57,5 @@ def _forest(findings: Findings, key: str) -> Figure:
 def _plots(findings: Findings) -> Iterator[Plot]:
     for key in findings.shown:
         side = "left" if key in _ERRORS else "right"
-        yield (
-            TITLES[key],
-            f"To the {side} of the line, the score is better.",
-            _forest(findings, key),
-        )
+        caption = f"To the {side} of the line, the score is better."
+        yield TITLES[key], caption, _forest(findings, key)

@@ -6,7 +6,7 @@ from typing import Any
 
 import covertable
 
-from ecgjax._errors import EcgjaxError, naming
+from ecgjax._errors import EcgjaxError, about
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
 from ecgjax.config._schema import Config, Sweep, dotted
@@ -62,10 +62,8 @@ def make_trials(config: Config, card: Card, rows: Sequence[Row]) -> list[Trial]:
             )
     trials: list[Trial] = []
     for number, row in enumerate(rows, 1):
-        try:
+        with about(f"sweep row {number}"):
             changed = with_model_defaults(with_keys(config, row, f"sweep row {number}"), card)
-        except EcgjaxError as error:
-            raise naming(f"sweep row {number}", error) from None
         values = dotted(changed.model_dump(mode="json"))
         levels = {key: _as_text(values.get(key)) for key in factors}
         if twin := next((trial.row for trial in trials if trial.levels == levels), None):

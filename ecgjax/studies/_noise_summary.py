@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ecgjax._files import write_csv, write_text
-from ecgjax.evaluation.scoring._tables import Table, figure
+from ecgjax.evaluation.scoring._tables import Table, change, figure
 from ecgjax.plot._curves import new_axes
 from ecgjax.plot._page import Plot, render_page
 from ecgjax.studies._noise import Condition, NoiseStudy
@@ -19,21 +19,13 @@ def _noise(condition: Condition) -> str:
 def noise_table(study: NoiseStudy) -> Table:
     classes = [f"F1 {name}" for name in study.plain.classes]
     table = [["Noise", "Signal", "Accuracy", "Gain by denoising", "Macro F1", *classes]]
-    for before, own in zip([None, *study.conditions], study.conditions, strict=False):
-        scores, gain = own.metrics, ""
-        if before and own.change_interval:
-            change = scores["accuracy"] - before.metrics["accuracy"]
-            gain = "{:+.3f} ({:+.3f} to {:+.3f})".format(change, *own.change_interval)
-        table.append(
-            [
-                _noise(own),
-                "denoised" if own.denoised else "as it is",
-                figure(scores["accuracy"], scores["intervals"]["accuracy"]),
-                gain,
-                figure(scores["macro_f1"]),
-                *(figure(row["f1"]) for row in scores["per_class"].values()),
-            ]
-        )
+    for before, condition in zip([None, *study.conditions], study.conditions, strict=False):
+        scores, signal = condition.metrics, "denoised" if condition.denoised else "as it is"
+        gained = scores["accuracy"] - before.metrics["accuracy"] if before else None
+        accuracy = figure(scores["accuracy"], scores["intervals"]["accuracy"])
+        f1s = map(figure, (scores["macro_f1"], *(x["f1"] for x in scores["per_class"].values())))
+        gain = change(gained, condition.change_interval, "")
+        table.append([_noise(condition), signal, accuracy, gain, *f1s])
     return table
 
 

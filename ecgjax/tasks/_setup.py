@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax._errors import EcgjaxError, about, some
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
 from ecgjax.data._dataset import Dataset, open_for_training
@@ -65,11 +65,9 @@ def set_up(
             f"train.class_weights has {len(weights)} numbers for the {len(classes)} classes "
             f"{some(classes, 9)}; give one for each, in that order"
         )
-    try:
+    with about(listing):
         division = task_of(config, dataset.card).unit.divide(dataset, config)
         scales = _scales(dataset, division.labelled)
-    except EcgjaxError as error:
-        raise naming(listing, error) from None
 
     names, columns = division.labelled, config.data.label_columns
     repeated = repeated_covariates(dataset, names, columns) if names else []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax._errors import EcgjaxError, about, some
 from ecgjax._progress import warn
 from ecgjax.models._variables import HEAD, Variables
 from ecgjax.runs._checkpoints import named_leaves, shapes_of
@@ -23,11 +23,9 @@ class Donor(NamedTuple):
 
 def open_donor(folder: str, run: Run) -> Donor:
     """Only its arrays are read, so a donor's own code never runs."""
-    try:
+    with about("train.init_from"):
         donor = Run.open(run_folder(folder))
         arrays, parts = donor.best.arrays(donor.best_step()), donor.parts
-    except EcgjaxError as error:
-        raise naming("train.init_from", error) from None
     theirs, ours = shapes_of(arrays), shapes_of(run.abstract_variables())
     body = [name for name in ours | theirs if not name.startswith(f"params.{HEAD}.")]
     for name in body:

@@ -48,11 +48,8 @@ def sort_runs(folders: Sequence[Path]) -> Lineup:
 
 class Classifier:
     def __init__(self, runs: Sequence[Run], combine: Combine) -> None:
-        self.runs, self._answerer, self.model = (
-            runs,
-            Answerer(runs, combine),
-            _describe(runs, combine),
-        )
+        self.runs, self._answerer = runs, Answerer(runs, combine)
+        self.model = _describe(runs, combine)
 
     def takes(self, record: Record) -> bool:
         try:

@@ -124,10 +124,8 @@ def _race(
 ) -> None:
     """One complex, often widened, repeats 110 to 260 times a minute. Databases have few long
     ventricular tachycardias, and one must never pass for noise."""
-    time, marked = (
-        np.arange(len(signal)),
-        np.array(stretches(label[:, 0] > 0)).reshape(-1, 2).mean(axis=1),
-    )
+    time = np.arange(len(signal))
+    marked = np.array(stretches(label[:, 0] > 0)).reshape(-1, 2).mean(axis=1)
     if not len(marked := marked[(marked > 0.2 * fs) & (marked < len(signal) - 0.45 * fs)]):
         return
     offsets = np.arange(-0.15 * fs, 0.42 * fs).astype(int)
@@ -138,11 +136,8 @@ def _race(
     period, width = fs * rng.uniform(0.23, 0.55), max(rng.uniform(0.7, 2.2), 1)
     beat = _blurred(beats[chosen], rng.uniform(0.002, 0.02) * fs) * rng.uniform(1, 2)
     start, end = np.sort(rng.integers(-len(time), 2 * len(time), 2))
-    start, end = (
-        (-len(time), 2 * len(time))
-        if end - start < fs or end < fs or start > len(time) - fs
-        else (start, end)
-    )
+    if end - start < fs or end < fs or start > len(time) - fs:
+        start, end = -len(time), 2 * len(time)
     made, marks, own = np.zeros_like(signal), np.zeros_like(label), label[int(marked[chosen])].max()
     for place in np.arange(max(start, -period) + period / 2, min(end, len(time) + period), period):
         place, size = place + rng.normal(0, 0.01 * period), rng.normal(1, 0.05)

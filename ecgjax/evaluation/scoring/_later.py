@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import printable
 from ecgjax.config._card import Card
 from ecgjax.data._classes import LabelMap
@@ -85,13 +85,9 @@ def score_later(
 
 def _absent(table: Table, rows: dict[str, Row]) -> list[Skipped]:
     """Leaving out the hard records must not pass unseen."""
-    taken, reason = (
-        set(map(id, rows.values())),
-        f"{table.path} lists it, but there is no such record",
-    )
-    return [
-        Skipped(key, printable(reason)) for key, row in table.rows.items() if id(row) not in taken
-    ]
+    taken = set(map(id, rows.values()))
+    reason = printable(f"{table.path} lists it, but there is no such record")
+    return [Skipped(key, reason) for key, row in table.rows.items() if id(row) not in taken]
 
 
 def _of_challenge(folder: Path, card: Card | None) -> tuple[Predictions, Origin]:
@@ -103,7 +99,7 @@ def _of_challenge(folder: Path, card: Card | None) -> tuple[Predictions, Origin]
             "evaluation"
         )
     if card and not card.classes:
-        raise naming("--card", EcgjaxError("it lists no classes; drop it"))
+        raise EcgjaxError("--card: it lists no classes; drop it")
     card, answers = read_challenge([mirrored_file(path) for path in files], card)
     names, name = [printable(path.name[:-4]) for path in files], printable(str(folder))
     entries = {own: entry_of([own, "", "", ""]) for own in names}

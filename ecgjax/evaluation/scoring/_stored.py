@@ -38,10 +38,8 @@ class Description(Section):
 
 
 def sheet_of(predictions: Predictions) -> Sheet:
-    classes, keys = (
-        list(predictions.card.classes),
-        ["record", *["sample"] * bool(predictions.samples)],
-    )
+    classes = list(predictions.card.classes)
+    keys = ["record", "sample"] if predictions.samples else ["record"]
 
     def rows() -> Iterator[list[Any]]:
         each = zip(predictions.names, *predictions.answers, strict=True)

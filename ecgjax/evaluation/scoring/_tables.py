@@ -163,16 +163,18 @@ def matching_table(matching: Scores, most: int) -> Table:
     return rows
 
 
-def change(own: Scores) -> str:
-    if own["difference"] is None or not own["interval"]:
-        return "n/a"
-    return "{:+.3f} ({:+.3f} to {:+.3f})".format(own["difference"], *own["interval"])
+def change(difference: float | None, interval: Sequence[float] | None, absent: str = "n/a") -> str:
+    if difference is None or not interval or np.isnan(interval).any():
+        return absent
+    return "{:+.3f} ({:+.3f} to {:+.3f})".format(difference, *interval)
 
 
 def comparison_tables(comparison: Scores) -> list[Table]:
+    def cells(pair: Scores) -> list[str]:
+        return [figure(pair["a"]), figure(pair["b"]), change(pair["difference"], pair["interval"])]
+
     def table(title: str, scores: Scores) -> Table:
-        each = ((name, scores[key]) for key, name in _titles(scores).items())
-        rows = ([name, figure(own["a"]), figure(own["b"]), change(own)] for name, own in each)
+        rows = ([name, *cells(scores[key])] for key, name in _titles(scores).items())
         return [[title, "A", "B", "B less A"], *rows]
 
     if "per_target" in comparison:
@@ -184,8 +186,7 @@ def comparison_tables(comparison: Scores) -> list[Table]:
     for name, scores in comparison.get("per_class", {}).items():
         shown = {key.upper(): scores[key] for key in ("f1", "auc") if key in scores}
         head = ["Class", *(text for key in shown for text in (f"{key} of A", "of B", "B less A"))]
-        cells = ((figure(x["a"]), figure(x["b"]), change(x)) for x in shown.values())
-        rows.append([name, *(cell for three in cells for cell in three)])
+        rows.append([name, *(cell for pair in shown.values() for cell in cells(pair))])
     return [*tables, [head, *rows]] if rows else tables
 
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ecgjax._errors import EcgjaxError, naming, some
+from ecgjax._errors import EcgjaxError, about, some
 from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.io.labels._column_roles import Columns, find_columns, flag
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
@@ -14,10 +14,8 @@ from ecgjax.io.text._csv import Line, cell, read_lines, whole
 
 def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Table:  # noqa: B008
     """First labels come first."""
-    try:
+    with about(path):
         lines, columns = find_columns(read_lines(path), wanted)
-    except EcgjaxError as error:
-        raise naming(path, error) from None
     facts, warnings = _facts(lines, columns.facts)
     if columns.ignored:
         taken = some(list(columns.flags.values()))

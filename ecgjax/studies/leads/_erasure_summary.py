@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ecgjax._files import write_csv, write_text
 from ecgjax.evaluation.scoring._evaluation import Evaluation
-from ecgjax.evaluation.scoring._tables import Table, figure
+from ecgjax.evaluation.scoring._tables import Table, change, figure
 from ecgjax.plot._curves import new_axes
 from ecgjax.plot._page import Plot, render_page
 from ecgjax.studies.leads._columns import score_cells, score_head
@@ -65,11 +65,11 @@ def erasure_tables(cases: Sequence[Case]) -> list[Table]:
 
 
 def _row(case: Case) -> list[str]:
-    scores, bounds = case.metrics, case.change_interval
+    scores = case.metrics
     return [
         f"{case.name}: {' '.join(case.leads)}" if case.kind == "set" else case.name,
         figure(scores["macro_f1"], scores["intervals"]["macro_f1"]),
-        f"{case.change:+.3f} ({bounds[0]:+.3f} to {bounds[1]:+.3f})" if bounds else "",
+        change(case.change, case.change_interval, ""),
         *(figure(scores[key]) for key in ("macro_precision", "macro_recall", "macro_auc")),
     ]
 

@@ -20,7 +20,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, naming
+from ecgjax._errors import EcgjaxError, about
 from ecgjax._files import write_json
 from ecgjax._leads import LEAD_SETS
 from ecgjax.config._card import Card
@@ -74,12 +74,10 @@ def grid_trials(config: Config, card: Card) -> list[Trial]:
             raise EcgjaxError(f"lead_study.{key} has one twice; list each only once")
     trials: list[Trial] = []
     for name in study.models or (config.model.name,):
-        try:
+        with about("lead_study.models"):
             base = with_model_defaults(
                 config.model_copy(update={"model": _model(config, name)}), card
             )
-        except EcgjaxError as error:
-            raise naming("lead_study.models", error) from None
         for number, erased in enumerate(study.cases, 1):
             erase = list(dict.fromkeys((*config.preprocess.erase, *erased)))
             changed = with_keys(

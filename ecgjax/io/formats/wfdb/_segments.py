@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, naming
+from ecgjax._errors import EcgjaxError, about
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_shape, check_unpacked
 from ecgjax.io._record import Record
@@ -62,7 +62,7 @@ class _Segments(Signals):
         path = self._path.with_name(f"{segment.name}.hea")
         if not path.is_file():
             raise EcgjaxError(f"its segment {path.name} is missing; put it beside the header")
-        try:
+        with about(path.name):
             header = read_header(path)
             if (
                 header.segments
@@ -72,8 +72,6 @@ class _Segments(Signals):
                 raise EcgjaxError("does not fit the record's rate or length; copy it again")
             header = dataclasses.replace(header, length=segment.length, fs=self._frame_rate)
             return WfdbSignals(path, header, hints) if has_ecg(header) else None
-        except EcgjaxError as error:
-            raise naming(path.name, error) from None
 
     def read(self, start: int, end: int | None) -> np.ndarray:
         end = self.length if end is None else end
