@@ -1,11 +1,13 @@
 """Runs that releases have written must open for ever. Never regenerate tests/stored."""
 
+import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from annotated_beats import recording
-from helpers import LEADS, ROOT, assert_same_weights, read_csv, sets, stored_arrays
+from helpers import LEADS, ROOT, assert_same_weights, read_csv, read_json, sets, stored_arrays
 
 import ecgjax
 from ecgjax.runs._log import read_log
@@ -158,3 +160,55 @@ def test_a_format_5_sweep_and_a_format_4_lead_study_resume(cli, tmp_path, comman
     out = shutil.copytree(stored, tmp_path / "out", ignore=shutil.ignore_patterns("*.csv"))
     cli(command, "demo", *SMALL, *sets("data.simulate=9", setting), "--out", out)
     assert read_csv(out / "results.csv") == read_csv(stored / "results.csv")
+
+
+def resumed(name, data, tmp_path, monkeypatch):
+    """Its last two steps are taken again."""
+    stored = ROOT / "tests/stored" / name
+    run = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("4"))
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "code"))
+    ecgjax.train("recipe.toml", data, run)
+    assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-5)
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"), [("blanks_v6", [0.55962, 0.43264]), ("run_v7", [0.57704, 0.43551])]
+)
+def test_blank_labels_stay_0_in_format_6_and_unknown_in_format_7(
+    problems, tmp_path, monkeypatch, name, expected
+):
+    """One recipe and table, with a user's model and loss."""
+    run = resumed(name, problems.sines, tmp_path, monkeypatch)
+    for folder in (ROOT / "tests/stored" / name, run):
+        found = ecgjax.load(folder, trust_code=True).predict(RECORD)[0]
+        np.testing.assert_allclose(found, expected, atol=2e-5)
+
+
+def test_a_format_6_beat_classifier_keeps_its_boost_and_the_order_of_its_classes(
+    problems, tmp_path, monkeypatch
+):
+    run = resumed("beats_v6", problems.data("beats"), tmp_path, monkeypatch)
+    signal = recording(seconds=20)[0]
+    signal[3600:] += np.random.default_rng(0).normal(0, 0.2, signal[3600:].shape).astype("f")
+    for folder in (ROOT / "tests/stored/beats_v6", run):
+        analyzer = ecgjax.Analyzer(360, ["MLII", "V1"], folder)
+        beats = analyzer.feed(signal) + analyzer.finish()
+        found = [beats[index].probabilities["N"] for index in (1, 16, 22)]
+        np.testing.assert_allclose(found, [0.3324, 0.475, 0.5837], atol=5e-4)
+
+
+@pytest.mark.parametrize(("command", "name"), [("sweep", "sweep_v6"), ("ablate", "ablation_v2")])
+def test_a_regressions_format_6_sweep_and_format_2_ablation_resume(cli, tmp_path, command, name):
+    stored = ROOT / "tests/stored" / name
+    out = shutil.copytree(stored, tmp_path / "out", ignore=shutil.ignore_patterns("results.csv"))
+    cli(command, stored / "recipe.toml", "--out", out)
+    pd.testing.assert_frame_equal(*(pd.read_csv(x / "results.csv") for x in (out, stored)))
+
+
+def test_a_format_2_evaluation_keeps_its_unknown_labels(cli):
+    stored = ROOT / "tests/stored/run_v7/test"
+    found = json.loads(cli("compare", stored, stored, "--json").out)["per_class"]
+    for name, row in read_json(stored / "metrics.json")["per_class"].items():
+        assert found[name]["auc"]["n"] == row["n_known"] < 23
+        assert found[name]["auc"]["a"] == pytest.approx(row["auc"])
