@@ -49,12 +49,11 @@ class Objective:
         Both average over devices and microbatches, and their ratio is the mean loss. The count is
         None where the first is that mean already.
         """
-        label, known = batch["label"], None
-        if any(head.HAS_UNKNOWNS for head in self.heads):
-            known, constant = self.by_head("known", label), jax.lax.stop_gradient(outputs)
-            label = self.by_head("filled", constant, label)
-            if self.function:  # which may mix the labels, so that masking its terms is too late
-                outputs = jnp.where(_leading(known, outputs), outputs, constant)
+        label, has_unknowns = batch["label"], any(head.HAS_UNKNOWNS for head in self.heads)
+        known = self.by_head("known", label) if has_unknowns else None
+        if self.function and has_unknowns:  # it may mix the labels, so masking terms is too late
+            label = self.by_head("filled", constant := jax.lax.stop_gradient(outputs), label)
+            outputs = jnp.where(_leading(known, outputs), outputs, constant)
         if self.function:
             losses = jnp.asarray(self.function(outputs, label))
         else:
@@ -70,7 +69,8 @@ class Objective:
         if known is not None:  # a term that covers several labels counts if any is known
             aligned = losses.ndim if losses.shape == known.shape[: losses.ndim] else 0
             known = known.any(axis=tuple(range(aligned, known.ndim)))
-            losses, weights = jnp.where(known, losses, 0), jnp.where(known, weights, 0)
+            losses = jnp.where(known, losses, 0) if self.function else losses
+            weights = jnp.where(known, weights, 0) if "weight" in batch else weights
         count = known.mean() if known is not None and self.counts_known else None
         return self.heads[0].mean(losses, weights, {} if self.function else batch), count
 

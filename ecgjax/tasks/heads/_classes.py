@@ -99,7 +99,8 @@ class Sigmoid(Head):
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
         import optax
 
-        return optax.sigmoid_binary_cross_entropy(outputs, label)
+        terms = optax.sigmoid_binary_cross_entropy(outputs, jnp.where(self.known(label), label, 0))
+        return jnp.where(self.known(label), terms, 0)
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
         has, known = membership(truth.classes, self.width), truth.known(self.width)

@@ -71,11 +71,11 @@ class Head:
         return label == label
 
     def filled(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
-        """The label with a harmless value wherever it is unknown."""
+        """For a user's loss: the label with a harmless value wherever it is unknown."""
         return label
 
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
-        """One for each label."""
+        """One for each label, and 0 where that is unknown."""
         raise NotImplementedError
 
     def mean(self, losses: jax.Array, weights: Any, batch: dict[str, Any]) -> jax.Array:

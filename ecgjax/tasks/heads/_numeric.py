@@ -39,7 +39,8 @@ class Numeric(Head):
         return jnp.where(self.known(label), label, outputs.reshape(label.shape))
 
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
-        return abs((outputs.reshape(label.shape) - label) / self.scale[1]) ** self.power
+        errors = jnp.where(self.known(label), outputs.reshape(label.shape) - label, 0)
+        return abs(errors / self.scale[1]) ** self.power
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
         actual = np.array(truth.values)[:, self.column]
