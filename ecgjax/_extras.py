@@ -1,4 +1,4 @@
-"""Packages that only some commands need."""
+"""Importing optional dependencies, with an error that names the extra to install."""
 
 from importlib import import_module
 from types import ModuleType

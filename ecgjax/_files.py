@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""Reading text in any common encoding, and writing files atomically."""
 
 import codecs
 import csv
@@ -17,18 +17,18 @@ from typing import Any, BinaryIO, TextIO
 
 from ecgjax._errors import EcgjaxError, brief
 
-_MOST_TEXT = 2**30  # bytes of a header, table or recipe
+_MAX_TEXT_BYTES = 2**30  # for a header, table or recipe
 _FORMULA = re.compile(r"'* *[-=+@\t\r]")
 
 
 def read_text(path: Path, legacy: bool = False, code_page: str = "latin-1") -> str:
-    """A file's text with plain newlines, whatever its byte-order mark and line ends.
+    """A file's text with LF newlines, whatever its byte-order mark and line endings.
 
-    `legacy` admits a file that is not Unicode, and unless it is plainly Chinese or slightly damaged
-    UTF-8, reads it in `code_page`.
+    With `legacy`, a file that is not Unicode is accepted too. It is decoded as `code_page`, unless
+    it is clearly Chinese (GB18030) or slightly damaged UTF-8.
     """
     try:
-        if path.stat().st_size > _MOST_TEXT:
+        if path.stat().st_size > _MAX_TEXT_BYTES:
             raise EcgjaxError(f"{path}: is over the limit of 1 GiB for its kind; check the path")
         data = path.read_bytes()
     except OSError as error:
@@ -48,7 +48,7 @@ def decoded(data: bytes, path: Path, legacy: bool = False, code_page: str = "lat
 
 
 def open_text(path: Path) -> TextIO:
-    """For a long file of numbers, whose start has all the text that there is."""
+    """Open a long numeric text file. The encoding is detected from its start, where the text is."""
     with path.open("rb") as file:
         start = file.read(2**16)
     encoding = _encoding(start)
@@ -61,7 +61,7 @@ def open_text(path: Path) -> TextIO:
 
 
 def read_start(path: Path, size: int = 400) -> str:
-    """Enough of a file's text to tell its format by; nothing if it cannot be read."""
+    """The first `size` bytes as text, for format detection. Empty if the file cannot be read."""
     try:
         with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
             data = file.read(size)
@@ -75,7 +75,7 @@ def _encoding(data: bytes) -> str:
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    even, odd = (data[first:400:2].count(0) for first in (0, 1))  # half of each ASCII character
+    even, odd = (data[first:400:2].count(0) for first in (0, 1))  # UTF-16 pads ASCII with 0
     if max(even, odd) > min(len(data), 400) / 8:
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8-sig"
@@ -96,14 +96,14 @@ def file_sha256(path: Path) -> str:
 
 
 def printable(text: str) -> str:
-    """File names need not be UTF-8. This escapes the bytes that are not."""
+    """Escape the bytes of a file name that are not valid UTF-8."""
     return os.fsencode(text).decode(errors="backslashreplace")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` atomically, if the block ends well."""
-    if not isinstance(path, Path):  # in a bucket, every object does
+    """Open a file for writing that atomically replaces `path` if the block raises no error."""
+    if not isinstance(path, Path):  # writes to a bucket are already atomic
         with path.open("wb") as file:
             yield file
         return
@@ -139,12 +139,12 @@ def csv_line(row: Sequence[object]) -> str:
 
 
 def as_text(cell: object) -> object:
-    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+    """Escape a CSV cell with an apostrophe, so that a spreadsheet does not run it as a formula."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def from_text(cell: str) -> str:
-    """What `as_text` was given.
+    """Undo the formula escaping of `as_text`.
 
     >>> [from_text(cell) for cell in ("'=1+1", "'t Hart", as_text("'=1"))]
     ['=1+1', "'t Hart", "'=1"]
@@ -153,7 +153,7 @@ def from_text(cell: str) -> str:
 
 
 def sync_folder(folder: Path) -> None:
-    """Make its list of files outlast a power cut, where the file system can."""
+    """Fsync a folder so that its entries survive a power cut, if the file system supports that."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -164,9 +164,9 @@ def sync_folder(folder: Path) -> None:
 
 @contextmanager
 def plain_path(folder: Path) -> Iterator[Path]:
-    """The folder under a name that is safe for libraries that take paths as patterns.
+    """Yield a path to `folder` that is safe for libraries that treat paths as glob patterns.
 
-    Below `lr[0]`, for one, Orbax writes checkpoints that it cannot read.
+    For example, Orbax cannot read back the checkpoints that it writes under `lr[0]`.
     """
     if not re.search(r"[][*?\\@]", str(folder)):
         yield folder

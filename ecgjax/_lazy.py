@@ -1,4 +1,4 @@
-"""Public names that load on first use, so that importing one thing does not import all."""
+"""Lazy imports of a package's public names, so that using one does not import the rest."""
 
 import ast
 import inspect
@@ -9,13 +9,13 @@ from typing import Any
 
 
 def lazy_names(package: str) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`.
+    """Build a package's `__getattr__` and `__dir__`.
 
-    Each name comes from where the package's `if TYPE_CHECKING:` block says, so that what runs is
-    what type checkers and the manual see. That block holds only absolute `from` imports.
+    Each name is imported as in the package's `if TYPE_CHECKING:` block, so that the runtime agrees
+    with type checkers and the manual. That block may hold only absolute `from` imports.
     """
     module = sys.modules[package]
-    home_of = {
+    module_of = {
         alias.name: statement.module or ""
         for block in ast.parse(inspect.getsource(module)).body
         if isinstance(block, ast.If) and ast.unparse(block.test) == "TYPE_CHECKING"
@@ -25,11 +25,11 @@ def lazy_names(package: str) -> tuple[Callable[[str], Any], Callable[[], list[st
     }
 
     def find(name: str) -> Any:
-        if name not in home_of:
+        if name not in module_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        if home_of[name] == package:
+        if module_of[name] == package:
             return import_module(f"{package}.{name}")
-        return getattr(import_module(home_of[name]), name)
+        return getattr(import_module(module_of[name]), name)
 
     def listed() -> list[str]:
         return [*module.__all__, *vars(module).keys() & {"__version__"}]

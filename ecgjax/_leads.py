@@ -1,4 +1,4 @@
-"""Lead names."""
+"""Standard lead names, reduced lead sets, and the normalization of lead spellings."""
 
 import re
 import unicodedata
@@ -14,7 +14,7 @@ LEAD_SETS = {
     "2 leads": ("I", "II"),
 }
 
-# Each as a sum of I and II: Einthoven's law and Goldberger's equations.
+# Each limb lead as a weighted sum of I and II: Einthoven's law and Goldberger's equations.
 FROM_I_AND_II = {
     "I": (1.0, 0.0),
     "II": (0.0, 1.0),
@@ -35,14 +35,14 @@ _WORDS = re.compile(
 
 @lru_cache(maxsize=1024)
 def canonical_lead(name: str) -> str:
-    """The usual spelling of a lead's name. Names we do not know are kept.
+    """The standard spelling of a lead name. Unknown names are kept.
 
     >>> [canonical_lead(name) for name in ("AVR", "Lead II", "v1", "DIII", "-aVR", "noise1")]
     ['aVR', 'II', 'V1', 'III', '-aVR', 'noise1']
     """
-    plain = unicodedata.normalize("NFKC", name).upper().strip()
-    if re.search(r"(^|\s)-\w", plain):  # inverted
+    normalized = unicodedata.normalize("NFKC", name).upper().strip()
+    if re.search(r"(^|\s)-\w", normalized):  # inverted
         return name.strip()
-    if pair := _ELECTRODES.search(plain):
+    if pair := _ELECTRODES.search(normalized):
         return _BY_ELECTRODES[pair[1]]
-    return _SPELLINGS.get(_WORDS.sub("", plain), name.strip())
+    return _SPELLINGS.get(_WORDS.sub("", normalized), name.strip())

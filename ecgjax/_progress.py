@@ -21,7 +21,7 @@ _silent = False
 
 @contextmanager
 def silence() -> Iterator[None]:
-    """For all hosts of a job but one."""
+    """Suppress progress and warnings, as all but one host of a multi-host job do."""
     global _silent
     _silent = True
     try:
@@ -32,7 +32,7 @@ def silence() -> Iterator[None]:
 
 def say(message: str) -> None:
     if not _silent:
-        # With the terminal gone or the log's disk full, there may still be a checkpoint to save.
+        # A closed terminal or a full log disk must not prevent saving a checkpoint.
         with suppress(OSError):
             print(message, file=sys.stderr, flush=True)
 
@@ -44,7 +44,7 @@ def warn(*messages: str) -> None:
 
 @contextmanager
 def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
-    """Yields `advance(count, detail)`. A terminal or notebook gets a bar, and a log some lines."""
+    """Yield `advance(count, detail)`. Terminals and notebooks get a bar, logs periodic lines."""
     bar = bars.Progress(
         bars.TextColumn(title),
         bars.BarColumn(),
@@ -56,15 +56,15 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
         speed_estimate_period=120,
     )
     task = bar.add_task("", total=total, completed=done)
-    last_line, cell = time.monotonic(), None
+    last_shown_at, cell = time.monotonic(), None
     show = _notebook_display()
     pause_s = _CELL_EVERY_S if show else _LINE_EVERY_S
 
     def advance(count: int, detail: str) -> None:
-        nonlocal last_line, cell
+        nonlocal last_shown_at, cell
         bar.update(task, advance=count, description=detail)
-        if not bar.live.is_started and time.monotonic() - last_line >= pause_s:
-            last_line = time.monotonic()
+        if not bar.live.is_started and time.monotonic() - last_shown_at >= pause_s:
+            last_shown_at = time.monotonic()
             state = bar.tasks[0]
             left = state.time_remaining
             parts = [f"{title} {state.completed:.0f}/{total}", detail]
@@ -86,7 +86,7 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
 
 
 def _notebook_display() -> Callable[..., Any] | None:
-    """IPython's `display`, inside a Jupyter kernel."""
+    """IPython's `display` inside a Jupyter kernel; None elsewhere, or when silenced."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     is_shown = hasattr(shell, "kernel") and not _silent
     return import_module("IPython.display").display if is_shown else None
