@@ -1,1 +1,1 @@
-"""Files to records, with one reader per format."""
+"""Reading ECG files into Records, with one reader per format."""

@@ -1,4 +1,4 @@
-"""WFDB annotation files."""
+"""Reading and writing WFDB annotation files."""
 
 import tempfile
 from collections.abc import Sequence
@@ -16,11 +16,11 @@ BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")  # those that mark a QRS complex
 
 @dataclass(frozen=True)
 class Annotations:
-    """Of every kind, in the file's order."""
+    """All annotations of one file, beat and non-beat, in file order."""
 
     samples: np.ndarray
     symbols: np.ndarray
-    fs: float | None  # the rate that `samples` count in, if the file has its own
+    fs: float | None  # the sampling rate of `samples`, if the file states one
     subtypes: np.ndarray
     notes: Sequence[str]
 
@@ -34,18 +34,18 @@ def read_annotations(header: Path, suffix: str) -> Annotations:
         raise EcgjaxError(f"{choices[0]}: no such annotation file; put it beside the record")
     try:
         data = path.read_bytes()
-        if len(data) % 2 or data[-2:] != b"\0\0":  # wfdb would return the part that is there
+        if len(data) % 2 or data[-2:] != b"\0\0":  # wfdb would accept a truncated file
             raise ValueError("it lacks the end mark")
-        with tempfile.TemporaryDirectory() as scratch:  # wfdb takes paths for patterns
+        with tempfile.TemporaryDirectory() as scratch:  # wfdb treats paths as glob patterns
             Path(scratch, "record.atr").write_bytes(data)
-            found = wfdb.rdann(f"{scratch}/record", "atr")
+            annotation = wfdb.rdann(f"{scratch}/record", "atr")
     except Exception as error:  # wfdb raises many kinds
         raise EcgjaxError(
             f"{path}: is cut short, or no WFDB annotation file ({brief(error)}); copy it again"
         ) from None
-    notes = [note.rstrip("\0") for note in found.aux_note]
-    samples, symbols = found.sample.astype(np.int64), np.array(found.symbol, str)
-    return Annotations(samples, symbols, found.fs, found.subtype, notes)
+    notes = [note.rstrip("\0") for note in annotation.aux_note]
+    samples, symbols = annotation.sample.astype(np.int64), np.array(annotation.symbol, str)
+    return Annotations(samples, symbols, annotation.fs, annotation.subtype, notes)
 
 
 class Mark(NamedTuple):
@@ -56,10 +56,10 @@ class Mark(NamedTuple):
 
 
 def write_annotations(path: Path, marks: Sequence[Mark], fs: float) -> None:
-    """`marks` are in order of time. The file states its rate, so it opens without a header."""
+    """Write time-ordered `marks`. The file stores `fs`, so it can be read without a header."""
     import wfdb
 
-    # wfdb refuses to write no annotations, and names beyond letters and digits.
+    # wfdb refuses an empty list, and record names with anything but letters and digits.
     samples, symbols, notes, subtypes = zip(*marks or [Mark(1, '"', "no beats")], strict=True)
     with tempfile.TemporaryDirectory() as scratch, replacing(path) as file:
         wfdb.wrann(

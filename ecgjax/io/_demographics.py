@@ -1,4 +1,4 @@
-"""A patient's age, sex and id, as devices and tables write them."""
+"""Parsing a patient's age, sex and id, as devices and tables write them."""
 
 import re
 from datetime import date, datetime
@@ -6,8 +6,8 @@ from numbers import Integral
 
 from dateutil import parser
 
-OVER_89_CODE = 300  # PTB-XL's
-_YEARS = {
+OVER_89_CODE = 300  # PTB-XL's age for patients over 89
+_UNIT_YEARS = {
     "y(ea)?rs?( old)?|year( old)?|y|y[/.]?o[.]?|a|j|jahre?|ans?|a[ñn]os?|anni|岁|歲|歳|세|": 1,
     "m|mos?|months?|monate?|个?月": 1 / 12,
     "w|wks?|weeks?": 7 / 365.25,
@@ -15,7 +15,7 @@ _YEARS = {
     "h|hours?": 1 / 8766,
 }
 _OVER_89 = re.compile(r"(>=?|≥|over|above) ?(89|90)\D*|(89|90) ?(\+|(or|and) (over|older|above))")
-_SEXES = {  # the numbers are PTB-XL's
+_SEXES = {  # 0 and 1 follow PTB-XL
     "male": "m|male|man|0|männlich|homme|masculin[oe]?|hombre|男性?",
     "female": "f|w|female|woman|1|weiblich|femme|f[eé]m[ie]nin[oe]?|mujer|女性?",
 }
@@ -24,11 +24,11 @@ _UNKNOWN = re.compile(
 )
 # Some exporters put the sensor's name where the patient's id belongs.
 DEVICE_NAME = re.compile(r".*(sensor|device|<none>).*", re.I)
-_NOBODY = re.compile(rf"[x0*?-]*|unknown|anon\D*|none|nan|n/?a|{DEVICE_NAME.pattern}", re.I)
+_PLACEHOLDER_ID = re.compile(rf"[x0*?-]*|unknown|anon\D*|none|nan|n/?a|{DEVICE_NAME.pattern}", re.I)
 
 
 class Over89(float):
-    """An age of which a database says no more than that. It counts as 90, but is no target."""
+    """An age de-identified as "over 89". It counts as 90, but is never a regression target."""
 
 
 def is_unknown(value: object) -> bool:
@@ -41,7 +41,7 @@ def parse_sex(value: object) -> str | None:
 
 
 def parse_age(value: object) -> float | None:
-    """In years.
+    """An age in years, or None if it cannot be parsed or is implausible.
 
     >>> [parse_age(age) for age in ("061Y", "45 years", "6 MONTHS", ">89", "45,5", "-1", "old")]
     [61.0, 45.0, 0.5, 90.0, 45.5, None, None]
@@ -49,33 +49,33 @@ def parse_age(value: object) -> float | None:
     text = str(value).strip().lower().replace(",", ".")[:40]
     if isinstance(value, Over89) or _OVER_89.fullmatch(text):
         return Over89(90)
-    if not (found := re.fullmatch(r"\+?(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+) *(.*)", text)):
+    if not (match := re.fullmatch(r"\+?(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+) *(.*)", text)):
         return None
-    size = next((size for unit, size in _YEARS.items() if re.fullmatch(unit, found[2])), None)
-    if size is None:
+    years = next((n for unit, n in _UNIT_YEARS.items() if re.fullmatch(unit, match[2])), None)
+    if years is None:
         return None
-    if (age := float(found[1]) * size) == OVER_89_CODE:
+    if (age := float(match[1]) * years) == OVER_89_CODE:
         return Over89(90)
     return age if age <= 125 else None
 
 
 def patient_id(text: object) -> str | None:
     name = str(text or "").strip() if isinstance(text, str | Integral) else ""
-    return None if _NOBODY.fullmatch(name) else name
+    return None if _PLACEHOLDER_ID.fullmatch(name) else name
 
 
-def patient_facts(age: float | None, sex: object, stated_id: object) -> dict[str, object]:
-    """By the names of a Record's fields."""
+def patient_fields(age: float | None, sex: object, stated_id: object) -> dict[str, object]:
+    """Age, sex and patient id as keyword arguments for `Record`."""
     return {"age": age, "sex": sex, "patient": patient_id(stated_id)}
 
 
 def patient_age(stated: object, birth: object, recorded: object) -> float | None:
-    """As stated, or else from the dates."""
+    """The stated age, or else the age from the birth date and the recording date."""
     return age if (age := parse_age(stated)) is not None else age_between(birth, recorded)
 
 
 def age_between(birth: object, recorded: object) -> int | None:
-    """In whole years, from dates with a year of four digits.
+    """The age in whole years at the recording date. Both dates need a four-digit year.
 
     >>> age_between("Jan 2, 1960", "2021-01-01 12:00:00 +0000"), age_between("", "20210101")
     (60, None)

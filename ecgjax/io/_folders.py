@@ -25,32 +25,32 @@ from ecgjax.runtime._storage import location
 @dataclass(frozen=True)
 class Listing:
     folders: tuple[Path, ...]
-    on_disk: tuple[Path, ...]  # the same, or the copies of those in a bucket
+    on_disk: tuple[Path, ...]  # `folders`, with local copies in place of buckets and archives
     records: dict[str, Path]  # by id, in natural order
-    tables: tuple[Path, ...]  # of labels
-    files: tuple[Path, ...]  # the records' and those beside them, without the tables
-    stamp: str  # changes whenever a file beside a record does, or is moved
+    tables: tuple[Path, ...]  # label tables
+    files: tuple[Path, ...]  # the record files and their siblings, without the label tables
+    stamp: str  # changes whenever a file in a record's folder is edited or moved
 
     def __str__(self) -> str:
         return printable(", ".join(map(str, self.folders)))
 
     def digest(self) -> str:
-        """Of the files' names and bytes, wherever they lie. It is worked out once for a stamp."""
-        memo = cache_folder() / "digests" / self.stamp
+        """A hash of the files' names and contents, independent of location. Cached per `stamp`."""
+        cache_file = cache_folder() / "digests" / self.stamp
         with suppress(OSError):
-            if len(known := memo.read_text()) == 64:
-                return known
-        whole = hashlib.sha256("\n".join(self.records).encode())
+            if len(cached := cache_file.read_text()) == 64:
+                return cached
+        digest = hashlib.sha256("\n".join(self.records).encode())
         for file in self.files:
-            whole.update(os.fsencode(file.name) + _content_digest(file))
+            digest.update(os.fsencode(file.name) + _content_digest(file))
         with suppress(OSError):
-            memo.parent.mkdir(parents=True, exist_ok=True)
-            memo.write_text(whole.hexdigest())
-        return whole.hexdigest()
+            cache_file.parent.mkdir(parents=True, exist_ok=True)
+            cache_file.write_text(digest.hexdigest())
+        return digest.hexdigest()
 
 
 def list_records(paths: Sequence[Path]) -> Listing:
-    """Every record below `paths`. Its id is its name, with as much of its path as sets it apart."""
+    """List every record under `paths`. An id is the name, plus enough path to make it unique."""
     folders = tuple(dict.fromkeys(location(path).resolve() for path in paths))
     for folder in folders:
         if not folder.is_dir() and not _is_archive(folder):
@@ -58,39 +58,39 @@ def list_records(paths: Sequence[Path]) -> Listing:
             raise EcgjaxError(f"{folder}: {cause}; give --data a folder of ECG records")
 
     on_disk = tuple(map(_on_disk, folders))
-    found: list[Path] = []
-    beside: list[Path] = []
+    record_paths: list[Path] = []
+    siblings: list[Path] = []
     tables: list[Path] = []
     stamp = hashlib.sha256()
     seen: set[Path] = set()
     for files in (files for folder in on_disk for files in _walk(folder, seen)):
         tables += [file for file in files if is_table(file)]
         if records := _records_in(files):
-            found += records
-            beside += [file for file in files if not is_table(file)]
+            record_paths += records
+            siblings += [file for file in files if not is_table(file)]
             for file in files:
                 stamp.update(_stamp(file))
 
-    by_id = _by_id(_without_coarse_twins(found))
-    listing = Listing(folders, on_disk, by_id, tuple(tables), tuple(beside), stamp.hexdigest())
-    if not found:
+    by_id = _by_id(_without_100_hz_copies(record_paths))
+    listing = Listing(folders, on_disk, by_id, tuple(tables), tuple(siblings), stamp.hexdigest())
+    if not record_paths:
         raise EcgjaxError(f"{listing}: no usable records; expected {NAMES} files")
     return listing
 
 
 def named_files(paths: Sequence[Path]) -> list[tuple[str, Path]]:
-    """The records in files and folders, by name, or where two have the same, by path."""
-    found = [
+    """(name, path) of each record in `paths`. If any two names clash, all are named by path."""
+    records = [
         item
         for path in paths
         for item in (
             list_records([path]).records.items()
             if path.is_dir()
-            else [(bare(own.name), own) for own in members(path)]
+            else [(bare(member.name), member) for member in members(path)]
         )
     ]
-    are_distinct = len({name for name, _ in found}) == len(found)
-    return [(printable(name if are_distinct else str(file)), file) for name, file in found]
+    are_distinct = len({name for name, _ in records}) == len(records)
+    return [(printable(name if are_distinct else str(file)), file) for name, file in records]
 
 
 def _is_archive(path: Path) -> bool:
@@ -104,20 +104,20 @@ def _on_disk(folder: Path) -> Path:
 
 
 def _records_in(files: list[Path]) -> list[Path]:
-    found = [member for file in records_among(files) for member in members(file)]
-    names = {bare(file.name) for file in found}
+    records = [member for file in records_among(files) for member in members(file)]
+    names = {bare(file.name) for file in records}
     archives = (f for f in files if f.suffix.lower() == ".zip" and f.stem not in names)
-    return [*found, *filter(holds_one_record, archives)]
+    return [*records, *filter(holds_one_record, archives)]
 
 
 def _walk(folder: Path, seen: set[Path]) -> Iterator[list[Path]]:
-    """The visible files of each folder. Links are followed, and each folder is visited once."""
+    """Yield each folder's non-hidden files. Symlinks are followed, and no folder is repeated."""
     if folder.resolve() in seen:
         return
     seen.add(folder.resolve())
     try:
-        with os.scandir(folder) as found:
-            is_folder = {e.name: _is_folder(e) for e in found if not e.name.startswith(".")}
+        with os.scandir(folder) as entries:
+            is_folder = {e.name: _is_folder(e) for e in entries if not e.name.startswith(".")}
     except OSError as error:
         raise EcgjaxError(f"{folder}: cannot be listed ({brief(error)}); allow access") from None
     yield [folder / name for name in sorted(is_folder) if not is_folder[name]]
@@ -151,14 +151,14 @@ def _content_digest(file: Path) -> bytes:
     return digest.digest()
 
 
-def _without_coarse_twins(records: list[Path]) -> list[Path]:
-    """PTB-XL has each record at 500 Hz and at 100 Hz, and it must not count twice."""
-    fine = {
+def _without_100_hz_copies(records: list[Path]) -> list[Path]:
+    """Drop PTB-XL's 100 Hz copy of any record that is also present at 500 Hz."""
+    hz500 = {
         path.stem[:-3]
         for path in records
         if NATIVE_NAME.fullmatch(path.stem) and path.stem[-2] == "h"
     }
-    return [path for path in records if not (path.stem.endswith("_lr") and path.stem[:-3] in fine)]
+    return [p for p in records if not (p.stem.endswith("_lr") and p.stem[:-3] in hz500)]
 
 
 def _by_id(paths: list[Path]) -> dict[str, Path]:
@@ -170,9 +170,9 @@ def _by_id(paths: list[Path]) -> dict[str, Path]:
         if not clashing:
             break
         for path in clashing:
-            twin_beside = depth >= len(path.parts)
+            same_folder = depth >= len(path.parts)
             ids[path] = (
-                path.name if twin_beside else "/".join((*path.parts[-depth:-1], stems[path]))
+                path.name if same_folder else "/".join((*path.parts[-depth:-1], stems[path]))
             )
     return {
         printable(ids[path]): path for path in sorted(paths, key=lambda path: natural(ids[path]))
@@ -180,5 +180,5 @@ def _by_id(paths: list[Path]) -> dict[str, Path]:
 
 
 def natural(name: str) -> list[str | int]:
-    """Sorts A2 before A10."""
+    """A natural sort key, which puts A2 before A10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

@@ -1,4 +1,4 @@
-"""How large a file may be. Readers check what a header claims before they make room for it."""
+"""Size and memory limits. Readers check a header's claims against them before allocating."""
 
 import os
 from collections.abc import Iterator
@@ -12,24 +12,24 @@ from ecgjax._errors import EcgjaxError
 
 # Seven days of twelve leads at 1,000 Hz are 7.3e9 samples, and 55 GB as text.
 MOST_BYTES = 128 * 2**30
-MOST_SAMPLES = 2**34
-MOST_DAYS = 31
-MOST_CHANNELS = 512
-# An ECG packs to a twentieth at best, and zeros to a thousandth.
-MOST_EXPANSION, ALWAYS_UNPACKED = 100, 2**28
+MAX_SAMPLES = 2**34
+MAX_DAYS = 31
+MAX_CHANNELS = 512
+# An ECG compresses 20-fold at best, and zeros 1,000-fold.
+MAX_EXPANSION, ALWAYS_UNPACKED = 100, 2**28
 
 _SPLIT = "cut it into several records"
 _budget = ContextVar("budget", default=MOST_BYTES * 8)
 
 
 @contextmanager
-def memory_budget(most_bytes: int) -> Iterator[None]:
-    """For this thread's readers, in place of all the machine's memory."""
-    before = _budget.set(max(most_bytes, ALWAYS_UNPACKED))
+def memory_budget(max_bytes: int) -> Iterator[None]:
+    """Cap the memory that this thread's readers may use. The default is all of the machine's."""
+    token = _budget.set(max(max_bytes, ALWAYS_UNPACKED))
     try:
         yield
     finally:
-        _budget.reset(before)
+        _budget.reset(token)
 
 
 def check_file(path: Path) -> None:
@@ -40,27 +40,27 @@ def check_file(path: Path) -> None:
 
 
 def check_shape(length: int, channels: int, fs: float | None = None) -> None:
-    if channels > MOST_CHANNELS:
+    if channels > MAX_CHANNELS:
         raise EcgjaxError(
-            f"has {channels:,} channels, over the limit of {MOST_CHANNELS}; save only the leads"
+            f"has {channels:,} channels, over the limit of {MAX_CHANNELS}; save only the leads"
         )
-    if length * channels > MOST_SAMPLES:
-        raise EcgjaxError(f"has more samples than the limit of {MOST_SAMPLES:,}; {_SPLIT}")
-    if fs and fs > 0 and (days := length / fs / 86_400) > MOST_DAYS:
+    if length * channels > MAX_SAMPLES:
+        raise EcgjaxError(f"has more samples than the limit of {MAX_SAMPLES:,}; {_SPLIT}")
+    if fs and fs > 0 and (days := length / fs / 86_400) > MAX_DAYS:
         raise EcgjaxError(
-            f"lasts {days:,.0f} days at {fs:g} Hz, over the limit of {MOST_DAYS}; correct the "
-            f"rate, or {_SPLIT}"
+            f"lasts {days:,.0f} days at {fs:g} Hz, over the limit of {MAX_DAYS}; correct the "
+            f"sampling rate, or {_SPLIT}"
         )
 
 
-def most_unpacked(packed: int) -> int:
-    return min(max(ALWAYS_UNPACKED, MOST_EXPANSION * packed), MOST_BYTES, _budget.get())
+def max_unpacked(packed: int) -> int:
+    return min(max(ALWAYS_UNPACKED, MAX_EXPANSION * packed), MOST_BYTES, _budget.get())
 
 
 def check_unpacked(unpacked: int, packed: int) -> None:
-    if unpacked > (most := most_unpacked(packed)):
+    if unpacked > (limit := max_unpacked(packed)):
         raise EcgjaxError(
-            f"would unpack to more than {_size(most)}, the limit for its size; if it is sound, "
+            f"would unpack to more than {_size(limit)}, the limit for its size; if it is valid, "
             "save it without compression"
         )
 
@@ -74,7 +74,7 @@ def check_memory(needed: int) -> None:
 
 
 def memory_bytes() -> int:
-    """The machine's, its container's, or the budget."""
+    """The memory limit: the smallest of physical memory, the cgroup's limit and the budget."""
     sizes = [_budget.get()]
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

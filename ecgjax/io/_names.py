@@ -1,6 +1,6 @@
-"""The suffixes of records' files, and their names without them."""
+"""The file suffixes of records, and record names without a suffix."""
 
-# A file with one of the first hides those of its name that have one of the others.
+# A file with a main suffix hides files of the same name with one of the other suffixes.
 MAIN_SUFFIXES = (".hea", ".mat", ".dat", ".txt")
 HDF5_SUFFIXES = (".h5", ".hdf5")
 SUFFIXES = (
@@ -10,7 +10,7 @@ SUFFIXES = (
 
 
 def bare(name: str) -> str:
-    """Without the suffixes that we know.
+    """Strip the known record suffixes from a file name.
 
     >>> [bare(name) for name in ("a.csv.gz", "site/a.1.HEA", "a.1")]
     ['a', 'site/a.1', 'a.1']

@@ -1,4 +1,4 @@
-"""Signs in the samples that a file is not what it says."""
+"""Plausibility checks on samples: wrong units, flat leads, gaps and swapped limb leads."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -9,26 +9,26 @@ import numpy as np
 from ecgjax._errors import some
 from ecgjax._leads import FROM_I_AND_II
 
-_PLAUSIBLE_MV = (0.02, 100)  # of the liveliest lead, peak to peak
+_PLAUSIBLE_MV = (0.02, 100)  # peak to peak, in the lead with the largest amplitude
 _LIMB_SAMPLES = 2**16
-_LIMB_ERROR = 0.1  # real records stay under 0.03, and two swapped leads mostly give over 0.2
+_MAX_LIMB_ERROR = 0.1  # real records stay under 0.03, and two swapped leads mostly give over 0.2
 
 
-def signal_doubts(signal: np.ndarray, leads: Sequence[str], whole: bool = True) -> list[str]:
-    """`signal` is (time, lead) in mV: the `whole` record, or else its start."""
+def signal_warnings(signal: np.ndarray, leads: Sequence[str], whole: bool = True) -> list[str]:
+    """Warnings about a (time, lead) `signal` in mV: the `whole` record, or else only its start."""
     by_lead = np.ascontiguousarray(signal.T) if len(signal) <= _LIMB_SAMPLES else signal.T
     swings = np.fmax.reduce(by_lead, axis=1).astype(float) - np.fmin.reduce(by_lead, axis=1)
-    live, doubts = swings > 0, []
+    live, issues = swings > 0, []
     if live.any() and not _PLAUSIBLE_MV[0] <= (swing := swings[live].max()) <= _PLAUSIBLE_MV[1]:
-        doubts.append(f"the amplitude is implausible for mV: it spans {swing:.3g}; check its units")
+        issues.append(f"the amplitude is implausible for mV: it spans {swing:.3g}; check its units")
     if whole and not live.all():
-        doubts.append(f"flat or empty leads: {some(list(compress(leads, ~live)), 12)}")
+        issues.append(f"flat or empty leads: {some(list(compress(leads, ~live)), 12)}")
     if whole and (gappy := live & np.isnan(by_lead.sum(axis=1, dtype=float))).any():
-        doubts.append(f"samples are missing in {some(list(compress(leads, gappy)), 12)}")
+        issues.append(f"samples are missing in {some(list(compress(leads, gappy)), 12)}")
     limbs = [index for index, lead in enumerate(leads) if lead in FROM_I_AND_II and live[index]]
-    if limb_error(by_lead[limbs, :_LIMB_SAMPLES], [leads[i] for i in limbs]) > _LIMB_ERROR:
-        doubts.append("the limb leads contradict each other: check their names, order and signs")
-    return doubts
+    if limb_error(by_lead[limbs, :_LIMB_SAMPLES], [leads[i] for i in limbs]) > _MAX_LIMB_ERROR:
+        issues.append("the limb leads contradict each other: check their names, order and signs")
+    return issues
 
 
 def largest_swing_mv(signal: np.ndarray) -> float:
@@ -36,17 +36,17 @@ def largest_swing_mv(signal: np.ndarray) -> float:
 
 
 def limb_error(by_lead: np.ndarray, leads: Sequence[str]) -> float:
-    """The share of the leads' changes that no I and II explain. Baselines may drift apart."""
+    """Relative RMS residual of the limb leads given I and II, on differences to ignore drift."""
     if len(leads) < 3 or by_lead.shape[1] < 100:
         return 0.0
     changes = by_lead[:, 8::4].astype(float) - by_lead[:, :-8:4]
     changes[~np.isfinite(changes)] = 0
-    products = np.einsum("at,bt->ab", changes, changes)
-    explained = np.trace(_onto_frontal_plane(tuple(leads)) @ products)
-    return float(np.sqrt(max(1 - explained / total, 0))) if (total := np.trace(products)) else 0.0
+    gram = np.einsum("at,bt->ab", changes, changes)
+    explained = np.trace(_frontal_projection(tuple(leads)) @ gram)
+    return float(np.sqrt(max(1 - explained / total, 0))) if (total := np.trace(gram)) else 0.0
 
 
 @lru_cache(maxsize=64)
-def _onto_frontal_plane(leads: tuple[str, ...]) -> np.ndarray:
+def _frontal_projection(leads: tuple[str, ...]) -> np.ndarray:
     mixing = np.array([FROM_I_AND_II[lead] for lead in leads])
     return mixing @ np.linalg.pinv(mixing)

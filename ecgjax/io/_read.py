@@ -1,4 +1,4 @@
-"""The one way in: a path to a Record."""
+"""The entry point for reading: from a path to a Record."""
 
 import dataclasses
 import os
@@ -14,12 +14,12 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.config._validation import validate
 from ecgjax.io._limits import check_shape
 from ecgjax.io._names import SUFFIXES
-from ecgjax.io._plausibility import signal_doubts
+from ecgjax.io._plausibility import signal_warnings
 from ecgjax.io._record import Record, millivolts_per
 from ecgjax.io._signals import Signals
 from ecgjax.io.formats._containers import container_of, open_signals
 from ecgjax.io.formats.wfdb._header import read_header
-from ecgjax.io.labels._of_record import with_table_facts
+from ecgjax.io.labels._of_record import with_table_metadata
 from ecgjax.runtime._storage import local
 
 
@@ -29,11 +29,11 @@ def read_record(
     units: str | None = None,
     leads: Sequence[str] | str | None = None,
 ) -> Record:
-    """Read an ECG from a file of any format that docs/formats.md describes.
+    """Read an ECG file in any format that docs/formats.md describes.
 
-    `fs`, `units` and `leads` are for files that do not state them. A label table in or above its
-    folder adds labels, age, sex and patient. Whatever is doubtful is in the record's `warnings`.
-    Of a file that holds several records, name one as in `exams.hdf5/11`.
+    `fs`, `units` and `leads` are for files that do not state them. A label table in or above the
+    file's folder adds labels, age, sex and patient. Anything suspect goes to `Record.warnings`.
+    To pick one record from a file that holds several, use a path like `exams.hdf5/11`.
 
     Raises:
         EcgjaxError: the file is missing, damaged or too large, or needs or contradicts an argument.
@@ -47,7 +47,7 @@ def read_record(
         (250.0, ('aVR',), [[0.0], [0.5]])
     """
     file = locate(local(path))
-    return with_table_facts(read_file(file, make_hints(fs, units, leads)), file)
+    return with_table_metadata(read_file(file, make_hints(fs, units, leads)), file)
 
 
 def make_hints(fs: float | None, units: str | None, leads: Sequence[str] | str | None) -> Hints:
@@ -60,31 +60,31 @@ def make_hints(fs: float | None, units: str | None, leads: Sequence[str] | str |
 
 
 def read_file(path: Path, hints: Hints) -> Record:
-    """With the labels that it holds itself."""
-    with naming_faults(path):
+    """Read a record with only the labels that its file holds, ignoring label tables."""
+    with reporting_read_errors(path):
         signals = open_signals(path, hints)
         record = signals.record(signals.read_all())
         check_shape(len(record.signal), len(record.leads), record.fs)
-        doubts = [*checksum_doubts(signals), *signal_doubts(record.signal, record.leads)]
-        return dataclasses.replace(record, warnings=[*record.warnings, *doubts])
+        problems = [*checksum_warnings(signals), *signal_warnings(record.signal, record.leads)]
+        return dataclasses.replace(record, warnings=[*record.warnings, *problems])
 
 
 def read_rate(path: Path, hints: Hints) -> float:
-    """The one that its annotations count in."""
-    with naming_faults(path):
+    """The sampling rate that a record's annotations count in, which is WFDB's frame rate."""
+    with reporting_read_errors(path):
         signals = open_signals(path, hints)
         return signals.fs / signals.per_frame
 
 
-def checksum_doubts(signals: Signals) -> list[str]:
+def checksum_warnings(signals: Signals) -> list[str]:
     altered = signals.altered()
     return [f"samples do not match the header's checksum in {some(altered)}"] if altered else []
 
 
 @contextmanager
-def naming_faults(path: Path) -> Iterator[None]:
+def reporting_read_errors(path: Path) -> Iterator[None]:
     try:
-        # The libraries warn of fields that we do not use, and of faults that we report ourselves.
+        # The libraries warn about fields we do not use, and about problems we report ourselves.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             yield
     except EcgjaxError as error:
@@ -93,14 +93,14 @@ def naming_faults(path: Path) -> Iterator[None]:
         raise EcgjaxError(f"{path}: does not fit the memory; cut it into several records") from None
     except OSError as error:
         raise EcgjaxError(f"{path}: cannot be read ({brief(error)}); copy it again") from None
-    except Exception as error:  # each format's library has its own kinds, and lets others through
+    except Exception as error:  # each format's library raises many exception types
         raise EcgjaxError(
             f"{path}: is damaged or cut short ({brief(error)}); copy it again"
         ) from error
 
 
 def locate(path: Path) -> Path:
-    """A signal file stands for its header, and a bare name for the file with a suffix."""
+    """Resolve a path to the file to open: a signal file's header, or a bare name plus a suffix."""
     suffix = path.suffix.lower()
     base = path.with_suffix("") if suffix in (".mat", ".dat") else path
     headers = [] if suffix == ".hea" else [Path(f"{base}.hea"), Path(f"{base}.HEA")]
@@ -120,7 +120,7 @@ def locate(path: Path) -> Path:
 
 
 def _describes(header: Path, path: Path) -> bool:
-    """A.mat beside A.hea and A.dat is a file of its own."""
+    """Whether `header` describes `path`. A.mat next to A.hea and A.dat is a separate record."""
     if path.suffix.lower() != ".mat" or not (header.is_file() and path.is_file()):
         return True
     try:

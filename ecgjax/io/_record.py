@@ -1,4 +1,4 @@
-"""One recording in memory, and the facts that every reader settles the same way."""
+"""The in-memory Record, voltage units, and the fingerprint that detects duplicates."""
 
 import hashlib
 import math
@@ -30,18 +30,18 @@ class Record:
     Attributes:
         signal: float32 (time, lead), in mV. Missing samples are NaN.
         fs: samples per second.
-        leads: the name of each column, in the usual spelling.
+        leads: the name of each column, in the standard spelling.
         age: in years, or None if unknown.
         sex: "male", "female", or None if unknown.
         labels: diagnoses as the file gives them: SNOMED codes or names.
         name: the file's name without its suffix.
         patient: the patient's id, if the file gives one.
         simulated: whether the file says that our simulator made it.
-        warnings: what the reader found doubtful.
-        targets: numbers by name, for a regression on records in memory.
-        device_measurements: the recording device's own, under the names of `Measurement`. Its QTc
-            is `qtc_ms`, as files seldom name the formula.
-        device_statements: the device's own reading. It is never used as a label.
+        warnings: anything that the reader found suspect.
+        targets: regression targets by name, for training on records in memory.
+        device_measurements: the recording device's measurements, named as in `Measurement`. The QTc
+            is `qtc_ms`, as files seldom name the correction formula.
+        device_statements: the device's automatic interpretation. It is never used as a label.
 
     Examples:
         >>> Record(np.zeros((1000, 2)), fs=500, leads=["i", "AVF"]).leads
@@ -64,21 +64,21 @@ class Record:
 
     def __post_init__(self) -> None:
         facts = {"age": parse_age(self.age), "sex": parse_sex(self.sex)}
-        doubts = [
+        warnings = [
             f"the {fact} is not understood: {str(getattr(self, fact))[:40]!r}"
             for fact, value in facts.items()
             if value is None and not is_unknown(getattr(self, fact))
         ]
-        settled = {
+        normalized = {
             "signal": np.ascontiguousarray(self.signal, np.float32),
             "fs": float(self.fs),
             "leads": tuple(canonical_lead(lead) for lead in _as_tuple(self.leads)),
             **facts,
             "labels": _as_tuple(self.labels),
-            "warnings": (*self.warnings, *doubts),
+            "warnings": (*self.warnings, *warnings),
             "device_statements": _as_tuple(self.device_statements),
         }
-        for name, value in settled.items():
+        for name, value in normalized.items():
             object.__setattr__(self, name, value)
         if self.signal.ndim != 2 or self.signal.shape[1] != len(self.leads) or not self.signal.size:
             raise EcgjaxError(
@@ -86,7 +86,7 @@ class Record:
                 "names; it must be (time, lead), and not empty"
             )
         if not 0 < self.fs < math.inf:
-            raise EcgjaxError(f"the rate is {self.fs:g} Hz; it must be above 0")
+            raise EcgjaxError(f"the sampling rate is {self.fs:g} Hz; it must be above 0")
 
     @property
     def duration_s(self) -> float:
@@ -95,13 +95,13 @@ class Record:
 
 
 def _as_tuple(names: Sequence[str]) -> tuple[str, ...]:
-    """One name is not a sequence of letters."""
+    """A tuple of names. A single string is one name, not a sequence of letters."""
     return (names,) if isinstance(names, str) else tuple(names)
 
 
 @lru_cache(maxsize=64)
 def millivolts_per(units: str) -> float | None:
-    """The size of a unit, or None if it is not a voltage.
+    """The size of a unit in mV, or None if it is not a voltage.
 
     >>> millivolts_per("MICROVOLTS"), millivolts_per("5 uV"), millivolts_per("mmHg")
     (0.001, 0.005, None)
@@ -113,7 +113,7 @@ def millivolts_per(units: str) -> float | None:
 
 
 def fingerprint(record: Record) -> str:
-    """The same for a copy under another name, or in another format, lead order or gain.
+    """A hash for detecting duplicates, invariant to file name, format, lead order and gain.
 
     It hashes where each lead rises and falls. Runs store it, so it must never change.
     """

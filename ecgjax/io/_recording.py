@@ -1,4 +1,4 @@
-"""A recording that is read a piece at a time, so that its length does not decide the memory."""
+"""Reading a long recording in chunks, so that memory use does not grow with its length."""
 
 import dataclasses
 import os
@@ -11,29 +11,29 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._leads import canonical_lead
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._plausibility import signal_doubts
-from ecgjax.io._read import checksum_doubts, locate, naming_faults
+from ecgjax.io._plausibility import signal_warnings
+from ecgjax.io._read import checksum_warnings, locate, reporting_read_errors
 from ecgjax.io._record import Record
 from ecgjax.io._signals import Signals
 from ecgjax.io.formats._containers import open_signals
 from ecgjax.runtime._storage import local
 
 _CHUNK = 2**20  # samples of all leads together
-_CHECKED = 2**15  # samples at the start
+_CHECKED_SAMPLES = 2**15  # at the start, checked for plausibility
 
 
 class Recording:
-    """WFDB `.dat`, EDF and `.npy` files stay on disk. Other formats are read whole.
+    """A chunked reader. WFDB `.dat`, EDF and `.npy` stay on disk; other formats are read whole.
 
     Attributes:
-        start: a Record of the first samples, for its rate, leads and patient.
-        files: all that belong to it.
-        warnings: what the reader found doubtful; complete once `chunks` has been gone through.
+        start: a Record of the first samples, which gives the sampling rate, leads and patient.
+        files: all files that make up the recording.
+        warnings: anything that the reader found suspect; complete once `chunks` is exhausted.
     """
 
     def __init__(self, path: str | os.PathLike[str], hints: Hints) -> None:
         self.path = locate(local(path))
-        with naming_faults(self.path):
+        with reporting_read_errors(self.path):
             signals = open_signals(self.path, hints)
             self._signals: Signals | None = signals
             self._read: Callable[[int, int], np.ndarray] = signals.read
@@ -41,13 +41,13 @@ class Recording:
             if not signals.can_seek:
                 whole = signals.read_all()
                 self.length, self._read = len(whole), lambda start, end: whole[start:end]
-            self.start = start = signals.record(self._read(0, min(_CHECKED, self.length)))
-            self.warnings = [*start.warnings, *signal_doubts(start.signal, start.leads, False)]
+            self.start = start = signals.record(self._read(0, min(_CHECKED_SAMPLES, self.length)))
+            self.warnings = [*start.warnings, *signal_warnings(start.signal, start.leads, False)]
         self._columns = list(range(len(start.leads)))
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        """One that is in memory already."""
+        """Wrap a Record that is already in memory."""
         self = cls.__new__(cls)
         self.path, self.files, self.length = Path(record.name), [], len(record.signal)
         self.start, self.warnings, self._signals = record, [], None
@@ -60,21 +60,21 @@ class Recording:
         return self.start.fs / (self._signals.per_frame if self._signals else 1)
 
     def keep(self, leads: Sequence[str]) -> None:
-        """Leave out all other leads."""
-        have = list(self.start.leads)
+        """Restrict the recording to `leads`, in that order."""
+        present = list(self.start.leads)
         for lead in (wanted := list(dict.fromkeys(map(canonical_lead, leads)))):
-            if lead not in have:
-                raise EcgjaxError(f"{self.path}: has no lead {lead}; {suggest(lead, have)}")
-        self._columns = [self._columns[have.index(lead)] for lead in wanted]
+            if lead not in present:
+                raise EcgjaxError(f"{self.path}: has no lead {lead}; {suggest(lead, present)}")
+        self._columns = [self._columns[present.index(lead)] for lead in wanted]
         self.start = dataclasses.replace(self.start, signal=self.read(0, 1), leads=wanted)
 
     def read(self, start: int, end: int) -> np.ndarray:
-        """(time, lead) in mV, as far as the recording reaches."""
-        with naming_faults(self.path):
+        """Samples `start` to `end` as (time, lead) in mV, clipped to the recording's length."""
+        with reporting_read_errors(self.path):
             return self._read(max(start, 0), min(end, self.length))[:, self._columns]
 
     def chunks(self) -> Iterator[np.ndarray]:
         size = max(_CHUNK // len(self.start.leads), 1)
         for start in range(0, self.length, size):
             yield self.read(start, start + size)
-        self.warnings += checksum_doubts(self._signals) if self._signals else []
+        self.warnings += checksum_warnings(self._signals) if self._signals else []

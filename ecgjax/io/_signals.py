@@ -1,4 +1,4 @@
-"""From what a file holds, and the flags, to leads in mV. Each format only says what it holds."""
+"""Converting what a format's reader returns, plus --fs, --units and --leads, to leads in mV."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,29 +16,29 @@ from ecgjax.io._record import Record, millivolts_per
 from ecgjax.io.text._column_titles import is_ecg, is_index, is_other_signal, is_time
 
 _BLOCK = 2**18  # samples of each lead that are converted at once
-_AS_MILLIVOLTS = (0.2, 20)  # the liveliest lead's swing, where no other unit would fit an ECG
+_MV_RANGE = (0.2, 20)  # a largest peak-to-peak amplitude that only fits an ECG in mV
 
 
 class Signals(ABC):
-    """A file's leads, read whole or, if it `can_seek`, in parts."""
+    """A file's leads, read whole or, if `can_seek`, in chunks."""
 
     fs: float
     length: int
     leads: Sequence[str]
-    files: Sequence[Path]  # all that belong to it
+    files: Sequence[Path]  # all files that make up the record
     can_seek: bool = True
-    per_frame: int = 1  # samples for each that a WFDB annotation counts
+    per_frame: int = 1  # samples per WFDB frame, the unit that annotations count in
 
     @abstractmethod
     def read(self, start: int, end: int | None) -> np.ndarray:
-        """float32 (time, lead), in mV."""
+        """Samples `start` to `end` as float32 (time, lead), in mV."""
 
     @abstractmethod
     def record(self, signal: np.ndarray) -> Record:
-        """With the file's rate, names and patient."""
+        """Wrap `signal` in a Record with the file's sampling rate, lead names and patient."""
 
     def altered(self) -> list[str]:
-        """The leads that fail their checksum, once all samples were read in order."""
+        """The leads that fail their checksum. Valid once all samples have been read in order."""
         return []
 
     def read_all(self) -> np.ndarray:
@@ -52,7 +52,7 @@ class Signals(ABC):
 
 
 class Channel(NamedTuple):
-    """A stored value times `gain`, plus `offset`, is in `units`."""
+    """A channel's name and calibration: a raw value times `gain`, plus `offset`, is in `units`."""
 
     name: str | None
     units: str | None = None
@@ -62,49 +62,49 @@ class Channel(NamedTuple):
 
 @dataclass
 class Stored:
-    """None is for what the file does not state."""
+    """A file's contents as its format's reader returns them. None means "not stated"."""
 
     channels: Sequence[Channel]
     length: int
-    values: Callable[[slice, list[int]], np.ndarray]  # (time, channel), of those rows and channels
+    values: Callable[[slice, list[int]], np.ndarray]  # (rows, channels) -> (time, channel) array
     fs: float | None = None
-    usual: Hints = Hints()  # noqa: RUF009  # what its format implies, unless a flag says otherwise
-    facts: dict[str, Any] = field(default_factory=dict)  # a Record's other fields, such as its age
+    usual: Hints = Hints()  # noqa: RUF009  # the format's defaults, which flags override
+    facts: dict[str, Any] = field(default_factory=dict)  # other Record fields, such as the age
     warnings: list[str] = field(default_factory=list)
-    remedy: str = ""  # another way than flags to supply what is missing
+    remedy: str = ""  # how to supply missing metadata other than by flags
     only_ecg: bool = False  # whether the format holds no other signals
 
     @classmethod
     def of_table(
         cls, channels: Sequence[Channel], table: np.ndarray, fs: float | None, **more: Any
     ) -> "Stored":
-        """`table` is (time, channel)."""
-        return cls(channels, len(table), lambda rows, kept: table[rows][:, kept], fs, **more)
+        """Wrap a (time, channel) array that is in memory."""
+        return cls(channels, len(table), lambda rows, columns: table[rows][:, columns], fs, **more)
 
 
-def contradiction(flag: str, stated: object, part: str = "file") -> EcgjaxError:
-    return EcgjaxError(f"the {part} states {stated}, unlike {flag}; drop the flag or correct it")
+def contradiction(flag: str, stated: object, source: str = "file") -> EcgjaxError:
+    return EcgjaxError(f"the {source} states {stated}, unlike {flag}; drop the flag or correct it")
 
 
-def renamed(stated: Sequence[str | None], given: Sequence[str], part: str = "file") -> list[str]:
-    """--leads may name any signal, but never turns one standard lead into another."""
+def renamed(stated: Sequence[str | None], given: Sequence[str], source: str = "file") -> list[str]:
+    """Apply --leads, which may rename any signal, but not one standard lead to another."""
     if len(given) != len(stated):
         raise EcgjaxError(
-            f"the {part} states {len(stated)} signals, and --leads names {len(given)}; name each"
+            f"the {source} states {len(stated)} signals, and --leads names {len(given)}; name each"
         )
     for name, new in zip(stated, given, strict=True):
         if name in STANDARD_LEADS and new not in (name, "-"):
-            raise contradiction("--leads", f"lead {name} in the place of {new}", part)
+            raise contradiction("--leads", f"lead {name} in the place of {new}", source)
     return list(given)
 
 
 def given_leads(hints: Hints) -> list[str]:
-    """Without a time or index column, which people also list."""
+    """The names in --leads, without any time or index column that the user also listed."""
     return [name for name in hints.leads or () if not is_time(name) and not is_index(name)]
 
 
 def ecg_channels(channels: Sequence[Channel]) -> list[int]:
-    """Those named as ECG, or if none is, all that may be."""
+    """Indices of the channels named as ECG or, if there are none, of all that could be ECG."""
     possible = [
         index
         for index, channel in enumerate(channels)
@@ -114,8 +114,8 @@ def ecg_channels(channels: Sequence[Channel]) -> list[int]:
     return [index for index in possible if is_ecg(channels[index].name)] or possible
 
 
-class SettledSignals(Signals):
-    """What neither the file nor a flag says is asked for, all at once."""
+class ResolvedSignals(Signals):
+    """Signals with metadata from the file and the flags. One error lists all that is missing."""
 
     def __init__(self, path: Path, stored: Stored, hints: Hints) -> None:
         if not stored.length or not stored.channels:
@@ -135,33 +135,33 @@ class SettledSignals(Signals):
         if hints.fs and stored.fs and abs(hints.fs / stored.fs - 1) > 1e-3:
             raise contradiction("--fs", f"{stored.fs:g} Hz")
         fs = hints.fs or stored.fs or stored.usual.fs
-        sizes = [_size(channel, stored, hints) for channel in channels]
-        lacking = {} if fs else {"--fs": "its rate"}
-        if not all(sizes):
-            lacking["--units"] = "its units"
+        scales = [_size(channel, stored, hints) for channel in channels]
+        missing = {} if fs else {"--fs": "its sampling rate"}
+        if not all(scales):
+            missing["--units"] = "its units"
         if len(names) > 1 and not all(names.values()):
-            lacking["--leads"] = f"the names of its {len(names)} leads"
-        if list(lacking) == ["--units"] and self._fits_millivolts():
+            missing["--leads"] = f"the names of its {len(names)} leads"
+        if list(missing) == ["--units"] and self._fits_millivolts():
             self._warnings.append("units are not stated and are taken as mV; confirm with --units")
-        elif lacking:
-            facts, flags = " or ".join(lacking.values()), " and ".join(lacking)
+        elif missing:
+            facts, flags = " or ".join(missing.values()), " and ".join(missing)
             raise EcgjaxError(f"does not state {facts}; give {flags}{stored.remedy}")
-        self.fs, self._sizes = fs or 0.0, np.array([size or 1.0 for size in sizes])
+        self.fs, self._sizes = fs or 0.0, np.array([size or 1.0 for size in scales])
         check_shape(self.length, len(names), fs)
 
     def _choose(self, hints: Hints) -> dict[int, str | None]:
-        """The name of each channel that is kept."""
-        channels, usual = self._stored.channels, self._stored.usual.leads or ()
-        found = range(len(channels)) if self._stored.only_ecg else ecg_channels(channels)
-        names = {index: channels[index].name for index in found}
+        """Select the ECG channels, and return their names by channel index."""
+        channels, defaults = self._stored.channels, self._stored.usual.leads or ()
+        indices = range(len(channels)) if self._stored.only_ecg else ecg_channels(channels)
+        names = {index: channels[index].name for index in indices}
         if given := given_leads(hints):
-            places = list(names) if len(given) == len(names) else range(len(channels))
-            given = renamed([channels[index].name for index in places], given)
+            positions = list(names) if len(given) == len(names) else range(len(channels))
+            given = renamed([channels[index].name for index in positions], given)
             names = {
-                i: new for i, new in zip(places, given, strict=True) if not is_other_signal(new)
+                i: new for i, new in zip(positions, given, strict=True) if not is_other_signal(new)
             }
-        elif len(usual) == len(names) and not any(names.values()):
-            names = dict(zip(names, usual, strict=True))
+        elif len(defaults) == len(names) and not any(names.values()):
+            names = dict(zip(names, defaults, strict=True))
         others = [c.name or f"signal {i + 1}" for i, c in enumerate(channels) if i not in names]
         if not names:
             raise EcgjaxError(f"has no ECG among {some(others)}; if it has, name it with --leads")
@@ -170,10 +170,10 @@ class SettledSignals(Signals):
         return names
 
     def _fits_millivolts(self) -> bool:
-        """Whole numbers could be a converter's counts."""
+        """Whether the values look like mV. Whole numbers do not, as they could be ADC counts."""
         values = self._physical(0, _BLOCK)
         swing = np.fmax.reduce(np.fmax.reduce(values) - np.fmin.reduce(values))
-        return _AS_MILLIVOLTS[0] <= swing <= _AS_MILLIVOLTS[1] and bool((values % 1 > 0).any())
+        return _MV_RANGE[0] <= swing <= _MV_RANGE[1] and bool((values % 1 > 0).any())
 
     def _physical(self, start: int, end: int | None) -> np.ndarray:
         rows = slice(*slice(start, end).indices(self.length))
@@ -190,7 +190,7 @@ class SettledSignals(Signals):
 
 
 def _size(channel: Channel, stored: Stored, hints: Hints) -> float | None:
-    """In mV. Units that we do not know, such as "adu", are as good as none."""
+    """A channel's unit in mV. Unknown units, such as "adu", need --units."""
     stated, given = (millivolts_per(units or "") for units in (channel.units, hints.units))
     if stated and given and stated != given:
         raise contradiction("--units", channel.units)

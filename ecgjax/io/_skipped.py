@@ -1,4 +1,4 @@
-"""Records that are left out, and why."""
+"""Reporting the records that were skipped, and why."""
 
 import re
 from collections import defaultdict
@@ -10,10 +10,10 @@ from ecgjax._errors import some
 from ecgjax._files import write_csv
 
 FILE_NAME = "skipped.csv"
-_MOST_CAUSES = 6
-# What differs between records with the same fault: paths, file names, quotations and numbers.
+_MAX_CAUSES = 6
+# What differs between records with the same cause: paths, file names, quotations and numbers.
 _PATH = re.compile(r"^(?:[/\\]|\w:\\).*?(?:: | (?=lists it))")
-_PARTICULARS = re.compile(
+_SPECIFICS = re.compile(
     r"\S+\.(?:hea|dat|mat)\b|'[^']*'|\(.*\)|(?<!\w)\d[\d.,e+]*|(?<=class for ).*"
 )
 
@@ -25,20 +25,20 @@ class Skipped:
 
 
 def by_cause(skipped: Sequence[Skipped]) -> list[str]:
-    """A few lines, however many records there are. Each has the first record's own words.
+    """Summarize skipped records by cause, in a few lines. Each quotes its first record's reason.
 
     >>> by_cause([Skipped(n, f"/in/{n}.hea: its signal file {n}.dat is missing") for n in "ab"])
     ['2 (a, b): its signal file a.dat is missing']
     """
     groups = defaultdict(list)
     for item in skipped:
-        groups[_PARTICULARS.sub("", _cause(item).partition(";")[0])].append(item)
+        groups[_SPECIFICS.sub("", _cause(item).partition(";")[0])].append(item)
     ranked = sorted(groups.values(), key=len, reverse=True)
     lines = [
         f"{len(group):,} ({some([item.record for item in group], 3)}): {_cause(group[0])}"
-        for group in ranked[:_MOST_CAUSES]
+        for group in ranked[:_MAX_CAUSES]
     ]
-    rest = sum(map(len, ranked[_MOST_CAUSES:]))
+    rest = sum(map(len, ranked[_MAX_CAUSES:]))
     return [*lines, f"{rest:,} for other causes"] if rest else lines
 
 
@@ -47,7 +47,7 @@ def _cause(item: Skipped) -> str:
 
 
 def write_skipped(skipped: Sequence[Skipped], folder: Path) -> Path:
-    """Without any, there is no file."""
+    """Write skipped.csv, or remove it if no record was skipped."""
     path = folder / FILE_NAME
     if skipped:
         write_csv(path, ["record", "reason"], ((item.record, item.reason) for item in skipped))

@@ -1,4 +1,4 @@
-"""Writing a signal as it comes, as CSV or WFDB. A file appears whole or not at all."""
+"""Writing a signal chunk by chunk as CSV or WFDB. Each file is written atomically."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ _MISSING = -(2**15)
 
 
 def signal_files(out: Path) -> list[Path]:
-    """What `write_signal` would write."""
+    """The files that `write_signal` would write for `out`."""
     suffix = out.suffix.lower()
     if out.is_dir():
         raise EcgjaxError(f"{out}: is a folder; give --out a file, such as {out / 'clean.csv'}")
@@ -29,7 +29,7 @@ def signal_files(out: Path) -> list[Path]:
 
 
 def write_signal(out: Path, like: Record, chunks: Iterable[np.ndarray], comment: str) -> None:
-    """`chunks` are (time, lead) in mV, at the rate and of the leads and patient of `like`."""
+    """Write (time, lead) `chunks` in mV, with the sampling rate, leads and patient of `like`."""
     files = signal_files(out)
     out.parent.mkdir(parents=True, exist_ok=True)
     if len(files) == 1:
