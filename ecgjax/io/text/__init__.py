@@ -1,1 +1,1 @@
-"""Delimited text as people save it: encoding, separator, header and numbers."""
+"""Parsing delimited text as users save it: encoding, delimiter, header and numbers."""

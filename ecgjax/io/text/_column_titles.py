@@ -1,4 +1,4 @@
-"""What the title of a column or channel says about it."""
+"""Parsing and classifying the titles of columns and channels: lead, time, index or other."""
 
 import re
 from typing import NamedTuple
@@ -22,7 +22,7 @@ _INDEX = re.compile(
     re.I,
 )
 _OTHER_LEADS = re.compile(r"ML(I+|[1-3])?|-aVR|V([7-9XYZ]|[2-6]R)?|(MC?[VL]|C[MSC])[1-6]", re.I)
-_HEART = re.compile(r"E[CK]G|心电", re.I)
+_ECG_WORD = re.compile(r"E[CK]G|心电", re.I)
 _NOT_ECG = re.compile(
     r"^-$|(?<![a-z])(e[emo]g|resp|breath|sp?a?o2|pleth|ppg|a?bp|pulse|hr|heart.?rate|rr|temp|acc"
     r"|gyro|eda|gsr|mark|event|trigger|status|annot|label|quality|flow|snor|batter|pace"
@@ -37,26 +37,26 @@ class Title(NamedTuple):
 
 
 def parse_title(text: str) -> Title:
-    """Brackets hold units, unless they say more about a lead.
+    """Split a title into name and units. Brackets hold units, unless they describe the lead.
 
     >>> [tuple(parse_title(text)) for text in ("Lead II [µV]", "v1_mV", "I (Einthoven)", "x (g)")]
     [('II', 'µV'), ('V1', 'mV'), ('I', None), ('x', 'g')]
     """
     text = text.strip().strip("'\"").strip()[:200]
-    if found := re.fullmatch(r"(.*?)\s*[(\[（]\s*(?:in )?([^()\[\]]*?)\s*[)\]）]", text):  # noqa: RUF001
-        name, note = found.groups()
+    if match := re.fullmatch(r"(.*?)\s*[(\[（]\s*(?:in )?([^()\[\]]*?)\s*[)\]）]", text):  # noqa: RUF001
+        name, note = match.groups()
         if canonical_lead(note) in STANDARD_LEADS:
             return Title(canonical_lead(note))
         return Title(
             canonical_lead(name) or None, note if is_unit(note) or not is_ecg(name) else None
         )
-    found = re.fullmatch(r"(.+?)(?:[ _]in)?\s*[ _/,.]\s*([^\W\d_]+)", text)
+    match = re.fullmatch(r"(.+?)(?:[ _]in)?\s*[ _/,.]\s*([^\W\d_]+)", text)
     if (
-        found
-        and is_unit(found[2])
+        match
+        and is_unit(match[2])
         and not _OTHER_LEADS.fullmatch(re.sub("(?i)lead.|e[ck]g.", "", text))
     ):
-        return Title(canonical_lead(found[1]), found[2])
+        return Title(canonical_lead(match[1]), match[2])
     if text != "V" and is_unit(text):
         return Title(None if millivolts_per(text) else "time", text)
     return Title(canonical_lead(text) or None)
@@ -80,13 +80,13 @@ def is_index(name: str | None) -> bool:
 
 
 def is_lead(name: str | None) -> bool:
-    """The name of one particular lead."""
+    """Whether `name` names a specific lead, such as V1, and not just "ECG"."""
     lead = canonical_lead(name or "")
     return lead in STANDARD_LEADS or bool(_OTHER_LEADS.fullmatch(lead))
 
 
 def is_ecg(name: str | None) -> bool:
-    return is_lead(name) or bool(_HEART.search(name or "") and not is_other_signal(name))
+    return is_lead(name) or bool(_ECG_WORD.search(name or "") and not is_other_signal(name))
 
 
 def is_other_signal(name: str | None) -> bool:

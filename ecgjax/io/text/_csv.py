@@ -1,4 +1,4 @@
-"""Tables as spreadsheets save them: CSV, perhaps gzipped, and Excel workbooks."""
+"""Reading tables as spreadsheets save them: CSV, gzipped CSV and Excel workbooks."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._files import decoded, from_text, read_text
 from ecgjax.io._archives import copy_gunzipped, sheet_as_csv, unpacking
 
-Line = tuple[int, list[str]]  # its number, and its trimmed cells
+Line = tuple[int, list[str]]  # the line number, and the stripped cells
 
 
 def read_lines(path: Path) -> list[Line]:
@@ -19,10 +19,10 @@ def read_lines(path: Path) -> list[Line]:
 
 
 def each_line(path: Path) -> Iterator[Line]:
-    """Whatever the delimiter, and without empty lines and comments."""
+    """Yield a table's lines, detecting the delimiter and skipping empty lines and comments."""
     text = _text_of(path)
     delimiter = max(",;\t|", key=lambda mark: len(re.findall(f"[{mark}].*", text)))
-    if stated := re.match(r'"?sep=(.)"?\n', text):  # a line for Excel
+    if stated := re.match(r'"?sep=(.)"?\n', text):  # Excel's delimiter hint
         delimiter, text = stated[1], text[stated.end() - 1 :]
     if delimiter == ";":
         text = re.sub(r"(?<=\d),0+\b", "", text)  # whole numbers with a decimal comma
@@ -39,11 +39,11 @@ def each_line(path: Path) -> Iterator[Line]:
 
 def _text_of(path: Path) -> str:
     start = b""
-    with suppress(OSError), path.open("rb") as file:  # `read_text` words the fault
+    with suppress(OSError), path.open("rb") as file:  # `read_text` reports the error
         start = file.read(4)
     with unpacking(path):
         if start == b"\xd0\xcf\x11\xe0":
-            raise EcgjaxError("is an Excel workbook of the old kind; save it as .xlsx or CSV")
+            raise EcgjaxError("is a legacy Excel workbook (.xls); save it as .xlsx or CSV")
         if start == b"PK\3\4":
             return sheet_as_csv(path)
         if start.startswith(b"\x1f\x8b"):
@@ -57,6 +57,6 @@ def cell(cells: list[str], column: int) -> str:
 
 
 def whole(text: str) -> str:
-    """Spreadsheets and pandas write 7 as 7.0."""
+    """Strip a whole number's zero decimals, since spreadsheets and pandas write 7 as 7.0."""
     number, _, decimals = text.partition(".")
     return number if number.isdecimal() and not decimals.strip("0") else text

@@ -1,4 +1,4 @@
-"""The cells of a line of samples, and the numbers in them."""
+"""Splitting a line of samples into cells, and parsing their numbers in any locale."""
 
 import csv
 import math
@@ -37,7 +37,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    """A spreadsheet's errors start the same way."""
+    """Whether a line is a # comment. Spreadsheet errors such as #N/A are not."""
     return bool(re.match(r"\s*#(?!N/A|[A-Z/0]+!)", line))
 
 
@@ -54,7 +54,7 @@ def is_text(cell: str) -> bool:
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
-    """The one that leaves the largest share of values; for a single column, any."""
+    """The delimiter that yields the largest share of numeric cells. Arbitrary for one column."""
 
     def share(line: str, delimiter: str) -> float:
         cells = split(line, delimiter) if delimiter in line else []
@@ -64,7 +64,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
-    """By majority of the cells' last marks."""
+    """The decimal separator, by majority vote over each cell's last comma or point."""
     return (
         ","
         if sum((c.rfind(",") > c.rfind(".")) - (c.rfind(".") > c.rfind(",")) for c in cells) > 0
@@ -73,7 +73,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
 
 
 def to_number(cell: str, mark: str) -> float:
-    """A clock's time is in seconds. Raises ValueError for text, and for "1,234" beside "1.5".
+    """Parse a number, or a clock time as seconds. Text, or "1,234" beside "1.5", is a ValueError.
 
     >>> to_number("-1.234,5", ","), to_number("2021-01-01 00:01:02.5", "."), to_number("NA", ".")
     (-1234.5, 62.5, nan)

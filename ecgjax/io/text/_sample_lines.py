@@ -1,4 +1,4 @@
-"""Lines of text to numbers, a block at a time. A fault names its line."""
+"""Parsing lines of samples into an array, block by block. Errors give the line number."""
 
 import itertools
 import math
@@ -21,16 +21,16 @@ from ecgjax.io.text._numbers import (
 Line = tuple[int, str]
 
 _CELLS_PER_BLOCK = 2**18
-_BLANK_ROWS = 2  # as many rows of empty cells are spacing; more are missing samples
+_BLANK_ROWS = 2  # up to this many consecutive empty rows are spacing; more are missing samples
 
 
 class Rows:
-    """`strict` columns must hold numbers. In the others, text counts as a missing value."""
+    """A parser of rows. `strict` columns must hold numbers; elsewhere text becomes NaN."""
 
     def __init__(self, delimiter: str, width: int, strict: set[int], above: Iterable[str]) -> None:
         self._delimiter, self._width, self._strict = delimiter, width, strict
-        self._above = {line.strip() for line in above}  # titles may come again, on each page
-        self._footer: EcgjaxError | None = None  # a fault, if more samples follow
+        self._above = {line.strip() for line in above}  # the header may repeat on each page
+        self._footer: EcgjaxError | None = None  # raised only if more samples follow
         self._blank = 0
         self.warnings: list[str] = []
 
@@ -38,7 +38,7 @@ class Rows:
         blocks, length = [np.empty((0, self._width))], 0
         while block := list(itertools.islice(lines, _CELLS_PER_BLOCK // self._width + 1)):
             plain = None if self._footer or self._blank else self._plain(block)
-            blocks.append(self._careful(block) if plain is None else plain)
+            blocks.append(self._parse_slowly(block) if plain is None else plain)
             check_shape(length := length + len(blocks[-1]), self._width)
             check_memory(16 * length * self._width)
         if self._footer:
@@ -46,7 +46,7 @@ class Rows:
         return np.concatenate(blocks)
 
     def _plain(self, block: Sequence[Line]) -> np.ndarray | None:
-        """NumPy's parser is far faster, and takes nothing but full rows of numbers."""
+        """The fast path through NumPy's parser; None unless every row is complete and numeric."""
         lines = [line for _, line in block]
         if self._delimiter != "," and not any("." in line for line in lines):
             lines = [line.replace(",", ".") for line in lines]
@@ -57,7 +57,7 @@ class Rows:
             return None
         return table if table.shape == (len(block), self._width) else None
 
-    def _careful(self, block: Sequence[Line]) -> np.ndarray:
+    def _parse_slowly(self, block: Sequence[Line]) -> np.ndarray:
         rows = [
             (number, split(line, self._delimiter))
             for number, line in block
@@ -75,7 +75,7 @@ class Rows:
         return np.array(table).reshape(-1, self._width)
 
     def _gap(self) -> list[list[float]]:
-        """A single column has no other way than an empty cell to show a missing sample."""
+        """NaN rows for the pending empty rows. In a single column, any one is a missing sample."""
         count, self._blank = self._blank, 0
         if count > _BLANK_ROWS or self._width == 1:
             return [[math.nan] * self._width] * count
@@ -94,10 +94,10 @@ class Rows:
                 if is_prose
                 else f"has {len(cells)} cells, not {self._width}"
             )
-            fault = EcgjaxError(f"line {number} {cause}; correct it")
+            error = EcgjaxError(f"line {number} {cause}; correct it")
             if not is_short and not is_prose:
-                raise fault
-            self._footer = self._footer or fault
+                raise error
+            self._footer = self._footer or error
             return None
         values = [math.nan] * self._width
         for index, cell in enumerate(cells[: self._width]):

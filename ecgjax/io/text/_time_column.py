@@ -1,4 +1,4 @@
-"""The rate, and the rows that are missing, from a column of times or sample numbers."""
+"""Inferring the sampling rate and the missing rows from a column of times or sample numbers."""
 
 from typing import NamedTuple
 
@@ -10,13 +10,13 @@ _UNITS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 class Ticks(NamedTuple):
     step: float  # in the column's units
-    doubt: float  # how far rounded or jittering times leave it open, as a share
-    places: np.ndarray  # the sample that each row is
+    doubt: float  # the step's relative uncertainty, from rounded or jittering times
+    places: np.ndarray  # each row's sample index
 
     def rate(self, seconds: float) -> float:
-        """The shortest number that fits.
+        """The sampling rate, with the fewest decimals that the times allow.
 
-        >>> even_ticks((np.arange(3600) / 360).round(3)).rate(1.0)
+        >>> fit_clock((np.arange(3600) / 360).round(3)).rate(1.0)
         360.0
         """
         exact = 1 / (self.step * seconds)
@@ -24,27 +24,27 @@ class Ticks(NamedTuple):
         return next((fs for fs in shorter if abs(fs / exact - 1) <= self.doubt), exact)
 
     def likely_unit(self) -> tuple[str, float] | None:
-        """Steps of one could be milliseconds, or just count the rows."""
+        """The time unit that gives a plausible sampling rate. Steps of 1 may just count rows."""
         fitting = (u for u in _UNITS.items() if _RATES_HZ[0] <= self.rate(u[1]) <= _RATES_HZ[1])
         return None if abs(self.step - 1) < 1e-6 else next(fitting, None)
 
 
 def rises(column: np.ndarray) -> bool:
-    """As no lead of an ECG does."""
+    """Whether a column rises monotonically, as a time column does and no ECG lead does."""
     steps = np.diff(column.astype(float))
     return len(steps) >= 7 and bool((steps >= 0).all() and (steps > 0).mean() > 0.5)
 
 
-def even_ticks(column: np.ndarray) -> Ticks | None:
-    """None unless each time is within a sample of an even clock's, but for a few gaps."""
+def fit_clock(column: np.ndarray) -> Ticks | None:
+    """Fit a uniform clock, allowing a few gaps. None unless each time is within a sample of it."""
     known = np.flatnonzero(np.isfinite(column))
     if len(known) < max(len(column) / 2, 2):
         return None
     rows, times = np.arange(len(column)), column[known].astype(float) - float(column[known[0]])
     if len(known) < len(column):  # a row without a time keeps its place
         before, after = np.minimum(rows - known[0], 0), np.maximum(rows - known[-1], 0)
-        usual = np.median(np.diff(times) / np.diff(known))
-        times = np.interp(rows, known, times) + usual * (before + after + known[0])
+        median_step = np.median(np.diff(times) / np.diff(known))
+        times = np.interp(rows, known, times) + median_step * (before + after + known[0])
     steps = np.diff(times)
     if not np.isfinite(times).all() or (steps < 0).any() or not times[-1]:
         return None
@@ -54,8 +54,8 @@ def even_ticks(column: np.ndarray) -> Ticks | None:
         counts[jumps] = np.rint(steps[jumps] / steps[~jumps].mean())
     if not counts.sum() <= 2 * len(times):
         return None
-    places = np.concatenate([[0], counts.cumsum()])
-    centred = places - places.mean()
+    positions = np.concatenate([[0], counts.cumsum()])
+    centred = positions - positions.mean()
     step = float(centred @ times / (centred @ centred))
     error = float(np.abs(times - times.mean() - step * centred).max())
-    return Ticks(step, error / times[-1] + 1e-7, places.astype(int)) if error < step else None
+    return Ticks(step, error / times[-1] + 1e-7, positions.astype(int)) if error < step else None
