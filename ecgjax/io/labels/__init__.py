@@ -1,1 +1,1 @@
-"""From label tables to a record's labels, age, sex and patient."""
+"""Reading label tables, which give a record's labels, age, sex and patient."""

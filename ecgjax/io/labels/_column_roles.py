@@ -1,4 +1,4 @@
-"""Telling what the columns of a label table hold. Where that is in doubt, nothing is guessed."""
+"""Detecting the role of each column of a label table. Ambiguous columns are never guessed."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,10 +15,10 @@ _RECORD = re.compile(
     r"(record(ing)?|file)[ _]?(name|id|path)?|name|id|(ecg|exam|study)[ _]?(id|name)|path", re.I
 )
 _LABEL = re.compile(r".*label.*|result|dx|class(es)?|diagnos[ie]s", re.I)
-_ABOUT_LABELS = re.compile(
+_LABEL_METADATA = re.compile(
     r".*(labell?e[rd]|(^|[ _])(n|num|date|time|conf\w*|prob\w*|score|source|count)\b)", re.I
 )
-_FACTS = {
+_METADATA = {
     "patient": re.compile(r"(patient|subject)[ _]?(id)?", re.I),
     "age": re.compile(r"(patient[ _]?)?age([ _(]+(in[ _])?(y|yrs|years)\)?)?", re.I),
     "sex": re.compile(r"(patient[ _]?)?(sex|gender)", re.I),
@@ -29,11 +29,11 @@ _ORDINALS = ("first", "second", "third")
 _FLAGS = {"0": False, "1": True, "false": False, "true": True, "no": False, "yes": True}
 _FLAGS |= {"falsch": False, "wahr": True, "faux": False, "vrai": True}  # as Excel translates them
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+")
-_SAMPLED = 5000  # lines
+_SAMPLED_LINES = 5000  # lines
 
 
 def labels_in(text: str) -> list[str]:
-    """Those of one cell."""
+    """Split one cell into its labels."""
     if text.startswith("[") and text.endswith("]"):  # a list, as pandas writes one
         text = re.sub("['\"]", "", text[1:-1])
     parts = text.split() if re.fullmatch(r"[\d ]+", text) else re.split("[,;|]", text)
@@ -45,18 +45,18 @@ class Columns:
     record: int
     labels: Sequence[int] = ()
     facts: dict[str, int] = field(default_factory=dict)
-    flags: dict[int, str] = field(default_factory=dict)  # one per label, in place of `labels`
-    ignored: Sequence[str] = ()  # the titles of other columns beside those
-    targets: dict[str, int] = field(default_factory=dict)  # of a regression, in place of labels
+    flags: dict[int, str] = field(default_factory=dict)  # a 0/1 column per label, not `labels`
+    ignored: Sequence[str] = ()  # the titles of the other columns, when `flags` are used
+    targets: dict[str, int] = field(default_factory=dict)  # regression targets, in place of labels
     split: Callable[[str], list[str]] = labels_in
-    doubt: str = ""  # why there are no `labels`
+    doubt: str = ""  # why the label columns are ambiguous, if they are
 
 
 @dataclass(frozen=True)
 class _Column:
     index: int
     title: str
-    texts: list[str]  # of its cells that are filled
+    texts: list[str]  # its non-empty cells
     rows: int
 
     @property
@@ -65,13 +65,13 @@ class _Column:
 
     @property
     def is_numeric(self) -> bool:
-        """SNOMED codes are names."""
+        """Whether most cells are numbers. SNOMED codes count as names, not numbers."""
         numbers = (_NUMBER.fullmatch(t) and not re.fullmatch(r"[\d,]{6,}", t) for t in self.texts)
         return 2 * sum(map(bool, numbers)) > len(self.texts)
 
     @property
     def is_measured(self) -> bool:
-        """Fractions, or another number in nearly every row, as no classes are."""
+        """Whether the column looks like a measurement: fractions, or mostly distinct numbers."""
         has_fractions = any("." in whole(text) for text in self.texts)
         return self.is_numeric and (has_fractions or self.is_varied)
 
@@ -83,9 +83,9 @@ class _Column:
             and not self.labels & {*"012"}
         )
 
-    def holds_flags(self, odd_share: float = 0.0) -> bool:
-        odd = sum(flag(text) is None and text.lower() not in UNKNOWN for text in self.texts)
-        return odd <= odd_share * len(self.texts)
+    def holds_flags(self, max_invalid: float = 0.0) -> bool:
+        invalid = sum(flag(text) is None and text.lower() not in UNKNOWN for text in self.texts)
+        return invalid <= max_invalid * len(self.texts)
 
 
 def flag(text: str) -> bool | None:
@@ -93,8 +93,8 @@ def flag(text: str) -> bool | None:
 
 
 def fact_titled(title: str) -> str | None:
-    """What a column of that title says about the patient, if anything."""
-    fact = next((fact for fact, pattern in _FACTS.items() if pattern.fullmatch(title)), None)
+    """The metadata field (patient, age, sex or split) that a column title names, if any."""
+    fact = next((fact for fact, pattern in _METADATA.items() if pattern.fullmatch(title)), None)
     return "sex" if fact == "is_male" else fact
 
 
@@ -103,31 +103,31 @@ def names_records(titles: Sequence[str]) -> bool:
 
 
 def find_columns(lines: list[Line], wanted: Wanted) -> tuple[list[Line], Columns]:
-    """The lines below any title and header, and what their columns are."""
-    place = next((i for i, (_, cells) in enumerate(lines) if names_records(cells)), None)
-    if place is None:
-        place = next((i for i, (_, cells) in enumerate(lines[:9]) if _is_header(cells)), None)
-    if place is None:
+    """Return the data lines below any title and header, and the roles of the columns."""
+    header_at = next((i for i, (_, cells) in enumerate(lines) if names_records(cells)), None)
+    if header_at is None:
+        header_at = next((i for i, (_, cells) in enumerate(lines[:9]) if _is_header(cells)), None)
+    if header_at is None:
         width = max((len(cells) for _, cells in lines), default=0)
         head, body, roles = [str(n + 1) for n in range(width)], lines, Columns(0)
         records = [0]
     else:
-        head = lines[place][1]
-        body = [line for line in lines[place + 1 :] if line[1] != head]
-        facts = {fact: i for fact, own in _FACTS.items() for i in _matching(own, head)}
+        head = lines[header_at][1]
+        body = [line for line in lines[header_at + 1 :] if line[1] != head]
+        facts = {fact: i for fact, pattern in _METADATA.items() for i in _matching(pattern, head)}
         records = _matching(_RECORD, head) or [next(i for i, t in enumerate(head) if t)]
         roles = Columns(min(records, key=lambda i: _record_rank(head[i])), facts=facts)
-        if found := find_targets(head, wanted.targets):
-            return body, replace(roles, targets=found)
+        if targets := find_targets(head, wanted.targets):
+            return body, replace(roles, targets=targets)
 
     def column(index: int) -> _Column:
-        texts = (cell(cells, index) for _, cells in body[:: len(body) // _SAMPLED + 1])
+        texts = (cell(cells, index) for _, cells in body[:: len(body) // _SAMPLED_LINES + 1])
         filled = [text for text in texts if text.lower() not in EMPTY]
-        return _Column(index, head[index], filled, min(len(body), _SAMPLED))
+        return _Column(index, head[index], filled, min(len(body), _SAMPLED_LINES))
 
     layout = layout_of(head)
     if wanted.columns:
-        chosen = [column(_place_of(name, head)) for name in wanted.columns]
+        chosen = [column(_column_index(name, head)) for name in wanted.columns]
     elif layout:
         chosen = list(map(column, _matching(re.compile(layout.labels or "$^", re.I), head)))
     else:
@@ -136,51 +136,49 @@ def find_columns(lines: list[Line], wanted: Wanted) -> tuple[list[Line], Columns
             for i, t in enumerate(head)
             if t and i not in (*records, *roles.facts.values())
         ]
-        return body, _guessed(roles, rest, wanted, has_titles=place is not None)
+        return body, _infer(roles, rest, wanted, has_titles=header_at is not None)
     if layout and layout.split and all(re.fullmatch(layout.labels, c.title, re.I) for c in chosen):
         return body, replace(roles, labels=[c.index for c in chosen], split=layout.split)
-    are_words = any(not text.isdecimal() for own in chosen for text in map(whole, own.texts))
+    are_words = any(not text.isdecimal() for c in chosen for text in map(whole, c.texts))
     if (
         chosen
-        and all(own.holds_flags() for own in chosen)
+        and all(c.holds_flags() for c in chosen)
         and (len(chosen) > 1 or (are_words and wanted.known))
     ):
         return body, _as_flags(roles, chosen, ())
-    return body, replace(roles, labels=[own.index for own in chosen])
+    return body, replace(roles, labels=[c.index for c in chosen])
 
 
-def _guessed(roles: Columns, rest: list[_Column], wanted: Wanted, has_titles: bool) -> Columns:
-    titled = [c for c in rest if _LABEL.fullmatch(c.title) and not _ABOUT_LABELS.match(c.title)]
+def _infer(roles: Columns, rest: list[_Column], wanted: Wanted, has_titles: bool) -> Columns:
+    titled = [c for c in rest if _LABEL.fullmatch(c.title) and not _LABEL_METADATA.match(c.title)]
     possible = titled or rest
-    flags = [own for own in possible if has_titles and own.holds_flags(0 if titled else 0.5)]
-    seen = {flag(text) for own in flags for text in own.texts}
+    flags = [c for c in possible if has_titles and c.holds_flags(0 if titled else 0.5)]
+    seen = {flag(text) for c in flags for text in c.texts}
     may_be_label_1 = titled or wanted.cpsc_numbers  # unless a 0 shows otherwise
-    others = [own for own in possible if own not in flags]
+    others = [c for c in possible if c not in flags]
     if len(flags) > 1 and (False in seen or (True in seen and not may_be_label_1)):
-        is_named = any(own.title.casefold() in wanted.known for own in flags)
+        is_named = any(c.title.casefold() in wanted.known for c in flags)
         rivals = [
             c for c in others if c.is_numeric or (2 * len(c.texts) > c.rows > 2 * len(c.labels))
         ]
         if is_named or not rivals:
-            return _as_flags(roles, flags, [own.title for own in others])
-        if named := [
-            own.index for own in others if own.labels & wanted.known and not own.is_numeric
-        ]:
+            return _as_flags(roles, flags, [c.title for c in others])
+        if named := [c.index for c in others if c.labels & wanted.known and not c.is_numeric]:
             return replace(roles, labels=named)
     else:
-        filled = [own for own in possible if own.texts]
+        filled = [c for c in possible if c.texts]
         if wanted.cpsc_numbers and not has_titles and all(map(_are_cpsc, filled)):
-            return replace(roles, labels=[own.index for own in possible])
+            return replace(roles, labels=[c.index for c in possible])
         if wanted.known and not _are_labels(filled, bool(titled), has_titles):
-            filled = [own for own in filled if own.labels & wanted.known] or filled
+            filled = [c for c in filled if c.labels & wanted.known] or filled
         if _are_labels(filled, bool(titled), has_titles) or all(
             c.labels & wanted.known for c in filled
         ):
-            kept = [c for c in possible if c in filled or not c.texts]
+            chosen = [c for c in possible if c in filled or not c.texts]
             return replace(
-                roles, labels=[c.index for c in sorted(kept, key=lambda c: _rank(c.title))]
+                roles, labels=[c.index for c in sorted(chosen, key=lambda c: _rank(c.title))]
             )
-    titles = some([own.title for own in possible], 12)
+    titles = some([c.title for c in possible], 12)
     return replace(
         roles,
         doubt=f"it is not clear which of its columns ({titles}) hold the labels; name them with "
@@ -189,21 +187,21 @@ def _guessed(roles: Columns, rest: list[_Column], wanted: Wanted, has_titles: bo
 
 
 def _are_labels(columns: list[_Column], are_titled: bool, has_titles: bool) -> bool:
-    """One column of classes, or several that are plainly of one kind, as dx1 and dx2 are."""
-    if any(own.is_measured or (own.is_varied and has_titles and not are_titled) for own in columns):
+    """Whether `columns` hold labels: one of classes, or several of one kind, like dx1 and dx2."""
+    if any(c.is_measured or (c.is_varied and has_titles and not are_titled) for c in columns):
         return (
             are_titled and len(columns) == 1 and not any("." in whole(t) for t in columns[0].texts)
         )
-    if len(columns) < 2 or (are_titled and len({own.is_numeric for own in columns}) == 1):
+    if len(columns) < 2 or (are_titled and len({c.is_numeric for c in columns}) == 1):
         return True
-    if len({own.is_numeric for own in columns}) > 1:
+    if len({c.is_numeric for c in columns}) > 1:
         return False
     first, *others = columns
     if has_titles:
         stems = {
             re.sub(rf"(?i)[\d\W_]|{'|'.join(_ORDINALS)}|primary|ary", "", c.title) for c in columns
         }
-        return len(stems) == 1 or all(own.labels & first.labels for own in others)
+        return len(stems) == 1 or all(c.labels & first.labels for c in others)
     are_sexes = any(
         len(c.texts) == c.rows and all(map(parse_sex, c.texts)) and not c.is_numeric
         for c in columns
@@ -215,28 +213,26 @@ def _are_labels(columns: list[_Column], are_titled: bool, has_titles: bool) -> b
 
 
 def _are_cpsc(column: _Column) -> bool:
-    """Any number but CPSC2018's is refused with its line, so only words could be misread."""
+    """Whether all cells start with a digit. Non-CPSC2018 numbers fail later, with their line."""
     return all(text[0].isdecimal() for text in column.texts)
 
 
 def _as_flags(roles: Columns, flags: Sequence[_Column], ignored: Sequence[str]) -> Columns:
-    names = {own.index: re.sub(r"(?i)^label[ _]", "", own.title) for own in flags}
+    names = {column.index: re.sub(r"(?i)^label[ _]", "", column.title) for column in flags}
     return replace(roles, flags=names, ignored=ignored)
 
 
 def _is_header(cells: Sequence[str]) -> bool:
-    """One that names its records in a way that we do not know."""
-    patterns = (_LABEL, _FACTS["age"], _FACTS["sex"], _FACTS["patient"])
-    return any(
-        own.fullmatch(title) for own in patterns for title in cells[1:] if title[-1:].isalpha()
-    )
+    """Whether a line is a header, though no title in it is a known name for the record column."""
+    patterns = (_LABEL, _METADATA["age"], _METADATA["sex"], _METADATA["patient"])
+    return any(p.fullmatch(title) for p in patterns for title in cells[1:] if title[-1:].isalpha())
 
 
 def _matching(pattern: re.Pattern[str], head: Sequence[str]) -> list[int]:
     return [index for index, title in enumerate(head) if title and pattern.fullmatch(title)]
 
 
-def _place_of(name: str, head: Sequence[str]) -> int:
+def _column_index(name: str, head: Sequence[str]) -> int:
     titles = [title.casefold() for title in head]
     if name.casefold() in titles:
         return titles.index(name.casefold())
@@ -246,7 +242,7 @@ def _place_of(name: str, head: Sequence[str]) -> int:
 
 
 def _record_rank(title: str) -> tuple[bool, bool]:
-    """An exam's or a study's id names the file only if no other column does."""
+    """A sort key for record columns. An exam or study id is used only if there is no other."""
     return not title.lower().startswith("record"), title.lower().startswith(("exam", "study"))
 
 

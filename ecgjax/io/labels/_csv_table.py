@@ -1,4 +1,4 @@
-"""Label tables in CSV: CPSC2018's `REFERENCE.csv`, and one's own."""
+"""Label tables in CSV: CPSC2018's `REFERENCE.csv`, and user-defined tables."""
 
 import re
 from pathlib import Path
@@ -13,19 +13,19 @@ from ecgjax.io.text._csv import Line, cell, read_lines, whole
 
 
 def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Table:  # noqa: B008
-    """First labels come first."""
+    """Read a CSV label table. Each record's primary label (First_label) comes first."""
     with about(path):
         lines, columns = find_columns(read_lines(path), wanted)
     facts, warnings = _facts(lines, columns.facts)
     if columns.ignored:
         taken = some(list(columns.flags.values()))
         warnings.append(f"the labels are the columns {taken}, and not {some(columns.ignored)}")
-    # In a table without any 0, a 1 is a tick and an empty cell its absence.
+    # In a table without any 0, a 1 means present and an empty cell means absent.
     has_zeros = any(flag(cell(cells, i)) is False for _, cells in lines for i in columns.flags)
-    # As pandas writes a column of ids that once had a gap.
+    # pandas writes ids as floats if their column ever had a missing value.
     as_floats = all(re.fullmatch(r"\d+\.0", cell(cells, columns.record)) for _, cells in lines)
     rows: dict[str, Row] = {}
-    for (number, cells), known in zip(lines, facts, strict=True):
+    for (number, cells), metadata in zip(lines, facts, strict=True):
         where = f"{path}: line {number}"
         name = record_key(cell(cells, columns.record).removesuffix(".0" * as_floats))
         labels = _labels(cells, columns, where, wanted.cpsc_numbers)
@@ -35,8 +35,8 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
             for i, label in columns.flags.items()
             if flag(text := cell(cells, i)) is None and (text or has_zeros)
         )
-        negative = not labels and _says_none(cells, columns)
-        row = Row(labels, values=values, negative=negative, unknown=unknown, **known)
+        negative = not labels and _is_negative(cells, columns)
+        row = Row(labels, values=values, negative=negative, unknown=unknown, **metadata)
         if not name:
             raise EcgjaxError(f"{where} names no record; fill it in or remove it")
         if (earlier := rows.setdefault(name, row)) != row:
@@ -48,8 +48,8 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
         warnings.append(f"{blanks} label cell(s) hold neither 0 nor 1, and are left out as unknown")
     if columns.flags and not has_zeros:
         warnings.append("no label cell holds a 0, so empty ones are read as 0")
-    every = {label for row in rows.values() for label in row.labels or ()}
-    if doubtful := sorted(label for label in every if label.lower() in (*UNKNOWN, "-1")):
+    all_labels = {label for row in rows.values() for label in row.labels or ()}
+    if doubtful := sorted(label for label in all_labels if label.lower() in (*UNKNOWN, "-1")):
         warnings.append(f"{some(doubtful)} is read as a label; for unknown, leave the cell empty")
     warnings = [f"{path}: {warning}" for warning in warnings]
     doubt = columns.doubt and f"{path}: {columns.doubt}"
@@ -74,7 +74,7 @@ def _labels(
     return tuple(dict.fromkeys(_cpsc_label(t, where) if cpsc_numbers else t for t in given))
 
 
-def _says_none(cells: list[str], columns: Columns) -> bool:
+def _is_negative(cells: list[str], columns: Columns) -> bool:
     if columns.flags:
         return any(flag(cell(cells, column)) is False for column in columns.flags)
     return any(cell(cells, column).lower() in ("none", "[]") for column in columns.labels)
@@ -89,8 +89,8 @@ def _cpsc_label(text: str, where: str) -> str:
         return text
     if number not in range(1, len(CPSC_CLASSES) + 1):
         raise EcgjaxError(
-            f"{where} has label {text}; use 1 to 9, a class name or a SNOMED code, or for numbers "
-            "of your own, a card that lists them or data.card=custom"
+            f"{where} has label {text}; use 1 to 9, a class name or a SNOMED code, or for custom "
+            "numbers, a card that lists them or data.card=custom"
         )
     return CPSC_CLASSES[int(number) - 1]
 
@@ -111,7 +111,7 @@ def _facts(lines: list[Line], columns: dict[str, int]) -> tuple[list[dict], list
     if "age" in given:
         values["age"] = list(map(parse_age, given["age"]))
     if "sex" in given:
-        # ISO 5218 has a 2. Without one we can only guess, and take PTB-XL's.
+        # A 2 implies ISO 5218's codes. Without one we can only guess, and use PTB-XL's.
         codes = {"0": None, "1": "male", "2": "female"} if "2" in given["sex"] else {}
         values["sex"] = [codes.get(text or "", parse_sex(text)) for text in given["sex"]]
         if {"0", "1", "2"} & set(given["sex"]):
@@ -124,6 +124,6 @@ def _facts(lines: list[Line], columns: dict[str, int]) -> tuple[list[dict], list
         )
         values.setdefault("sex", list(sexes))
     for fact, column in given.items():
-        if odd := [t for t, value in zip(column, values[fact], strict=True) if t and value is None]:
-            warnings.append(f"{fact} is taken as unknown for {some(list(dict.fromkeys(odd)))}")
+        if bad := [t for t, value in zip(column, values[fact], strict=True) if t and value is None]:
+            warnings.append(f"{fact} is taken as unknown for {some(list(dict.fromkeys(bad)))}")
     return [{fact: values[fact][i] for fact in values} for i in range(len(lines))], warnings

@@ -1,4 +1,4 @@
-"""The tables of public databases, which are known by their titles."""
+"""The label tables of public databases, recognized by their column titles."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 
 class Layout(NamedTuple):
-    file: str  # the pattern of its usual name
-    titles: set[str]  # that tell it, in lower case
-    labels: str  # the pattern of its label columns
-    split: Callable[[str], list[str]] | None = None  # a cell into labels
+    file: str  # its usual file name, without the suffix
+    titles: set[str]  # the column titles that identify it, in lower case
+    labels: str  # a regex for the titles of its label columns
+    split: Callable[[str], list[str]] | None = None  # splits a cell into labels
 
 
 def _without_modifiers(cell: str) -> list[str]:
-    """SPH writes "60+310" for frequent premature beats."""
+    """Split SPH's codes and drop their modifiers: "60+310" is frequent premature beats."""
     return [code.partition("+")[0].strip() for code in cell.split(";")]
 
 
@@ -28,12 +28,12 @@ LAYOUTS = (
     Layout("machine_measurements", {"study_id", "report_0"}, r"report_\d+", _statements),  # MIMIC
     Layout("record_list", {"subject_id", "study_id", "file_name", "path"}, ""),  # MIMIC
 )
-NAMES = tuple(f"{own.file}{end}" for own in LAYOUTS for end in (".csv", ".csv.gz"))
+NAMES = tuple(f"{layout.file}{end}" for layout in LAYOUTS for end in (".csv", ".csv.gz"))
 NAMES += ("Diagnostics.xlsx",)
 
 
 def layout_of(titles: Sequence[str]) -> Layout | None:
-    return next((own for own in LAYOUTS if own.titles <= set(map(str.lower, titles))), None)
+    return next((db for db in LAYOUTS if db.titles <= set(map(str.lower, titles))), None)
 
 
 def has_known_titles(start: str) -> bool:

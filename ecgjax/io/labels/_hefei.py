@@ -14,7 +14,7 @@ def is_hefei_table(path: Path) -> bool:
 
 
 def read_hefei_table(path: Path) -> Table:
-    """Tab-separated: file, age, sex, then labels. X.txt is about a folder X, if there is one."""
+    """Read tab-separated file, age, sex and labels. X.txt describes folder X, if that exists."""
     rows: dict[str, Row] = {}
     text = read_text(path, legacy=True, code_page="gb18030")
     for number, line in enumerate(text.split("\n"), 1):

@@ -1,4 +1,4 @@
-"""A regression's targets in a label table."""
+"""Reading regression targets from a label table."""
 
 import math
 from collections.abc import Sequence
@@ -11,11 +11,11 @@ UNKNOWN = (*EMPTY, "unknown", "?")
 
 
 def find_targets(head: Sequence[str], targets: Sequence[str]) -> dict[str, int]:
-    """The column of each, or nothing unless the table has them all."""
-    places = {title.casefold(): column for column, title in enumerate(head)}
-    if not all(name.casefold() in places for name in targets):
+    """Each target's column index. Empty unless the table has all the targets."""
+    column_of = {title.casefold(): column for column, title in enumerate(head)}
+    if not all(name.casefold() in column_of for name in targets):
         return {}
-    return {name: places[name.casefold()] for name in targets}
+    return {name: column_of[name.casefold()] for name in targets}
 
 
 def read_targets(cells: list[str], columns: dict[str, int], where: str) -> tuple[float, ...] | None:

@@ -1,4 +1,4 @@
-"""What the label tables of some folders say about their records."""
+"""Matching the records of data folders to the rows of their label tables."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from ecgjax._files import printable
 from ecgjax.io._folders import Listing
 from ecgjax.io._names import bare
 from ecgjax.io._skipped import Skipped
-from ecgjax.io.labels._of_record import OWN_NAMES, TABLE_NAMES, Found, read_table, tables_above
+from ecgjax.io.labels._of_record import TABLE_NAMES, USER_NAMES, Found, read_table, tables_above
 from ecgjax.io.labels._table import Row, Table, Wanted
 
 _OUTSIDE = "{} is outside --data, so its labels and split count only if --reference names it"
@@ -17,57 +17,55 @@ _OUTSIDE = "{} is outside --data, so its labels and split count only if --refere
 
 @dataclass(frozen=True)
 class Listed:
-    rows: dict[str, list[Found]]  # by id, the most telling table first
+    rows: dict[str, list[Found]]  # by record id, in order of precedence
     absent: list[Skipped]
     warnings: list[str]
 
 
 def look_up(listing: Listing, reference: Path | None, wanted: Wanted, for_classes: bool) -> Listed:
-    """A given `reference` comes first, and no other table's labels count beside it."""
+    """Find each record's table rows. A `reference` comes first, and alone supplies labels."""
     listed = Listed({name: [] for name in listing.records}, [], [])
     tables = list(_tables(listing, reference, wanted, listed.warnings))
     flags = [
-        label for table, is_ours in tables if is_ours and not reference for label in table.flags
+        label for table, in_data in tables if in_data and not reference for label in table.flags
     ]
-    for table, is_ours in tables:
+    for table, in_data in tables:
         is_given = table.path == reference
         rows = {
             name: row
             for name, path in listing.records.items()
-            if (row := table.row_of(path, name if is_ours else None))
+            if (row := table.row_of(path, name if in_data else None))
         }
-        # Of a label that only another table has a column for, this one says nothing.
+        # A label that only another table has a column for is unknown in this table.
         titles = {label.casefold() for label in table.flags}
         if lacking := [label for label in flags if titles and label.casefold() not in titles]:
             rows = {n: replace(row, unknown=(*row.unknown, *lacking)) for n, row in rows.items()}
-        if not rows and table.path.name in OWN_NAMES and not is_given:
-            if is_ours:
+        if not rows and table.path.name in USER_NAMES and not is_given:
+            if in_data:
                 listed.warnings.append(f"{table.path} names none of the records, and is ignored")
             continue
-        if table.doubt and for_classes and (is_given or (rows and is_ours and not reference)):
+        if table.doubt and for_classes and (is_given or (rows and in_data and not reference)):
             raise EcgjaxError(table.doubt)
         if rows:
             listed.warnings.extend(table.warnings)
-        if not is_ours and table.path.name in OWN_NAMES:  # a hidden set must stay unlabelled
+        if not in_data and table.path.name in USER_NAMES:  # a test set stays unlabelled
             rows = {name: Row(patient=r.patient, age=r.age, sex=r.sex) for name, r in rows.items()}
             if not reference:
                 listed.warnings.append(_OUTSIDE.format(printable(str(table.path))))
-        labels_them = not rows or any(r.labels is not None or r.values for r in rows.values())
-        if is_ours and (is_given or not reference) and labels_them:
+        gives_labels = not rows or any(r.labels is not None or r.values for r in rows.values())
+        if in_data and (is_given or not reference) and gives_labels:
             listed.absent.extend(_absent(table, listing))
         for name, path in listing.records.items():
             if name in rows:
                 row = rows[name].without_labels() if reference and not is_given else rows[name]
                 listed.rows[name].append(Found(table.path, row, is_given))
             elif (
-                labels_them
-                and is_ours
-                and (is_given or (_speaks_for(table, path) and not reference))
+                gives_labels and in_data and (is_given or (_covers(table, path) and not reference))
             ):
                 listed.rows[name].append(Found(table.path, Row(labels=()), is_given, listed=False))
-    for name, found in listed.rows.items():
-        if len(found) > 1:
-            found.sort(key=lambda item: _distance(item, listing.records[name]))
+    for name, matches in listed.rows.items():
+        if len(matches) > 1:
+            matches.sort(key=lambda item: _distance(item, listing.records[name]))
     return listed
 
 
@@ -77,36 +75,36 @@ def _tables(
     wanted: Wanted,
     warnings: list[str],
 ) -> Iterator[tuple[Table, bool]]:
-    """Each with whether it was given or found inside the folders, and so is meant for them."""
+    """Yield each table, and whether it is meant for the data: given, or inside its folders."""
     if reference:
         yield read_table(reference, wanted), True
     above = [path for folder in listing.on_disk for path in tables_above(folder)]
     for path in dict.fromkeys([*listing.tables, *above]):
         if reference and path.samefile(reference):
             continue
-        is_ours = path in listing.tables
-        counts = is_ours and not reference and not path.name.startswith("record_list")
+        in_data = path in listing.tables
+        labels = in_data and not reference and not path.name.startswith("record_list")
         try:
-            yield read_table(path, wanted if counts else _for_facts(wanted, reference)), is_ours
+            yield (read_table(path, wanted if labels else _metadata(wanted, reference)), in_data)
         except EcgjaxError as error:
-            if is_ours and not reference:
+            if in_data and not reference:
                 raise
             warnings.append(f"a table is ignored: {error}")
 
 
-def _for_facts(wanted: Wanted, reference: Path | None) -> Wanted:
+def _metadata(wanted: Wanted, reference: Path | None) -> Wanted:
     return replace(wanted, cpsc_numbers=False, columns=() if reference else wanted.columns)
 
 
-def _speaks_for(table: Table, record: Path) -> bool:
-    return table.path.name in OWN_NAMES and record.is_relative_to(table.folder)
+def _covers(table: Table, record: Path) -> bool:
+    return table.path.name in USER_NAMES and record.is_relative_to(table.folder)
 
 
-def _distance(found: Found, record: Path) -> tuple[bool, bool, int, int]:
-    folder = found.table.parent
+def _distance(match: Found, record: Path) -> tuple[bool, bool, int, int]:
+    folder = match.table.parent
     depth = len(folder.parts) if record.is_relative_to(folder) else 0
-    rank = 0 if found.given else TABLE_NAMES.index(found.table.name)
-    return not found.given, not found.listed, -depth, rank
+    rank = 0 if match.given else TABLE_NAMES.index(match.table.name)
+    return not match.given, not match.listed, -depth, rank
 
 
 def _absent(table: Table, listing: Listing) -> list[Skipped]:

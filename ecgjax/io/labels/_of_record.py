@@ -1,4 +1,4 @@
-"""Finding the label tables that belong to a record."""
+"""Finding and combining the label tables that belong to one record."""
 
 import dataclasses
 import functools
@@ -15,12 +15,13 @@ from ecgjax.io.labels._hefei import is_hefei_table, read_hefei_table
 from ecgjax.io.labels._ptbxl import read_ptbxl_table
 from ecgjax.io.labels._table import Row, Table, Wanted
 
-# These only label records that have no labels of their own.
+# These tables only label records whose files hold no labels.
 REFERENCE_NAMES = (
     *(f"REFERENCE-v{version}.csv" for version in "3210"),  # the 2017 Challenge's relabellings
     *("REFERENCE.csv", "REFERENCE.CSV", "Reference.csv", "reference.csv"),
 )
-OWN_NAMES = ("labels.csv", "LABELS.csv", "LABELS.CSV", "Labels.csv", "labels.csv.gz", "labels.xlsx")
+USER_NAMES: tuple[str, ...] = ("labels.csv", "LABELS.csv", "LABELS.CSV", "Labels.csv")
+USER_NAMES += ("labels.csv.gz", "labels.xlsx")
 _HEFEI_NAMES = (
     "labels.txt",
     "hf_round1_label.txt",
@@ -28,7 +29,7 @@ _HEFEI_NAMES = (
     *(f"hf_round{number}_sub{part}.txt" for number in "12" for part in "AB"),
 )
 _PTBXL_NAME = "ptbxl_database.csv"
-TABLE_NAMES = (*OWN_NAMES, *REFERENCE_NAMES, _PTBXL_NAME, *_HEFEI_NAMES, *NAMES)  # by precedence
+TABLE_NAMES = (*USER_NAMES, *REFERENCE_NAMES, _PTBXL_NAME, *_HEFEI_NAMES, *NAMES)  # by precedence
 
 LEVELS_ABOVE = 3
 
@@ -36,20 +37,20 @@ LEVELS_ABOVE = 3
 class Found(NamedTuple):
     table: Path
     row: Row
-    given: bool = False  # named by the user, and not come across
-    listed: bool = True  # False where `row` only says that the table leaves the record out
+    given: bool = False  # named by the user, not discovered
+    listed: bool = True  # False if `row` only marks that the table omits the record
 
 
 def is_table(path: Path) -> bool:
-    if path.name in NAMES:  # names that anyone might choose
+    if path.name in NAMES:  # generic names, so check the content too
         return path.suffix == ".xlsx" or has_known_titles(read_start(path, 2000))
     return path.name in TABLE_NAMES and (path.suffix != ".txt" or is_hefei_table(path))
 
 
 def read_table(path: Path, wanted: Wanted) -> Table:
-    """In any of the formats. It is parsed once for all its records."""
+    """Read a label table of any format. The result is cached until the file changes."""
     if not path.is_file():
-        return read_reference(path)  # for its message
+        return read_reference(path)  # raises the error message
     status = path.stat()
     stamp = status.st_ctime_ns, status.st_size, path.parent.stat().st_ctime_ns
     return _remembered(path.absolute(), wanted, stamp)
@@ -63,28 +64,28 @@ def _remembered(path: Path, wanted: Wanted, _stamp: tuple[int, ...]) -> Table:
 
 
 def tables_in(folder: Path) -> list[Path]:
-    found = (folder / name for name in TABLE_NAMES)
-    return [path for path in found if path.is_file() and is_table(path)]
+    candidates = (folder / name for name in TABLE_NAMES)
+    return [path for path in candidates if path.is_file() and is_table(path)]
 
 
 def tables_above(folder: Path) -> Iterator[Path]:
-    """Nearest first. A REFERENCE.csv speaks only for its own folder, or from inside the data."""
+    """Tables in parent folders, nearest first. A REFERENCE.csv there does not apply."""
     for parent in folder.parents[:LEVELS_ABOVE]:
         try:
             yield from (path for path in tables_in(parent) if path.name not in REFERENCE_NAMES)
-        except OSError:  # a folder that we may pass through, and not read
+        except OSError:  # a folder that we may traverse, but not read
             return
 
 
-def combine(found: Sequence[Found], own_labels: Sequence[str]) -> Row:
-    """Each fact from the first table that has it, and else the record's own labels."""
+def combine(matches: Sequence[Found], file_labels: Sequence[str]) -> Row:
+    """Merge table rows, taking each field from the first that has it. Labels may be the file's."""
     rows = [
         item.row.without_labels()
-        if own_labels and item.table.name in REFERENCE_NAMES and not item.given
+        if file_labels and item.table.name in REFERENCE_NAMES and not item.given
         else item.row
-        for item in found
+        for item in matches
     ]
-    facts: dict[str, Any] = {"labels": tuple(own_labels)}
+    facts: dict[str, Any] = {"labels": tuple(file_labels)}
     for row in reversed(rows):
         facts |= {
             name: value for name in Row.__slots__ if (value := getattr(row, name)) is not None
@@ -94,22 +95,22 @@ def combine(found: Sequence[Found], own_labels: Sequence[str]) -> Row:
     return Row(**facts)
 
 
-def with_table_facts(record: Record, file: Path) -> Record:
-    """The record, with what the tables in and above its folder say."""
-    holder = file.parent if file.parent.is_file() else file  # of several records
-    folder = holder.parent.resolve()
-    found, warnings = [], list(record.warnings)
+def with_table_metadata(record: Record, file: Path) -> Record:
+    """The record with labels, age, sex and patient from the tables in and above its folder."""
+    container = file.parent if file.parent.is_file() else file  # for stacked records
+    folder = container.parent.resolve()
+    matches, warnings = [], list(record.warnings)
     for path in (*tables_in(folder), *tables_above(folder)):
         is_cpsc = path.name in REFERENCE_NAMES
         try:
             table = read_table(path, Wanted(is_cpsc))
             if row := table.row_of(folder / file.name):
-                found.append(Found(path, row))
+                matches.append(Found(path, row))
                 warnings += [table.doubt.partition(";")[0]] * bool(table.doubt)
         except EcgjaxError as error:
             if is_cpsc and not record.labels:
                 raise
             warnings.append(f"a table is ignored: {error}")
-    row = combine(found, record.labels)
+    row = combine(matches, record.labels)
     facts: dict[str, Any] = row.person()
     return dataclasses.replace(record, labels=row.labels or (), warnings=warnings, **facts)

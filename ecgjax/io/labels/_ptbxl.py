@@ -27,7 +27,7 @@ class PtbxlTable(Table):
         return number[1] if number and number[1] in self.rows else None
 
     def row_of(self, record: Path, name: str | None = None) -> Row | None:
-        """The Challenges' copies have labels of their own, and lack only the patient."""
+        """A record's row. The Challenges' copies have labels already, and get only the patient."""
         copy = CHALLENGE_NAME.fullmatch(record.stem)
         if copy and copy[1] in self.rows:
             return Row(patient=self.rows[copy[1]].patient)
@@ -35,7 +35,7 @@ class PtbxlTable(Table):
 
 
 def read_ptbxl_table(path: Path, targets: Sequence[str] = (), labels: Sequence[str] = ()) -> Table:
-    """Every statement is a label whatever its likelihood, the likeliest first."""
+    """Read PTB-XL's table. Every SCP statement is a label, in order of falling likelihood."""
     lines = each_line(path)
     number, head = next(lines, (1, []))
     head, rows = [title.lower() for title in head], {}
@@ -76,7 +76,7 @@ def _statements(text: str) -> tuple[str, ...]:
 
 
 def native_name(name: str) -> str:
-    """One name for a PTB-XL record at either rate, and for the Challenges' copy. Others are kept.
+    """One name for a PTB-XL record at 100 or 500 Hz, or in the Challenges. Others are kept.
 
     >>> [native_name(name) for name in ("00017_hr", "HR00017", "A0017")]
     ['00017_lr', '00017_lr', 'A0017']

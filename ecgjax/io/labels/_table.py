@@ -1,4 +1,4 @@
-"""What a label table says about records, whatever its format."""
+"""The contents of a label table, independent of its file format."""
 
 import os
 from collections import Counter
@@ -14,11 +14,11 @@ from ecgjax.io._names import SUFFIXES, bare
 
 @dataclass(frozen=True)
 class Wanted:
-    """What a reader of a table is after."""
+    """Options for reading a label table."""
 
     cpsc_numbers: bool = False  # whether 1 to 9 are CPSC2018's classes
-    targets: tuple[str, ...] = ()  # of a regression
-    columns: tuple[str, ...] = ()  # of labels, as the user names them
+    targets: tuple[str, ...] = ()  # regression target columns
+    columns: tuple[str, ...] = ()  # label columns that the user named
     known: frozenset[str] = frozenset()  # a card's labels, in lower case
 
     @classmethod
@@ -30,19 +30,19 @@ class Wanted:
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """None is for what the table does not say."""
+    """One record's entry in a label table. None means that the table does not say."""
 
     labels: tuple[str, ...] | None = None
     patient: str | None = None
     age: float | None = None
     sex: str | None = None
     split: str | None = None
-    values: tuple[float, ...] | None = None  # in the columns that were asked for; NaN if empty
-    negative: bool = False  # it has no labels because it has no finding, not for want of a reading
-    unknown: tuple[str, ...] = ()  # labels of which it is not known whether the record has them
+    values: tuple[float, ...] | None = None  # the requested regression targets; NaN if empty
+    negative: bool = False  # it has no labels because there is no finding, not because it is unread
+    unknown: tuple[str, ...] = ()  # labels that are neither known present nor known absent
 
     def person(self) -> dict[str, Any]:
-        """The fields that replace a record's own."""
+        """The patient, age and sex that the row states, which override the record's."""
         facts = {"patient": self.patient, "age": self.age, "sex": self.sex}
         return {name: value for name, value in facts.items() if value is not None}
 
@@ -52,35 +52,35 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`rows` are by record: its name, or its path from `folder`, without a suffix."""
+    """A label table. `rows` are keyed by record name or path from `folder`, without a suffix."""
 
     path: Path
     folder: Path
     rows: dict[str, Row]
     warnings: list[str] = field(default_factory=list)
-    doubt: str = ""  # why its labels could not be told from its other columns
+    doubt: str = ""  # why its label columns are ambiguous, if they are
     flags: tuple[str, ...] = ()  # the labels that have a column of 0 and 1
 
     def key_of(self, record: Path, name: str | None = None) -> str | None:
-        """A bare name that several records share means only the one directly in the folder.
+        """A record's key in `rows`. A shared bare name means the record directly in the folder.
 
-        `name` is the record's id, given if the table is known to be meant for its data set.
+        `name` is the record's id. Pass it only if the table is known to be meant for its dataset.
         """
-        inside, plain = record.is_relative_to(self.folder), record.with_name(bare(record.name))
-        if inside and (place := plain.relative_to(self.folder).as_posix()) in self.rows:
-            return place
+        inside, base = record.is_relative_to(self.folder), record.with_name(bare(record.name))
+        if inside and (relative := base.relative_to(self.folder).as_posix()) in self.rows:
+            return relative
         if name is not None:
-            tails = ("/".join(plain.parts[first:]) for first in range(1, len(plain.parts) - 1))
+            tails = ("/".join(base.parts[first:]) for first in range(1, len(base.parts) - 1))
             return next((key for key in (name, *tails) if key in self.rows), None)
-        alone = inside and plain.name in self.rows and self._stems[plain.name] < 2
-        return plain.name if alone else None
+        is_unique = inside and base.name in self.rows and self._stems[base.name] < 2
+        return base.name if is_unique else None
 
     def row_of(self, record: Path, name: str | None = None) -> Row | None:
         key = self.key_of(record, name)
         return None if key is None else self.rows[key]
 
     def row_named(self, name: str) -> Row | None:
-        """For a record of which only the id is left."""
+        """Look up a row by record id alone, when the record's path is not known."""
         row = self.row_of(Path("/", "_", f"{name}.hea"), name)
         return row or self._by_last_part.get(name.rpartition("/")[2])
 
@@ -100,5 +100,5 @@ class Table:
 
 
 def record_key(text: str) -> str:
-    """A table's name for a record, as a key of `rows`."""
+    """Normalize a record name from a table into a key of `Table.rows`."""
     return bare(text.replace("\\", "/").removeprefix("./"))

@@ -1,4 +1,4 @@
-"""Any one column of a label table, as text."""
+"""Reading any one column of a label table as text."""
 
 from pathlib import Path
 
@@ -10,11 +10,11 @@ from ecgjax.io.text._csv import cell, read_lines, whole
 
 
 def read_column(path: Path, title: str) -> tuple[Table | None, list[str]]:
-    """A table whose rows have that column's text as their one label, and the titles that there
-    are. An unknown value is no label."""
+    """Return a table with column `title` as each row's only label, and all column titles. The
+    table is None if there is no such column. An unknown value gives no label."""
     lines = read_lines(path)
     head = next((cells for _, cells in lines if names_records(cells)), [])
-    titles = [own.casefold() for own in head]
+    titles = [name.casefold() for name in head]
     if title.casefold() not in titles:
         return None, head
     body, columns = find_columns(lines, Wanted())
