@@ -1,4 +1,4 @@
-"""Files that hold other files, or many records. The path `exams.hdf5/11` names one of those."""
+"""Archives and multi-record files. A path like `exams.hdf5/11` names one record inside."""
 
 import tempfile
 import weakref
@@ -12,21 +12,21 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.io._archives import copy_gunzipped, entries, extract, sheet_as_csv, unpacking
 from ecgjax.io._limits import check_file
 from ecgjax.io._names import HDF5_SUFFIXES, bare
-from ecgjax.io._signals import SettledSignals, Signals
-from ecgjax.io.formats._detection import NAMES, SNIFFED, claimed_by, open_plain, records_among
+from ecgjax.io._signals import ResolvedSignals, Signals
+from ecgjax.io.formats._detection import NAMES, SNIFF_BYTES, claimed_by, open_plain, records_among
 from ecgjax.io.formats.arrays._stacks import read_stacked, stacked_names
 
 _STACKS = (*HDF5_SUFFIXES, ".npy")
-_MOST_ENTRIES = 10_000
+_MAX_ENTRIES = 10_000
 
 
 def container_of(path: Path) -> Path | None:
-    holders = (own for own in path.parents if own.suffix.lower() in (*_STACKS, ".zip"))
-    return next(filter(Path.is_file, holders), None)
+    containers = (parent for parent in path.parents if parent.suffix.lower() in (*_STACKS, ".zip"))
+    return next(filter(Path.is_file, containers), None)
 
 
 def members(path: Path, of_archives: bool = True) -> list[Path]:
-    """The records that a file holds, if they are several, and else the file itself."""
+    """The paths of the records in a multi-record file, or else just the file itself."""
     names: list[str] = []
     with suppress(Exception):  # reported when it is read
         names = _names(path) if of_archives or path.suffix.lower() != ".zip" else []
@@ -34,7 +34,7 @@ def members(path: Path, of_archives: bool = True) -> list[Path]:
 
 
 def holds_one_record(archive: Path) -> bool:
-    """Unlike a database's archive, which often lies beside its unpacked files."""
+    """Whether a zip holds one record, unlike a database's archive next to its unpacked files."""
     with suppress(Exception), zipfile.ZipFile(archive) as opened:
         return len(opened.infolist()) < 32 and len(_names(archive)) == 1
     return False
@@ -52,7 +52,7 @@ def open_signals(path: Path, hints: Hints) -> Signals:
         name = name if name in stacked_names(file) else _choose(file, _names(file), name)
         stored = read_stacked(file, str(name), hints)
         stored.facts["name"] = name
-        signals: Signals = SettledSignals(file, stored, hints)
+        signals: Signals = ResolvedSignals(file, stored, hints)
         return signals
     scratch = tempfile.TemporaryDirectory()
     try:
@@ -73,11 +73,11 @@ def _names(path: Path) -> list[str]:
     if (suffix := path.suffix.lower()) != ".zip":
         return list(stacked_names(path)) if suffix in _STACKS else []
     with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as scratch:
-        if len(found := entries(archive)) > _MOST_ENTRIES:
-            raise EcgjaxError(f"holds {len(found):,} files; unpack it, or give it to --data")
-        extract(archive, found, Path(scratch), SNIFFED)
+        if len(items := entries(archive)) > _MAX_ENTRIES:
+            raise EcgjaxError(f"holds {len(items):,} files; unpack it, or give it to --data")
+        extract(archive, items, Path(scratch), SNIFF_BYTES)
         folders = defaultdict(list)
-        for file in sorted(Path(scratch, name) for name in found):
+        for file in sorted(Path(scratch, name) for name in items):
             folders[file.parent].append(file)
         records = (record for files in folders.values() for record in records_among(files))
         return [record.relative_to(scratch).as_posix() for record in records]
@@ -94,32 +94,32 @@ def _choose(file: Path, names: list[str], name: str | None) -> str:
 
 
 def _unpack(file: Path, name: str | None, scratch: Path) -> Path:
-    """The record's own file. Those that belong to it come along."""
+    """Unpack a record's main file and the files that it refers to. Return the main file."""
     if file.suffix.lower() == ".xlsx":
         (inner := scratch / f"{file.stem}.csv").write_text(sheet_as_csv(file), "utf-8")
         return inner
     if file.suffix.lower() == ".gz":
         is_header = file.stem.lower().endswith(".hea")
-        beside = [file.with_name(f"{bare(file.name)}.{end}.gz") for end in ("dat", "mat")]
-        for own in (file, *filter(Path.is_file, beside * is_header)):
-            with (scratch / own.stem).open("wb") as target:
-                copy_gunzipped(own, target)
+        siblings = [file.with_name(f"{bare(file.name)}.{end}.gz") for end in ("dat", "mat")]
+        for entry in (file, *filter(Path.is_file, siblings * is_header)):
+            with (scratch / entry.stem).open("wb") as target:
+                copy_gunzipped(entry, target)
         return scratch / file.stem
     with zipfile.ZipFile(file) as archive:
-        found = entries(archive)
-        name = name if name in found else _choose(file, _names(file), name)
+        items = entries(archive)
+        name = name if name in items else _choose(file, _names(file), name)
         wanted, done = {str(name)}, set[str]()
         while wanted:
-            extract(archive, {own: found[own] for own in wanted}, scratch)
+            extract(archive, {entry: items[entry] for entry in wanted}, scratch)
             done |= wanted
-            headers = [own for own in wanted if own.lower().endswith(".hea")]
+            headers = [entry for entry in wanted if entry.lower().endswith(".hea")]
             named = {
-                (Path(own).parent / other).as_posix()
-                for own in headers
+                (Path(entry).parent / other).as_posix()
+                for entry in headers
                 for other in (
-                    *claimed_by(scratch / own),
-                    *(Path(own).stem + e for e in (".dat", ".mat")),
+                    *claimed_by(scratch / entry),
+                    *(Path(entry).stem + e for e in (".dat", ".mat")),
                 )
             }
-            wanted = (named & found.keys()) - done
+            wanted = (named & items.keys()) - done
     return scratch / str(name)

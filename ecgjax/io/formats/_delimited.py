@@ -1,4 +1,4 @@
-"""Samples as text: CSV, TSV, Hefei's files and Apple Watch exports."""
+"""Samples as delimited text: CSV, TSV, Hefei's files and Apple Watch exports."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -39,7 +39,7 @@ from ecgjax.io.text._sample_lines import Line, Rows, not_a_number
 from ecgjax.io.text._time_column import rises
 
 _HEAD = 300  # lines
-_LONGEST_LINE = 2**26  # characters; with leads in rows, five hours at 500 Hz
+_MAX_LINE_CHARS = 2**26  # characters; with leads in rows, five hours at 500 Hz
 _DAY_S = 86_400
 
 
@@ -65,23 +65,23 @@ def read_table_of_samples(path: Path, hints: Hints) -> Stored:
         table = upright(table, leads)
         titles = [Title(None)] * table.shape[1]
 
-    said = layout.preamble
+    stated = layout.preamble
     signals = [index for index, title in enumerate(titles) if not is_time(title.name)]
     for index in signals:
         name, units = titles[index]
         titles[index] = Title(
-            said.lead if said.lead and len(signals) == 1 else name, units or said.units
+            stated.lead if stated.lead and len(signals) == 1 else name, units or stated.units
         )
     _refuse_grouped_thousands(table[:, signals])
-    stored = stored_grid(table, titles, hints, said.fs)
-    stored.facts, stored.warnings = said.facts, [*warnings, *stored.warnings]
+    stored = stored_grid(table, titles, hints, stated.fs)
+    stored.facts, stored.warnings = stated.facts, [*warnings, *stored.warnings]
     if path.suffix.lower() == ".txt" and len(above) == 1 and layout.delimiter.isspace():
         assume_hefei(stored, table, layout.delimiter == SPACES, hints)
     return stored
 
 
 def _opensignals(head: list[Line], rest: Iterator[Line]) -> Stored:
-    """A spreadsheet quotes the header's line of JSON, or splits it into cells."""
+    """Read OpenSignals text. A spreadsheet may have quoted or split the header's JSON line."""
     _, (_, description), _, *samples = head
     description = description.strip("\t,; \n")
     if description.startswith('"'):
@@ -96,7 +96,7 @@ def _opensignals(head: list[Line], rest: Iterator[Line]) -> Stored:
 
 
 def _refuse_beats(table: np.ndarray) -> None:
-    """Rows of cut-out beats, each with its class last, as in Kaggle's copy of MIT-BIH."""
+    """Reject a table of segmented beats with the class last, like Kaggle's copy of MIT-BIH."""
     is_wide = len(table) > 16 and table.shape[1] >= 50
     if is_wide and np.isin(table[:, -1], range(10)).all() and (table[:, :9] % 1 > 0).any():
         raise EcgjaxError(
@@ -106,10 +106,10 @@ def _refuse_beats(table: np.ndarray) -> None:
 
 
 def _lines(file: TextIO) -> Iterator[Line]:
-    for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-        if len(line) == _LONGEST_LINE:
+    for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE_CHARS), ""), 1):
+        if len(line) == _MAX_LINE_CHARS:
             raise EcgjaxError(
-                f"line {number} is over the limit of {_LONGEST_LINE:,} characters; put the leads "
+                f"line {number} is over the limit of {_MAX_LINE_CHARS:,} characters; put the leads "
                 "in columns"
             )
         if line.strip(" \n\x1a"):
@@ -120,7 +120,7 @@ def _head(lines: Iterator[Line]) -> list[Line]:
     head, size = [], 0
     for line in itertools.islice(lines, _HEAD):
         head.append(line)
-        if (size := size + len(line[1])) > _LONGEST_LINE:
+        if (size := size + len(line[1])) > _MAX_LINE_CHARS:
             break
     return head
 
@@ -137,21 +137,21 @@ def _columns(
     table = rows.table(lines)
 
     if times and (is_blank := np.isnan(table).all(axis=1)).any():
-        table = table[~is_blank]  # the clock tells whether they were samples
+        table = table[~is_blank]  # the time column shows whether samples are missing
     for index in times:
         if titles[index].units == "s" and (np.diff(table[:, index]) < 1 - _DAY_S).any():
             known = ~np.isnan(table[:, index])  # a clock that passes midnight
             table[known, index] = np.unwrap(table[known, index], period=_DAY_S)
     empty = np.isnan(table).all(axis=0)
     unused = [i for i in range(len(titles)) if empty[i] and i not in leads]
-    # An unnamed column without values may be a lead that came off, unless it ends the lines.
+    # An empty, unnamed column may be a disconnected lead, unless it is a trailing column.
     unused = [i for i in unused if titles[i].name or i in layout.texts or leads or empty[i:].all()]
     kept = [index for index in range(len(titles)) if index not in unused]
     return table[:, kept] if unused else table, [titles[index] for index in kept], rows.warnings
 
 
 def _rows(lines: Iterable[Line], delimiter: str) -> tuple[np.ndarray, list[Title]]:
-    """Each line is a lead, perhaps after its name and units."""
+    """Parse a file with one lead per line, each optionally preceded by its name and units."""
     rows: list[np.ndarray] = []
     titles: list[Title] = []
     has_corner = False
@@ -161,7 +161,7 @@ def _rows(lines: Iterable[Line], delimiter: str) -> tuple[np.ndarray, list[Title
         if is_comment(line) or not any(cells):
             continue
         if not rows and not cells[0] and rises(_numbers(number, cells[1:20])):
-            has_corner, cells = True, cells[1:]  # times, beside the column of names
+            has_corner, cells = True, cells[1:]  # a row of times, after an empty corner cell
         elif has_corner and cells[0] == str(len(rows) - 1):
             cells = cells[1:]  # a number in place of a name
         words = list(itertools.takewhile(is_text, cells[:3]))
@@ -192,13 +192,13 @@ def _numbers(line: int, cells: list[str]) -> np.ndarray:
 
 
 def _refuse_grouped_thousands(table: np.ndarray) -> None:
-    """Whole numbers up to 999 beside a few like 1.234, which then stands for 1234."""
-    sizes = np.abs(table[np.isfinite(table)])
-    whole = sizes % 1 == 0
-    if sizes.size and 0.5 < whole.mean() < 1:
-        broken, largest = sizes[~whole], sizes[whole].max()
-        if 500 <= largest < 1000 and broken.min() > 1 and broken.max() < 33:
+    """Reject whole numbers up to 999 mixed with a few like 1.234, which probably means 1234."""
+    magnitudes = np.abs(table[np.isfinite(table)])
+    whole = magnitudes % 1 == 0
+    if magnitudes.size and 0.5 < whole.mean() < 1:
+        decimals, largest = magnitudes[~whole], magnitudes[whole].max()
+        if 500 <= largest < 1000 and decimals.min() > 1 and decimals.max() < 33:
             raise EcgjaxError(
-                f"has {broken[0]:.3f} among whole numbers, which may mean {broken[0] * 1000:.0f}; "
-                "save it without thousands separators"
+                f"has {decimals[0]:.3f} among whole numbers, which may mean "
+                f"{decimals[0] * 1000:.0f}; save it without thousands separators"
             )

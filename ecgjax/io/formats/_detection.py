@@ -1,4 +1,4 @@
-"""Which format a file has."""
+"""Detecting a file's format, and which files in a folder are records."""
 
 import re
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from ecgjax._files import read_start
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_file
 from ecgjax.io._names import HDF5_SUFFIXES, MAIN_SUFFIXES, bare
-from ecgjax.io._signals import SettledSignals, Signals, Stored
+from ecgjax.io._signals import ResolvedSignals, Signals, Stored
 from ecgjax.io.formats._delimited import read_table_of_samples
 from ecgjax.io.formats._edf import read_edf
 from ecgjax.io.formats._ishne import read_ishne
@@ -31,15 +31,13 @@ from ecgjax.io.text._numbers import find_delimiter, is_text, is_value, split
 
 Reader = Callable[[Path, Hints], Stored]
 
-_BY_ROOT = {"RestingECG": read_muse, "restingecgdata": read_philips, "AnnotatedECG": read_aecg}
+_BY_XML_ROOT = {"RestingECG": read_muse, "restingecgdata": read_philips, "AnnotatedECG": read_aecg}
 
 
 def _read_xml(path: Path, hints: Hints) -> Stored:
-    if (root := parse_xml(path)).tag not in _BY_ROOT:
-        raise EcgjaxError(
-            "is XML of another kind than GE MUSE's, Philips' or HL7's; export it as DICOM or CSV"
-        )
-    return _BY_ROOT[root.tag](root)
+    if (root := parse_xml(path)).tag not in _BY_XML_ROOT:
+        raise EcgjaxError("is not GE MUSE, Philips or HL7 aECG XML; export it as DICOM or CSV")
+    return _BY_XML_ROOT[root.tag](root)
 
 
 _BY_SUFFIX: dict[str, Reader] = {
@@ -56,7 +54,7 @@ _BY_SUFFIX: dict[str, Reader] = {
     ".tsv": read_table_of_samples,
     ".txt": read_table_of_samples,
 }
-_BY_START: dict[bytes, Reader] = {
+_BY_MAGIC: dict[bytes, Reader] = {
     rb"(?s).{128}DICM": read_dicom,
     rb"MATLAB \d": read_matlab,
     rb"\x93NUMPY": read_npy,
@@ -66,54 +64,54 @@ _BY_START: dict[bytes, Reader] = {
     rb"(?s)(0 {7}|\xffBIOSEMI).{160}\d\d\.\d\d\.": read_edf,
 }
 NAMES = "WFDB, MATLAB, NumPy, HDF5, CSV or text, EDF, ISHNE, a cart's XML, SCP-ECG or DICOM"
-SNIFFED = 2**14  # bytes
+SNIFF_BYTES = 2**14  # bytes
 
 
 def open_plain(path: Path, hints: Hints) -> Signals:
-    """A file that is not packed, and holds one record."""
+    """Open an uncompressed file that holds one record."""
     suffix = path.suffix.lower()
     if suffix == ".hea":
         return open_wfdb(path, hints)
     check_file(path)
-    if not (reader := _by_start(path) or _BY_SUFFIX.get(suffix) or _by_text(path)):
+    if not (reader := _by_magic(path) or _BY_SUFFIX.get(suffix) or _by_text(path)):
         raise EcgjaxError(
             f"has no header; put {path.stem}.hea beside it"
             if suffix == ".dat"
             else f"is not in a format that we read; save it as {NAMES}"
         )
-    return SettledSignals(path, reader(path, hints), hints)
+    return ResolvedSignals(path, reader(path, hints), hints)
 
 
 def is_record(path: Path) -> bool:
-    """Tells a folder's records from its notes and tables. A damaged one counts, to be reported."""
+    """Whether a file is a record, not a note or table. Damaged records count, to be reported."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".ecg", ""):  # the first is also a suffix of WFDB annotations
-        return path.name != "DICOMDIR" and path.is_file() and bool(_by_start(path))
+        return path.name != "DICOMDIR" and path.is_file() and bool(_by_magic(path))
     if _BY_SUFFIX.get(suffix) in (_read_xml, read_table_of_samples):
         return path.is_file() and bool(_by_text(path))
     return suffix in (*_BY_SUFFIX, ".hea", ".dat")
 
 
 def records_among(files: list[Path]) -> list[Path]:
-    """Headers, and files that no header claims. A copy in another format is not counted twice."""
+    """A folder's records: headers, and files that no header claims. Copies by format count once."""
     headers = [file for file in files if file.suffix.lower() == ".hea"]
     stems = {header.stem for header in headers}
-    alone = [f for f in files if bare(f.name) not in stems and not is_table(f) and is_record(f)]
-    plain = {file.name for file in alone}
-    alone = [f for f in alone if f.suffix.lower() != ".gz" or f.stem not in plain]
-    kinds = {file: Path(file.name.lower().removesuffix(".gz")).suffix for file in alone}
-    packed = {bare(file.name) for file in alone if kinds[file] == ".hea"}
-    main = {bare(file.name) for file in alone if kinds[file] in MAIN_SUFFIXES}
-    alone = [
+    loose = [f for f in files if bare(f.name) not in stems and not is_table(f) and is_record(f)]
+    plain = {file.name for file in loose}
+    loose = [f for f in loose if f.suffix.lower() != ".gz" or f.stem not in plain]
+    kinds = {file: Path(file.name.lower().removesuffix(".gz")).suffix for file in loose}
+    packed = {bare(file.name) for file in loose if kinds[file] == ".hea"}
+    main = {bare(file.name) for file in loose if kinds[file] in MAIN_SUFFIXES}
+    loose = [
         file
         for file, kind in kinds.items()
         if kind == ".hea" or bare(file.name) not in (packed if kind in MAIN_SUFFIXES else main)
     ]
-    # Only a multi-segment header has no signal file of its own name.
+    # Only a multi-segment header lacks a signal file of the same name.
     paired = {file.stem for file in files if file.suffix.lower() in (".dat", ".mat")}
-    claiming = [header for header in headers if alone or header.stem not in paired]
+    claiming = [header for header in headers if loose or header.stem not in paired]
     claimed = {name for header in claiming for name in claimed_by(header)}
-    return [file for file in (*headers, *alone) if file.name not in claimed]
+    return [file for file in (*headers, *loose) if file.name not in claimed]
 
 
 def claimed_by(path: Path) -> set[str]:
@@ -125,19 +123,19 @@ def claimed_by(path: Path) -> set[str]:
     return names - {path.name}
 
 
-def _by_start(path: Path) -> Reader | None:
+def _by_magic(path: Path) -> Reader | None:
     try:
         with path.open("rb") as file:
             start = file.read(256)
     except OSError:
         return None
-    return next((reader for pattern, reader in _BY_START.items() if re.match(pattern, start)), None)
+    return next((reader for pattern, reader in _BY_MAGIC.items() if re.match(pattern, start)), None)
 
 
 def _by_text(path: Path) -> Reader | None:
-    text = read_start(path, SNIFFED)
+    text = read_start(path, SNIFF_BYTES)
     if text.lstrip().startswith("<"):
-        return _read_xml if re.search(rf"<(\w+:)?({'|'.join(_BY_ROOT)})", text) else None
+        return _read_xml if re.search(rf"<(\w+:)?({'|'.join(_BY_XML_ROOT)})", text) else None
     lines = [line[:2000] for line in text.replace("\0", "?").split("\n") if line.strip()]
     delimiter = find_delimiter(lines[-9:])
     for line in lines[:3]:
@@ -149,7 +147,7 @@ def _by_text(path: Path) -> Reader | None:
         return None
     # A table of codes has words in every row. Samples may too, but then a title says ECG.
     titles = (cell for row in rows[:20] if not any(map(is_value, row)) for cell in row[:16])
-    most_words = 3 * any(is_ecg(parse_title(cell).name) for cell in titles)
-    full = sum(any(map(is_value, row)) and sum(map(is_text, row)) <= most_words for row in rows)
+    max_words = 3 * any(is_ecg(parse_title(cell).name) for cell in titles)
+    full = sum(any(map(is_value, row)) and sum(map(is_text, row)) <= max_words for row in rows)
     has_long_row = any(sum(map(is_value, row)) > 60 for row in rows)
     return read_table_of_samples if full > max(40, len(rows) / 2) or has_long_row else None

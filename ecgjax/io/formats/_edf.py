@@ -13,7 +13,7 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.io._demographics import DEVICE_NAME, age_between, patient_id
 from ecgjax.io._limits import check_memory, check_shape, check_unpacked
 from ecgjax.io._signals import Channel, Stored, ecg_channels
-from ecgjax.io.formats._sample_table import open_gaps
+from ecgjax.io.formats._sample_table import insert_gaps
 from ecgjax.io.text._column_titles import parse_title
 
 
@@ -26,7 +26,7 @@ def read_edf(path: Path, hints: Hints) -> Stored:
     kept = [index for index, rate in enumerate(rates) if rate == fs]
     signals = [edf.signals[index] for index in kept]
     if not fs > 0:
-        raise EcgjaxError("has no signal with a rate; export it again")
+        raise EcgjaxError("has no signal with a sampling rate; export it again")
 
     def values(rows: slice, columns: list[int]) -> np.ndarray:
         seconds = rows.start / fs, min(rows.stop / fs, edf.duration)
@@ -34,12 +34,12 @@ def read_edf(path: Path, hints: Hints) -> Stored:
 
     size = signals[0].samples_per_data_record
     stored = Stored(
-        [channels[index] for index in kept], blocks * size, values, fs, facts=_person(edf)
+        [channels[index] for index in kept], blocks * size, values, fs, facts=_patient(edf)
     )
     if DEVICE_NAME.match(code := edf.local_patient_identification.partition(" ")[0]):
         stored.warnings.append(f"the patient id '{code}' names a device, and is ignored")
     if others := [signal.label for signal in edf.signals if signal.sampling_frequency != fs]:
-        stored.warnings.append(f"left out channels at other rates: {some(others)}")
+        stored.warnings.append(f"left out channels at other sampling rates: {some(others)}")
     if announced not in (0, edf.num_data_records):
         stored.warnings.append(
             f"its length is not the header's: it holds {edf.num_data_records} blocks of samples, "
@@ -53,12 +53,12 @@ def read_edf(path: Path, hints: Hints) -> Stored:
         starts = np.maximum.accumulate(starts - size * np.arange(blocks)) + size * np.arange(blocks)
         if starts[-1] > (blocks - 1) * size:
             check_unpacked(2 * int(starts[-1]) * len(signals), path.stat().st_size)
-            open_gaps(stored, starts.astype(int), size)
+            insert_gaps(stored, starts.astype(int), size)
     return stored
 
 
 def _onsets(path: Path, blocks: int) -> np.ndarray:
-    """When each block of EDF+D starts, in seconds. edfio only tells whether there is a pause."""
+    """The onset of each EDF+D data record, in seconds. edfio only tells whether there are gaps."""
     with path.open("rb") as file:
         start = file.read(256)
         count, width = int(start[252:]), 3 if start.startswith(b"\xff") else 2
@@ -73,7 +73,7 @@ def _onsets(path: Path, blocks: int) -> np.ndarray:
 
 
 def _open(path: Path) -> tuple[Any, int]:
-    """And how many blocks the header announces: none while a device still records."""
+    """Open the file, and return the header's number of data records too: 0 if still recording."""
     edfio = require("edfio", "formats")
     with path.open("rb") as file:
         header = file.read(256)
@@ -97,12 +97,12 @@ def _channel(signal: Any) -> Channel:
     return Channel(name, stated or units, gain, signal.physical_min - gain * signal.digital_min)
 
 
-def _person(edf: Any) -> dict[str, Any]:
-    """EDF+ gives the patient's field a form, and plain EDF does not."""
+def _patient(edf: Any) -> dict[str, Any]:
+    """The patient's id, sex and age. Only EDF+ structures the patient field, not plain EDF."""
     fields = edf.local_patient_identification.split()
     if len(fields) < 4 or fields[1] not in ("M", "F", "X"):
         return {}
     person: dict[str, Any] = {"patient": patient_id(fields[0]), "sex": fields[1]}
-    with suppress(ValueError):  # as for a date that was removed
+    with suppress(ValueError):  # such as an anonymized date
         person["age"] = age_between(fields[2], edf.recording.startdate)
     return person

@@ -1,4 +1,4 @@
-"""The Hefei Hi-Tech Cup's records: text with a line of lead names, and no rate or units."""
+"""The Hefei Hi-Tech Cup's records: text with lead names, but no sampling rate or units."""
 
 import numpy as np
 
@@ -14,8 +14,8 @@ def assume_hefei(stored: Stored, table: np.ndarray, has_spaces: bool, hints: Hin
     names = [channel.name for channel in stored.channels if not channel.units]
     if len(names) != table.shape[1] or set(names[:8]) != set(_LEADS):
         return
-    own = table[:, :8]
-    if set(names) <= set(STANDARD_LEADS) and np.array_equal(own, own.round(), equal_nan=True):
+    counts = table[:, :8]
+    if set(names) <= set(STANDARD_LEADS) and np.array_equal(counts, counts.round(), equal_nan=True):
         stored.usual = Hints(fs=500, units="4.88uV")
         if (names != _LEADS or not has_spaces) and not (hints.fs and hints.units):
             stored.warnings.append("is taken as Hefei's (500 Hz, 4.88 µV); confirm with flags")

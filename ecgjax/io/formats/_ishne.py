@@ -7,7 +7,7 @@ import numpy as np
 
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._demographics import age_between, patient_facts
+from ecgjax.io._demographics import age_between, patient_fields
 from ecgjax.io._signals import Channel, Stored
 
 _HEADER = 522
@@ -27,9 +27,9 @@ def read_ishne(path: Path, hints: Hints) -> Stored:
     length = max(path.stat().st_size - start, 0) // (2 * count)
     words = np.memmap(path, "<i2", "r", start, (length, count)) if length else np.empty((0, count))
 
-    def values(rows: slice, kept: list[int]) -> np.ndarray:
-        own = words[rows][:, kept]
-        return np.where(own == _LEAD_FAULT, np.nan, own)
+    def values(rows: slice, columns: list[int]) -> np.ndarray:
+        counts = words[rows][:, columns]
+        return np.where(counts == _LEAD_FAULT, np.nan, counts)
 
     channels = [
         Channel(
@@ -40,7 +40,7 @@ def read_ishne(path: Path, hints: Hints) -> Stored:
         for i in range(count)
     ]
     stored = Stored(
-        channels, length, values, fs if fs > 0 else None, facts=_person(header), only_ecg=True
+        channels, length, values, fs if fs > 0 else None, facts=_patient(header), only_ecg=True
     )
     if announced not in (0, length, length * count):  # writers count one lead's samples, or all
         stored.warnings.append(
@@ -50,8 +50,8 @@ def read_ishne(path: Path, hints: Hints) -> Stored:
     return stored
 
 
-def _person(header: bytes) -> dict[str, object]:
+def _patient(header: bytes) -> dict[str, object]:
     name, sex, _, *dates = struct.unpack_from("<20s8h", header, 108)
-    birth, recorded = ("{2}-{1}-{0}".format(*own) for own in (dates[:3], dates[3:]))
+    birth, recorded = ("{2}-{1}-{0}".format(*date) for date in (dates[:3], dates[3:]))
     subject = name.partition(b"\0")[0].decode("latin-1")
-    return patient_facts(age_between(birth, recorded), {1: "male", 2: "female"}.get(sex), subject)
+    return patient_fields(age_between(birth, recorded), {1: "male", 2: "female"}.get(sex), subject)

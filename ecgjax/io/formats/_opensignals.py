@@ -8,7 +8,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax.io._signals import Channel, Stored
 
-# What the converter spans, in mV at the skin: its supply voltage over the ECG sensor's gain.
+# The ADC's input range in mV at the skin: its supply voltage over the ECG sensor's gain.
 _BITALINO_MV, _PLUX_MV = 3300 / 1100, 3000 / 1019
 
 
@@ -17,7 +17,7 @@ def is_opensignals(first_line: str) -> bool:
 
 
 def stored_opensignals(description: str, table: np.ndarray) -> Stored:
-    """`description` is the header's line of JSON. Each board has its columns in turn."""
+    """Apply `description`, the header's JSON line. The boards' columns follow one another."""
     boards = sorted(json.loads(description).values(), key=lambda board: board.get("position", 0))
     channels = [channel for board in boards for channel in _channels(board)]
     if len(channels) != table.shape[1]:
@@ -25,7 +25,7 @@ def stored_opensignals(description: str, table: np.ndarray) -> Stored:
     kept = [index for index, channel in enumerate(channels) if channel]
     sensors = _numbered([channel for channel in channels if channel])
     stored = Stored.of_table(sensors, table[:, kept], float(boards[0]["sampling rate"]))
-    steps = np.diff(table[:, 0])  # of a counter, which starts again
+    steps = np.diff(table[:, 0])  # of the sequence counter, which wraps around
     if ((steps > 1) | ((steps <= 0) & (table[1:, 0] > 0))).any():
         stored.warnings.append(
             "its counter skips, so samples were lost and intervals are too short"
@@ -34,18 +34,18 @@ def stored_opensignals(description: str, table: np.ndarray) -> Stored:
 
 
 def _channels(board: dict) -> list[Channel | None]:
-    """For each column; None for the counter and the digital ports."""
-    is_bitalino, found = "bitalino" in board["device"].lower(), {}
+    """A Channel for each of a board's columns; None for the counter and the digital ports."""
+    is_bitalino, by_label = "bitalino" in board["device"].lower(), {}
     resolutions = board["resolution"][-len(board["label"]) :]
     for label, sensor, bits in zip(board["label"], board["sensor"], resolutions, strict=True):
         span = _BITALINO_MV if is_bitalino or "BIT" in sensor else _PLUX_MV
         if not sensor.upper().startswith("ECG"):
-            found[label] = Channel(sensor)
+            by_label[label] = Channel(sensor)
         elif board.get("convertedValues"):
-            found[label] = Channel("ECG", "mV")
+            by_label[label] = Channel("ECG", "mV")
         else:
-            found[label] = Channel("ECG", "mV", span / 2.0**bits, -span / 2)
-    return [found.get(column) for column in board["column"]]
+            by_label[label] = Channel("ECG", "mV", span / 2.0**bits, -span / 2)
+    return [by_label.get(column) for column in board["column"]]
 
 
 def _numbered(channels: Sequence[Channel]) -> list[Channel]:

@@ -1,4 +1,4 @@
-"""A table of numbers from any format: which way it lies, and which columns are its clock."""
+"""A numeric table from any format: its orientation, and its time or index columns."""
 
 from collections.abc import Sequence
 
@@ -6,16 +6,16 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._limits import MOST_CHANNELS, check_shape
+from ecgjax.io._limits import MAX_CHANNELS, check_shape
 from ecgjax.io._signals import Channel, Stored, given_leads
 from ecgjax.io.text._column_titles import Title, is_index, is_time, seconds_per
-from ecgjax.io.text._time_column import even_ticks, rises
+from ecgjax.io.text._time_column import fit_clock, rises
 
-_GLANCE = 2**16  # rows
+_CHECKED_ROWS = 2**16  # rows
 
 
 def upright(array: np.ndarray, names: int = 0) -> np.ndarray:
-    """(time, column). Time is the longer axis, unless only that one fits the number of names."""
+    """Orient as (time, column). Time is the longer axis, unless only that has `names` entries."""
     if array.dtype.kind not in "iuf":
         raise EcgjaxError(f"holds values of type {array.dtype}; save the samples as real numbers")
     if not array.size:
@@ -34,10 +34,10 @@ def upright(array: np.ndarray, names: int = 0) -> np.ndarray:
 def stored_grid(
     table: np.ndarray, titles: Sequence[Title] | None, hints: Hints, fs: float | None = None
 ) -> Stored:
-    """`table` is (time, column). `fs` is what the file states beside it."""
+    """Build `Stored` from a (time, column) table. `fs` is the file's stated sampling rate."""
     check_shape(*table.shape)
     titles = list(titles or [Title(None)] * table.shape[1])
-    if len(titles) > 6 and _are_numbered(titles):  # R's columns, which are no chest leads
+    if len(titles) > 6 and _are_numbered(titles):  # R's default V1, V2, ... are not chest leads
         titles = [Title(None, title.units) for title in titles]
     clocks = _clock_columns(table, titles, len(given_leads(hints)))
     columns = [index for index in range(len(titles)) if index not in clocks]
@@ -47,9 +47,9 @@ def stored_grid(
 
     stored = Stored([Channel(*titles[index]) for index in columns], len(table), values, fs)
     if clocks and len(table) > 1:
-        # A time tells more than an index, and an index's steps are the larger or the later ones.
+        # Prefer a time column, then one that is not titled as an index, then the later one.
         best = max(clocks, key=lambda i: (is_time(titles[i].name), not is_index(titles[i].name), i))
-        _follow_clock(stored, table[:, best], titles[best], hints)
+        _apply_clock(stored, table[:, best], titles[best], hints)
     return stored
 
 
@@ -59,10 +59,10 @@ def _are_numbered(titles: Sequence[Title]) -> bool:
 
 
 def _clock_columns(table: np.ndarray, titles: Sequence[Title], leads: int) -> list[int]:
-    found: list[int] = []
-    for index, (name, units) in enumerate(titles[:MOST_CHANNELS]):
-        spare = len(titles) - len(found) > max(leads, 1)
-        at_an_end = index in (len(found), len(titles) - 1)
+    clocks: list[int] = []
+    for index, (name, units) in enumerate(titles[:MAX_CHANNELS]):
+        spare = len(titles) - len(clocks) > max(leads, 1)
+        at_an_end = index in (len(clocks), len(titles) - 1)
         if (
             is_time(name)
             or (spare and is_index(name))
@@ -70,16 +70,16 @@ def _clock_columns(table: np.ndarray, titles: Sequence[Title], leads: int) -> li
                 spare
                 and at_an_end
                 and (not name or seconds_per(units) or index == 0)
-                and rises(table[:_GLANCE, index])
+                and rises(table[:_CHECKED_ROWS, index])
             )
         ):
-            found.append(index)
-    return found
+            clocks.append(index)
+    return clocks
 
 
-def _follow_clock(stored: Stored, column: np.ndarray, title: Title, hints: Hints) -> None:
+def _apply_clock(stored: Stored, column: np.ndarray, title: Title, hints: Hints) -> None:
     counts_rows = is_index(title.name)
-    if not (ticks := even_ticks(column)):
+    if not (ticks := fit_clock(column)):
         if not counts_rows and not (hints.fs or stored.fs):
             raise EcgjaxError(
                 "its times do not rise evenly; resample it, or give --fs to ignore them"
@@ -101,20 +101,20 @@ def _follow_clock(stored: Stored, column: np.ndarray, title: Title, hints: Hints
         agrees = hints.fs and abs(hints.fs / fs - 1) <= ticks.doubt
         stored.fs = stored.fs or (hints.fs if agrees else fs)
     if ticks.places[-1] >= stored.length:
-        open_gaps(stored, ticks.places)
+        insert_gaps(stored, ticks.places)
 
 
-def open_gaps(stored: Stored, starts: np.ndarray, size: int = 1) -> None:
-    """Each block of `size` rows goes to its start. The rest is missing, so no interval shrinks."""
+def insert_gaps(stored: Stored, starts: np.ndarray, size: int = 1) -> None:
+    """Move each block of `size` rows to its start. Gaps become NaN, so that no interval shrinks."""
     present = stored.values
 
     def values(rows: slice, channels: list[int]) -> np.ndarray:
         first, last = np.searchsorted(starts, [rows.start - size + 1, rows.stop]).tolist()
         filled = np.full((max(rows.stop - rows.start, 0), len(channels)), np.nan)
         if first < last:
-            places = (starts[first:last, None] + np.arange(size)).ravel() - rows.start
-            inside = (places >= 0) & (places < len(filled))
-            filled[places[inside]] = present(slice(first * size, last * size), channels)[inside]
+            positions = (starts[first:last, None] + np.arange(size)).ravel() - rows.start
+            inside = (positions >= 0) & (positions < len(filled))
+            filled[positions[inside]] = present(slice(first * size, last * size), channels)[inside]
         return filled
 
     stored.length, stored.values = int(starts[-1]) + size, values

@@ -1,4 +1,4 @@
-"""HDF5, and MATLAB v7.3, which is that too. It can link to other files; such links are refused."""
+"""Reading HDF5, including MATLAB v7.3. Links to other files are refused."""
 
 from pathlib import Path
 from typing import Any
@@ -7,9 +7,9 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._extras import require
-from ecgjax.io._limits import MOST_CHANNELS, check_memory, check_unpacked
+from ecgjax.io._limits import MAX_CHANNELS, check_memory, check_unpacked
 
-_DEEPEST, _MOST_NODES = 8, 5000
+_MAX_DEPTH, _MAX_NODES = 8, 5000
 
 
 def load_mat73(path: Path) -> dict[str, Any]:
@@ -21,24 +21,24 @@ def open_hdf5(path: Path) -> Any:
     return require("h5py", "formats").File(path, "r", locking=False)
 
 
-def own_nodes(group: Any) -> dict[str, Any]:
-    return {name: own_node(group, name) for name in group if not name.startswith("#")}
+def local_nodes(group: Any) -> dict[str, Any]:
+    return {name: local_node(group, name) for name in group if not name.startswith("#")}
 
 
-def own_node(group: Any, name: str) -> Any:
+def local_node(group: Any, name: str) -> Any:
     if type(group.get(name, getlink=True)) is not require("h5py", "formats").HardLink:
-        raise _outside()
+        raise _external_link_error()
     return _own(group[name])
 
 
 def _own(node: Any) -> Any:
     if getattr(node, "is_virtual", False) or getattr(node, "external", None):
-        raise _outside()
+        raise _external_link_error()
     return node
 
 
 def hdf5_value(node: Any, path: Path) -> Any:
-    """A data set's array, or a group's as a dictionary."""
+    """A dataset as an array, or a group as a dictionary."""
     return _Walk(node.file, path.stat().st_size, is_matlab=False).value(node, 0)
 
 
@@ -50,16 +50,16 @@ class _Walk:
 
     def value(self, node: Any, depth: int) -> Any:
         self._nodes += 1
-        if depth > _DEEPEST or self._nodes > _MOST_NODES:
+        if depth > _MAX_DEPTH or self._nodes > _MAX_NODES:
             raise ValueError("it has too many parts for a recording")
         if isinstance(node, self._h5py.Dataset):
             return self._array(_own(node), depth)
-        found = {}
-        for name, own in own_nodes(node).items():
-            found[name] = self.value(own, depth + 1)
+        values = {}
+        for name, child in local_nodes(node).items():
+            values[name] = self.value(child, depth + 1)
             if not self._is_matlab:
-                found |= {f"{name}.{key}": value for key, value in own.attrs.items()}
-        return found if self._is_matlab else {**node.attrs, **found}
+                values |= {f"{name}.{key}": value for key, value in child.attrs.items()}
+        return values if self._is_matlab else {**node.attrs, **values}
 
     def _array(self, node: Any, depth: int) -> Any:
         if self._h5py.check_string_dtype(node.dtype) and node.nbytes < 2**16:
@@ -67,7 +67,7 @@ class _Walk:
         is_cell = self._h5py.check_ref_dtype(node.dtype) is self._h5py.Reference
         if "MATLAB_empty" in node.attrs or "MATLAB_object_decode" in node.attrs:
             return None
-        if node.size > MOST_CHANNELS if is_cell else node.dtype.kind not in "iuf":
+        if node.size > MAX_CHANNELS if is_cell else node.dtype.kind not in "iuf":
             return None
         self._unpacked += (
             max(node.size, int(np.prod(node.chunks or 0, dtype=float))) * node.dtype.itemsize
@@ -78,12 +78,10 @@ class _Walk:
         if is_cell:
             return [self.value(self._file[reference], depth + 1) for reference in array.ravel()]
         if node.dtype == np.uint16 and node.attrs.get("MATLAB_class") in (b"char", "char"):
-            rows = [
-                row.astype("<u2").tobytes().decode("utf-16-le") for row in array[:MOST_CHANNELS]
-            ]
+            rows = [row.astype("<u2").tobytes().decode("utf-16-le") for row in array[:MAX_CHANNELS]]
             return rows[0] if len(rows) == 1 else rows
         return array.squeeze()
 
 
-def _outside() -> EcgjaxError:
+def _external_link_error() -> EcgjaxError:
     return EcgjaxError("links to data elsewhere, which is never opened; save the values themselves")

@@ -1,7 +1,7 @@
-"""Making a MATLAB v5 file safe for SciPy.
+"""Validating and rewriting a MATLAB v5 file, so that SciPy can read it safely.
 
-Its compiled reader trusts the file: one wrong type code crashes the process, and a wrong size or
-a compressed run of zeros fills the memory.
+SciPy's compiled reader trusts the file: one wrong type code crashes the process, and a wrong size
+or a compressed run of zeros exhausts the memory.
 """
 
 import math
@@ -10,14 +10,14 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ecgjax.io._limits import check_memory, check_unpacked, most_unpacked
+from ecgjax.io._limits import check_memory, check_unpacked, max_unpacked
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # numbers and text
 _CELL, _STRUCT, _CHAR, _NUMBERS = 1, 2, 4, range(6, 16)
 _COMPLEX = 0x800
-_DEEPEST, _MOST_ELEMENTS = 16, 200_000
+_MAX_DEPTH, _MAX_ELEMENTS = 16, 200_000
 
 
 class _Element(NamedTuple):
@@ -26,13 +26,13 @@ class _Element(NamedTuple):
 
 
 def checked_mat5(data: bytes) -> bytes:
-    """The same variables, uncompressed, without objects, sparse matrices and functions."""
+    """Rewrite the file uncompressed, dropping objects, sparse matrices and functions."""
     file = _File("<" if data[126:_HEADER] == b"IM" else ">")
     parts, unpacked = [data[:_HEADER]], 0
     for element in file.elements(memoryview(data)[_HEADER:]):
         if element.kind == _COMPRESSED:
             stream = zlib.decompressobj()
-            content = stream.decompress(element.content, most_unpacked(len(data)) - unpacked + 1)
+            content = stream.decompress(element.content, max_unpacked(len(data)) - unpacked + 1)
             check_unpacked(unpacked := unpacked + len(content), len(data))
             check_memory(4 * unpacked)
             (element,) = file.elements(memoryview(content))
@@ -54,7 +54,7 @@ class _File:
             self._count += 1
             if start + size > min(end, len(data)):
                 raise ValueError("a variable ends early")
-            if self._count > _MOST_ELEMENTS:
+            if self._count > _MAX_ELEMENTS:
                 raise ValueError("it has too many parts for a recording")
             yield _Element(kind, data[start : start + size])
             data = data[end:]
@@ -64,8 +64,8 @@ class _File:
         return b"".join([tag, content, bytes(-len(content) % 8)])
 
     def matrix(self, element: _Element, depth: int) -> bytes:
-        """Its content, or nothing if it is of a class that holds no signal."""
-        if element.kind != _MATRIX or depth > _DEEPEST:
+        """A matrix element's validated content; empty if its class cannot hold a signal."""
+        if element.kind != _MATRIX or depth > _MAX_DEPTH:
             raise ValueError("a variable is not a matrix")
         if not (parts := list(self.elements(element.content))):
             return b""
@@ -87,7 +87,7 @@ class _File:
             or max(count, *shape) > max(len(element.content), 2**16)
         ):
             raise ValueError("a variable's parts do not fit its class and size")
-        own = [self.packed(*part) for part in parts[:plain]]
+        leading = [self.packed(*part) for part in parts[:plain]]
         return b"".join(
-            own + [self.packed(_MATRIX, self.matrix(p, depth + 1)) for p in parts[plain:]]
+            leading + [self.packed(_MATRIX, self.matrix(p, depth + 1)) for p in parts[plain:]]
         )

@@ -20,7 +20,7 @@ def read_matlab(path: Path, hints: Hints) -> Stored:
 
 
 def load_variables(path: Path) -> dict[str, Any]:
-    """Structs become dictionaries, and cells lists. Axes of length one are dropped."""
+    """Load a file's variables. Structs become dicts, cells lists, and arrays are squeezed."""
     try:
         with path.open("rb") as file:
             version, _ = scipy.io.matlab.matfile_version(file)

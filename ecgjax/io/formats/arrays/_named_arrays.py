@@ -1,4 +1,4 @@
-"""The signal and its facts among the named variables of a MATLAB or NumPy file."""
+"""Finding the signal and its metadata among the variables of a MATLAB, NumPy or HDF5 file."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -10,7 +10,7 @@ from ecgjax._errors import EcgjaxError, some
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._demographics import patient_id
-from ecgjax.io._limits import MOST_CHANNELS
+from ecgjax.io._limits import MAX_CHANNELS
 from ecgjax.io._record import SIMULATOR
 from ecgjax.io._signals import Stored, given_leads
 from ecgjax.io.formats._sample_table import stored_grid, upright
@@ -19,7 +19,7 @@ from ecgjax.io.text._column_titles import Title, is_ecg, is_lead, is_time, parse
 SIGNAL_NAME = "val|e[ck]g(.?(data|signal))?|(p.?)?sig(nals?)?|data|samples|tracings?"
 _RATE = "fs|sr|srate|sfreq|(sample|sampling).?(rate|freq(uency)?)"
 _NAMES = "(leads?|channels?|ch|sig|signal)(.?(names?|labels?))?|labels|names|columns"
-_CPSC = Hints(fs=500, units="mV", leads=STANDARD_LEADS)  # as first published; it states none
+_CPSC = Hints(fs=500, units="mV", leads=STANDARD_LEADS)  # the original release states none
 
 Variables = Mapping[str, Any]
 
@@ -33,7 +33,7 @@ def stored_variables(nested: Variables, hints: Hints) -> Stored:
     }
     times = {path: arrays.pop(path).ravel() for path in list(arrays) if is_time(_title(path).name)}
     by_lead = [p for p, a in arrays.items() if is_lead(_title(p).name) and a.size == max(a.shape)]
-    source, warnings = ("", []) if by_lead else _signal_among(arrays)
+    source, warnings = ("", []) if by_lead else _pick_signal(arrays)
     if by_lead:
         if len({arrays[path].size for path in by_lead}) > 1:
             raise EcgjaxError(f"its leads {some(by_lead)} differ in length; save them alike")
@@ -58,7 +58,7 @@ def stored_variables(nested: Variables, hints: Hints) -> Stored:
         stored.usual = _CPSC
         unstated = not (stored.fs or hints.fs) or not (units or hints.units)
         if unstated and not {"ECG.age", "ECG.sex"} <= variables.keys():
-            stored.warnings.append("CPSC2018's 500 Hz and mV stand for what is not stated")
+            stored.warnings.append("CPSC2018's 500 Hz and mV are assumed where not stated")
     if source == "val":
         stored.remedy = ", or put its .hea beside it"
     return stored
@@ -78,13 +78,13 @@ def _title(path: str) -> Title:
     return parse_title(path.rpartition(".")[2])
 
 
-def _signal_among(arrays: dict[str, np.ndarray]) -> tuple[str, list[str]]:
-    """The one with a usual name, or else the largest."""
+def _pick_signal(arrays: dict[str, np.ndarray]) -> tuple[str, list[str]]:
+    """Pick the signal array: one with a conventional name, or else the largest."""
     if "ECG.data" in arrays:
         return "ECG.data", []
     if not arrays:
         raise EcgjaxError("holds no array of real numbers; save the samples as one, named signal")
-    long = [path for path, array in arrays.items() if array.size > MOST_CHANNELS] or list(arrays)
+    long = [path for path, array in arrays.items() if array.size > MAX_CHANNELS] or list(arrays)
     named = [path for path in long if re.fullmatch(SIGNAL_NAME, _title(path).name or "", re.I)]
     best, *rest = sorted(named or long, key=lambda path: -arrays[path].size)
     if rest and arrays[rest[0]].size == arrays[best].size:
@@ -93,12 +93,12 @@ def _signal_among(arrays: dict[str, np.ndarray]) -> tuple[str, list[str]]:
     return best, [f"left out the arrays beside {best}: {some(others)}"] if others else []
 
 
-def _titles(names: list[str], own: Title, columns: int) -> list[Title]:
+def _titles(names: list[str], array: Title, columns: int) -> list[Title]:
     if len(names) == columns:
-        return [Title(title.name, title.units or own.units) for title in map(parse_title, names)]
+        return [Title(title.name, title.units or array.units) for title in map(parse_title, names)]
     if any(map(is_ecg, names)):
         raise EcgjaxError(f"has {columns} columns for {len(names)} lead names; correct the names")
-    return [Title(None, own.units)] * columns
+    return [Title(None, array.units)] * columns
 
 
 def _fact(variables: Variables, pattern: str, text: bool = False) -> Any:
@@ -109,8 +109,8 @@ def _fact(variables: Variables, pattern: str, text: bool = False) -> Any:
 
 
 def _texts(value: Any) -> list[str]:
-    """Of a list, a matrix of characters, or one text with commas."""
-    items = value.ravel()[: MOST_CHANNELS + 1].tolist() if isinstance(value, np.ndarray) else value
+    """The strings in a list, a character matrix, or one comma-separated string."""
+    items = value.ravel()[: MAX_CHANNELS + 1].tolist() if isinstance(value, np.ndarray) else value
     items = items if isinstance(items, list) else [items]
     texts = [item.decode(errors="replace") if isinstance(item, bytes) else item for item in items]
     if not all(isinstance(item, str) for item in texts):
@@ -127,4 +127,4 @@ def _rate(variables: Variables) -> float | None:
             return float(fs)
     except (TypeError, ValueError):
         pass
-    raise EcgjaxError(f"its rate, {str(value)[:40]}, is not one number above 0; correct it")
+    raise EcgjaxError(f"the sampling rate {str(value)[:40]} is not one number above 0; correct it")

@@ -9,9 +9,9 @@ import numpy as np
 
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._limits import MOST_CHANNELS, check_unpacked
+from ecgjax.io._limits import MAX_CHANNELS, check_unpacked
 from ecgjax.io._signals import Stored
-from ecgjax.io.formats.arrays._hdf5 import hdf5_value, open_hdf5, own_node, own_nodes
+from ecgjax.io.formats.arrays._hdf5 import hdf5_value, local_node, local_nodes, open_hdf5
 from ecgjax.io.formats.arrays._named_arrays import SIGNAL_NAME, stored_variables
 
 _IDS = re.compile(r"((exam|record|ecg|study)_?)?(ids?|names?)|records?", re.I)
@@ -29,7 +29,7 @@ def read_hdf5(path: Path, hints: Hints) -> Stored:
 
 
 def stacked_names(path: Path) -> dict[str, int | str]:
-    """Each record's row or node, by its name. A file of one record has none."""
+    """Each record's row index or HDF5 node, by record name. Empty for a single-record file."""
     status = path.stat()
     return _stacked_names(path, status.st_ctime_ns, status.st_size)
 
@@ -40,14 +40,14 @@ def _stacked_names(path: Path, _changed: int, size: int) -> dict[str, int | str]
         array = np.load(path, mmap_mode="r", allow_pickle=False)
         return {str(row): row for row in range(len(array))} if _is_stack(array) else {}
     with open_hdf5(path) as file:
-        nodes = own_nodes(file)
+        nodes = local_nodes(file)
         if not (stack := _stack_among(nodes)):
-            own = [name for name, node in nodes.items() if _is_record(name, node)]
-            return {name: name for name in own} if len(own) > 1 else {}
+            records = [name for name, node in nodes.items() if _is_record(name, node)]
+            return {name: name for name in records} if len(records) > 1 else {}
         check_unpacked(256 * (count := len(nodes[stack])), size)
         listed = (n for key, n in nodes.items() if _IDS.fullmatch(key) and _shape(n) == (count,))
         ids = next((node[()].tolist() for node in listed), range(count))
-    texts = [own.decode(errors="replace") if isinstance(own, bytes) else str(own) for own in ids]
+    texts = [id_.decode(errors="replace") if isinstance(id_, bytes) else str(id_) for id_ in ids]
     names = [re.sub(r"^\W|[^\w.-]", "_", text) or "_" for text in texts]
     rows: dict[str, int | str] = {}
     for row, name in enumerate(names):
@@ -62,11 +62,11 @@ def read_stacked(path: Path, name: str, hints: Hints) -> Stored:
     with open_hdf5(path) as file:
         variables = dict(file.attrs)
         if isinstance(place, str):
-            node = own_node(file, place)
+            node = local_node(file, place)
             return stored_variables(
                 {**node.attrs, "signal": hdf5_value(node, path)} | variables, hints
             )
-        nodes = own_nodes(file)
+        nodes = local_nodes(file)
         stack = nodes.pop(str(_stack_among(nodes)))
         sizes = np.prod([stack.shape[1:], (stack.chunks or (1, 1, 1))[1:]], axis=1, dtype=float)
         check_unpacked(int(8 * sizes.max() * (stack.chunks or [1])[0]), path.stat().st_size)
@@ -74,8 +74,8 @@ def read_stacked(path: Path, name: str, hints: Hints) -> Stored:
             if _shape(node) == (len(stack),) and re.fullmatch(
                 "(?i)age|sex|gender|(patient|subject).*", key
             ):
-                variables[key] = own.decode() if isinstance(own := node[place], bytes) else own
-            elif getattr(node, "size", np.inf) <= MOST_CHANNELS:
+                variables[key] = raw.decode() if isinstance(raw := node[place], bytes) else raw
+            elif getattr(node, "size", np.inf) <= MAX_CHANNELS:
                 variables[key] = hdf5_value(node, path)
         stored = stored_variables({**variables, **stack.attrs, "signal": stack[place]}, hints)
         if stack.name == "/tracings" and stack.shape[1:] == (4096, 12):
@@ -90,7 +90,7 @@ def _shape(node: Any) -> tuple[int, ...]:
 
 
 def _is_stack(node: Any) -> bool:
-    """(record, time, lead) or (record, lead, time). One lead needs its axis of length one."""
+    """Whether the shape is (record, time, lead) or (record, lead, time), even for one lead."""
     shape = _shape(node)
     return len(shape) == 3 and shape[0] > 1 and max(shape[1:]) > 64 and node.dtype.kind in "iuf"
 
@@ -101,7 +101,7 @@ def _stack_among(nodes: dict[str, Any]) -> str | None:
 
 
 def _is_record(name: str, node: Any) -> bool:
-    """A group with a signal in it, or an array whose name has a number, and so is an id."""
+    """Whether a node is a record: a group with a signal, or an array with a digit in its name."""
     if hasattr(node, "keys"):
         return any(re.fullmatch(SIGNAL_NAME, key, re.I) for key in node)
     shape = _shape(node)

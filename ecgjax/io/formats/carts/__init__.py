@@ -1,1 +1,1 @@
-"""The formats of ECG carts, which also hold a patient and the cart's own reading."""
+"""The formats of ECG carts, which also hold patient details and the cart's interpretation."""

@@ -1,4 +1,4 @@
-"""HL7's annotated ECG, as drug trials submit it: the rhythm series, not the derived beats."""
+"""HL7 annotated ECG (aECG), as drug trials submit it: the rhythm series, not derived beats."""
 
 from datetime import datetime
 from xml.etree.ElementTree import Element
@@ -7,10 +7,10 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import canonical_lead
-from ecgjax.io._demographics import patient_age, patient_facts
+from ecgjax.io._demographics import patient_age, patient_fields
 from ecgjax.io._record import millivolts_per
 from ecgjax.io._signals import Channel, Stored
-from ecgjax.io.formats.carts._common import own_reading, side_by_side
+from ecgjax.io.formats.carts._common import device_results, side_by_side
 from ecgjax.io.formats.carts._xml import number, text
 from ecgjax.io.text._column_titles import seconds_per
 
@@ -28,26 +28,26 @@ def read_aecg(root: Element) -> Stored:
         for s in root.findall("component/series")
         if text(s, "code/@code") != "REPRESENTATIVE_BEAT"
     ]
-    leads: dict[str, tuple[float, np.ndarray]] = {}  # each one's start in seconds, and mV
+    leads: dict[str, tuple[float, np.ndarray]] = {}  # each lead's start in seconds, and its mV
     steps = set()
     for group in series[0].findall("component/sequenceSet") if series else ():
-        parts = {text(own, "code/@code"): own for own in group.findall("component/sequence")}
+        parts = {text(seq, "code/@code"): seq for seq in group.findall("component/sequence")}
         clock = next((parts.pop(code) for code in list(parts) if code.startswith("TIME_")), None)
         if clock is None:
             raise ValueError("its leads have no times")
         steps.add(_seconds(clock, "value/increment"))
-        for code, own in parts.items():
-            name, samples = canonical_lead(code.removeprefix("MDC_ECG_LEAD_")), _millivolts(own)
+        for code, seq in parts.items():
+            name, samples = canonical_lead(code.removeprefix("MDC_ECG_LEAD_")), _millivolts(seq)
             if name not in leads or len(samples) > len(leads[name][1]):  # a rhythm strip
                 leads[name] = _start(clock), samples
     if not leads:
         raise EcgjaxError("has no rhythm waveform; export it with its waveforms")
     if len(steps) > 1 or not min(steps) > 0:
-        raise EcgjaxError("its leads do not have one rate; export it again")
+        raise EcgjaxError("its leads do not share one sampling rate; export it again")
     fs, first = round(1 / min(steps), 6), min(start for start, _ in leads.values())
     starts = [round((start - first) * fs) for start, _ in leads.values()]
     table = side_by_side([samples for _, samples in leads.values()], starts)
-    channels, facts = [Channel(name, "mV") for name in leads], _person(root) | _reading(series[0])
+    channels, facts = [Channel(name, "mV") for name in leads], _patient(root) | _reading(series[0])
     stored = Stored.of_table(channels, table, fs, facts=facts, only_ecg=True)
     if series[1:]:
         stored.warnings.append(f"left out the series after the first: {len(series) - 1}")
@@ -68,7 +68,7 @@ def _start(clock: Element) -> float:
     )
     try:
         since = datetime.strptime(whole.ljust(14, "0"), "%Y%m%d%H%M%S") - datetime(2000, 1, 1)
-    except ValueError:  # as for a date that was removed
+    except ValueError:  # such as an anonymized date
         return 0.0
     return since.total_seconds() + float(f"0.{part}0")
 
@@ -84,18 +84,18 @@ def _millivolts(sequence: Element) -> np.ndarray:
     return quantity("value/origin", 0) + quantity("value/scale") * digits
 
 
-def _person(root: Element) -> dict[str, object]:
-    ages = (own for own in root.iter("relatedObservation") if text(own, "code/@code") == _AGE)
-    stated = next((f"{text(own, 'value/@value')} {text(own, 'value/@unit')}" for own in ages), "")
+def _patient(root: Element) -> dict[str, object]:
+    ages = (obs for obs in root.iter("relatedObservation") if text(obs, "code/@code") == _AGE)
+    stated = next((f"{text(obs, 'value/@value')} {text(obs, 'value/@unit')}" for obs in ages), "")
     recorded = text(root, "effectiveTime/center/@value") or text(root, "effectiveTime/low/@value")
     sex = text(root, ".//trialSubject//administrativeGenderCode/@code")
     age = patient_age(stated, text(root, ".//trialSubject//birthTime/@value")[:8], recorded[:8])
     subject = text(root, ".//trialSubject/id/@extension")
-    return patient_facts(age, None if sex == "UN" else sex, subject)
+    return patient_fields(age, None if sex == "UN" else sex, subject)
 
 
 def _reading(series: Element) -> dict[str, object]:
-    """The first value that is given for the whole record, and not inside one beat's annotation."""
+    """The cart's statements, and each measurement's first record-level (not per-beat) value."""
     values: dict[str, object] = {}
     statements = []
     for note in series.findall(".//annotationSet/component/annotation"):
@@ -105,6 +105,6 @@ def _reading(series: Element) -> dict[str, object]:
             in_seconds = text(note, "value/@unit") == "s" and value.replace(".", "", 1).isdecimal()
             values.setdefault(name, round(1000 * float(value), 3) if in_seconds else value)
         elif code == "RHY" or code.startswith("INTERPRETATION"):
-            statements += [own.text or own.get("displayName") for own in note.findall("value")]
-            statements += [own.text for own in note.findall("component/annotation/value")]
-    return own_reading(values, dict.fromkeys(statements))
+            statements += [node.text or node.get("displayName") for node in note.findall("value")]
+            statements += [node.text for node in note.findall("component/annotation/value")]
+    return device_results(values, dict.fromkeys(statements))

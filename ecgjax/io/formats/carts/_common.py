@@ -1,4 +1,4 @@
-"""What the carts' formats share."""
+"""Helpers shared by the cart formats."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,8 +16,8 @@ LEAD_NUMBERS |= {9: "V7", 11: "V3R", 12: "V4R", 13: "V5R", 14: "V6R", 16: "X", 1
 LEAD_NUMBERS |= {65: "-aVR", 66: "V8", 67: "V9"}
 
 
-def own_reading(values: Mapping[str, object], statements: Iterable[object]) -> dict[str, Any]:
-    """As a Record's fields. Carts write text, 0 or a huge number for what they did not measure."""
+def device_results(values: Mapping[str, object], statements: Iterable[object]) -> dict[str, Any]:
+    """The device's results as Record fields. Unmeasured ones (text, 0, huge) are dropped."""
     numbers = {}
     for name, value in values.items():
         with suppress(ValueError):
@@ -29,12 +29,12 @@ def own_reading(values: Mapping[str, object], statements: Iterable[object]) -> d
 
 
 def side_by_side(leads: Sequence[np.ndarray], starts: Sequence[int]) -> np.ndarray:
-    """(time, lead). Of leads that were recorded in turn, the rest is missing."""
+    """Stack leads as (time, lead), each at its start. Sequential leads are padded with NaN."""
     first = min(starts)
-    length = max(start + len(own) for start, own in zip(starts, leads, strict=True)) - first
+    length = max(start + len(lead) for start, lead in zip(starts, leads, strict=True)) - first
     check_shape(length, len(leads))
     check_unpacked(32 * length * len(leads), 8 * sum(map(len, leads)))
     table = np.full((length, len(leads)), math.nan)
-    for column, start, own in zip(table.T, starts, leads, strict=True):
-        column[start - first :][: len(own)] = own
+    for column, start, lead in zip(table.T, starts, leads, strict=True):
+        column[start - first :][: len(lead)] = lead
     return table

@@ -10,10 +10,10 @@ import scipy  # which imports `ndimage` on first use
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._extras import require
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._demographics import patient_age, patient_facts
-from ecgjax.io._limits import check_memory, check_shape, check_unpacked, most_unpacked
+from ecgjax.io._demographics import patient_age, patient_fields
+from ecgjax.io._limits import check_memory, check_shape, check_unpacked, max_unpacked
 from ecgjax.io._signals import Channel, Stored
-from ecgjax.io.formats.carts._common import LEAD_NUMBERS, own_reading
+from ecgjax.io.formats.carts._common import LEAD_NUMBERS, device_results
 from ecgjax.io.text._column_titles import is_ecg, parse_title
 
 _CODES = {  # a code's meaning may be in any language
@@ -27,7 +27,7 @@ _MEASUREMENTS = {
     "qt interval": "qt_ms", "qtc interval": "qtc_ms",
     "p axis": "p_axis_deg", "qrs axis": "qrs_axis_deg", "t axis": "t_axis_deg",
 }  # fmt: skip
-_PADDED_S = 0.5  # no lead that is connected rests on one value for so long
+_PADDED_S = 0.5  # no connected lead stays constant for this long
 
 
 def read_dicom(path: Path, hints: Hints) -> Stored:
@@ -48,7 +48,7 @@ def read_dicom(path: Path, hints: Hints) -> Stored:
     best = max(range(len(groups)), key=merit)
     table = _counts(dataset, best, len(channels[best]))
     fs = float(groups[best].SamplingFrequency)
-    stored = Stored.of_table(channels[best], table, fs, facts=_person(dataset) | _reading(dataset))
+    stored = Stored.of_table(channels[best], table, fs, facts=_patient(dataset) | _reading(dataset))
     if others := [
         str(group.get("MultiplexGroupLabel") or index + 1)
         for index, group in enumerate(groups)
@@ -68,7 +68,7 @@ def _open(path: Path) -> Any:
         )
         if meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian:
             stream = zlib.decompressobj(-zlib.MAX_WBITS)
-            check_unpacked(len(stream.decompress(file.read(), most_unpacked(size) + 1)), size)
+            check_unpacked(len(stream.decompress(file.read(), max_unpacked(size) + 1)), size)
     return pydicom.dcmread(path, force=True, stop_before_pixels=True)
 
 
@@ -117,9 +117,9 @@ def _reading(dataset: Any) -> dict[str, object]:
         meaning = (note.get("ConceptNameCodeSequence") or [{}])[0].get("CodeMeaning")
         if name := _MEASUREMENTS.get(str(meaning).lower().removesuffix(" global")):
             values.setdefault(name, note.get("NumericValue"))
-    return own_reading(values, (note.get("UnformattedTextValue") for note in notes))
+    return device_results(values, (note.get("UnformattedTextValue") for note in notes))
 
 
-def _person(dataset: Any) -> dict[str, object]:
+def _patient(dataset: Any) -> dict[str, object]:
     age = patient_age(*map(dataset.get, ("PatientAge", "PatientBirthDate", "StudyDate")))
-    return patient_facts(age, dataset.get("PatientSex"), dataset.get("PatientID"))
+    return patient_fields(age, dataset.get("PatientSex"), dataset.get("PatientID"))

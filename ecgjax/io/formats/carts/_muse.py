@@ -8,10 +8,10 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._leads import canonical_lead
-from ecgjax.io._demographics import patient_age, patient_facts
+from ecgjax.io._demographics import patient_age, patient_fields
 from ecgjax.io._limits import check_shape
 from ecgjax.io._signals import Channel, Stored
-from ecgjax.io.formats.carts._common import own_reading
+from ecgjax.io.formats.carts._common import device_results
 from ecgjax.io.formats.carts._xml import number, text
 
 _MEASUREMENTS = {
@@ -42,11 +42,11 @@ def read_muse(root: Element) -> Stored:
 
     table = np.column_stack(counts)
     fs = number(strips[0], "SampleBase") * 10 ** number(strips[0], "SampleExponent", 0)
-    stored = Stored.of_table(channels, table, fs, facts=_person(root) | _reading(root))
-    doubts = {
+    stored = Stored.of_table(channels, table, fs, facts=_patient(root) | _reading(root))
+    checks = {
         "samples do not match the file's checksum in": [
-            number(lead, "LeadDataCRC32", 0) not in (0, zlib.crc32(own))
-            for lead, own in zip(leads, data, strict=True)
+            number(lead, "LeadDataCRC32", 0) not in (0, zlib.crc32(encoded))
+            for lead, encoded in zip(leads, data, strict=True)
         ],
         "the device reported a loose electrode in": [
             text(lead, "LeadOff") == "TRUE" for lead in leads
@@ -56,9 +56,9 @@ def read_muse(root: Element) -> Stored:
             for lead in leads
         ],
     }
-    for doubt, found in doubts.items():
-        if names := [str(c.name) for c, hit in zip(channels, found, strict=True) if hit]:
-            stored.warnings.append(f"{doubt} {some(names)}")
+    for warning, hits in checks.items():
+        if names := [str(c.name) for c, hit in zip(channels, hits, strict=True) if hit]:
+            stored.warnings.append(f"{warning} {some(names)}")
     return stored
 
 
@@ -70,21 +70,21 @@ def _counts(lead: Element, data: bytes) -> np.ndarray:
     return counts
 
 
-def _person(root: Element) -> dict[str, object]:
+def _patient(root: Element) -> dict[str, object]:
     def fact(tag: str) -> str:
         return text(root, f"PatientDemographics/{tag}")
 
     recorded = text(root, "TestDemographics/AcquisitionDate")
     age = patient_age(f"{fact('PatientAge')} {fact('AgeUnits')}", fact("DateofBirth"), recorded)
-    return patient_facts(age, fact("Gender"), fact("PatientID"))
+    return patient_fields(age, fact("Gender"), fact("PatientID"))
 
 
 def _reading(root: Element) -> dict[str, object]:
-    """A statement comes in pieces, the last of which is flagged."""
+    """The cart's measurements and statements. ENDSLINE flags a statement's last piece."""
     lines = "".join(
         f"{text(piece, 'StmtText')} "
         + "\n" * any(flag.text == "ENDSLINE" for flag in piece.iter("StmtFlag"))
         for piece in root.findall("Diagnosis/DiagnosisStatement")
     )
     values = {k: text(root, f"RestingECGMeasurements/{tag}") for k, tag in _MEASUREMENTS.items()}
-    return own_reading(values, lines.split("\n"))
+    return device_results(values, lines.split("\n"))

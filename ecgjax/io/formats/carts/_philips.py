@@ -1,4 +1,4 @@
-"""Philips' XML (SierraECG and PhilipsECG). The sierraecg package undoes its compression."""
+"""Philips' XML (SierraECG and PhilipsECG), decompressed by the sierraecg package."""
 
 import base64
 import io
@@ -9,10 +9,10 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax._extras import require
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.io._demographics import patient_age, patient_facts
+from ecgjax.io._demographics import patient_age, patient_fields
 from ecgjax.io._limits import check_shape
 from ecgjax.io._signals import Channel, Stored
-from ecgjax.io.formats.carts._common import own_reading
+from ecgjax.io.formats.carts._common import device_results
 from ecgjax.io.formats.carts._xml import number, text
 
 _WAVES, _SIGNAL = ".//parsedwaveforms", "dataacquisition/signalcharacteristics"
@@ -29,8 +29,8 @@ def read_philips(root: Element) -> Stored:
         raise EcgjaxError("has no waveform; export it with its waveforms")
     fs = number(root, f"{_SIGNAL}/samplingrate")
     length = round(number(root, f"{_WAVES}/@durationperchannel") * fs / 1000)
-    places = f"{_WAVES}/@resolution", f"{_SIGNAL}/resolution", f"{_SIGNAL}/signalresolution"
-    microvolts = number(root, next((p for p in places if text(root, p)), places[-1]))
+    paths = f"{_WAVES}/@resolution", f"{_SIGNAL}/resolution", f"{_SIGNAL}/signalresolution"
+    microvolts = number(root, next((p for p in paths if text(root, p)), paths[-1]))
     method = text(root, f"{_WAVES}/@compressmethod") or text(root, f"{_WAVES}/@compression")
     if method in ("", "Uncompressed") or text(root, f"{_WAVES}/@compressflag") == "False":
         count = int(number(root, f"{_WAVES}/@numberofleads", 12))
@@ -39,7 +39,7 @@ def read_philips(root: Element) -> Stored:
     else:
         _check_chunks(data, length, number(root, f"{_SIGNAL}/numberchannelsallocated", 0))
         leads = require("sierraecg", "formats").read_file(io.BytesIO(tostring(root))).leads
-        names, table = [own.label for own in leads], np.column_stack([o.samples for o in leads])
+        names, table = [lead.label for lead in leads], np.column_stack([o.samples for o in leads])
         if abs(len(table) - length) > 1:
             raise ValueError("its leads have another length than it states")
     channels = [Channel(name, "uV", microvolts) for name in names]
@@ -52,11 +52,11 @@ def read_philips(root: Element) -> Stored:
 
 
 def _check_chunks(data: bytes, length: int, channels: float) -> None:
-    """sierraecg never ends on a negative size, and makes room for any number of channels."""
-    place = count = 0
-    while place < len(data):
-        size = int.from_bytes(data[place : place + 4], "little")
-        if (place := place + 8 + size) > len(data):
+    """Check the chunks first: sierraecg hangs on a negative size, and trusts the channel count."""
+    offset = count = 0
+    while offset < len(data):
+        size = int.from_bytes(data[offset : offset + 4], "little")
+        if (offset := offset + 8 + size) > len(data):
             raise ValueError("a lead ends early")
         check_shape(length, max(count := count + 1, int(channels)))
 
@@ -66,12 +66,12 @@ def _facts(root: Element) -> dict[str, object]:
         return text(root, f"patient/generalpatientdata/{path}")
 
     units = ("years", "months", "weeks", "days", "hours")
-    stated = next((f"{own} {unit}" for unit in units if (own := fact(f"age/{unit}"))), "")
+    stated = next((f"{count} {unit}" for unit in units if (count := fact(f"age/{unit}"))), "")
     age = patient_age(stated, fact("age/dateofbirth"), text(root, "dataacquisition/@date"))
     values = {
         name: "".join(text(root, f"interpretations//{tag}") for tag in tags)
         for name, tags in _MEASUREMENTS.items()
     }
     statements = root.findall("interpretations/interpretation[1]/statement/leftstatement")
-    person = patient_facts(age, fact("sex"), fact("patientid"))
-    return person | own_reading(values, (own.text for own in statements))
+    person = patient_fields(age, fact("sex"), fact("patientid"))
+    return person | device_results(values, (node.text for node in statements))

@@ -1,4 +1,4 @@
-"""An XML file's tree, without namespaces, and the texts and numbers in it."""
+"""Parsing XML without namespaces, and reading text and numbers from its elements."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ from ecgjax.io._limits import check_memory
 
 
 def parse_xml(path: Path) -> Element:
-    """The text is decoded first: an editor may have saved it in another encoding than it names."""
+    """Parse safely, ignoring the declared encoding: an editor may have saved it in another."""
     defused = require("defusedxml.ElementTree", "formats")
     check_memory(50 * path.stat().st_size)
     try:
@@ -26,16 +26,16 @@ def parse_xml(path: Path) -> Element:
 
 
 def text(element: Element, path: str) -> str:
-    """A path may end in an attribute, as in "value/@unit"."""
-    place, _, attribute = path.rpartition("/@")
-    if not place:
+    """The stripped text at `path`, which may end in an attribute, as in "value/@unit"."""
+    parent, _, attribute = path.rpartition("/@")
+    if not parent:
         return (element.findtext(path) or "").strip()
-    return "" if (found := element.find(place)) is None else found.get(attribute, "").strip()
+    return "" if (node := element.find(parent)) is None else node.get(attribute, "").strip()
 
 
 def number(element: Element, path: str, default: float | None = None) -> float:
-    if not (found := text(element, path)):
+    if not (value := text(element, path)):
         if default is None:
             raise ValueError(f"it has no {path}")
         return default
-    return float(found.replace(",", "."))  # as carts write on a European system
+    return float(value.replace(",", "."))  # as carts write on a European system

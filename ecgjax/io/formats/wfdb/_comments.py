@@ -1,4 +1,4 @@
-"""What a WFDB header's comments say about the patient."""
+"""Parsing the patient's details and the diagnoses in a WFDB header's comments."""
 
 import itertools
 import re
@@ -11,11 +11,11 @@ _UNKNOWN = ("", "unknown", "nan", "none", "n/a", "na")
 _LUDB_LEADS = ["i", "ii", "iii", "avr", "avl", "avf", "v1", "v2", "v3", "v4", "v5", "v6"]
 
 
-def commented_facts(header: Header) -> dict[str, Any]:
-    """By the names of a Record's fields."""
+def comment_metadata(header: Header) -> dict[str, Any]:
+    """The header comments' age, sex, labels, patient and source, as `Record` keyword arguments."""
     patient = header.comment("(?:patient|subject)(?:[ _]?id)?") or ""
     age, sex = header.comment("age"), header.comment("sex|gender")
-    # MIT-BIH starts its first comment with them: "69 M 1085 1629 x1".
+    # MIT-BIH's first comment starts with the age and sex: "69 M 1085 1629 x1".
     bare = re.match(r"(-?\d+|\?) ([MF])( |$)", header.comments[0]) if header.comments else None
     if bare and age is None and sex is None:
         age, sex = bare[1], bare[2]
@@ -35,7 +35,7 @@ def is_ludb(header: Header) -> bool:
 
 
 def _ludb_diagnoses(header: Header) -> list[str]:
-    """One on each line. A wall or a type follows a colon, and is dropped."""
+    """LUDB's diagnoses, one per line. A wall or a type after a colon is dropped."""
     _, *lines = itertools.dropwhile("<diagnoses>:".__ne__, header.comments)
     plain = (line.rstrip(".").removeprefix("Rhythm: ") for line in lines)
     return [re.split("[:,]", line)[0] for line in plain if not line.startswith("Electric axis")]

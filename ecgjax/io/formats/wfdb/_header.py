@@ -16,7 +16,7 @@ _RECORD_LINE = re.compile(
     rf"(?: (?P<fs>{_NUMBER})(?:/{_NUMBER}(?:\({_NUMBER}\))?)?(?: (?P<length>\d+)(?: .*)?)?)?"
 )
 _COUNT = r"[-+]?\d+(?:\.0*)?|nan"
-# Each field needs those before it. A name may come early, if it cannot be taken for a number.
+# Each field needs those before it. The name may come early, unless it looks like a number.
 _SIGNAL_LINE = re.compile(
     r"(?P<file>\S+) (?P<storage>\d+(?:x\d+)?(?::\d+)?(?:\+\d+)?)"
     rf"(?: (?P<gain>{_NUMBER})(?:\((?P<baseline>{_COUNT})\))?(?:/(?P<units>\S+))?"
@@ -26,7 +26,7 @@ _SIGNAL_LINE = re.compile(
 )
 _SEGMENT_LINE = re.compile(r"(?P<name>\S+) (?P<length>\d+)")
 _DEFAULT_GAIN = 200.0
-_LONGEST_LINE = 2000
+_MAX_LINE_CHARS = 2000
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Channel:
 
     @property
     def per_frame(self) -> int:
-        """Bedside monitors store several samples of the ECG for each of a slower signal."""
-        return max(int(found[1]), 1) if (found := re.search(r"x(\d+)", self.storage)) else 1
+        """Samples per frame. Bedside monitors store several of the ECG per slower signal's one."""
+        return max(int(match[1]), 1) if (match := re.search(r"x(\d+)", self.storage)) else 1
 
 
 class Segment(NamedTuple):
@@ -62,8 +62,8 @@ class Header:
     def comment(self, key: str) -> str | None:
         """The value of the first `key: value` or `<key>: value` whose key fits the pattern."""
         pattern = re.compile(rf"(?i)^(?:{key}) ?:(.*)|<(?:{key})>:?((?:(?!<\w+>).)*)")
-        found = next(filter(None, map(pattern.search, self.comments)), None)
-        return (found[1] or found[2] or "").strip() if found else None
+        match = next(filter(None, map(pattern.search, self.comments)), None)
+        return (match[1] or match[2] or "").strip() if match else None
 
 
 def read_header(path: Path) -> Header:
@@ -97,7 +97,7 @@ def read_header(path: Path) -> Header:
 
 
 def _match(pattern: re.Pattern[str], number: int, line: str, kind: str) -> re.Match[str]:
-    if len(line) <= _LONGEST_LINE and (match := pattern.fullmatch(line)):
+    if len(line) <= _MAX_LINE_CHARS and (match := pattern.fullmatch(line)):
         return match
     raise EcgjaxError(
         f"line {number} is not a WFDB {kind} line: {line[:60]!r}; correct it or copy it again"
@@ -105,7 +105,7 @@ def _match(pattern: re.Pattern[str], number: int, line: str, kind: str) -> re.Ma
 
 
 def _beside(header: Path, name: str) -> str:
-    """Some writers leave their folder in a name. Only files beside the header are ever opened."""
+    """Strip any folder that a writer left in a file name. Only the header's siblings are opened."""
     *folders, base = re.split(r"[/\\]", name)
     near = (header.parent / f"{base}{suffix}" for suffix in ("", ".hea", ".mat", ".dat"))
     if folders and (".." in folders or not any(map(Path.is_file, near))):

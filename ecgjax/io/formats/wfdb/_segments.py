@@ -1,4 +1,4 @@
-"""Multi-segment WFDB records. wfdb would open whatever file a segment's line names."""
+"""Multi-segment WFDB records, read here since wfdb would open any path that a segment names."""
 
 import dataclasses
 import itertools
@@ -11,7 +11,7 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_shape, check_unpacked
 from ecgjax.io._record import Record
 from ecgjax.io._signals import Signals, renamed
-from ecgjax.io.formats.wfdb._comments import commented_facts
+from ecgjax.io.formats.wfdb._comments import comment_metadata
 from ecgjax.io.formats.wfdb._header import Header, Segment, read_header
 from ecgjax.io.formats.wfdb._signals import WfdbSignals, has_ecg, rate
 
@@ -22,7 +22,7 @@ def open_wfdb(path: Path, hints: Hints) -> Signals:
 
 
 class _Segments(Signals):
-    """Leads are matched by name. They are missing where a segment lacks them, or is a gap."""
+    """Concatenated segments. Leads match by name, and are NaN in gaps or segments without them."""
 
     def __init__(self, path: Path, header: Header, hints: Hints) -> None:
         self._path, self._header = path, header
@@ -69,7 +69,7 @@ class _Segments(Signals):
                 or header.length not in (None, segment.length)
                 or header.fs not in (None, self._frame_rate)
             ):
-                raise EcgjaxError("does not fit the record's rate or length; copy it again")
+                raise EcgjaxError("differs in sampling rate or length; copy it again")
             header = dataclasses.replace(header, length=segment.length, fs=self._frame_rate)
             return WfdbSignals(path, header, hints) if has_ecg(header) else None
 
@@ -81,9 +81,9 @@ class _Segments(Signals):
             if (first := max(start - offset, 0)) < (last := min(end - offset, length)):
                 rows = np.arange(first, last) * part.per_frame // self.per_frame
                 low, high = int(rows[0]), int(rows[-1]) + 1
-                own = part.read(low, high) if part.can_seek else part.read_all()[low:high]
+                samples = part.read(low, high) if part.can_seek else part.read_all()[low:high]
                 columns = [self._names.index(key) for key in _keys(part)]
-                signal[offset + first - start :][: last - first, columns] = own[rows - low]
+                signal[offset + first - start :][: last - first, columns] = samples[rows - low]
         return signal
 
     def altered(self) -> list[str]:
@@ -91,10 +91,10 @@ class _Segments(Signals):
 
     def record(self, signal: np.ndarray) -> Record:
         warnings = dict.fromkeys(text for _, part in self._parts for text in part.warnings)
-        facts = {**commented_facts(self._header), "name": self._path.stem}
+        facts = {**comment_metadata(self._header), "name": self._path.stem}
         return Record(signal, self.fs, self.leads, warnings=list(warnings), **facts)
 
 
 def _keys(part: Signals) -> list[tuple[str, int]]:
-    """Two signals may have one name."""
+    """A unique (name, occurrence) key for each lead, since two signals may share a name."""
     return [(name, list(part.leads[:index]).count(name)) for index, name in enumerate(part.leads)]

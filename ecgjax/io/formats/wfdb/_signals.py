@@ -16,7 +16,7 @@ from ecgjax.io._limits import check_file, check_shape, check_unpacked
 from ecgjax.io._record import Record, millivolts_per
 from ecgjax.io._signals import Signals, contradiction, renamed
 from ecgjax.io.formats.arrays._matlab import load_variables
-from ecgjax.io.formats.wfdb._comments import commented_facts, is_ludb
+from ecgjax.io.formats.wfdb._comments import comment_metadata, is_ludb
 from ecgjax.io.formats.wfdb._header import Channel, Header
 from ecgjax.io.text._column_titles import is_other_signal
 
@@ -28,7 +28,7 @@ _BITS = {
 
 
 class WfdbSignals(Signals):
-    """One segment. Its leads are all voltages that are not named as something else."""
+    """A single-segment record. Any channel in volts is a lead, unless named as another signal."""
 
     def __init__(self, path: Path, header: Header, hints: Hints) -> None:
         self._path, self._header, channels = path, header, header.channels
@@ -55,14 +55,14 @@ class WfdbSignals(Signals):
         if left_out := list(itertools.compress(self._names, ~kept)):
             self.warnings.append(f"left out channels that are not ECG leads: {some(left_out)}")
         if len(counts) > 1:
-            self.warnings.append("its leads differ in rate, so the slower ones repeat samples")
+            self.warnings.append("its leads differ in sampling rate; slower ones repeat samples")
         if _has_ludb_gains(header):
             self.warnings.append(
                 "LUDB's gains scale every lead to 1 mV, so a count is taken as 1 µV"
             )
         if header.fs is None and not hints.fs:
             self.warnings.append(
-                "the header has no rate, so it is WFDB's 250 Hz; confirm with --fs"
+                "the header has no sampling rate, so it is WFDB's 250 Hz; confirm with --fs"
             )
 
     def read(self, start: int, end: int | None) -> np.ndarray:
@@ -70,7 +70,7 @@ class WfdbSignals(Signals):
         if self._matlab:
             digital = _read_mat(self._matlab, header)
         elif len(self._files) == 1 and all(c.storage in ("16", "16x1") for c in channels):
-            digital = _read_words(self._files, len(channels), start, end)
+            digital = _read_format16(self._files, len(channels), start, end)
         else:
             first, skipped = divmod(start, self.per_frame)
             last = end and -(-end // self.per_frame)
@@ -95,12 +95,12 @@ class WfdbSignals(Signals):
         return list(itertools.compress(self._names, fails)) if is_checked else []
 
     def record(self, signal: np.ndarray) -> Record:
-        facts = {**commented_facts(self._header), "name": self._path.stem}
+        facts = {**comment_metadata(self._header), "name": self._path.stem}
         return Record(signal, self.fs, self.leads, warnings=self.warnings, **facts)
 
 
 def rate(header: Header, hints: Hints, per_frame: int) -> float:
-    """Of the samples. The header has that of its frames."""
+    """The sampling rate: the header's frame rate times the samples per frame."""
     if header.fs is None:
         return hints.fs or 250.0 * per_frame  # the WFDB default
     if hints.fs and hints.fs not in (header.fs, header.fs * per_frame):
@@ -113,7 +113,7 @@ def has_ecg(header: Header) -> bool:
 
 
 def _may_be_ecg(name: str | None, units: str) -> bool:
-    """Databases name their leads in too many ways for a list of those that are."""
+    """Whether a channel may be ECG. Lead names vary too much between databases for an allowlist."""
     return bool(millivolts_per(units)) and not is_other_signal(name)
 
 
@@ -129,7 +129,7 @@ def _leads(channels: Sequence[Channel], hints: Hints) -> list[str]:
 
 
 def _scales(header: Header, names: Sequence[str], hints: Hints) -> np.ndarray:
-    """Millivolts per count; NaN for channels that are no ECG."""
+    """Each channel's millivolts per ADC count; NaN for channels that are not ECG."""
     scales, gain = np.full(len(names), np.nan), 1000 if _has_ludb_gains(header) else None
     for index, channel in enumerate(header.channels):
         units = channel.units or hints.units or "mV"
@@ -158,7 +158,7 @@ def _fails_checksum(channel: Channel, total: int) -> bool:
 def _signal_files(path: Path, header: Header) -> dict[str, Path]:
     files = {name: path.parent / name for name in dict.fromkeys(c.file for c in header.channels)}
     for name, file in files.items():
-        others = [Path(f"{file}{suffix}") for suffix in (".mat", ".dat")]  # named without it
+        others = [Path(f"{file}{suffix}") for suffix in (".mat", ".dat")]  # named without a suffix
         if len(files) == 1:  # a pair of files that was renamed
             others += map(
                 path.with_suffix, (file.suffix, ".mat", ".dat")[: 1 if file.suffix else 3]
@@ -175,7 +175,7 @@ def _signal_files(path: Path, header: Header) -> dict[str, Path]:
 
 
 def _read_mat(path: Path, header: Header) -> np.ndarray:
-    """By MATLAB's rules: the header's byte offset is wrong once a file has been saved again."""
+    """Parse the file as MATLAB, since the header's byte offset is wrong once it is re-saved."""
     samples = load_variables(path).get("val")
     if not isinstance(samples, np.ndarray) or samples.dtype.kind not in "iuf":
         raise EcgjaxError(f"{path.name} has no array 'val'; use the file made with this header")
@@ -192,7 +192,7 @@ def _read_mat(path: Path, header: Header) -> np.ndarray:
 
 
 def _check_sizes(files: dict[str, Path], header: Header) -> None:
-    """wfdb makes room for whatever a header claims."""
+    """Check the header's sizes against the files, since wfdb allocates whatever it claims."""
     size, claimed = sum(file.stat().st_size for file in files.values()), 0
     for storage, count in Counter(channel.storage for channel in header.channels).items():
         frame, skew = (re.search(rf"{mark}(\d+)", storage) for mark in "x:")
@@ -209,8 +209,8 @@ def _cut_short(files: dict[str, Path]) -> str:
     return f"{names} is damaged or shorter than the header says"
 
 
-def _read_words(files: dict[str, Path], width: int, start: int, end: int | None) -> np.ndarray:
-    """Format 16 in one file, as most databases have it. wfdb takes many times as long."""
+def _read_format16(files: dict[str, Path], width: int, start: int, end: int | None) -> np.ndarray:
+    """The fast path for format 16 in one file, as in most databases. wfdb is many times slower."""
     (file,) = files.values()
     count = -1 if end is None else (end - start) * width
     words = np.fromfile(file, "<i2", count, offset=2 * start * width)
@@ -222,7 +222,7 @@ def _read_words(files: dict[str, Path], width: int, start: int, end: int | None)
 def _read_dat(
     files: dict[str, Path], header: Header, start: int, end: int | None, per_frame: int
 ) -> np.ndarray:
-    """Through wfdb, which reads headers from disk only: it gets a plain one beside links."""
+    """Read through wfdb. It only takes headers from disk, so it gets a minimal one and symlinks."""
     import wfdb  # slow to import, and Challenge data does without it
 
     links = {name: f"part{index}.dat" for index, name in enumerate(files)}
@@ -236,13 +236,13 @@ def _read_dat(
         for name, file in files.items():
             Path(scratch, links[name]).symlink_to(file.resolve())
         try:
-            found = wfdb.rdrecord(
+            signals = wfdb.rdrecord(
                 f"{scratch}/record", start, end, physical=False, smooth_frames=False
             ).e_d_signal
         except Exception as error:  # wfdb raises many kinds, bare Exception among them
             raise EcgjaxError(f"{_cut_short(files)} ({brief(error)}); copy it again") from None
     if all(channel.per_frame == per_frame for channel in header.channels):
-        return np.column_stack(found)
-    rows = np.arange(len(found[0]) // header.channels[0].per_frame * per_frame)
-    pairs = zip(found, header.channels, strict=True)
-    return np.column_stack([own[rows * c.per_frame // per_frame] for own, c in pairs])
+        return np.column_stack(signals)
+    rows = np.arange(len(signals[0]) // header.channels[0].per_frame * per_frame)
+    pairs = zip(signals, header.channels, strict=True)
+    return np.column_stack([signal[rows * c.per_frame // per_frame] for signal, c in pairs])
