@@ -1,2 +1,1 @@
-"""What a cart prints above the trace: beats, waves, intervals and axes, and the signal's
-quality."""
+"""What an ECG cart prints above the trace: beats, waves, intervals, axes and signal quality."""

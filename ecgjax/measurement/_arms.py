@@ -1,7 +1,7 @@
-"""Whether the arm electrodes were swapped.
+"""Detection of swapped arm electrodes (left-right arm lead reversal).
 
-That turns lead I over and exchanges II with III. A small network sees the median beat in I and II,
-and how its P wave, QRS and T wave there go with those of each chest lead.
+A swap inverts lead I and exchanges II with III. A small MLP sees the median beat in I and II, and
+how its P wave, QRS and T wave in those leads correlate with each chest lead's.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ NAME = "swapped_arms"
 LEADS = ("I", "II", *STANDARD_LEADS[6:])
 _FS, _BEFORE, _LENGTH = 100, 28, 72
 _WAVES = (slice(2, 21), slice(21, 37), slice(37, 72))  # P, QRS and T
-_SURE = 0.9
+_MIN_PROBABILITY = 0.9
 
 
 def are_arms_swapped(
@@ -27,24 +27,23 @@ def are_arms_swapped(
     if lacking(leads, LEADS[:2]) or len(peaks) < 2:
         return False
     beat = median_beat(arrange(signal, leads, LEADS), fs, peaks)
-    return bool(probability(NAME, beat_figures(beat)) > _SURE)
+    return bool(probability(NAME, beat_features(beat)) > _MIN_PROBABILITY)
 
 
 def median_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray:
-    """(time, lead). It is centred on its slopes, so it does not matter which lead gave the
-    peaks."""
+    """The (time, lead) median beat, centred on its slopes whichever lead gave the peaks."""
     waves = band_pass(resample(signal, fs, _FS), _FS, (0.7, 35.0)).astype(np.float32)
-    places = centre_beats(waves, np.rint(peaks * _FS / fs).astype(int), _FS)
-    return np.median(cut_beats(waves, places, _BEFORE, _LENGTH), axis=0)
+    centres = centre_beats(waves, np.rint(peaks * _FS / fs).astype(int), _FS)
+    return np.median(cut_beats(waves, centres, _BEFORE, _LENGTH), axis=0)
 
 
-def beat_figures(beat: np.ndarray) -> np.ndarray:
-    """Of a median beat in `LEADS`. Chest leads that the record lacks are zero."""
-    figures = []
+def beat_features(beat: np.ndarray) -> np.ndarray:
+    """The MLP's features for a median beat in `LEADS`. Missing chest leads are zero."""
+    features = []
     for wave, step in zip(_WAVES, (2, 1, 4), strict=True):
-        own = beat[wave] - np.linspace(beat[wave][0], beat[wave][-1], len(beat[wave]))
-        sizes = np.linalg.norm(own, axis=0)
-        figures.append((own[:, :2].T @ own / (np.outer(sizes[:2], sizes) + 1e-4)).ravel())
-        figures.append(3 * own[1:-1:step, :2].ravel() / (np.hypot(*sizes[:2]) + 0.02))
-        figures.append(np.log(sizes[:2] + 0.02) / 2)
-    return np.concatenate(figures)
+        x = beat[wave] - np.linspace(beat[wave][0], beat[wave][-1], len(beat[wave]))
+        norms = np.linalg.norm(x, axis=0)
+        features.append((x[:, :2].T @ x / (np.outer(norms[:2], norms) + 1e-4)).ravel())
+        features.append(3 * x[1:-1:step, :2].ravel() / (np.hypot(*norms[:2]) + 0.02))
+        features.append(np.log(norms[:2] + 0.02) / 2)
+    return np.concatenate(features)

@@ -1,4 +1,4 @@
-"""Each lead's median beat, with the bounds that were measured."""
+"""A plot of each lead's median beat, with the measured onsets and offsets of its waves."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ecgjax.plot._figure import Figure
 _COLOURS = ("#56b4e9", "#e69f00", "#009e73")
 
 
-def draw_median_beats(beat: MedianBeat, found: Measurement, name: str) -> Figure:
+def draw_median_beats(beat: MedianBeat, measured: Measurement, name: str) -> Figure:
     rows = min(len(beat.leads), 3)
     columns = -(-len(beat.leads) // rows)
     figure = Figure(figsize=(max(2.8 * columns, 8), 1.2 + 2.1 * rows), layout="constrained")
@@ -29,7 +29,7 @@ def draw_median_beats(beat: MedianBeat, found: Measurement, name: str) -> Figure
                 )
     for axes in grid[len(beat.leads) :]:
         axes.remove()
-    values = ((TITLES[key], value) for key, value in found.to_dict().items() if key in TITLES)
+    values = ((TITLES[key], value) for key, value in measured.to_dict().items() if key in TITLES)
     line = ", ".join(
         f"{title} {value:.0f} {unit}" for (title, unit), value in values if value is not None
     )

@@ -1,4 +1,4 @@
-"""The measurements that a cart prints above the trace."""
+"""The heart rate, intervals and axes that an ECG cart prints above the trace."""
 
 import dataclasses
 import math
@@ -18,15 +18,15 @@ from ecgjax.signal._filters import band_pass
 from ecgjax.signal._limbs import arrange, lacking
 
 _BEFORE_S, _AFTER_S = 0.45, 0.65  # of a median beat
-_ALIKE, _PREMATURE = 0.8, 0.8  # a correlation, and a share of the usual interval
-_WITH_WAVE, _WITH_P_IN_AF = 0.5, 0.95  # shares of the dominant beats
-_STEADY_PR_S = 0.045  # between its quartiles
-_LEAST_AREA = 0.1  # net, against the area without signs
+_MIN_CORRELATION, _PREMATURE = 0.8, 0.8  # between like beats; a share of the usual RR interval
+_MIN_WAVE_SHARE, _MIN_P_SHARE_IN_AF = 0.5, 0.95  # shares of the dominant beats
+_MAX_PR_IQR_S = 0.045
+_MIN_NET_AREA = 0.1  # as a share of the absolute area
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """What `measure` finds. A value that cannot be measured is None.
+    """The result of `measure`. A value that cannot be measured is None.
 
     Attributes:
         heart_rate_bpm: the mean ventricular rate.
@@ -35,11 +35,11 @@ class Measurement:
         qrs_ms: the duration of the QRS.
         qt_ms: from the onset of the QRS to the end of T.
         qtc_bazett_ms: QT over the square root of RR in seconds.
-        qtc_fridericia_ms: QT over its cube root.
+        qtc_fridericia_ms: QT over the cube root of RR.
         p_axis_deg: the direction of the P wave's area in the frontal plane, from -180 to 180.
         qrs_axis_deg: likewise.
         t_axis_deg: likewise.
-        reasons: why each None is one, by its name.
+        reasons: why each missing value could not be measured, by the value's name.
         quality: what is wrong with the recording.
     """
 
@@ -57,11 +57,11 @@ class Measurement:
     quality: list[QualityFinding] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        """As `ecgjax measure --json` has it."""
+        """The values as `ecgjax measure --json` prints them."""
         return dataclasses.asdict(self) | {"quality": as_dicts(self.quality)}
 
 
-VALUES = tuple(own.name for own in dataclasses.fields(Measurement))[:-2]
+VALUES = tuple(f.name for f in dataclasses.fields(Measurement))[:-2]
 TITLES = {  # and units
     "heart_rate_bpm": ("Rate", "/min"), "rr_ms": ("RR", "ms"), "pr_ms": ("PR", "ms"),
     "qrs_ms": ("QRS", "ms"), "qt_ms": ("QT", "ms"), "qtc_ms": ("QTc", "ms"),
@@ -78,9 +78,9 @@ class MedianBeat(NamedTuple):
 
 
 def measure(record: Record) -> Measurement:
-    """The rate, intervals and axes of a record's first minute, and a verdict on its quality.
+    """Measure the heart rate, intervals, axes and signal quality of a record's first minute.
 
-    Intervals are global, as carts give them: over all leads, and the median of the dominant beats.
+    Intervals are global, as on an ECG cart: over all leads, and the median of the dominant beats.
     Any leads will do, though an axis needs two limb leads.
 
     Examples:
@@ -94,27 +94,27 @@ def measure(record: Record) -> Measurement:
     return measure_examined(examine(record), record.fs)[0]
 
 
-def measure_examined(seen: Examined, fs: float) -> tuple[Measurement, MedianBeat | None]:
-    found: dict[str, float | str] = {}  # a text is the reason for the lack of a value
+def measure_examined(examined: Examined, fs: float) -> tuple[Measurement, MedianBeat | None]:
+    result: dict[str, float | str] = {}  # a string says why there is no value
     beat = None
-    if seen.is_unreadable or not np.isfinite(seen.intervals_s).any():
+    if examined.is_unreadable or not np.isfinite(examined.intervals_s).any():
         reason = (
             "the recording is unreadable"
-            if seen.is_unreadable
+            if examined.is_unreadable
             else "it shows no two beats in a row"
         )
-        found = dict.fromkeys(VALUES, reason)
+        result = dict.fromkeys(VALUES, reason)
     else:
-        rr_s = float(np.nanmean(seen.intervals_s))
-        beat, intervals = _intervals(seen, fs)
-        found = {"heart_rate_bpm": 60 / rr_s, "rr_ms": 1000 * rr_s, **intervals}
+        rr_s = float(np.nanmean(examined.intervals_s))
+        beat, intervals = _intervals(examined, fs)
+        result = {"heart_rate_bpm": 60 / rr_s, "rr_ms": 1000 * rr_s, **intervals}
         for name, root in (("qtc_bazett_ms", 2), ("qtc_fridericia_ms", 3)):
-            found[name] = qt if isinstance(qt := found["qt_ms"], str) else qt / rr_s ** (1 / root)
+            result[name] = qt if isinstance(qt := result["qt_ms"], str) else qt / rr_s ** (1 / root)
         for wave, (name, interval) in enumerate(zip(VALUES[-3:], intervals.values(), strict=True)):
-            found[name] = interval if isinstance(interval, str) else _axis(beat, wave)
-    values: Any = {name: round(own, 1) for name, own in found.items() if not isinstance(own, str)}
-    reasons = {name: own for name, own in found.items() if isinstance(own, str)}
-    return Measurement(**values, reasons=reasons, quality=seen.findings), beat
+            result[name] = interval if isinstance(interval, str) else _axis(beat, wave)
+    values: Any = {name: round(v, 1) for name, v in result.items() if not isinstance(v, str)}
+    reasons = {name: v for name, v in result.items() if isinstance(v, str)}
+    return Measurement(**values, reasons=reasons, quality=examined.findings), beat
 
 
 def _intervals(seen: Examined, fs: float) -> tuple[MedianBeat, dict[str, float | str]]:
@@ -124,7 +124,7 @@ def _intervals(seen: Examined, fs: float) -> tuple[MedianBeat, dict[str, float |
     signal = arrange(signal, have, standard) if standard else signal
     waves = band_pass(signal, fs, (0.5, 0.0)).astype(np.float32)
     centres = centre_beats(waves, seen.peaks, fs)
-    chosen = _dominant(waves, centres, seen.intervals_s, fs)
+    chosen = _dominant_beats(waves, centres, seen.intervals_s, fs)
     bounds = global_bounds(bounds_by_lead(delineate(signal, fs), centres / fs))[chosen]
     bounds -= (centres[chosen] / fs)[:, None, None]
     whole = np.isfinite(bounds[:, 1, 0])
@@ -142,41 +142,41 @@ def _intervals(seen: Examined, fs: float) -> tuple[MedianBeat, dict[str, float |
         "no QRS could be delineated",
         "the end of T cannot be seen",
     )
-    found: dict[str, float | str] = {}
+    results: dict[str, float | str] = {}
     for wave, name in enumerate(("pr_ms", "qrs_ms", "qt_ms")):
-        own = lengths[wave][whole & has_room[wave]]
-        share, own = np.isfinite(own).sum() / max(len(own), 1), own[np.isfinite(own)]
-        if not wave and is_af and share < _WITH_P_IN_AF:
-            found[name] = "there are no P waves, and the rhythm is irregular, as in AF"
-        elif share < _WITH_WAVE:
-            found[name] = absent[wave]
-        elif not wave and np.ptp(np.quantile(own, [0.25, 0.75])) > _STEADY_PR_S:
-            found[name] = "the P waves keep no steady distance from the beats"
+        spans = lengths[wave][whole & has_room[wave]]
+        share, spans = np.isfinite(spans).sum() / max(len(spans), 1), spans[np.isfinite(spans)]
+        if not wave and is_af and share < _MIN_P_SHARE_IN_AF:
+            results[name] = "there are no P waves, and the rhythm is irregular, as in AF"
+        elif share < _MIN_WAVE_SHARE:
+            results[name] = absent[wave]
+        elif not wave and np.ptp(np.quantile(spans, [0.25, 0.75])) > _MAX_PR_IQR_S:
+            results[name] = "the P waves keep no steady distance from the beats"
         else:
-            found[name] = 1000 * float(np.median(own))
+            results[name] = 1000 * float(np.median(spans))
 
     before = round(_BEFORE_S * fs)
-    usual = np.median(
+    median = np.median(
         cut_beats(waves, centres[chosen], before, before + round(_AFTER_S * fs)), axis=0
     )
     bounds_s = np.full((3, 2), np.nan)
-    for wave, value in enumerate(found.values()):
+    for wave, value in enumerate(results.values()):
         if not isinstance(value, str):
             bounds_s[wave] = np.nanmedian(bounds[:, wave], axis=0)
-    return MedianBeat(leads, (np.arange(len(usual)) - before) / fs, usual, bounds_s), found
+    return MedianBeat(leads, (np.arange(len(median)) - before) / fs, median, bounds_s), results
 
 
-def _dominant(
+def _dominant_beats(
     waves: np.ndarray, centres: np.ndarray, intervals_s: np.ndarray, fs: float
 ) -> np.ndarray:
-    """The commonest shape among the beats that are not early, as in bigeminy both are as common."""
+    """A mask of the commonest morphology. On-time beats count more, which breaks bigeminy's tie."""
     shapes = cut_beats(waves, centres, round(0.1 * fs), round(0.22 * fs))
     shapes = (shapes - shapes.mean(axis=1, keepdims=True)).reshape(len(centres), -1)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-9
-    alike = shapes @ shapes.T > _ALIKE
+    alike = shapes @ shapes.T > _MIN_CORRELATION
     on_time = ~(intervals_s < _PREMATURE * np.nanquantile(intervals_s, 0.7))
-    own = alike[(alike @ (0.2 + on_time)).argmax()]
-    return own & on_time if (own & on_time).sum() >= 3 else own | ~own.any()
+    cluster = alike[(alike @ (0.2 + on_time)).argmax()]
+    return cluster & on_time if (cluster & on_time).sum() >= 3 else cluster | ~cluster.any()
 
 
 def _axis(beat: MedianBeat, wave: int) -> float | str:
@@ -187,8 +187,8 @@ def _axis(beat: MedianBeat, wave: int) -> float | str:
     # P is measured from the line between its ends, and the others from the level before the QRS.
     ends = np.searchsorted(beat.times_s, [onset_s, end_s]).clip(1, len(frontal) - 1)
     level = frontal[max(np.searchsorted(beat.times_s, beat.bounds_s[1, 0]) - 1, 0)]
-    own = frontal[ends[0] : ends[1] + 1]
-    own = own - (level if wave else np.linspace(own[0], own[-1], len(own)))
-    if np.hypot(*(area := own.sum(axis=0))) <= _LEAST_AREA * np.hypot(*own.T).sum():
+    loop = frontal[ends[0] : ends[1] + 1]
+    loop = loop - (level if wave else np.linspace(loop[0], loop[-1], len(loop)))
+    if np.hypot(*(area := loop.sum(axis=0))) <= _MIN_NET_AREA * np.hypot(*loop.T).sum():
         return "its upward and downward areas cancel, so the axis is indeterminate"
     return math.degrees(math.atan2(area[1], area[0]))

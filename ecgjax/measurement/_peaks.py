@@ -1,8 +1,8 @@
-"""R peaks and noise, from one small U-Net.
+"""R-peak and noise detection with one small U-Net.
 
-It says of each sample of each lead whether it is part of a beat, noise, or neither. The leads then
-vote on the beats, each as far as it is not noise. A noisy lead thus costs no beat that another
-shows, and only a stretch in which every lead is noise is unreadable.
+The network labels each sample of each lead as beat, noise or neither. The leads then vote on the
+beats, each weighted by how clean it is. A noisy lead thus costs no beat that another lead shows,
+and only a stretch in which every lead is noise is unreadable.
 """
 
 from typing import NamedTuple
@@ -19,11 +19,11 @@ from ecgjax.signal._gaps import stretches
 
 REFRACTORY_S = 0.2
 _BEAT, _NOISE = 1, 2  # the finder's classes
-_USUAL_MV = (0.25, 6.0)  # a lead's swing, as the networks have seen it
-_LEAST_MV = 0.04  # a smaller complex is no beat
+_USUAL_MV = (0.25, 6.0)  # a lead's peak-to-peak amplitude in the networks' training data
+_MIN_QRS_MV = 0.04  # a smaller complex is no beat
 _REACH_S, _BASELINE_S = 0.06, 0.25
-_LEAST_NOISE_S, _LEAST_READABLE_S = 1.0, 4.0
-_DOUBT, _DOUBTED_S = 0.08, 8.0
+_MIN_NOISE_S, _MIN_READABLE_S = 1.0, 4.0
+_WEAK_NOISE, _WEAK_NOISE_S = 0.08, 8.0  # a low noise probability counts if it lasts
 _PAUSE_S, _QUIET = 2.0, 0.5  # a pause stays within this share of the beats' height
 
 
@@ -33,57 +33,56 @@ class Peaks(NamedTuple):
     unreadable: np.ndarray  # (time,): no live lead can be read
 
 
-def as_network_input(
+def network_input(
     signal: np.ndarray, fs: float, settings: Preprocess
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Conditioned, in mV; and the same with leads of an unusual size brought nearer to the
-    usual."""
+    """The resampled, filtered signal in mV, and a copy with each lead scaled into `_USUAL_MV`."""
     waves = band_pass(resample(signal, fs, settings.fs), settings.fs, settings.band_hz)
     waves = np.asfortranarray(waves, np.float32)  # as NumPy is slow along rows of a few leads
     swings = np.ptp(waves, axis=0)
     scales = swings.clip(*_USUAL_MV) / np.maximum(swings, 1e-9)
-    return waves, (waves * np.where(swings > _LEAST_MV / 4, scales, 0)).astype(np.float32)
+    return waves, (waves * np.where(swings > _MIN_QRS_MV / 4, scales, 0)).astype(np.float32)
 
 
 def find_peaks(signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float) -> Peaks:
-    """`signal` is (time, lead) in mV, bridged where it is `dead`."""
-    label, settings = shipped_segmenter(FINDER, window_s)
-    (waves, scaled), rate = as_network_input(signal, fs, settings), settings.fs
-    found = np.asfortranarray(label(scaled))
-    forth = np.arange(len(waves)) * len(signal) // len(waves)
-    live = ~dead.T.take(forth, axis=1).T & scaled.any(axis=0)
-    votes = (found[..., _BEAT] * live).sum(axis=1)
-    votes /= np.maximum(((1 - found[..., _NOISE]) * live).sum(axis=1), 0.5)
+    """Find R peaks and noise in a (time, lead) signal in mV, bridged where it is `dead`."""
+    segment, settings = shipped_segmenter(FINDER, window_s)
+    (waves, scaled), rate = network_input(signal, fs, settings), settings.fs
+    probs = np.asfortranarray(segment(scaled))
+    to_input = np.arange(len(waves)) * len(signal) // len(waves)
+    live = ~dead.T.take(to_input, axis=1).T & scaled.any(axis=0)
+    votes = (probs[..., _BEAT] * live).sum(axis=1)
+    votes /= np.maximum(((1 - probs[..., _NOISE]) * live).sum(axis=1), 0.5)
     votes = scipy.ndimage.uniform_filter1d(votes, 5)
     places = scipy.signal.find_peaks(np.pad(votes, 1), 0.5, distance=REFRACTORY_S * rate)[0] - 1
     reach = round(_REACH_S * rate) + 2
     heights = np.ptp(cut_beats(waves, places, reach, 2 * reach), axis=1)
-    places, heights = (own[heights.max(axis=1) > _LEAST_MV] for own in (places, heights))
+    places, heights = (x[heights.max(axis=1) > _MIN_QRS_MV] for x in (places, heights))
 
-    noisy = scipy.ndimage.uniform_filter1d(found[..., _NOISE].T, round(rate)).T > 0.5
+    noisy = scipy.ndimage.uniform_filter1d(probs[..., _NOISE].T, round(rate)).T > 0.5
     unreadable = (noisy | ~live).all(axis=1) & live.any(axis=1)
     # Strong electrode motion can look half like an ECG, but then it does for seconds on end.
-    doubted = (np.where(live, found[..., _NOISE], 1).min(axis=1) > _DOUBT) & live.any(axis=1)
+    suspect = (np.where(live, probs[..., _NOISE], 1).min(axis=1) > _WEAK_NOISE) & live.any(axis=1)
     unreadable |= (
-        scipy.ndimage.uniform_filter1d(doubted.astype(float), round(_DOUBTED_S * rate)) > 0.5
+        scipy.ndimage.uniform_filter1d(suspect.astype(float), round(_WEAK_NOISE_S * rate)) > 0.5
     )
     is_read = ~unreadable[places]
     places, heights = places[is_read], heights[is_read]
     if len(places) > 1:
-        _judge_pauses(unreadable, waves, places, np.median(heights, axis=0), live, rate)
-    unreadable = _smoothed(unreadable, rate) & live.any(axis=1)
-    back = np.arange(len(signal)) * len(waves) // len(signal)
+        _mark_noisy_pauses(unreadable, waves, places, np.median(heights, axis=0), live, rate)
+    unreadable = _smooth_noise_mask(unreadable, rate) & live.any(axis=1)
+    to_network = np.arange(len(signal)) * len(waves) // len(signal)
     places = places[~unreadable[places]]
     clearest = (
-        (found[places, :, _NOISE] > 0.2).argmin(axis=1)
+        (probs[places, :, _NOISE] > 0.2).argmin(axis=1)
         if live.all()
         else live[places].argmax(axis=1)
     )
-    samples = _summits(signal, np.rint(places * fs / rate).astype(int), clearest, fs)
-    return Peaks(samples, noisy.T.take(back, axis=1).T, unreadable[back])
+    samples = _apexes(signal, np.rint(places * fs / rate).astype(int), clearest, fs)
+    return Peaks(samples, noisy.T.take(to_network, axis=1).T, unreadable[to_network])
 
 
-def _judge_pauses(
+def _mark_noisy_pauses(
     unreadable: np.ndarray,
     waves: np.ndarray,
     places: np.ndarray,
@@ -91,7 +90,7 @@ def _judge_pauses(
     live: np.ndarray,
     fs: float,
 ) -> None:
-    """A long interval is a pause if a lead is quiet in it. If none is, it may hide beats."""
+    """Mark a long RR interval unreadable unless a lead is quiet in it, as it may hide beats."""
     for index in np.flatnonzero(np.diff(places) > _PAUSE_S * fs):
         first, last = places[index] + round(0.15 * fs), places[index + 1] - round(0.15 * fs)
         if (shown := live[first:last].all(axis=0)).any():
@@ -99,20 +98,20 @@ def _judge_pauses(
             unreadable[first:last] = (swings > _QUIET * heights)[shown].all()
 
 
-def _smoothed(marked: np.ndarray, fs: float) -> np.ndarray:
-    """Without moments of noise, or of signal amid noise."""
+def _smooth_noise_mask(marked: np.ndarray, fs: float) -> np.ndarray:
+    """Drop brief noise from the mask, and fill in brief readable stretches amid noise."""
     runs = [
-        run for run in stretches(marked) if run[1] - run[0] >= min(_LEAST_NOISE_S * fs, len(marked))
+        run for run in stretches(marked) if run[1] - run[0] >= min(_MIN_NOISE_S * fs, len(marked))
     ]
     result, before = np.zeros_like(marked), -np.inf
     for start, end in runs:
-        result[int(before) if start - before < _LEAST_READABLE_S * fs else start : end] = True
+        result[int(before) if start - before < _MIN_READABLE_S * fs else start : end] = True
         before = end
     return result
 
 
-def _summits(signal: np.ndarray, places: np.ndarray, leads: np.ndarray, fs: float) -> np.ndarray:
-    """Where each complex is farthest from the baseline."""
+def _apexes(signal: np.ndarray, places: np.ndarray, leads: np.ndarray, fs: float) -> np.ndarray:
+    """Move each peak to where its QRS complex is farthest from the baseline."""
     reach, wide = round(_REACH_S * fs), round(_BASELINE_S * fs)
     rows = (places[:, None] + np.arange(-wide, wide + 1)).clip(0, len(signal) - 1)
     around = signal[rows, leads[:, None]]

@@ -1,4 +1,4 @@
-"""The shipped segmenters, each loaded once."""
+"""The shipped segmentation networks (R peaks and wave delineation), each loaded once."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from ecgjax.tasks.units._windows import without_meta
 
 @functools.cache
 def shipped_segmenter(name: str, seconds: float) -> tuple[Callable, Preprocess]:
-    """(time, lead) to (time, lead, class), one window of that length at a time."""
+    """A function from (time, lead) to (time, lead, class) by windows, and its preprocessing."""
     run = Run.open(FOLDER / name)
     settings, stacked = run.config.preprocess, stack([run.best_variables()])
     settings = settings.model_copy(update={"slice_length": round(seconds * settings.fs)})

@@ -1,55 +1,54 @@
-"""The bounds of each beat's P wave, QRS and T wave, in each lead and over all of them.
+"""Delineation: the bounds of each beat's P wave, QRS and T wave, per lead and over all leads.
 
-A small U-Net gives every sample of every lead its wave. A beat's global bounds are then those that
+A small U-Net labels every sample of every lead with its wave. A beat's global bounds are those that
 a third of its leads reach: with twelve leads, the fourth earliest onset and the fourth latest end.
 The outermost marks would call half of all normal complexes wide.
 """
 
 import numpy as np
 
-from ecgjax.measurement._peaks import as_network_input
+from ecgjax.measurement._peaks import network_input
 from ecgjax.measurement._quality import WINDOW_S
 from ecgjax.measurement._segmenters import shipped_segmenter
 from ecgjax.runs._shipped import DELINEATOR
 from ecgjax.signal._gaps import stretches
 
 WAVES = ("P", "QRS", "T")
-_SHORTEST_S = (0.03, 0.03, 0.05)
+_MIN_WAVE_S = (0.03, 0.03, 0.05)
 _BRIDGED_S = 0.02
-_NEAR_S, _LONGEST_PR_S, _LONGEST_ST_S = 0.08, 0.55, 0.45
+_NEAR_S, _MAX_PR_S, _MAX_ST_S = 0.08, 0.55, 0.45
 
 Segments = list[list[np.ndarray]]  # for each lead and wave, (onset, end) in seconds
 
 
 def delineate(signal: np.ndarray, fs: float) -> Segments:
-    """`signal` is (time, lead) in mV, without gaps."""
-    label, settings = shipped_segmenter(DELINEATOR, WINDOW_S)
-    found = label(as_network_input(signal, fs, settings)[1])
+    """Find the waves in each lead of a (time, lead) signal in mV, without gaps."""
+    segment, settings = shipped_segmenter(DELINEATOR, WINDOW_S)
+    probs = segment(network_input(signal, fs, settings)[1])
     return [
         [
-            _segments(found[:, lead, wave + 1], settings.fs, _SHORTEST_S[wave])
+            _segments(probs[:, lead, wave + 1], settings.fs, _MIN_WAVE_S[wave])
             for wave in range(len(WAVES))
         ]
         for lead in range(signal.shape[1])
     ]
 
 
-def _segments(chance: np.ndarray, fs: float, shortest_s: float) -> np.ndarray:
-    """Where it passes a half, to a fraction of a sample. A wave that the record cuts off is
-    none."""
+def _segments(probs: np.ndarray, fs: float, shortest_s: float) -> np.ndarray:
+    """Interpolated (onset, end) times where `probs` exceeds 0.5, except at the record's edges."""
     runs: list[list[int]] = []
-    for start, end in stretches(chance > 0.5):
+    for start, end in stretches(probs > 0.5):
         if runs and start - runs[-1][1] < _BRIDGED_S * fs:
             runs[-1][1] = end
         else:
             runs.append([start, end])
-    whole = [(a, b) for a, b in runs if a > 0 and b < len(chance) and b - a >= shortest_s * fs]
+    whole = [(a, b) for a, b in runs if a > 0 and b < len(probs) and b - a >= shortest_s * fs]
     after = np.array(whole, int).reshape(-1, 2)
-    return (after - (chance[after] - 0.5) / (chance[after] - chance[after - 1])) / fs
+    return (after - (probs[after] - 0.5) / (probs[after] - probs[after - 1])) / fs
 
 
 def bounds_by_lead(segments: Segments, peaks_s: np.ndarray) -> np.ndarray:
-    """(beat, lead, wave, 2) in seconds, and NaN where a lead does not show a wave."""
+    """Wave bounds as (beat, lead, wave, 2) in seconds, NaN where a lead does not show a wave."""
     bounds = np.full((len(peaks_s), len(segments), len(WAVES), 2), np.nan)
     before, after = np.append(-np.inf, peaks_s[:-1]), np.append(peaks_s[1:], np.inf)
     for lead, (p, qrs, t) in enumerate(segments):
@@ -58,8 +57,8 @@ def bounds_by_lead(segments: Segments, peaks_s: np.ndarray) -> np.ndarray:
             if not len(qrs) or apart.min() > _NEAR_S:
                 continue
             onset, end = bounds[beat, lead, 1] = qrs[apart.argmin()]
-            earlier = p[(p[:, 0] > max(before[beat], onset - _LONGEST_PR_S)) & (p[:, 0] < onset)]
-            later = t[(t[:, 0] > onset) & (t[:, 0] < min(after[beat], end + _LONGEST_ST_S))]
+            earlier = p[(p[:, 0] > max(before[beat], onset - _MAX_PR_S)) & (p[:, 0] < onset)]
+            later = t[(t[:, 0] > onset) & (t[:, 0] < min(after[beat], end + _MAX_ST_S))]
             if len(earlier):
                 bounds[beat, lead, 0] = earlier[-1]
             if len(later):
@@ -68,7 +67,7 @@ def bounds_by_lead(segments: Segments, peaks_s: np.ndarray) -> np.ndarray:
 
 
 def global_bounds(bounds: np.ndarray) -> np.ndarray:
-    """(beat, wave, 2), and NaN where fewer than a third of the leads show a wave."""
+    """Bounds over all leads as (beat, wave, 2), NaN where under a third of them show a wave."""
     rank = (bounds.shape[1] - 1) // 3
     return np.stack(
         [np.sort(bounds[..., 0], axis=1)[:, rank], -np.sort(-bounds[..., 1], axis=1)[:, rank]],
