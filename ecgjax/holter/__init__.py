@@ -1,1 +1,1 @@
-"""Long recordings and streams: beats, denoising and the report."""
+"""Holter analysis of long recordings and streams: beats, episodes, denoising and the report."""

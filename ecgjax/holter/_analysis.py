@@ -1,4 +1,4 @@
-"""The analysis of a whole file, and its summary."""
+"""Holter analysis of a whole recording, and its summary: heart rate, burdens and HRV."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -20,10 +20,10 @@ from ecgjax.runs._run import Run
 from ecgjax.signal._gaps import stretches
 
 FORMAT_VERSION = 1  # of summary.json
-_LEAST_INTERVALS = 5  # in a bin of the trend, for it to have a rate
+_MIN_INTERVALS_PER_BIN = 5  # a bin of the trend with fewer has no heart rate
 _PLAUSIBLE_BPM = (20, 250)
-_MUCH_NOISE = 0.1  # of the recording
-_LEAST_FOR_VARIABILITY = 20  # intervals
+_NOISE_WARNING_SHARE = 0.1  # of the recording
+_MIN_INTERVALS_FOR_HRV = 20
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,13 @@ class Analysis:
 
     @cached_property
     def intervals_s(self) -> np.ndarray:
-        """The one that each beat ends. NaN for the first, and across a gap."""
+        """The RR interval that ends at each beat: NaN for the first beat, and across a gap."""
         gaps_before = np.searchsorted([gap.start for gap in self.gaps], self.samples)
         joined = np.diff(gaps_before, prepend=-1) == 0
         return np.where(joined, np.diff(self.samples, prepend=0) / self.fs, np.nan)
 
     def trend(self, bin_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """The heart rate in each bin, NaN where it has few beats; and the counts (bin, class)."""
+        """Each time bin's heart rate (NaN if it has few beats), and beat counts (bin, class)."""
         count = int(np.ceil(self.duration_s / bin_s))
         bins = np.minimum(self.samples / self.fs // bin_s, count - 1).astype(int)
         known = np.isfinite(self.intervals_s)
@@ -70,20 +70,20 @@ class Analysis:
         seconds = np.bincount(bins[known], self.intervals_s[known], count)
         counts = np.zeros((count, len(self.classes)), int)
         np.add.at(counts, (bins, self.labels), 1)
-        enough = beats >= _LEAST_INTERVALS
+        enough = beats >= _MIN_INTERVALS_PER_BIN
         return np.where(enough, 60 * beats / np.where(enough, seconds, 1), np.nan), counts
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """summary.json. A figure that the beats leave undefined is None."""
+        """The contents of summary.json. A value that the beats leave undefined is None."""
         intervals = self.intervals_s[np.isfinite(self.intervals_s)]
         minutes = self.trend(60)[0]
         minutes = minutes[np.isfinite(minutes)]
-        read_s = self.duration_s - sum(gap.end - gap.start for gap in self.gaps) / self.fs
+        analysed_s = self.duration_s - sum(gap.end - gap.start for gap in self.gaps) / self.fs
         mean_bpm = float(60 / intervals.mean()) if intervals.size else None
         warnings = list(self.warnings)
         noise_s = sum(gap.end - gap.start for gap in self.gaps if gap.cause == "noise") / self.fs
-        if noise_s > _MUCH_NOISE * self.duration_s:
+        if noise_s > _NOISE_WARNING_SHARE * self.duration_s:
             warnings.append(
                 f"{noise_s / self.duration_s:.0%} of the recording is noise, and was not analysed; "
                 "check the electrodes"
@@ -91,7 +91,7 @@ class Analysis:
         if not self.samples.size:
             warnings.append("no beats were found; check the leads, --units and --fs")
         elif mean_bpm and not _PLAUSIBLE_BPM[0] <= mean_bpm <= _PLAUSIBLE_BPM[1]:
-            warnings.append(f"a mean rate of {mean_bpm:.0f} a minute is implausible; check --fs")
+            warnings.append(f"a mean heart rate of {mean_bpm:.0f} bpm is implausible; check --fs")
         return {
             "format_version": FORMAT_VERSION,
             "record": self.recording.start.name,
@@ -99,18 +99,18 @@ class Analysis:
             "leads": self.leads,
             "model": self.model,
             "duration_s": self.duration_s,
-            "analysed_s": read_s,
-            "analysed_share": read_s / self.duration_s,
+            "analysed_s": analysed_s,
+            "analysed_share": analysed_s / self.duration_s,
             "noise_s": noise_s,
             "beats": len(self.samples),
             "mean_bpm": mean_bpm,
             "lowest_minute_bpm": float(minutes.min()) if minutes.size else None,
             "highest_minute_bpm": float(minutes.max()) if minutes.size else None,
             "longest_interval_s": float(intervals.max()) if intervals.size else None,
-            "classes": {name: self._burden(i, read_s) for i, name in enumerate(self.classes)},
-            "af_burden": self._seconds_of("AF") / read_s if self.samples.size else None,
-            "episodes": {kind: self._of_kind(kind) for kind in KINDS},
-            **self._variability(),
+            "classes": {name: self._burden(i, analysed_s) for i, name in enumerate(self.classes)},
+            "af_burden": self._seconds_in("AF") / analysed_s if self.samples.size else None,
+            "episodes": {kind: self._episode_summary(kind) for kind in KINDS},
+            **self._hrv(),
             "hours": self._hours(),
             "simulated": self.recording.start.simulated,
             "warnings": warnings,
@@ -118,18 +118,18 @@ class Analysis:
 
     @cached_property
     def normal_intervals_s(self) -> np.ndarray:
-        """Those between two beats of the first class, outside AF and pauses. The others are NaN."""
+        """NN intervals: between two beats of the first class, outside AF and pauses. Else NaN."""
         normal, times_s = self.labels == 0, self.samples / self.fs
-        for own in (own for own in self.episodes if own.kind == "AF"):
-            normal[np.searchsorted(times_s, own.start_s) :][: own.beats] = False
+        for episode in (e for e in self.episodes if e.kind == "AF"):
+            normal[np.searchsorted(times_s, episode.start_s) :][: episode.beats] = False
         return np.where(
             normal & np.roll(normal, 1) & (self.intervals_s < 2), self.intervals_s, np.nan
         )
 
-    def _variability(self) -> dict[str, float | None]:
+    def _hrv(self) -> dict[str, float | None]:
         normal_ms = 1000 * self.normal_intervals_s
         steps_ms = (steps := np.diff(normal_ms))[np.isfinite(steps)]
-        if len(steps_ms) < _LEAST_FOR_VARIABILITY:
+        if len(steps_ms) < _MIN_INTERVALS_FOR_HRV:
             return dict.fromkeys(("sdnn_ms", "rmssd_ms", "pnn50"))
         return {
             "sdnn_ms": float(np.nanstd(normal_ms, ddof=1)),
@@ -137,43 +137,43 @@ class Analysis:
             "pnn50": float((np.abs(steps_ms).round(6) > 50).mean()),
         }
 
-    def _seconds_of(self, kind: str, start_s: float = 0, end_s: float = np.inf) -> float:
-        own = (e for e in self.episodes if e.kind == kind)
-        return sum(max(min(e.end_s, end_s) - max(e.start_s, start_s), 0.0) for e in own)
+    def _seconds_in(self, kind: str, start_s: float = 0, end_s: float = np.inf) -> float:
+        episodes = (e for e in self.episodes if e.kind == kind)
+        return sum(max(min(e.end_s, end_s) - max(e.start_s, start_s), 0.0) for e in episodes)
 
-    def _of_kind(self, kind: str) -> dict[str, Any]:
-        own = [episode for episode in self.episodes if episode.kind == kind]
+    def _episode_summary(self, kind: str) -> dict[str, Any]:
+        episodes = [episode for episode in self.episodes if episode.kind == kind]
         return {
-            "count": len(own),
-            "total_s": self._seconds_of(kind),
-            "longest_s": max((episode.duration_s for episode in own), default=None),
+            "count": len(episodes),
+            "total_s": self._seconds_in(kind),
+            "longest_s": max((episode.duration_s for episode in episodes), default=None),
         }
 
     def _hours(self) -> list[dict[str, Any]]:
-        """Counted from the recording's start."""
+        """One summary row for each hour since the recording's start."""
         rows, gaps = [], np.array([(g.start, g.end) for g in self.gaps]).reshape(-1, 2) / self.fs
         for hour, (bpm, counts) in enumerate(zip(*self.trend(3600), strict=True)):
             start_s, end_s = 3600 * hour, min(3600 * (hour + 1), self.duration_s)
-            begun = Counter(own.kind for own in self.episodes if start_s <= own.start_s < end_s)
+            begun = Counter(e.kind for e in self.episodes if start_s <= e.start_s < end_s)
             rows.append(
                 {
                     "start_s": start_s,
                     "analysed_s": end_s - start_s - float(np.diff(gaps.clip(start_s, end_s)).sum()),
                     "mean_bpm": None if np.isnan(bpm) else float(bpm),
                     "beats": dict(zip(self.classes, counts.tolist(), strict=True)),
-                    "af_s": self._seconds_of("AF", start_s, end_s),
+                    "af_s": self._seconds_in("AF", start_s, end_s),
                     "episodes": dict(begun),
                 }
             )
         return rows
 
-    def _burden(self, index: int, read_s: float) -> dict[str, Any]:
-        own = self.labels == index
-        count, follows = int(own.sum()), own & np.roll(own, 1) & np.isfinite(self.intervals_s)
+    def _burden(self, index: int, analysed_s: float) -> dict[str, Any]:
+        mask = self.labels == index
+        count, follows = int(mask.sum()), mask & np.roll(mask, 1) & np.isfinite(self.intervals_s)
         return {
             "beats": count,
-            "share": count / len(own) if len(own) else None,
-            "per_hour": count * 3600 / read_s if len(own) else None,
+            "share": count / len(mask) if len(mask) else None,
+            "per_hour": count * 3600 / analysed_s if len(mask) else None,
             "longest_run": max(
                 (end - start + 1 for start, end in stretches(follows)), default=min(count, 1)
             ),

@@ -1,6 +1,6 @@
-"""The files of `ecgjax analyze`.
+"""The files that `ecgjax analyze` writes.
 
-- `beats.csv` has the `sample` of each R peak at the file's own rate, `time_s`, `label`, and a
+- `beats.csv` has the `sample` of each R peak at the file's sampling rate, `time_s`, `label`, and a
   probability for each class.
 - `gaps.csv` has `start_sample`, `end_sample` (exclusive), `start_s`, `end_s`, and the `cause`,
   which is `flat`, `missing` or `noise`.
@@ -29,7 +29,7 @@ from ecgjax.metrics._ec57 import ec57_counts, ec57_scores
 
 # Not "atr", which would pass for the reference labels, and could overwrite them.
 ANNOTATOR = "ecgjax"
-_OFF, _ON = -1, 0  # subtypes of a change in signal quality: all unreadable, and all clean
+_UNREADABLE, _CLEAN = -1, 0  # subtypes of WFDB's signal-quality mark, for all leads
 
 
 def write_analysis(result: Analysis, out: Path) -> None:
@@ -63,12 +63,12 @@ def write_analysis(result: Analysis, out: Path) -> None:
     symbols = [_symbol(name, result.card) for name in classes]
     marks = [Mark(sample, *symbols[label]) for sample, label in beats]
     for gap in result.gaps:
-        marks.append(Mark(gap.start, "~", gap.cause, _OFF))
-        marks += [Mark(gap.end, "~", "", _ON)] * (gap.end < result.recording.length)
-    for own in result.episodes:
-        first, last = round(own.start_s * fs), round(own.end_s * fs)
+        marks.append(Mark(gap.start, "~", gap.cause, _UNREADABLE))
+        marks += [Mark(gap.end, "~", "", _CLEAN)] * (gap.end < result.recording.length)
+    for episode in result.episodes:
+        first, last = round(episode.start_s * fs), round(episode.end_s * fs)
         rhythm = [Mark(first, "+", "(AFIB"), Mark(last, "+", "(N")]
-        marks += rhythm if own.kind == "AF" else [Mark(first, '"', own.kind)]
+        marks += rhythm if episode.kind == "AF" else [Mark(first, '"', episode.kind)]
     write_annotations(out / f"{result.recording.start.name}.{ANNOTATOR}", sorted(marks), fs)
     write_json(out / "summary.json", result.summary)
     write_text(out / "report.html", report)
@@ -82,8 +82,8 @@ def _symbol(name: str, card: Card) -> tuple[str, str]:
 
 
 def score_analysis(result: Analysis, reference: Annotations) -> dict[str, Any]:
-    """Against a file's own annotations, which count in its frames unless they state a rate."""
+    """EC57 scores against reference annotations. Without an `fs`, their samples count frames."""
     symbols = np.array([_symbol(name, result.card)[0] for name in result.classes])
     times_s = reference.samples / (reference.fs or result.recording.frame_rate)
-    found = result.samples / result.fs, symbols[result.labels]
-    return ec57_scores(ec57_counts(times_s, reference.symbols, *found))
+    predicted = result.samples / result.fs, symbols[result.labels]
+    return ec57_scores(ec57_counts(times_s, reference.symbols, *predicted))

@@ -1,5 +1,4 @@
-"""The plots of an analysis. Clouds of beats are drawn as pixels, so a day costs what a minute
-does."""
+"""The tachogram and Poincaré plot. Beats are rasterized, so a day costs what a minute does."""
 
 from collections.abc import Iterator, Sequence
 
@@ -21,8 +20,8 @@ KIND_COLOURS = {
 }
 _SHADED = ("AF", "pause", "run", "bradycardia", "tachycardia")
 _BINS_S = (10, 30, 60, 300, 900, 3600)
-_MOST_BINS = 300
-_LONGEST_S = 3.0  # longer intervals are drawn at the edge
+_MAX_BINS = 300
+_MAX_RR_S = 3.0  # longer intervals are drawn at the edge
 
 
 def beat_colour(classes: Sequence[str], index: int) -> str:
@@ -33,7 +32,7 @@ def beat_colour(classes: Sequence[str], index: int) -> str:
 def analysis_plots(result: Analysis) -> Iterator[Plot]:
     if np.isfinite(result.intervals_s).sum() < 2:
         return
-    bin_s = next((s for s in _BINS_S if result.duration_s <= _MOST_BINS * s), _BINS_S[-1])
+    bin_s = next((s for s in _BINS_S if result.duration_s <= _MAX_BINS * s), _BINS_S[-1])
     text = (
         "Every interval, in its beat's colour. Below are the rate and the other beats in "
         f"each {bin_s} s."
@@ -46,14 +45,14 @@ def analysis_plots(result: Analysis) -> Iterator[Plot]:
     yield "Poincaré plot", text, _poincare(result)
 
 
-def _cloud(axes: Axes, result: Analysis, x: np.ndarray, y: np.ndarray) -> None:
+def _scatter_beats(axes: Axes, result: Analysis, x: np.ndarray, y: np.ndarray) -> None:
     size = 1.2 if len(x) > 20_000 else 2 if len(x) > 500 else 4
     for index, name in enumerate(result.classes):
-        if (own := result.labels == index).any():
+        if (in_class := result.labels == index).any():
             colour = beat_colour(result.classes, index)
             axes.plot(
-                x[own],
-                y[own],
+                x[in_class],
+                y[in_class],
                 ".",
                 color=colour,
                 ms=size + bool(index),
@@ -67,8 +66,8 @@ def _tachogram(result: Analysis, bin_s: int) -> Figure:
     unit, size = ("Hours", 3600) if result.duration_s > 3 * 3600 else ("Minutes", 60)
     figure = Figure(figsize=(10, 5.5), layout="constrained", dpi=130)
     above, middle, below = figure.subplots(3, sharex=True, height_ratios=(2.5, 1, 1))
-    _cloud(
-        above, result, result.samples / result.fs / size, result.intervals_s.clip(max=_LONGEST_S)
+    _scatter_beats(
+        above, result, result.samples / result.fs / size, result.intervals_s.clip(max=_MAX_RR_S)
     )
     spans = {
         k: [(e.start_s, e.duration_s) for e in result.episodes if e.kind == k] for k in _SHADED
@@ -76,11 +75,11 @@ def _tachogram(result: Analysis, bin_s: int) -> Figure:
     spans["not analysed"] = [
         (g.start / result.fs, (g.end - g.start) / result.fs) for g in result.gaps
     ]
-    for name, own in spans.items():
+    for name, spans_s in spans.items():
         axes = middle if name.endswith("cardia") else above
-        if own:
+        if spans_s:
             axes.broken_barh(
-                np.array(own) / size,
+                np.array(spans_s) / size,
                 (0, 1),
                 transform=axes.get_xaxis_transform(),
                 alpha=0.3,
@@ -113,10 +112,10 @@ def _tachogram(result: Analysis, bin_s: int) -> Figure:
 
 
 def _poincare(result: Analysis) -> Figure:
-    intervals = result.intervals_s.clip(max=_LONGEST_S)
+    intervals = result.intervals_s.clip(max=_MAX_RR_S)
     figure = Figure(figsize=(4.5, 4.2), layout="constrained", dpi=130)
     axes, limits = figure.subplots(), (0, 1.08 * np.nanmax(intervals))
-    _cloud(axes, result, intervals, np.roll(intervals, -1))
+    _scatter_beats(axes, result, intervals, np.roll(intervals, -1))
     axes.set(
         xlabel="Interval before a beat, s", ylabel="Interval after it, s", xlim=limits, ylim=limits
     )

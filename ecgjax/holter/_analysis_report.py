@@ -1,4 +1,4 @@
-"""The report of an analysis: its tables, and a strip for each finding."""
+"""The HTML report of a Holter analysis: its tables, and an ECG strip for each finding."""
 
 from collections.abc import Iterator
 from datetime import timedelta
@@ -17,7 +17,7 @@ from ecgjax.plot._svg_paper import Note, svg_paper
 from ecgjax.signal._filters import band_pass, fill_gaps
 
 _STRIP_S = 8.0
-_MOST_OF_A_KIND, _MOST_GAPS = 50, 20
+_MAX_STRIPS_PER_KIND, _MAX_GAP_STRIPS = 50, 20
 
 
 class Finding(NamedTuple):
@@ -39,14 +39,14 @@ def _percent(share: float | None) -> str:
 
 
 def analysis_tables(result: Analysis) -> list[Table]:
-    facts = result.summary
-    rates = (facts[f"{kind}_bpm"] for kind in ("mean", "lowest_minute", "highest_minute"))
+    summary = result.summary
+    rates = (summary[f"{kind}_bpm"] for kind in ("mean", "lowest_minute", "highest_minute"))
     overall = [
         ["Length", "Analysed", "Beats", "Mean rate", "Slowest minute", "Fastest", "Longest RR, s"],
         [
-            *(clock(facts[key]) for key in ("duration_s", "analysed_s")),
-            *map(_number, (facts["beats"], *rates)),
-            _number(facts["longest_interval_s"], 2),
+            *(clock(summary[key]) for key in ("duration_s", "analysed_s")),
+            *map(_number, (summary["beats"], *rates)),
+            _number(summary["longest_interval_s"], 2),
         ],
     ]
     burden = [["Class", "Beats", "Per cent", "Per hour", "Longest run"]] + [
@@ -57,22 +57,22 @@ def analysis_tables(result: Analysis) -> list[Table]:
             _number(row["per_hour"], 1),
             _number(row["longest_run"]),
         ]
-        for name, row in facts["classes"].items()
+        for name, row in summary["classes"].items()
     ]
     kinds = [
         [kind, _number(row["count"]), clock(row["total_s"]), _number(row["longest_s"], 1)]
-        for kind, row in facts["episodes"].items()
+        for kind, row in summary["episodes"].items()
         if row["count"]
     ]
     figures = {
-        "AF burden, %": _percent(facts["af_burden"]),
-        "SDNN, ms": _number(facts["sdnn_ms"]),
-        "RMSSD, ms": _number(facts["rmssd_ms"]),
-        "pNN50, %": _percent(facts["pnn50"]),
+        "AF burden, %": _percent(summary["af_burden"]),
+        "SDNN, ms": _number(summary["sdnn_ms"]),
+        "RMSSD, ms": _number(summary["rmssd_ms"]),
+        "pNN50, %": _percent(summary["pnn50"]),
     }
     tables = [overall, burden, [list(figures), list(figures.values())]]
     tables += [[["Episodes", "Count", "In all", "Longest, s"], *kinds]] if kinds else []
-    if scores := facts.get("ec57"):
+    if scores := summary.get("ec57"):
         rows = (
             [k, _number(v["n"]), _percent(v["sensitivity"]), _percent(v["precision"])]
             for k, v in scores.items()
@@ -82,22 +82,22 @@ def analysis_tables(result: Analysis) -> list[Table]:
 
 
 def render_analysis(result: Analysis) -> str:
-    findings = {kind: list(_of_kind(result, kind)) for kind in KINDS}
+    findings = {kind: list(_episode_findings(result, kind)) for kind in KINDS}
     return render_page(
         "ecgjax.holter",
         "analysis.html",
         analysis_plots(result),
         result=result,
         tables=analysis_tables(result),
-        hours=_hours(result),
+        hours=_hourly_table(result),
         meanings=KINDS,
-        findings={kind: own for kind, own in findings.items() if own},
-        examples=list(_examples(result)),
-        gaps=list(_gaps(result)),
+        findings={kind: strips for kind, strips in findings.items() if strips},
+        examples=list(_example_beats(result)),
+        gaps=list(_gap_findings(result)),
     )
 
 
-def _hours(result: Analysis) -> Table:
+def _hourly_table(result: Analysis) -> Table:
     others = result.classes[1:]
     head = ["From", "Analysed", "Beats", "Mean rate", *others, "AF", "Runs", "Pauses"]
     return [head] + [
@@ -112,18 +112,18 @@ def _hours(result: Analysis) -> Table:
     ]
 
 
-def _of_kind(result: Analysis, kind: str) -> Iterator[Finding]:
-    """The longest, then the fastest or slowest, and then the others by length."""
-    own = [episode for episode in result.episodes if episode.kind == kind]
-    own.sort(
+def _episode_findings(result: Analysis, kind: str) -> Iterator[Finding]:
+    """Strips of one kind of episode: the longest, the fastest or slowest, the rest by length."""
+    of_kind = [episode for episode in result.episodes if episode.kind == kind]
+    of_kind.sort(
         key=lambda e: (
             (-e.beats, -e.rate_bpm) if kind in ("run", "S run", "couplet") else (-e.duration_s, 0)
         )
     )
     is_slow = kind in ("bradycardia", "pause")
-    extreme = (min if is_slow else max)(own, key=lambda e: e.rate_bpm, default=None)
-    ranked: list[Episode] = list(dict.fromkeys([*own[:1], *filter(None, [extreme]), *own]))
-    for place, episode in enumerate(ranked[:_MOST_OF_A_KIND]):
+    extreme = (min if is_slow else max)(of_kind, key=lambda e: e.rate_bpm, default=None)
+    ranked: list[Episode] = list(dict.fromkeys([*of_kind[:1], *filter(None, [extreme]), *of_kind]))
+    for rank, episode in enumerate(ranked[:_MAX_STRIPS_PER_KIND]):
         title = f"{clock(episode.start_s)}, for {episode.duration_s:,.1f} s"
         title += (
             ""
@@ -133,11 +133,11 @@ def _of_kind(result: Analysis, kind: str) -> Iterator[Finding]:
         # A long episode is shown a little way in, where its rhythm is established.
         centre_s = episode.start_s + min(episode.duration_s / 2, 3.0)
         strip = _strip(result, centre_s, f"{kind} at {title}", episode)
-        yield Finding(f"{kind.replace(' ', '-')}-{place + 1}", title, strip)
+        yield Finding(f"{kind.replace(' ', '-')}-{rank + 1}", title, strip)
 
 
-def _examples(result: Analysis) -> Iterator[Finding]:
-    """Besides the surest of each class, one of middling probability, lest the strips flatter."""
+def _example_beats(result: Analysis) -> Iterator[Finding]:
+    """Each class's most confident beat, and a median one, so that the strips do not flatter."""
     for index, name in reversed(list(enumerate(result.classes))):
         beats = np.flatnonzero(result.labels == index)
         beats = beats[np.argsort(-result.probabilities[beats, index], kind="stable")]
@@ -145,14 +145,14 @@ def _examples(result: Analysis) -> Iterator[Finding]:
             "The surest": beats[:1],
             "A middling": beats[1:][len(beats) // 2 :][: min(index, 1)],
         }
-        for kind, (beat,) in ((kind, own) for kind, own in picks.items() if len(own)):
-            time_s, chance = result.samples[beat] / result.fs, result.probabilities[beat, index]
-            title = f"{kind} {name} beat, at {clock(time_s)}, with probability {chance:.2f}"
+        for kind, (beat,) in ((kind, pick) for kind, pick in picks.items() if len(pick)):
+            time_s, prob = result.samples[beat] / result.fs, result.probabilities[beat, index]
+            title = f"{kind} {name} beat, at {clock(time_s)}, with probability {prob:.2f}"
             yield Finding(f"beat-{beat}", title, _strip(result, time_s, title))
 
 
-def _gaps(result: Analysis) -> Iterator[Finding]:
-    for gap in sorted(result.gaps, key=lambda gap: gap.start - gap.end)[:_MOST_GAPS]:
+def _gap_findings(result: Analysis) -> Iterator[Finding]:
+    for gap in sorted(result.gaps, key=lambda gap: gap.start - gap.end)[:_MAX_GAP_STRIPS]:
         start_s, seconds = gap.start / result.fs, (gap.end - gap.start) / result.fs
         title = f"{clock(start_s)}, for {seconds:,.1f} s: {gap.cause}"
         yield Finding(

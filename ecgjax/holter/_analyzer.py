@@ -1,4 +1,4 @@
-"""Finding and classifying the beats of a stream, or of a recording of any length and rate."""
+"""Beat detection and classification for a stream or recording of any length and sampling rate."""
 
 import copy
 import json
@@ -17,8 +17,8 @@ from ecgjax.evaluation._ensemble import (
     require_one_grid,
     run_warnings,
 )
-from ecgjax.holter._beat_finder import AFTER_S, BEFORE_S, STEP_S, BeatFinder, Found, Gap
-from ecgjax.holter._blocks import Block, Blocks, State, checked_rate
+from ecgjax.holter._beat_finder import AFTER_S, BEFORE_S, STEP_S, BeatFinder, Detection, Gap
+from ecgjax.holter._blocks import Block, Blocks, State, checked_fs
 from ecgjax.holter._episodes import Episode, EpisodeFinder, Rhythm
 from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.runs._members import RunFolder, open_runs
@@ -27,7 +27,7 @@ from ecgjax.signal._preprocess import encode_meta, select_leads, taken_leads
 from ecgjax.tasks.units._beats import Beats
 from ecgjax.tasks.units._unit import Case
 
-_BATCH = 32  # one shape, so that a live stream never waits for a second compilation
+_BATCH_SIZE = 32  # one shape, so that a live stream never waits for a second compilation
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,11 @@ class Beat:
     """A heartbeat that an `Analyzer` found.
 
     Attributes:
-        sample: of its R peak, counted from the stream's start at the stream's own rate.
+        sample: the index of its R peak, from the stream's start, at the stream's sampling rate.
         time_s: the same in seconds.
-        label: the likeliest class.
+        label: the predicted class.
         probabilities: of each class, by name.
-        in_af: whether its rhythm is that of atrial fibrillation. No such beat is S.
+        in_af: whether the rhythm is atrial fibrillation. A beat in AF is never labelled S.
     """
 
     sample: int
@@ -50,21 +50,21 @@ class Beat:
 
 
 class Analyzer:
-    """Finds beats, noise and episodes. Results do not depend on the chunks' sizes.
+    """Detects and classifies beats, noise and episodes. Results do not depend on chunk sizes.
 
-    A beat is given once 2 to 17 s have followed it and, by the classifier that comes with the
-    package, 4 to 11 more beats. docs/analyze.md has an example.
+    A beat is returned once 2 to 17 s of signal have followed it. The shipped classifier also
+    waits for 4 to 11 more beats. docs/analyze.md has an example.
 
     Args:
         fs: samples per second.
         leads: the name of each column of the chunks.
-        run: the folder of a beat classifier or of a sweep of them. By default our own.
-        age: as in `Record`, for a model that uses them. Ours does not.
+        run: the folder of a beat classifier or of a sweep of them. By default the shipped one.
+        age: as in `Record`, for a model that uses them. The shipped one does not.
         sex: likewise.
 
     Attributes:
         classes: the names that beats can get.
-        leads: those that are analysed.
+        leads: the leads that are analysed.
         warnings: reasons not to trust the run.
     """
 
@@ -85,7 +85,7 @@ class Analyzer:
         self._begin(fs, leads)
 
     def _begin(self, fs: float, leads: Sequence[str] | str) -> None:
-        fs = checked_rate(fs)
+        fs = checked_fs(fs)
         names = [canonical_lead(name) for name in ([leads] if isinstance(leads, str) else leads)]
         if not names:
             raise EcgjaxError("no leads; name each column of the signal")
@@ -96,9 +96,9 @@ class Analyzer:
         self._fs, self._context = fs, settings.context
         self._blocks = Blocks(len(names), *(round(s * fs) for s in (STEP_S, BEFORE_S, AFTER_S)))
         self._finder = BeatFinder(fs, names, preprocess, settings)
-        self._held: list[Found] = []  # the context, and then the beats that wait for theirs
-        self._given = 0  # how many of them are context
-        self._classified: list[tuple[Beat, bool]] = []  # they wait for the rest of their group
+        self._held: list[Detection] = []  # context beats, then beats still waiting for context
+        self._n_context = 0  # how many of `_held` are only context
+        self._classified: list[tuple[Beat, bool]] = []  # beats waiting for the rest of their group
         self._rhythm, self._episodes = Rhythm({}), EpisodeFinder({})
 
     @property
@@ -108,28 +108,28 @@ class Analyzer:
 
     @property
     def episodes(self) -> list[Episode]:
-        """Those among the beats so far, by their start. They may grow, and a couplet into a run."""
-        return sorted(self._episodes.found.values(), key=lambda own: (own.start_s, own.kind))
+        """The episodes so far, by start time. Each may still grow, and a couplet into a run."""
+        return sorted(self._episodes.found.values(), key=lambda e: (e.start_s, e.kind))
 
     def feed(self, samples: ArrayLike) -> list[Beat]:
-        """Take (time, lead) in mV, with NaN for missing samples, and give the next beats."""
+        """Take a (time, lead) chunk in mV, NaN where missing, and return the next beats."""
         return self._analyze(self._blocks.feed(samples), last=False)
 
     def finish(self) -> list[Beat]:
-        """The beats that are left, at the stream's end."""
+        """End the stream, and return the remaining beats."""
         return self._analyze(self._blocks.finish(), last=True)
 
     def _analyze(self, blocks: Iterable[Block], last: bool) -> list[Beat]:
-        ready: list[tuple[Found, Case]] = []
-        for found in self._finder(blocks):
-            self._held += found
+        ready: list[tuple[Detection, Case]] = []
+        for detections in self._finder(blocks):
+            self._held += detections
             ready += self._ready(last=False)
-            while len(ready) >= _BATCH:
-                self._classify(ready[:_BATCH])
-                del ready[:_BATCH]
+            while len(ready) >= _BATCH_SIZE:
+                self._classify(ready[:_BATCH_SIZE])
+                del ready[:_BATCH_SIZE]
         ready += self._ready(last)
-        for first in range(0, len(ready), _BATCH):
-            self._classify(ready[first : first + _BATCH])
+        for first in range(0, len(ready), _BATCH_SIZE):
+            self._classify(ready[first : first + _BATCH_SIZE])
         count = len(self._classified) if last else len(self._classified) // GROUP * GROUP
         done, self._classified = self._classified[:count], self._classified[count:]
         return [
@@ -138,45 +138,45 @@ class Analyzer:
             for b in self._with_rhythm(done[first : first + GROUP])
         ]
 
-    def _ready(self, last: bool) -> list[tuple[Found, Case]]:
-        """Each beat that has all its context now, with its network input."""
+    def _ready(self, last: bool) -> list[tuple[Detection, Case]]:
+        """The beats whose context is now complete, each with its network input."""
         if not self._context:
-            found, self._held = self._held, []
-            return [(beat, (beat.window, self._meta)) for beat in found]
-        ready: list[tuple[Found, Case]] = []
-        while len(self._held) - self._given >= (1 if last else GROUP + AHEAD):
-            span = self._held[: self._given + GROUP + AHEAD]
-            inputs = in_context(_times(span), np.stack([b.window for b in span]), self._given)
-            own = span[self._given :][:GROUP]
+            beats, self._held = self._held, []
+            return [(beat, (beat.window, self._meta)) for beat in beats]
+        ready: list[tuple[Detection, Case]] = []
+        while len(self._held) - self._n_context >= (1 if last else GROUP + AHEAD):
+            span = self._held[: self._n_context + GROUP + AHEAD]
+            inputs = in_context(_times_s(span), np.stack([b.window for b in span]), self._n_context)
+            group = span[self._n_context :][:GROUP]
             rough = roughness(inputs[0])
-            own = [beat._replace(roughness=rough) for beat in own]
-            ready += zip(own, zip(*inputs, strict=True), strict=True)
-            spent = max(self._given + len(own) - BEHIND, 0)
-            self._held, self._given = self._held[spent:], self._given + len(own) - spent
+            group = [beat._replace(roughness=rough) for beat in group]
+            ready += zip(group, zip(*inputs, strict=True), strict=True)
+            spent = max(self._n_context + len(group) - BEHIND, 0)
+            self._held, self._n_context = self._held[spent:], self._n_context + len(group) - spent
         return ready
 
-    def _classify(self, ready: Sequence[tuple[Found, Case]]) -> None:
-        found, examples = zip(*ready, strict=True)
-        padded = [*examples, *examples[-1:] * (_BATCH - len(examples))]
-        members = predict_members(self._groups, lambda _: padded, _BATCH)[:, : len(found)]
+    def _classify(self, ready: Sequence[tuple[Detection, Case]]) -> None:
+        peaks, examples = zip(*ready, strict=True)
+        padded = [*examples, *examples[-1:] * (_BATCH_SIZE - len(examples))]
+        members = predict_members(self._groups, lambda _: padded, _BATCH_SIZE)[:, : len(peaks)]
         if not np.isfinite(members).all():
             raise EcgjaxError(f"{self._runs[0].folder}: overflows on this signal; check its units")
-        rough = np.array([beat.roughness for beat in found])
-        for own, row in zip(found, self._unit.favour_normal(members, rough).mean(0), strict=True):
+        rough = np.array([beat.roughness for beat in peaks])
+        for peak, row in zip(peaks, self._unit.favour_normal(members, rough).mean(0), strict=True):
             named = dict(zip(self.classes, row.tolist(), strict=True))
-            beat = Beat(own.sample, own.sample / self._fs, self.classes[row.argmax()], named)
-            self._classified.append((beat, own.after_gap))
+            beat = Beat(peak.sample, peak.sample / self._fs, self.classes[row.argmax()], named)
+            self._classified.append((beat, peak.after_gap))
 
     def _with_rhythm(self, group: Sequence[tuple[Beat, bool]]) -> list[Beat]:
         in_af = self._rhythm([(beat.time_s, beat.label, after_gap) for beat, after_gap in group])
-        beats = [_fibrillating(beat) if in_af else beat for beat, _ in group]
+        beats = [_relabel_in_af(beat) if in_af else beat for beat, _ in group]
         for beat, (_, after_gap) in zip(beats, group, strict=True):
             self._episodes.add(beat.time_s, beat.label, in_af, after_gap)
         return beats
 
 
-def _fibrillating(beat: Beat) -> Beat:
-    """Without a sinus rhythm, no beat can come early against it."""
+def _relabel_in_af(beat: Beat) -> Beat:
+    """Move the probability of S to N: in AF there is no sinus rhythm to be premature against."""
     named = beat.probabilities
     if {"N", "S"} <= named.keys():
         named = named | {"N": named["N"] + named["S"], "S": 0.0}
@@ -194,7 +194,7 @@ def analyzer_state(analyzer: Analyzer) -> State:
         "episodes": analyzer._episodes.state(),
     }
     more = {
-        "given": np.array(analyzer._given),
+        "given": np.array(analyzer._n_context),
         "rhythm": np.frombuffer(json.dumps(rhythm).encode(), np.uint8),
     }
     return {**analyzer._blocks.state(), **analyzer._finder.state(), **held, **more}
@@ -203,15 +203,15 @@ def analyzer_state(analyzer: Analyzer) -> State:
 def resume_analyzer(
     like: Analyzer, fs: float, leads: Sequence[str] | str, state: State
 ) -> Analyzer:
-    """Another stream on the models that `like` has loaded. An empty `state` is its start."""
+    """An analyzer that shares `like`'s loaded models, resumed from `state`, or new if empty."""
     analyzer = copy.copy(like)
     analyzer._begin(fs, leads)
     if state:
         analyzer._blocks.restore(state)
         analyzer._finder.restore(state)
         samples, times_s, after_gap = (state[k].tolist() for k in ("sample", "time_s", "after_gap"))
-        analyzer._held = list(map(Found, samples, times_s, state["window"], after_gap))
-        analyzer._given = int(state["given"])
+        analyzer._held = list(map(Detection, samples, times_s, state["window"], after_gap))
+        analyzer._n_context = int(state["given"])
     if "rhythm" in state:  # format 1 has none, and its episodes begin here
         rhythm = json.loads(state["rhythm"].tobytes())
         analyzer._classified = [
@@ -222,8 +222,8 @@ def resume_analyzer(
     return analyzer
 
 
-def _times(beats: Sequence[Found]) -> np.ndarray:
-    """With a usual interval in the place of each that spans a gap, which is no pause."""
+def _times_s(beats: Sequence[Detection]) -> np.ndarray:
+    """Beat times from 0. An RR interval across a gap is no pause, so it becomes the median."""
     intervals = np.diff([beat.time_s for beat in beats])
     unknown = np.array([beat.after_gap for beat in beats[1:]], bool)
     if unknown.any() and not unknown.all():

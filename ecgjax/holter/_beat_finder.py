@@ -1,4 +1,4 @@
-"""From the blocks of a stream to its beats, cut as a classifier wants them, and its gaps."""
+"""Beat detection on a stream's blocks: each beat's window for the classifier, and the gaps."""
 
 from bisect import bisect
 from collections import deque
@@ -20,13 +20,13 @@ from ecgjax.signal._gaps import bridged, dead_samples, stretches
 from ecgjax.signal._preprocess import select_leads
 
 STEP_S, BEFORE_S, AFTER_S = 15, 6, 2  # the margins let filters settle, and give the finder context
-_SLACK_S = 0.1  # two blocks may place a beat on different sides of their border
+_BORDER_SLACK_S = 0.1  # two blocks may place a beat on different sides of their border
 _CLEAR_S = 0.12  # a lead shows a beat if it is live this far either side of the peak
-_AHEAD = 8  # blocks
+_PREFETCH_BLOCKS = 8
 
-_Searched = tuple[np.ndarray, np.ndarray, np.ndarray, Peaks]  # as given, bridged, and where dead
+_Searched = tuple[np.ndarray, np.ndarray, np.ndarray, Peaks]  # raw, bridged, dead mask, peaks
 Cause = Literal["flat", "missing", "noise"]
-_CAUSES = get_args(Cause)  # a stream's state has their places
+_CAUSES = get_args(Cause)  # a stream's state stores indices into this
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Gap:
     Attributes:
         start: its first sample.
         end: the first sample after it.
-        cause: "noise", or else "missing" if a sample in it is, or else "flat".
+        cause: "noise"; otherwise "missing" if any of its samples is missing; otherwise "flat".
     """
 
     start: int
@@ -44,7 +44,7 @@ class Gap:
     cause: Cause
 
 
-class Found(NamedTuple):
+class Detection(NamedTuple):
     sample: int
     time_s: float  # of the point that `window` is aligned on
     window: np.ndarray  # (time, lead)
@@ -58,15 +58,15 @@ class BeatFinder:
     ) -> None:
         self.gaps: list[Gap] = []
         self._fs, self._leads, self._preprocess, self._settings = fs, leads, preprocess, settings
-        self._last = -np.inf
+        self._last_peak = -np.inf
 
-    def __call__(self, blocks: Iterable[Block]) -> Iterator[list[Found]]:
-        """Each block's beats. The next blocks are searched meanwhile, on another thread."""
+    def __call__(self, blocks: Iterable[Block]) -> Iterator[list[Detection]]:
+        """Yield each block's beats, while another thread finds the next blocks' R peaks."""
         waiting: deque[tuple[Block, Future[_Searched]]] = deque()
         with ThreadPoolExecutor(1, "beats") as thread:
             for block in blocks:
                 waiting.append((block, thread.submit(self._search, block)))
-                if len(waiting) > _AHEAD:
+                if len(waiting) > _PREFETCH_BLOCKS:
                     yield self._beats(*waiting.popleft())
             while waiting:
                 yield self._beats(*waiting.popleft())
@@ -77,55 +77,55 @@ class BeatFinder:
         whole = bridged(signal, dead)
         return signal, whole, dead, find_peaks(whole, dead, self._fs, STEP_S + BEFORE_S + AFTER_S)
 
-    def _beats(self, block: Block, searched: Future[_Searched]) -> list[Found]:
-        fs, (_, offset, own) = self._fs, block
+    def _beats(self, block: Block, searched: Future[_Searched]) -> list[Detection]:
+        fs, (_, offset, core) = self._fs, block
         raw, signal, dead, (peaks, noisy, unreadable) = searched.result()
-        is_missing = ~np.logical_and.reduce(np.isfinite(raw[own].T.copy()))
+        is_missing = ~np.logical_and.reduce(np.isfinite(raw[core].T.copy()))
         ends = [gap.end for gap in self.gaps[-1:]]
-        is_off = np.logical_and.reduce(dead[own], 1)
-        self._note_gaps(is_off, is_missing, unreadable[own] & ~is_off, offset + own.start)
+        is_off = np.logical_and.reduce(dead[core], 1)
+        self._note_gaps(is_off, is_missing, unreadable[core] & ~is_off, offset + core.start)
 
-        peaks = peaks[(peaks >= own.start - _SLACK_S * fs) & (peaks < own.stop)]
+        peaks = peaks[(peaks >= core.start - _BORDER_SLACK_S * fs) & (peaks < core.stop)]
         clear = round(_CLEAR_S * fs)
-        shown = cut_beats(dead.astype(np.float32), peaks, clear, 2 * clear).sum(axis=1) == 0
-        kept = shown.any(axis=1) & (offset + peaks > self._last + REFRACTORY_S * fs)
-        kept &= ~unreadable[peaks] & (offset + peaks >= max([0, *ends]))
-        clean = shown & ~noisy[peaks]
-        shown = np.where(clean.any(axis=1, keepdims=True), clean, shown)
-        if not kept.any():
+        visible = cut_beats(dead.astype(np.float32), peaks, clear, 2 * clear).sum(axis=1) == 0
+        keep = visible.any(axis=1) & (offset + peaks > self._last_peak + REFRACTORY_S * fs)
+        keep &= ~unreadable[peaks] & (offset + peaks >= max([0, *ends]))
+        clean = visible & ~noisy[peaks]
+        visible = np.where(clean.any(axis=1, keepdims=True), clean, visible)
+        if not keep.any():
             return []
 
-        found, cuts = [], self._cut(signal, peaks[kept], shown[kept])
-        for peak, time_s, window in zip((offset + peaks[kept]).tolist(), *cuts, strict=True):
-            after_gap = any(self._last < gap.start < peak for gap in self._recent_gaps())
-            found.append(Found(peak, offset / fs + time_s, window, after_gap))
-            self._last = peak
-        return found
+        beats, cuts = [], self._cut(signal, peaks[keep], visible[keep])
+        for peak, time_s, window in zip((offset + peaks[keep]).tolist(), *cuts, strict=True):
+            after_gap = any(self._last_peak < gap.start < peak for gap in self._recent_gaps())
+            beats.append(Detection(peak, offset / fs + time_s, window, after_gap))
+            self._last_peak = peak
+        return beats
 
     def state(self) -> State:
-        """Of the gaps, only the first since the last beat, and the one that may still grow."""
+        """The state to resume from. It keeps the first gap since the last beat, and the latest."""
         gaps = dict.fromkeys([*self._recent_gaps()[:1], *self.gaps[-1:]])
         rows = [(gap.start, gap.end, _CAUSES.index(gap.cause)) for gap in gaps]
-        return {"last": np.array(self._last, float), "gaps": np.array(rows, np.int64)}
+        return {"last": np.array(self._last_peak, float), "gaps": np.array(rows, np.int64)}
 
     def restore(self, state: State) -> None:
-        self._last = float(state["last"])
+        self._last_peak = float(state["last"])
         self.gaps = [
             Gap(start, end, _CAUSES[cause]) for start, end, cause in state["gaps"].tolist()
         ]
 
     def _cut(
-        self, signal: np.ndarray, peaks: np.ndarray, shown: np.ndarray
+        self, signal: np.ndarray, peaks: np.ndarray, visible: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         settings, preprocess = self._settings, self._preprocess
         signal = resample(signal, self._fs, preprocess.fs)
         signal = band_pass(signal, preprocess.fs, preprocess.band_hz).astype(np.float32)
-        places = np.rint(peaks * preprocess.fs / self._fs).astype(int)
+        centres = np.rint(peaks * preprocess.fs / self._fs).astype(int)
         if settings.context:
-            places = centre_beats(signal, places, preprocess.fs)
-        windows = cut_beats(signal, places, settings.before, preprocess.slice_length)
+            centres = centre_beats(signal, centres, preprocess.fs)
+        windows = cut_beats(signal, centres, settings.before, preprocess.slice_length)
         windows = level(windows) if settings.context else windows
-        return places / preprocess.fs, windows * shown[:, None]
+        return centres / preprocess.fs, windows * visible[:, None]
 
     def _note_gaps(
         self, is_off: np.ndarray, is_missing: np.ndarray, is_noise: np.ndarray, offset: int
@@ -139,4 +139,4 @@ class BeatFinder:
             self.gaps.append(Gap(start, offset + last, cause))
 
     def _recent_gaps(self) -> list[Gap]:
-        return self.gaps[bisect(self.gaps, self._last, key=lambda gap: gap.start) :]
+        return self.gaps[bisect(self.gaps, self._last_peak, key=lambda gap: gap.start) :]

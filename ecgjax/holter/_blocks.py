@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError
 
-_LARGEST_MV = 1e6
+_MAX_MV = 1e6
 
 # All that a stream remembers. The platform stores it, so keys and meanings are a stored format.
 State = dict[str, np.ndarray]
@@ -16,12 +16,12 @@ State = dict[str, np.ndarray]
 
 class Block(NamedTuple):
     signal: np.ndarray  # (time, lead): the block with its margins, as far as the stream has them
-    offset: int  # the stream's count of signal[0]
-    own: slice  # the rows of `signal` that are the block itself
+    offset: int  # the index of signal[0] in the stream
+    core: slice  # the rows of `signal` that are the block without its margins
 
 
 class Blocks:
-    """Blocks of `step` samples, with `before` and `after` of margin. It keeps no more than that."""
+    """Buffers a stream into blocks of `step` samples plus margins, and holds no more than that."""
 
     def __init__(self, leads: int, step: int, before: int, after: int) -> None:
         self._step, self._before, self._after = step, before, after
@@ -64,12 +64,12 @@ class Blocks:
             chunk = chunk.reshape(-1, leads)
         if chunk.shape[1:] != (leads,):
             raise EcgjaxError(f"a chunk has shape {chunk.shape}; give (time, {leads})")
-        if np.abs(chunk).max(where=np.isfinite(chunk), initial=0) > _LARGEST_MV:
-            raise EcgjaxError(f"the signal exceeds {_LARGEST_MV:g} mV; correct the gain or units")
+        if np.abs(chunk).max(where=np.isfinite(chunk), initial=0) > _MAX_MV:
+            raise EcgjaxError(f"the signal exceeds {_MAX_MV:g} mV; correct the gain or units")
         return chunk
 
 
-def checked_rate(fs: float) -> float:
+def checked_fs(fs: float) -> float:
     if not 50 <= fs <= 100_000:
-        raise EcgjaxError(f"{fs:g} Hz is not a rate that shows beats; it must be 50 to 100,000")
+        raise EcgjaxError(f"{fs:g} Hz is not a sampling rate that shows beats; use 50 to 100,000")
     return float(fs)

@@ -17,12 +17,12 @@ from ecgjax.runs._members import RunFolder, open_runs
 def denoise_recording(
     recording: Recording, out: Path, run: RunFolder
 ) -> tuple[list[Path], list[str]]:
-    """The files that were written, and warnings."""
+    """Write the denoised recording to `out`. Returns the files written, and the warnings."""
     files, start = signal_files(out), recording.start
     for file in files:
         if file.exists() and any(map(file.samefile, recording.files)):
             raise EcgjaxError(f"{file}: is part of the recording itself; choose another --out")
-    open_runs(run, "denoising", "denoise")  # its faults are not the recording's
+    open_runs(run, "denoising", "denoise")  # now, so that errors do not name the recording
     warnings: list[str] = []
 
     def chunks() -> Iterator[np.ndarray]:

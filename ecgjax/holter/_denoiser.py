@@ -1,4 +1,4 @@
-"""Denoising a stream, or a recording of any length and rate."""
+"""Denoising a stream or a recording of any length and sampling rate."""
 
 import copy
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.evaluation._ensemble import denoise, group_members, require_one_grid, run_warnings
-from ecgjax.holter._blocks import Block, Blocks, State, checked_rate
+from ecgjax.holter._blocks import Block, Blocks, State, checked_fs
 from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.signal._filters import resample
 from ecgjax.signal._gaps import bridged, dead_samples
@@ -18,15 +18,15 @@ _OVERLAP = 0.2  # of a window
 
 
 class Denoiser:
-    """Takes baseline wander, muscle noise and electrode motion off each lead by itself.
+    """Removes baseline wander, muscle noise and electrode motion from each lead separately.
 
-    The result does not depend on how the signal is cut into chunks. It has the input's rate and,
-    once finished, its length. Missing samples stay NaN, and flat stretches become 0.
+    The result does not depend on how the signal is cut into chunks. It has the input's sampling
+    rate and, once finished, its length. Missing samples stay NaN, and flat stretches become 0.
 
     Args:
         fs: samples per second.
-        leads: how many there are.
-        run: the folder of a denoiser, or of a sweep, whose members are averaged. By default ours.
+        leads: the number of leads.
+        run: the folder of a denoiser, or of a sweep to average. By default the shipped denoiser.
 
     Attributes:
         warnings: reasons not to trust the run.
@@ -46,7 +46,7 @@ class Denoiser:
         self._begin(fs, leads)
 
     def _begin(self, fs: float, leads: int) -> None:
-        self._fs = checked_rate(fs)
+        self._fs = checked_fs(fs)
         self._window = int(max(WINDOW_S, self._slice_s) * fs)
         overlap = round(_OVERLAP * self._window)
         # The margin before is for the last window, which reaches back to have its full length.
@@ -54,23 +54,23 @@ class Denoiser:
         self._tail = np.zeros((0, leads), np.float32)  # the last window's, beyond its block
 
     def feed(self, samples: ArrayLike) -> np.ndarray:
-        """Take (time, lead) in mV, and give the next denoised samples, at most 10 s behind."""
+        """Take a (time, lead) chunk in mV, and return denoised samples at most 10 s behind."""
         return self._denoise(self._blocks.feed(samples))
 
     def finish(self) -> np.ndarray:
-        """The samples that are left, at the stream's end."""
+        """End the stream, and return the remaining samples."""
         return self._denoise(self._blocks.finish())
 
     def _denoise(self, blocks: Iterable[Block]) -> np.ndarray:
         done = [self._tail[:0]]
-        for signal, _, own in blocks:
+        for signal, _, core in blocks:
             tail, fresh = self._tail, self._tail
-            if len(signal) - own.start > len(tail):
-                fresh = self._clean(signal[-self._window :])[own.start - len(signal) :]
-                share = np.linspace(0, 1, len(tail) + 2, dtype=np.float32)[1:-1, None]
-                fresh[: len(tail)] = tail + share * (fresh[: len(tail)] - tail)
-            done.append(fresh[: own.stop - own.start])
-            self._tail = fresh[own.stop - own.start :]
+            if len(signal) - core.start > len(tail):
+                fresh = self._clean(signal[-self._window :])[core.start - len(signal) :]
+                fade_in = np.linspace(0, 1, len(tail) + 2, dtype=np.float32)[1:-1, None]
+                fresh[: len(tail)] = tail + fade_in * (fresh[: len(tail)] - tail)
+            done.append(fresh[: core.stop - core.start])
+            self._tail = fresh[core.stop - core.start :]
         return np.concatenate(done)
 
     def _clean(self, window: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ def denoiser_state(denoiser: Denoiser) -> State:
 
 
 def resume_denoiser(like: Denoiser, fs: float, state: State) -> Denoiser:
-    """Another stream, of one lead, on the model that `like` has loaded."""
+    """A single-lead denoiser that shares `like`'s loaded model, resumed from `state` if any."""
     denoiser = copy.copy(like)
     denoiser._begin(fs, 1)
     if state:

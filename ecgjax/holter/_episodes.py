@@ -1,4 +1,4 @@
-"""Episodes of a rhythm, from beats as they come. None reaches across a gap."""
+"""Online detection of rhythm episodes from classified beats. No episode spans a gap."""
 
 import dataclasses
 from collections import deque
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecgjax.measurement._fibrillation import REMEMBERED, fibrillation
+from ecgjax.measurement._fibrillation import RR_HISTORY, fibrillation
 
 KINDS = {  # the most alarming first
     "run": "three or more V beats in a row",
@@ -21,10 +21,10 @@ KINDS = {  # the most alarming first
     "trigeminy": "every third beat is V, at least three times",
 }
 _PAUSE_S, _SLOW_BPM, _FAST_BPM, _RATE_BEATS = 2.0, 50, 100, 6
-_LEAST_S = {"AF": 30, "bradycardia": 15, "tachycardia": 15}
-_LEAST_BEATS = {"couplet": 2, "S run": 3, "bigeminy": 5, "trigeminy": 7}
+_MIN_DURATION_S = {"AF": 30, "bradycardia": 15, "tachycardia": 15}
+_MIN_BEATS = {"couplet": 2, "S run": 3, "bigeminy": 5, "trigeminy": 7}
 _PATTERNS = {"bigeminy": "V-V", "trigeminy": "V--V"}
-_BEGINS, _ENDS = 0.7, 0.15  # the probabilities at which fibrillation does
+_AF_ONSET, _AF_OFFSET = 0.7, 0.15  # hysteresis thresholds on the probability of AF
 _HALF_BEAT_S = 0.1
 
 
@@ -37,7 +37,7 @@ class Episode:
             "bigeminy" or "trigeminy".
         start_s: the time of its first beat.
         end_s: the time of its last beat.
-        beats: how many it has.
+        beats: the number of its beats.
     """
 
     kind: str
@@ -47,48 +47,48 @@ class Episode:
 
     @property
     def duration_s(self) -> float:
-        """From its first beat to its last."""
+        """The time from the first beat to the last."""
         return self.end_s - self.start_s
 
     @property
     def rate_bpm(self) -> float:
-        """Its mean heart rate."""
+        """The mean heart rate."""
         return 60 * (self.beats - 1) / max(self.duration_s, _HALF_BEAT_S)
 
 
 class Rhythm:
-    """Says of each group of beats whether it is in fibrillation."""
+    """Decides whether each successive group of beats is in atrial fibrillation."""
 
     def __init__(self, state: dict[str, Any]) -> None:
-        self._intervals = deque(state.get("intervals", ()), REMEMBERED)
+        self._intervals = deque(state.get("intervals", ()), RR_HISTORY)
         self._last_s, self._is_on = state.get("last_s", np.nan), state.get("is_on", False)
 
     def state(self) -> dict[str, Any]:
         return {"intervals": list(self._intervals), "last_s": self._last_s, "is_on": self._is_on}
 
     def __call__(self, group: list[tuple[float, str, bool]]) -> bool:
-        """Each beat is its time, its label, and whether a gap lies before it."""
+        """Whether the group is in AF. A beat is (time, label, whether a gap precedes it)."""
         for time_s, label, after_gap in group:
             self._intervals.append(
                 np.nan if after_gap or label in ("V", "P") else time_s - self._last_s
             )
             self._last_s = np.nan if label == "V" else time_s
-        chance = fibrillation(np.array(self._intervals)) or 0.0
-        self._is_on = chance > (_ENDS if self._is_on else _BEGINS)
+        probability = fibrillation(np.array(self._intervals)) or 0.0
+        self._is_on = probability > (_AF_OFFSET if self._is_on else _AF_ONSET)
         return self._is_on
 
 
 class EpisodeFinder:
-    """`found` has each episode from the beat that makes it one, by its family and start."""
+    """Tracks episodes beat by beat. `found` has those that qualify so far, by (family, start)."""
 
     def __init__(self, state: dict[str, Any]) -> None:
         self.found: dict[tuple[str, float], Episode] = {}
-        self._open = {kind: Episode(*own) for kind, own in state.get("open", {}).items()}
+        self._open = {kind: Episode(*fields) for kind, fields in state.get("open", {}).items()}
         self._times: deque[float] = deque(state.get("times", ()), _RATE_BEATS + 1)
         self._labels: str = state.get("labels", "")
 
     def state(self) -> dict[str, Any]:
-        running = {kind: list(dataclasses.astuple(own)) for kind, own in self._open.items()}
+        running = {kind: list(dataclasses.astuple(e)) for kind, e in self._open.items()}
         return {"open": running, "times": list(self._times), "labels": self._labels}
 
     def add(self, time_s: float, label: str, in_af: bool, after_gap: bool) -> None:
@@ -102,22 +102,22 @@ class EpisodeFinder:
             self.found["pause", times[-2]] = Episode("pause", times[-2], time_s, 2)
         bpm = 60 * _RATE_BEATS / (time_s - times[0]) if len(times) > _RATE_BEATS else np.nan
         holds = {"AF": in_af, "couplet": label == "V", "S run": label == "S"}
-        for kind, is_so in holds.items():
-            self._follow(kind, is_so, 0, 0)
-        for kind, is_so in (("bradycardia", bpm < _SLOW_BPM), ("tachycardia", bpm > _FAST_BPM)):
-            self._follow(kind, is_so, _RATE_BEATS // 2, 0)
+        for kind, is_active in holds.items():
+            self._follow(kind, is_active, 0, 0)
+        for kind, is_active in (("bradycardia", bpm < _SLOW_BPM), ("tachycardia", bpm > _FAST_BPM)):
+            self._follow(kind, is_active, _RATE_BEATS // 2, 0)
         for kind, pattern in _PATTERNS.items():
             if label == "V":
                 self._follow(kind, self._labels.endswith(pattern), *[len(pattern) - 1] * 2)
 
-    def _follow(self, kind: str, is_so: bool, back: int, step: int) -> None:
-        """A new episode began `back` beats ago, and one that goes on has gained `step`, or one."""
+    def _follow(self, kind: str, is_active: bool, back: int, step: int) -> None:
+        """Start an episode `back` beats ago, extend it by `step` beats (at least 1), or end it."""
         before = self._open.pop(kind, None)
-        if not is_so:
+        if not is_active:
             return
         start_s = before.start_s if before else self._times[-1 - back]
         beats = before.beats + (step or 1) if before else back + 1
-        own = self._open[kind] = Episode(kind, start_s, self._times[-1], beats)
-        if own.duration_s >= _LEAST_S.get(kind, 0) and beats >= _LEAST_BEATS.get(kind, 0):
+        new = self._open[kind] = Episode(kind, start_s, self._times[-1], beats)
+        if new.duration_s >= _MIN_DURATION_S.get(kind, 0) and beats >= _MIN_BEATS.get(kind, 0):
             is_run = kind == "couplet" and beats > 2
-            self.found[kind, start_s] = dataclasses.replace(own, kind="run") if is_run else own
+            self.found[kind, start_s] = dataclasses.replace(new, kind="run") if is_run else new

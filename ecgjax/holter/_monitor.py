@@ -24,15 +24,15 @@ _STATE_VERSION = 2
 
 
 class Step(NamedTuple):
-    denoised: np.ndarray  # (time,), following that of the step before
+    denoised: np.ndarray  # (time,), continuing from the previous step's
     beats: list[Beat]
-    gaps: list[Gap]  # those that are new, or have grown
+    gaps: list[Gap]  # only the gaps that are new or have grown
     episodes: list[Episode]  # likewise
     state: bytes
 
 
 class Monitor:
-    """Without a folder, it takes the model that comes with the package. Threads may share it."""
+    """A thread-safe beat classifier and denoiser for streams, by default the shipped models."""
 
     def __init__(self, beats: Path | None = None, denoiser: Path | None = None) -> None:
         self.runs = open_runs(beats, "beats", "serve") + open_runs(denoiser, "denoising", "serve")
@@ -42,22 +42,22 @@ class Monitor:
 
     def start(self, fs: float, lead: str) -> bytes:
         """The state of a new stream."""
-        return _packed(*self._resume(fs, lead, {}, {}))
+        return _serialize(*self._resume(fs, lead, {}, {}))
 
     def step(self, fs: float, lead: str, state: bytes, samples: np.ndarray, last: bool) -> Step:
-        """`samples` are (time,) in mV. After the `last` there is no state."""
-        analyzer, denoiser = self._resume(fs, lead, *_unpacked(state))
+        """Process a chunk of (time,) samples in mV. After the `last` chunk the state is empty."""
+        analyzer, denoiser = self._resume(fs, lead, *_deserialize(state))
         known = set(analyzer.gaps)
         beats, denoised = analyzer.feed(samples), denoiser.feed(samples)
         if last:
             beats += analyzer.finish()
             denoised = np.concatenate([denoised, denoiser.finish()])
         gaps = [gap for gap in analyzer.gaps if gap not in known]
-        state = b"" if last else _packed(analyzer, denoiser)
+        state = b"" if last else _serialize(analyzer, denoiser)
         return Step(denoised[:, 0], beats, gaps, analyzer.episodes, state)
 
     def analysis(self, record: Record) -> Analysis:
-        """Of a whole record, as `ecgjax analyze` makes it."""
+        """Analyse a whole record, as `ecgjax analyze` does."""
         analyzer = resume_analyzer(self._analyzer, record.fs, record.leads, {})
         return analyze_with(analyzer, Recording.of(record), self.runs[0], self.runs[0].folder.name)
 
@@ -70,13 +70,13 @@ class Monitor:
         )
 
 
-def _packed(analyzer: Analyzer, denoiser: Denoiser) -> bytes:
-    """Not an .npz: its headers are parsed by `ast`, which fails under threads in Python 3.11.7."""
+def _serialize(analyzer: Analyzer, denoiser: Denoiser) -> bytes:
+    """The state as msgpack. An .npz would need `ast`, which is not thread-safe in Python 3.11.7."""
     parts = {"analyzer": analyzer_state(analyzer), "denoiser": denoiser_state(denoiser)}
     return msgpack_serialize({"format_version": _STATE_VERSION, **parts})
 
 
-def _unpacked(state: bytes) -> tuple[State, State]:
+def _deserialize(state: bytes) -> tuple[State, State]:
     parts = msgpack_restore(state)
     if parts["format_version"] > _STATE_VERSION:
         raise EcgjaxError("a newer release has worked on this stream; upgrade this server")
