@@ -1,4 +1,4 @@
-"""The JSON API. Each route says what it takes and gives, and _openapi.py describes it by that."""
+"""The JSON API. _openapi.py describes each route from its request and response schemas."""
 
 import functools
 import tempfile
@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from ecgjax.config._validation import validate
 from ecgjax.web import _shapes as shapes
-from ecgjax.web._platform import filled_in, platform
+from ecgjax.web._platform import parse_fields, platform
 from ecgjax.web._refusal import Refusal, not_found
 from ecgjax.web._trace import draw_trace, shown_start_s
 from ecgjax.web.storage._exports import beats_csv, history_csv, write_reviewed
@@ -23,8 +23,8 @@ class Route(NamedTuple):
     method: str
     path: str
     view: Callable[..., Any]
-    takes: dict[str, Any]  # shapes, by where they come from
-    gives: Any  # a shape, or a media type, or None
+    takes: dict[str, Any]  # request schemas, by source: query, form or body
+    gives: Any  # the response schema, or a media type, or None
     status: int
 
 
@@ -32,7 +32,7 @@ ROUTES: list[Route] = []
 
 
 def _route(method: str, path: str, status: int = 200, media: str = "") -> Callable[..., Any]:
-    """A view's argument named `query`, `form` or `body` is parsed as its annotation."""
+    """Register a view. An argument named `query`, `form` or `body` is parsed as annotated."""
 
     def register(view: Callable[..., Any]) -> Callable[..., Any]:
         hints = get_type_hints(view)
@@ -44,10 +44,10 @@ def _route(method: str, path: str, status: int = 200, media: str = "") -> Callab
 
         @functools.wraps(view)
         def parsing(**numbers: int) -> Response:
-            given = view(**numbers, **{name: _parse(name, shape) for name, shape in takes.items()})
-            if isinstance(given, BaseModel):
-                return Response(given.model_dump_json(), status, mimetype="application/json")
-            return given or Response(status=status)
+            reply = view(**numbers, **{name: _parse(name, shape) for name, shape in takes.items()})
+            if isinstance(reply, BaseModel):
+                return Response(reply.model_dump_json(), status, mimetype="application/json")
+            return reply or Response(status=status)
 
         api.add_url_rule(path, view_func=parsing, methods=[method])
         return view
@@ -57,7 +57,7 @@ def _route(method: str, path: str, status: int = 200, media: str = "") -> Callab
 
 def _parse(source: str, shape: Any) -> Any:
     if source != "body":
-        return filled_in(
+        return parse_fields(
             shape, request.args if source == "query" else request.form, f"the {source}"
         )
     if not request.is_json:
@@ -72,7 +72,7 @@ def _parse(source: str, shape: Any) -> Any:
 
 
 def _download(name: str, write: Callable[[IO[bytes]], Any]) -> Response:
-    """Through a file, so that a fault on the way is an error and not a shorter download."""
+    """Send through a temporary file, so that a failure is an error, not a truncated download."""
     file = tempfile.TemporaryFile()  # noqa: SIM115  # the response closes it
     try:
         write(file)
@@ -111,7 +111,7 @@ def service() -> shapes.Service:
 
 @_route("POST", f"{PREFIX}/results", 201)
 def upload(form: shapes.Upload) -> shapes.Result:
-    """Classify one record, and store it with the answer."""
+    """Classify one record, and store it with the prediction."""
     return platform().add_upload(form)
 
 
@@ -176,19 +176,19 @@ def list_streams(query: shapes.Paging) -> shapes.StreamPage:
 
 @_route("GET", f"{PREFIX}/streams/<id:number>")
 def get_stream(number: int) -> shapes.Stream:
-    """How far a stream has come."""
+    """A stream's status and counts so far."""
     return platform().streams.get(number)
 
 
 @_route("POST", f"{PREFIX}/streams/<id:number>/chunks")
 def add_chunk(number: int, body: shapes.NewChunk) -> shapes.Chunk:
-    """Add a chunk. A repeated one gets the same answer again; one after a gap gets a 409."""
+    """Add a chunk. A repeated one gets the same response again; one after a gap gets a 409."""
     return platform().intake.take(number, body)
 
 
 @_route("GET", f"{PREFIX}/streams/<id:number>/signal")
 def get_signal(number: int, query: shapes.Span) -> shapes.Window:
-    """Up to 60 s of a stream, with what is known about them so far."""
+    """Up to 60 s of a stream, with the denoised signal, beats and gaps known so far."""
     return platform().streams.window(number, query)
 
 

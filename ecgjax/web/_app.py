@@ -1,4 +1,4 @@
-"""The Flask application, and how it fails."""
+"""The Flask application and its error handlers."""
 
 import sqlalchemy as sa
 from flask import Flask, Response, make_response, render_template, request
@@ -10,7 +10,7 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._progress import warn
 from ecgjax._version import __version__
 from ecgjax.web._api import PREFIX, api
-from ecgjax.web._guards import guard, is_let_in
+from ecgjax.web._guards import guard, is_authenticated
 from ecgjax.web._openapi import description
 from ecgjax.web._pages import pages
 from ecgjax.web._platform import Platform, platform
@@ -35,7 +35,7 @@ def create_app(shared: Platform) -> Flask:
     app.jinja_env.globals.update(
         notice=NOTICE,
         version=__version__,
-        is_let_in=is_let_in,
+        is_authenticated=is_authenticated,
         has_token=bool(shared.settings.token),
     )
     guard(app, shared.database.secret, shared.settings.token)
@@ -52,12 +52,12 @@ def create_app(shared: Platform) -> Flask:
 def _http_error(error: HTTPException) -> Response:
     if isinstance(error, CSRFError):
         return _respond(Refusal(403, "the form's CSRF token is missing or stale; reload the page"))
-    most_mb = platform().settings.max_upload_mb
+    max_mb = platform().settings.max_upload_mb
     messages = {
         404: "there is nothing at this address",
         405: f"this address does not take {request.method}",
-        413: f"the upload is too large: this server's limit is {most_mb} MB; cut it up",
-        500: "the server met a fault of its own; its log has the cause",
+        413: f"the upload is too large: this server's limit is {max_mb} MB; cut it up",
+        500: "the server had an internal error; its log has the cause",
     }
     status = error.code or 500
     response = _respond(Refusal(status, messages.get(status, error.description or error.name)))

@@ -1,4 +1,4 @@
-"""The public databases, from the cards."""
+"""The catalogue of public ECG databases, built from the cards (dataset definitions)."""
 
 import functools
 from typing import NamedTuple
@@ -14,7 +14,7 @@ class Entry(NamedTuple):
 
     @property
     def links(self) -> list[str]:
-        """Where its records are. Further downloads of a card are tables that go with them."""
+        """The URLs of the records. A card's further downloads are only accompanying tables."""
         if not self.card.download:
             return []
         first = self.card.download[0]
@@ -24,7 +24,7 @@ class Entry(NamedTuple):
 
 @functools.cache
 def catalogue() -> list[Entry]:
-    """A card without a source or a licence is for one's own data."""
+    """One entry for each database. A card without source or licence is for custom data."""
     entries: dict[object, Entry] = {}
     for name in sorted(shipped("datasets")):
         card = load_card(name)

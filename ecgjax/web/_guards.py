@@ -1,4 +1,4 @@
-"""Who gets in: the host check, the token, forged requests, and the headers of every response."""
+"""Access control: the host check, the token, CSRF protection, and security headers."""
 
 import base64
 import hashlib
@@ -20,7 +20,7 @@ from ecgjax.web._settings import address_of, is_loopback
 # Without the token not even the style sheet is served, so the sign-in page carries it.
 _STYLE = Path(__file__).with_name("static").joinpath("style.css").read_text(encoding="utf-8")
 _STYLE_HASH = base64.b64encode(hashlib.sha256(_STYLE.encode()).digest()).decode()
-POLICY = "Content-Security-Policy"  # a page may bring its own
+POLICY = "Content-Security-Policy"  # a page may override this header
 _HEADERS = {
     POLICY: (
         f"default-src 'none'; script-src 'self'; style-src 'self' 'sha256-{_STYLE_HASH}'; "
@@ -55,7 +55,7 @@ def guard(app: Flask, secret: str, token: str | None) -> None:
     app.register_blueprint(access)
 
 
-def is_let_in() -> bool:
+def is_authenticated() -> bool:
     if not platform().settings.token or session.get("signed_in"):
         return True
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
@@ -68,7 +68,7 @@ def _is_token(given: str) -> bool:
 
 
 def _check_host() -> None:
-    """Against DNS rebinding, which takes a name that the attacker owns."""
+    """Refuse unknown host names, since DNS rebinding needs a name that the attacker controls."""
     settings = platform().settings
     name = re.sub(r":\d+$", "", request.headers.get("Host", "")).lower().removesuffix(".")
     names = {known.lower() for known in (settings.host, socket.gethostname(), *settings.host_names)}
@@ -77,7 +77,7 @@ def _check_host() -> None:
 
 
 def _check_token() -> ResponseReturnValue | None:
-    if request.endpoint in ("api.health", "access.sign_in") or is_let_in():
+    if request.endpoint in ("api.health", "access.sign_in") or is_authenticated():
         return None
     if wants_json():
         raise Refusal(401, "the access token is missing or wrong; send Authorization: Bearer TOKEN")
@@ -85,7 +85,7 @@ def _check_token() -> ResponseReturnValue | None:
 
 
 def _check_origin() -> None:
-    """Browsers say where a request comes from. Other programs send no one else's cookies."""
+    """Refuse cross-site writes. Only browsers send a victim's cookies, and they state an origin."""
     if request.method in ("GET", "HEAD", "OPTIONS"):
         return
     site, origin = request.headers.get("Sec-Fetch-Site"), request.headers.get("Origin")

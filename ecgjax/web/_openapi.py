@@ -1,4 +1,4 @@
-"""The OpenAPI description, made from the routes and their shapes."""
+"""The OpenAPI description, generated from the routes and their schemas."""
 
 import functools
 from typing import Any

@@ -1,4 +1,4 @@
-"""The pages. All but the live monitor work without JavaScript."""
+"""The HTML pages. All but the live monitor work without JavaScript."""
 
 import re
 from functools import partial
@@ -15,20 +15,20 @@ from ecgjax.measurement._measure import TITLES, measure
 from ecgjax.plot._paper import SHOWN_S
 from ecgjax.web._catalogue import catalogue
 from ecgjax.web._guards import POLICY
-from ecgjax.web._platform import filled_in, platform
+from ecgjax.web._platform import parse_fields, platform
 from ecgjax.web._refusal import Refusal, as_refusal, wants_json
 from ecgjax.web._shapes import NewReview, Paging, Result, Search, Start, Upload
 from ecgjax.web._trace import draw_sheet, drawing, record_of, shown_start_s
 
 pages = Blueprint("pages", __name__)
 
-_LONG_S = 20  # from which a record is offered a report of its beats
+_MIN_REPORT_S = 20  # a record this long is offered a beat report
 _REPORT_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
 )
 
 
-def _see(endpoint: str, **values: object) -> ResponseReturnValue:
+def _redirect_to(endpoint: str, **values: object) -> ResponseReturnValue:
     return redirect(url_for(endpoint, **values), 303)  # type: ignore[arg-type]
 
 
@@ -42,26 +42,26 @@ def upload(refusal: Refusal | None = None) -> str:
 @pages.post("/")
 def add_upload() -> ResponseReturnValue:
     try:
-        result = platform().add_upload(filled_in(Upload, request.form, "the form"))
+        result = platform().add_upload(parse_fields(Upload, request.form, "the form"))
     except EcgjaxError as error:
         if wants_json():  # the page's script shows it, and the files stay chosen
             raise
         refusal = as_refusal(error)
         return upload(refusal), refusal.status
-    return _see(".result", number=result.id)
+    return _redirect_to(".result", number=result.id)
 
 
 @pages.post("/sample")
 def add_sample() -> ResponseReturnValue:
-    return _see(".result", number=platform().add_sample().id)
+    return _redirect_to(".result", number=platform().add_sample().id)
 
 
 @pages.get("/results/<id:number>")
 def result(number: int, error: str = "") -> str:
-    found, values = _shown(number)
+    stored, values = _result_context(number)
     waiting = platform().results.page(Search(status="waiting", per_page=2), oldest_first=True)
     following = next((other for other in waiting.results if other.id != number), None)
-    is_long = found.record.duration_s >= _LONG_S and found.record.fs >= 50
+    is_long = stored.record.duration_s >= _MIN_REPORT_S and stored.record.fs >= 50
     return render_template(
         "result.html", **values, error=error, following=following, is_long=is_long
     )
@@ -69,7 +69,7 @@ def result(number: int, error: str = "") -> str:
 
 @pages.get("/results/<id:number>/print")
 def print_layout(number: int) -> str:
-    return render_template("print.html", **_shown(number)[1])
+    return render_template("print.html", **_result_context(number)[1])
 
 
 @pages.get("/results/<id:number>/report")
@@ -82,17 +82,17 @@ def beat_report(number: int) -> ResponseReturnValue:
         return render_analysis(analysis), {POLICY: _REPORT_POLICY}
 
 
-def _shown(number: int) -> tuple[Result, dict[str, Any]]:
-    """A result from before there were measurements is measured now, and stays as it is."""
-    found = platform().results.get(number)
-    record = record_of(found, platform().results.trace(number))
-    start_s = shown_start_s(found, filled_in(Start, request.args, "the address").start_s)
-    return found, {
-        "result": found,
+def _result_context(number: int) -> tuple[Result, dict[str, Any]]:
+    """A result and its template variables. An old one without measurements is measured, unsaved."""
+    stored = platform().results.get(number)
+    record = record_of(stored, platform().results.trace(number))
+    start_s = shown_start_s(stored, parse_fields(Start, request.args, "the address").start_s)
+    return stored, {
+        "result": stored,
         "start_s": start_s,
         "page_s": SHOWN_S,
-        "measured": found.measurement.model_dump()
-        if found.measurement
+        "measured": stored.measurement.model_dump()
+        if stored.measurement
         else measure(record).to_dict(),
         "titles": TITLES,
         "sheet": partial(draw_sheet, record, start_s),
@@ -114,39 +114,41 @@ def add_review(number: int) -> ResponseReturnValue:
         return result(number, str(error)), as_refusal(error).status
     session["reviewer"] = reviewed.review and reviewed.review.reviewer
     flash(f"The result is {reviewed.status}.")
-    return _see(".result", number=number)
+    return _redirect_to(".result", number=number)
 
 
 @pages.get("/history")
 def history() -> ResponseReturnValue:
-    search = filled_in(Search, request.args, "the address")
-    found, kept = platform().results.page(search), search.model_dump(exclude_defaults=True)
-    if search.page > max(found.pages, 1):  # as after deleting the last page's rows
-        return _see(".history", **kept | {"page": max(found.pages, 1)})
-    return render_template("history.html", found=found, search=search, kept=kept)
+    search = parse_fields(Search, request.args, "the address")
+    listing, filters = platform().results.page(search), search.model_dump(exclude_defaults=True)
+    if search.page > max(listing.pages, 1):  # as after deleting the last page's rows
+        return _redirect_to(".history", **filters | {"page": max(listing.pages, 1)})
+    return render_template("history.html", listing=listing, search=search, filters=filters)
 
 
 @pages.post("/history")
 def delete_results() -> ResponseReturnValue:
     numbers = [int(text) for text in request.form.getlist("id") if re.fullmatch(r"\d{1,9}", text)]
-    kept = filled_in(Search, request.args, "the address").model_dump(exclude_defaults=True)
+    filters = parse_fields(Search, request.args, "the address").model_dump(exclude_defaults=True)
     count = platform().results.delete(numbers)
     flash(f"Deleted {count} result{'s' * (count != 1)}." if numbers else "No result was ticked.")
-    return _see(".history", **kept)
+    return _redirect_to(".history", **filters)
 
 
 @pages.get("/review")
 def review() -> str:
-    search = Search(status="waiting", **filled_in(Paging, request.args, "the address").model_dump())
-    found = platform().results.page(search, oldest_first=True)
+    search = Search(
+        status="waiting", **parse_fields(Paging, request.args, "the address").model_dump()
+    )
+    listing = platform().results.page(search, oldest_first=True)
     counts, multilabel = platform().results.counts(), platform().served.classifier_model.multilabel
-    return render_template("review.html", found=found, counts=counts, multilabel=multilabel)
+    return render_template("review.html", listing=listing, counts=counts, multilabel=multilabel)
 
 
 @pages.get("/monitor")
 def streams() -> str:
-    found = platform().streams.page(filled_in(Paging, request.args, "the address"))
-    return render_template("streams.html", found=found)
+    listing = platform().streams.page(parse_fields(Paging, request.args, "the address"))
+    return render_template("streams.html", listing=listing)
 
 
 @pages.get("/monitor/<id:number>")
@@ -158,7 +160,7 @@ def stream(number: int) -> str:
 def delete_stream(number: int) -> ResponseReturnValue:
     platform().streams.delete(number)
     flash(f"Deleted stream {number}.")
-    return _see(".streams")
+    return _redirect_to(".streams")
 
 
 @pages.get("/databases")

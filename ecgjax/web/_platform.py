@@ -29,7 +29,7 @@ class Platform:
         database.register(served.monitor_model)
 
     def add_upload(self, fields: Upload) -> Result:
-        """Of the current request. A browser sends a nameless part if no file is chosen."""
+        """Classify and store the request's files. With none chosen, browsers send an empty part."""
         sent = [File(part.filename or "", part.read()) for part in request.files.getlist("file")]
         return self._add(read_upload([file for file in sent if any(file)], fields, self.settings))
 
@@ -51,7 +51,7 @@ def platform() -> Platform:
     return current_app.extensions["ecgjax"]
 
 
-def filled_in(shape: type[S], values: Any, origin: str) -> S:
-    """Of a form or a query, in which an empty field is as good as none."""
+def parse_fields(shape: type[S], values: Any, origin: str) -> S:
+    """Validate a form or a query string. An empty field counts as absent."""
     given = {key: text for key, text in values.items() if text.strip() and key != "csrf_token"}
     return validate(shape, given, origin)

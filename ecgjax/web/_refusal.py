@@ -1,4 +1,4 @@
-"""A request that cannot be met."""
+"""Errors for requests that the server refuses, with their HTTP statuses."""
 
 from typing import Any
 
@@ -25,6 +25,6 @@ def as_refusal(error: EcgjaxError) -> Refusal:
 
 
 def wants_json() -> bool:
-    """Whether the current request is a program's."""
+    """Whether the current request expects JSON rather than an HTML page."""
     is_api = request.path.startswith("/api/") or request.path == "/health"
     return is_api or request.accept_mimetypes.best == "application/json"

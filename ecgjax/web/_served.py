@@ -1,4 +1,4 @@
-"""The models that a server has loaded, and what tells them from any others."""
+"""The models that a server has loaded, and the digests that identify them."""
 
 import hashlib
 import json
@@ -32,7 +32,7 @@ from ecgjax.web._trace import Trace, trace_of
 
 class Lineup(NamedTuple):
     ensemble: list[Run]
-    beats: Path | None  # in the monitor, in place of ours
+    beats: Path | None  # replaces the monitor's shipped beat classifier
     denoiser: Path | None
 
 
@@ -43,7 +43,7 @@ def sort_runs(folders: Sequence[Path]) -> Lineup:
         served[members[0].task.kind].append((folder, members))
     classifiers, *monitor = served.values()
     ensemble = [run for _, members in classifiers for run in members]
-    return Lineup(ensemble or open_runs(None, "records", "serve"), *map(_only, monitor))
+    return Lineup(ensemble or open_runs(None, "records", "serve"), *map(_at_most_one, monitor))
 
 
 class Classifier:
@@ -60,21 +60,21 @@ class Classifier:
         return True
 
     def examine(self, record: Record) -> tuple[Finding, Trace]:
-        answer = self._answerer.answer(record, seen := examine(record))
-        trace, attribution = trace_of(record, self._answerer.explain(record, answer))
-        for vote, member in zip(answer["members"], self.model.members, strict=True):
+        prediction = self._answerer.answer(record, seen := examine(record))
+        trace, attribution = trace_of(record, self._answerer.explain(record, prediction))
+        for vote, member in zip(prediction["members"], self.model.members, strict=True):
             vote["run"] = member.run
-        more: dict[str, Any] = {
+        details: dict[str, Any] = {
             "record": Facts.model_validate(record, from_attributes=True),
             "measurement": measure_examined(seen, record.fs)[0].to_dict(),
             "device_measurements": record.device_measurements,
-            "device_statements": [one_line(own)[:255] for own in record.device_statements[:50]],
+            "device_statements": [one_line(line)[:255] for line in record.device_statements[:50]],
         }
-        return Finding(**answer, **more, attribution=attribution), trace
+        return Finding(**prediction, **details, attribution=attribution), trace
 
 
 class Served:
-    """Threads share it. Nothing is read from the given runs' folders after it is made."""
+    """The loaded models, shared by threads. The given run folders are read only at the start."""
 
     def __init__(self, lineup: Lineup, combine: Combine) -> None:
         self._classifier, self._lineup = Classifier(lineup.ensemble, combine), lineup
@@ -82,38 +82,38 @@ class Served:
         self.classifier_model = self._classifier.model
         self.monitor_model = _describe(self.monitor.runs, "mean")
         self.sample = simulated_record("PVC")
-        self._compile(lineup.ensemble)
+        self._warm_up(lineup.ensemble)
 
     def examine(self, record: Record) -> tuple[Finding, Trace, Model]:
-        """The shipped model answers for a record that lacks the served models' leads."""
+        """Classify a record, with the shipped model if it lacks the served models' leads."""
         classifier, notes = self._classifier, []
         if not classifier.takes(record) and len(record.leads) == 1 and not is_lead(record.leads[0]):
             notes.append(f"its one lead, {record.leads[0]}, is taken as I, as on a watch")
             record = replace(record, leads=["I"])
-        if not classifier.takes(record) and self._spare.takes(record):
-            notes.append("this server's own model needs other leads, so the shipped ptbxl answers")
-            classifier = self._spare
-        found = classifier.examine(replace(record, warnings=[*record.warnings, *notes]))
-        return *found, classifier.model
+        if not classifier.takes(record) and self._fallback.takes(record):
+            notes.append("this server's model needs other leads, so the shipped ptbxl is used")
+            classifier = self._fallback
+        outcome = classifier.examine(replace(record, warnings=[*record.warnings, *notes]))
+        return *outcome, classifier.model
 
-    def monitor_of(self, model: Model) -> Monitor | None:
-        """A stream ends with the models that it began with, be they an earlier release's."""
+    def monitor_for(self, model: Model) -> Monitor | None:
+        """The monitor that a stream began with, even an earlier release's, or None if not here."""
         if model.id == self.monitor_model.id:
             return self.monitor
-        monitor, former = self._former
+        monitor, former = self._legacy_monitor
         return monitor if model.id == former.id else None
 
     @cached_property
-    def _spare(self) -> Classifier:
+    def _fallback(self) -> Classifier:
         return Classifier(open_runs(None, "records", "serve"), "mean")
 
     @cached_property
-    def _former(self) -> tuple[Monitor, Model]:
+    def _legacy_monitor(self) -> tuple[Monitor, Model]:
         monitor = Monitor(FOLDER / FORMER_BEATS, self._lineup.denoiser)
         return monitor, _describe(monitor.runs, "mean")
 
-    def _compile(self, runs: Sequence[Run]) -> None:
-        """Batches have one shape whatever a record's length, so one of each kind is enough."""
+    def _warm_up(self, runs: Sequence[Run]) -> None:
+        """Compile each model once. Batch shapes do not depend on a record's length."""
         leads = list(dict.fromkeys(lead for run in runs for lead in run.config.preprocess.leads))
         fs, signal = self.sample.fs, self.sample.signal[:, 1]
         self.examine(Record(np.tile(signal[:, None], len(leads)), fs, leads))
@@ -121,23 +121,23 @@ class Served:
         self.monitor.step(fs, lead, self.monitor.start(fs, lead), signal, last=True)
 
 
-def _only(opened: Sequence[tuple[Path, list[Run]]]) -> Path | None:
-    found = [folder for folder, _ in opened]
-    if len(found) > 1:
-        raise EcgjaxError(f"{found[1]}: does the same job as {found[0]}; give one of them")
-    return found[0] if found else None
+def _at_most_one(opened: Sequence[tuple[Path, list[Run]]]) -> Path | None:
+    folders = [folder for folder, _ in opened]
+    if len(folders) > 1:
+        raise EcgjaxError(f"{folders[1]}: does the same job as {folders[0]}; give one of them")
+    return folders[0] if folders else None
 
 
 def _describe(runs: Sequence[Run], combine: Combine) -> Model:
-    """It has the runs' names, and not the server's paths."""
+    """Describe an ensemble for clients, by run names and never by the server's paths."""
     names = short_names(runs)
     return Model(
         id=hashlib.sha256(" ".join([combine, *map(_digest, runs)]).encode()).hexdigest()[:32],
         classes=list(runs[0].manifest.classes),
         multilabel=runs[0].manifest.card.multilabel,
         statements={
-            name: Wording(text=own.text, group=own.group)
-            for name, own in runs[0].manifest.card.statements.items()
+            name: Wording(text=statement.text, group=statement.group)
+            for name, statement in runs[0].manifest.card.statements.items()
         },
         combine=combine,
         members=[
@@ -150,7 +150,7 @@ def _describe(runs: Sequence[Run], combine: Combine) -> Model:
 
 
 def _digest(run: Run) -> str:
-    """The same after a move, and after an upgrade that adds keys with defaults."""
+    """A hash of a run's weights and settings, unchanged by a move or by new keys with defaults."""
     settings = run.config.model_dump(
         mode="json",
         include={"model", "preprocess", "beats"},

@@ -23,16 +23,16 @@ from ecgjax.web.storage._database import Database
 
 _THREADS, _CONNECTIONS = 8, 500
 # Waitress takes in a whole body before the application sees it. Up to this many times the limit,
-# the sender gets our answer; beyond, Waitress's own 413, without waiting for the rest.
-_PATIENCE = 4
+# the sender gets our response; beyond, Waitress's own 413, without waiting for the rest.
+_BODY_LIMIT_FACTOR = 4
 
 
 def serve(
     folders: Sequence[Path], combine: Combine, location: str, port: int, settings: Settings
 ) -> None:
-    """Until SIGINT or SIGTERM. It takes no connection before the models are ready."""
+    """Serve until SIGINT or SIGTERM. No connection is accepted before the models are ready."""
     lineup = sort_runs(folders)
-    with _bound(settings.host, port) as listener, closing(Database(location)) as database:
+    with _bind(settings.host, port) as listener, closing(Database(location)) as database:
         say("loading and compiling the models")
         with compile_cache():
             served = Served(lineup, combine)
@@ -47,7 +47,7 @@ def serve(
             threads=_THREADS,
             connection_limit=_CONNECTIONS,
             asyncore_use_poll=True,
-            max_request_body_size=_PATIENCE * settings.max_upload_bytes,
+            max_request_body_size=_BODY_LIMIT_FACTOR * settings.max_upload_bytes,
         )
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # on which Waitress winds up
         say(f"database: {database.name}")
@@ -55,8 +55,8 @@ def serve(
         server.run()
 
 
-def _bound(host: str, port: int) -> socket.socket:
-    """First of all, so that a busy port is known before the models are loaded."""
+def _bind(host: str, port: int) -> socket.socket:
+    """Bind the socket. This comes first, so that a busy port fails before the models load."""
     listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
     try:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

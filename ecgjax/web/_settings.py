@@ -1,4 +1,4 @@
-"""Who may reach a server, and how much they may send."""
+"""Server settings: the host, the access token and the upload limits."""
 
 import ipaddress
 import re
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from ecgjax._errors import EcgjaxError
 
-_MAKE_ONE = "set ECGJAX_TOKEN, for example to the output of `openssl rand -hex 16`"
+_TOKEN_HINT = "set ECGJAX_TOKEN, for example to the output of `openssl rand -hex 16`"
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Settings:
     def __post_init__(self) -> None:
         if self.token is not None and not re.fullmatch(r"[!-~]{16,}", self.token):
             raise EcgjaxError(
-                f"the access token needs 16 or more ASCII characters and no space; {_MAKE_ONE}"
+                f"the access token needs 16 or more ASCII characters and no space; {_TOKEN_HINT}"
             )
         for name in self.host_names:
             if not re.fullmatch(r"[\w.-]+", name, re.ASCII):
@@ -29,7 +29,7 @@ class Settings:
         exposed = [name for name in (self.host, *self.host_names) if not is_loopback(name)]
         if exposed and not self.token:
             raise EcgjaxError(
-                f"'{exposed[0]}' is not loopback, so it needs an access token; {_MAKE_ONE}"
+                f"'{exposed[0]}' is not loopback, so it needs an access token; {_TOKEN_HINT}"
             )
 
     @property
@@ -45,7 +45,7 @@ def address_of(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | Non
 
 
 def is_loopback(host: str) -> bool:
-    """By its spelling alone: what a name resolves to can change.
+    """Whether a host is loopback, by its spelling alone: what a name resolves to can change.
 
     >>> [is_loopback(host) for host in ("localhost", "[::1]", "0.0.0.0", "127.0.0.1.example")]
     [True, True, False, False]

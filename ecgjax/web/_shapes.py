@@ -1,4 +1,4 @@
-"""What the API takes and gives. The pages and the OpenAPI description are made from the same."""
+"""The API's request and response schemas, also used by the pages and the OpenAPI description."""
 
 import re
 from datetime import datetime
@@ -25,7 +25,7 @@ Status = Literal["waiting", "confirmed", "corrected"]
 
 
 class Upload(Section):
-    """All but age and sex are for files that do not state them."""
+    """An upload's form fields. All but age and sex are for files that do not state them."""
 
     fs: float | None = Field(default=None, gt=0, description="Samples per second.")
     units: Line | None = Field(default=None, description="V, mV, uV, or a count's size: 4.88uV.")
@@ -40,7 +40,7 @@ class Upload(Section):
 
 class Filter(Section):
     q: Line = Field(
-        default="", description="Words that the name, answer, review or patient must all have."
+        default="", description="Words that the name, prediction, review or patient must contain."
     )
     status: Status | None = None
 
@@ -59,14 +59,14 @@ class Start(Section):
         default=None,
         ge=0,
         lt=2**31,
-        description="By default, of the page with the most attribution.",
+        description="By default, the start of the page with the most attribution.",
     )
 
 
 class NewReview(Section):
     labels: list[Line] = Field(
         max_length=200,
-        description="The right answer: one label, or for a multi-label model any number. "
+        description="The correct labels: one, or for a multi-label model any number. "
         "They need not be the model's classes.",
     )
     reviewer: Line = ""
@@ -94,7 +94,7 @@ class NewChunk(Section):
         default=0, description="How many samples before these will never come. At most 300 s."
     )
     last: StrictBool = Field(
-        default=False, description="Ends the stream, and gives what is held back."
+        default=False, description="Ends the stream, and returns what is held back."
     )
 
 
@@ -114,7 +114,7 @@ class Wording(BaseModel):
 
 
 class Model(BaseModel):
-    id: str = Field(description="A digest of the weights and of all that decides an answer.")
+    id: str = Field(description="A digest of the weights and of all that decides a prediction.")
     classes: list[str]
     multilabel: bool
     statements: dict[str, Wording] = Field(default={}, description="The classes in words.")
@@ -139,7 +139,7 @@ class Service(BaseModel):
 
 
 class Verdict(BaseModel):
-    """As in `ecgjax predict --json`."""
+    """A prediction, as in `ecgjax predict --json`."""
 
     prediction: str = Field(description="The classes, joined by semicolons.")
     classes: list[str]
@@ -156,7 +156,7 @@ class Vote(Verdict):
 
 
 class Attribution(BaseModel):
-    """Shares of what speaks for a class. Each set sums to 1, or to 0 if nothing does."""
+    """Shares of the evidence for a class. Each set sums to 1, or to 0 if there is none."""
 
     target: str
     by_lead: dict[str, float]
@@ -178,7 +178,7 @@ class QualityFinding(BaseModel):
 
 
 class Measurement(BaseModel):
-    """As in `ecgjax measure --json`."""
+    """The heart rate, intervals and axes, as in `ecgjax measure --json`."""
 
     heart_rate_bpm: float | None
     rr_ms: float | None
@@ -190,7 +190,7 @@ class Measurement(BaseModel):
     p_axis_deg: float | None
     qrs_axis_deg: float | None
     t_axis_deg: float | None
-    reasons: dict[str, str] = Field(description="Why each null is one.")
+    reasons: dict[str, str] = Field(description="Why each null value could not be measured.")
 
 
 class Review(BaseModel):
@@ -207,12 +207,12 @@ class Statement(Wording):
 
 
 class Finding(Verdict):
-    """What the models made of a record. It is stored whole, and never changes."""
+    """A record's prediction and measurements, stored whole and never changed."""
 
     statements: list[Statement] = Field(
-        default=[], description="The answer in words: group by group, the likeliest first."
+        default=[], description="The prediction in words: by group, the likeliest first."
     )
-    leads: list[str] = Field(default=[], description="The leads that the answer rests on.")
+    leads: list[str] = Field(default=[], description="The leads that the prediction used.")
     withheld: list[str] = Field(default=[], description="Classes that its leads cannot show.")
     members: list[Vote]
     warnings: list[str]
@@ -220,12 +220,12 @@ class Finding(Verdict):
     record: Facts
     measurement: Measurement | None = Field(default=None, description="Null in older results.")
     quality: list[QualityFinding] = Field(default=[], description="What is wrong with the signal.")
-    device_measurements: dict[str, float] = Field(default={}, description="The file's own.")
-    device_statements: list[str] = Field(default=[], description="The file's own.")
+    device_measurements: dict[str, float] = Field(default={}, description="As in the file.")
+    device_statements: list[str] = Field(default=[], description="As in the file.")
 
     @property
     def is_unreadable(self) -> bool:
-        return any(own.kind == "unreadable" for own in self.quality)
+        return any(finding.kind == "unreadable" for finding in self.quality)
 
 
 class Result(Finding):
@@ -257,7 +257,7 @@ class Beat(BaseModel):
 
 
 class Dropout(BaseModel):
-    """Flat, missing or noisy signal. One that has grown is given again, with the same start."""
+    """Flat, missing or noisy signal. A dropout that grows is sent again, with the same start."""
 
     start: int
     end: int
@@ -265,7 +265,7 @@ class Dropout(BaseModel):
 
 
 class Episode(BaseModel):
-    """As in `ecgjax analyze`. One that has grown is given again, with the same start."""
+    """A rhythm episode, as in `ecgjax analyze`. One that grows is resent with the same start."""
 
     kind: str
     start_s: float
@@ -308,7 +308,7 @@ class StreamPage(Page):
 
 
 class Chunk(BaseModel):
-    """What became known with a chunk. Most of it is about earlier ones."""
+    """The response to a chunk: newly available results, mostly about earlier chunks."""
 
     number: int
     repeated: bool

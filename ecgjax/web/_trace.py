@@ -1,4 +1,4 @@
-"""A result's signal with its attribution: as it is stored, and on ECG paper."""
+"""Storing a result's signal and attribution, and drawing them on ECG paper."""
 
 import io
 import math
@@ -20,7 +20,7 @@ from ecgjax.web._refusal import Refusal
 from ecgjax.web._shapes import Attribution, Result
 
 _BINS_PER_S = 25  # one for each millimetre of paper
-_MOST_STRIPS = 15
+_MAX_STRIPS = 15
 _SLIVER_S = 0.05  # a few samples beyond the last page get none of their own
 drawing = threading.Lock()  # Matplotlib shares its fonts between figures
 
@@ -31,7 +31,7 @@ class Trace(NamedTuple):
     share_leads: list[str]  # the name of each of those columns
 
     def packed(self) -> bytes:
-        """Like a stream's state. The usual level, 6, would take a third of an upload's time."""
+        """Compressed msgpack. zlib's default level, 6, would take a third of an upload's time."""
         return zlib.compress(msgpack_serialize(self._asdict()), level=1)
 
     @classmethod
@@ -67,7 +67,7 @@ def record_of(result: Result, trace: Trace) -> Record:
 
 
 def draw_sheet(record: Record, start_s: int, width_s: int, most_rows: int = 24) -> Markup:
-    """Ten seconds at 10 mm/mV, unfiltered. A single lead gets as many as fill three rows."""
+    """An SVG of ten seconds at 10 mm/mV, unfiltered. A single lead fills three rows instead."""
     first = min(round(start_s * record.fs), len(record.signal) - 1)
     seconds = 3 * SHOWN_S if len(record.leads) == 1 and width_s == SHOWN_S else SHOWN_S
     strips = sheet_strips(
@@ -80,16 +80,16 @@ def draw_sheet(record: Record, start_s: int, width_s: int, most_rows: int = 24) 
 
 
 def draw_trace(result: Result, trace: Trace, start_s: int) -> bytes:
-    """A PNG of ten seconds, unfiltered. The shades of all of a record's pages are on one scale."""
-    fs, have, weighed = result.record.fs, result.record.leads, trace.share_leads
+    """A PNG of ten seconds, unfiltered. Attribution is shaded on one scale across all pages."""
+    fs, have, attributed = result.record.fs, result.record.leads, trace.share_leads
     # The model's leads come first, also those that it derived.
-    used = [lead for lead in weighed if not lacking(have, [lead])]
-    leads = list(dict.fromkeys([*used, *have]))[: max(_MOST_STRIPS, len(used))]
+    used = [lead for lead in attributed if not lacking(have, [lead])]
+    leads = list(dict.fromkeys([*used, *have]))[: max(_MAX_STRIPS, len(used))]
     first = min(round(start_s * fs), len(trace.signal) - 1)
     signal = arrange(trace.signal[first:][: round(SHOWN_S * fs)], have, leads)
     bins = ((first + np.arange(len(signal))) * _BINS_PER_S // fs).astype(int)
     shades = trace.shares.take(bins, axis=0, mode="clip") / (trace.shares.max() or 1)
-    shade_of = dict(zip(weighed, shades.T, strict=True))
+    shade_of = dict(zip(attributed, shades.T, strict=True))
     strips = [
         Strip(lead, row, 0, signal[:, row], shade_of.get(lead)) for row, lead in enumerate(leads)
     ]

@@ -1,7 +1,7 @@
-"""From uploaded files to a Record.
+"""Reading uploaded files into a Record.
 
-The readers take paths, so the files are written under names of ours. A WFDB header is made to
-point at those, and messages are put back into the user's names.
+The readers take paths, so the files are written under generated names. A WFDB header is rewritten
+to point at those names, and messages get the user's file names back.
 """
 
 import dataclasses
@@ -26,8 +26,8 @@ from ecgjax.web._settings import Settings
 from ecgjax.web._shapes import Upload, one_line
 
 _FLAG = re.compile(r"(?<= )--(fs|units|leads)\b")
-# For each byte that an upload may have. An ordinary file stays far below both.
-_SAMPLES, _MEMORY = 2, 32
+# Per byte of the upload limit. An ordinary file stays far below both.
+_MAX_SAMPLES_PER_BYTE, _MAX_MEMORY_PER_BYTE = 2, 32
 # One file at a time bounds the readers' memory. They also change the process's warning filters,
 # and NumPy parses headers with `ast`, neither of which is safe under threads.
 _reading = threading.Lock()
@@ -39,25 +39,25 @@ class File(NamedTuple):
 
 
 def read_upload(files: Sequence[File], fields: Upload, settings: Settings) -> Record:
-    """The record's name is its file's, with the suffix."""
+    """Read the one record in `files`. It is named after its file, with the suffix."""
     if not files:
         raise Refusal(400, "no file was sent; choose one, or send it as the form's field 'file'")
     with tempfile.TemporaryDirectory() as scratch:
-        folder = _Folder(Path(scratch), files)
+        folder = _UploadFolder(Path(scratch), files)
         try:
             hints = make_hints(fields.fs, fields.units, fields.leads)
-            with _reading, memory_budget(_MEMORY * settings.max_upload_bytes):
+            with _reading, memory_budget(_MAX_MEMORY_PER_BYTE * settings.max_upload_bytes):
                 path = folder.record()
                 record = read_file(path, hints)
         except EcgjaxError as error:
-            raise refused(folder.in_their_names(str(error))) from None
-        doubts = [*record.warnings, *folder.unused(path)]
+            raise refused(folder.restore_names(str(error))) from None
+        warnings = [*record.warnings, *folder.unused(path)]
     name = folder.names[path]
     _check_size(name, record, settings)
     return dataclasses.replace(
         record,
         name=name,
-        warnings=[_for_a_form(folder.in_their_names(text)) for text in doubts],
+        warnings=[_flags_to_fields(folder.restore_names(text)) for text in warnings],
         leads=list(map(one_line, record.leads)),
         **fields.model_dump(include={"age", "sex"}, exclude_none=True),
     )
@@ -65,12 +65,12 @@ def read_upload(files: Sequence[File], fields: Upload, settings: Settings) -> Re
 
 def refused(message: str) -> Refusal:
     return Refusal(
-        422, _for_a_form(message), fields=[*dict.fromkeys(_FLAG.findall(message))] or None
+        422, _flags_to_fields(message), fields=[*dict.fromkeys(_FLAG.findall(message))] or None
     )
 
 
-def _for_a_form(message: str) -> str:
-    """Where the command line has flags, the platform has fields."""
+def _flags_to_fields(message: str) -> str:
+    """Reword a message for the web form, which has fields where the command line has flags."""
     return one_line(_FLAG.sub(r"the \1 field", message).replace("drop the flag", "clear it"))
 
 
@@ -81,16 +81,16 @@ def _check_size(name: str, record: Record, settings: Settings) -> None:
             f"{name}: lasts {record.duration_s:,.0f} s at {record.fs:g} Hz, over this server's "
             f"limit of {settings.max_duration_s:,g} s; cut it up, or replay it to the monitor",
         )
-    if record.signal.size > (most := _SAMPLES * settings.max_upload_bytes):
-        raise Refusal(413, f"{name}: has over this server's limit of {most:,} samples; cut it up")
+    if record.signal.size > (limit := _MAX_SAMPLES_PER_BYTE * settings.max_upload_bytes):
+        raise Refusal(413, f"{name}: has over this server's limit of {limit:,} samples; cut it up")
 
 
-class _Folder:
-    """Files that share a stem still do, as a renamed pair is known by that."""
+class _UploadFolder:
+    """Uploads under generated names. Shared stems are kept, as they identify a renamed pair."""
 
     def __init__(self, folder: Path, files: Sequence[File]) -> None:
         self.names: dict[Path, str] = {}
-        self._folder, self._mark = folder, secrets.token_hex(4)
+        self._folder, self._prefix = folder, secrets.token_hex(4)
         self._stems: dict[str, str] = {}
         self._by_name: dict[str, Path] = {}
         for file in files:
@@ -105,24 +105,24 @@ class _Folder:
                 self._repoint(path)
 
     def record(self) -> Path:
-        found = records_among(list(self.names)) if len(self.names) > 1 else []
-        if len(found) > 1:
+        records = records_among(list(self.names)) if len(self.names) > 1 else []
+        if len(records) > 1:
             raise EcgjaxError(
-                f"these are {len(found)} records ({some([path.name for path in found])}); "
+                f"these are {len(records)} records ({some([path.name for path in records])}); "
                 "upload one at a time"
             )
-        return locate((found or list(self.names))[0])
+        return locate((records or list(self.names))[0])
 
     def unused(self, record: Path) -> list[str]:
         others = [] if record.suffix == ".hea" else [p.name for p in self.names if p != record]
         return [f"left out the files beside it: {some(others)}"] if others else []
 
-    def in_their_names(self, text: str) -> str:
-        theirs = {ours: stem for stem, ours in self._stems.items()}
-        theirs |= {path.name: name for path, name in self.names.items()}
+    def restore_names(self, text: str) -> str:
+        original = {generated: stem for stem, generated in self._stems.items()}
+        original |= {path.name: name for path, name in self.names.items()}
         return re.sub(
-            rf"({self._mark}-\d+)(\.\w+)?",
-            lambda ours: theirs.get(ours[0]) or theirs.get(ours[1], "") + (ours[2] or ""),
+            rf"({self._prefix}-\d+)(\.\w+)?",
+            lambda match: original.get(match[0]) or original.get(match[1], "") + (match[2] or ""),
             text.replace(f"{self._folder}/", ""),
         )
 
@@ -131,17 +131,17 @@ class _Folder:
         if base.casefold() in self._by_name:
             raise Refusal(422, f"{name}: was sent twice; upload one record at a time")
         stem, dot, end = base.rpartition(".") if "." in base else (base, "", "")
-        ours = self._stems.setdefault(stem, f"{self._mark}-{len(self._stems)}")
+        generated = self._stems.setdefault(stem, f"{self._prefix}-{len(self._stems)}")
         other = f".x{len(self.names)}" if dot else ""
         if end.lower() == "gz" and (inner := Path(stem).suffix.lower()) in SUFFIXES:
-            ours += inner
+            generated += inner
         suffix = next((known for known in SUFFIXES if known[1:] == end.lower()), other)
-        return self._by_name.setdefault(base.casefold(), self._folder / f"{ours}{suffix}")
+        return self._by_name.setdefault(base.casefold(), self._folder / f"{generated}{suffix}")
 
     def _repoint(self, header: Path) -> None:
-        """Each line below the first begins with a signal file's name, or a segment's."""
+        """Rewrite the signal file or segment name that begins each header line after the first."""
 
-        def ours(word: re.Match[str]) -> str:
+        def generated(word: re.Match[str]) -> str:
             name = re.split(r"[/\\]", word[1])[-1].casefold()
             if segment := self._by_name.get(f"{name}.hea"):
                 return segment.stem
@@ -150,5 +150,5 @@ class _Folder:
         with suppress(EcgjaxError):  # the reader will say so
             text = read_text(header, legacy=True)
             if first := re.search(r"(?m)^[ \t]*[^#\s].*", text):
-                rest = re.sub(r"(?m)^[ \t]*([^#\s]\S*)", ours, text[first.end() :])
+                rest = re.sub(r"(?m)^[ \t]*([^#\s]\S*)", generated, text[first.end() :])
                 header.write_text(text[: first.end()] + rest, encoding="utf-8")

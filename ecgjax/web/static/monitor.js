@@ -21,7 +21,7 @@ async function get(path) {
   return { ...(await response.json()), now: Date.parse(response.headers.get("Date")) };
 }
 
-function showFacts(stream) {
+function showStatus(stream) {
   const isSilent = stream.now - Date.parse(stream.updated_at) > 1000 * SILENT_S;
   const open = !stream.next_number ? "Waiting for the device" : isSilent ? "Silent" : "Live";
   write("state", stream.finished ? "Finished" : open);
@@ -34,8 +34,8 @@ function showFacts(stream) {
   write("gap", [stream.awaited && awaited, stream.lost && lost].filter(Boolean).join(" "));
 }
 
-// An interval with a gap in it is no pause.
-function meanRate({ beats, dropouts, gaps }) {
+// The mean heart rate. An RR interval with a gap in it is left out, as it is no pause.
+function meanHeartRate({ beats, dropouts, gaps }) {
   const isWhole = ([a, b]) => ![...dropouts, ...gaps].some((g) => g.start < b.sample && g.end > a.sample);
   const pairs = beats.slice(1).map((beat, i) => [beats[i], beat]).filter(isWhole);
   return (60 * pairs.length) / pairs.reduce((sum, [a, b]) => sum + b.time_s - a.time_s, 0);
@@ -45,7 +45,7 @@ function draw() {
   if (!shown.view) return;
   const { view, stream } = shown;
   write("scale", String(drawPaper(canvas, view, stream.fs, stream.model.classes[0])));
-  const rate = meanRate(view);
+  const rate = meanHeartRate(view);
   write("rate", rate ? `Mean rate in view: ${Math.round(rate)} a minute.` : "");
   const labels = view.beats.map((beat) => beat.label).join(" ") || "none yet";
   canvas.setAttribute("aria-label", `${SHOWN_S} s on ECG paper. Beats: ${labels}`);
@@ -71,7 +71,7 @@ function showEpisodes({ episodes, total }) {
 
 async function refresh() {
   const stream = await get("");
-  showFacts(stream);
+  showStatus(stream);
   // In steps of 5 s, so that the beats keep their places on the paper.
   slider.step = 5;
   slider.max = Math.max(5 * Math.ceil((stream.received / stream.fs - SHOWN_S) / 5), 0);

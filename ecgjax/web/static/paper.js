@@ -1,4 +1,4 @@
-// A window of a stream on ECG paper, in rows. The drawing counts in millimetres.
+// Draws a window of a stream on ECG paper, in rows. Coordinates are in millimetres.
 
 export const SHOWN_S = 30;
 const MM_PER_S = 25;
@@ -17,25 +17,25 @@ function gainFor(samples) {
   return 10 / 2 ** Math.max(Math.ceil(Math.log2((20 * reach) / ROW_MM)), 0);
 }
 
-// As in the reports: the warmer, the more it matters.
+// As in the reports: the warmer the colour, the more the beat's class matters.
 const BEAT_COLOURS = { V: "#d55e00", F: "#b98000", S: "#0072b2", P: "#009e73" };
 
-function stroke(pen, colour, width, points) {
-  pen.beginPath();
+function stroke(context, colour, width, points) {
+  context.beginPath();
   let isDown = false;
   for (const point of points) {
-    if (point) isDown ? pen.lineTo(...point) : pen.moveTo(...point);
+    if (point) isDown ? context.lineTo(...point) : context.moveTo(...point);
     isDown = Boolean(point);
   }
-  Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round" }).stroke();
+  Object.assign(context, { strokeStyle: colour, lineWidth: width, lineJoin: "round" }).stroke();
 }
 
-function drawGrid(pen, width, height) {
+function drawGrid(context, width, height) {
   for (const [step, colour, thickness] of [[1, "#fbe9e9", 0.12], [5, "#f0b8b8", 0.18]]) {
     const points = [];
     for (let x = 0; x <= width; x += step) points.push([x, 0], [x, height], null);
     for (let y = 0; y <= height; y += step) points.push([0, y], [width, y], null);
-    stroke(pen, colour, thickness, points);
+    stroke(context, colour, thickness, points);
   }
 }
 
@@ -45,9 +45,9 @@ export function drawPaper(canvas, view, fs, usual) {
   const [width, height] = [rowS * MM_PER_S, (SHOWN_S / rowS) * ROW_MM];
   const zoom = (canvas.clientWidth * devicePixelRatio) / width;
   Object.assign(canvas, { width: width * zoom, height: height * zoom });
-  const pen = canvas.getContext("2d");
-  pen.scale(zoom, zoom);
-  drawGrid(pen, width, height);
+  const context = canvas.getContext("2d");
+  context.scale(zoom, zoom);
+  drawGrid(context, width, height);
   const gain = gainFor(view.samples);
   const letterMm = (13 * devicePixelRatio) / zoom;
 
@@ -55,23 +55,23 @@ export function drawPaper(canvas, view, fs, usual) {
     const [first, end] = [row, row + 1].map((edge) => Math.round(edge * rowS * fs));
     const [top, level] = [row * ROW_MM, (row + 0.55) * ROW_MM];
     const xOf = (sample) => ((sample - view.start - first) / fs) * MM_PER_S;
-    pen.fillStyle = "#ffd54f55";
+    context.fillStyle = "#ffd54f55";
     for (const gap of [...view.dropouts, ...view.gaps]) {
-      pen.fillRect(xOf(gap.start), top, xOf(gap.end) - xOf(gap.start), ROW_MM);
+      context.fillRect(xOf(gap.start), top, xOf(gap.end) - xOf(gap.start), ROW_MM);
     }
     for (const [signal, colour] of [[view.samples, "#98a2b0"], [view.denoised, "#111"]]) {
       const part = signal.slice(first, end);
       const centre = median(part);
       const place = (mv, i) => mv !== null && [(i / fs) * MM_PER_S, level - gain * (mv - centre)];
-      stroke(pen, colour, letterMm / 11, part.map(place));
+      stroke(context, colour, letterMm / 11, part.map(place));
     }
-    Object.assign(pen, { font: `${0.9 * letterMm}px sans-serif`, textAlign: "left" });
-    pen.fillStyle = "#566070";
-    pen.fillText(`${Math.round((view.start + first) / fs)} s`, 1, top + ROW_MM - 1);
-    Object.assign(pen, { font: `bold ${letterMm}px sans-serif`, textAlign: "center" });
+    Object.assign(context, { font: `${0.9 * letterMm}px sans-serif`, textAlign: "left" });
+    context.fillStyle = "#566070";
+    context.fillText(`${Math.round((view.start + first) / fs)} s`, 1, top + ROW_MM - 1);
+    Object.assign(context, { font: `bold ${letterMm}px sans-serif`, textAlign: "center" });
     for (const beat of view.beats) {
-      pen.fillStyle = beat.label === usual ? "#566070" : (BEAT_COLOURS[beat.label] ?? "#cc79a7");
-      pen.fillText(beat.label, xOf(beat.sample), top + letterMm);
+      context.fillStyle = beat.label === usual ? "#566070" : (BEAT_COLOURS[beat.label] ?? "#cc79a7");
+      context.fillText(beat.label, xOf(beat.sample), top + letterMm);
     }
   }
   return 5 / gain;

@@ -1,5 +1,5 @@
 // Drag and drop, and sending without leaving the page, so that the files stay chosen when the
-// server asks for a rate or units.
+// server asks for a sampling rate or units.
 
 const form = document.getElementById("upload");
 const [chooser, zone] = [form.elements.file, form.querySelector(".drop")];

@@ -1,4 +1,4 @@
-"""Opening the database, bringing it to this release's format, and transactions."""
+"""Opening the database, migrating it to this release's schema, and transactions."""
 
 import math
 import secrets
@@ -28,19 +28,19 @@ _EXAMPLES = "give a file's path, or a URL such as mysql://user:password@host/nam
 
 
 class Database:
-    """Any number of processes may open it, also for the first time and at once."""
+    """A SQLite or MySQL database. Many processes may open it at once, even for the first time."""
 
     def __init__(self, location: str) -> None:
         url = _url(location)
         self._is_file = url.get_backend_name() == "sqlite"
         self.name = str(url.database) if self._is_file else _without_secrets(url)
         # SQLite's writers poll for their turn, so that among many threads some would starve.
-        self._turn: AbstractContextManager[Any] = (
+        self._write_lock: AbstractContextManager[Any] = (
             threading.Lock() if self._is_file else nullcontext()
         )
         try:
             self._engine = _sqlite_engine(url) if self._is_file else _mysql_engine(url)
-            with self._alone() as connection:
+            with self._migration_lock() as connection:
                 self._migrate(connection)
                 self.secret = _secret(connection)
         except (sa.exc.SQLAlchemyError, ImportError, OSError, TypeError) as error:
@@ -49,7 +49,7 @@ class Database:
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
-        """All that is read in the block is of one moment."""
+        """A read transaction, which sees one consistent snapshot."""
         with self._engine.connect() as connection:
             if self._is_file:
                 connection.exec_driver_sql("BEGIN")
@@ -57,14 +57,14 @@ class Database:
 
     @contextmanager
     def writing(self) -> Iterator[sa.Connection]:
-        """Once the block has ended, all of it is on disk."""
-        with self._turn, self._engine.begin() as connection:
+        """A write transaction, which is on disk once the block has ended."""
+        with self._write_lock, self._engine.begin() as connection:
             if self._is_file:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
     def register(self, model: Model) -> None:
-        with suppress(sa.exc.IntegrityError), self.writing() as connection:  # it is known
+        with suppress(sa.exc.IntegrityError), self.writing() as connection:  # already registered
             row = {"id": model.id, "description": model.model_dump()}
             connection.execute(tables.models.insert(), row)
 
@@ -76,7 +76,7 @@ class Database:
         self._engine.dispose()
 
     @contextmanager
-    def _alone(self) -> Iterator[sa.Connection]:
+    def _migration_lock(self) -> Iterator[sa.Connection]:
         if self._is_file:  # changing the journal's mode fails instead of waiting
             file = Path(self.name)
             with locked(file.parent, topic=file.name[:80]), self.writing() as connection:
@@ -104,17 +104,17 @@ class Database:
 
 
 def now() -> datetime:
-    """As it is stored: in whole seconds."""
+    """The current UTC time in whole seconds, as it is stored."""
     return datetime.now(UTC).replace(microsecond=0)
 
 
 def cause_of(error: Exception) -> str:
-    """In the driver's words, without SQLAlchemy's wrapping."""
+    """The database driver's message, without SQLAlchemy's wrapping."""
     return brief(getattr(error, "orig", None) or error)
 
 
 def inserted(connection: sa.Connection, table: sa.Table, row: dict[str, Any]) -> int:
-    """The new row's id."""
+    """Insert a row, and return its id."""
     return connection.execute(table.insert(), row).lastrowid
 
 
@@ -187,7 +187,7 @@ def _mysql_engine(url: sa.URL) -> sa.Engine:
 
 
 def _secret(connection: sa.Connection) -> str:
-    """It signs cookies, so that every server accepts those of the others."""
+    """The stored key that signs cookies, so that servers on one database accept each other's."""
     table = tables.secrets
     if not (value := connection.scalar(sa.select(table.c.value).filter_by(purpose="cookies"))):
         value = secrets.token_hex(32)

@@ -41,7 +41,7 @@ def history_csv(results: Iterable[Result]) -> Iterator[str]:
 
 
 def beats_csv(stream: Stream, beats: Iterable[Beat]) -> Iterator[str]:
-    """With the columns of `ecgjax analyze`."""
+    """A stream's beats as CSV lines, with the columns of `ecgjax analyze`'s beats.csv."""
     classes = stream.model.classes
     yield csv_line(["sample", "time_s", "label", *classes])
     for beat in beats:
@@ -62,7 +62,7 @@ def write_reviewed(results: Results, file: IO[bytes]) -> None:
             assert review
             with archive.open(f"reviewed/{name}.npz", "w", force_zip64=True) as member:
                 np.savez(member, signal=signal, **_facts(result))
-            # A card's class may have a mark that a table takes for the end of a label.
+            # A card's class may contain a character that a label table takes for a separator.
             labels = ";".join(re.sub(r"\s*[,;|]\s*", " ", label) for label in review.labels)
             cells = result.patient, result.file, review.reviewer, result.status
             lines.append(csv_line([name, labels or "none", *cells]))

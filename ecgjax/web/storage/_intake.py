@@ -1,7 +1,7 @@
-"""Taking a device's chunks, each exactly once.
+"""Ingesting a device's chunks, each exactly once.
 
 A server reads the stream's state, works on the chunk without holding any lock, and then stores
-the chunk, its answer and the new state in one transaction, if the stream has not moved meanwhile.
+the chunk, its response and the new state in one transaction, if the stream has not moved meanwhile.
 """
 
 import dataclasses
@@ -20,10 +20,10 @@ from ecgjax.web._refusal import Refusal
 from ecgjax.web._served import Served
 from ecgjax.web._shapes import Chunk, NewChunk, NewStream, Stream
 from ecgjax.web.storage._database import Database, inserted, now
-from ecgjax.web.storage._streams import LONGEST_CHUNK_S, as_numbers, beats_of, gap_of, one_stream
+from ecgjax.web.storage._streams import LONGEST_CHUNK_S, beats_of, gap_of, load_stream, to_json_list
 from ecgjax.web.storage._tables import beats, chunks, episodes, streams
 
-_LONGEST_LOSS_S = 300
+_MAX_LOSS_S = 300
 
 
 class Intake:
@@ -44,29 +44,29 @@ class Intake:
             "state": self._monitor.start(new.fs, new.lead),
         }
         with self._database.writing() as connection:
-            return one_stream(connection, inserted(connection, streams, row))
+            return load_stream(connection, inserted(connection, streams, row))
 
     def take(self, number: int, chunk: NewChunk) -> Chunk:
         while True:  # again only if another request has added to the stream in the meantime
             with self._database.reading() as connection:
-                stream = one_stream(connection, number)
+                stream = load_stream(connection, number)
                 samples = _in_millivolts(stream, chunk)
                 if chunk.number < stream.next_number:
-                    return _repeated(connection, stream, chunk, samples)
+                    return _repeat_response(connection, stream, chunk, samples)
                 query = sa.select(streams.c.state, streams.c.denoised).filter_by(id=number)
                 state, denoised = connection.execute(query).one()
-            monitor = self._monitor_in_turn(stream, chunk)
+            monitor = self._monitor_if_in_order(stream, chunk)
             signal = np.concatenate([np.full(chunk.lost_samples, np.nan, np.float32), samples])
             step = monitor.step(stream.fs, stream.lead, state, signal, chunk.last)
             with self._database.writing() as connection:
                 if _store(connection, stream, chunk, samples, step, denoised):
-                    return _answer(connection, stream, _row(connection, stream, chunk), False)
+                    return _response(connection, stream, _row(connection, stream, chunk), False)
 
-    def _monitor_in_turn(self, stream: Stream, chunk: NewChunk) -> Monitor:
+    def _monitor_if_in_order(self, stream: Stream, chunk: NewChunk) -> Monitor:
         expected = stream.next_number
         if stream.finished:
             raise Refusal(409, f"stream {stream.id} has had its last chunk; start a new stream")
-        if not (monitor := self._served.monitor_of(stream.model)):
+        if not (monitor := self._served.monitor_for(stream.model)):
             raise Refusal(
                 409,
                 f"stream {stream.id} began with other models than this server's; send it to a "
@@ -93,8 +93,8 @@ class Intake:
 def _in_millivolts(stream: Stream, chunk: NewChunk) -> np.ndarray:
     if len(chunk.samples) > LONGEST_CHUNK_S * stream.fs:
         raise Refusal(413, f"chunk {chunk.number} is over the limit of {LONGEST_CHUNK_S} s; cut it")
-    if chunk.lost_samples > _LONGEST_LOSS_S * stream.fs:
-        raise EcgjaxError(f"a gap may last {_LONGEST_LOSS_S} s at most; start a new stream")
+    if chunk.lost_samples > _MAX_LOSS_S * stream.fs:
+        raise EcgjaxError(f"a gap may last {_MAX_LOSS_S} s at most; start a new stream")
     if not chunk.samples and not chunk.last:
         raise EcgjaxError(f"chunk {chunk.number} has no samples; only the last may be empty")
     # What float32 cannot hold must be refused as too large, and not taken as missing.
@@ -142,14 +142,12 @@ def _store(
     if step.beats:
         owner = {"stream_id": stream.id, "chunk": chunk.number}
         connection.execute(beats.insert(), [owner | vars(beat) for beat in step.beats])
-    for own in step.episodes:
-        start, end = round(own.start_s * stream.fs), round(own.end_s * stream.fs)
+    for e in step.episodes:
+        start, end = round(e.start_s * stream.fs), round(e.end_s * stream.fs)
         key = {"stream_id": stream.id, "start": start}
-        former = episodes.c.kind.in_([own.kind, "couplet"] if own.kind == "run" else [own.kind])
+        former = episodes.c.kind.in_([e.kind, "couplet"] if e.kind == "run" else [e.kind])
         connection.execute(episodes.delete().filter_by(**key).where(former))
-        connection.execute(
-            episodes.insert(), {**key, "kind": own.kind, "end": end, "beats": own.beats}
-        )
+        connection.execute(episodes.insert(), {**key, "kind": e.kind, "end": end, "beats": e.beats})
     return True
 
 
@@ -158,7 +156,7 @@ def _row(connection: sa.Connection, stream: Stream, chunk: NewChunk) -> Any:
     return connection.execute(query).first()
 
 
-def _repeated(
+def _repeat_response(
     connection: sa.Connection, stream: Stream, chunk: NewChunk, samples: np.ndarray
 ) -> Chunk:
     if not (row := _row(connection, stream, chunk)):
@@ -168,19 +166,19 @@ def _repeated(
     ):
         cause = "is stored with other content"
     else:
-        return _answer(connection, stream, row, True)
+        return _response(connection, stream, row, True)
     expected = stream.next_number
     raise Refusal(409, f"chunk {chunk.number} {cause}; go on from {expected}", next_number=expected)
 
 
-def _answer(connection: sa.Connection, stream: Stream, row: Any, repeated: bool) -> Chunk:
-    """From what is stored, so that it is the same each time."""
+def _response(connection: sa.Connection, stream: Stream, row: Any, repeated: bool) -> Chunk:
+    """Build a chunk's response from what is stored, so that a repeat gets the same one."""
     return Chunk(
         number=row.number,
         repeated=repeated,
         gap=gap_of(row),
         denoised_start=row.denoised_start,
-        denoised=as_numbers(np.frombuffer(row.denoised, "<f4")),
+        denoised=to_json_list(np.frombuffer(row.denoised, "<f4")),
         beats=beats_of(connection, stream, beats.c.chunk == row.number),
         dropouts=row.dropouts,
         episodes=row.episodes or [],

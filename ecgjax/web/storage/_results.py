@@ -24,7 +24,7 @@ from ecgjax.web._trace import Trace
 from ecgjax.web.storage._database import Database, inserted, now, paged
 from ecgjax.web.storage._tables import models, results, traces
 
-_PIECE = 2**20  # bytes
+_PIECE_BYTES = 2**20
 _BATCH = 200  # rows
 _WITH_MODEL = sa.select(results, models.c.description).join_from(results, models)
 
@@ -42,20 +42,20 @@ class Results:
             "finding": finding.model_dump(),
             "status": "waiting",
             "patient": patient,
-            "words": _words(record.name, finding, patient, None),
+            "words": _search_text(record.name, finding, patient, None),
         }
         with self._database.writing() as connection:
             number = inserted(connection, results, row)
-            for piece, start in enumerate(range(0, len(content), _PIECE)):
-                part = content[start : start + _PIECE]
+            for piece, start in enumerate(range(0, len(content), _PIECE_BYTES)):
+                part = content[start : start + _PIECE_BYTES]
                 connection.execute(
                     traces.insert(), {"result_id": number, "piece": piece, "content": part}
                 )
-            return _one(connection, number)
+            return _load_result(connection, number)
 
     def get(self, number: int) -> Result:
         with self._database.reading() as connection:
-            return _one(connection, number)
+            return _load_result(connection, number)
 
     def trace(self, number: int) -> Trace:
         query = sa.select(traces.c.content).filter_by(result_id=number).order_by(traces.c.piece)
@@ -71,7 +71,7 @@ class Results:
         return ResultPage(results=list(map(_result, rows)), **page)
 
     def each(self, wanted: Filter, reviewed: bool = False) -> Iterator[Result]:
-        """Oldest first. It holds neither them all in memory, nor a transaction open."""
+        """Yield the matches, oldest first, in batches and without holding a transaction open."""
         query = _matching(wanted).order_by(results.c.id).limit(_BATCH)
         query, after = query.where(results.c.status != "waiting") if reviewed else query, 0
         while True:
@@ -83,13 +83,13 @@ class Results:
             after = rows[-1].id
 
     def counts(self) -> dict[str, int]:
-        """By status."""
+        """The number of results with each status."""
         query = sa.select(results.c.status, sa.func.count()).group_by(results.c.status)
         with self._database.reading() as connection:
             return {status: count for status, count in connection.execute(query)}  # noqa: C416
 
     def review(self, number: int, new: NewReview) -> Result:
-        """It replaces an earlier review. The model's answer stays as it was."""
+        """Store a review, replacing any earlier one. The model's prediction stays as it was."""
         result = self.get(number)
         labels = _checked_labels(new.labels, result.model)
         patient = result.patient if new.patient is None else new.patient or None
@@ -98,20 +98,20 @@ class Results:
             "review": review.model_dump(mode="json"),
             "status": "confirmed" if set(labels) == set(result.classes) else "corrected",
             "patient": patient,
-            "words": _words(result.file, result, patient, review),
+            "words": _search_text(result.file, result, patient, review),
         }
         with self._database.writing() as connection:
             connection.execute(results.update().filter_by(id=number).values(values))
-            return _one(connection, number)
+            return _load_result(connection, number)
 
     def delete(self, numbers: Collection[int]) -> int:
-        """With their signals and reviews. How many there were."""
+        """Delete results with their signals and reviews, and return how many there were."""
         with self._database.writing() as connection:
             return connection.execute(results.delete().where(results.c.id.in_(numbers))).rowcount
 
 
 def _checked_labels(given: list[str], model: Model) -> list[str]:
-    """A class in another case is that class, as it is for `train`."""
+    """Validate a review's labels. They match classes case-insensitively, as for `train`."""
     classes = {name.casefold(): name for name in model.classes}
     labels = list({k.casefold(): classes.get(k.casefold(), k) for k in given if k}.values())
     for label in labels:
@@ -127,9 +127,9 @@ def _checked_labels(given: list[str], model: Model) -> list[str]:
     return labels
 
 
-def _words(file: str, finding: Finding, patient: str | None, review: Review | None) -> str:
-    """Folded here, since SQLite knows the case of ASCII only."""
-    texts = [own.text for own in finding.statements]
+def _search_text(file: str, finding: Finding, patient: str | None, review: Review | None) -> str:
+    """The text that a search looks in, case-folded here because SQLite folds only ASCII."""
+    texts = [statement.text for statement in finding.statements]
     of_review = [*review.labels, review.reviewer, review.note] if review else []
     return " ".join([file, *finding.classes, *texts, patient or "", *of_review]).casefold()
 
@@ -140,7 +140,7 @@ def _matching(wanted: Filter) -> sa.Select:
     return query.where(results.c.status == wanted.status) if wanted.status else query
 
 
-def _one(connection: sa.Connection, number: int) -> Result:
+def _load_result(connection: sa.Connection, number: int) -> Result:
     if not (row := connection.execute(_WITH_MODEL.where(results.c.id == number)).first()):
         raise not_found("result", number)
     return _result(row)

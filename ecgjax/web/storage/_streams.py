@@ -36,7 +36,7 @@ class Streams:
 
     def get(self, number: int) -> Stream:
         with self._database.reading() as connection:
-            return one_stream(connection, number)
+            return load_stream(connection, number)
 
     def page(self, paging: Paging) -> StreamPage:
         with self._database.reading() as connection:
@@ -55,55 +55,55 @@ class Streams:
             .order_by(episodes.c.start.desc(), episodes.c.kind)
         )
         with self._database.reading() as connection:
-            fs, (rows, page) = one_stream(connection, number).fs, paged(connection, query, paging)
-        found = [
+            fs, (rows, page) = load_stream(connection, number).fs, paged(connection, query, paging)
+        items = [
             Episode(**row._mapping, start_s=row.start / fs, end_s=row.end / fs) for row in rows
         ]
-        return EpisodePage(episodes=found, **page)
+        return EpisodePage(episodes=items, **page)
 
     def each_beat(self, stream: Stream) -> Iterator[Beat]:
         after = -1
         while True:
             with self._database.reading() as connection:
-                found = beats_of(connection, stream, beats.c.sample > after, _BATCH)
-            if not found:
+                batch = beats_of(connection, stream, beats.c.sample > after, _BATCH)
+            if not batch:
                 return
-            yield from found
-            after = found[-1].sample
+            yield from batch
+            after = batch[-1].sample
 
     def window(self, number: int, span: Span) -> Window:
         with self._database.reading() as connection:
-            stream = one_stream(connection, number)
-            most = int(LONGEST_CHUNK_S * stream.fs)
-            start, end = span.start, span.start + most if span.end is None else span.end
-            if not 0 <= end - start <= most:
-                raise EcgjaxError(f"end must be 0 to {most} samples after start; ask for less")
+            stream = load_stream(connection, number)
+            limit = int(LONGEST_CHUNK_S * stream.fs)
+            start, end = span.start, span.start + limit if span.end is None else span.end
+            if not 0 <= end - start <= limit:
+                raise EcgjaxError(f"end must be 0 to {limit} samples after start; ask for less")
             end = max(min(end, stream.received), start)
-            rows = _chunks_around(connection, stream, start, end + most)
-            found = beats_of(connection, stream, beats.c.sample.between(start, end - 1))
+            rows = _chunks_around(connection, stream, start, end + limit)
+            window_beats = beats_of(connection, stream, beats.c.sample.between(start, end - 1))
         grown = {item["start"]: Dropout(**item) for row in rows for item in row.dropouts}
         gaps = [gap for row in rows if (gap := gap_of(row))]
         return Window(
             start=start,
             samples=_joined([(row.start, row.samples) for row in rows], start, end),
             denoised=_joined([(row.denoised_start, row.denoised) for row in rows], start, end),
-            beats=found,
+            beats=window_beats,
             dropouts=[item for item in grown.values() if item.start < end and item.end > start],
             gaps=[gap for gap in gaps if gap.start < end and gap.end > start],
         )
 
 
-def one_stream(connection: sa.Connection, number: int) -> Stream:
+def load_stream(connection: sa.Connection, number: int) -> Stream:
     if not (row := connection.execute(_WITH_MODEL.where(streams.c.id == number)).first()):
         raise not_found("stream", number)
     return _stream(row)
 
 
 def beats_of(
-    connection: sa.Connection, stream: Stream, condition: Any, most: int | None = None
+    connection: sa.Connection, stream: Stream, condition: Any, limit: int | None = None
 ) -> list[Beat]:
     query = beats.select().filter_by(stream_id=stream.id).where(condition)
-    rows = connection.execute(query.order_by(beats.c.sample).limit(most))
+    rows = connection.execute(query.order_by(beats.c.sample).limit(limit))
     return [Beat(**row._mapping, time_s=row.sample / stream.fs) for row in rows]
 
 
@@ -112,18 +112,18 @@ def gap_of(chunk: Any) -> Gap | None:
     return gap if chunk.lost else None
 
 
-def as_numbers(signal: np.ndarray) -> list[float | None]:
-    """To a nanovolt."""
+def to_json_list(signal: np.ndarray) -> list[float | None]:
+    """A signal as a list for JSON, rounded to a nanovolt, with None for NaN."""
     return np.where(np.isnan(signal), np.array(None), signal.astype(float).round(6)).tolist()
 
 
 def _chunks_around(connection: sa.Connection, stream: Stream, start: int, end: int) -> list[Any]:
-    """From the one that has `start` to the first beyond `end`, whose loss may reach back."""
-    own = chunks.c.stream_id == stream.id
-    first = sa.select(sa.func.max(chunks.c.start)).where(own, chunks.c.start < start)
-    last = sa.select(sa.func.min(chunks.c.start)).where(own, chunks.c.start > end)
-    between = chunks.c.start.between(connection.scalar(first) or 0, connection.scalar(last) or end)
-    return list(connection.execute(chunks.select().where(own, between).order_by(chunks.c.start)))
+    """The chunks from the one with `start` to the first past `end`, whose gap may reach back."""
+    of_stream = chunks.c.stream_id == stream.id
+    first = sa.select(sa.func.max(chunks.c.start)).where(of_stream, chunks.c.start < start)
+    last = sa.select(sa.func.min(chunks.c.start)).where(of_stream, chunks.c.start > end)
+    span = chunks.c.start.between(connection.scalar(first) or 0, connection.scalar(last) or end)
+    return list(connection.execute(chunks.select().where(of_stream, span).order_by(chunks.c.start)))
 
 
 def _joined(pieces: list[tuple[int, bytes]], start: int, end: int) -> list[float | None]:
@@ -131,7 +131,7 @@ def _joined(pieces: list[tuple[int, bytes]], start: int, end: int) -> list[float
     for offset, content in pieces:
         piece = np.frombuffer(content, "<f4")[max(start - offset, 0) : max(end - offset, 0)]
         signal[max(offset - start, 0) :][: len(piece)] = piece
-    return as_numbers(signal)
+    return to_json_list(signal)
 
 
 def _stream(row: Any) -> Stream:

@@ -11,7 +11,7 @@ from sqlalchemy.dialects import mysql
 
 metadata = sa.MetaData()
 
-# MySQL's plain ones hold 64 KiB.
+# MySQL's plain BLOB and TEXT hold 64 KiB.
 _BLOB = sa.LargeBinary().with_variant(mysql.MEDIUMBLOB(), "mysql", "mariadb")
 _TEXT = sa.Text().with_variant(mysql.MEDIUMTEXT(), "mysql", "mariadb")
 _LINE = sa.String(255)
@@ -24,7 +24,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class _Time(sa.TypeDecorator[datetime]):
-    """Neither database stores a zone."""
+    """A UTC time, stored without its zone because neither database keeps one."""
 
     impl, cache_ok = sa.DateTime, True
 
@@ -100,13 +100,13 @@ chunks = _table(
     _key("number", sa.Integer),
     _column("skipped", sa.Integer),  # numbers before it
     _column("lost", sa.Integer),  # samples before it
-    _column("start", sa.BigInteger),  # of its own samples
+    _column("start", sa.BigInteger),  # of the samples that were sent, after any lost ones
     _column("last", sa.Boolean),
     _column("samples", _BLOB),
     _column("denoised_start", sa.BigInteger),
     _column("denoised", _BLOB),
     _column("dropouts", sa.JSON),
-    sa.Column("episodes", sa.JSON(none_as_null=True)),  # that its answer had
+    sa.Column("episodes", sa.JSON(none_as_null=True)),  # as sent in the chunk's response
     sa.Index("ecgjax_chunks_start", "stream_id", "start"),
 )
 
@@ -114,7 +114,7 @@ beats = _table(
     "beats",
     _owner("stream_id", streams),
     _key("sample", sa.BigInteger),
-    _column("chunk", sa.Integer),  # whose answer had it
+    _column("chunk", sa.Integer),  # the chunk whose response had this beat
     _column("label", _LINE),
     _column("probabilities", sa.JSON),
     sa.Index("ecgjax_beats_chunk", "stream_id", "chunk"),

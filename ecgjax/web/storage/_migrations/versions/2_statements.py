@@ -1,4 +1,4 @@
-"""Format 2: a result has its statements in words and those withheld, and a model its wording.
+"""Format 2: a result stores its statements and withheld classes, and a model its classes' texts.
 
 They are keys in JSON columns, and rows without them are read as having none. So no row changes.
 """
@@ -8,4 +8,4 @@ down_revision = "1"
 
 
 def upgrade() -> None:
-    """The number alone keeps an earlier release from showing a result without what it withheld."""
+    """Change no table. The new revision stops older releases, which ignore withheld classes."""
