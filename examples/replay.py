@@ -20,7 +20,7 @@ import ecgjax
 
 
 class Device:
-    """It takes the servers in turn, and on a failure sends the same again to the next."""
+    """A client that uses the servers round-robin, and retries a failed request on the next one."""
 
     def __init__(self, servers: Sequence[str], patience_s: float = 120) -> None:
         self._servers, self._patience_s = itertools.cycle(servers), patience_s
@@ -38,7 +38,7 @@ class Device:
                 if isinstance(error, ValueError):  # such as a wrong address
                     raise
                 # The chunk may or may not have been stored. Repeating it is safe either way.
-                cause = "no answer"
+                cause = "no response"
             else:
                 if response.ok:
                     return response.json()
@@ -54,7 +54,7 @@ class Device:
         return self.post("/streams", {"name": name, "fs": fs, "lead": lead})["id"]
 
     def replay(self, stream: int, signal: Any, size: int, every_s: float) -> Iterator[Any]:
-        """The answer to each chunk of `size` samples in mV."""
+        """Send a signal in mV in chunks of `size` samples, and yield each response."""
         began = time.monotonic()
         for number, start in enumerate(range(0, len(signal), size)):
             time.sleep(max(began + number * every_s - time.monotonic(), 0))
@@ -85,8 +85,8 @@ def main() -> None:
     print(f"watch it at {servers[0].rstrip('/')}/monitor/{stream}", file=sys.stderr)
     every_s = size / record.fs / options.speed if options.speed > 0 else 0
     print("sample,time_s,label")
-    for answer in device.replay(stream, record.signal[:, record.leads.index(lead)], size, every_s):
-        for beat in answer["beats"]:
+    for reply in device.replay(stream, record.signal[:, record.leads.index(lead)], size, every_s):
+        for beat in reply["beats"]:
             print(f"{beat['sample']},{beat['time_s']:.3f},{beat['label']}", flush=True)
 
 

@@ -1,7 +1,7 @@
 """Each model's parameters, and its FLOPs for one example, at its paper's size and input.
 
-FLOPs are twice the multiply-adds of the direct convolutions and the matrix products. They are
-read off the traced program, because the compiler's own count takes a scan's body only once.
+FLOPs are twice the multiply-adds of the direct convolutions and the matmuls. They are
+counted in the jaxpr, because XLA's cost analysis takes a scan's body only once.
 """
 
 import math
@@ -53,7 +53,7 @@ def flops(program: core.Jaxpr) -> int:
 
 
 def sizes(name: str) -> list[str]:
-    """Its input, classes, parameters and MFLOPs, as the reference has them."""
+    """A model's input shape, classes, parameters and MFLOPs, as cells of the reference's table."""
     shape, classes = task(name)
     model, signal = create(name, classes), jnp.zeros((1, *shape))
     model = model.clone(conv="direct") if hasattr(model, "conv") else model

@@ -67,12 +67,12 @@ def table(head: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     )
 
 
-def documented(thing: type) -> tuple[str, dict[str, str]]:
+def documented(cls: type) -> tuple[str, dict[str, str]]:
     """A class's description, and that of each attribute."""
-    text, _, listed = inspect.getdoc(thing).partition("Attributes:")
+    text, _, listed = inspect.getdoc(cls).partition("Attributes:")
     pairs = re.findall(r"(?m)^ {4}([\w, ]+): (.*(?:\n {8}.*)*)", listed)
     return text.strip(), {
-        n: " ".join(own.split()) for names, own in pairs for n in names.split(", ")
+        n: " ".join(meaning.split()) for names, meaning in pairs for n in names.split(", ")
     }
 
 
@@ -136,7 +136,8 @@ def models() -> Iterator[str]:
         text, meanings = documented(family)
         yield from (f"## {family.__name__}", inspect.getdoc(sys.modules[family.__module__]), text)
         changes = {
-            n: ", ".join(f"{k} {literal(v)}" for k, v in own.items()) for n, own in presets.items()
+            n: ", ".join(f"{k} {literal(v)}" for k, v in options.items())
+            for n, options in presets.items()
         }
         head = ["preset", "input", "classes", "parameters", "MFLOPs", "differs in"]
         yield table(head, ([f"`{name}`", *sizes(name), changes[name]] for name in presets))
@@ -152,8 +153,8 @@ def commands(command: Any = None, name: str = "ecgjax") -> Iterator[str]:
         yield "# Commands"
         command = typer.main.get_command(app)
     if inner := getattr(command, "commands", None):
-        for own in inner:
-            yield from commands(inner[own], f"{name} {own}")
+        for subcommand in inner:
+            yield from commands(inner[subcommand], f"{name} {subcommand}")
         return
 
     def row(option: Any) -> list[str]:
@@ -185,9 +186,9 @@ def from_modules(title: str, modules: dict[str, str]) -> Iterator[str]:
 
 def interface(name: str, module: Any) -> Iterator[str]:
     yield from (f"# {name}", inspect.getdoc(module))
-    for own in module.__all__:
-        if not inspect.ismodule(getattr(module, own)):
-            yield f"::: {name}.{own}"
+    for member in module.__all__:
+        if not inspect.ismodule(getattr(module, member)):
+            yield f"::: {name}.{member}"
 
 
 def pages() -> dict[Path, str]:

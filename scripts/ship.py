@@ -3,7 +3,7 @@
     python scripts/ship.py RUN NAME
 
 The copy has the best checkpoint alone, and names none of the training machine's folders. It
-names the records that it has seen, but not their labels. Its model card stays as it is: bring that
+names the records in each split, but not their labels. Its model card stays as it is: bring that
 up to date yourself, for `ptbxl` with benchmarks/ptbxl_card.py.
 """
 

@@ -1,4 +1,4 @@
-"""Train the network that finds swapped arm electrodes, and put it in the package.
+"""Train the MLP that detects swapped arm electrodes, and put it in the package.
 
     python scripts/train_arms.py PTBXL
 
@@ -14,7 +14,7 @@ import pandas as pd
 from sklearn.neural_network import MLPClassifier
 
 import ecgjax
-from ecgjax.measurement._arms import LEADS, NAME, beat_figures, median_beat
+from ecgjax.measurement._arms import LEADS, NAME, beat_features, median_beat
 from ecgjax.measurement._peaks import find_peaks
 from ecgjax.measurement._quality import WINDOW_S
 from ecgjax.runs._perceptron import store_perceptron
@@ -24,7 +24,7 @@ SWAP = np.eye(len(LEADS))
 SWAP[0, :2] = -1  # I turns over, and II becomes III
 
 if __name__ == "__main__":
-    folder, rng, figures, truth = Path(sys.argv[1]), np.random.default_rng(0), [], []
+    folder, rng, features, truth = Path(sys.argv[1]), np.random.default_rng(0), [], []
     table = pd.read_csv(folder / "ptbxl_database.csv").query("strat_fold <= 8")
     for name in table.filename_lr.sample(5000, random_state=0):
         record = ecgjax.read_record(folder / name)
@@ -40,7 +40,7 @@ if __name__ == "__main__":
                     beat * np.append([1, 1], rng.random(6) < share) * np.exp(rng.normal(0, 0.3))
                 )
                 varied = np.roll(varied, rng.integers(-1, 2), axis=0)
-                figures += [beat_figures(varied), beat_figures(varied @ SWAP)]
+                features += [beat_features(varied), beat_features(varied @ SWAP)]
                 truth += [False, True]
     model = MLPClassifier((32,), alpha=0.05, batch_size=256, max_iter=30, random_state=0)
-    store_perceptron(NAME, model.fit(np.array(figures, np.float32), truth))
+    store_perceptron(NAME, model.fit(np.array(features, np.float32), truth))
