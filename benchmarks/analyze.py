@@ -1,10 +1,10 @@
-"""`Analyzer` from end to end against annotations. Missed and false beats count as errors.
+"""Score `Analyzer` end to end against annotations. Missed and false beats count as errors.
 
     python benchmarks/analyze.py FOLDER [--part test|validation] [--only ROW]...
 
 FOLDER holds mitdb, svdb and nstdb. Noise is added as in the Noise Stress Test: after five clean
 minutes, two noisy and two clean ones take turns, and each lead's level follows its QRS. The test
-part gets the last third of the noise, which no model has seen.
+split gets the last third of the noise, which no model has seen.
 """
 
 import argparse
@@ -75,14 +75,14 @@ def score(title: str, names: list[str], change: Change = lambda signal, *_: sign
             np.searchsorted(times_s[changes], clock, "right")
         ]
         called = np.zeros(len(clock), int)
-        for own in (own for own in analyzer.episodes if own.kind == "AF"):
-            called[round(own.start_s) : round(own.end_s)] = 1
+        for episode in (e for e in analyzer.episodes if e.kind == "AF"):
+            called[round(episode.start_s) : round(episode.end_s)] = 1
         np.add.at(af, ((rhythm == "(AFIB").astype(int), called), rhythm != "(AFL")
 
     print(f"{title}: {len(names)} records, {np.mean(noise):.2%} marked as noise")
-    for name, own in {"beats": {*"NSVFPQ"}, "S": {"S"}, "V": {"V"}, "P": {"P"}}.items():
-        count, called = (sum(n for pair, n in pairs.items() if pair[i] in own) for i in (0, 1))
-        hits = sum(n for pair, n in pairs.items() if {*pair} <= own)
+    for name, kinds in {"beats": {*"NSVFPQ"}, "S": {"S"}, "V": {"V"}, "P": {"P"}}.items():
+        count, called = (sum(n for pair, n in pairs.items() if pair[i] in kinds) for i in (0, 1))
+        hits = sum(n for pair, n in pairs.items() if {*pair} <= kinds)
         print(
             f"  {name:6}{count:7} true {called:7} called  Se {hits / max(count, 1):.4f}  "
             f"precision {hits / max(called, 1):.4f}  F1 {2 * hits / max(count + called, 1):.3f}"

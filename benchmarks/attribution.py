@@ -34,9 +34,9 @@ if __name__ == "__main__":
     for run in arguments.runs:
         predictor = ecgjax.load(run)
         table = np.array([shares(predictor, arguments.seed, i) for i in range(arguments.patients)])
-        own, control, size, time = table.mean(axis=0)
+        pvc, control, size, time = table.mean(axis=0)
         print(
-            f"{run}: {own:.0%} of the attribution, and over half in {(table[:, 0] > 0.5).sum()} of "
+            f"{run}: {pvc:.0%} of the attribution, and over half in {(table[:, 0] > 0.5).sum()} of "
             f"{len(table)} records; {control:.0%} of that for Normal, {size:.0%} of the amplitude, "
             f"{time:.0%} of the time"
         )

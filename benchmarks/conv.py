@@ -1,4 +1,4 @@
-"""Milliseconds for a convolution and both its gradients by each algorithm, and what auto takes."""
+"""Time a convolution and both its gradients with each algorithm, and show which `auto` picks."""
 
 import statistics
 from functools import partial

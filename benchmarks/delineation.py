@@ -1,4 +1,4 @@
-"""`measure` against LUDB's cardiologists, on patients that the delineator has not seen.
+"""Score `measure` against LUDB's cardiologists, on patients that the delineator has not seen.
 
     python benchmarks/delineation.py LUDB [--part test|validation]
 
@@ -31,12 +31,12 @@ def marked(header: Path, record: ecgjax.Record) -> Segments:
     for marks in (read_annotations(header, lead.lower()) for lead in record.leads):
         symbols, times_s = marks.symbols, marks.samples / record.fs
         middles = 1 + np.flatnonzero((symbols[:-2] == "(") & (symbols[2:] == ")"))
-        leads.append([times_s[middles[symbols[middles] == own, None] + [-1, 1]] for own in "pNt"])
+        leads.append([times_s[middles[symbols[middles] == wave, None] + [-1, 1]] for wave in "pNt"])
     return leads
 
 
 def intervals(segments: Segments) -> np.ndarray:
-    peaks_s = max((own[1] for own in segments), key=len).mean(axis=1)
+    peaks_s = max((lead[1] for lead in segments), key=len).mean(axis=1)
     (p, _), (q, s), (_, t) = global_bounds(bounds_by_lead(segments, peaks_s)).transpose(1, 2, 0)
     return 1000 * np.nanmedian([q - p, s - q, t - q], axis=1)
 
@@ -58,7 +58,7 @@ def neurokit(record: ecgjax.Record) -> Segments:
 
     leads = []
     for signal in record.signal.T.astype(float):
-        own = [np.zeros((0, 2))] * 3
+        bounds = [np.zeros((0, 2))] * 3
         with suppress(Exception):  # it fails on some leads
             clean = neurokit2.ecg_clean(signal, round(record.fs))
             waves = neurokit2.ecg_delineate(clean, sampling_rate=round(record.fs))[1]
@@ -66,8 +66,8 @@ def neurokit(record: ecgjax.Record) -> Segments:
                 np.array([waves[f"ECG_{w}_Onsets"], waves[f"ECG_{w}_Offsets"]], float).T
                 for w in "PRT"
             )
-            own = [span[np.isfinite(span).all(axis=1)] / record.fs for span in spans]
-        leads.append(own)
+            bounds = [span[np.isfinite(span).all(axis=1)] / record.fs for span in spans]
+        leads.append(bounds)
     return leads
 
 
@@ -103,9 +103,9 @@ if __name__ == "__main__":
 
     ecgjax.measure(records[0])  # compiles
     start = time.perf_counter()
-    values = [[getattr(own, key) for key in INTERVALS] for own in map(ecgjax.measure, records)]
+    values = [[getattr(m, key) for key in INTERVALS] for m in map(ecgjax.measure, records)]
     seconds = time.perf_counter() - start
-    report("ecgjax", [delineate(own.signal, own.fs) for own in records], values, seconds)
+    report("ecgjax", [delineate(r.signal, r.fs) for r in records], values, seconds)
     if find_spec("neurokit2"):
         neurokit(records[0])
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""`Analyzer` on 12-lead databases, which name a record's ectopy but do not mark its beats.
+"""Score `Analyzer` on 12-lead databases that label ectopy per record, not per beat.
 
 python benchmarks/ectopy.py FOLDER...
 """

@@ -1,4 +1,4 @@
-"""Ensemble members under `vmap` against members in turn."""
+"""Time an ensemble's members under `vmap`, against running them one after another."""
 
 from functools import partial
 

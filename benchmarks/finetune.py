@@ -24,8 +24,8 @@ WAYS = {
 
 def score(recipe: str, settings: dict, seed: int) -> float:
     with tempfile.TemporaryDirectory() as out:
-        own = {**SPLIT, **settings, "seed": seed, "split.seed": seed}
-        return ecgjax.evaluate(ecgjax.train(recipe, sys.argv[1], out, own)).metrics["macro_f1"]
+        keys = {**SPLIT, **settings, "seed": seed, "split.seed": seed}
+        return ecgjax.evaluate(ecgjax.train(recipe, sys.argv[1], out, keys)).metrics["macro_f1"]
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often `compare`'s 95 % intervals cover the true difference, in a seeded simulation.
+"""How often `compare`'s 95 % bootstrap intervals cover the true difference, by simulation.
 
     python benchmarks/interval_coverage.py [--repeats 2000] [--records 1]
 
@@ -32,10 +32,10 @@ def covered(seed: int, records: int, by_patient: bool) -> list[bool]:
     names = list(map(str, range(len(owners))))
     people = zip(names, owners if by_patient else names, strict=True)
     entries = {name: entry_of([name, f"p{owner}", "", ""]) for name, owner in people}
-    truth, sides = {row: (own,) for row, own in enumerate(ill.tolist())}, []
+    truth, sides = {row: (label,) for row, label in enumerate(ill.tolist())}, []
     for skill in SKILLS:
-        own = 0.5**0.5 * rng.normal(size=PATIENTS)[owners] + 0.1**0.5 * rng.normal(size=len(owners))
-        score = skill * (2 * ill - 1) + 0.4**0.5 * common + own
+        err = 0.5**0.5 * rng.normal(size=PATIENTS)[owners] + 0.1**0.5 * rng.normal(size=len(owners))
+        score = skill * (2 * ill - 1) + 0.4**0.5 * common + err
         probabilities = expit(np.stack([-score, score], axis=1))
         answers = Answers(probabilities, probabilities > 0.5)
         sides.append(Predictions(CARD, names, entries, answers, truth))

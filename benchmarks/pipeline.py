@@ -1,4 +1,4 @@
-"""DSE-ResNet slices (8192, 12) a second that are read, cut, augmented and batched. Linux only.
+"""Input pipeline throughput, in augmented DSE-ResNet slices (8192, 12) a second. Linux only.
 
     python benchmarks/pipeline.py CPSC2018
 

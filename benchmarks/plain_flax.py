@@ -1,6 +1,6 @@
-"""Our networks at their usual sizes, as one would write them from Flax's manual: channels last,
-with `nn.Conv`, `nn.BatchNorm`, `nn.Dropout` and `nn.RNN`. `tpu.py` checks that they have our
-weights' count.
+"""Baselines: our networks at their usual sizes, as one would write them from Flax's manual.
+They are channels-last, with `nn.Conv`, `nn.BatchNorm`, `nn.Dropout` and `nn.RNN`. `tpu.py` checks
+that their parameter counts equal ours.
 """
 
 from typing import Any
@@ -217,10 +217,10 @@ class BeatContext(_Plain):
         views = x.astype(float).reshape(*x.shape[:2], 4, -1).transpose(0, 3, 1, 2)
         heights = abs(views[..., :2]).max(2, keepdims=True)
         views, figures = views / (heights[..., 1:] + 0.05), []
-        for own in (views - views.mean(2, keepdims=True), 4 * jnp.diff(views, axis=2)):
-            size = jnp.sqrt((own * own).mean(2) + 1e-4)
-            figures.append((own * own[..., 1:2]).mean(2) / (size * size[..., 1:2]))
-            figures.append(((own * own[..., :1]).mean(2) / (size * size[..., :1]))[..., 2:])
+        for v in (views - views.mean(2, keepdims=True), 4 * jnp.diff(views, axis=2)):
+            size = jnp.sqrt((v * v).mean(2) + 1e-4)
+            figures.append((v * v[..., 1:2]).mean(2) / (size * size[..., 1:2]))
+            figures.append(((v * v[..., :1]).mean(2) / (size * size[..., :1]))[..., 2:])
             figures.append(jnp.log(size / size[..., 1:2]))
         y = jnp.concatenate([views[..., :2], views[..., :1] - views[..., 1:2]], axis=3)
         y = (6 * y / jnp.sqrt(1 + 6 * abs(y))).reshape(-1, *y.shape[2:])
@@ -245,8 +245,8 @@ class Segmenter(_Plain):
             return nn.relu(self.norm(self.conv(x, width, taps, stride), train))
 
         def with_others(x: Array) -> Array:
-            own = x.reshape(batch, leads, *x.shape[1:])
-            return (own + self.conv((own * shares).sum(1), x.shape[2], 1)[:, None]).reshape(x.shape)
+            y = x.reshape(batch, leads, *x.shape[1:])
+            return (y + self.conv((y * shares).sum(1), x.shape[2], 1)[:, None]).reshape(x.shape)
 
         x = (4 * x / (1 + 64 * x * x) ** 0.25).swapaxes(1, 2).reshape(batch * leads, -1, 4)
         for width in (16, 24, 32, 40, 40):

@@ -1,4 +1,4 @@
-"""The tables of the shipped model's card, in Markdown.
+"""Print the tables of the shipped `ptbxl` model's model card, in Markdown.
 
 python benchmarks/ptbxl_card.py PTBXL SAMPLES [RUN]
 
@@ -64,9 +64,9 @@ def group_row(name: str, records: Sequence[ecgjax.Record], found: np.ndarray) ->
     patients, leads = np.array([record.patient for record in records]), {*records[0].leads}
     leads |= {"III", "aVR", "aVL", "aVF"} if {"I", "II"} <= leads else set()
     withheld, part = CARD.withheld(leads), superclass_part(CARD, has)
-    own = [i for i in CARD.own_classes if NAMES[i] not in withheld and has[:, i].any()]
+    cols = [i for i in CARD.own_classes if NAMES[i] not in withheld and has[:, i].any()]
     wide = "" if withheld else macro_auc(has[part], found[part], patients[part[0].ravel()])
-    return [name, len(records), len(own), macro_auc(has[:, own], found[:, own], patients), wide]
+    return [name, len(records), len(cols), macro_auc(has[:, cols], found[:, cols], patients), wide]
 
 
 def groups(predictor: ecgjax.Predictor, records: list[ecgjax.Record]) -> Iterable[list[object]]:
@@ -91,17 +91,17 @@ def groups(predictor: ecgjax.Predictor, records: list[ecgjax.Record]) -> Iterabl
             replace(r, signal=ecgjax.signal.arrange_leads(r.signal, r.leads, leads), leads=leads)
             for r in records
         ]
-    for name, own in changed.items():
-        yield group_row(name, own, predictor.predict(own))
+    for name, variants in changed.items():
+        yield group_row(name, variants, predictor.predict(variants))
 
 
 def statements(scores: dict) -> Iterable[list[object]]:
-    for name, own in CARD.statements.items():
+    for name, statement in CARD.statements.items():
         row = scores["per_class"][name]
         auc = figure(row["auc"], row["auc_interval"])
         yield [
             f"`{name}`",
-            own.text,
+            statement.text,
             row["n"],
             auc,
             *(figure(row[k]) for k in ("sensitivity", "precision")),
@@ -121,14 +121,14 @@ def hospitals(predictor: ecgjax.Predictor, samples: Path) -> None:
     rows, each = [], []
     for name, codes in ELSEWHERE.items():
         has = np.array([[bool(codes & set(record.labels))] for record in records])
-        own = found[:, [NAMES.index(name)]]
+        probs = found[:, [NAMES.index(name)]]
         counted = (source_of != "cpsc2018") | (name not in NOT_IN_CPSC)
         parts = [counted, *(counted & (source_of == source) for source in dict.fromkeys(sources))]
         cells = (
-            macro_auc(has[part], own[part]) if part.any() else "not labelled" for part in parts
+            macro_auc(has[part], probs[part]) if part.any() else "not labelled" for part in parts
         )
         rows.append([f"`{name}`", has[counted].sum(), *cells])
-        each.append(ecgjax.metrics.auc(has[counted], own[counted]))
+        each.append(ecgjax.metrics.auc(has[counted], probs[counted]))
     counts = (f"{source}, {sources.count(source)}" for source in dict.fromkeys(sources))
     table(["statement", "cases", f"all {len(records)}", *counts], rows)
     print(f"mean {np.mean(each):.4f}\n")

@@ -1,4 +1,4 @@
-"""From PTB-XL's files to the scores on fold 10, with empty caches: ecgjax and PyTorch in turn.
+"""Time ecgjax and PyTorch in turn, from PTB-XL's files to fold 10's scores, with empty caches.
 
 python benchmarks/ptbxl_race.py DATA [SEED]...
 """

@@ -1,4 +1,4 @@
-"""The PyTorch script to beat on PTB-XL: a plain ResNet, from the files to the scores on fold 10.
+"""The PyTorch baseline on PTB-XL: a plain ResNet, from the files to the scores on fold 10.
 
 python benchmarks/ptbxl_torch.py DATA [SEED]
 """
@@ -22,8 +22,8 @@ def read(folder: Path) -> tuple[torch.Tensor, pd.DataFrame, np.ndarray]:
     table = pd.read_csv(folder / "ptbxl_database.csv")
     wider = pd.read_csv(folder / "scp_statements.csv", index_col=0).diagnostic_class
     names = [*wider.index, *SUPERCLASSES[1:]]
-    found = [{*own, *map(wider.get, own)} for own in map(ast.literal_eval, table.scp_codes)]
-    labels = pd.DataFrame([[name in own for name in names] for own in found], columns=names)
+    found = [{*codes, *map(wider.get, codes)} for codes in map(ast.literal_eval, table.scp_codes)]
+    labels = pd.DataFrame([[name in row for name in names] for row in found], columns=names)
     signals = np.empty((len(table), 12, 1000), np.float32)
     for row, name in zip(signals, table.filename_lr, strict=True):
         row[:] = np.fromfile(folder / f"{name}.dat", "<i2").reshape(1000, 12).T / 1000

@@ -1,4 +1,4 @@
-"""A bounded load on a server that it starts on loopback: one client, 16 clients, and 50 devices.
+"""Load-test a server that this script starts on loopback: one client, 16 clients, 50 devices.
 
     python benchmarks/serve.py out/demo/seed? --records cpsc2018 --holter mitdb/200.hea
 
@@ -61,12 +61,12 @@ def get(url: str) -> Any:
 
 
 def uploads(url: str, headers: Sequence[Path], clients: int, count: int) -> bool:
-    own, before = threading.local(), history(url)
+    local, before = threading.local(), history(url)
 
     def send(index: int) -> tuple[float, Any]:
         header = headers[index % len(headers)]
         files = [("file", (p.name, p.read_bytes())) for p in header.parent.glob(f"{header.stem}.*")]
-        session = vars(own).setdefault("session", requests.Session())
+        session = vars(local).setdefault("session", requests.Session())
         began = time.monotonic()
         response = session.post(f"{url}/api/v1/results", files=files, timeout=60)
         return time.monotonic() - began, response.json() if response.ok else None
@@ -107,7 +107,7 @@ def devices(url: str, record: ecgjax.Record, count: int, duration_s: int) -> boo
         each, beats = zip(*pool.map(stream, signals), strict=True)
     delays = np.concatenate(each)
     late = (delays > CHUNK_S).sum()
-    same = sum(own == alone(signal) for own, signal in zip(beats, signals, strict=True))
+    same = sum(got == alone(signal) for got, signal in zip(beats, signals, strict=True))
     print(
         f"{count} devices, {len(delays)} chunks: {late} answered after the next was due, {same} "
         f"streams with the beats of one process; {spread(delays)}"

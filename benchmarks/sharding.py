@@ -1,4 +1,4 @@
-"""The compiler's own account of the full-size DSE-ResNet, on one device and on all.
+"""XLA's cost and memory analysis of the full-size DSE-ResNet, on one device and on all.
 
     JAX_NUM_CPU_DEVICES=8 python benchmarks/sharding.py [step|validation|ensemble] [key=value]...
 

@@ -1,4 +1,4 @@
-"""Timing in alternation, so that a noisy machine disturbs every contender alike."""
+"""Interleaved timing, so that a noisy machine disturbs every contender alike."""
 
 import os
 import platform

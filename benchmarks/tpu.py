@@ -56,16 +56,14 @@ def report(name: str, step: Compiled, top: int, seconds: float) -> None:
     account, origins = step.account, Counter()
     print(
         f"{name:22} {account.cycles / 1e6:8.3f} million cycles, {step.needed_bytes / 1e6:.0f} MB, "
-        f"{account.collectives.total()} exchanges; {account.without_estimate.total()} operations "
+        f"{account.collectives.total()} collectives; {account.without_estimate.total()} operations "
         f"without an estimate write {account.unestimated_bytes / 1e6:.0f} MB; compiled in "
         f"{seconds:.0f} s",
         flush=True,
     )
-    for own in account.operations:  # one without an estimate is ranked as 500 bytes a cycle
-        known = own.kind if own.cycles else f"{own.kind}, no estimate"
-        origins[f"{own.origin[-90:]} ({known})"] += own.times * (
-            own.cycles or own.output_bytes // 500
-        )
+    for op in account.operations:  # one without an estimate is ranked as 500 bytes a cycle
+        known = op.kind if op.cycles else f"{op.kind}, no estimate"
+        origins[f"{op.origin[-90:]} ({known})"] += op.times * (op.cycles or op.output_bytes // 500)
     for origin, cycles in origins.most_common(top):
         print(f"  {cycles / 1e6:8.3f} {origin}")
 
@@ -75,7 +73,7 @@ if __name__ == "__main__":
     parser.add_argument("words", nargs="*")
     parser.add_argument("--target", default="v5e-4")
     parser.add_argument("--only", choices=("ours", "plain"))
-    parser.add_argument("--top", type=int, default=0, help="list so many of the dearest operations")
+    parser.add_argument("--top", type=int, default=0, help="list the N costliest operations")
     given = parser.parse_intermixed_args()
     target, changes = open_target(given.target), [word for word in given.words if "=" in word]
     for case in [word for word in given.words if "=" not in word] or CASES:

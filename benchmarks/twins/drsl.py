@@ -1,4 +1,4 @@
-"""DRSL."""
+"""DRSL in PyTorch."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""DSE-ResNet."""
+"""DSE-ResNet in PyTorch."""
 
 from typing import Any
 

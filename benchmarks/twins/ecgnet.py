@@ -1,4 +1,4 @@
-"""ECGNet V3. Its three branches are three networks on one stem."""
+"""ECGNet V3 in PyTorch. Its three branches are three networks on one stem."""
 
 from typing import Any
 
@@ -15,22 +15,22 @@ class _Block(nn.Module):
     def __init__(self, params: Any, branch: int, stride: int, dropout: float) -> None:
         super().__init__()
         width = params[f"conv1_{branch}"]["kernel"].shape[2]
-        own = slice(branch * width, (branch + 1) * width)
+        channels = slice(branch * width, (branch + 1) * width)
         self.body = nn.Sequential(
             Conv(params[f"conv1_{branch}"]),
-            norm(params["norm1"], own),
+            norm(params["norm1"], channels),
             nn.ReLU(inplace=True),
             Conv(params[f"conv2_{branch}"], stride),
-            norm(params["norm2"], own),
+            norm(params["norm2"], channels),
             nn.ReLU(inplace=True),
             nn.Dropout(dropout),
             Conv(params[f"conv3_{branch}"]),
-            norm(params["norm3"], own),
+            norm(params["norm3"], channels),
         )
         self.shortcut = nn.Sequential()
         if "shortcut" in params:
-            later = slice(own.start + _BRANCHES * width, own.stop + _BRANCHES * width)
-            projection = Conv({"kernel": params["shortcut"]["kernel"][..., own]}, stride)
+            later = slice(channels.start + _BRANCHES * width, channels.stop + _BRANCHES * width)
+            projection = Conv({"kernel": params["shortcut"]["kernel"][..., channels]}, stride)
             self.shortcut.extend([projection, norm(params["norm3"], later)])
         squeeze, excite = (dense(params["se"][name], branch) for name in ("squeeze", "excite"))
         self.gate = nn.Sequential(squeeze, nn.ReLU(), excite, nn.Sigmoid())

@@ -1,4 +1,4 @@
-"""PyTorch's layers, holding our weights. Planes are (record, channel, time, lead)."""
+"""PyTorch layers that hold our weights. Activations are (record, channel, time, lead)."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The lead CNN. The leads are the groups of one convolution."""
+"""The lead CNN in PyTorch. The leads are the groups of one grouped convolution."""
 
 from typing import Any
 

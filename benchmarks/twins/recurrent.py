@@ -1,4 +1,4 @@
-"""GRU V3 and the LSTM denoiser, on PyTorch's own recurrent layers."""
+"""GRU V3 and the LSTM denoiser, on PyTorch's built-in recurrent layers."""
 
 from typing import Any
 

@@ -23,37 +23,37 @@ class _Block(nn.Module):
 class _StateSpace(nn.Module):
     def __init__(self, params: Any) -> None:
         super().__init__()
-        self.ssm = nn.ParameterDict({name: tensor(own) for name, own in params["ssm"].items()})
+        self.ssm = nn.ParameterDict({name: tensor(leaf) for name, leaf in params["ssm"].items()})
         self.norm, self.mix = (
             norm(params["norm"]),
             Conv({"kernel": params["kernel"][None], "bias": params["bias"]}),
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        (_, channels, time, _), own = x.shape, self.ssm
-        step = own["log_step"].exp()[:, None, None]
+        (_, channels, time, _), ssm = x.shape, self.ssm
+        step = ssm["log_step"].exp()[:, None, None]
         elapsed = step * torch.arange(time, device=x.device)
-        envelope = step * (-own["log_decay"].exp().view(channels, -1, 1) * elapsed).exp()
-        angle = own["frequency"].view(channels, -1, 1) * elapsed
+        envelope = step * (-ssm["log_decay"].exp().view(channels, -1, 1) * elapsed).exp()
+        angle = ssm["frequency"].view(channels, -1, 1) * elapsed
         responses = torch.cat([envelope * angle.cos(), envelope * angle.sin()], 1)
-        past, future = (own["readout"].view(channels, 2, -1) @ responses).float().unbind(1)
+        past, future = (ssm["readout"].view(channels, 2, -1) @ responses).float().unbind(1)
         kernel, y = torch.cat([past, future.flip(1)], 1), self.norm(x)[..., 0].float()
         long = torch.fft.irfft(torch.fft.rfft(y, 2 * time) * torch.fft.rfft(kernel))[..., :time]
-        return x + self.mix(F.relu(long + own["skip"][:, None] * y)[..., None])
+        return x + self.mix(F.relu(long + ssm["skip"][:, None] * y)[..., None])
 
 
 class ResNetS4(nn.Module):
     def __init__(self, params: Any, dropout: float) -> None:
         super().__init__()
-        own = params["member1"]
+        p = params["member1"]
         self.trunk = nn.Sequential(
-            *(Conv(own["stem"], 2), norm(own["stem_norm"]), nn.ReLU()),
-            *(_Block(own[f"block{number}"]) for number in (1, 2, 3)),
-            *(_StateSpace(own[f"state{number}"]) for number in (1, 2, 3)),
-            *(norm(own["state_norm"]), Conv(own["widen"]), norm(own["widen_norm"]), nn.ReLU()),
+            *(Conv(p["stem"], 2), norm(p["stem_norm"]), nn.ReLU()),
+            *(_Block(p[f"block{number}"]) for number in (1, 2, 3)),
+            *(_StateSpace(p[f"state{number}"]) for number in (1, 2, 3)),
+            *(norm(p["state_norm"]), Conv(p["widen"]), norm(p["widen_norm"]), nn.ReLU()),
         )
         self.head = nn.Sequential(
-            norm(own["pooled_norm"]), nn.Flatten(), nn.Dropout(dropout), dense(params["head"])
+            norm(p["pooled_norm"]), nn.Flatten(), nn.Dropout(dropout), dense(params["head"])
         )
 
     def forward(self, signal: Tensor, meta: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The comparison with PyTorch, which `make bench` runs.
 
-Each model has a twin on PyTorch's own layers, and the run stops unless it has our parameter count
-and gives our outputs. Our side is the trainer's own step, or the evaluator's own pass. A step is
+Each model has a twin in plain PyTorch, and the run stops unless it has our parameter count
+and gives our outputs. Our side is the real training step or evaluation pass. A step is
 the transfer of a batch of random numbers, forward, backward and an SGD update, with batch
 statistics and dropout.
 

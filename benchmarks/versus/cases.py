@@ -1,4 +1,4 @@
-"""What is compared, and what a contender is given."""
+"""The benchmark's cases, and the inputs that each contender is given."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -17,7 +17,7 @@ class Case(NamedTuple):
 
 _DSE = "cpsc2018_dse_resnet", "dse_resnet.DSEResNet"
 
-# The batches are the recipes' own, but for the two models whose steps would take too long.
+# Batch sizes are the recipes', except for the two models whose steps would take too long.
 CASES = {
     "dse_resnet": Case(*_DSE, 8),
     "dse_resnet_inference": Case(*_DSE, 8, members=1),

@@ -1,4 +1,4 @@
-"""The ecgjax side: the trainer's own step and the evaluator's own pass, as commands set them up."""
+"""The ecgjax side: the real training step and evaluation pass, set up as the commands do."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The PyTorch side. It never imports JAX, so its memory is its own."""
+"""The PyTorch side. It never imports JAX, so its peak memory is PyTorch's alone."""
 
 import ctypes
 import functools

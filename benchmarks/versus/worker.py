@@ -1,4 +1,4 @@
-"""Each contender in a process of its own, so that it has its own allocator, threads and peak."""
+"""Runs each contender in a separate process, to isolate its allocator, threads and peak memory."""
 
 import multiprocessing
 import os
