@@ -1,4 +1,4 @@
-"""How each kind of task is evaluated. No other part of this layer asks for the kind."""
+"""Dispatch to the evaluator for each kind of task. No other module here tests the kind."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -24,7 +24,7 @@ def _classify(cases_of: CasesOf, runs: Sequence[Run], request: Request) -> Resul
     return classifier_result(evaluator(request.combine), request.challenge)
 
 
-# Each with the options that it refuses.
+# Each kind's evaluator, and the options that it rejects.
 _EVALUATORS: dict[Kind, tuple[Callable[[Sequence[Run], Request], Result], tuple[str, ...]]] = {
     "records": (partial(_classify, record_cases), ()),
     "beats": (partial(_classify, beat_cases), ()),

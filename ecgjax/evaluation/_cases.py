@@ -1,4 +1,4 @@
-"""What gets one answer each in an evaluation: whole records, or their annotated beats."""
+"""The cases of an evaluation, each with one prediction: whole records, or annotated beats."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,15 +27,15 @@ Reader = Callable[[Dataset, str], Case]
 
 @dataclass(frozen=True)
 class Cases:
-    owners: list[str]  # each one's record
-    samples: list[int] | None  # where each beat is in its record
-    truth: Mapping[int, Classes]  # by row, of those that can be scored
+    owners: list[str]  # each case's record id
+    samples: list[int] | None  # each beat's sample index in its record
+    truth: Mapping[int, Classes]  # by row, for the cases that can be scored
     read: Callable[[Preprocess, Sequence[int], Reader], Iterator[Case]]
     skipped: list[Skipped]  # records
     unscored: list[Skipped] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     unknown: Mapping[int, Classes] = field(default_factory=dict)
-    adjust: Callable[[np.ndarray], np.ndarray] = lambda members: members  # of those last read
+    adjust: Callable[[np.ndarray], np.ndarray] = lambda members: members  # needs `read` first
 
 
 def record_cases(runs: Sequence[Run], records: Records) -> Cases:
@@ -55,44 +55,44 @@ def beat_cases(runs: Sequence[Run], records: Records) -> Cases:
     unit = cast(Beats, runs[0].task.unit)
     beats = BeatSet(records.dataset, records.names, unit.settings)
     members = {member.id: member for member in records.members}
-    places = [
+    positions = [
         (name, row)
         for name, marks in beats.marks.items()
         for row in marks.rows(members[name].beats if name in members else ()).tolist()
     ]
-    if not places:
+    if not positions:
         cause = beats.skipped[0].reason if beats.skipped else "its beats have moved since training"
         raise EcgjaxError(
             f"{records.description}: no annotated beats ({cause}); for recordings without "
             "annotations use `ecgjax analyze`"
         )
 
-    roughness = np.zeros(len(places))
+    roughness = np.zeros(len(positions))
 
     def read(_: Preprocess, rows: Sequence[int], reader: Reader) -> Iterator[Case]:
-        for name, group in groupby(rows, lambda row: places[row][0]):
+        for name, group in groupby(rows, lambda row: positions[row][0]):
             cases = list(group)
-            wanted = [places[row][1] for row in cases]
-            every = beats.inputs(name, beats.marks[name].rows(), reader(beats.dataset, name))
+            wanted = [positions[row][1] for row in cases]
+            inputs = beats.inputs(name, beats.marks[name].rows(), reader(beats.dataset, name))
             if unit.settings.normal_boost:
-                roughness[cases] = roughness_of_each(every.signal)[wanted]
-            yield from zip(every.signal[wanted], every.meta[wanted], strict=True)
+                roughness[cases] = roughness_of_each(inputs.signal)[wanted]
+            yield from zip(inputs.signal[wanted], inputs.meta[wanted], strict=True)
 
     def adjust(members: np.ndarray) -> np.ndarray:
-        (shared,) = share_out(range(len(places)), lambda rows: roughness[None, rows])
+        (shared,) = share_out(range(len(positions)), lambda rows: roughness[None, rows])
         return unit.favour_normal(members, shared) if unit.settings.normal_boost else members
 
-    classes = [int(beats.marks[name].classes[row]) for name, row in places]
+    classes = [int(beats.marks[name].classes[row]) for name, row in positions]
     truth = {row: (index,) for row, index in enumerate(classes) if index != NO_CLASS}
     warnings = []
-    if others := len(places) - len(truth):
+    if others := len(positions) - len(truth):
         warnings.append(f"{others} beat(s) have none of the classes, and are not scored")
     known = [name for name in beats.marks if name in members]
     if changed := [n for n in known if beats.marks[n].digest != members[n].annotations]:
         warnings.append(f"annotations changed since training: {some(changed)}")
     return Cases(
-        owners=[name for name, _ in places],
-        samples=[int(beats.marks[name].samples[row]) for name, row in places],
+        owners=[name for name, _ in positions],
+        samples=[int(beats.marks[name].samples[row]) for name, row in positions],
         truth=truth,
         read=read,
         skipped=[*records.skipped, *beats.skipped],

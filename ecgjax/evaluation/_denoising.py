@@ -1,4 +1,4 @@
-"""Scoring denoisers, side by side with the classical ones, on the unheard half of the noise."""
+"""Evaluation of denoisers against classical baselines, on the held-out half of the noise."""
 
 import zlib
 from collections import defaultdict
@@ -27,7 +27,7 @@ from ecgjax.signal._classical import BASELINES
 from ecgjax.simulate._noise import TEST_SNRS_DB, WINDOW_S, Mix, Noise, find_noise, snr_db
 from ecgjax.tasks.units._windows import NoisyWindows
 
-Method = Callable[[np.ndarray], np.ndarray]  # of (window, time)
+Method = Callable[[np.ndarray], np.ndarray]  # denoises a (window, time) array
 
 
 def evaluate_denoisers(runs: Sequence[Run], request: Request) -> Result:
@@ -51,9 +51,9 @@ def evaluate_denoisers(runs: Sequence[Run], request: Request) -> Result:
     conditions = [((), 0), *((mix, level) for mix in noise.mixes for level in TEST_SNRS_DB)]
     with progress("evaluating", len(names)) as advance:
 
-        def score(mine: Sequence[str]) -> np.ndarray:
+        def score(host_names: Sequence[str]) -> np.ndarray:
             sums = []
-            for name in mine:
+            for name in host_names:
                 sums.append(_sums(name, windows[name], noise, conditions, methods))
                 advance(1, "")
             return np.stack(sums, axis=1)
@@ -69,8 +69,8 @@ def evaluate_denoisers(runs: Sequence[Run], request: Request) -> Result:
     scores: Scores = {
         "n": int(counts.sum()),
         "denoising": {
-            method: _summary(each, counts, conditions, patients_of(entries))
-            for method, each in zip(methods, sums, strict=True)
+            method: _summary(method_sums, counts, conditions, patients_of(entries))
+            for method, method_sums in zip(methods, sums, strict=True)
         },
     }
     if len(runs) == 1:
@@ -99,7 +99,7 @@ def _sums(
     conditions: Sequence[tuple[Mix, int]],
     methods: dict[str, Method],
 ) -> np.ndarray:
-    """(method, condition, figure): SNR and RMSE, summed over one record's windows."""
+    """One record's SNR and RMSE, summed over its windows, as (method, condition, metric)."""
     noisy = np.stack([fixed_noise(clean, name, noise, *c) if c[0] else clean for c in conditions])
     sums = []
     for title, method in methods.items():
@@ -117,14 +117,13 @@ def _summary(
     conditions: Sequence[tuple[Mix, int]],
     patients: np.ndarray,
 ) -> list[Scores]:
-    """`sums` is (record, condition, figure). Each level also gets the mean over its mixes."""
+    """One method's scores by condition, from (record, condition, metric) `sums`."""
     groups = defaultdict(list)
     for column, (mix, level) in enumerate(conditions):
         groups["+".join(mix) or "clean", level if mix else None].append(column)
     for level in TEST_SNRS_DB:
-        groups["mean", level] = [
-            i for i, (mix, own) in enumerate(conditions) if mix and own == level
-        ]
+        # Each input SNR also gets the mean over its mixes.
+        groups["mean", level] = [i for i, (mix, db) in enumerate(conditions) if mix and db == level]
     totals = np.stack([sums[:, columns].mean(axis=1) for columns in groups.values()], axis=1)
     means = totals.sum(axis=0) / counts.sum()
     draws = draw(

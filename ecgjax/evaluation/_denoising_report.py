@@ -39,17 +39,17 @@ def level_table(metrics: Scores) -> Table:
 
 def mix_table(metrics: Scores, level: int) -> Table:
     methods = _by_condition(metrics)
-    mixes = [mix for mix, own in methods[UNTREATED] if own == level and mix != "mean"]
+    mixes = [mix for mix, snr in methods[UNTREATED] if snr == level and mix != "mean"]
     return [[f"SNR / RMSE (mV) at {level} dB", *mixes]] + [
-        [name, *("{snr_db:z.1f} / {rmse_mv:.3f}".format(**own[mix, level]) for mix in mixes)]
-        for name, own in methods.items()
+        [name, *("{snr_db:z.1f} / {rmse_mv:.3f}".format(**rows[mix, level]) for mix in mixes)]
+        for name, rows in methods.items()
     ]
 
 
 def denoising_result(
     runs: Sequence[Run], facts: Scores, scores: Scores, example: dict[str, np.ndarray]
 ) -> Result:
-    """`example` is one window at 0 dB: clean, noisy, and from each run."""
+    """Build the `Result`. `example` is one window at 0 dB: clean, noisy, and from each run."""
     kind = "simulated " * facts["simulated"]
     summary = f"{scores['n']} {kind}windows in each condition: {facts['records']}"
     tables, sheet = [level_table(scores), mix_table(scores, 0)], partial(_sheet, scores)
@@ -73,8 +73,8 @@ def _sheet(metrics: Scores) -> Sheet:
             None if level is None else row["snr_db"] - level,
             row["rmse_mv"],
         ]
-        for name, own in _by_condition(metrics).items()
-        for (mix, level), row in own.items()
+        for name, by_condition in _by_condition(metrics).items()
+        for (mix, level), row in by_condition.items()
         if (name, level) != (UNTREATED, None)
     )
     head = ["method", "mix", "input_snr_db", "snr_db", "gain_db", "rmse_mv"]
@@ -83,8 +83,8 @@ def _sheet(metrics: Scores) -> Sheet:
 
 def _plots(runs: Sequence[Run], scores: Scores, example: dict[str, np.ndarray]) -> Iterator[Plot]:
     figure, axes = _curves.new_axes("SNR in, dB", "SNR out, dB")
-    for name, own in _by_condition(scores).items():
-        values = [own["mean", level]["snr_db"] for level in TEST_SNRS_DB]
+    for name, by_condition in _by_condition(scores).items():
+        values = [by_condition["mean", level]["snr_db"] for level in TEST_SNRS_DB]
         style = ":k" if name == UNTREATED else "o-"
         axes.plot(TEST_SNRS_DB, values, style, markersize=4, label=f" {name[-32:]}")
     axes.set_xticks(TEST_SNRS_DB)

@@ -1,4 +1,4 @@
-"""Several runs as one model."""
+"""Ensembles: opening several runs, running them, and combining their predictions."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ SIMULATED_MODEL = "a model trained on simulated ECGs says nothing about real one
 
 @dataclass(frozen=True)
 class Group:
-    """Members that share their preprocessing and architecture, and so one compiled program."""
+    """Ensemble members with the same preprocessing and architecture, which compile only once."""
 
     members: list[int]
     task: Task
@@ -45,9 +45,9 @@ class Group:
 
 
 def open_all(given: Iterable[Path | Run]) -> list[Run]:
-    """The members of each folder, for one task. Every host makes the same call."""
+    """Open each folder's runs, which must be of one kind of task. Every host must call this."""
     with together():
-        runs = [r for own in given for r in ([own] if isinstance(own, Run) else open_members(own))]
+        runs = [run for x in given for run in ([x] if isinstance(x, Run) else open_members(x))]
         if not runs:
             raise EcgjaxError("no runs are given; name a run folder, or ptbxl")
         for run in runs[1:]:
@@ -67,7 +67,7 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
             )
         if type(run.task.heads[0]) is not type(first.task.heads[0]):
             raise EcgjaxError(
-                f"{run.name}: of it and {first.name}, one is multi-label; evaluate them apart"
+                f"{run.name}: only one of it and {first.name} is multi-label; evaluate them apart"
             )
         if any(run.folder.samefile(other.folder) for other in runs[:index]):
             raise EcgjaxError(f"{run.name}: is given twice and would count twice; give it once")
@@ -79,7 +79,7 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
 
 
 def require_one_grid(runs: Sequence[Run]) -> None:
-    """That the runs' outputs are for the same beats or samples."""
+    """Raise unless all runs predict for the same beats or samples."""
     for run, (key, value) in product(runs[1:], runs[0].task.unit.grid.items()):
         if run.task.unit.grid[key] != value:
             raise EcgjaxError(f"{run.name}: has another {key} than {runs[0].name}; use them apart")
@@ -88,7 +88,7 @@ def require_one_grid(runs: Sequence[Run]) -> None:
 def run_warnings(
     runs: Sequence[Run], on_simulated: bool = False, names: Sequence[str] = ()
 ) -> list[str]:
-    """Reasons not to trust these runs' answers. Without `names`, they go by their folders."""
+    """Reasons to doubt the runs' predictions. Runs are named by `names`, or else by folder."""
     named = zip(names or [str(run.folder) for run in runs], runs, strict=True)
     warnings = [f"{name} has not finished training" for name, run in named if run.unfinished()]
     if not on_simulated and any(run.manifest.simulated for run in runs):
@@ -102,30 +102,30 @@ def predict_members(
     count: int,
     on_case: Callable[[], None] = lambda: None,
 ) -> np.ndarray:
-    """(member, case, ...), from `count` cases conditioned as each group asks."""
+    """Every member's outputs as (member, case, ...), for `count` cases preprocessed per group."""
     results = []
     for group in groups:
-        each = []
+        outputs = []
         for prediction in group.forward(group.stacked, records(group.settings), count):
-            each.append(prediction)
+            outputs.append(prediction)
             on_case()
-        results.append(np.stack(each, axis=1))
+        results.append(np.stack(outputs, axis=1))
     return np.concatenate(results)[np.argsort([index for g in groups for index in g.members])]
 
 
 def denoise(groups: Sequence[Group], signals: np.ndarray) -> np.ndarray:
-    """(signal, time) in mV, as the members' mean."""
+    """Denoise (signal, time) arrays in mV, averaging over the members."""
     cases = [without_meta(signal[:, None]) for signal in signals]
     return predict_members(groups, lambda _: cases, len(cases)).mean(axis=0)[..., 0]
 
 
 def segment(groups: Sequence[Group], signals: Mapping[Preprocess, np.ndarray]) -> np.ndarray:
-    """(time, lead, class), as the members' mean. `signals` is one record, for each group."""
-    return predict_members(groups, lambda of: [without_meta(signals[of])], 1).mean(axis=0)[0]
+    """Mean (time, lead, class) probabilities. `signals` is one record in each preprocessing."""
+    return predict_members(groups, lambda key: [without_meta(signals[key])], 1).mean(axis=0)[0]
 
 
 def answers(probabilities: np.ndarray, combine: Combine) -> np.ndarray:
-    """One class per record from (member, record, class). A tied vote goes to the higher mean.
+    """Each record's predicted class from (member, record, class). Tied votes go by the mean.
 
     >>> members = np.array([[[0.6, 0.4]], [[0.6, 0.4]], [[0.0, 1.0]]])
     >>> answers(members, "vote").tolist(), answers(members, "mean").tolist()
@@ -139,12 +139,12 @@ def answers(probabilities: np.ndarray, combine: Combine) -> np.ndarray:
 
 
 def thresholds_of(runs: Sequence[Run]) -> np.ndarray | None:
-    """(member, class), in a multi-label task."""
+    """The (member, class) decision thresholds, or None unless the task is multi-label."""
     return None if runs[0].thresholds is None else np.array([run.thresholds for run in runs])
 
 
 def calibration_of(runs: Sequence[Run]) -> Calibration | None:
-    """For their mean probabilities. None unless each has one."""
+    """The calibration of the runs' mean probabilities, or None unless every run has one."""
     members = [run.calibration for run in runs if run.calibration]
     return Calibration.pooled(members) if len(members) == len(runs) else None
 
@@ -152,10 +152,10 @@ def calibration_of(runs: Sequence[Run]) -> Calibration | None:
 def choose(
     probabilities: np.ndarray, combine: Combine, thresholds: np.ndarray | None
 ) -> np.ndarray:
-    """(record, class): whether the class is in the answer.
+    """The predicted labels, as a (record, class) boolean mask.
 
-    With `thresholds`, each class is decided by itself: by the mean probability against the mean
-    threshold, or by the members' votes, and by the mean where those tie.
+    With `thresholds`, each class is decided independently. "mean" compares the mean probability
+    with the mean threshold. "vote" takes the members' majority, and uses the mean on a tie.
     """
     if thresholds is None:
         return np.eye(probabilities.shape[2], dtype=bool)[answers(probabilities, combine)]

@@ -1,4 +1,4 @@
-"""From runs and records to predictions and scores."""
+"""Evaluation of classifiers: predict on the records, then score the predictions."""
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -32,12 +32,12 @@ from ecgjax.runtime._hosts import require_same, share_out, together
 from ecgjax.signal._preprocess import live_leads
 from ecgjax.tasks.units._unit import Case
 
-LeadChange = Callable[[np.ndarray, Sequence[str]], np.ndarray]  # of a signal, given its leads
+LeadChange = Callable[[np.ndarray, Sequence[str]], np.ndarray]  # (signal, its leads) -> signal
 CasesOf = Callable[[Sequence[Run], Records], Cases]
 
 
 class Evaluator:
-    """Classifiers and records, opened and checked once."""
+    """Opens and checks classifiers and records once. Each call then evaluates them."""
 
     def __init__(
         self, runs: Sequence[Run], request: Request, cases_of: CasesOf = record_cases
@@ -69,7 +69,7 @@ class Evaluator:
     def __call__(
         self, combine: Combine, change: LeadChange | None = None, reader: Reader | None = None
     ) -> Evaluation:
-        """A study may `change` the leads of each prepared signal, or bring its own `reader`."""
+        """Predict and score. A study may `change` each signal's leads, or pass a `reader`."""
         runs, records, cases = self.runs, self.records, self._cases
         dataset, names, thresholds = records.dataset, cases.owners, thresholds_of(runs)
 
@@ -79,18 +79,18 @@ class Evaluator:
 
         groups = [group.for_flat_leads() for group in self._groups] if change else self._groups
         members = predict_cases(runs, groups, names, read, quietly=bool(change or reader))
-        shown = self._shown(change)
+        visible = self._visible_classes(change)
 
-        def answers(places: list[int]) -> Answers:
-            own = cases.adjust(members[places])
-            bars = None if thresholds is None else thresholds[places]
+        def answers(indices: list[int]) -> Answers:
+            probs = cases.adjust(members[indices])
+            cutoffs = None if thresholds is None else thresholds[indices]
             if self._matching:
-                mean, chosen = self._matching.answers(own, combine, bars, shown)
+                mean, chosen = self._matching.answers(probs, combine, cutoffs, visible)
             else:
-                mean, chosen = own.mean(axis=0), choose(own, combine, bars) & shown
+                mean, chosen = probs.mean(axis=0), choose(probs, combine, cutoffs) & visible
             return Answers(mean.astype(np.float32), chosen)  # which a CSV file can hold exactly
 
-        usual = None if thresholds is None or self._matching else thresholds.mean(axis=0).tolist()
+        means = None if thresholds is None or self._matching else thresholds.mean(axis=0).tolist()
         predictions = Predictions(
             card=self.card,
             names=names,
@@ -100,13 +100,13 @@ class Evaluator:
             unknown=cases.unknown,
             samples=cases.samples,
             members=[(run.name, answers([index])) for index, run in enumerate(runs)],
-            thresholds=usual,
+            thresholds=means,
         )
         warnings = [*self._overlap, *cases.warnings, *records.warnings]
-        if partial := [names[row] for row in np.flatnonzero(~shown.all(axis=1))]:
+        if partial := [names[row] for row in np.flatnonzero(~visible.all(axis=1))]:
             warnings.append(
                 f"{len(partial)} record(s) lack the leads for some classes, which are withheld "
-                f"from their answers: {some(partial)}"
+                f"from their predictions: {some(partial)}"
             )
         origin = Origin(
             records=records.description,
@@ -121,7 +121,7 @@ class Evaluator:
         return replace(Evaluation.of(predictions, origin, labels), runs=runs)
 
     def _find_weights(self, given: Path | None) -> Weights | None:
-        """Those given, or for several answers with SNOMED codes, those in the data's folder."""
+        """The CinC weights: `given`, or for multi-label SNOMED classes, those beside the data."""
         if given:
             return weights_for(self.card, given)
         for path in (folder / FILE_NAME for folder in self.records.folders):
@@ -133,19 +133,19 @@ class Evaluator:
                     self.records.warnings.append(f"a table is ignored: {error}")
         return None
 
-    def _shown(self, change: LeadChange | None) -> np.ndarray:
-        """(case, class): whether the record's leads can show the class."""
+    def _visible_classes(self, change: LeadChange | None) -> np.ndarray:
+        """A (case, class) mask of the classes that each record's live leads can show."""
         dataset, names = self.records.dataset, self._cases.owners
         card, leads = self.runs[0].manifest.card, dataset.settings.leads
-        shown = np.ones((len(names), len(card.classes)), bool)
+        visible = np.ones((len(names), len(card.classes)), bool)
         if not card.withheld(()):
-            return shown
-        for row, name in zip(shown, names, strict=True):
+            return visible
+        for row, name in zip(visible, names, strict=True):
             signal = dataset.read(name)[0]
             live = live_leads(change(signal, leads) if change else signal, dataset.settings)
             withheld = card.withheld(live)
-            row[:] = [own not in withheld for own in card.classes]
-        return shown
+            row[:] = [label not in withheld for label in card.classes]
+        return visible
 
 
 def predict_cases(
@@ -155,11 +155,11 @@ def predict_cases(
     read: Callable[[Preprocess, Sequence[int]], Iterable[Case]],
     quietly: bool = False,
 ) -> np.ndarray:
-    """(member, case, output), shared out among the hosts. `names` are the cases' records."""
+    """Predict (member, case, output), sharded over the hosts. `names` are the cases' records."""
 
     def predict(rows: Sequence[int]) -> np.ndarray:
         inputs = groups, lambda settings: read(settings, rows), len(rows)
-        if quietly:  # one of many, whose caller shows the progress
+        if quietly:  # one pass of a study, which shows the progress itself
             return predict_members(*inputs)
         with progress("evaluating", len(rows) * len(groups)) as advance:
             return predict_members(*inputs, lambda: advance(1, ""))

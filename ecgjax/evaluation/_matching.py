@@ -1,19 +1,18 @@
-"""Answers in another database's classes.
+"""Matching maps a run's predictions to another database's classes.
 
-A class of the data is matched by the run's class of the same name, unless their SNOMED CT codes
-differ, and else by all that share a code with it. A class that a label map names is matched by the
-map alone. Without a card, the map says which of the run's classes each of the data's labels means.
+A data class matches the run's class of the same name, unless their SNOMED CT codes differ.
+Otherwise it matches every run class that shares a code with it. A class named in a label map is
+matched by the map alone. Without a card, the map translates the data's labels to the run's classes.
 
-A class of the data gets the highest probability of its matches, or their sum if the run gives only
-one answer. With several answers, it is answered if any match is. If the data has one class for each
-record, the answer is the class whose odds are highest against its threshold. A normal class gives
-way to any other that reaches its threshold, and its probability is lowered by that of the likeliest
-other. It is one that counts `only_alone`, or that a `normal` statement such as sinus rhythm
-matches.
+A data class gets the highest probability of its matches, or their sum if the run is single-label.
+For multi-label data, a class is predicted if any match is. For single-label data, the prediction is
+the class whose odds are highest relative to its threshold. A normal class is one that is
+`only_alone`, or that matches a `normal` statement such as sinus rhythm. It yields to any other
+class that reaches its threshold, and its probability is lowered by that of the likeliest other.
 
-A class that the run cannot answer stays in the scores, as always missed and with an AUC of 0.5. A
-class of the run that the data lacks is not scored. With several answers, nor is a class of the card
-that no record has, since the database may never annotate it.
+A class that the run cannot predict stays in the scores, as always missed and with an AUC of 0.5. A
+run class that the data lacks is not scored. For multi-label data, a class of the card that no
+record has is not scored either, since the database may never annotate it.
 """
 
 from collections.abc import Sequence
@@ -32,24 +31,24 @@ from ecgjax.evaluation.scoring._predictions import Answers
 from ecgjax.io.text._csv import cell, read_lines, whole
 from ecgjax.runs._run import Run
 
-_NO_ANSWER = -1e9
-_LAST_RESORT = 1e-6  # the margin of a class that counts only alone, once it reaches its threshold
+_MASKED = -1e9  # the margin of a class that the leads cannot show
+_MAX_NORMAL_MARGIN = 1e-6  # so that any other class above its threshold wins over a normal one
 
 
 @dataclass(frozen=True)
 class Matching:
-    ours: Card
-    theirs: Card
+    run: Card  # the run's card
+    data: Card  # the data's card
     links: np.ndarray  # (the run's class, the data's)
 
     def describe(self) -> dict[str, object]:
-        ours, theirs = np.array(list(self.ours.classes)), list(self.theirs.classes)
-        matches = {name: ours[own].tolist() for name, own in zip(theirs, self.links.T, strict=True)}
+        rows, columns = np.array(list(self.run.classes)), list(self.data.classes)
+        matches = {name: rows[m].tolist() for name, m in zip(columns, self.links.T, strict=True)}
         return {
-            "card": self.theirs.title,
-            "matched": {name: own for name, own in matches.items() if own},
-            "cannot_answer": [name for name, own in matches.items() if not own],
-            "not_in_card": ours[~self.links.any(axis=1)].tolist(),
+            "card": self.data.title,
+            "matched": {name: linked for name, linked in matches.items() if linked},
+            "cannot_answer": [name for name, linked in matches.items() if not linked],
+            "not_in_card": rows[~self.links.any(axis=1)].tolist(),
         }
 
     def answers(
@@ -57,45 +56,45 @@ class Matching:
         members: np.ndarray,
         combine: Combine,
         thresholds: np.ndarray | None,
-        shown: np.ndarray,
+        visible: np.ndarray,
     ) -> Answers:
-        """From (member, case, class) in the run's classes. `shown` is what the leads can show."""
-        found = self._highest(members, 0) if self.ours.multilabel else members @ self.links
-        found = np.minimum(found, 1)
-        if self.ours.multilabel and (alone := self._alone).any() and not alone.all():
-            found[:, :, alone] *= 1 - found[:, :, ~alone].max(axis=2, keepdims=True)
-        mean = found.mean(axis=0)
-        if self.theirs.multilabel:
-            return Answers(mean, (choose(members, combine, thresholds) & shown) @ self.links)
+        """Map (member, case, run class) to the data's classes. `visible` masks by the leads."""
+        mapped = self._max_linked(members, 0) if self.run.multilabel else members @ self.links
+        mapped = np.minimum(mapped, 1)
+        if self.run.multilabel and (normal := self._is_normal).any() and not normal.all():
+            mapped[:, :, normal] *= 1 - mapped[:, :, ~normal].max(axis=2, keepdims=True)
+        mean = mapped.mean(axis=0)
+        if self.data.multilabel:
+            return Answers(mean, (choose(members, combine, thresholds) & visible) @ self.links)
         if thresholds is None:
-            ranks = np.where(self.links.any(axis=0), found, -1)
+            ranks = np.where(self.links.any(axis=0), mapped, -1)
         elif combine == "mean":
-            ranks = self._margins(members.mean(0, keepdims=True), thresholds.mean(0)[None], shown)
+            ranks = self._margins(members.mean(0, keepdims=True), thresholds.mean(0)[None], visible)
         else:
-            ranks = self._margins(members, thresholds, shown)
+            ranks = self._margins(members, thresholds, visible)
         return Answers(mean, choose(ranks, combine, None))
 
     @property
-    def _alone(self) -> np.ndarray:
-        """The classes that mean that nothing else was found."""
-        alone = np.array([name in self.theirs.only_alone for name in self.theirs.classes])
-        normal = [name for name, own in self.ours.statements.items() if own.normal]
-        is_normal = np.isin(list(self.ours.classes), normal) @ self.links
-        return alone if self.theirs.multilabel else alone | is_normal
+    def _is_normal(self) -> np.ndarray:
+        """A mask of the data's classes that mean that nothing else was found."""
+        alone = np.array([name in self.data.only_alone for name in self.data.classes])
+        normal = [name for name, statement in self.run.statements.items() if statement.normal]
+        matches_normal = np.isin(list(self.run.classes), normal) @ self.links
+        return alone if self.data.multilabel else alone | matches_normal
 
-    def _highest(self, values: np.ndarray, otherwise: float) -> np.ndarray:
-        return np.stack([values[..., own].max(-1, initial=otherwise) for own in self.links.T], -1)
+    def _max_linked(self, values: np.ndarray, default: float) -> np.ndarray:
+        return np.stack([values[..., mask].max(-1, initial=default) for mask in self.links.T], -1)
 
     def _margins(
-        self, members: np.ndarray, thresholds: np.ndarray, shown: np.ndarray
+        self, members: np.ndarray, thresholds: np.ndarray, visible: np.ndarray
     ) -> np.ndarray:
-        odds, bars = (logit(np.clip(x, 1e-9, 1 - 1e-9, dtype=float)) for x in (members, thresholds))
-        margins = self._highest(np.where(shown, odds - bars[:, None], _NO_ANSWER), 2 * _NO_ANSWER)
-        return np.where(self._alone, np.minimum(margins, _LAST_RESORT), margins)
+        odds, cuts = (logit(np.clip(x, 1e-9, 1 - 1e-9, dtype=float)) for x in (members, thresholds))
+        margins = self._max_linked(np.where(visible, odds - cuts[:, None], _MASKED), 2 * _MASKED)
+        return np.where(self._is_normal, np.minimum(margins, _MAX_NORMAL_MARGIN), margins)
 
 
 def card_of(run: Run) -> Card:
-    """A run whose card had no codes yet takes those of ours."""
+    """The run's card. If it was stored without SNOMED codes, the shipped card's are added."""
     card, name = run.manifest.card, run.config.data.card
     if not card.snomed and name in shipped("datasets"):
         return card.model_copy(update={"snomed": load_card(name).snomed})
@@ -103,18 +102,18 @@ def card_of(run: Run) -> Card:
 
 
 def with_labels(card: Card, label_map: Path) -> Card:
-    """The run's own card, which then reads the data's labels."""
+    """A copy of the run's card that maps the data's labels to its classes by `label_map`."""
     names = list(card.classes)
     meanings: dict[str, int | None] = {}
-    for place, label in _read_label_map(label_map, card, None):
-        if label and meanings.setdefault(label.casefold(), place) != place:
+    for index, label in _read_label_map(label_map, card, None):
+        if label and meanings.setdefault(label.casefold(), index) != index:
             raise EcgjaxError(
                 f"{label_map}: gives {label} two classes; keep one, or score the labels themselves "
                 "with --card custom_multilabel"
             )
-    for label, place in meanings.items():
+    for label, index in meanings.items():
         if label in map(str.casefold, names) and (
-            place is None or names[place].casefold() != label
+            index is None or names[index].casefold() != label
         ):
             raise EcgjaxError(
                 f"{label_map}: {label} is another class's name; add --card custom or "
@@ -122,19 +121,19 @@ def with_labels(card: Card, label_map: Path) -> Card:
             )
     classes = {
         name: (
-            *(label for label in more if label.casefold() not in meanings),
-            *(label for label, own in meanings.items() if own == place),
+            *(label for label in synonyms if label.casefold() not in meanings),
+            *(label for label, meaning in meanings.items() if meaning == index),
         )
-        for place, (name, more) in enumerate(card.classes.items())
+        for index, (name, synonyms) in enumerate(card.classes.items())
     }
     return card.model_copy(update={"classes": classes})
 
 
-def match(ours: Card, theirs: Card, label_map: Path | None) -> Matching:
-    links = np.array([_matches(ours, theirs, name) for name in theirs.classes]).T
+def match(run: Card, data: Card, label_map: Path | None) -> Matching:
+    links = np.array([_matches(run, data, name) for name in data.classes]).T
     if label_map:
-        places = _places(theirs)
-        pairs = [(i, places.get(x.casefold())) for i, x in _read_label_map(label_map, ours, theirs)]
+        indices = _label_index(data)
+        pairs = [(i, indices.get(x.casefold())) for i, x in _read_label_map(label_map, run, data)]
         links[[row for row, _ in pairs if row is not None]] = False
         links[:, [column for _, column in pairs if column is not None]] = False
         for row, column in pairs:
@@ -142,22 +141,22 @@ def match(ours: Card, theirs: Card, label_map: Path | None) -> Matching:
                 links[row, column] = True
     if not links.any():
         raise EcgjaxError(
-            f"none of the run's classes ({some(list(ours.classes))}) matches one of the data's "
-            f"({some(list(theirs.classes))}); pair them in a --label-map, with the columns run and "
+            f"none of the run's classes ({some(list(run.classes))}) matches one of the data's "
+            f"({some(list(data.classes))}); pair them in a --label-map, with the columns run and "
             "data"
         )
-    return Matching(ours, theirs, links)
+    return Matching(run, data, links)
 
 
-def _matches(ours: Card, theirs: Card, name: str) -> list[bool]:
-    codes, own_codes = set(theirs.codes_of(name)), [set(ours.codes_of(n)) for n in ours.classes]
-    one_database = (ours.source or ours.title) == (theirs.source or theirs.title)
+def _matches(run: Card, data: Card, name: str) -> list[bool]:
+    codes, run_codes = set(data.codes_of(name)), [set(run.codes_of(n)) for n in run.classes]
+    one_database = (run.source or run.title) == (data.source or data.title)
     namesakes = [
-        n.casefold() == name.casefold() and (one_database or own == codes or not (own and codes))
-        for n, own in zip(ours.classes, own_codes, strict=True)
+        n.casefold() == name.casefold() and (one_database or c == codes or not (c and codes))
+        for n, c in zip(run.classes, run_codes, strict=True)
     ]
-    labels = {label.casefold() for label in theirs.classes[name]}
-    pairs = zip(ours.classes, own_codes, strict=True)
+    labels = {label.casefold() for label in data.classes[name]}
+    pairs = zip(run.classes, run_codes, strict=True)
     return (
         namesakes
         if any(namesakes)
@@ -165,19 +164,19 @@ def _matches(ours: Card, theirs: Card, name: str) -> list[bool]:
     )
 
 
-def _read_label_map(path: Path, ours: Card, theirs: Card | None) -> list[tuple[int | None, str]]:
-    """Pairs of the run's class and the data's label. One beside an empty cell matches nothing."""
+def _read_label_map(path: Path, run: Card, data: Card | None) -> list[tuple[int | None, str]]:
+    """Read (run class index, data label) pairs. An entry beside an empty cell matches nothing."""
     lines = [(number, list(map(whole, cells))) for number, cells in read_lines(path)]
-    own, others = _places(ours), _places(theirs) if theirs else {}
+    of_run, of_data = _label_index(run), _label_index(data) if data else {}
 
     def known(cells: list[str], columns: Sequence[int]) -> int:
         name, label = (cell(cells, column).casefold() for column in columns)
-        return (name in own) + (label in others)
+        return (name in of_run) + (label in of_data)
 
     titles = [[text.casefold() for text in cells] for _, cells in lines]
     if head := next((row for row in titles if {"run", "data"} <= {*row}), None):
         columns, lines = [head.index("run"), head.index("data")], lines[titles.index(head) + 1 :]
-    else:  # two columns, whichever way round they make sense, perhaps below other titles
+    else:  # two columns, in the order that matches more classes, perhaps under another header
         columns = sorted({i for row in titles for i, text in enumerate(row) if text})
         if len(columns) != 2:
             raise EcgjaxError(f"{path}: is no label map; give it the columns run and data")
@@ -189,19 +188,17 @@ def _read_label_map(path: Path, ours: Card, theirs: Card | None) -> list[tuple[i
     for number, cells in lines:
         name, label = (cell(cells, column) for column in columns)
         where = f"{path}: line {number}"
-        if name and name.casefold() not in own:
-            raise EcgjaxError(
-                f"{where}: the run has no class {name}; {suggest(name, ours.classes)}"
-            )
-        if theirs and label and label.casefold() not in others:
-            fault = f"{where}: the data has no class {label}; {suggest(label, theirs.classes)}"
-            if not theirs.classes_from_labels:
+        if name and name.casefold() not in of_run:
+            raise EcgjaxError(f"{where}: the run has no class {name}; {suggest(name, run.classes)}")
+        if data and label and label.casefold() not in of_data:
+            fault = f"{where}: the data has no class {label}; {suggest(label, data.classes)}"
+            if not data.classes_from_labels:
                 raise EcgjaxError(fault)
             warn(fault)  # these records may just lack it
-        pairs.append((own.get(name.casefold()), label))
+        pairs.append((of_run.get(name.casefold()), label))
     return pairs
 
 
-def _places(card: Card) -> dict[str, int]:
-    each = enumerate(card.classes.items())
-    return {label.casefold(): index for index, (name, more) in each for label in (name, *more)}
+def _label_index(card: Card) -> dict[str, int]:
+    classes = enumerate(card.classes.items())
+    return {label.casefold(): index for index, (name, more) in classes for label in (name, *more)}

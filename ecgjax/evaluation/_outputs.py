@@ -3,23 +3,23 @@
 - `predictions.csv` has `record`, `prediction`, a probability for each class, `truth`, `patient`,
   `age` and `sex`. Several classes are joined by `;`. The truth is `none` for a record without any
   finding, and empty for one that is not scored. In it, `AF?` means that the label for AF is
-  unknown. A beat has its `sample` at the file's rate as well.
-  A regression has each target, then each as `true_TARGET`, and the person. A column whose title is
-  taken begins with `record_`.
+  unknown. A beat also has its `sample` index, at the file's sampling rate. A regression has each
+  target, then each as `true_TARGET`, then `patient`, `age` and `sex`. A column whose name clashes
+  with a class or target gets the prefix `record_`.
 - `evaluation.json` has the card and the rest of what `score` and `compare` need, and `members.npz`
   the predictions of an ensemble's members.
 - `challenge/RECORD.csv`, with `--challenge`, has the record's name, the SNOMED CT codes, the
-  answers and the probabilities. A class without a code is left out.
+  predicted labels and the probabilities. A class without a code is left out.
 - `answers.csv`, for the CPSC2018 classes, has `Recording` and `Result` (1-9).
-- `skipped.csv` has the `record` and `reason` of each that is not in the score.
+- `skipped.csv` has the `record` and `reason` of each record that is not scored.
 - `report.html` is one file, with the scores, warnings and plots.
-- `metrics.json` is written if there are labels. A figure that they leave undefined is `null`.
+- `metrics.json` is written if there are labels. A metric that is undefined is `null`.
 
 In CSV files, a name that a spreadsheet would run as a formula gets a leading apostrophe. These are
 the keys of `metrics.json`:
 
 - `n`, `accuracy`, `macro_f1`, `macro_precision`, `macro_recall`, `macro_auc` and `macro_auprc` are
-  the ensemble's, and `members` has each run's own.
+  the ensemble's, and `members` has the same for each run.
 - `intervals` has [low, high] for `accuracy`, `macro_f1`, `macro_auc` and `cpsc_f1`.
 - `per_class` has each class's `n`, `precision`, `sensitivity`, `specificity`, `f1`, `f1_interval`,
   `auc`, `auc_interval` and `auprc`. `n` counts the cases of the class, and `n_known` all cases that
@@ -38,27 +38,27 @@ the keys of `metrics.json`:
   They are not interpolated.
 - For beats, `per_record` has each record's confusion matrix. `one_against_rest` has the papers'
   `accuracy`, `sensitivity`, `specificity` and `ppv`, averaged over the classes. That accuracy is
-  higher than the share of right answers.
+  higher than the share of correct predictions.
 - A regression has `n`, `mae`, `rmse`, `r`, `bias`, `limits` and `intervals` for its first `target`,
   and for each under `per_target`.
 - `subgroups`, with `--by`, has each group's `n`, `patients`, headline scores, `intervals` and
   `per_class`.
-- `matching`, with `--card` or `--label-map`, has the run's classes that each was `matched` by,
-  those that it `cannot_answer`, those that are `never_labelled` in these records, and the run's
-  that are `not_in_card`.
+- `matching`, with `--card` or `--label-map`, has the run's classes for each data class under
+  `matched`. It lists the data classes that the run cannot predict (`cannot_answer`), those that no
+  record has (`never_labelled`), and the run's classes that the data lacks (`not_in_card`).
 - `skipped` lists the records that could not be read, and `unscored` those without a class.
-  `trained_on` and `warnings` say what may flatter the scores.
+  `trained_on` and `warnings` say what may inflate the scores.
 - `records`, `combine`, `multilabel`, `simulated`, `matmul_precision` and `format_version` say what
   was evaluated, and how.
 
-A segmenter's `predictions.csv` has each stretch's `record`, `lead`, `prediction`, `start_s` and
+A segmenter's `predictions.csv` has each segment's `record`, `lead`, `prediction`, `start_s` and
 `end_s`. Its `metrics.json` counts samples, and it has no report. For `compare`, its key `cases` has
 each record's `patient`, a digest of its `truth`, and its confusion matrix as `sums`.
 
 Denoisers get `denoising.csv` in place of the predictions, with `method`, `mix`, `input_snr_db`,
 `snr_db`, `gain_db` and `rmse_mv`. `metrics.json` has the same under `denoising`. The mix `mean` is
-that of all. A single denoiser has `cases` too, whose `sums` are the number of windows, and their
-summed SNR and RMSE as means over all mixes and levels.
+the mean over all noise mixes. A single denoiser has `cases` too. Their `sums` are the number of
+windows, and the windows' summed SNR and RMSE, averaged over all mixes and levels.
 """
 
 from collections.abc import Callable
@@ -85,12 +85,12 @@ from ecgjax.metrics._classification import Scores
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import children, in_bucket, remove
 
-_MARKS = (PREDICTIONS, "denoising.csv")  # every evaluation writes one of them
-_OPTIONAL = ("metrics.json", "answers.csv", "skipped.csv", "report.html", DESCRIPTION, MEMBERS)
+_MARKER_FILES = (PREDICTIONS, "denoising.csv")  # every evaluation writes one of them
+_OTHER_FILES = ("metrics.json", "answers.csv", "skipped.csv", "report.html", DESCRIPTION, MEMBERS)
 
 
 def check_destination(out: Path) -> None:
-    """Fail before the work instead of after it."""
+    """Check that `out` can be a folder, so as to fail before the work and not after it."""
     if in_bucket(out):
         with locked(out):
             return
@@ -100,14 +100,14 @@ def check_destination(out: Path) -> None:
 
 
 def clear_earlier(out: Path) -> None:
-    """An earlier evaluation's files must not pass for this one's."""
+    """Delete an earlier evaluation's files, which could be mistaken for this one's."""
     out.mkdir(parents=True, exist_ok=True)
-    if any((out / name).exists() for name in _MARKS):
+    if any((out / name).exists() for name in _MARKER_FILES):
         if (out / DESCRIPTION).exists():
             for file in children(out / FOLDER):
                 if file.name.endswith(".csv"):
                     remove(file)
-        for name in (*_OPTIONAL, *_MARKS):
+        for name in (*_OTHER_FILES, *_MARKER_FILES):
             (out / name).unlink(missing_ok=True)
 
 
@@ -120,7 +120,7 @@ def result_of(
     report: Callable[[], str] | None = None,
     file: str = PREDICTIONS,
 ) -> Result:
-    """For the tasks without stored answers. `facts` are the `provenance`."""
+    """Build the `Result` of a task other than classification. `facts` come from `provenance`."""
     metrics = scores and scores | facts
 
     def write(out: Path) -> None:
@@ -153,7 +153,7 @@ def classifier_result(result: Evaluation, challenge: bool = False) -> Result:
 
 
 def write_evaluation(result: Evaluation, out: Path, report: str) -> None:
-    """Each file takes the place of an earlier one in one step."""
+    """Write a classifier's evaluation. Each file replaces an earlier one atomically."""
     predictions = result.predictions
     write_predictions(predictions, result.origin, out)
     if result.classes == CPSC_CLASSES and not result.multilabel:

@@ -1,4 +1,4 @@
-"""Which records an evaluation covers, and everything about them that could flatter a score."""
+"""Selecting an evaluation's records, and warning of leakage and whatever else inflates scores."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -39,7 +39,7 @@ class Request:
     reference: Path | None = None
     hints: Hints = Hints()  # noqa: RUF009  # frozen
     weights: Path | None = None  # the CinC Challenge's
-    order: Sequence[str] = ()  # of the ids, if it is not the natural one
+    order: Sequence[str] = ()  # record ids, if not in natural sort order
     card: Card | None = None  # the data's, if its classes are not the run's
     label_map: Path | None = None
     by: Sequence[str] = ()
@@ -56,12 +56,12 @@ class Records:
     skipped: list[Skipped]
     datasets: dict[Preprocess, Dataset]
     warnings: list[str]
-    members: Sequence[Member]  # of the split, if they are one
-    tables: Sequence[Path]  # of labels, the most telling first
+    members: Sequence[Member]  # the split's stored records, if a split is evaluated
+    tables: Sequence[Path]  # label tables, highest priority first
 
     @property
     def dataset(self) -> Dataset:
-        """Any of them: they differ only in their signals."""
+        """Any one of `datasets`, which differ only in their preprocessing."""
         return next(iter(self.datasets.values()))
 
     def subgroups(self, by: Sequence[str]) -> dict[str, Groups]:
@@ -70,21 +70,21 @@ class Records:
 
 
 def gather(runs: Sequence[Run], request: Request) -> Records:
-    """Splits, the card and the default folders are the first run's."""
+    """Open the requested records. The splits, card and default folders are the first run's."""
     run = runs[0]
     split = request.split or ("all" if request.folders else "test")
     if split not in (*PARTS, "all"):
         raise EcgjaxError(f"--split {split}: no such split; {suggest(split, (*PARTS, 'all'))}")
-    part = () if split == "all" else getattr(run.parts, split)
-    if split != "all" and not part:
-        raise EcgjaxError(f"{run.folder}: its {split} part is empty; give --data without --split")
+    in_split = () if split == "all" else getattr(run.parts, split)
+    if split != "all" and not in_split:
+        raise EcgjaxError(f"{run.folder}: its {split} split is empty; give --data without --split")
 
-    listing = list_records(request.folders or _own_folders(run, split))
+    listing = list_records(request.folders or _training_folders(run, split))
     as_trained = split != "all" or not request.folders
     hints = run.config.data.hints() if as_trained and request.hints == Hints() else request.hints
-    own_table = run.config.data.reference if as_trained else None
-    reference = request.reference or (location(own_table) if own_table else None)
-    own_columns = run.config.data.label_columns if as_trained and not request.reference else ()
+    run_table = run.config.data.reference if as_trained else None
+    reference = request.reference or (location(run_table) if run_table else None)
+    run_columns = run.config.data.label_columns if as_trained and not request.reference else ()
     datasets = {
         settings: open_dataset(
             listing,
@@ -93,13 +93,13 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             hints,
             reference,
             run.config.targets,
-            request.label_columns or own_columns,
+            request.label_columns or run_columns,
         )
         for settings in dict.fromkeys(member.config.preprocess for member in runs)
     }
     unusable = {item.record: item for dataset in datasets.values() for item in dataset.skipped}
-    part = _as_named_in(listing, part)
-    wanted = [member.id for member in part] or [
+    in_split = _as_named_in(listing, in_split)
+    wanted = [member.id for member in in_split] or [
         *dict.fromkeys([*request.order, *listing.records, *unusable])
     ]
     for name in wanted:
@@ -114,14 +114,14 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             f"({skipped[0].record}: {skipped[0].reason}){remedy}"
         )
 
-    description = f"the {split} split of {run.name}" if part else f"every record in {listing}"
-    if request.order and not part:
+    description = f"the {split} split of {run.name}" if in_split else f"every record in {listing}"
+    if request.order and not in_split:
         description = "the records that were given"
     above = (path for folder in listing.on_disk for path in tables_above(folder))
     tables = [*([mirrored_file(reference)] if reference else ()), *listing.tables, *above]
-    records = Records(description, listing.on_disk, names, skipped, datasets, [], part, tables)
+    records = Records(description, listing.on_disk, names, skipped, datasets, [], in_split, tables)
     entries = records.dataset.entries
-    present, classes = [m for m in part if m.id not in unusable], run.manifest.classes
+    present, classes = [m for m in in_split if m.id not in unusable], run.manifest.classes
     if changed := [m.id for m in present if entries[m.id].fingerprint != m.fingerprint]:
         records.warnings.append(f"{len(changed)} record(s) changed since training: {some(changed)}")
     present = [] if request.card else present
@@ -131,14 +131,14 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             f"{len(relabelled)} record(s) have other classes than at training: {some(relabelled)}"
         )
     card = run.manifest.card
-    if part and card.caveat and run.config.split.given and not any(m.beats for m in part):
+    if in_split and card.caveat and run.config.split.given and not any(m.beats for m in in_split):
         records.warnings.append(card.caveat)
-    if part and (left_out := [s.record for s in run.manifest.left_out if s.reason != UNLISTED]):
+    if in_split and (left_out := [s.record for s in run.manifest.left_out if s.reason != UNLISTED]):
         records.warnings.append(
             f"{len(left_out)} record(s) were unusable at training and are in no split: "
             f"{some(left_out)}"
         )
-    for fact in repeated_covariates(records.dataset, names, request.label_columns or own_columns):
+    for fact in repeated_covariates(records.dataset, names, request.label_columns or run_columns):
         if leaking := [member.name for member in runs if fact not in member.task.hidden]:
             records.warnings.append(
                 f"the labels repeat the {fact}, which {some(leaking)} gets as an input, so the "
@@ -151,7 +151,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
 def provenance(
     runs: Sequence[Run], records: Records, names: Sequence[str], skipped: Sequence[Skipped]
 ) -> dict[str, Any]:
-    """The keys of metrics.json that say what was scored, and what may flatter the scores."""
+    """The keys of metrics.json that say what was scored, and what may inflate the scores."""
     entries = [records.dataset.entries[name] for name in names]
     simulated = any(entry.simulated for entry in entries)
     trained_on, warnings = find_overlap(runs, entries)
@@ -169,14 +169,14 @@ def provenance(
 
 
 def _as_named_in(listing: Listing, members: Sequence[Member]) -> Sequence[Member]:
-    """A run on PTB-XL at one rate finds its records at the other."""
+    """Rename `members` to the listing's ids, so a PTB-XL run finds them at either sampling rate."""
     if all(member.id in listing.records for member in members):
         return members
     ids = {native_name(name): name for name in listing.records}
     return [m.model_copy(update={"id": ids.get(native_name(m.id), m.id)}) for m in members]
 
 
-def _own_folders(run: Run, split: str) -> Sequence[Path]:
+def _training_folders(run: Run, split: str) -> Sequence[Path]:
     folders = [location(folder) for folder in run.manifest.data]
     if not all(folder.is_absolute() for folder in folders):
         raise EcgjaxError(
@@ -196,20 +196,20 @@ def _own_folders(run: Run, split: str) -> Sequence[Path]:
 
 
 def find_overlap(runs: Sequence[Run], entries: Sequence[Entry]) -> tuple[list[str], list[str]]:
-    """The records that some member was trained or chosen on, and warnings that say so."""
+    """Find leakage: the records that a member was trained or validated on, and warnings."""
     seen: dict[str, None] = {}
     namesakes: dict[str, None] = {}
     warnings = []
-    for part, use in _USES.items():
-        members = [member for run in runs for member in getattr(run.parts, part)]
-        ids = {_bare(member.id) for member in members}
+    for split, use in _USES.items():
+        members = [member for run in runs for member in getattr(run.parts, split)]
+        ids = {_base_name(member.id) for member in members}
         if hits := seen_among(entries, members):
             warnings.append(
                 f"{len(hits)} of {len(entries)} records, or their patients, were {use}, so the "
                 f"scores are too high: {some(hits)}"
             )
         seen |= dict.fromkeys(hits)
-        namesakes |= dict.fromkeys(e.id for e in entries if _bare(e.id) in ids)
+        namesakes |= dict.fromkeys(e.id for e in entries if _base_name(e.id) in ids)
     held_out = {member.fingerprint for member in runs[0].parts.test}
     cleared = seen.keys() | {entry.id for entry in entries if entry.fingerprint in held_out}
     if doubtful := [name for name in namesakes if name not in cleared]:
@@ -220,5 +220,5 @@ def find_overlap(runs: Sequence[Run], entries: Sequence[Entry]) -> tuple[list[st
     return list(seen), warnings
 
 
-def _bare(name: str) -> str:
+def _base_name(name: str) -> str:
     return native_name(name.rpartition("/")[2])

@@ -1,4 +1,4 @@
-"""Scoring a regression, and its report."""
+"""Evaluation of regression runs, and its report."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
@@ -29,25 +29,25 @@ def evaluate_regression(runs: Sequence[Run], request: Request) -> Result:
         subgroups = records.subgroups(request.by)
     dataset, names, targets = records.dataset, records.names, records.dataset.targets
     require_same_work(runs, entries := [dataset.entries[name] for name in names])
-    found = predict_cases(
-        runs, groups, names, lambda of, rows: (records.datasets[of].read(names[i]) for i in rows)
+    predicted = predict_cases(
+        runs, groups, names, lambda key, rows: (records.datasets[key].read(names[i]) for i in rows)
     ).mean(axis=0)
     truth, patients = np.array(dataset.truth(names).values), patients_of(entries)
     known = {name: i for i, name in enumerate(targets) if not np.isnan(truth[:, i]).all()}
 
     def scores_of(target: str, rows: Sequence[int]) -> Scores:
         column = known[target]
-        return regression_scores(truth[rows, column], found[rows, column], patients[rows])
+        return regression_scores(truth[rows, column], predicted[rows, column], patients[rows])
 
     scores, tables = None, []
     if first := next(iter(known), None):
         per_target = {name: scores_of(name, range(len(names))) for name in known}
         scores = {"target": first, **per_target[first], "per_target": per_target}
         labelled = np.flatnonzero(~np.isnan(truth[:, known[first]])).tolist()
-        for title, each in subgroups.items():
+        for title, by_label in subgroups.items():
             scores.setdefault("subgroups", {})[title] = {
                 label: scores_of(first, rows) | {"patients": len(set(patients[rows]))}
-                for label, members in each.items()
+                for label, members in by_label.items()
                 if (rows := [row for row in labelled if names[row] in members])
             }
         tables = [target_table(per_target), *subgroup_tables(scores)]
@@ -69,19 +69,19 @@ def evaluate_regression(runs: Sequence[Run], request: Request) -> Result:
 
     def sheet() -> Sheet:
         head = ["record", *targets, *(f"true_{name}" for name in targets)]
-        values = [[None if np.isnan(x) else x for x in row] for row in np.c_[found, truth].tolist()]
+        values = [[None if np.isnan(x) else x for x in r] for r in np.c_[predicted, truth].tolist()]
         rows = ([e.id, *row, *person_of(e)] for e, row in zip(entries, values, strict=True))
         return Sheet([*head, *apart(PERSON, head)], rows)
 
     def report() -> str:
-        plots = (x for name, i in known.items() for x in _plots(truth[:, i], found[:, i], name))
+        plots = (x for name, i in known.items() for x in _plots(truth[:, i], predicted[:, i], name))
         page = {"summary": summary, "facts": facts, "tables": tables, "draws": DRAWS}
         return render_page("ecgjax.evaluation", "regression.html", plots, **page)
 
     return result_of(summary, facts, scores, tables, sheet, report)
 
 
-def _plots(truth: np.ndarray, found: np.ndarray, name: str) -> Iterator[Plot]:
-    yield f"Predicted {name}", "On the dotted line it is right.", scatter(truth, found, name)
+def _plots(truth: np.ndarray, predicted: np.ndarray, name: str) -> Iterator[Plot]:
+    yield f"Predicted {name}", "The dotted line is identity.", scatter(truth, predicted, name)
     caption = "The lines are the bias and the 95 % limits of agreement."
-    yield f"Bland-Altman plot of {name}", caption, bland_altman(truth, found, name)
+    yield f"Bland-Altman plot of {name}", caption, bland_altman(truth, predicted, name)

@@ -1,4 +1,4 @@
-"""The evaluation's report.html."""
+"""The report.html of a classifier's evaluation."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ from ecgjax.runs._log import read_log
 
 
 def render_report(result: Evaluation) -> str:
-    tables = score_tables(result.metrics) if result.metrics else [_answer_counts(result)]
+    tables = score_tables(result.metrics) if result.metrics else [_prediction_counts(result)]
     if result.metrics and "per_record" in result.metrics:
         tables.append(record_table(result.metrics))
     matching = (result.metrics or {}).get("matching", result.origin.matching)
@@ -29,15 +29,15 @@ def render_report(result: Evaluation) -> str:
     )
 
 
-def _answer_counts(result: Evaluation) -> Table:
+def _prediction_counts(result: Evaluation) -> Table:
     counts = result.predictions.answers.chosen.sum(axis=0)
-    return [["Answer", *result.classes], [result.unit.title(), *map(str, counts)]]
+    return [["Prediction", *result.classes], [result.unit.title(), *map(str, counts)]]
 
 
 def _plots(result: Evaluation) -> Iterator[Plot]:
     if result.metrics:
         scored = result.predictions.scored()
-        has = membership(list(scored.truth.values()), len(result.classes))
+        positive = membership(list(scored.truth.values()), len(result.classes))
         probabilities, chosen = scored.answers
         if not result.multilabel:
             yield (
@@ -48,19 +48,19 @@ def _plots(result: Evaluation) -> Iterator[Plot]:
         yield (
             "ROC curves",
             "Each class against the rest.",
-            _curves.roc_figure(has, probabilities, result.classes),
+            _curves.roc_figure(positive, probabilities, result.classes),
         )
         if result.multilabel:
             yield (
                 "Precision-recall curves",
                 "The area under each is its AUPRC.",
-                _curves.precision_figure(has, probabilities, result.classes),
+                _curves.precision_figure(positive, probabilities, result.classes),
             )
         else:
             yield (
                 "Calibration",
                 f"Below the diagonal is overconfident. Numbers are the {result.unit} in each bin.",
-                _curves.calibration_figure(probabilities[chosen], has[chosen]),
+                _curves.calibration_figure(probabilities[chosen], positive[chosen]),
             )
     if logs := {str(run.folder): log for run in result.runs if (log := read_log(run.folder))}:
         yield (

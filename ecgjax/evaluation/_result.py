@@ -1,4 +1,4 @@
-"""What an evaluation of any task gives its caller."""
+"""`Result`, which the evaluation of any task returns."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -53,7 +53,7 @@ class Result:
 
     def save(self, out: Place) -> None:
         """Write the files that `ecgjax evaluate --out` does, the report among them."""
-        with locked(folder := location(out)):  # every worker of a pod may have been told to
+        with locked(folder := location(out)):  # every worker of a pod may call `save`
             self._write(folder)
 
     def __repr__(self) -> str:

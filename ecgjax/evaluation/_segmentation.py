@@ -22,18 +22,18 @@ _HEAD = ["record", "lead", "prediction", "start_s", "end_s"]
 
 
 def evaluate_segmenter(runs: Sequence[Run], request: Request) -> Result:
-    """Its predictions are the stretches of each class but the first."""
+    """Score a segmenter. Its predictions are the segments of every class but the background."""
     require_one_grid(runs)
     unit, classes = cast(LabelledWindows, runs[0].task.unit), list(runs[0].task.outputs)
     groups, records, fs = group_members(runs), gather(runs, request), unit.preprocess.fs
     labels, confusions, rows = SampleLabels(records.dataset, records.names, unit.settings), {}, []
     with progress("evaluating", len(records.names)) as advance:
         for name in records.names:
-            found = segment(groups, {s: d.source[name] for s, d in records.datasets.items()})
+            output = segment(groups, {s: d.source[name] for s, d in records.datasets.items()})
             if name in labels.of:
-                confusions[name] = sample_confusion(labels.of_live_leads(name), found)
-            for lead, answers in zip(unit.preprocess.leads, found.argmax(axis=2).T, strict=True):
-                spans = [(*x, c) for c in range(1, len(classes)) for x in stretches(answers == c)]
+                confusions[name] = sample_confusion(labels.of_live_leads(name), output)
+            for lead, predicted in zip(unit.preprocess.leads, output.argmax(axis=2).T, strict=True):
+                spans = [(*x, c) for c in range(1, len(classes)) for x in stretches(predicted == c)]
                 rows += [[name, lead, classes[c], a / fs, b / fs] for a, b, c in sorted(spans)]
             advance(1, "")
 

@@ -1,1 +1,1 @@
-"""From predictions and labels to scores. Nothing here needs a run."""
+"""Scoring predictions against labels. Nothing here needs a run."""

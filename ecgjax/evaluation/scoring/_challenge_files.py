@@ -17,14 +17,14 @@ _FLAGS = {"1": True, "true": True, "t": True, "0": False, "false": False, "f": F
 
 
 def check_challenge(card: Card, names: list[str]) -> dict[str, list[int]]:
-    """The classes that answer for each code. Each does for one: if it can, one that both
-    Challenges score, or else the later one."""
+    """Map each SNOMED code to its class indices, or raise if no files can be written. A class gets
+    one code: by preference one that both Challenges score, or else one that 2021's does."""
     scored = [set(chain(*load_card(name).classes.values())) for name in ("cinc2020", "cinc2021")]
     columns: dict[str, list[int]] = {}
-    for place, name in enumerate(card.classes):
+    for index, name in enumerate(card.classes):
         if codes := card.codes_of(name):
-            best = max(codes, key=lambda code: [code in own for own in scored])
-            columns.setdefault(best, []).append(place)
+            best = max(codes, key=lambda code: [code in year for year in scored])
+            columns.setdefault(best, []).append(index)
     if not columns or card.annotations:
         raise EcgjaxError(
             "--challenge needs classes with SNOMED CT codes; give a --card that has them"
@@ -42,8 +42,8 @@ def write_challenge(predictions: Predictions, folder: Path) -> None:
         lines = (
             [f"#{name.rpartition('/')[2]}"],
             list(columns),
-            [str(int(chosen[own].any())) for own in columns.values()],
-            [str(probabilities[own].max()) for own in columns.values()],
+            [str(int(chosen[indices].any())) for indices in columns.values()],
+            [str(probabilities[indices].max()) for indices in columns.values()],
         )
         text = "".join(",".join(line) + "\n" for line in lines)
         (folder / f"{name.rpartition('/')[2]}.csv").write_bytes(text.encode(errors="replace"))
@@ -55,9 +55,9 @@ def is_challenge_file(path: Path) -> bool:
 
 
 def read_challenge(files: list[Path], card: Card | None) -> tuple[Card, Answers]:
-    """Anyone's files. Without a card, each code is a class."""
+    """Read Challenge output files from any program. Without a card, each code is a class."""
     outputs = [_read(path) for path in files]
-    codes = list(dict.fromkeys(code for own in outputs for code in own))
+    codes = list(dict.fromkeys(code for output in outputs for code in output))
     if not card and len(codes) < 2:
         raise EcgjaxError(f"{files[0]}: has fewer than two classes; give a --card")
     card = card or Card(title="the files' codes", multilabel=True, classes=dict.fromkeys(codes, ()))
@@ -65,9 +65,9 @@ def read_challenge(files: list[Path], card: Card | None) -> tuple[Card, Answers]
     shape = len(files), len(wanted)
     probabilities, chosen = np.zeros(shape, np.float32), np.zeros(shape, bool)
     for row, output in enumerate(outputs):
-        for column, own in enumerate(wanted):
-            if found := [output[code] for code in own & output.keys()]:
-                chosen[row, column], probabilities[row, column] = np.max(found, axis=0)
+        for column, class_codes in enumerate(wanted):
+            if matches := [output[code] for code in class_codes & output.keys()]:
+                chosen[row, column], probabilities[row, column] = np.max(matches, axis=0)
     if not card.multilabel:
         chosen = np.eye(len(wanted), dtype=bool)[(chosen + probabilities / 2).argmax(axis=1)]
     return card, Answers(probabilities, chosen)

@@ -1,4 +1,4 @@
-"""The paired difference between two results on the same records."""
+"""Paired bootstrap comparison of two evaluations on the same records."""
 
 from pathlib import Path
 
@@ -11,24 +11,24 @@ from ecgjax.metrics._classification import Scores
 
 
 def compare_folders(a: Path, b: Path) -> Scores:
-    """Every difference is `b` less `a`."""
+    """Compare two evaluation folders. Every difference is `b` minus `a`."""
     first, second = read_scored(a), read_scored(b)
     if first.task != second.task:
         raise EcgjaxError(f"{a} is of {first.task}, and {b} of {second.task}; compare one task")
     if set(first.outputs) != set(second.outputs):
         raise EcgjaxError(
-            f"{a} and {b} have other classes or targets ({some(first.outputs)}; "
+            f"{a} and {b} have different classes or targets ({some(first.outputs)}; "
             f"{some(second.outputs)}); evaluate classifiers with the same --card"
         )
     sides = (a, first, second), (b, second, first)
     extras = [(folder, [n for n in x.cases if n not in y.cases]) for folder, x, y in sides]
     if lone := [f"{len(names)} only in {at} ({some(names)})" for at, names in extras if names]:
         raise EcgjaxError(
-            f"other records were scored: {', and '.join(lone)}; evaluate both on one set"
+            f"different records were scored: {', and '.join(lone)}; evaluate both on one set"
         )
     if other := [name for name, truth in first.cases.items() if truth != second.cases[name]]:
         raise EcgjaxError(
-            f"{a} and {b} give {some(other)} other labels; use one --reference for both"
+            f"{a} and {b} give {some(other)} different labels; use one --reference for both"
         )
     warnings = [f"{folder}: {text}" for folder, scored, _ in sides for text in scored.warnings]
     facts = {"simulated": first.simulated, "warnings": warnings}
@@ -36,7 +36,7 @@ def compare_folders(a: Path, b: Path) -> Scores:
 
 
 def compare(first: Scored, second: Scored) -> Scores:
-    """Of the same cases, in any order."""
+    """Paired differences between two evaluations of the same cases, which may be in any order."""
     rows = {name: row for row, name in enumerate(first.cases)}
     order = [rows[name] for name in second.cases]
     a, b, draws = paired(first.figures, lambda x: second.figures(x[:, order]), first.patients)

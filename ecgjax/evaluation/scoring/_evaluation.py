@@ -1,4 +1,4 @@
-"""Predictions with their scores, and all that a reader must know beside them."""
+"""`Evaluation`: a classifier's predictions, with their metrics, provenance and warnings."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -27,9 +27,9 @@ FORMAT_VERSION = 1  # of metrics.json
 
 
 class Origin(Section):
-    """What is known of predictions without their labels."""
+    """The provenance of predictions, which needs no labels."""
 
-    records: str  # in words
+    records: str  # a description of them
     combine: str = "mean"
     simulated: bool = False
     trained_on: tuple[str, ...] = ()
@@ -40,7 +40,7 @@ class Origin(Section):
 
 @dataclass(frozen=True)
 class Labels:
-    given: Mapping[str, Sequence[str]]  # each record's, whether or not they are classes
+    given: Mapping[str, Sequence[str]]  # each record's labels, whether or not they are classes
     unscored: Sequence[Skipped] = ()  # predicted, but without a class, where other records have one
     groups: Mapping[str, Groups] = field(default_factory=dict)
     weights: Weights | None = None
@@ -54,7 +54,7 @@ class Evaluation:
     draws: Draws
     unscored: Sequence[Skipped]
     warnings: list[str]
-    runs: Sequence[Any] = ()  # if they are at hand
+    runs: Sequence[Any] = ()  # empty when stored predictions are scored
 
     @classmethod
     def of(cls, predictions: Predictions, origin: Origin, labels: Labels) -> Self:
@@ -72,11 +72,11 @@ class Evaluation:
         if labels.weights:
             metrics["cinc2021"] = score_challenge(labels.weights, predictions, labels.given)
         if labels.groups:
-            each = labels.groups.items()
-            metrics["subgroups"] = {title: _subgroups(predictions, own) for title, own in each}
+            by = labels.groups.items()
+            metrics["subgroups"] = {title: _subgroups(predictions, groups) for title, groups in by}
         if origin.matching:
             metrics["matching"] = origin.matching | {"never_labelled": predictions.unlabelled}
-        warnings += _about_classes(metrics)
+        warnings += _class_warnings(metrics)
         metrics |= {
             "format_version": FORMAT_VERSION,
             "records": origin.records,
@@ -133,8 +133,8 @@ class Evaluation:
 
 
 def truth_of(names: Sequence[str], classes: Mapping[str, Classes]) -> dict[int, Classes]:
-    """By row, of the records in `classes`. Labels of which none is a class are another database's,
-    not a set of negatives."""
+    """The true classes by row, for the records in `classes`. Empty if no record has any class: the
+    labels are then another database's, not all negatives."""
     truth = {row: classes[name] for row, name in enumerate(names) if name in classes}
     return truth if any(truth.values()) else {}
 
@@ -168,25 +168,25 @@ def _coverage(predictions: Predictions, origin: Origin, unscored: Sequence[Skipp
 
 
 def _never_labelled(predictions: Predictions) -> list[str]:
-    present = {index for own in predictions.truth.values() for index in own}
+    present = {index for classes in predictions.truth.values() for index in classes}
     return [name for index, name in enumerate(predictions.card.classes) if index not in present]
 
 
 def _subgroups(predictions: Predictions, groups: Groups) -> Scores:
-    found, keys = {}, headline(predictions.card.multilabel)
+    by_group, keys = {}, headline(predictions.card.multilabel)
     for label, names in groups.items():
-        part = predictions.scored([i for i, name in enumerate(predictions.names) if name in names])
-        if part.names:
-            scores = score_with_intervals(part)[0]
-            counts = {"n": scores["n"], "patients": int(part.patients.max()) + 1}
-            found[label] = counts | {k: scores[k] for k in (*keys, "intervals", "per_class")}
-    return found
+        group = predictions.scored([i for i, n in enumerate(predictions.names) if n in names])
+        if group.names:
+            scores = score_with_intervals(group)[0]
+            counts = {"n": scores["n"], "patients": int(group.patients.max()) + 1}
+            by_group[label] = counts | {k: scores[k] for k in (*keys, "intervals", "per_class")}
+    return by_group
 
 
-def _about_classes(metrics: Scores) -> list[str]:
+def _class_warnings(metrics: Scores) -> list[str]:
     matching, warnings = metrics.get("matching", {}), []
     if missed := [n for n in matching.get("cannot_answer", ()) if metrics["per_class"][n]["n"]]:
-        warnings.append(f"the run cannot answer {some(missed, 9)}, which count(s) as always missed")
+        warnings.append(f"the run cannot predict {some(missed, 9)}; each counts as always missed")
     if absent := [name for name, row in metrics["per_class"].items() if row["f1"] is None]:
         cpsc = ", and the CPSC2018 score counts each as 0" if "cpsc" in metrics else ""
         warnings.append(

@@ -29,7 +29,7 @@ from ecgjax.runtime._storage import children
 
 
 def evaluation_in(folder: Path) -> Path | None:
-    """The evaluation that the folder is, or whose Challenge files it holds."""
+    """The evaluation folder: `folder` itself, or its parent if it holds the Challenge files."""
     if folder.name == FOLDER and (folder.parent / DESCRIPTION).exists():
         return folder.parent
     return folder if (folder / PREDICTIONS).exists() else None
@@ -43,10 +43,10 @@ def score_later(
     card: Card | None = None,
     label_columns: Sequence[str] = (),
 ) -> Evaluation:
-    ours = evaluation_in(folder)
-    if ours and card:
+    stored = evaluation_in(folder)
+    if stored and card:
         raise EcgjaxError(f"{folder}: has its classes already; drop --card, or evaluate with it")
-    predictions, origin = read_predictions(ours) if ours else _of_challenge(folder, card)
+    predictions, origin = read_predictions(stored) if stored else _from_challenge(folder, card)
     card, names = predictions.card, predictions.names
     if card.annotations:
         raise EcgjaxError(f"{folder}: holds beats, which a table cannot label; use evaluate")
@@ -73,7 +73,7 @@ def score_later(
     ]
     entries = {n: replace(entry, **rows[n].person()) for n, entry in predictions.entries.items()}
     groups = find_groups(by, entries, [table.path], Table.row_named)
-    skipped = {item.record: item for item in (*_absent(table, rows), *origin.skipped)}
+    skipped = {item.record: item for item in (*_unpredicted(table, rows), *origin.skipped)}
     warnings = tuple(dict.fromkeys([*origin.warnings, *table.warnings]))
     origin = origin.model_copy(update={"skipped": tuple(skipped.values()), "warnings": warnings})
     return Evaluation.of(
@@ -83,16 +83,16 @@ def score_later(
     )
 
 
-def _absent(table: Table, rows: dict[str, Row]) -> list[Skipped]:
-    """Leaving out the hard records must not pass unseen."""
+def _unpredicted(table: Table, rows: dict[str, Row]) -> list[Skipped]:
+    """The table's records that have no prediction, so that omitting hard ones gets noticed."""
     taken = set(map(id, rows.values()))
     reason = printable(f"{table.path} lists it, but there is no such record")
     return [Skipped(key, reason) for key, row in table.rows.items() if id(row) not in taken]
 
 
-def _of_challenge(folder: Path, card: Card | None) -> tuple[Predictions, Origin]:
-    found = (path for path in children(folder) if path.name.endswith(".csv"))
-    files = sorted(filter(is_challenge_file, found), key=lambda path: natural(path.name))
+def _from_challenge(folder: Path, card: Card | None) -> tuple[Predictions, Origin]:
+    paths = (path for path in children(folder) if path.name.endswith(".csv"))
+    files = sorted(filter(is_challenge_file, paths), key=lambda path: natural(path.name))
     if not files:
         raise EcgjaxError(
             f"{folder}: has no {PREDICTIONS} and no Challenge's files; give the --out folder of an "
@@ -102,6 +102,6 @@ def _of_challenge(folder: Path, card: Card | None) -> tuple[Predictions, Origin]
         raise EcgjaxError("--card: it lists no classes; drop it")
     card, answers = read_challenge([mirrored_file(path) for path in files], card)
     names, name = [printable(path.name[:-4]) for path in files], printable(str(folder))
-    entries = {own: entry_of([own, "", "", ""]) for own in names}
+    entries = {record: entry_of([record, "", "", ""]) for record in names}
     predictions = Predictions(card, names, entries, answers, {}, members=[(name, answers)])
     return predictions, Origin(records=f"the files in {name}")

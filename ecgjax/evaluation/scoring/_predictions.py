@@ -1,4 +1,4 @@
-"""What a classifier answered, for whom, and what the right answers are."""
+"""A classifier's predictions, with their records, patients and true labels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from ecgjax.data._splits import patients_of
 
 
 class Answers(NamedTuple):
-    """Both are (case, class)."""
+    """Probabilities and the mask of predicted labels, both (case, class)."""
 
     probabilities: np.ndarray
     chosen: np.ndarray
@@ -25,40 +25,40 @@ class Answers(NamedTuple):
 
 @dataclass(frozen=True)
 class Predictions:
-    """A case is a record, or one of its beats."""
+    """The predictions for a set of cases. A case is a record, or one of its beats."""
 
     card: Card
     names: list[str]  # each case's record
     entries: Mapping[str, Entry]  # of those records
     answers: Answers
     truth: Mapping[int, Classes]  # by row, of the cases that can be scored
-    samples: list[int] | None = None  # where each beat is
-    members: Sequence[tuple[str, Answers]] = ()  # each run's name, and its own
+    samples: list[int] | None = None  # each beat's sample index
+    members: Sequence[tuple[str, Answers]] = ()  # each run's name and predictions
     thresholds: list[float] | None = None
     unlabelled: Sequence[str] = field(default=())  # classes that this data does not annotate
     unknown: Mapping[int, Classes] = field(default_factory=dict)  # by row: classes without a label
 
     def scored(self, rows: Sequence[int] | None = None) -> Self:
-        """Only the cases that have labels, among `rows`. No answer counts in an unlabelled
-        class, and where a label is unknown, the probability is NaN."""
+        """The subset of `rows` that has labels. An `unlabelled` class is never predicted in a
+        multi-label task. Where a label is unknown, the probability is NaN."""
         kept = list(self.truth) if rows is None else [row for row in rows if row in self.truth]
-        counts = np.array([name not in self.unlabelled for name in self.card.classes])
+        annotated = np.array([name not in self.unlabelled for name in self.card.classes])
 
         unknown = self.unknown_at(kept)
 
-        def part(answers: Answers) -> Answers:
+        def subset(answers: Answers) -> Answers:
             probabilities, chosen = answers.of(kept)
-            chosen = chosen & counts & ~unknown if self.card.multilabel else chosen
+            chosen = chosen & annotated & ~unknown if self.card.multilabel else chosen
             return Answers(np.where(unknown, np.nan, probabilities), chosen)
 
         return replace(
             self,
             names=[self.names[row] for row in kept],
-            answers=part(self.answers),
-            truth={place: self.truth[row] for place, row in enumerate(kept)},
+            answers=subset(self.answers),
+            truth={index: self.truth[row] for index, row in enumerate(kept)},
             unknown={at: self.unknown[row] for at, row in enumerate(kept) if row in self.unknown},
             samples=self.samples and [self.samples[row] for row in kept],
-            members=[(name, part(own)) for name, own in self.members],
+            members=[(name, subset(member)) for name, member in self.members],
         )
 
     def unknown_at(self, rows: Sequence[int]) -> np.ndarray:
@@ -66,7 +66,7 @@ class Predictions:
 
     @cached_property
     def patients(self) -> np.ndarray:
-        """A number for each case."""
+        """Each case's patient index."""
         return patient_numbers(self.names, self.entries)
 
 

@@ -1,4 +1,4 @@
-"""A stored evaluation of any task, as figures that can be worked out for any draw of patients."""
+"""A stored evaluation of any task, as a function from bootstrap weights to metrics."""
 
 import json
 from collections.abc import Callable, Hashable, Mapping
@@ -25,18 +25,18 @@ from ecgjax.metrics._classification import Scores
 from ecgjax.metrics._regression import weighted
 from ecgjax.metrics._samples import sample_figures
 
-Key = tuple[str, ...]  # a figure's place in a comparison, such as ("per_class", "AF", "auc")
+Key = tuple[str, ...]  # a metric's path in a comparison, such as ("per_class", "AF", "auc")
 Figures = dict[Key, np.ndarray]
 
-_OF_CLASSES = ("f1", "sensitivity", "precision", "auc", "auprc")
+_CLASS_METRICS = ("f1", "sensitivity", "precision", "auc", "auprc")
 
 
 class Scored(NamedTuple):
-    task: str  # in words
+    task: str  # a description, for messages
     outputs: list[str]  # the classes or targets
-    cases: dict[str, Hashable]  # each one's truth
+    cases: dict[str, Hashable]  # each case's true label
     patients: np.ndarray
-    figures: Callable[[np.ndarray], Figures]  # of (draw, case) weights
+    figures: Callable[[np.ndarray], Figures]  # metrics from (draw, case) weights
     counts: dict[Key, int]  # for a class or target, the cases whose label is known
     simulated: bool = False
     warnings: tuple[str, ...] = ()
@@ -45,7 +45,7 @@ class Scored(NamedTuple):
 def read_scored(folder: Path) -> Scored:
     try:
         facts = json.loads(path.read_bytes()) if (path := folder / "metrics.json").exists() else {}
-        scored = _of_sums(facts) if "cases" in facts else None
+        scored = _from_sums(facts) if "cases" in facts else None
     except (ValueError, LookupError, TypeError) as error:
         raise damaged(path, ValueError(error)) from None
     if not scored and "denoising" in facts:
@@ -56,25 +56,25 @@ def read_scored(folder: Path) -> Scored:
             raise EcgjaxError(f"{folder}: has no labels; run `ecgjax score` on it first")
         scored, facts = of_predictions(predictions.scored()), origin.model_dump() | facts
     simulated, warnings = facts.get("simulated", False), tuple(facts.get("warnings", ()))
-    return (scored or _of_values(folder))._replace(simulated=simulated, warnings=warnings)
+    return (scored or _from_regression(folder))._replace(simulated=simulated, warnings=warnings)
 
 
 def of_predictions(scored: Predictions) -> Scored:
-    """A classifier's, of cases that all have labels."""
-    card, classes, (narrow, wide) = scored.card, list(scored.card.classes), scorers(scored)
+    """A classifier's `Scored`, from predictions whose cases all have labels."""
+    card, classes, (fine, coarse) = scored.card, list(scored.card.classes), scorers(scored)
     keys = {key: key for key in headline(card.multilabel)}
     if tuple(classes) == CPSC_CLASSES and not card.multilabel:
         keys["cpsc_f1"] = "mean_of_all_f1"
 
     def figures(weights: np.ndarray) -> Figures:
-        found: Figures = {}
-        for title, scorer in (("scores", narrow), ("superclasses", wide)):
+        metrics: Figures = {}
+        for title, scorer in (("scores", fine), ("superclasses", coarse)):
             if scorer:
                 draws = scorer.of_weights(weights)
-                found |= {(title, name): draws[key] for name, key in keys.items()}
-                for (place, name), key in product(enumerate(scorer.classes), _OF_CLASSES):
-                    found.setdefault(("per_class", name, key), draws[key][:, place])
-        return found
+                metrics |= {(title, name): draws[key] for name, key in keys.items()}
+                for (index, name), key in product(enumerate(scorer.classes), _CLASS_METRICS):
+                    metrics.setdefault(("per_class", name, key), draws[key][:, index])
+        return metrics
 
     def truth(row: int) -> Hashable:
         names = [classes[index] for index in scored.truth[row]]
@@ -89,24 +89,24 @@ def of_predictions(scored: Predictions) -> Scored:
     return Scored(task, classes, cases, scored.patients, figures, counts)
 
 
-def _of_values(folder: Path) -> Scored:
+def _from_regression(folder: Path) -> Scored:
     head, lines = read_sheet(folder)
     targets = list(head[1 : (len(head) - 2) // 2])
     if not (rows := [row for row in lines if any(row[1 + len(targets) : -3])]):
         raise EcgjaxError(f"{folder}: has no true values; evaluate it with --reference")
     try:
-        found, truth = np.split(np.array([list(map(number, row[1:-3])) for row in rows]).T, 2)
+        pred, truth = np.split(np.array([list(map(number, row[1:-3])) for row in rows]).T, 2)
     except ValueError as error:
         raise damaged(folder / PREDICTIONS, error) from None
     known = {column: at for column, at in enumerate(np.isfinite(truth)) if at.any()}
 
     def figures(weights: np.ndarray) -> Figures:
-        each: Figures = {}
+        metrics: Figures = {}
         for column, at in known.items():
-            for key, x in weighted(truth[column, at], found[column, at], weights[:, at]).items():
-                each["per_target", targets[column], key] = x
-                each.setdefault(("scores", key), x)
-        return each
+            for key, x in weighted(truth[column, at], pred[column, at], weights[:, at]).items():
+                metrics["per_target", targets[column], key] = x
+                metrics.setdefault(("scores", key), x)
+        return metrics
 
     counts: dict[Key, int] = {("per_target", targets[i]): int(at.sum()) for i, at in known.items()}
     counts[("scores",)] = next(iter(counts.values()))
@@ -123,7 +123,7 @@ def summed_cases(
     return {n: {"patient": p, "truth": truth(n), "sums": sums[n].tolist()} for n, p in each}
 
 
-def _of_sums(metrics: Scores) -> Scored:
+def _from_sums(metrics: Scores) -> Scored:
     cases, classes = metrics["cases"], list(metrics.get("per_class", ()))
     sums, patients = (np.array([x[key] for x in cases.values()]) for key in ("sums", "patient"))
 
@@ -132,9 +132,9 @@ def _of_sums(metrics: Scores) -> Scored:
         if not classes:
             snr_db, rmse_mv = totals.T[1:] / totals.T[0]
             return {("scores", "snr_db"): snr_db, ("scores", "rmse_mv"): rmse_mv}
-        draws, each = sample_figures(totals), product(enumerate(classes), _OF_CLASSES[:3])
-        found: Figures = {("scores", key): draws[key] for key in ("accuracy", "macro_f1")}
-        return found | {("per_class", name, key): draws[key][:, i] for (i, name), key in each}
+        draws, each = sample_figures(totals), product(enumerate(classes), _CLASS_METRICS[:3])
+        means: Figures = {("scores", key): draws[key] for key in ("accuracy", "macro_f1")}
+        return means | {("per_class", name, key): draws[key][:, i] for (i, name), key in each}
 
     truth = {name: case["truth"] for name, case in cases.items()}
     return Scored("a segmenter" if classes else "a denoiser", classes, truth, patients, figures, {})

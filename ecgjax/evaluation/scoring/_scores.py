@@ -1,4 +1,4 @@
-"""All the scores that a task has, with their intervals and each member's own."""
+"""A classifier's metrics, with bootstrap intervals and the scores of each ensemble member."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -27,24 +27,24 @@ def headline(multilabel: bool) -> tuple[str, ...]:
 
 
 def scorers(scored: Predictions) -> tuple[Scorer, Scorer | None]:
-    """For the card's own classes, and for its superclasses if any record has one."""
+    """Bootstrap scorers for the card's base classes, and its superclasses if a record has one."""
     card, (mean, chosen) = scored.card, scored.answers
     has, actual = _truth(scored)
-    arrays, names, own = (has, actual, chosen, mean), list(card.classes), card.own_classes
-    narrow = Scorer([names[i] for i in own], WeightedScores(*(x[:, own] for x in arrays)))
-    if not card.superclasses or not (part := superclass_part(card, has))[0].size:
-        return narrow, None
-    wide, inside = WeightedScores(*(x[part] for x in arrays)), part[0].ravel()
-    return narrow, Scorer(list(card.superclasses), lambda weights: wide(weights[:, inside]))
+    arrays, names, base = (has, actual, chosen, mean), list(card.classes), card.own_classes
+    fine = Scorer([names[i] for i in base], WeightedScores(*(x[:, base] for x in arrays)))
+    if not card.superclasses or not (index := superclass_part(card, has))[0].size:
+        return fine, None
+    coarse, inside = WeightedScores(*(x[index] for x in arrays)), index[0].ravel()
+    return fine, Scorer(list(card.superclasses), lambda weights: coarse(weights[:, inside]))
 
 
 def score_with_intervals(scored: Predictions) -> tuple[Scores, Draws]:
-    """Of cases that all have labels."""
+    """Metrics with intervals, and their bootstrap draws, for cases that all have labels."""
     metrics, keys = _score(scored, scored.answers), headline(scored.card.multilabel)
-    narrow, wide = scorers(scored)
-    draws = _add_intervals(metrics, narrow, scored.patients, keys)
-    if wide:
-        _add_intervals(metrics["superclasses"], wide, scored.patients, keys)
+    fine, coarse = scorers(scored)
+    draws = _add_intervals(metrics, fine, scored.patients, keys)
+    if coarse:
+        _add_intervals(metrics["superclasses"], coarse, scored.patients, keys)
     elif metrics.pop("superclasses", None):
         for row in metrics["per_class"].values():
             row |= {key: row.get(key) for key in ("f1_interval", "auc_interval")}
@@ -67,7 +67,7 @@ def score_all(predictions: Predictions) -> tuple[Scores, Draws]:
             **screening(_truth(scored)[1][:, normal], chosen[:, normal], mean[:, normal]),
         }
     if scored.samples:
-        first = [own[0] for own in scored.truth.values()]
+        first = [classes[0] for classes in scored.truth.values()]
         metrics["one_against_rest"] = one_against_rest(np.array(metrics["confusion"]))
         metrics["per_record"] = confusion_by_record(
             scored.names, first, chosen.argmax(axis=1), len(card.classes)
@@ -82,7 +82,7 @@ def score_all(predictions: Predictions) -> tuple[Scores, Draws]:
 def score_challenge(
     weights: Weights, predictions: Predictions, labels: Mapping[str, Sequence[str]]
 ) -> Scores:
-    """Over every record that has any label or is a negative, as the Challenge does."""
+    """The CinC 2021 score, over every record with a label or a negative, as in the Challenge."""
     names = predictions.names
     rows = [row for row, name in enumerate(names) if labels[name] or row in predictions.truth]
     names = [names[row] for row in rows]
@@ -103,7 +103,7 @@ def _score(scored: Predictions, answers: Answers) -> Scores:
 
 
 def _truth(scored: Predictions) -> tuple[np.ndarray, np.ndarray]:
-    """Every class of each case, and those that its answer is scored against."""
+    """Two (case, class) masks: all true classes, and those a prediction is scored against."""
     truth, count = list(scored.truth.values()), len(scored.card.classes)
     has = membership(truth, count)
     if scored.card.multilabel:
@@ -117,6 +117,6 @@ def _add_intervals(
     draws = draw(scorer.of_weights, patients)
     scores["intervals"] = {name: interval(draws[name]) for name in keys}
     for index, name in enumerate(scorer.classes):
-        own = {f"{key}_interval": interval(draws[key][:, index]) for key in ("f1", "auc")}
-        scores["per_class"][name] |= own
+        intervals = {f"{key}_interval": interval(draws[key][:, index]) for key in ("f1", "auc")}
+        scores["per_class"][name] |= intervals
     return draws

@@ -1,4 +1,4 @@
-"""A classifier's predictions in a folder, so that they can be scored or compared later."""
+"""Writing and reading a classifier's predictions, so that they can be scored or compared later."""
 
 import csv
 import io
@@ -23,8 +23,8 @@ from ecgjax.runs._run import read_versioned
 FORMAT_VERSION = 2  # format 1 has no unknown classes in its truth
 DESCRIPTION, PREDICTIONS, MEMBERS = "evaluation.json", "predictions.csv", "members.npz"
 PERSON = ("patient", "age", "sex")
-NO_FINDING = "none"  # as the truth, where an empty cell is an unknown one
-_UNKNOWN = "?"  # follows a class of the truth that the record has no label for
+NO_FINDING = "none"  # in the truth column, where an empty cell means unknown
+_UNKNOWN = "?"  # in the truth column, the suffix of a class whose label is unknown
 
 
 class Description(Section):
@@ -34,7 +34,7 @@ class Description(Section):
     runs: tuple[str, ...]
     thresholds: list[float] | None = None
     unlabelled: tuple[str, ...] = ()
-    copies: dict[str, str]  # for a record with another's samples, that one's name
+    copies: dict[str, str]  # from each duplicate record to the first with the same samples
 
 
 def sheet_of(predictions: Predictions) -> Sheet:
@@ -44,10 +44,10 @@ def sheet_of(predictions: Predictions) -> Sheet:
     def rows() -> Iterator[list[Any]]:
         each = zip(predictions.names, *predictions.answers, strict=True)
         for row, (name, probabilities, chosen) in enumerate(each):
-            own, entry = predictions.truth.get(row), predictions.entries[name]
+            labels, entry = predictions.truth.get(row), predictions.entries[name]
             unknown = [classes[i] + _UNKNOWN for i in predictions.unknown.get(row, ())]
-            listed = ";".join([*(classes[i] for i in own or ()), *unknown])
-            truth = None if own is None else listed or NO_FINDING
+            listed = ";".join([*(classes[i] for i in labels or ()), *unknown])
+            truth = None if labels is None else listed or NO_FINDING
             key = [name, predictions.samples[row]] if predictions.samples else [name]
             numbers = map(float, probabilities.astype(str))
             yield [*key, ";".join(compress(classes, chosen)), *numbers, truth, *person_of(entry)]
@@ -79,7 +79,7 @@ def write_predictions(predictions: Predictions, origin: Origin, out: Path) -> No
     write_csv(out / PREDICTIONS, *sheet_of(predictions))
     write_json(out / DESCRIPTION, description.model_dump(mode="json"))
     if len(predictions.members) > 1:
-        probabilities, chosen = zip(*(own for _, own in predictions.members), strict=True)
+        probabilities, chosen = zip(*(member for _, member in predictions.members), strict=True)
         content, records = io.BytesIO(), np.array(predictions.names)
         np.savez(content, record=records, probabilities=probabilities, chosen=chosen)
         with replacing(out / MEMBERS) as file:
@@ -119,48 +119,48 @@ def read_predictions(folder: Path) -> tuple[Predictions, Origin]:
     head, lines = read_sheet(folder)
     if not (path := folder / DESCRIPTION).exists():
         raise EcgjaxError(f"{folder}: has no {DESCRIPTION}; give a classifier's whole evaluation")
-    known = validate(Description, read_versioned(path, FORMAT_VERSION), f"{path}: damaged")
-    places, rows = {name: place for place, name in enumerate(known.card.classes)}, list(lines)
-    first = len(head) - 4 - len(places)
+    stored = validate(Description, read_versioned(path, FORMAT_VERSION), f"{path}: damaged")
+    columns, rows = {name: i for i, name in enumerate(stored.card.classes)}, list(lines)
+    first = len(head) - 4 - len(columns)
 
-    blanks = {n + _UNKNOWN: place for n, place in places.items() if n + _UNKNOWN not in places}
+    blanks = {n + _UNKNOWN: i for n, i in columns.items() if n + _UNKNOWN not in columns}
 
     def listed(text: str) -> list[str]:
-        return [text] if text in places else [] if text in ("", NO_FINDING) else text.split(";")
+        return [text] if text in columns else [] if text in ("", NO_FINDING) else text.split(";")
 
     def classes(text: str) -> tuple[int, ...]:
-        return tuple(places[name] for name in listed(text) if name not in blanks)
+        return tuple(columns[name] for name in listed(text) if name not in blanks)
 
     unknown = (tuple(blanks[n] for n in listed(row[-4]) if n in blanks) for row in rows)
     try:
-        if list(head[first:-4]) != list(places):
+        if list(head[first:-4]) != list(columns):
             raise ValueError(f"its classes are not those of {DESCRIPTION}")
         probabilities = np.array([list(map(number, row[first:-4])) for row in rows], np.float32)
         if not np.isfinite(probabilities).all():
             raise ValueError("a probability is missing")
         chosen = np.zeros(probabilities.shape, bool)
-        for own, row in zip(chosen, rows, strict=True):
-            own[list(classes(row[first - 1]))] = True
+        for mask, row in zip(chosen, rows, strict=True):
+            mask[list(classes(row[first - 1]))] = True
         names, answers = [row[0] for row in rows], Answers(probabilities, chosen)
         predictions = Predictions(
-            card=known.card,
+            card=stored.card,
             names=names,
-            entries={row[0]: entry_of(row, known.copies.get(row[0], "")) for row in rows},
+            entries={row[0]: entry_of(row, stored.copies.get(row[0], "")) for row in rows},
             answers=answers,
-            truth={place: classes(row[-4]) for place, row in enumerate(rows) if row[-4]},
-            unknown={place: blank for place, blank in enumerate(unknown) if blank},
+            truth={i: classes(row[-4]) for i, row in enumerate(rows) if row[-4]},
+            unknown={i: blank for i, blank in enumerate(unknown) if blank},
             samples=[int(row[1]) for row in rows] if first > 2 else None,
-            members=_members(folder, known.runs, names) or [(" + ".join(known.runs), answers)],
-            thresholds=known.thresholds,
-            unlabelled=known.unlabelled,
+            members=_members(folder, stored.runs, names) or [(" + ".join(stored.runs), answers)],
+            thresholds=stored.thresholds,
+            unlabelled=stored.unlabelled,
         )
     except (ValueError, KeyError) as error:
         raise damaged(folder / PREDICTIONS, error) from None
-    return predictions, known.origin
+    return predictions, stored.origin
 
 
 def _members(folder: Path, runs: Sequence[str], names: list[str]) -> list[tuple[str, Answers]]:
-    """None, unless an ensemble's are there for these very rows."""
+    """Each ensemble member's predictions, or [] unless they are stored for exactly these rows."""
     try:
         stored = np.load(io.BytesIO((folder / MEMBERS).read_bytes()))
         each = map(Answers, stored["probabilities"], stored["chosen"])

@@ -1,4 +1,4 @@
-"""Dividing records by sex, by age, or by a column of a label table."""
+"""Subgroups of records: by sex, by age, or by a column of a label table."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,11 +11,11 @@ from ecgjax.io._folders import natural
 from ecgjax.io.labels._table import Row, Table
 from ecgjax.io.labels._text_column import read_column
 
-Groups = dict[str, set[str]]  # the records of each, in the order to show them
+Groups = dict[str, set[str]]  # each group's record ids, in display order
 
 UNKNOWN = "unknown"
-_AGES = {"under 40": 40, "40 to 59": 60, "60 to 79": 80, "80 and over": np.inf}
-_MOST_GROUPS = 60
+_AGE_LIMITS = {"under 40": 40, "40 to 59": 60, "60 to 79": 80, "80 and over": np.inf}
+_MAX_GROUPS = 60
 
 
 def find_groups(
@@ -24,31 +24,31 @@ def find_groups(
     tables: Sequence[Path],
     row_of: Callable[[Table, str], Row | None],
 ) -> dict[str, Groups]:
-    """A column is taken from the first of `tables` that has it for the record."""
-    found = {}
+    """Group the records by each of `by`. A value comes from the first of `tables` that has it."""
+    by_column = {}
     for title in by:
         order: Sequence[str] = ()
         if title.casefold() == "sex":
             values = {name: entry.sex for name, entry in entries.items()}
         elif title.casefold() == "age":
-            values, order = {n: _age_group(e.age) for n, e in entries.items()}, list(_AGES)
+            values, order = {n: _age_group(e.age) for n, e in entries.items()}, list(_AGE_LIMITS)
         else:
-            values, order = _banded(_column(title, list(entries), tables, row_of))
+            values, order = _bin_quartiles(_column(title, list(entries), tables, row_of))
         order = order or sorted({value for value in values.values() if value}, key=natural)
-        if len(order) > _MOST_GROUPS:
+        if len(order) > _MAX_GROUPS:
             raise EcgjaxError(
                 f"--by {title}: has {len(order)} different values ({some(order, 3)}), and the "
-                f"limit is {_MOST_GROUPS}; choose a column that groups the records"
+                f"limit is {_MAX_GROUPS}; choose a column that groups the records"
             )
         groups: Groups = {label: set() for label in (*order, UNKNOWN)}
         for name, value in values.items():
             groups[value or UNKNOWN].add(name)
-        found[title] = {label: own for label, own in groups.items() if own}
-    return found
+        by_column[title] = {label: members for label, members in groups.items() if members}
+    return by_column
 
 
 def _age_group(age: float | None) -> str | None:
-    return None if age is None else next(label for label, end in _AGES.items() if age < end)
+    return None if age is None else next(label for label, end in _AGE_LIMITS.items() if age < end)
 
 
 def _column(
@@ -59,20 +59,20 @@ def _column(
 ) -> dict[str, str | None]:
     read = [read_column(path, title) for path in paths]
     if not (tables := [table for table, _ in read if table]):
-        titles = dict.fromkeys(["sex", "age", *(own for _, head in read for own in head if own)])
+        titles = dict.fromkeys(["sex", "age", *(col for _, head in read for col in head if col)])
         raise EcgjaxError(f"--by {title}: no label table has that column; {suggest(title, titles)}")
     rows = {name: [row_of(table, name) for table in tables] for name in names}
-    return {n: next((r.labels[0] for r in own if r and r.labels), None) for n, own in rows.items()}
+    return {n: next((r.labels[0] for r in rs if r and r.labels), None) for n, rs in rows.items()}
 
 
-def _banded(values: dict[str, str | None]) -> tuple[dict[str, str | None], list[str]]:
-    """Measurements become their quartiles. Numbers that are codes, such as a site's, stay."""
+def _bin_quartiles(values: dict[str, str | None]) -> tuple[dict[str, str | None], list[str]]:
+    """Bin measurements into quartiles. Numeric codes, such as a site's, are left as they are."""
     try:
         numbers = {n: float(text.replace(",", ".")) for n, text in values.items() if text}
     except ValueError:
         return values, []
     known, different = np.array(list(numbers.values())), len(set(numbers.values()))
-    are_codes = different <= _MOST_GROUPS and (known % 1 == 0).all() and len(known) >= 5 * different
+    are_codes = different <= _MAX_GROUPS and (known % 1 == 0).all() and len(known) >= 5 * different
     if different <= 4 or are_codes or not np.isfinite(known).all():
         return values, []
     bands = np.digitize(known, np.quantile(known, (0.25, 0.5, 0.75)), right=True)

@@ -1,4 +1,4 @@
-"""Scores as rows of text, for the terminal and the report alike. The first row is the head."""
+"""Scores as tables of text, for the terminal and the report. The first row is the header."""
 
 from collections.abc import Sequence
 
@@ -27,7 +27,7 @@ TITLES = {
 
 
 def _titles(scores: Scores) -> dict[str, str]:
-    """Of the figures that it has."""
+    """The display titles of the metrics in `scores`."""
     titles = {key: title for key, title in TITLES.items() if key in scores}
     return titles | {"accuracy": "Exact match"} if "micro_f1" in scores else titles
 
@@ -40,7 +40,7 @@ def figure(value: float | None, interval: Sequence[float] | None = None) -> str:
 
 
 def summary_table(metrics: Scores) -> Table:
-    """The ensemble with its intervals, and each member below it."""
+    """Headline scores: the ensemble's with intervals, then each member's."""
     titles = _titles(metrics["intervals"])
 
     def row(name: str, scores: Scores) -> list[str]:
@@ -119,9 +119,9 @@ def cpsc_table(metrics: Scores) -> Table:
 
 
 def beat_table(metrics: Scores) -> Table:
-    """In per cent, since the papers differ in the second decimal."""
+    """Beat scores in per cent, since the papers differ in the second decimal."""
     means = metrics["one_against_rest"].values()
-    head = ["Per cent", "Right answers", "Mean Acc", "Mean Se", "Mean Sp", "Mean PPV"]
+    head = ["Per cent", "Overall Acc", "Mean Acc", "Mean Se", "Mean Sp", "Mean PPV"]
     return [head, ["Beats", *(f"{100 * value:.2f}" for value in (metrics["accuracy"], *means))]]
 
 
@@ -131,7 +131,7 @@ def record_table(metrics: Scores) -> Table:
         counts = np.array(confusion)
         hits = counts.diagonal()
         each = zip(hits, counts.sum(axis=1), counts.sum(axis=0) - hits, strict=True)
-        rows.append([name, *("{} / {} ({})".format(*own) if any(own) else "" for own in each)])
+        rows.append([name, *("{} / {} ({})".format(*cell) if any(cell) else "" for cell in each)])
     return rows
 
 
@@ -140,26 +140,26 @@ def subgroup_tables(metrics: Scores) -> list[Table]:
     for title, groups in metrics.get("subgroups", {}).items():
         titles = _titles(next(iter(groups.values())))
         rows = [
-            [label, str(own["n"]), str(own["patients"])]
-            + [figure(own[key], own["intervals"][key]) for key in titles]
-            for label, own in groups.items()
+            [label, str(group["n"]), str(group["patients"])]
+            + [figure(group[key], group["intervals"][key]) for key in titles]
+            for label, group in groups.items()
         ]
         unit = "Beats" if "per_record" in metrics else "Records"
         tables.append([[f"By {title}", unit, "Patients", *titles.values()], *rows])
     return tables
 
 
-def matching_table(matching: Scores, most: int) -> Table:
+def matching_table(matching: Scores, limit: int) -> Table:
     never = matching.get("never_labelled", ())
-    answered = {name: ", ".join(own) for name, own in matching["matched"].items()}
+    matched = {name: ", ".join(matches) for name, matches in matching["matched"].items()}
     rows = [["The data's class", "The run's classes"]]
-    rows += [[name, own] for name, own in answered.items() if name not in never]
+    rows += [[name, matches] for name, matches in matched.items() if name not in never]
     for title, names in (
-        ("The run cannot answer", matching["cannot_answer"]),
+        ("The run cannot predict", matching["cannot_answer"]),
         ("No record here has", never),
         ("The data never labels", matching["not_in_card"]),
     ):
-        rows += [[title, some(names, most)]] if names else []
+        rows += [[title, some(names, limit)]] if names else []
     return rows
 
 
