@@ -1,4 +1,4 @@
-"""The public scores of classification, on checked arrays."""
+"""The public classification metrics, which validate their input arrays."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,9 +15,9 @@ from ecgjax.metrics._ranking import areas
 
 
 def as_membership(truth: ArrayLike, scores: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Both as (record, class). The truth may be class numbers, and one class may be a vector.
+    """Convert the truth to a boolean mask and the scores to floats, both (record, class).
 
-    Where the truth is NaN, so is the score.
+    The truth may be class indices, and one class a vector. Where the truth is NaN, so is the score.
     """
     has, values = np.asarray(truth), np.asarray(scores, float)
     if has.ndim == 1 and values.ndim == 2:
@@ -52,7 +52,7 @@ def auc(truth: ArrayLike, scores: ArrayLike) -> float:
     """The area under the ROC curve, or for `(record, class)` scores, its mean over the classes.
 
     A truth of NaN is unknown, and is left out. So are classes that every record has, or none has.
-    It is NaN if all are.
+    The result is NaN if every class is left out.
 
     Examples:
         >>> auc([0, 0, 1, 1], [0.1, 0.6, 0.4, 0.9])
@@ -62,7 +62,7 @@ def auc(truth: ArrayLike, scores: ArrayLike) -> float:
 
 
 def average_precision(truth: ArrayLike, scores: ArrayLike) -> float:
-    """The area under the precision-recall curve. It takes what `auc` does.
+    """The area under the precision-recall curve (AUPRC). The arguments are as for `auc`.
 
     Examples:
         >>> round(average_precision([0, 0, 1, 1], [0.1, 0.6, 0.4, 0.9]), 3)
@@ -74,7 +74,7 @@ def average_precision(truth: ArrayLike, scores: ArrayLike) -> float:
 def classification_scores(
     truth: ArrayLike, probabilities: ArrayLike, classes: Sequence[str] | None = None
 ) -> dict[str, Any]:
-    """The scores in `metrics.json`, where the answer is each record's likeliest class.
+    """The scores in `metrics.json`, where each record's prediction is its likeliest class.
 
     Args:
         truth: each record's class number.
@@ -85,11 +85,11 @@ def classification_scores(
         >>> classification_scores([0, 1], [[0.9, 0.1], [0.6, 0.4]])["accuracy"]
         0.5
     """
-    has, values = as_membership(truth, probabilities)
-    if values.shape[1] < 2 or not has.any(axis=1).all() or np.isnan(values).any():
+    labels, values = as_membership(truth, probabilities)
+    if values.shape[1] < 2 or not labels.any(axis=1).all() or np.isnan(values).any():
         raise EcgjaxError("give two or more columns of probabilities, and each record a class")
-    own = [tuple(np.flatnonzero(row).tolist()) for row in has]
-    return score(own, values.argmax(axis=1), values, class_names(classes, values.shape[1]))
+    indices = [tuple(np.flatnonzero(row).tolist()) for row in labels]
+    return score(indices, values.argmax(axis=1), values, class_names(classes, values.shape[1]))
 
 
 def multilabel_scores(
@@ -98,7 +98,7 @@ def multilabel_scores(
     thresholds: ArrayLike = 0.5,
     classes: Sequence[str] | None = None,
 ) -> dict[str, Any]:
-    """The scores in `metrics.json`, where the answer is every class that reaches its threshold.
+    """The scores in `metrics.json`, where every class that reaches its threshold is predicted.
 
     Args:
         truth: `(record, class)`, 0 or 1, or NaN where it is unknown.
@@ -110,34 +110,34 @@ def multilabel_scores(
         >>> multilabel_scores([[1, 1], [0, 1]], [[0.9, 0.2], [0.1, 0.7]])["micro_f1"]
         0.8
     """
-    has, values = as_membership(truth, probabilities)
+    labels, values = as_membership(truth, probabilities)
     chosen = values >= np.asarray(thresholds)
-    return score_multilabel(has, chosen, values, class_names(classes, values.shape[1]))
+    return score_multilabel(labels, chosen, values, class_names(classes, values.shape[1]))
 
 
 def tune_thresholds(truth: ArrayLike, probabilities: ArrayLike) -> np.ndarray:
     """Each class's threshold, as training tunes it on validation records.
 
-    It is near the best F1. A class with too few cases gets the probability at which it is, after
-    calibration, more likely than not.
+    The threshold gives nearly the best F1. Classes with too few cases share a threshold on their
+    calibrated probabilities, which is 0.5 if even together they have too few.
 
     Examples:
         >>> tune_thresholds(np.arange(40) >= 20, np.arange(40) / 64).round(2).tolist()
         [0.3]
     """
-    has, values = as_membership(truth, probabilities)
-    return np.array(_thresholds.tune_thresholds(has, values, fit_platt(values, has)))
+    labels, values = as_membership(truth, probabilities)
+    return np.array(_thresholds.tune_thresholds(labels, values, fit_platt(values, labels)))
 
 
 def bootstrap_interval(
     metric: Callable[..., float], *arrays: ArrayLike, patients: ArrayLike | None = None
 ) -> tuple[float, float]:
-    """The 95 % interval of `metric(*arrays)`, from 1,000 draws of patients with replacement.
+    """The 95 % bootstrap interval of `metric(*arrays)`, from 1,000 resamples of the patients.
 
     Args:
         metric: any function of the arrays. Draws in which it is NaN are left out.
         *arrays: each has a row for every record.
-        patients: each record's patient. Without them, every record is a patient of its own.
+        patients: each record's patient. By default, every record is a different patient.
 
     Examples:
         >>> low, high = bootstrap_interval(np.mean, np.arange(100) % 2)
@@ -150,7 +150,7 @@ def bootstrap_interval(
         raise EcgjaxError("the arrays and patients must have one row for each record")
 
     def each(weights: np.ndarray) -> dict[str, np.ndarray]:
-        picks = (np.arange(len(owners)).repeat(own) for own in weights.astype(int))
+        picks = (np.arange(len(owners)).repeat(counts) for counts in weights.astype(int))
         return {"": np.array([metric(*(array[rows] for array in given)) for rows in picks], float)}
 
     low, high = interval(draw(each, np.unique(owners, return_inverse=True)[1])[""]) or [np.nan] * 2

@@ -1,4 +1,4 @@
-"""Bootstrap intervals. Patients are drawn, not records, since one patient's records agree.
+"""Bootstrap intervals. Patients are resampled, since one patient's records are correlated.
 
 A draw is a weight on each record. Sorting once and reusing the ranks makes a thousand draws
 take a second, where calling scikit-learn for each takes many.
@@ -12,14 +12,14 @@ import numpy as np
 from ecgjax.metrics._ranking import Areas
 
 DRAWS = 1000
-_BLOCK_WEIGHTS = 2**16  # which stay in the cache
+_BLOCK_WEIGHTS = 2**16  # weights per block of draws, few enough for the CPU cache
 
-Draws = dict[Any, np.ndarray]  # each figure's value in every draw
+Draws = dict[Any, np.ndarray]  # each metric's value in every draw
 
 
 class WeightedScores:
-    """All arrays are (record, class). `has` is every class of a record, and `actual` those that
-    its answer is scored against."""
+    """Classification metrics under bootstrap weights. All arrays are (record, class). `has` marks
+    all true classes, and `actual` those that the prediction is scored against."""
 
     def __init__(
         self, has: np.ndarray, actual: np.ndarray, chosen: np.ndarray, probabilities: np.ndarray
@@ -31,7 +31,7 @@ class WeightedScores:
         self._areas = list(map(Areas, has.T, probabilities.T))
 
     def __call__(self, weights: np.ndarray) -> Draws:
-        """`weights` are (draw, record). NaN where a draw leaves a figure undefined."""
+        """The metrics for (draw, record) `weights`, with NaN where one is undefined."""
         hits, sizes = weights @ self._hits, weights @ self._sizes
         by_record = np.ascontiguousarray(weights.T)
         auc, auprc = np.stack([areas(by_record) for areas in self._areas], axis=2)
@@ -57,7 +57,7 @@ def _mean(values: np.ndarray) -> np.ndarray:
 
 
 def draw(scores: Callable[[np.ndarray], Draws], patients: np.ndarray) -> Draws:
-    """`scores` takes (draw, record) weights, a block of draws at a time.
+    """Bootstrap `scores`, which is called with (draw, record) weights, a block at a time.
 
     The draws depend on `patients` alone, so two results on the same records are paired.
     """
@@ -68,11 +68,11 @@ def draw(scores: Callable[[np.ndarray], Draws], patients: np.ndarray) -> Draws:
         picks = (rng.integers(count, size=count) for _ in range(min(block, DRAWS - first)))
         weights = np.array([np.bincount(pick, minlength=count) for pick in picks], float)
         blocks.append(scores(weights[:, patients]))
-    return {name: np.concatenate([own[name] for own in blocks]) for name in blocks[0]}
+    return {name: np.concatenate([result[name] for result in blocks]) for name in blocks[0]}
 
 
 def interval(values: np.ndarray) -> list[float] | None:
-    """The central 95 % of the draws in which the figure is defined."""
+    """The 95 % percentile interval, over the draws in which the metric is defined."""
     defined = values[np.isfinite(values)]
     return np.percentile(defined, [2.5, 97.5]).tolist() if defined.size else None
 
@@ -82,11 +82,11 @@ def paired(
     second: Callable[[np.ndarray], Draws],
     patients: np.ndarray,
 ) -> tuple[Draws, Draws, Draws]:
-    """Each one's figures on the records as they are, and `second` less `first` in every draw."""
+    """Paired bootstrap: both point estimates, and `second` minus `first` in every draw."""
 
     def change(weights: np.ndarray) -> Draws:
         before, after = first(weights), second(weights)
         return {name: after[name] - before[name] for name in before}
 
-    a, b = (own(np.ones((1, len(patients)))) for own in (first, second))
+    a, b = (scores(np.ones((1, len(patients)))) for scores in (first, second))
     return {k: x[0] for k, x in a.items()}, {k: x[0] for k, x in b.items()}, draw(change, patients)

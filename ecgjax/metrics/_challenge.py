@@ -18,10 +18,10 @@ _SINUS_RHYTHM = "426783006"
 class Weights:
     path: Path
     columns: dict[str, int]  # of each SNOMED code; equivalent codes share one
-    credit: np.ndarray  # (true, answered)
+    credit: np.ndarray  # (true, predicted)
 
     def class_columns(self, card: Card) -> dict[str, int]:
-        """A class answers for the first of its codes that the table has."""
+        """Each class's column in the table, by the first of its codes that the table has."""
         return {
             name: self.columns[code]
             for name, labels in card.classes.items()
@@ -49,7 +49,7 @@ def read_weights(path: Path) -> Weights:
 
 
 class ChallengeScore:
-    """1 for the right answers, and 0 for always answering sinus rhythm.
+    """The Challenge metric: 1 for perfect predictions, and 0 for always predicting sinus rhythm.
 
     Every scored diagnosis of a record counts, whether or not the model has a class for it.
     """
@@ -57,29 +57,29 @@ class ChallengeScore:
     def __init__(
         self, weights: Weights, card: Card, labels: Sequence[Sequence[str]], chosen: np.ndarray
     ) -> None:
-        own = weights.class_columns(card)
+        columns = weights.class_columns(card)
         by_label = {
-            label.casefold(): own[name]
-            for name in own
+            label.casefold(): columns[name]
+            for name in columns
             for label in (name, *card.classes[name])
             if not label.isdecimal()  # a code that the table lacks is one that is not scored
         } | weights.columns
-        true, answered, normal = np.zeros((3, len(labels), len(weights.credit)), bool)
+        true, predicted, normal = np.zeros((3, len(labels), len(weights.credit)), bool)
         for row, given in zip(true, labels, strict=True):
             row[[by_label[key] for key in map(str.casefold, given) if key in by_label]] = True
         for name, column in zip(card.classes, chosen.T, strict=True):
-            if name in own:
-                answered[:, own[name]] |= column
+            if name in columns:
+                predicted[:, columns[name]] |= column
         normal[:, weights.columns[_SINUS_RHYTHM]] = True
 
-        def credit(answers: np.ndarray) -> np.ndarray:
-            shares = np.maximum((true | answers).sum(axis=1), 1)
-            return (true @ weights.credit * answers).sum(axis=1) / shares
+        def credit(outputs: np.ndarray) -> np.ndarray:
+            shares = np.maximum((true | outputs).sum(axis=1), 1)
+            return (true @ weights.credit * outputs).sum(axis=1) / shares
 
-        self._gained = credit(answered) - credit(normal)
+        self._gained = credit(predicted) - credit(normal)
         self._possible = credit(true) - credit(normal)
 
     def __call__(self, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """`weights` are (draw, record). NaN if always answering sinus rhythm would be perfect."""
+        """The score for (draw, record) `weights`. NaN if always predicting sinus is perfect."""
         possible = weights @ self._possible
         return {"score": weights @ self._gained / np.where(possible == 0, np.nan, possible)}

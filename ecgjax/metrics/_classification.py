@@ -1,4 +1,4 @@
-"""Scores of classification, with one answer or several. See docs/evaluation.md."""
+"""Single-label and multi-label classification metrics. See docs/evaluation.md."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,26 +18,26 @@ _CPSC_GROUPS = {"af": [1], "block": [2, 3, 4], "pc": [5, 6], "st": [7, 8]}
 def score_answers(
     card: Card, truth: Sequence[Classes], chosen: np.ndarray, probabilities: np.ndarray
 ) -> Scores:
-    """`chosen` and `probabilities` are (record, class), for the card's classes."""
+    """Score predictions for a card's classes. `chosen` and `probabilities` are (record, class)."""
     names = list(card.classes)
     if not card.multilabel:
         return score(truth, chosen.argmax(axis=1), probabilities, names)
-    has, own = membership(truth, len(names)), card.own_classes
+    has, base = membership(truth, len(names)), card.own_classes
     scores = score_multilabel(
-        has[:, own], chosen[:, own], probabilities[:, own], [names[i] for i in own]
+        has[:, base], chosen[:, base], probabilities[:, base], [names[i] for i in base]
     )
     if card.superclasses:
-        part = superclass_part(card, has)
-        wide = score_multilabel(
-            has[part], chosen[part], probabilities[part], list(card.superclasses)
+        index = superclass_part(card, has)
+        coarse = score_multilabel(
+            has[index], chosen[index], probabilities[index], list(card.superclasses)
         )
-        rows = wide["per_class"] | scores["per_class"]
-        scores |= {"per_class": {name: rows[name] for name in names}, "superclasses": wide}
+        rows = coarse["per_class"] | scores["per_class"]
+        scores |= {"per_class": {name: rows[name] for name in names}, "superclasses": coarse}
     return scores
 
 
 def superclass_part(card: Card, has: np.ndarray) -> tuple[np.ndarray, ...]:
-    """An index of the superclasses' columns, in the records that have one."""
+    """An `np.ix_` index of the superclass columns, in the records that have a superclass."""
     columns = [list(card.classes).index(name) for name in card.superclasses]
     return np.ix_(np.flatnonzero(has[:, columns].any(axis=1)), np.array(columns))
 
@@ -45,7 +45,7 @@ def superclass_part(card: Card, has: np.ndarray) -> tuple[np.ndarray, ...]:
 def score(
     truth: Sequence[Classes], predicted: np.ndarray, probabilities: np.ndarray, names: Sequence[str]
 ) -> Scores:
-    """A figure that the records leave undefined is None."""
+    """Single-label metrics. A metric that is undefined on these records is None."""
     actual = credited(truth, predicted)
     confusion = np.zeros((len(names), len(names)), int)
     np.add.at(confusion, (actual, predicted), 1)
@@ -71,7 +71,7 @@ def score(
 def score_multilabel(
     has: np.ndarray, chosen: np.ndarray, probabilities: np.ndarray, names: Sequence[str]
 ) -> Scores:
-    """All three arrays are (record, class). A figure that the records leave undefined is None."""
+    """Multi-label metrics from (record, class) arrays. An undefined metric is None."""
     hits, true, called = (has & chosen).sum(axis=0), has.sum(axis=0), chosen.sum(axis=0)
     per_class = {
         name: class_scores(hits[i], true[i], called[i], has[:, i], probabilities[:, i])
@@ -111,7 +111,7 @@ def class_scores(
 
 
 def macro_scores(per_class: dict[str, Scores]) -> Scores:
-    """Precision and recall cover the same classes as F1: one never answered has precision 0."""
+    """Macro averages. Precision and recall cover F1's classes, and count as 0 if undefined."""
     rows = list(per_class.values())
     occurring = [row for row in rows if row["f1"] is not None]
     return {
@@ -124,15 +124,15 @@ def macro_scores(per_class: dict[str, Scores]) -> Scores:
 
 
 def steady_mean(rows: Sequence[Scores], key: str) -> float | None:
-    """A macro average for choosing by. A class with n < 10 cases counts n tenths."""
+    """A macro average for model selection, in which a class with n < 10 cases has weight n / 10."""
     weights = [(min(row["n"], ENOUGH_CASES), row[key]) for row in rows if row[key] is not None]
     return ratio(sum(n * value for n, value in weights), sum(n for n, _ in weights))
 
 
 def _cpsc(confusion: np.ndarray) -> Scores:
-    """The mean is always of nine: a class that never occurs counts as 0."""
+    """The CPSC2018 score: the mean F1 of all nine classes, where an absent class counts as 0."""
     hits, sizes = 2 * confusion.diagonal(), confusion.sum(axis=0) + confusion.sum(axis=1)
-    groups = {name: ratio(hits[of].sum(), sizes[of].sum()) for name, of in _CPSC_GROUPS.items()}
+    groups = {name: ratio(hits[i].sum(), sizes[i].sum()) for name, i in _CPSC_GROUPS.items()}
     return {"f1": float(np.mean(hits / np.maximum(sizes, 1))), **groups}
 
 

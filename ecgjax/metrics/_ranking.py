@@ -1,17 +1,17 @@
-"""Curves, and the areas under them, for one class against the rest.
+"""ROC and precision-recall curves, and the areas under them, for one class against the rest.
 
-Throughout `metrics`, a case whose label is unknown has a probability of NaN, and counts nowhere.
+Throughout `metrics`, a case whose label is unknown has a probability of NaN, and is left out.
 """
 
 import numpy as np
 
-ENOUGH_CASES = 10  # with fewer, whatever is fitted or chosen follows single records
+ENOUGH_CASES = 10  # with fewer, a fit or a choice overfits to single records
 
 
 def counts_above(
     positive: np.ndarray, probabilities: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each distinct probability, highest first, and the true and false cases that reach it."""
+    """Each distinct probability, highest first, and the true and false positives at that cut."""
     known = ~np.isnan(probabilities)
     cuts, ranks = np.unique(probabilities[known], return_inverse=True)
     positive = np.asarray(positive, bool)[known]
@@ -20,7 +20,7 @@ def counts_above(
 
 
 def roc_curve(positive: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The false and the true positive rate, from 0 to 1."""
+    """The ROC curve: false and true positive rates, each from 0 to 1."""
     _, hits, false = counts_above(positive, probabilities)
     return np.append(0, false / false[-1]), np.append(0, hits / hits[-1])
 
@@ -28,16 +28,16 @@ def roc_curve(positive: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarr
 def precision_curve(
     positive: np.ndarray, probabilities: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sensitivity, which rises, and the precision."""
+    """The precision-recall curve: increasing sensitivity, and precision."""
     _, hits, false = counts_above(positive, probabilities)
     return hits / hits[-1], hits / (hits + false)
 
 
 class Areas:
-    """The areas under both curves, for any weights on the cases.
+    """AUC and average precision, for any weights on the cases.
 
-    The cases are sorted once. A set of weights then costs one running sum, and arithmetic on the
-    true cases alone.
+    The cases are sorted once. A set of weights then costs one cumulative sum, and arithmetic on
+    the positive cases alone.
     """
 
     def __init__(self, positive: np.ndarray, probabilities: np.ndarray) -> None:
@@ -49,9 +49,9 @@ class Areas:
         self._first_tied = true.searchsorted(true)
 
     def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """AUC and average precision of (case, draw) weights. NaN where a side has no weight."""
+        """Both areas for (case, draw) weights. NaN if positives or negatives have no weight."""
         true = weights[self._true]
-        hits, false = _running(true), _running(weights[self._false])
+        hits, false = _cumsum(true), _cumsum(weights[self._false])
         above = hits[-1] - hits[self._first_tied]
         precision = above / np.maximum(above + false[-1] - false[self._below], 1e-30)
         outranked = (false[self._below] + false[self._up_to]) / 2  # ties count half
@@ -61,12 +61,12 @@ class Areas:
 
 
 def areas(positive: np.ndarray, probabilities: np.ndarray) -> tuple[float | None, float | None]:
-    """AUC and average precision, or None unless there are cases of both kinds."""
+    """AUC and average precision, or None unless there are both positives and negatives."""
     (auc,), (precision,) = Areas(positive, probabilities)(np.ones((len(positive), 1)))
     return (None, None) if np.isnan(auc) else (float(auc), float(precision))
 
 
-def _running(weights: np.ndarray) -> np.ndarray:
+def _cumsum(weights: np.ndarray) -> np.ndarray:
     sums = np.zeros((len(weights) + 1, weights.shape[1]))
     np.cumsum(weights, axis=0, out=sums[1:])
     return sums

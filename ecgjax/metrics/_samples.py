@@ -1,4 +1,4 @@
-"""Scores of a class for each sample."""
+"""Segmentation metrics, which score the class of each sample."""
 
 import numpy as np
 
@@ -7,15 +7,15 @@ from ecgjax.metrics._classification import Scores
 
 
 def sample_confusion(truth: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """With the true classes as rows. Samples whose truth is negative are masked."""
-    count, answers = probabilities.shape[-1], probabilities.argmax(axis=-1)
-    truth = np.broadcast_to(truth, answers.shape)
-    pairs = truth[truth >= 0].astype(int) * count + answers[truth >= 0]
+    """The confusion matrix, with true classes as rows. Samples with a negative label are masked."""
+    count, predicted = probabilities.shape[-1], probabilities.argmax(axis=-1)
+    truth = np.broadcast_to(truth, predicted.shape)
+    pairs = truth[truth >= 0].astype(int) * count + predicted[truth >= 0]
     return np.bincount(pairs, minlength=count**2).reshape(count, count)
 
 
 def sample_figures(counts: np.ndarray) -> Draws:
-    """Of (draw, true, predicted) counts.
+    """Segmentation metrics from (draw, true, predicted) confusion matrices.
 
     The macro F1 is of the classes that occur, without the first, which is the background.
     """

@@ -1,4 +1,4 @@
-"""Normal against abnormal, as Jin and Dong (2015) score it.
+"""Screening metrics for normal against abnormal, as in Jin and Dong (2015).
 
 Their ROC curve has *normal* as the positive class: TPR is the share of normal records that are
 cleared, FPR the share of abnormal ones, and NPV the share of cleared records that are normal.
@@ -16,12 +16,12 @@ _AT_NPV = (0.95, 0.90)
 
 
 def normal_class(names: Sequence[str]) -> int:
-    """Of two: the one that is called so, or else the first."""
+    """The index of the normal class of two: the one with such a name, or else the first."""
     return int(names[1].casefold() in ("normal", "norm", "healthy"))
 
 
 def screening(normal: np.ndarray, cleared: np.ndarray, probability: np.ndarray) -> Scores:
-    """For each record: whether it is normal, whether that was the answer, and its probability."""
+    """Screening metrics, from each record's truth, prediction and probability of being normal."""
     right = (normal & cleared).sum()
     both = 0 < normal.sum() < len(normal)
     return {
@@ -35,8 +35,8 @@ def screening(normal: np.ndarray, cleared: np.ndarray, probability: np.ndarray) 
 
 
 def _operating_points(normal: np.ndarray, probability: np.ndarray) -> list[Scores]:
-    """For each bound, the threshold within it that clears most normal records. No point is
-    interpolated, so a bound that no threshold meets has none."""
+    """For each FPR or NPV bound, the threshold within it that clears the most normal records.
+    Nothing is interpolated, so the values are None if no threshold meets a bound."""
     cuts, right, wrong = counts_above(normal, probability)
     fpr, tpr = wrong / wrong[-1], right / right[-1]
     curve = {"tpr": tpr, "fpr": fpr, "npv": right / (right + wrong), "threshold": cuts}

@@ -1,10 +1,10 @@
-"""Thresholds say from which probability on a class is in a multi-label answer.
+"""A multi-label task predicts each class whose probability reaches its threshold.
 
-They are tuned on the validation records, for the kept weights. A cut counts only if ten true cases
-lie above it and ten other cases below it, and if it answers at most twice as often as the class
-occurs. Of the cuts whose F1 is within 2 % of the best, the middle one is taken. The classes without
-any such cut are pooled, and share one cut on their calibrated probabilities, by the same rule. If
-even the pool is too small, a class is answered where it is more likely than not.
+Thresholds are tuned on the validation records, for the best checkpoint. A candidate needs ten
+positives above it and ten negatives below it. It may predict the class at most twice as often as
+the class occurs. Of the candidates whose F1 is within 2 % of the best, the middle one is taken.
+Classes without a candidate are pooled, and share one threshold on their calibrated probabilities,
+chosen by the same rule. If even the pool is too small, that threshold is 0.5.
 """
 
 import numpy as np
@@ -12,26 +12,26 @@ import numpy as np
 from ecgjax.metrics._calibration import Calibration
 from ecgjax.metrics._ranking import ENOUGH_CASES, counts_above
 
-_NEARLY = 0.98  # of the best F1
-_MOST_ANSWERS = 2  # for each true case
+_MIN_RELATIVE_F1 = 0.98  # of the best F1
+_MAX_PREDICTED = 2  # predicted positives for each actual positive
 
 
 def tune_thresholds(
     has: np.ndarray, probabilities: np.ndarray, calibration: Calibration
 ) -> list[float]:
-    """Classes that cannot be tuned alone are tuned together."""
+    """Each class's threshold. Classes that are too rare to tune alone are tuned together."""
     tuned = list(map(tune_threshold, has.T, probabilities.T))
-    rare = [own is None for own in tuned]
+    rare = [cut is None for cut in tuned]
     pool = has[:, rare].ravel(), calibration(probabilities)[:, rare].ravel()
     shared = calibration.undo((any(rare) and tune_threshold(*pool)) or 0.5).tolist()
-    return [fallback if own is None else own for own, fallback in zip(tuned, shared, strict=True)]
+    return [fallback if cut is None else cut for cut, fallback in zip(tuned, shared, strict=True)]
 
 
 def tune_threshold(positive: np.ndarray, probabilities: np.ndarray) -> float | None:
-    """The middle one of the cuts whose F1 is nearly the best, or None if no cut is sound.
+    """The middle one of the valid thresholds with nearly the best F1, or None if none is valid.
 
-    A sound cut has ten true cases above it and ten other cases below it, and answers at most
-    twice as often as the class occurs. The very best F1 would turn on a single record.
+    A valid threshold has ten positives above it and ten negatives below it, and predicts the class
+    at most twice as often as it occurs. The very best F1 would depend on a single record.
 
     >>> tune_threshold(np.arange(40) >= 20, np.arange(40) / 64)
     0.3046875
@@ -41,11 +41,11 @@ def tune_threshold(positive: np.ndarray, probabilities: np.ndarray) -> float | N
     cuts, hits, false = counts_above(positive, probabilities)
     if not cuts.size:
         return None
-    called, true = hits + false, hits[-1]
-    sound = np.minimum(hits, false[-1] - false) >= ENOUGH_CASES
-    f1 = np.where(sound & (called <= _MOST_ANSWERS * true), 2 * hits / (called + true), 0)
+    predicted, true = hits + false, hits[-1]
+    valid = np.minimum(hits, false[-1] - false) >= ENOUGH_CASES
+    f1 = np.where(valid & (predicted <= _MAX_PREDICTED * true), 2 * hits / (predicted + true), 0)
     if not f1.any():
         return None
-    good = np.flatnonzero(f1 >= _NEARLY * f1.max())
-    place = good[(len(good) - 1) // 2]
-    return float(cuts[place : place + 2].mean())
+    good = np.flatnonzero(f1 >= _MIN_RELATIVE_F1 * f1.max())
+    index = good[(len(good) - 1) // 2]
+    return float(cuts[index : index + 2].mean())
