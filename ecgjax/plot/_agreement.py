@@ -1,4 +1,4 @@
-"""Predicted numbers against true ones."""
+"""Scatter and Bland-Altman plots of predicted against true values."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ecgjax.plot._figure import Figure
 
 
 def _dots(count: int) -> dict[str, Any]:
-    """The more there are, the fainter."""
+    """The style of scatter points, which are fainter the more there are."""
     return {
         "s": 14,
         "linewidths": 0,
@@ -26,11 +26,11 @@ def scatter(truth: ArrayLike, predicted: ArrayLike, name: str = "value") -> Figu
     Examples:
         >>> figure = scatter([50, 60, 70], [52, 58, 75], "age")
     """
-    actual, found, _ = as_pairs(truth, predicted)
+    actual, pred, _ = as_pairs(truth, predicted)
     figure, axes = new_axes(f"True {name}", f"Predicted {name}")
-    ends = [min(actual.min(), found.min()), max(actual.max(), found.max())]
+    ends = [min(actual.min(), pred.min()), max(actual.max(), pred.max())]
     axes.plot(ends, ends, color="0.4", linestyle=":")
-    axes.scatter(actual, found, **_dots(len(actual)))
+    axes.scatter(actual, pred, **_dots(len(actual)))
     return figure
 
 
@@ -40,10 +40,10 @@ def bland_altman(truth: ArrayLike, predicted: ArrayLike, name: str = "value") ->
     Examples:
         >>> figure = bland_altman([50, 60, 70], [52, 58, 75], "age")
     """
-    actual, found, _ = as_pairs(truth, predicted)
-    figure, axes = new_axes(f"Mean of true and predicted {name}", "Predicted less true")
-    axes.scatter((actual + found) / 2, found - actual, **_dots(len(actual)))
-    levels = [float(np.mean(found - actual)), *(limits_of_agreement(found - actual) or ())]
+    actual, pred, _ = as_pairs(truth, predicted)
+    figure, axes = new_axes(f"Mean of true and predicted {name}", "Predicted minus true")
+    axes.scatter((actual + pred) / 2, pred - actual, **_dots(len(actual)))
+    levels = [float(np.mean(pred - actual)), *(limits_of_agreement(pred - actual) or ())]
     for level, style in zip(levels, ("-", "--", "--"), strict=False):
         axes.axhline(level, color="0.3", linestyle=style, linewidth=1)
         axes.text(1.01, level, f"{level:.3g}", transform=axes.get_yaxis_transform(), va="center")

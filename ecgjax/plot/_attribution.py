@@ -1,4 +1,4 @@
-"""A record on ECG paper, with its attribution behind the leads."""
+"""A record on ECG paper, with its attribution (saliency) map behind the leads."""
 
 from typing import Protocol
 
@@ -9,7 +9,7 @@ from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
 
 
 class Attributed(Protocol):
-    """What `ecgjax.Explanation` has."""
+    """The attributes of `ecgjax.Explanation` that the plot needs."""
 
     @property
     def target(self) -> str: ...
@@ -24,13 +24,13 @@ class Attributed(Protocol):
 
 
 def draw_explanation(explanation: Attributed, title: str) -> Figure:
-    """The ten seconds that hold the most."""
+    """Draw the ten seconds with the most attribution."""
     fs, attribution = explanation.fs, explanation.attribution
-    before = np.concatenate([[0], attribution.sum(axis=1, dtype=float).cumsum()])
+    cumsum = np.concatenate([[0], attribution.sum(axis=1, dtype=float).cumsum()])
     span = min(round(SHOWN_S * fs), len(attribution))
     starts = np.arange(0, len(attribution) - span + fs, fs).round().astype(int)
-    held = before.take(starts + span, mode="clip") - before.take(starts, mode="clip")
-    shown = slice(start := starts[held.round(6).argmax()], start + span)
+    totals = cumsum.take(starts + span, mode="clip") - cumsum.take(starts, mode="clip")
+    shown = slice(start := starts[totals.round(6).argmax()], start + span)
     shades = attribution[shown] / (attribution[shown].max() or 1)
     recorded = np.flatnonzero(explanation.signal.any(axis=0)).tolist()
     strips = [
@@ -41,6 +41,6 @@ def draw_explanation(explanation: Attributed, title: str) -> Figure:
     ]
     note = (
         f"As the model saw it. Blue speaks for {explanation.target}; "
-        f"{held.max():.0%} of that is on this page."
+        f"{totals.max():.0%} of that is on this page."
     )
     return draw_paper(strips, fs, title, note, first_s=start / fs)

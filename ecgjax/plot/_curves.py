@@ -1,4 +1,4 @@
-"""The report's plots. They draw on Figures, never through pyplot's global state."""
+"""ROC, precision-recall, calibration, confusion and training plots, drawn without pyplot."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -72,7 +72,7 @@ def _curves(
     curve: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
     corner: Any,
 ) -> None:
-    """The most frequent classes are named, and any beyond the palette are grey."""
+    """Draw each class's curve. The most frequent are in the legend, and the rest are grey."""
     counts = has.sum(axis=0)
     ranked = np.flatnonzero(
         (counts > 0) & (counts < (~np.isnan(probabilities)).sum(axis=0))
@@ -82,7 +82,7 @@ def _curves(
     for index in ranked:
         style: Any = {} if index in named else {"color": "0.8", "zorder": 1}
         (lines[index],) = axes.plot(*curve(has[:, index], probabilities[:, index]), lw=1.3, **style)
-    if named:  # given outright, as Matplotlib hides a label such as PTB-XL's _AVB
+    if named:  # passed explicitly, as Matplotlib hides a label such as PTB-XL's _AVB
         names = [f" {classes[index]}" for index in sorted(named)]
         handles = [lines[index] for index in sorted(named)]
         if rarer := [lines[index] for index in ranked if index not in named]:
@@ -91,7 +91,7 @@ def _curves(
 
 
 def calibration_figure(confidence: np.ndarray, correct: np.ndarray) -> Figure:
-    figure, axes = unit_square("Probability given to the answer", "Share of answers that are right")
+    figure, axes = unit_square("Probability of the predicted class", "Share predicted correctly")
     bins = np.minimum((confidence * _BINS).astype(int), _BINS - 1)
     points = [
         (confidence[inside].mean(), correct[inside].mean(), inside.sum())
@@ -104,7 +104,7 @@ def calibration_figure(confidence: np.ndarray, correct: np.ndarray) -> Figure:
 
 
 def training_figure(logs: Mapping[str, Sequence[Row]], key: str, title: str) -> Figure:
-    """Each run's validation `key`, over its smoothed training curve where there is one."""
+    """Plot each run's validation `key`, over its smoothed training curve if there is one."""
     figure, axes = new_axes("Step", title)
     for index, (name, rows) in enumerate(logs.items()):
         colour = f"C{index}"

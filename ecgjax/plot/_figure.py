@@ -6,7 +6,7 @@ import matplotlib.figure
 
 
 class Figure(matplotlib.figure.Figure):
-    """A notebook shows it even if pyplot was never imported."""
+    """A Matplotlib figure that a notebook shows even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(file := io.BytesIO(), format="png", dpi=90)

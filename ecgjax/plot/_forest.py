@@ -1,4 +1,4 @@
-"""Estimates with their intervals, one below the other."""
+"""Forest plots of estimates and their confidence intervals."""
 
 from collections.abc import Mapping
 
@@ -13,7 +13,7 @@ def forest(
 
     Args:
         rows: each name's estimate, and the low and high end of its interval.
-        label: of the axis.
+        label: the x-axis label.
         reference: where to draw the line of no effect, or None for no line.
 
     Examples:

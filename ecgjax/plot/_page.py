@@ -1,4 +1,4 @@
-"""Reports as one HTML file, with no script and nothing fetched."""
+"""Rendering a report as one self-contained HTML file, with no script."""
 
 import base64
 import io
@@ -19,7 +19,7 @@ _STYLE: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt":
 
 
 def render_page(package: str, template: str, plots: Iterator[Plot], **values: Any) -> str:
-    """`template` extends page.html. `plots` is a generator, so that it draws in our style."""
+    """Render `template`, which extends page.html. `plots` must be lazy, to draw in our style."""
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figures = [(title, text, _data_uri(figure)) for title, text, figure in plots]

@@ -1,4 +1,4 @@
-"""ECG paper: squares of 1 and 5 mm, at 25 mm/s. The axes count in millimetres."""
+"""ECG paper in Matplotlib: squares of 1 and 5 mm, at 25 mm/s. The axes are in millimetres."""
 
 import math
 import warnings
@@ -31,7 +31,7 @@ class Strip(NamedTuple):
 def draw_paper(
     strips: Sequence[Strip], fs: float, title: str, note: str, first_s: float = 0, below: float = 0
 ) -> Figure:
-    """At true size. `below` is room in mm for another plot."""
+    """Draw strips on ECG paper at true size. `below` is room in mm for another plot."""
     rows = max(strip.row for strip in strips) + 1
     pitch = 30 if rows <= 6 else 20
     height = rows * pitch + 10
@@ -85,7 +85,7 @@ def centred(samples: np.ndarray) -> np.ndarray:
 
 
 def _gain(strips: Sequence[Strip], pitch: float) -> tuple[float, float]:
-    """mm/mV, and the pulse's mV. The standard 10, unless the leads would be lost or tangled."""
+    """The gain in mm/mV and calibration pulse in mV: 10 and 1, unless leads vanish or overlap."""
     reach = max(np.fmax.reduce(np.abs(strip.samples), initial=0) for strip in strips)
     if not reach or 0.2 <= 10 * reach <= pitch:
         return 10, 1

@@ -24,7 +24,7 @@ def ecg(record: Record) -> Figure:
 
 
 def explanation(explanation: Attributed, title: str = "") -> Figure:
-    """What `Predictor.explain` found, in blue behind the leads.
+    """The attribution from `Predictor.explain`, in blue behind the leads.
 
     Examples:
         >>> import ecgjax
@@ -35,7 +35,7 @@ def explanation(explanation: Attributed, title: str = "") -> Figure:
 
 
 def roc(truth: ArrayLike, scores: ArrayLike, classes: Sequence[str] | None = None) -> Figure:
-    """Each class's ROC curve. It takes what `ecgjax.metrics.auc` does.
+    """Each class's ROC curve. The arguments are as for `ecgjax.metrics.auc`.
 
     Examples:
         >>> figure = roc([0, 0, 1, 1], [0.1, 0.6, 0.4, 0.9], ["AF"])
@@ -57,7 +57,7 @@ def precision_recall(
 
 
 def confusion_matrix(counts: ArrayLike, classes: Sequence[str] | None = None) -> Figure:
-    """`counts` is `(true, predicted)`, as under `confusion` in a result's metrics.
+    """A confusion matrix of `(true, predicted)` counts, such as a result's `confusion`.
 
     Examples:
         >>> figure = confusion_matrix([[8, 2], [1, 9]], ["normal", "AF"])

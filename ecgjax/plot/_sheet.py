@@ -13,14 +13,14 @@ from ecgjax.plot._svg_paper import sheet_strips
 from ecgjax.signal._filters import band_pass, fill_gaps
 from ecgjax.signal._limbs import lacking
 
-_MOST_STRIPS = 12
+_MAX_STRIPS = 12
 _SPECTRUM_S, _SPECTRUM_MM = 60, 70
 
 
 def draw_sheet(record: Record) -> Figure:
     signal, leads = record.signal[: max(round(SHOWN_S * record.fs), 1)], list(record.leads)
     if lacking(leads, STANDARD_LEADS):
-        shown = leads[:_MOST_STRIPS]
+        shown = leads[:_MAX_STRIPS]
         strips = [Strip(lead, row, 0, signal[:, row]) for row, lead in enumerate(shown)]
         note = f"{len(shown)} of {len(leads)} leads, unfiltered."
     else:
@@ -36,7 +36,7 @@ def draw_sheet(record: Record) -> Figure:
 
 
 def _draw_spectrum(axes: Axes, record: Record) -> None:
-    """With the band that recipes have by default."""
+    """Draw the Welch spectrum, before and after the recipes' default band-pass filter."""
     fs = record.fs
     signal = fill_gaps(record.signal[: max(round(_SPECTRUM_S * fs), 1)]).astype(float)
     low, high = (edge if edge < fs / 2 else 0.0 for edge in Preprocess().band_hz)

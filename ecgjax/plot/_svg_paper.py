@@ -12,11 +12,11 @@ from ecgjax.plot._paper import MM_PER_S, Strip, centred
 from ecgjax.signal._gaps import stretches
 from ecgjax.signal._limbs import arrange, lacking
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. The warmer, the more it
-# matters.
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Warmer colours mark the
+# more important beats.
 BEAT_COLOURS = {"V": "#d55e00", "F": "#b98000", "S": "#0072b2", "P": "#009e73"}
 _LEFT = 9  # mm, for the calibration pulse
-_FINEST_HZ = 125  # beyond twice that, only each step's extremes are drawn
+_DRAWN_HZ = 125  # from three times this rate, only each bin's minimum and maximum are drawn
 
 
 class Note(NamedTuple):
@@ -35,8 +35,8 @@ def svg_paper(
     notes: Sequence[Note] = (),
     shaded: Sequence[tuple[float, float, str]] = (),
 ) -> Markup:
-    """`pitch` is mm between rows, and `gain` mm/mV. It has its true size unless a style scales
-    it."""
+    """Draw strips on ECG paper as SVG, at true size unless CSS scales it. `pitch` is the mm between
+    rows, and `gain` is in mm/mV."""
     width, height = _LEFT + MM_PER_S * seconds + 1, pitch * (max(s.row for s in strips) + 1) + 10
     parts = [
         f'<svg role="img" aria-label="{escape(label)}" width="{width:g}mm" height="{height:g}mm" '
@@ -74,11 +74,11 @@ def svg_paper(
 def sheet_strips(
     signal: np.ndarray, leads: Sequence[str], fs: float, seconds: float
 ) -> list[Strip]:
-    """Up to ten seconds, on paper that is so many `seconds` wide.
+    """Lay out up to ten seconds of a record as strips, on paper that is `seconds` wide.
 
     Twelve leads stand in columns of 2.5 s that follow each other in time, above a rhythm strip. In
-    a short record they all begin at its start. Of other leads, each runs on in as many rows as it
-    needs.
+    a short record every column begins at its start. With any other set of leads, each lead has a
+    row, and up to three leads wrap onto as many rows as they need.
     """
     width, span = round(seconds * fs), round(2.5 * fs)
     if lacking(leads, STANDARD_LEADS):
@@ -98,8 +98,8 @@ def sheet_strips(
 
 
 def _line(left: float, heights: np.ndarray, fs: float) -> str:
-    """In whole twentieths of a millimetre, each point from the one before."""
-    parts, size = [], int(fs // _FINEST_HZ)
+    """SVG path data for one trace, as relative moves in whole twentieths of a millimetre."""
+    parts, size = [], int(fs // _DRAWN_HZ)
     for start, end in stretches(np.isfinite(heights)):
         rows = np.arange(start, end)
         if size > 2 and len(rows) > size:
