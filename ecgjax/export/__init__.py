@@ -1,1 +1,1 @@
-"""Models as ONNX and StableHLO files."""
+"""Export of models to ONNX and StableHLO."""

@@ -1,4 +1,4 @@
-"""An exported model, and the description beside it. All tensors are float32.
+"""An exported model's inputs and outputs, and its JSON description. All tensors are float32.
 
 - The input `signal` is (batch, time, lead), of preprocessed slices or beats. Blocks have a fourth
   axis.
@@ -13,11 +13,11 @@
 The description is `FILE.json`, and is also in an ONNX file's metadata, under `ecgjax`:
 
 - `classes` names the outputs' columns. `thresholds`, `calibration` and `statements` turn
-  probabilities into an answer.
+  probabilities into predicted labels.
 - `inputs` and `outputs` give shapes and names.
 - `preprocess` has the recipe's keys, and `filter` the band-pass's coefficients.
-- `steps` leads in words from a record in mV to the answer. For beats in context, it refers to our
-  source.
+- `steps` describes each step from a record in mV to the prediction. For beats in context, it refers
+  to our source code.
 - `format_version`, `task`, `models`, `ecgjax`, `warnings` and `notice` say where it came from.
 """
 
@@ -46,7 +46,7 @@ def describe_export(
         "task": task.kind,
         "models": [run.config.model.name.rpartition(":")[2] for run in runs],
         "classes": list(task.outputs),
-        "statements": {name: own.model_dump() for name, own in manifest.card.statements.items()},
+        "statements": {name: s.model_dump() for name, s in manifest.card.statements.items()},
         "thresholds": None if thresholds is None else thresholds.mean(axis=0).tolist(),
         "calibration": calibration and calibration.model_dump(mode="json"),
         "inputs": {

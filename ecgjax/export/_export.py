@@ -1,4 +1,4 @@
-"""A run or an ensemble as a file for other runtimes. _description.py has the format."""
+"""Export of a run or an ensemble for other runtimes. _description.py documents the format."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -27,7 +27,7 @@ _TOLERANCE = 1e-3  # far above rounding, far below a wrong operator
 
 
 class Portable(NamedTuple):
-    """A pure function, with its weights inside."""
+    """A pure function with its weights baked in, and its input shapes and output names."""
 
     function: Callable[..., Sequence[jax.Array]]
     inputs: dict[str, jax.ShapeDtypeStruct]
@@ -35,7 +35,7 @@ class Portable(NamedTuple):
 
 
 def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path, float | None]:
-    """The description's path, and for ONNX, by how much ONNX Runtime differed from JAX."""
+    """Export to `out`. Return the description's path, and for ONNX, the difference from JAX."""
     if (suffix := out.suffix.lower()) not in _SUFFIXES or out.is_dir():
         raise EcgjaxError(
             f"{out}: cannot write that; give a file that ends in {', '.join(_SUFFIXES)}"
@@ -78,19 +78,19 @@ def portable(
     shapes: Mapping[str, tuple[int, ...]],
     batch: int | None,
 ) -> Portable:
-    """The models see one example, so that none of their choices depends on the batch's size."""
+    """Build the function to export. It vmaps one example, so no layer depends on batch size."""
     plain = [
-        partial(of.apply, m.clone(conv="direct") if hasattr(m, "conv") else m, jax.device_put(v))
-        for m, of, v in members
+        partial(obj.apply, m.clone(conv="direct") if hasattr(m, "conv") else m, jax.device_put(v))
+        for m, obj, v in members
     ]
     objective, is_single = members[0][1], len(members) == 1
     raw, activated = objective.heads[0].EXPORTED
 
     @tracing_for(EXPORT, "highest")
     def one(*inputs: jax.Array) -> tuple[jax.Array, ...]:
-        each = jnp.concatenate([apply(*(x[None] for x in inputs)) for apply in plain])
-        mean = objective.by_head("activate", each).mean(axis=0)
-        return (each[0] if is_single else each, mean) if raw else (mean,)
+        stacked = jnp.concatenate([apply(*(x[None] for x in inputs)) for apply in plain])
+        mean = objective.by_head("activate", stacked).mean(axis=0)
+        return (stacked[0] if is_single else stacked, mean) if raw else (mean,)
 
     size = batch or jax.export.symbolic_shape("batch")[0]
     inputs = {name: jax.ShapeDtypeStruct((size, *x), np.float32) for name, x in shapes.items()}
@@ -99,7 +99,7 @@ def portable(
 
 
 def onnx_difference(data: bytes, model: Portable) -> float:
-    """On noise, as a share of each output's size where that is above 1."""
+    """The largest ONNX Runtime error against JAX on random input, relative for outputs over 1."""
     runtime, rng = require("onnxruntime", "export"), np.random.default_rng(0)
     inputs = {
         name: rng.standard_normal(
@@ -107,20 +107,20 @@ def onnx_difference(data: bytes, model: Portable) -> float:
         )
         for name, like in model.inputs.items()
     }
-    theirs = runtime.InferenceSession(data, providers=["CPUExecutionProvider"]).run(None, inputs)
+    got = runtime.InferenceSession(data, providers=["CPUExecutionProvider"]).run(None, inputs)
     with jax.default_matmul_precision("highest"):
-        ours = jax.device_get(jax.jit(model.function)(*inputs.values()))
+        want = jax.device_get(jax.jit(model.function)(*inputs.values()))
     return float(
-        np.max([abs(a - b).max() / max(abs(a).max(), 1) for a, b in zip(ours, theirs, strict=True)])
+        np.max([abs(a - b).max() / max(abs(a).max(), 1) for a, b in zip(want, got, strict=True)])
     )
 
 
 def _to_stablehlo(model: Portable, as_text: bool) -> bytes:
-    """Text is for other compilers, which do not know JAX's choice among platforms."""
+    """Serialise as StableHLO. Text is CPU-only, as other compilers lack JAX's platform switch."""
     function = jax.jit(model.function, keep_unused=True)
     platforms = ["cpu"] if as_text else ["cpu", "cuda", "tpu"]
     exported = jax.export.export(function, platforms=platforms)(*model.inputs.values())
     if as_text:
-        with make_ir_context():  # printed again, it loses the source files' paths
+        with make_ir_context():  # parsing and printing again strips the source file paths
             return str(ir.Module.parse(exported.mlir_module())).encode()
     return bytes(exported.serialize())

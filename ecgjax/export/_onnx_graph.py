@@ -1,6 +1,6 @@
-"""A traced JAX function as an ONNX graph, one primitive at a time.
+"""Conversion of a jaxpr to an ONNX graph, one primitive at a time.
 
-The only size that may be open is the batch's, and an axis is then a multiple of it.
+Only the batch size may be symbolic, and every symbolic axis must be a multiple of it.
 """
 
 import copy
@@ -30,7 +30,7 @@ Rule = Callable[..., str | list[str]]  # (graph, result's type, *operands, **par
 
 
 class Graph:
-    """A loop's body is a Graph of its own, which sees the values of the one around it."""
+    """An ONNX graph builder. A loop body is a nested Graph, which sees the outer values."""
 
     def __init__(self, rules: Mapping[str, Rule], first_input: Value) -> None:
         self._rules, self._first, self._names = rules, first_input, itertools.count()
@@ -59,22 +59,22 @@ class Graph:
         return self._constants[-1].name
 
     def sizes(self, shape: Shape) -> str:
-        """A shape as a tensor."""
-        fixed = self.constant([0 if is_open(size) else size for size in shape])
-        if not any(map(is_open, shape)):
+        """A shape as an int64 tensor, with symbolic sizes computed at run time."""
+        fixed = self.constant([0 if is_symbolic(size) else size for size in shape])
+        if not any(map(is_symbolic, shape)):
             return fixed
-        factors = [size // self._first.shape[0] if is_open(size) else 0 for size in shape]
+        factors = [size // self._first.shape[0] if is_symbolic(size) else 0 for size in shape]
         batch = self.node("Shape", self._first.name, end=1)
         return self.node("Add", self.node("Mul", batch, self.constant(factors)), fixed)
 
     def reshape(self, x: Value, shape: Shape) -> Value:
         if tuple(shape) == x.shape:
             return x
-        sizes = self.constant([-1 if is_open(size) else size for size in shape])
+        sizes = self.constant([-1 if is_symbolic(size) else size for size in shape])
         return Value(self.node("Reshape", x.name, sizes), tuple(shape), x.dtype)
 
     def transpose(self, x: Value, axes: Sequence[int]) -> Value:
-        """Moving axes of one takes no copy."""
+        """Transpose, or only reshape, which takes no copy, if just axes of size 1 move."""
         shape, moved = tuple(x.shape[axis] for axis in axes), [a for a in axes if x.shape[a] != 1]
         if moved == sorted(moved):
             return self.reshape(x, shape)
@@ -110,7 +110,7 @@ class Graph:
         for name, output in outputs.items():
             self.nodes("Identity", [output.name], [name])
         named = [output._replace(name=name) for name, output in outputs.items()]
-        ends = ([_declared(value) for value in values] for values in (inputs, named))
+        ends = ([_value_info(value) for value in values] for values in (inputs, named))
         needed, nodes = set(outputs), []
         for node in reversed(self._nodes):
             if needed.intersection(node.output):
@@ -127,7 +127,7 @@ def _inputs_of(node: Any) -> Iterator[str]:
             yield from _inputs_of(inner)
 
 
-def is_open(size: Any) -> bool:
+def is_symbolic(size: Any) -> bool:
     return jax.export.is_symbolic_dim(size)
 
 
@@ -139,6 +139,6 @@ def onnx_type(dtype: Any) -> int:
     return onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
 
 
-def _declared(value: Value) -> Any:
-    shape = [str(size) if is_open(size) else int(size) for size in value.shape]
+def _value_info(value: Value) -> Any:
+    shape = [str(size) if is_symbolic(size) else int(size) for size in value.shape]
     return onnx.helper.make_tensor_value_info(value.name, onnx_type(value.dtype), shape)

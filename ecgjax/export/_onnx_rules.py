@@ -1,6 +1,6 @@
 """The ONNX form of each JAX primitive that our models, and common Flax layers, use.
 
-jax2onnx takes neither our layout of convolutions nor these models with an open batch size.
+jax2onnx supports neither our convolution layout nor these models with a symbolic batch size.
 """
 
 import math
@@ -15,7 +15,7 @@ from ecgjax._version import __version__
 from ecgjax.export._onnx_graph import Graph, Rule, Value, onnx, onnx_type, typed
 
 _OPSET, _IR_VERSION = 17, 8  # old enough for the runtimes on phones
-_ALIKE = {
+_ELEMENTWISE = {
     "abs": "Abs", "add": "Add", "div": "Div", "eq": "Equal", "exp": "Exp", "ge": "GreaterOrEqual",
     "gt": "Greater", "le": "LessOrEqual", "log": "Log", "logistic": "Sigmoid", "lt": "Less",
     "max": "Max", "min": "Min", "mul": "Mul", "neg": "Neg", "pow": "Pow", "sqrt": "Sqrt",
@@ -45,7 +45,7 @@ def to_onnx(
     return model.SerializeToString()
 
 
-def _alike(operator: str) -> Rule:
+def _elementwise(operator: str) -> Rule:
     return lambda g, _, *operands, **__: g.node(operator, *(x.name for x in operands))
 
 
@@ -61,7 +61,7 @@ def _reduction(operator: str) -> Rule:
 
 
 def _inlined(parameter: str) -> Rule:
-    return lambda g, _, *operands, **given: [y.name for y in g.call(given[parameter], operands)]
+    return lambda g, _, *operands, **params: [y.name for y in g.call(params[parameter], operands)]
 
 
 def _reshape(g: Graph, out: Any, x: Value, dimensions: Sequence[int] | None, **_: Any) -> str:
@@ -69,8 +69,8 @@ def _reshape(g: Graph, out: Any, x: Value, dimensions: Sequence[int] | None, **_
 
 
 def _broadcast(g: Graph, out: Any, x: Value, broadcast_dimensions: Sequence[int], **_: Any) -> str:
-    own = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    x = g.reshape(x, [own.get(axis, 1) for axis in range(len(out.shape))])
+    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    x = g.reshape(x, [sizes.get(axis, 1) for axis in range(len(out.shape))])
     wanted = [1 if old == new else new for old, new in zip(x.shape, out.shape, strict=True)]
     return x.name if x.shape == out.shape else g.node("Expand", x.name, g.sizes(wanted))
 
@@ -111,7 +111,7 @@ def _split(g: Graph, _: Any, x: Value, sizes: Sequence[int], axis: int) -> list[
 
 
 def _concatenate(g: Graph, _: Any, *operands: Value, dimension: int) -> str:
-    """Without empty parts: to ONNX's Reshape, a size of 0 means no change."""
+    """Concatenate the non-empty operands: to ONNX's Reshape, a size of 0 means no change."""
     parts = [x.name for x in operands if x.shape[dimension] != 0]
     return g.node("Concat", *parts, axis=int(dimension))
 
@@ -139,7 +139,7 @@ def _argmax(g: Graph, out: Any, x: Value, axes: Sequence[int], **_: Any) -> str:
 
 
 def _dot(g: Graph, out: Any, a: Value, b: Value, dimension_numbers: Any, **_: Any) -> str:
-    """As matrices, since few runtimes have Einsum."""
+    """`dot_general` as a MatMul, since few runtimes have Einsum."""
 
     def matrices(x: Value, summed: Sequence[int], shared: Sequence[int], is_left: bool) -> str:
         free = [axis for axis in range(len(x.shape)) if axis not in (*summed, *shared)]
@@ -153,40 +153,40 @@ def _dot(g: Graph, out: Any, a: Value, b: Value, dimension_numbers: Any, **_: An
     ).name
 
 
-def _conv(g: Graph, out: Any, x: Value, kernel: Value, **given: Any) -> str:
-    of_input, of_kernel, of_output = given["dimension_numbers"]
-    assert set(given["lhs_dilation"]) == {given["batch_group_count"]} == {1}
+def _conv(g: Graph, out: Any, x: Value, kernel: Value, **params: Any) -> str:
+    input_spec, kernel_spec, output_spec = params["dimension_numbers"]
+    assert set(params["lhs_dilation"]) == {params["batch_group_count"]} == {1}
     name = g.node(
         "Conv",
-        g.transpose(x, of_input).name,
-        g.transpose(kernel, of_kernel).name,
-        strides=list(given["window_strides"]),
-        dilations=list(given["rhs_dilation"]),
-        pads=np.transpose(given["padding"]).ravel().tolist(),
-        group=given["feature_group_count"],
+        g.transpose(x, input_spec).name,
+        g.transpose(kernel, kernel_spec).name,
+        strides=list(params["window_strides"]),
+        dilations=list(params["rhs_dilation"]),
+        pads=np.transpose(params["padding"]).ravel().tolist(),
+        group=params["feature_group_count"],
     )
-    y = Value(name, tuple(out.shape[axis] for axis in of_output), x.dtype)
-    return g.transpose(y, np.argsort(of_output).tolist()).name
+    y = Value(name, tuple(out.shape[axis] for axis in output_spec), x.dtype)
+    return g.transpose(y, np.argsort(output_spec).tolist()).name
 
 
 def _pool(operator: str) -> Rule:
-    """ONNX pools the last axes of (example, channel, ...), so the others become examples."""
+    """A pooling rule. ONNX pools the last axes of (batch, channel, ...); others join the batch."""
 
-    def rule(g: Graph, out: Any, x: Value, window_dimensions: Sequence[int], **given: Any) -> str:
-        strides, padding = given["window_strides"], given["padding"]
-        own = [i for i in range(len(x.shape)) if (window_dimensions[i], strides[i]) != (1, 1)]
-        if not own or {*given["base_dilation"], *given["window_dilation"]} != {1}:
+    def rule(g: Graph, out: Any, x: Value, window_dimensions: Sequence[int], **params: Any) -> str:
+        strides, padding = params["window_strides"], params["padding"]
+        pooled = [i for i in range(len(x.shape)) if (window_dimensions[i], strides[i]) != (1, 1)]
+        if not pooled or {*params["base_dilation"], *params["window_dilation"]} != {1}:
             raise EcgjaxError(
                 "we have no ONNX form of the model's pooling; export it as .stablehlo"
             )
-        order = [*(axis for axis in range(len(x.shape)) if axis not in own), *own]
-        rows = math.prod(x.shape[axis] for axis in order[: -len(own)])
+        order = [*(axis for axis in range(len(x.shape)) if axis not in pooled), *pooled]
+        rows = math.prod(x.shape[axis] for axis in order[: -len(pooled)])
         name = g.node(
             operator,
-            g.reshape(g.transpose(x, order), (rows, 1, *(x.shape[axis] for axis in own))).name,
-            kernel_shape=[window_dimensions[axis] for axis in own],
-            strides=[strides[axis] for axis in own],
-            pads=np.transpose([padding[axis] for axis in own]).ravel().tolist(),
+            g.reshape(g.transpose(x, order), (rows, 1, *(x.shape[axis] for axis in pooled))).name,
+            kernel_shape=[window_dimensions[axis] for axis in pooled],
+            strides=[strides[axis] for axis in pooled],
+            pads=np.transpose([padding[axis] for axis in pooled]).ravel().tolist(),
             **({"count_include_pad": 1} if operator == "AveragePool" else {}),
         )
         if operator == "AveragePool":  # JAX's is a sum
@@ -197,11 +197,11 @@ def _pool(operator: str) -> Rule:
     return rule
 
 
-def _scan(g: Graph, _: Any, *operands: Value, jaxpr: Any, reverse: bool, **given: Any) -> list[str]:
-    if "ft_in" in given:  # JAX 0.12
-        fixed, carried, _ = map(len, given["ft_in"].unpack())
+def _scan(g: Graph, _: Any, *operands: Value, jaxpr: Any, reverse: bool, **kw: Any) -> list[str]:
+    if "ft_in" in kw:  # JAX 0.12
+        fixed, carried, _ = map(len, kw["ft_in"].unpack())
     else:
-        fixed, carried = given["num_consts"], given["num_carry"]
+        fixed, carried = kw["num_consts"], kw["num_carry"]
     body = g.inner()
     inputs = [typed(body.fresh(), like) for like in jaxpr.in_avals[fixed:]]
     results = body.call(jaxpr, [*operands[:fixed], *inputs])
@@ -217,7 +217,7 @@ def _scan(g: Graph, _: Any, *operands: Value, jaxpr: Any, reverse: bool, **given
 
 
 _RULES: dict[str, Rule] = {
-    **{name: _alike(operator) for name, operator in _ALIKE.items()},
+    **{name: _elementwise(operator) for name, operator in _ELEMENTWISE.items()},
     "argmax": _argmax,
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
