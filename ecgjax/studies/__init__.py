@@ -1,1 +1,1 @@
-"""Experiments made of many runs."""
+"""Studies: hyperparameter sweeps, ablations, and lead and noise studies."""

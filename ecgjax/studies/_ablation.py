@@ -1,15 +1,15 @@
-"""An ablation's folder.
+"""An ablation trains each arm with several seeds, and writes these files.
 
 - `ablation.json` has the `format_version`, the recipe, card, seeds and arms, and a digest of the
   records.
-- `trials/ARM-seedN/` is a run. Its folder `test` is its evaluation, which `ecgjax compare` takes.
+- `trials/ARM-seedN/` is a run. Its `test` folder is an evaluation that `ecgjax compare` accepts.
 - `results.csv` has each `claim` and `score`, the mean `with` and `without`, their `difference` and
   its interval from `low` to `high`, both arms' `parameters`, and what the `paper` found.
 - `forest.png` and `report.html` show the differences.
 
-An interval joins two sources of chance as a root sum of squares. One is the 95 % interval of the
-difference of the arms' means, from paired bootstrap draws of patients. The other is Student's for
-the seeds. A vote has no seeds to vary, so its interval has only the first.
+An interval combines two sources of variance as a root sum of squares. One is the 95 % interval of
+the difference of the arms' means, from a paired bootstrap of patients. The other is Student's t
+interval over the seeds. An ensemble's vote has no seeds to vary, so it has only the first.
 """
 
 import json
@@ -52,7 +52,7 @@ from ecgjax.training._setup import with_model_defaults
 FORMAT_VERSION = 2  # format 1 has only record classifiers, and their stored predictions
 ABLATION_FILE = "ablation.json"
 _TEST = "test"
-_MARKS = ("metrics.json", DESCRIPTION)  # of a scored trial; format 1 has only the latter
+_SCORED_FILES = ("metrics.json", DESCRIPTION)  # format 1 has only the latter
 
 
 class _Stored(Study):
@@ -94,7 +94,7 @@ class Findings(NamedTuple):
 
 
 def ablation_trials(config: Config, card: Card) -> list[Trial]:
-    """Arm by arm, so that an arm's seeds share one compilation."""
+    """List the trials arm by arm, so that an arm's seeds share one compilation."""
     if not config.ablation.claims:
         raise EcgjaxError("the recipe needs [ablation] with arms and claims")
     for key in (key for changes in config.ablation.arms.values() for key in changes):
@@ -105,23 +105,23 @@ def ablation_trials(config: Config, card: Card) -> list[Trial]:
     trials: list[Trial] = []
     for row, (arm, changes) in enumerate(config.ablation.arms.items(), 1):
         for seed in config.ablation.seeds:
-            own = with_keys(config, changes | {"seed": seed}, f"ablation.arms.{arm}")
-            levels, own = {"arm": arm, "seed": str(seed)}, with_model_defaults(own, card)
-            trials.append(Trial(len(trials), f"{arm}-seed{seed}", row, levels, own))
+            recipe = with_keys(config, changes | {"seed": seed}, f"ablation.arms.{arm}")
+            levels, recipe = {"arm": arm, "seed": str(seed)}, with_model_defaults(recipe, card)
+            trials.append(Trial(len(trials), f"{arm}-seed{seed}", row, levels, recipe))
     return trials
 
 
 def run_ablation(
     config: Config, card: Card, folders: Sequence[Path], out: Path, only: int | None
 ) -> Findings | None:
-    """Train and score what is left, or trial `only`. Whoever ends the last trial gets the
-    findings."""
+    """Train and score the remaining trials, or trial `only`. The job that finishes the last trial
+    returns the findings."""
     require_same({"--out": out, "--trial": only, "the ablation": config.ablation})
     trials, design = ablation_trials(config, card), config.ablation
 
     def ended(trial: Trial) -> Outcome | None:
         outcome = read_outcome(trial, out)
-        is_scored = any((trial.folder(out) / _TEST / x).exists() for x in _MARKS)
+        is_scored = any((trial.folder(out) / _TEST / x).exists() for x in _SCORED_FILES)
         return outcome if outcome and (is_scored or not outcome.selection) else None
 
     def score(trial: Trial) -> None:
@@ -149,30 +149,30 @@ def _findings(claims: Sequence[Claim], outcomes: Sequence[Outcome]) -> Findings:
         if not all(outcome.selection for arm in arms for outcome in arm):
             findings.append(Finding(claim, {}, sizes))
             continue
-        ours, theirs = ([scored[outcome.trial.name] for outcome in arm] for arm in arms)
+        treated, control = ([scored[outcome.trial.name] for outcome in arm] for arm in arms)
         if not claim.against and (best := best_fold(arms[0])):
-            sizes = len(ours) * sizes[0], sizes[1]
-            ours, theirs = [_vote(arms[0])], [scored[best.trial.name]]
-        findings.append(Finding(claim, effects(ours, theirs), sizes))
+            sizes = len(treated) * sizes[0], sizes[1]
+            treated, control = [_vote(arms[0])], [scored[best.trial.name]]
+        findings.append(Finding(claim, effects(treated, control), sizes))
     warnings = [
-        f"{o.trial.name} diverged, so its claims stay open" for o in outcomes if not o.scores
+        f"{o.trial.name} diverged, so its claims are untested" for o in outcomes if not o.scores
     ]
     warnings += dict.fromkeys(text for each in scored.values() for text in each.warnings)
     first, shown = next(iter(scored.values())), Run.open(outcomes[0].folder).task.heads[0].COMPARED
     return Findings(findings, shown, len(first.cases), first.simulated, warnings)
 
 
-def effects(ours: Sequence[Scored], theirs: Sequence[Scored]) -> dict[str, Effect]:
-    """Each side has the evaluations of as many seeds."""
-    count = len(ours)
+def effects(arm: Sequence[Scored], base: Sequence[Scored]) -> dict[str, Effect]:
+    """Each score's difference between two arms, which have one evaluation for each seed."""
+    count = len(arm)
 
     def each(side: Sequence[Scored], weights: np.ndarray) -> Draws:
-        found = [scored.figures(weights) for scored in side]
-        keys = [key for key in found[0] if key[0] == "scores" and key[1] != "cpsc_f1"]
-        return {key[1]: np.stack([figures[key] for figures in found], axis=1) for key in keys}
+        by_seed = [scored.figures(weights) for scored in side]
+        keys = [key for key in by_seed[0] if key[0] == "scores" and key[1] != "cpsc_f1"]
+        return {key[1]: np.stack([figures[key] for figures in by_seed], axis=1) for key in keys}
 
-    before, after, draws = paired(partial(each, theirs), partial(each, ours), ours[0].patients)
-    found = {}
+    before, after, draws = paired(partial(each, base), partial(each, arm), arm[0].patients)
+    by_score = {}
     for key in before:
         difference, by_seed = after[key].mean() - before[key].mean(), 0.0
         if count > 1:
@@ -180,14 +180,14 @@ def effects(ours: Sequence[Scored], theirs: Sequence[Scored]) -> dict[str, Effec
             by_seed = stdtrit(2 * count - 2, 0.975) * error
         ends = np.array(interval(draws[key].mean(axis=1)) or [np.nan] * 2)
         low, high = difference + np.array([-1, 1]) * np.hypot(ends - difference, by_seed)
-        found[key] = Effect(*map(float, (after[key].mean(), before[key].mean(), low, high)))
-    return found
+        by_score[key] = Effect(*map(float, (after[key].mean(), before[key].mean(), low, high)))
+    return by_score
 
 
 def _vote(arm: Sequence[Outcome]) -> Scored:
     members = [read_predictions(outcome.folder / _TEST)[0] for outcome in arm]
-    probabilities = np.stack([own.answers.probabilities for own in members])
-    thresholds = np.array([own.thresholds for own in members]) if members[0].thresholds else None
+    probabilities = np.stack([run.answers.probabilities for run in members])
+    thresholds = np.array([run.thresholds for run in members]) if members[0].thresholds else None
     answers = Answers(probabilities.mean(axis=0), choose(probabilities, "vote", thresholds))
     return of_predictions(replace(members[0], answers=answers).scored())
 

@@ -10,11 +10,11 @@ from ecgjax.plot._forest import forest
 from ecgjax.plot._page import Plot, render_page
 from ecgjax.studies._ablation import Effect, Findings
 
-_ERRORS = ("mae", "rmse_mv")  # of which less is better
+_LOWER_IS_BETTER = ("mae", "rmse_mv")
 
 
 def _title(key: str) -> str:
-    return f"{'Change' if key in _ERRORS else 'Gain'} in {TITLES[key]}"
+    return f"{'Change' if key in _LOWER_IS_BETTER else 'Gain'} in {TITLES[key]}"
 
 
 def claim_table(findings: Findings) -> Table:
@@ -36,9 +36,9 @@ def write_ablation(findings: Findings, out: Path) -> None:
         out / "results.csv",
         [*head, "parameters_with", "parameters_without", "paper"],
         (
-            [claim.name, key, *own[:2], own.difference, *own[2:], *sizes, claim.paper]
+            [claim.name, key, *effect[:2], effect.difference, *effect[2:], *sizes, claim.paper]
             for claim, effects, sizes in findings.each
-            for key, own in effects.items()
+            for key, effect in effects.items()
         ),
     )
     with replacing(out / "forest.png") as file:
@@ -50,12 +50,12 @@ def write_ablation(findings: Findings, out: Path) -> None:
 
 def _forest(findings: Findings, key: str) -> Figure:
     each = ((claim.name, effects[key]) for claim, effects, _ in findings.each if effects)
-    rows = {name: (own.difference, own.low, own.high) for name, own in each}
+    rows = {name: (effect.difference, effect.low, effect.high) for name, effect in each}
     return forest(rows, f"{_title(key)}{', on simulated records' * findings.simulated}")
 
 
 def _plots(findings: Findings) -> Iterator[Plot]:
     for key in findings.shown:
-        side = "left" if key in _ERRORS else "right"
+        side = "left" if key in _LOWER_IS_BETTER else "right"
         caption = f"To the {side} of the line, the score is better."
         yield TITLES[key], caption, _forest(findings, key)

@@ -1,4 +1,4 @@
-"""From a recipe's [sweep] to its rows and trials."""
+"""Expanding a recipe's [sweep] into its rows and trials."""
 
 import json
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _ATTEMPTS = 32  # the library is greedy; the shortest of this many designs is ta
 
 
 def pairwise(factors: dict[str, Sequence[Any]]) -> list[Row]:
-    """Few rows in which each two factors meet in each pair of their levels.
+    """A pairwise covering design: few rows that hold every pair of levels of any two factors.
 
     >>> len(pairwise({"a": [1, 2, 3], "b": [1, 2, 3], "c": [1, 2, 3]}))
     9
@@ -52,7 +52,7 @@ def design_rows(sweep: Sweep) -> list[Row]:
 
 
 def make_trials(config: Config, card: Card, rows: Sequence[Row]) -> list[Trial]:
-    """Each row on each of `split.folds` folds. Every row is checked before any is trained."""
+    """One trial for each row and fold. Every row is validated before any is trained."""
     factors = list(dict.fromkeys(key for row in rows for key in row))
     for key in factors:
         if config.is_fixed(key):

@@ -1,4 +1,4 @@
-"""The folder of a study of a trained run."""
+"""Checking the output folder for a study of a trained run."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from ecgjax.studies.leads._grid import GRID_FILE
 
 
 def check_study_destination(out: Path) -> None:
-    """These other results have a report.html too."""
+    """Refuse a folder with other results, whose report.html the study would overwrite."""
     check_destination(out)
     for name in (
         SWEEP_FILE,

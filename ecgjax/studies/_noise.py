@@ -36,7 +36,7 @@ class Condition:
     snr_db: float | None  # None for no added noise
     denoised: bool
     metrics: Scores
-    change_interval: list[float] | None  # of the accuracy, from the same signal without denoising
+    change_interval: list[float] | None  # of the accuracy's gain from denoising the same signal
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class NoiseStudy:
 def study_noise(
     run: Path, denoiser: RunFolder, request: Request, levels: Sequence[float], combine: Combine
 ) -> NoiseStudy:
-    """The noise is the mix of all the denoiser's records, from their second halves."""
+    """Run the study. The noise mixes the held-out halves of all the denoiser's noise records."""
     runs = open_runs(run, "beats", "the noise study")
     trained = (denoisers := open_runs(denoiser, "denoising", "--denoiser"))[0]
     evaluate = Evaluator(runs, request, beat_cases)
@@ -78,8 +78,8 @@ def study_noise(
             conditions.append(Condition(level, True, denoised.metrics, change))
 
     entries = [dataset.entries[name] for name in dict.fromkeys(plain.predictions.names)]
-    heard = [f"for the denoiser, {text}" for text in find_overlap(denoisers, entries)[1]]
-    warnings = [*plain.warnings, *heard, *run_warnings(denoisers, plain.simulated)]
+    leaks = [f"for the denoiser, {text}" for text in find_overlap(denoisers, entries)[1]]
+    warnings = [*plain.warnings, *leaks, *run_warnings(denoisers, plain.simulated)]
     return NoiseStudy(plain, trained, names, conditions, warnings)
 
 
@@ -91,7 +91,7 @@ def _read(
     dataset: Dataset,
     name: str,
 ) -> Case:
-    """From the file again, since noise comes before the classifier's own filter."""
+    """Reread a record and add noise, which must come before the classifier's band-pass filter."""
     record, settings = read_file(dataset.files[name], dataset.hints), dataset.settings
     signal = fill_gaps(select_leads(record.signal, record.leads, settings))
     if snr_db is not None:

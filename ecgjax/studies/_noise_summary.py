@@ -37,12 +37,12 @@ def write_noise_study(study: NoiseStudy, out: Path) -> None:
     head = ["snr_db", "denoised", "n", *_FIGURES, *(f"f1_{name}" for name in study.plain.classes)]
     rows = (
         [
-            own.snr_db,
-            int(own.denoised),
-            *(own.metrics[key] for key in ("n", *_FIGURES)),
-            *(row["f1"] for row in own.metrics["per_class"].values()),
+            condition.snr_db,
+            int(condition.denoised),
+            *(condition.metrics[key] for key in ("n", *_FIGURES)),
+            *(row["f1"] for row in condition.metrics["per_class"].values()),
         ]
-        for own in study.conditions
+        for condition in study.conditions
     )
     write_csv(out / "results.csv", head, rows)
     write_text(out / "report.html", report)
@@ -52,7 +52,7 @@ def _plots(study: NoiseStudy) -> Iterator[Plot]:
     for key, title in _FIGURES.items():
         plot, axes = new_axes("Added noise, as SNR", title)
         for denoised, label in enumerate(("as it is", "denoised")):
-            own = [c for c in study.conditions if c.denoised == denoised]
-            axes.plot([*map(_noise, own)], [c.metrics[key] for c in own], "o-", label=label)
+            series = [c for c in study.conditions if c.denoised == denoised]
+            axes.plot([*map(_noise, series)], [c.metrics[key] for c in series], "o-", label=label)
         axes.legend(frameon=False)
         yield title, "The same beats in every condition.", plot

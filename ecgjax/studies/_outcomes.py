@@ -1,4 +1,4 @@
-"""Which of a sweep's trials are kept, and the range analysis. Validation figures only."""
+"""Choosing each sweep row's best fold, and the range analysis, from validation scores only."""
 
 import math
 from collections.abc import Sequence
@@ -43,13 +43,13 @@ class Factor:
     levels: dict[str, list[Outcome]]
 
     def range(self, score: str) -> float | None:
-        """The highest of its levels' means less the lowest; None if a level always diverged."""
+        """The highest level mean minus the lowest, or None if a level always diverged."""
         means = [m for group in self.levels.values() if (m := mean_score(group, score)) is not None]
         return max(means) - min(means) if len(means) == len(self.levels) else None
 
 
 def range_analysis(outcomes: Sequence[Outcome]) -> list[Factor]:
-    """Over all folds, not only the kept ones. The factor that moves the loss most comes first."""
+    """Each factor's levels over all folds, kept or not, with the largest loss range first."""
     factors = []
     for name in outcomes[0].trial.levels:
         levels = sorted(dict.fromkeys(o.trial.levels[name] for o in outcomes), key=_numbers_first)

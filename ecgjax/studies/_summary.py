@@ -25,7 +25,7 @@ from ecgjax.studies._trials import Outcome
 
 
 def _scores(outcomes: Sequence[Outcome]) -> tuple[list[str], dict[str, str]]:
-    """The validation scores to list, and the titles of the loss and the main one."""
+    """The validation scores to list, and the titles of the loss and of the main score."""
     keys = example_run(outcomes).task.heads[0].VALIDATED
     listed = [LOSS, *(f"validation_{key}" for key in keys)]
     return listed, {LOSS: "loss", listed[-1]: TITLES[keys[-1]].removeprefix("Macro ")}
@@ -78,7 +78,7 @@ def write_summary(outcomes: Sequence[Outcome], out: Path) -> None:
 
 
 def example_run(outcomes: Sequence[Outcome]) -> Run:
-    """Any of the runs, for what they all share."""
+    """Any one of the runs, to read the settings that all share."""
     return Run.open(outcomes[0].folder)
 
 
@@ -124,7 +124,7 @@ def _plots(factors: Sequence[Factor], titles: dict[str, str]) -> Iterator[Plot]:
 
 
 def _effects_figure(factors: Sequence[Factor], score: str, title: str) -> Figure:
-    """Levels run down the side, so that long names fit and all factors share one scale."""
+    """A main-effects plot. Levels run down the side, so long names fit and all share a scale."""
     plot, axes = new_axes(title, "")
     labels: dict[int, str] = {}
     for index, factor in enumerate(factors):

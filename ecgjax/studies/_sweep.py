@@ -1,15 +1,15 @@
-"""A sweep's folder.
+"""A hyperparameter sweep trains each row on each fold, and writes these files.
 
 - `sweep.json` has the `format_version`, the recipe, card and rows, and a digest of the records.
 - `trials/rowRR-foldF/` is a run, with `diverged.json` if it diverged. Rows count from 1, and folds
   from 0.
-- `ensemble.json` has a `format_version` of 1, and the kept trials' folders as `members`. With those
-  it is enough to share the ensemble. You may write one for any runs below a folder.
+- `ensemble.json` has a `format_version` of 1, and the kept trials' folders as `members`. To share
+  the ensemble, copy this file and those folders. You may write one for any runs below a folder.
 - `results.csv` has each trial's `trial`, `row`, `fold`, factors, `status` (`kept`, `finished` or
-  `diverged`), `best_step`, validation figures and `run`.
+  `diverged`), `best_step`, validation scores and `run`.
 - `ranges.csv` has, for each `factor` and `level`, the `trials`, how many `diverged`, the mean
   `validation_loss` and `validation_macro_f1`, and the factor's `loss_range` and `macro_f1_range`. A
-  range is the highest mean less the lowest, and is undefined if a level always diverged. A
+  range is the highest mean minus the lowest, and is undefined if a level always diverged. A
   regression has `mae` in place of `macro_f1`, and a denoiser `snr_db`.
 - `report.html` has the rows, the range analysis and its plots.
 
@@ -41,7 +41,7 @@ class _Stored(Study):
 
     format_version: int = FORMAT_VERSION
     sweep: Sweep
-    rows: tuple[Row, ...]  # so that the design outlives a change in the library that made it
+    rows: tuple[Row, ...]  # stored, since another version of covertable may give other rows
 
     def design(self) -> dict[str, Any]:
         return {f"sweep.{key}": value for key, value in self.sweep.model_dump(mode="json").items()}
@@ -59,8 +59,8 @@ def list_trials(config: Config, card: Card, out: Path | None) -> list[Trial]:
 def run_sweep(
     config: Config, card: Card, folders: Sequence[Path], out: Path, only: int | None
 ) -> list[Outcome]:
-    """Train what is left, or trial `only`. Whoever ends the last trial writes the summary, and
-    gets the outcomes; any other job, and any host but the first, gets none."""
+    """Train the remaining trials, or trial `only`. The job that finishes the last trial writes the
+    summary and returns the outcomes. Other jobs, and hosts other than the first, return []."""
     require_same({"--out": out, "--trial": only, "the sweep": config.sweep})
     rows = json.loads(on_first(lambda: json.dumps(_rows(config, card, out), default=str)))
     trials = make_trials(config, card, rows)

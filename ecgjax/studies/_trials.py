@@ -31,7 +31,7 @@ class Trial:
     index: int
     name: str
     row: int  # from 1, as in the papers' tables
-    levels: dict[str, str]  # what sets it apart, as text
+    levels: dict[str, str]  # each factor's level, as text
     config: Config
 
     @property
@@ -54,7 +54,7 @@ class Outcome:
 
 
 def read_outcome(trial: Trial, out: Path, verify: bool = False) -> Outcome | None:
-    """None if the trial still has to be trained, or to be repaired by resuming it."""
+    """A trial's outcome, or None if it still has to be trained, or repaired by resuming it."""
     folder = trial.folder(out)
     if (folder / _DIVERGED_FILE).exists():
         return Outcome(trial, folder, None)
@@ -71,7 +71,7 @@ def read_outcome(trial: Trial, out: Path, verify: bool = False) -> Outcome | Non
 
 
 class Study(Section):
-    """The file that describes a study's folder. Each kind adds its design."""
+    """The stored description of a study. Each kind of study adds its design."""
 
     FILE: ClassVar[str]
     KIND: ClassVar[str]
@@ -83,11 +83,11 @@ class Study(Section):
     records_sha256: str = ""
 
     def design(self) -> dict[str, Any]:
-        """What must stay the same on resuming, besides the recipe, by dotted key."""
+        """The settings besides the recipe that must not change on resuming, by dotted key."""
         raise NotImplementedError
 
     def stored_in(self, out: Path) -> Self | None:
-        """What `out` already holds, if it is this very study."""
+        """The study stored in `out`, or None if there is none. Raises if it differs from this."""
         if not is_begun(out, self.FILE):
             return None
         path = out / self.FILE
@@ -97,17 +97,17 @@ class Study(Section):
         return stored
 
     def register(self, out: Path, plan: Plan) -> None:
-        """Describe the study, or check that this trial has the same records as those before."""
+        """Write the study's file, or check that this trial has the earlier trials' records."""
         manifest, parts = plan.run.manifest, plan.setup.division.parts
         groups = [*parts.train, *parts.validation], parts.test
         # Folds differ in their beats, and earlier releases knew no unknown classes.
-        kept: dict[str, Any] = {"exclude": {"beats", "unknown"}, "exclude_defaults": True}
-        records = [sorted({m.model_dump_json(**kept) for m in group}) for group in groups]
+        options: dict[str, Any] = {"exclude": {"beats", "unknown"}, "exclude_defaults": True}
+        records = [sorted({m.model_dump_json(**options) for m in group}) for group in groups]
         digest = hashlib.sha256(json.dumps(records).encode()).hexdigest()
         with locked(out):
             if not (earlier := self.stored_in(out)):
-                found = {"card": manifest.card, "data": manifest.data, "records_sha256": digest}
-                write_json(out / self.FILE, self.model_copy(update=found).model_dump(mode="json"))
+                update = {"card": manifest.card, "data": manifest.data, "records_sha256": digest}
+                write_json(out / self.FILE, self.model_copy(update=update).model_dump(mode="json"))
             elif earlier.records_sha256 != digest:
                 raise other_records(out, manifest.data)
 
@@ -121,7 +121,7 @@ def train_trials(
     check: Callable[[Plan], None] = lambda plan: None,
     then: Callable[[Trial], None] = lambda trial: None,
 ) -> None:
-    """Train what is left, or trial `only`. `then` gets each that has ended, now or before."""
+    """Train the remaining trials, or trial `only`. Call `then` on each, even if it ended before."""
     if only is not None and only >= len(trials):
         raise EcgjaxError(f"--trial {only}: there are {len(trials)}; count from 0")
     chosen = trials if only is None else [trials[only]]
@@ -139,7 +139,7 @@ def train_trials(
 
     left = [trial for trial in chosen if not _has_ended(trial, out)]
     if folders and not left:
-        plan(chosen[0])  # other records must not pass for the ones that were studied
+        plan(chosen[0])  # only to check that these are the records that were studied
     for trial in chosen:
         if trial in left:
             _train_trial(trial, plan(trial))
@@ -148,7 +148,7 @@ def train_trials(
 
 def require_test(plan: Plan) -> None:
     if not plan.setup.division.parts.test:
-        raise EcgjaxError("the study scores the test part, which is empty; set split.test")
+        raise EcgjaxError("the study scores the test split, which is empty; set split.test")
 
 
 def _has_ended(trial: Trial, out: Path) -> bool:

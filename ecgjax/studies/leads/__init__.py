@@ -1,1 +1,1 @@
-"""Which leads a model needs: by retraining without some, or by taking them from a trained run."""
+"""Lead ablation: retraining without some leads, or erasing them from a trained run's input."""

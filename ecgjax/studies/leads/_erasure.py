@@ -1,4 +1,4 @@
-"""Scoring a trained run with leads taken away (Li Jiahao, 2023, section 4.4.1, and beyond)."""
+"""Scoring a trained run with leads erased (extends Li Jiahao, 2023, section 4.4.1)."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,14 +23,14 @@ from ecgjax.signal._limbs import lacking, reduce_to
 class Case:
     kind: str  # all, set, erased or alone
     name: str
-    leads: Sequence[str]  # those that are given
+    leads: Sequence[str]  # the leads that remain
     metrics: Scores
     change: float  # of macro F1, from all leads
     change_interval: list[float] | None
 
 
 def erase_leads(run: Path, request: Request, combine: Combine) -> tuple[Evaluation, list[Case]]:
-    """The plain evaluation, and every case, that one first."""
+    """Return the all-lead evaluation, and the scores of every case, with all leads first."""
     runs = open_all([run])
     runs[0].require("records", "a lead study")
     evaluate = Evaluator(runs, request)
@@ -56,7 +56,7 @@ def erase_leads(run: Path, request: Request, combine: Combine) -> tuple[Evaluati
 
 
 def _changes(leads: Sequence[str]) -> Iterator[tuple[str, str, Sequence[str], LeadChange]]:
-    """A set is treated as `predict` treats a file with those leads. An erased lead stays flat."""
+    """Each case's lead change. A reduced set is handled as in `predict`; an erased lead is 0."""
     for name, kept in LEAD_SETS.items():
         if len(lacking(kept, leads)) < len(leads) and not set(leads) <= set(kept):
             yield "set", name, kept, partial(reduce_to, kept=kept)

@@ -1,4 +1,4 @@
-"""The erasures from a trained run as files, and as the paper's figure 4.7."""
+"""The tables and files of a lead-erasure study, and the plot of Li Jiahao's figure 4.7."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -49,18 +49,18 @@ def write_erasures(whole: Evaluation, cases: Sequence[Case], out: Path) -> None:
 
 
 def _by_kind(cases: Sequence[Case]) -> Iterator[tuple[str, list[Case]]]:
-    """Each kind's cases, below the one with all leads."""
+    """Group the cases by kind, each group starting with the all-lead case."""
     for kind, title in _KINDS.items():
-        if own := [case for case in cases if case.kind == kind]:
-            yield title, [cases[0], *own]
+        if group := [case for case in cases if case.kind == kind]:
+            yield title, [cases[0], *group]
     if len(cases) == 1:
         yield "Leads", list(cases)
 
 
 def erasure_tables(cases: Sequence[Case]) -> list[Table]:
     return [
-        [[title, "Macro F1", "Change", "Precision", "Recall", "Macro AUC"], *map(_row, own)]
-        for title, own in _by_kind(cases)
+        [[title, "Macro F1", "Change", "Precision", "Recall", "Macro AUC"], *map(_row, group)]
+        for title, group in _by_kind(cases)
     ]
 
 
@@ -76,8 +76,8 @@ def _row(case: Case) -> list[str]:
 
 def _plots(cases: Sequence[Case]) -> Iterator[Plot]:
     members = " Grey dots are the members." if len(cases[0].metrics["members"]) > 1 else ""
-    for title, own in _by_kind(cases):
-        yield title, f"Lines are 95 % intervals.{members}", _figure(own)
+    for title, group in _by_kind(cases):
+        yield title, f"Lines are 95 % intervals.{members}", _figure(group)
 
 
 def _figure(cases: Sequence[Case]) -> Figure:

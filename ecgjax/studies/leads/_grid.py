@@ -1,11 +1,11 @@
-"""A lead study's folder, for models retrained without some leads (Li Jiahao, 2023, chapter 4).
+"""A lead study retrains without some leads (Li Jiahao, 2023, chapter 4), and writes these files.
 
 - `leads.json` has the `format_version`, the recipe, card and design, and a digest of the records.
 - `trials/MODEL-caseN/` is a run, with its scores in `test_metrics.json`.
 - `results.csv` has each trial's `trial`, `model`, `case`, `erased`, `status`, scores and `run`. The
   scores are `n`, `accuracy`, `macro_precision`, `macro_recall`, `macro_f1`, `macro_auc`,
   `macro_f1_low`, `macro_f1_high`, and `f1_CLASS` for each class.
-- `report.html` has them by model and case, with macro ROC curves.
+- `report.html` has the scores by model and case, with macro ROC curves.
 
 A study of a trained run has only the last two. Its `results.csv` has `kind` (`all`, `set`, `erased`
 or `alone`), `case`, `leads`, the scores, and the `change` of macro F1 from all leads. The interval
@@ -66,12 +66,12 @@ class Cell:
 
 
 def grid_trials(config: Config, card: Card) -> list[Trial]:
-    """Model by model, so that a model's cases share one compilation."""
+    """List the trials model by model, so that a model's cases share one compilation."""
     require_kind("the recipe", config.task, "records", "a lead study")
     study, leads = config.lead_study, config.preprocess.leads
     for key, items in (("models", study.models), ("cases", list(map(frozenset, study.cases)))):
         if len(set(items)) < len(items):
-            raise EcgjaxError(f"lead_study.{key} has one twice; list each only once")
+            raise EcgjaxError(f"lead_study.{key} has a duplicate; list each only once")
     trials: list[Trial] = []
     for name in study.models or (config.model.name,):
         with about("lead_study.models"):
@@ -90,12 +90,12 @@ def grid_trials(config: Config, card: Card) -> list[Trial]:
 
 
 def _model(config: Config, name: str) -> Model:
-    """The recipe's model options hold for every model of the same family."""
-    own = config.model.name
-    if is_own(name) or is_own(own):
-        return config.model if name == own else Model(name=name)
-    alike = type(create(name, 2)) is type(create(own, 2))
-    return Model(name=name, **(config.model.options if alike else {}))
+    """The settings for model `name`. It inherits the recipe's options if it is of that family."""
+    base = config.model.name
+    if is_own(name) or is_own(base):
+        return config.model if name == base else Model(name=name)
+    same_family = type(create(name, 2)) is type(create(base, 2))
+    return Model(name=name, **(config.model.options if same_family else {}))
 
 
 def case_name(leads: Sequence[str], erased: Sequence[str]) -> str:
@@ -109,8 +109,8 @@ def case_name(leads: Sequence[str], erased: Sequence[str]) -> str:
 def run_grid(
     config: Config, card: Card, folders: Sequence[Path], out: Path, only: int | None
 ) -> list[Cell]:
-    """Train and score what is left, or trial `only`. Whoever ends the last trial gets the cells;
-    any other job, and any host but the first, gets none."""
+    """Train and score the remaining trials, or trial `only`. The job that finishes the last trial
+    returns the cells. Other jobs, and hosts other than the first, return []."""
     require_same({"--out": out, "--trial": only, "the lead study": config.lead_study})
     trials = grid_trials(config, card)
 
@@ -129,7 +129,7 @@ def run_grid(
 
 
 def _with_roc(result: Evaluation) -> Scores:
-    """The macro ROC curve is the classes' mean sensitivity at each of ROC_POINTS."""
+    """The metrics plus `macro_roc`, the classes' mean sensitivity at each of ROC_POINTS."""
     scored = result.predictions.scored()
     has = membership(list(scored.truth.values()), len(result.classes))
     curves = [
@@ -141,7 +141,7 @@ def _with_roc(result: Evaluation) -> Scores:
 
 
 def _read_cell(trial: Trial, out: Path) -> Cell | None:
-    """None if the trial still has to be trained or scored."""
+    """A trial's test scores, or None if it still has to be trained or scored."""
     if not (outcome := read_outcome(trial, out)):
         return None
     if not outcome.selection:

@@ -1,4 +1,4 @@
-"""A finished grid as the paper's tables 4.4 and 4.5 and its figure 4.6."""
+"""A finished lead study's tables and plots, after Li Jiahao's tables 4.4, 4.5 and figure 4.6."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
