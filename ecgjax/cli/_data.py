@@ -1,4 +1,4 @@
-"""ecgjax data."""
+"""The `ecgjax data` commands."""
 
 import json
 from pathlib import Path
@@ -13,7 +13,7 @@ app = typer.Typer(help="List, download, check, prepare or simulate records, or c
 
 @app.command("list")
 def list_cards() -> None:
-    """The databases that have a card."""
+    """List the databases that have a card (a dataset definition)."""
     from ecgjax._errors import some
     from ecgjax.config._recipes import load_card, shipped
 
@@ -34,7 +34,7 @@ def download(
         Path | None, typer.Option(metavar="DIR", help="Default: a folder named after the card.")
     ] = None,
 ) -> None:
-    """Fetch a database and check every file. The same command again resumes, or repairs."""
+    """Download a database and verify every file. Run it again to resume or repair."""
     from ecgjax.config._recipes import load_card
     from ecgjax.data._download import download_card
 
@@ -50,7 +50,7 @@ def download(
 def check(
     data: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders of records.")],
     *,
-    recipe: Annotated[str, typer.Option(help="The recipe whose needs to check.")] = "custom",
+    recipe: Annotated[str, typer.Option(help="The recipe to check the data against.")] = "custom",
     card: Annotated[str | None, typer.Option(metavar="NAME", help="The data's card.")] = None,
     overrides: options.Overrides,
     as_json: options.AsJson = False,
@@ -59,7 +59,7 @@ def check(
     if card:
         settings = [*(overrides.settings or ()), f"data.card={json.dumps(card)}"]
         overrides = overrides._replace(settings=settings)
-    config, own_card = options.resolve_recipe(recipe, overrides)
+    config, data_card = options.resolve_recipe(recipe, overrides)
 
     from ecgjax._errors import some
     from ecgjax._progress import warn
@@ -67,11 +67,11 @@ def check(
     from ecgjax.io._skipped import Skipped, by_cause
     from ecgjax.tasks._task import task_of
 
-    found = survey(data, config, own_card, task_of(config, own_card).needs_class)
+    stats = survey(data, config, data_card, task_of(config, data_card).needs_class)
     if as_json:
-        print(json.dumps(found, indent=1))
+        print(json.dumps(stats, indent=1))
         return
-    print(f"{found['records']:,} records, of which the recipe {recipe} can use {found['usable']:,}")
+    print(f"{stats['records']:,} records, of which the recipe {recipe} can use {stats['usable']:,}")
     titles = {
         "formats": "formats",
         "rates_hz": "rates (Hz)",
@@ -79,23 +79,22 @@ def check(
         "classes": "classes",
     }
     for key, title in titles.items():
-        counts = [f"{name} ({count:,})" for name, count in found[key].items()]
+        counts = [f"{name} ({count:,})" for name, count in stats[key].items()]
         print(f"{title}: {some(counts, 80 if key == 'classes' else 5) or 'none'}")
     print(
-        "lengths: {min:g} to {max:g} s, with a median of {median:g} s".format(**found["duration_s"])
+        "lengths: {min:g} to {max:g} s, with a median of {median:g} s".format(**stats["duration_s"])
     )
     print(
         "patients: {patients:,}; records without a patient id: {without_patient:,}, without an "
-        "age: {without_age:,}, without a sex: {without_sex:,}".format(**found)
+        "age: {without_age:,}, without a sex: {without_sex:,}".format(**stats)
     )
-    odd = [f"{name} spans {mv:g} mV" for name, mv in found["odd_units"].items()]
+    odd = [f"{name} spans {mv:g} mV" for name, mv in stats["odd_units"].items()]
     print(f"units that look wrong: {some(odd, 3) or 'none'}")
-    print(
-        f"duplicate signals: {some([' = '.join(own[:4]) for own in found['duplicates']]) or 'none'}"
-    )
-    causes = by_cause([Skipped(**own) for own in found["skipped"]])
-    print(f"skipped: {len(found['skipped']):,}", *causes, sep="\n  ", flush=True)
-    warn(*found["warnings"], *(f"{k}: {some(v)}" for k, v in found["doubts"].items()))
+    copies = [" = ".join(ids[:4]) for ids in stats["duplicates"]]
+    print(f"duplicate signals: {some(copies) or 'none'}")
+    causes = by_cause([Skipped(**item) for item in stats["skipped"]])
+    print(f"skipped: {len(stats['skipped']):,}", *causes, sep="\n  ", flush=True)
+    warn(*stats["warnings"], *(f"{k}: {some(v)}" for k, v in stats["doubts"].items()))
 
 
 @app.command()
@@ -130,7 +129,7 @@ def prepare(
 @options.with_places
 def simulate(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder.")],
-    patients: Annotated[int, typer.Option(min=1, help="Some get two records.")] = 720,
+    patients: Annotated[int, typer.Option(min=1, help="How many. Some get two records.")] = 720,
     seed: Annotated[int, typer.Option(min=0, help="Other seeds give other patients.")] = 0,
 ) -> None:
     """Write simulated 12-lead WFDB records of the nine CPSC2018 classes."""
@@ -142,13 +141,13 @@ def simulate(
 
 @app.command()
 def clean(
-    days: Annotated[float, typer.Option(min=0, help="Keep what was used within so many.")] = 0,
+    days: Annotated[float, typer.Option(min=0, help="Keep entries used within N days.")] = 0,
     everything: Annotated[
         bool, typer.Option("--all", help="Also downloads, and Records given in Python.")
     ] = False,
-    only_list: Annotated[bool, typer.Option("--list", help="Remove nothing.")] = False,
+    only_list: Annotated[bool, typer.Option("--list", help="List, and remove nothing.")] = False,
 ) -> None:
-    """Remove from the local cache what can be made again, unless a running job reads it."""
+    """Remove what can be rebuilt from the local cache, unless a running job is reading it."""
     from ecgjax.runtime._cache import GIVEN, MADE_AGAIN, bytes_of, cache_folder, unused
     from ecgjax.runtime._storage import remove
 

@@ -1,4 +1,4 @@
-"""From the labels in files to a card's classes."""
+"""Maps the labels in files and tables to a card's classes."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,14 +16,14 @@ NO_CLASS = -1
 
 
 class Truth(NamedTuple):
-    """The labels of some cases, with an entry for each."""
+    """The ground truth of some cases. Each field has one entry per case."""
 
     classes: Sequence[Classes] = ()
     unknown: Sequence[Classes] = ()  # the classes that a case has no label for; () if none has any
     values: Sequence[Sequence[float]] = ()  # of numeric targets; NaN where one is unknown
 
     def known(self, count: int) -> np.ndarray:
-        """(case, class): whether the case has a label for the class."""
+        """A (case, class) mask that is True where the label is known."""
         return ~membership(self.unknown or [()] * len(self.classes), count)
 
 
@@ -36,7 +36,7 @@ class LabelMap:
         }
         self._only_alone = {self._index[name.casefold()] for name in card.only_alone}
         self._otherwise = (self._index[card.otherwise.casefold()],) if card.otherwise else ()
-        self._wider = [
+        self._supers = [
             (self._index[name.casefold()], {self._index[member.casefold()] for member in members})
             for name, members in card.superclasses.items()
         ]
@@ -45,30 +45,30 @@ class LabelMap:
         self._keeps_negatives = card.multilabel and not card.needs_class
 
     def __call__(self, labels: Sequence[str], unknown: Sequence[str] = ()) -> Classes:
-        """Labels that the card does not know give no class, but do count as company."""
+        """A record's classes. An unmapped label gives none, but still rules out `only_alone`."""
         if not self._are_valid(labels):
             return ()
-        found = list(dict.fromkeys(self._index.get(label.casefold()) for label in labels))
-        excluded = self._only_alone if len(found) > 1 else set()
-        own = [i for i in found if i is not None and i not in excluded]
-        own += [i for i, members in self._wider if i not in own and not members.isdisjoint(own)]
-        return tuple(own) or (() if self._indices(unknown) else self._otherwise)
+        mapped = list(dict.fromkeys(self._index.get(label.casefold()) for label in labels))
+        excluded = self._only_alone if len(mapped) > 1 else set()
+        classes = [i for i in mapped if i is not None and i not in excluded]
+        classes += [i for i, subs in self._supers if i not in classes and subs & {*classes}]
+        return tuple(classes) or (() if self._indices(unknown) else self._otherwise)
 
     def unknown(self, labels: Sequence[str], unknown: Sequence[str]) -> Classes:
         """The classes that a record may or may not have, given its `unknown` labels."""
         if not (self._multilabel and (doubtful := self._indices(unknown))):
             return ()
-        doubtful |= {i for i, members in self._wider if not members.isdisjoint(doubtful)}
-        own = self(labels, unknown)
-        return tuple(sorted(doubtful.union(() if own else self._otherwise) - set(own)))
+        doubtful |= {i for i, members in self._supers if not members.isdisjoint(doubtful)}
+        classes = self(labels, unknown)
+        return tuple(sorted(doubtful.union(() if classes else self._otherwise) - set(classes)))
 
     def scores(
         self, labels: Sequence[str], negative: bool = False, unknown: Sequence[str] = ()
     ) -> bool:
-        """Whether they say what the right answer is. With several labels that may be "none"."""
+        """Whether the labels give a ground truth. In a multi-label task it may be "no class"."""
         was_read = negative or self._are_valid(labels)
-        says_some = len(self.unknown(labels, unknown)) < len(set(self._index.values()))
-        return bool(self(labels, unknown)) or (self._keeps_negatives and was_read and says_some)
+        knows_any = len(self.unknown(labels, unknown)) < len(set(self._index.values()))
+        return bool(self(labels, unknown)) or (self._keeps_negatives and was_read and knows_any)
 
     def _indices(self, labels: Sequence[str]) -> set[int]:
         return {self._index[key] for key in map(str.casefold, labels) if key in self._index}
@@ -78,7 +78,7 @@ class LabelMap:
 
 
 def with_found_classes(card: Card, labels: Iterable[Sequence[str]]) -> Card:
-    """A card without classes gets one for each label, in its first spelling."""
+    """The card, with one class per label (as first spelled) if it defines no classes."""
     if card.classes:
         return card
     spellings: dict[str, str] = {}
@@ -96,18 +96,18 @@ def with_found_classes(card: Card, labels: Iterable[Sequence[str]]) -> Card:
 
 
 def strata(classes: Mapping[str, Classes], multilabel: bool) -> dict[str, int]:
-    """One class per record to stratify and balance by: its first, or with several its rarest."""
+    """One class per record to stratify and balance by: its first, or if multi-label its rarest."""
     if not multilabel:
-        return {name: own[0] for name, own in classes.items()}
-    counts = Counter(index for own in classes.values() for index in own)
+        return {name: indices[0] for name, indices in classes.items()}
+    counts = Counter(index for indices in classes.values() for index in indices)
     return {
-        name: min(own, key=lambda index: (counts[index], index), default=NO_CLASS)
-        for name, own in classes.items()
+        name: min(indices, key=lambda index: (counts[index], index), default=NO_CLASS)
+        for name, indices in classes.items()
     }
 
 
 def membership(truth: Sequence[Classes], count: int) -> np.ndarray:
-    """(record, class): whether the class is among the record's."""
+    """The classes as a multi-hot (record, class) array."""
     has = np.zeros((len(truth), count), bool)
     for row, classes in zip(has, truth, strict=True):
         row[list(classes)] = True
@@ -115,9 +115,9 @@ def membership(truth: Sequence[Classes], count: int) -> np.ndarray:
 
 
 def credited(truth: Sequence[Classes], predicted: np.ndarray) -> np.ndarray:
-    """The one true class to score each answer against, by the CPSC2018 rule.
+    """The one true class to score each prediction against, by the CPSC2018 rule.
 
-    That is the answer itself if it is among the record's classes, and else the first of them.
+    That is the predicted class if it is among the record's classes, and else the first of them.
     """
     pairs = zip(truth, predicted, strict=True)
-    return np.array([answer if answer in classes else classes[0] for classes, answer in pairs])
+    return np.array([guess if guess in classes else classes[0] for classes, guess in pairs])

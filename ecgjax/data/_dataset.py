@@ -1,4 +1,4 @@
-"""Prepared records together with their classes."""
+"""A data set: the prepared records, joined with their labels and classes."""
 
 import dataclasses
 import math
@@ -42,16 +42,16 @@ class Dataset:
     card: Card  # with its classes, if it takes them from the labels
     entries: dict[str, Entry]  # by id, in natural order
     classes: dict[str, Classes]  # empty for a record that has none of the card's
-    unknown: dict[str, Classes]  # those that its table leaves blank, in a multi-label task
+    unknown: dict[str, Classes]  # classes that the table leaves blank, in a multi-label task
     labels: dict[str, tuple[str, ...]]  # as given, in the record or a table
-    labelled: frozenset[str]  # those that can be scored; in a multi-label task, also with no class
+    labelled: frozenset[str]  # ids that can be scored; if multi-label, even with no class
     ineligible: dict[str, str]  # why the card keeps a record out of training
-    parts: dict[str, str]  # what a table's split column says, or else the card
+    parts: dict[str, str]  # each record's split, from a table's split column or else the card
     skipped: list[Skipped]  # unreadable, or named in a table and absent
     warnings: list[str]  # about the tables
     has_table_labels: bool  # False for a reference that only has ages, say
     targets: tuple[str, ...]  # of a regression
-    values: dict[str, tuple[float, ...]]  # of those; NaN where one is unknown
+    values: dict[str, tuple[float, ...]]  # of the targets; NaN where one is unknown
 
     def read(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A record's conditioned signal and its encoded age and sex."""
@@ -63,7 +63,7 @@ class Dataset:
         return Truth(classes, unknown, [self.values[name] for name in names])
 
     def unlabelled(self, names: Sequence[str]) -> list[Skipped]:
-        """Those that cannot be scored, and why."""
+        """The records among `names` that cannot be scored, each with the reason."""
         return [Skipped(n, self.why_no_class(n)) for n in names if n not in self.labelled]
 
     def why_no_class(self, name: str) -> str:
@@ -80,7 +80,7 @@ class Dataset:
         return *self.skipped, *self.unlabelled(list(self.entries)), *refused
 
     def doubts(self, names: Sequence[str]) -> list[str]:
-        """The readers' warnings about the tables and these records, each said once."""
+        """The readers' warnings about the label tables and these records, grouped by cause."""
         records = defaultdict(list)
         for name in names:
             for warning in self.entries[name].warnings:
@@ -119,7 +119,7 @@ def open_dataset(
     for entry in prepared.entries:
         row = combine(listed.rows[entry.id], entry.labels)
         facts: dict[str, Any] = row.person()
-        entries[entry.id] = _doubting_patient(dataclasses.replace(entry, **facts))
+        entries[entry.id] = _with_patient_warning(dataclasses.replace(entry, **facts))
         labels[entry.id], negative[entry.id] = row.labels or (), row.negative
         blank[entry.id] = () if blank_is_zero else row.unknown
         values[entry.id] = _values(entry, row, targets)
@@ -130,7 +130,7 @@ def open_dataset(
     to_classes = LabelMap(card)
     classes_of, can_score = cache(to_classes), cache(to_classes.scores)  # labels recur
     labelled = {n for n, given in labels.items() if can_score(given, negative[n], blank[n])}
-    labelled |= {name for name, own in values.items() if not all(map(math.isnan, own))}
+    labelled |= {name for name, numbers in values.items() if not all(map(math.isnan, numbers))}
     return Dataset(
         targets=targets,
         values=values,
@@ -161,12 +161,12 @@ def _values(entry: Entry, row: Row, targets: Sequence[str]) -> tuple[float, ...]
     return tuple(years if name.casefold() == AGE else next(given, math.nan) for name in targets)
 
 
-def _doubting_patient(entry: Entry) -> Entry:
+def _with_patient_warning(entry: Entry) -> Entry:
     name = entry.id.rpartition("/")[2]
     if entry.patient or not (CHALLENGE_NAME.fullmatch(name) or NATIVE_NAME.fullmatch(name)):
         return entry
-    doubt = "without ptbxl_database.csv, one PTB-XL patient may be on both sides of a split"
-    return dataclasses.replace(entry, warnings=(*entry.warnings, doubt))
+    warning = "without ptbxl_database.csv, one PTB-XL patient may be on both sides of a split"
+    return dataclasses.replace(entry, warnings=(*entry.warnings, warning))
 
 
 def objection(entry: Entry, card: Card, fs: float) -> str | None:

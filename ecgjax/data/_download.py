@@ -1,4 +1,4 @@
-"""Fetching a card's files. One has its own name only once it matches its checksum."""
+"""Downloads a card's files. A file gets its final name only once it matches its checksum."""
 
 import re
 import threading
@@ -29,9 +29,9 @@ _SUMS = "SHA256SUMS.txt"
 _MISSING = "missing_downloads.log"
 _WORKERS = 4
 _TIMEOUT_S = 60
-_PAUSES_S = (1, 4, 15)  # before each further try
-_LONGEST_WAIT_S = 900
-_PASSING = (408, 429, 500, 502, 503, 504)
+_PAUSES_S = (1, 4, 15)  # before each retry
+_MAX_WAIT_S = 900
+_TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 
 
 @dataclass(frozen=True)
@@ -41,33 +41,33 @@ class _File:
     sha256: str
 
 
-class _Passing(Exception):
-    """A fault that another try may not meet."""
+class _Transient(Exception):
+    """A transient failure, which is worth a retry."""
 
     def __init__(self, cause: str, wait_s: float = 0.0) -> None:
         super().__init__(cause)
         self.wait_s = wait_s
 
 
-class _Corrupt(_Passing):
+class _Corrupt(_Transient):
     pass
 
 
 class _Unavailable(EcgjaxError):
-    """One file cannot be had, though the server works."""
+    """One file cannot be fetched, though the server works."""
 
 
 def download_card(name: str, card: Card, folder: Path) -> tuple[int, int]:
-    """How many files were fetched, and how many were there already."""
+    """Download a card's files. Returns how many were fetched, and how many were there already."""
     if not card.download:
         remedy = f"get it from {card.source}" if card.source else "give your own folder to --data"
         raise EcgjaxError(f"{name}: has no open download; {remedy}")
     fetcher = _Fetcher(folder)
     listed = {source: fetcher.listed(source) for source in card.download}
-    files = {file.name: file for own in listed.values() for file in own}
+    files = {file.name: file for group in listed.values() for file in group}
     with locked(folder, "another job is writing to it; wait for that one"):
         fetched = sum(
-            fetcher.from_archive(s.archive, own) for s, own in listed.items() if s.archive
+            fetcher.from_archive(s.archive, group) for s, group in listed.items() if s.archive
         )
         missing = []
         with progress("downloading", len(files)) as advance, ThreadPoolExecutor(_WORKERS) as pool:
@@ -100,31 +100,31 @@ class _Fetcher:
     def listed(self, source: Download) -> list[_File]:
         if source.sha256:
             name = unquote(urlsplit(source.url).path.rpartition("/")[2])
-            return [_File(source.url, _inside(name, source.url), source.sha256.lower())]
+            return [_File(source.url, _safe_name(name, source.url), source.sha256.lower())]
         url, files = source.url + _SUMS, []
-        text = self._trying(url, lambda: self._get(url, 0).content.decode(errors="replace"))
+        text = self._retry(url, lambda: self._get(url, 0).content.decode(errors="replace"))
         for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
-            if found := re.fullmatch(r"([0-9a-fA-F]{64}) [ *]?(.+)", line.strip()):
-                name = _inside(found[2], url)
-                files.append(_File(source.url + quote(name), name, found[1].lower()))
+            if match := re.fullmatch(r"([0-9a-fA-F]{64}) [ *]?(.+)", line.strip()):
+                name = _safe_name(match[2], url)
+                files.append(_File(source.url + quote(name), name, match[1].lower()))
             elif line.strip():
                 raise EcgjaxError(f"{url}: line {number} is not a checksum; check the card's url")
-        taken = []
+        selected = []
         for part in source.only or (".",):
             if not (below := [f for f in files if PurePosixPath(f.name).is_relative_to(part)]):
                 raise EcgjaxError(f"{url}: lists nothing in '{part}'; check the card's download")
-            taken += below
-        return taken
+            selected += below
+        return selected
 
     def from_archive(self, url: str, files: Sequence[_File]) -> int:
-        """How many it gave. Each is checked like any other, and the rest come one by one."""
-        absent = {own.name: own for own in files if not (self._folder / own.name).exists()}
+        """Extract missing files from a ZIP, check each, and count them. `ensure` gets the rest."""
+        absent = {file.name: file for file in files if not (self._folder / file.name).exists()}
         archive, count = self._folder / ".archive.partial", 0
         if 2 * len(absent) <= len(files) and not archive.exists():
             return 0
         say(f"fetching {url}")
         try:
-            self._trying(url, lambda: self._append(url, archive))
+            self._retry(url, lambda: self._append(url, archive))
             with unpacking(archive), zipfile.ZipFile(archive) as opened:
                 for name, item in entries(opened).items():
                     if file := absent.get(name) or absent.get(name.partition("/")[2]):
@@ -141,13 +141,13 @@ class _Fetcher:
         return count
 
     def ensure(self, file: _File) -> bool | _Unavailable:
-        """Whether it had to be fetched. A file of other content is set aside, not overwritten."""
+        """Fetch a file if needed, and say if it was. One that differs is renamed, and kept."""
         path = self._folder / file.name
         if path.is_file() and file_sha256(path) == file.sha256:
             return False
         partial = self._partial(file)
         try:
-            self._trying(file.url, lambda: self._complete(file, partial))
+            self._retry(file.url, lambda: self._complete(file, partial))
         except _Unavailable as error:
             return error
         if path.exists():
@@ -175,12 +175,12 @@ class _Fetcher:
                     for chunk in response.iter_content(2**14):
                         stream.write(chunk)
                         if self.stop.is_set():
-                            raise _Passing("stopped")
+                            raise _Transient("stopped")
 
     def _get(self, url: str, start: int) -> requests.Response:
         if not hasattr(self._local, "session"):
             self._local.session = requests.Session()
-        # Uncompressed, so that a range counts the file's own bytes.
+        # Uncompressed, so that a range counts the file's bytes.
         headers = {"User-Agent": f"ecgjax/{__version__}", "Accept-Encoding": "identity"}
         headers |= {"Range": f"bytes={start}-"} if start else {}
         response = self._local.session.get(url, headers=headers, stream=True, timeout=_TIMEOUT_S)
@@ -188,21 +188,21 @@ class _Fetcher:
         if status in (200, 206) or (start and status == 416):
             return response
         response.close()
-        if status in _PASSING:
-            raise _Passing(f"the server answers {status}", _retry_after_s(response))
+        if status in _TRANSIENT_STATUSES:
+            raise _Transient(f"the server answers {status}", _retry_after_s(response))
         kind = _Unavailable if status in (403, 404, 410) else EcgjaxError
         raise kind(f"{url}: the server answers {status}; check the card's download")
 
-    def _trying(self, url: str, work: Callable[[], T]) -> T:
-        """When the server asks one worker to wait, all do."""
+    def _retry(self, url: str, work: Callable[[], T]) -> T:
+        """Call `work`, with retries. When the server asks one thread to wait, all threads do."""
         pauses = list(_PAUSES_S)
         while True:
             try:
                 if self.stop.wait(max(self._quiet_until - time.monotonic(), 0)):
-                    raise _Passing("stopped")
+                    raise _Transient("stopped")
                 return work()
-            except (_Passing, requests.RequestException) as error:
-                if (wait_s := getattr(error, "wait_s", 0)) > _LONGEST_WAIT_S:
+            except (_Transient, requests.RequestException) as error:
+                if (wait_s := getattr(error, "wait_s", 0)) > _MAX_WAIT_S:
                     raise EcgjaxError(
                         f"{url}: the server asks us to wait {wait_s / 60:,.0f} minutes; run the "
                         "same command again then, to resume"
@@ -216,7 +216,7 @@ class _Fetcher:
 
 
 def _retry_after_s(response: requests.Response) -> float:
-    """It is given in seconds, or as a date."""
+    """The Retry-After header in seconds. The server may send seconds or a date."""
     text = response.headers.get("Retry-After", "").strip()
     with suppress(ValueError):
         return (
@@ -228,13 +228,13 @@ def _retry_after_s(response: requests.Response) -> float:
 
 
 def _cause(error: BaseException) -> str:
-    """The innermost: the outer ones describe connection pools."""
+    """The innermost exception's message. The outer ones only describe connection pools."""
     while inner := error.__cause__ or error.__context__:
         error = inner
     return brief(error)
 
 
-def _inside(name: str, url: str) -> str:
+def _safe_name(name: str, url: str) -> str:
     path = PurePosixPath(name)
     if path.is_absolute() or ".." in path.parts or not path.parts or re.search(r"[\\\0]", name):
         raise EcgjaxError(f"{url}: names '{name}', which is outside the folder; do not trust it")

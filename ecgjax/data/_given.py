@@ -1,4 +1,4 @@
-"""What a caller in Python gives as `data`: folders, a card's name, or Records in memory."""
+"""Resolves the Python API's `data` argument: folders, a card's name, or Records in memory."""
 
 import hashlib
 import os
@@ -32,7 +32,7 @@ class Given(NamedTuple):
 
 
 def recipe_for(recipe: Place, data: Data, settings: Mapping[str, Any]) -> tuple[Config, Card]:
-    """A card's name as `data` is the recipe's card too, unless that has the same source."""
+    """Load a recipe. A card named as `data` replaces its card, unless both have the same source."""
     config, card = load_recipe(os.fspath(recipe), dict(settings))
     if not _is_card(data) or "data.card" in dotted(dict(settings)):
         return config, card
@@ -50,7 +50,7 @@ def locate_data(data: Data) -> Given:
     if not items:
         raise EcgjaxError("data is empty; give a folder, a card's name or Records")
     if len(records := [item for item in items if isinstance(item, Record)]) == len(items):
-        return _stored(records)
+        return _write_records(records)
     if len(places := [location(i) for i in items if isinstance(i, str | os.PathLike)]) == len(
         items
     ):
@@ -61,7 +61,7 @@ def locate_data(data: Data) -> Given:
 
 
 def _is_card(data: Data) -> bool:
-    """A folder of that name wins."""
+    """Whether `data` names a shipped card. An existing folder of that name takes precedence."""
     return isinstance(data, str) and data in shipped("datasets") and not Path(data).is_dir()
 
 
@@ -75,12 +75,12 @@ def _downloaded(name: str) -> Path:
     return folder
 
 
-def _stored(records: Sequence[Record]) -> Given:
-    """As a folder named after its content, so that a run on it resumes and is scored as any is."""
+def _write_records(records: Sequence[Record]) -> Given:
+    """Write Records to a cache folder named by their hash, so a run resumes and scores as usual."""
     names = _file_names(records)
-    table, digest = _table(names, records), hashlib.sha256()
+    table, digest = _labels_csv(names, records), hashlib.sha256()
     for record in records:
-        digest.update(repr((record.signal.shape, _facts(record))).encode())
+        digest.update(repr((record.signal.shape, _metadata(record))).encode())
         digest.update(record.signal.data)
     digest.update(table.encode(errors="replace"))
     folder = cache_folder() / "records" / digest.hexdigest()[:20]
@@ -89,26 +89,26 @@ def _stored(records: Sequence[Record]) -> Given:
             remove(folder)
             folder.mkdir()
             for name, record in zip(names, records, strict=True):
-                np.savez(folder / f"{name}.npz", signal=record.signal, **_facts(record))
+                np.savez(folder / f"{name}.npz", signal=record.signal, **_metadata(record))
             write_text(folder / "labels.csv", table)
             (folder / _COMPLETE).touch()
     return Given([folder], names)
 
 
 def _file_names(records: Sequence[Record]) -> list[str]:
-    """Their own, if those differ. Else each gets its place in the list as well."""
+    """The records' names, made safe for files. If any two clash, all get their index appended."""
     names = [re.sub(r"^\W|[^\w.-]", "_", str(record.name))[:150] or "record" for record in records]
     if len({name.casefold() for name in names}) == len(names):
         return names
-    return [f"{name}-{place}" for place, name in enumerate(names)]
+    return [f"{name}-{index}" for index, name in enumerate(names)]
 
 
-def _facts(record: Record) -> dict[str, Any]:
-    facts = {"fs": record.fs, "units": "mV", "leads": list(record.leads)}
-    return facts | ({"source": SIMULATOR} if record.simulated else {})
+def _metadata(record: Record) -> dict[str, Any]:
+    fields = {"fs": record.fs, "units": "mV", "leads": list(record.leads)}
+    return fields | ({"source": SIMULATOR} if record.simulated else {})
 
 
-def _table(names: Sequence[str], records: Sequence[Record]) -> str:
+def _labels_csv(names: Sequence[str], records: Sequence[Record]) -> str:
     targets = list(dict.fromkeys(key for record in records for key in record.targets))
     lines = [csv_line(["record", "labels", "patient", "age", "sex", *targets])]
     for name, record in zip(names, records, strict=True):

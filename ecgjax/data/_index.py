@@ -1,4 +1,4 @@
-"""What is kept in memory about each record of a folder. Worker processes run this module."""
+"""The metadata that is kept in memory for each record. Worker processes run this module."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class Entry:
     fingerprint: str
     simulated: bool
     warnings: tuple[str, ...]
-    over_89: bool = False  # whether its file says only that of its age
+    over_89: bool = False  # whether the file gives the age only as "over 89"
 
 
 Outcome = tuple[Entry, np.ndarray] | Skipped

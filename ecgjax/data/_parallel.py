@@ -13,14 +13,14 @@ from joblib.externals.loky import ProcessPoolExecutor
 T = TypeVar("T")
 
 _PARALLEL_FROM = 400  # records; for fewer, starting workers costs more than it saves
-_CHUNKS_PER_WORKER, _CHUNK_BYTES, _MOST_IN_CHUNK = 3, 2**21, 64
+_CHUNKS_PER_WORKER, _CHUNK_BYTES, _MAX_CHUNK_RECORDS = 3, 2**21, 64
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def read_all(
     files: Mapping[str, Path], read: Callable[[str, Path], T], bytes_of: Callable[[T], int]
 ) -> Iterator[T]:
-    """In order. Only a few chunks are under way, so signals cannot pile up."""
+    """Yield `read(name, path)` in order. Few chunks are in flight, so signals cannot pile up."""
     records = iter(files.items())
     workers = min(joblib.cpu_count(), 1 + len(files) // _PARALLEL_FROM)
     if workers == 1:
@@ -39,7 +39,7 @@ def read_all(
                 return
             outcomes = pending.popleft().result()
             largest = max(1, *map(bytes_of, outcomes))
-            size = min(max(_CHUNK_BYTES // largest, 1), 2 * size, _MOST_IN_CHUNK)
+            size = min(max(_CHUNK_BYTES // largest, 1), 2 * size, _MAX_CHUNK_RECORDS)
             yield from outcomes
     finally:
         pool.shutdown(kill_workers=True)

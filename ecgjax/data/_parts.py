@@ -1,4 +1,4 @@
-"""Which of a data set's records are in the training, the validation and the test part."""
+"""Assigns a data set's records to the training, validation and test splits."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -15,7 +15,7 @@ _CROSSING = "the table puts its patient, or a copy of it, in a held-out part too
 def listed(
     dataset: Dataset, config: Config, names: Sequence[str]
 ) -> tuple[list[str], list[Skipped]]:
-    """A card that names its parts' records admits no others."""
+    """The records kept, and those left out. A card that lists its splits admits no others."""
     applies = config.split.given and dataset.card.parts
     unlisted = set(names) - set(dataset.parts) if applies else set()
     kept = [name for name in names if name not in unlisted]
@@ -37,13 +37,13 @@ def by_patient(
     stratum: Mapping[str, int],
     spread: Mapping[str, Classes] | None = None,
 ) -> tuple[dict[str, list[str]], list[Skipped], list[str]]:
-    """The ids of each part, the records that are in none, and notes."""
+    """Split by patient. Returns each split's ids, the records that are in no split, and notes."""
     given = dataset.parts if config.split.given else None
     entries = [dataset.entries[name] for name in stratum]
     ids, notes = split_records(entries, stratum, config.split, given, spread)
-    placed = {name for own in ids.values() for name in own}
+    placed = {name for names in ids.values() for name in names}
     if given and dataset.card.parts:
         have = {name.rpartition("/")[2] for name in stratum}
-        if absent := [n for own in dataset.card.parts.values() for n in own if n not in have]:
+        if absent := [n for part in dataset.card.parts.values() for n in part if n not in have]:
             notes.append(f"{len(absent)} record(s) of the card's parts are missing: {some(absent)}")
     return ids, [Skipped(name, _CROSSING) for name in stratum if name not in placed], notes

@@ -1,7 +1,7 @@
-"""Preparing a folder once, and again only when its files or the settings change.
+"""Prepares a folder once, and again only when its files or the settings change.
 
-Prepared data is named after the files' content, so a copy of the records finds it too. Each attempt
-has a folder of its own, which `index.json` marks as complete, and which never changes after that.
+Prepared data is keyed by a hash of the files, so a copy of the records finds it too. Each attempt
+writes a new folder. `index.json` marks that folder as complete, and it never changes afterwards.
 """
 
 import hashlib
@@ -33,7 +33,7 @@ from ecgjax.runtime._storage import children, copy_file, files_below, in_bucket,
 
 # Raise this when the stored form changes.
 FORMAT_VERSION = 1
-_READERS = 4  # raise this when any file is read otherwise
+_READER_VERSION = 4  # raise this when a reader's output changes for any file
 _INDEX = "index.json"
 
 
@@ -44,28 +44,28 @@ class _Index(BaseModel):
     entries: list[Entry]  # in the source's order
     skipped: list[Skipped]
     readers: int = 0
-    folders: list[str] = []  # which the reasons name
+    folders: list[str] = []  # the paths that the reasons in `skipped` quote
 
 
 class Prepared:
     def __init__(self, folder: Path, index: _Index, listing: Listing) -> None:
         self.entries, self.skipped = index.entries, index.skipped
-        for then, now in zip(index.folders, listing.on_disk, strict=False):
+        for old, new in zip(index.folders, listing.on_disk, strict=False):
             self.skipped = [
-                replace(own, reason=own.reason.replace(then, printable(str(now)), 1))
-                for own in self.skipped
+                replace(item, reason=item.reason.replace(old, printable(str(new)), 1))
+                for item in self.skipped
             ]
         self.source = Source(folder, [entry.id for entry in index.entries])
-        with suppress(OSError):  # where nobody may write, nobody cleans
+        with suppress(OSError):  # a read-only cache is never evicted, and needs no claim
             weakref.finalize(self.source, Claim(folder, "reading").release)
 
 
 def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
-    """The listing's records, conditioned. Slicing and scaling come later and need no rebuild."""
-    home, shared = cache_folder() / "prepared", named_cache() / "prepared"
-    by_place = _key(str(listing), settings, hints)  # as earlier releases named it
+    """Condition the records and cache them. Slicing and scaling come later and need no rebuild."""
+    local, shared = cache_folder() / "prepared", named_cache() / "prepared"
+    legacy_key = _key(str(listing), settings, hints)  # as earlier releases named it
     open_ = partial(_open, listing=listing, settings=settings, hints=hints)
-    if prepared := open_(home / by_place, listing.stamp):
+    if prepared := open_(local / legacy_key, listing.stamp):
         return prepared
     stamp = listing.digest()
     key = _key(stamp, settings, hints)
@@ -74,16 +74,16 @@ def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
         return [folder for folder in children(place) if folder.name.startswith(f"{key}-")]
 
     def find() -> Prepared | None:
-        places = {home, home if in_bucket(shared) else shared}
-        found = (open_(own, stamp) for place in places for own in attempts(place))
+        places = {local, local if in_bucket(shared) else shared}
+        found = (open_(folder, stamp) for place in places for folder in attempts(place))
         return next(filter(None, found), None)
 
     def make() -> Prepared:
         for stored in filter(_is_complete, attempts(shared) if in_bucket(shared) else ()):
-            _copy(stored, home / stored.name)
-            if fetched := open_(home / stored.name, stamp):
+            _copy(stored, local / stored.name)
+            if fetched := open_(local / stored.name, stamp):
                 return fetched
-        folder = home / f"{key}-{secrets.token_hex(4)}"
+        folder = local / f"{key}-{secrets.token_hex(4)}"
         try:
             with locked(folder):
                 return Prepared(folder, _build(folder, stamp, listing, settings, hints), listing)
@@ -92,10 +92,10 @@ def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
             raise
 
     if not (prepared := find()):
-        with locked(home, topic=key):
+        with locked(local, topic=key):
             evict("prepared", "digests")
             if not (prepared := find()):
-                for failed in filterfalse(is_claimed, attempts(home)):
+                for failed in filterfalse(is_claimed, attempts(local)):
                     remove(failed)
                 prepared = make()
     if in_bucket(shared) and not any(map(_is_complete, attempts(shared))):
@@ -131,7 +131,7 @@ def _copy(source: Path, target: Path) -> None:
 def _open(
     folder: Path, stamp: str, listing: Listing, settings: Preprocess, hints: Hints
 ) -> Prepared | None:
-    """None if it is absent, unfinished, damaged or out of date."""
+    """Open prepared data. Returns None if it is absent, unfinished, damaged or out of date."""
     try:
         index = _Index.model_validate_json((folder / _INDEX).read_bytes())
         if (index.stamp, index.shard_bytes) != (stamp, (folder / SHARD).stat().st_size):
@@ -140,8 +140,8 @@ def _open(
         if held != listing.records.keys():
             return None
         prepared = Prepared(folder, index, listing)
-        is_sound = index.readers >= _READERS or _reads_the_same(prepared, listing, settings, hints)
-        return prepared if is_sound else None
+        is_new = index.readers >= _READER_VERSION
+        return prepared if is_new or _reads_the_same(prepared, listing, settings, hints) else None
     except Exception:  # whatever is wrong with a cache, the remedy is to build it again
         return None
 
@@ -173,8 +173,8 @@ def _build(
         shard_bytes=(folder / SHARD).stat().st_size,
         entries=entries,
         skipped=skipped,
-        readers=_READERS,
-        folders=[printable(str(own)) for own in listing.on_disk],
+        readers=_READER_VERSION,
+        folders=[printable(str(path)) for path in listing.on_disk],
     )
     write_text(folder / _INDEX, index.model_dump_json())  # last: it marks the source complete
     return index
@@ -183,18 +183,18 @@ def _build(
 def _read_all(listing: Listing, settings: Preprocess, hints: Hints) -> Iterator[Outcome]:
     read = partial(read_entry, settings=settings, hints=hints)
     return read_all(
-        listing.records, read, lambda own: 0 if isinstance(own, Skipped) else own[1].nbytes
+        listing.records, read, lambda item: 0 if isinstance(item, Skipped) else item[1].nbytes
     )
 
 
 def _reads_the_same(
     prepared: Prepared, listing: Listing, settings: Preprocess, hints: Hints
 ) -> bool:
-    """Earlier readers misread some files, so what they prepared is checked, once."""
+    """Whether cached signals match a fresh read. Earlier readers misread files, so check once."""
     memo = (
         cache_folder()
         / "digests"
-        / f"{listing.stamp}-{prepared.source.folder.name}-{len(prepared.entries)}-{_READERS}"
+        / f"{listing.stamp}-{prepared.source.folder.name}-{len(prepared.entries)}-{_READER_VERSION}"
     )
     if memo.exists():
         return True

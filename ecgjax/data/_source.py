@@ -36,7 +36,7 @@ def write_source(folder: Path, signals: Iterable[tuple[str, np.ndarray]], leads:
 
 
 def _serialized(name: str, signal: np.ndarray) -> bytes:
-    """What `features.serialize_example` gives, in a fraction of its time."""
+    """The same bytes as `features.serialize_example`, in a fraction of its time."""
     from tensorflow_datasets.proto import tf_example_pb2
 
     example = tf_example_pb2.Example()
@@ -50,7 +50,7 @@ def _serialized(name: str, signal: np.ndarray) -> bytes:
 def _writing(folder: Path) -> Iterator[None]:
     try:
         yield
-    except RuntimeError as error:  # ArrayRecord's form of a full disk
+    except RuntimeError as error:  # how ArrayRecord reports a full disk
         raise EcgjaxError(
             f"{folder}: cannot be prepared ({brief(error)}); make room, or set ECGJAX_CACHE"
         ) from None
@@ -65,19 +65,19 @@ class Source:
 
         self.folder, self._parse = folder, tf_example_pb2.Example.FromString
         builder = tfds.builder_from_directory(folder)
-        # TFDS's own decoding would take as long as the reading.
+        # TFDS's decoding would take as long as the reading.
         raw = tfds.decode.DeserializeMethod.RAW_BYTES
         self._records = builder.as_data_source(_SPLIT, deserialize_method=raw)
         self._leads = builder.info.features["signal"].shape[1]
         self._positions = {name: position for position, name in enumerate(names)}
         self._raw = RawRecords(folder / SHARD)
-        self._checked: dict[str, tuple[int, int] | None] = {}  # each signal's place and length
+        self._checked: dict[str, tuple[int, int] | None] = {}  # byte offset, and samples
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Source, (self.folder, list(self._positions))
 
     def again_and_again(self, name: str) -> np.ndarray:
-        """For training. A record that has passed its checksum is read straight from the file."""
+        """Read a signal for training. Once its checksum has passed, later reads skip the check."""
         if known := self._checked.get(name):
             signal = np.empty((known[1], self._leads), np.float32)
             return signal if self._raw.read_into(signal, known[0]) else self[name]

@@ -22,7 +22,7 @@ _PART_NAMES = {
 
 
 def patients_of(entries: Sequence[Entry]) -> np.ndarray:
-    """A number per record. Records share one if they share a patient id or are copies."""
+    """A patient number per record. Records with the same patient id or signal share one."""
     first: dict[tuple[str, str], int] = {}
     links = [
         (index, first.setdefault((kind, value), index))
@@ -42,13 +42,13 @@ def split_records(
     given: Mapping[str, str] | None = None,
     spread: Mapping[str, Classes] | None = None,
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """The ids of each part, and a note for every fallback that was taken.
+    """The ids of each split, and a note for every fallback that was taken.
 
     Args:
         targets: the class that each record is stratified by.
-        given: the parts that a table names. A patient that it puts in several stays in the last
-            of them, and their other records are in no part.
-        spread: each record's classes, if the test part is to have all that it can.
+        given: each record's split in a table. A patient who is in several stays in the last (in
+            the order of `PARTS`), and that patient's other records are left out.
+        spread: each record's classes, if the test split should cover as many as possible.
     """
     patient_of = dict(zip((entry.id for entry in entries), patients_of(entries), strict=True))
     records = defaultdict(list)
@@ -59,17 +59,17 @@ def split_records(
         for patient, names in records.items()
     }
     named = {n: _part_named(n, text) for n, text in (given or {}).items() if n in patient_of}
-    if rule.folds:  # the folds take the place of a given validation part
+    if rule.folds:  # the folds replace a given validation split
         named = {name: part if part == "test" else "train" for name, part in named.items()}
     fixed = {patient_of[n]: named[n] for n in sorted(named, key=lambda n: PARTS.index(named[n]))}
 
     # By class, and shuffled within each: evenly spaced picks from this order are stratified,
     # even for classes too rare for scikit-learn's splitters. A hash is stable across versions.
-    def place(patient: int) -> tuple[int, bytes]:
+    def sort_key(patient: int) -> tuple[int, bytes]:
         text = f"{rule.seed}|{records[patient][0]}"
         return stratum[patient], hashlib.sha256(text.encode(errors="replace")).digest()
 
-    order = sorted(records, key=place)
+    order = sorted(records, key=sort_key)
     free = [patient for patient in order if patient not in fixed]
     first = [name for name, patient in patient_of.items() if patient not in fixed]
     notes = []
@@ -88,7 +88,7 @@ def split_records(
     test |= {patient for patient, part in fixed.items() if part == "test"}
 
     if len(order) == 1 < len(entries):
-        raise _one_patient(entries)
+        raise _one_patient_error(entries)
     rest = [patient for patient in order if patient not in test]
     validation = _validation(rest, len(order), fixed, stratum, rule)
     parts: dict[str, list[str]] = {part: [] for part in PARTS}
@@ -99,14 +99,14 @@ def split_records(
     return parts, notes
 
 
-def _one_patient(entries: Sequence[Entry]) -> EcgjaxError:
+def _one_patient_error(entries: Sequence[Entry]) -> EcgjaxError:
     first = entries[0]
-    if first.patient and any(own.fingerprint != first.fingerprint for own in entries):
+    if first.patient and any(entry.fingerprint != first.fingerprint for entry in entries):
         return EcgjaxError(
             f"all {len(entries)} records state the patient '{first.patient}', so none can be held "
             "out; name the true patients in a column 'patient' of the label table"
         )
-    shared = [text for text in first.warnings if all(text in own.warnings for own in entries)]
+    shared = [text for text in first.warnings if all(text in entry.warnings for entry in entries)]
     return EcgjaxError(
         f"all {len(entries)} records are copies of one signal, so none can be held out; add others"
         + "".join(f". All files state the same: {text}" for text in shared if "patient id" in text)
@@ -149,18 +149,18 @@ def _validation(
 def _cover(test: set[int], classes: Mapping[int, set[int]]) -> set[int]:
     """Add a patient for each class that `test` lacks, but never a class's last one outside it."""
     test = set(test)
-    outside = Counter(c for patient, own in classes.items() if patient not in test for c in own)
+    outside = Counter(c for patient, has in classes.items() if patient not in test for c in has)
     covered = {c for patient in test for c in classes[patient]}
-    for patient, own in classes.items():
-        if own - covered and all(outside[c] > 1 for c in own):
+    for patient, has in classes.items():
+        if has - covered and all(outside[c] > 1 for c in has):
             test.add(patient)
-            covered |= own
-            outside.subtract(own)
+            covered |= has
+            outside.subtract(has)
     return test
 
 
 def _pick(order: Sequence[int], stratum: Mapping[int, int], wanted: float) -> set[int]:
-    """About `wanted` evenly spaced patients, sparing the last of a class where it can."""
+    """About `wanted` evenly spaced patients. A class's last patient is not picked, if possible."""
     count = min(max(round(wanted), 1), len(order) - 1) if wanted else 0
     spaced = [order[(2 * index + 1) * len(order) // (2 * count)] for index in range(count)]
     left = Counter(stratum[patient] for patient in order)

@@ -1,4 +1,4 @@
-"""What a folder holds, before any training."""
+"""Summarises folders of records for `ecgjax data check`."""
 
 import dataclasses
 from collections import Counter, defaultdict
@@ -32,11 +32,11 @@ from ecgjax.io.labels._table import Wanted
 from ecgjax.runtime._storage import location
 from ecgjax.signal._preprocess import condition
 
-_USUAL_MV = (0.15, 30.0)  # the liveliest lead's swing
+_USUAL_MV = (0.15, 30.0)  # peak to peak, in the largest lead
 _ODD_FACTOR = 8  # from the folder's median
 
 
-class _Seen(NamedTuple):
+class _Scan(NamedTuple):
     entry: Entry
     fs: float
     leads: str
@@ -48,7 +48,7 @@ class _Seen(NamedTuple):
 def survey(
     folders: Sequence[Path], config: Config, card: Card, needs_class: bool
 ) -> dict[str, Any]:
-    """Plain values, ready for JSON. Nothing is written."""
+    """The summary, as plain values that are ready for JSON. Nothing is written to disk."""
     listing, warnings = list_records(folders), []
     reference = mirrored_file(location(config.data.reference)) if config.data.reference else None
     try:
@@ -57,26 +57,27 @@ def survey(
     except EcgjaxError as error:
         listed = Listed({name: [] for name in listing.records}, [], [str(error)])
     seen, skipped = [], list(listed.absent)
-    look = partial(_look, settings=config.preprocess, hints=config.data.hints())
+    read = partial(_scan, settings=config.preprocess, hints=config.data.hints())
     with progress("checking", len(listing.records)) as advance:
-        for outcome in read_all(listing.records, look, lambda _: 0):
+        for outcome in read_all(listing.records, read, lambda _: 0):
             if isinstance(outcome, Skipped):
                 skipped.append(outcome)
             else:
                 seen.append(outcome)
             advance(1, "")
 
-    rows = [combine(listed.rows[own.entry.id], own.entry.labels) for own in seen]
+    rows = [combine(listed.rows[scan.entry.id], scan.entry.labels) for scan in seen]
     entries = [
-        dataclasses.replace(own.entry, **row.person()) for own, row in zip(seen, rows, strict=True)
+        dataclasses.replace(scan.entry, **row.person())
+        for scan, row in zip(seen, rows, strict=True)
     ]
     try:
         card = with_found_classes(card, (row.labels or () for row in rows))
     except EcgjaxError as error:
         warnings.append(str(error))
     to_classes, names, counts = LabelMap(card), list(card.classes), Counter[str]()
-    for own, entry, row in zip(seen, entries, rows, strict=True):
-        labels, fault = row.labels or (), own.fault or objection(entry, card, config.preprocess.fs)
+    for scan, entry, row in zip(seen, entries, rows, strict=True):
+        labels, fault = row.labels or (), scan.fault or objection(entry, card, config.preprocess.fs)
         counts.update(names[index] for index in to_classes(labels, row.unknown))
         if needs_class and not (fault or to_classes.scores(labels, row.negative, row.unknown)):
             fault = f"no class for {', '.join(labels[:5])}" if labels else "no label"
@@ -87,15 +88,15 @@ def survey(
         copies[entry.fingerprint].append(entry.id)
         for warning in entry.warnings:
             doubts[warning.partition(": ")[0].partition(" in ")[0]].append(entry.id)
-    durations = [own.duration_s for own in seen] or [0]
+    durations = [scan.duration_s for scan in seen] or [0]
     return {
         "records": len(listing.records),
-        "usable": len(listing.records.keys() - {own.record for own in skipped}),
+        "usable": len(listing.records.keys() - {skip.record for skip in skipped}),
         "formats": _counted(
             (container_of(p) or p).suffix.lower() or "no suffix" for p in listing.records.values()
         ),
-        "rates_hz": _counted(f"{own.fs:g}" for own in seen),
-        "leads": _counted(own.leads for own in seen),
+        "rates_hz": _counted(f"{scan.fs:g}" for scan in seen),
+        "leads": _counted(scan.leads for scan in seen),
         "duration_s": {
             "min": min(durations),
             "median": float(np.median(durations)),
@@ -107,14 +108,14 @@ def survey(
         "without_patient": sum(not entry.patient for entry in entries),
         "without_age": sum(entry.age is None for entry in entries),
         "without_sex": sum(entry.sex is None for entry in entries),
-        "duplicates": [own for own in copies.values() if len(own) > 1],
-        "skipped": [dataclasses.asdict(own) for own in skipped],
+        "duplicates": [ids for ids in copies.values() if len(ids) > 1],
+        "skipped": [dataclasses.asdict(skip) for skip in skipped],
         "doubts": dict(doubts),
         "warnings": [*listed.warnings, *warnings],
     }
 
 
-def _look(name: str, path: Path, settings: Preprocess, hints: Hints) -> _Seen | Skipped:
+def _scan(name: str, path: Path, settings: Preprocess, hints: Hints) -> _Scan | Skipped:
     try:
         record = read_file(path, hints)
     except EcgjaxError as error:
@@ -124,16 +125,16 @@ def _look(name: str, path: Path, settings: Preprocess, hints: Hints) -> _Seen | 
     except EcgjaxError as error:
         samples, fault = 0, printable(str(naming(path, error)))
     facts = record.fs, " ".join(record.leads), record.duration_s, largest_swing_mv(record.signal)
-    return _Seen(entry_of(name, record, samples), *facts, fault)
+    return _Scan(entry_of(name, record, samples), *facts, fault)
 
 
 def _counted(values: Iterable[str]) -> dict[str, int]:
     return dict(Counter(values).most_common())
 
 
-def _odd_units(seen: Sequence[_Seen]) -> dict[str, float]:
-    """The swing in mV of each record that is far from any ECG's, or from the others'."""
-    swings = {own.entry.id: own.swing_mv for own in seen if own.swing_mv > 0}
+def _odd_units(scans: Sequence[_Scan]) -> dict[str, float]:
+    """The peak-to-peak mV of each record that is implausible, or far from the others'."""
+    swings = {scan.entry.id: scan.swing_mv for scan in scans if scan.swing_mv > 0}
     low, high = _USUAL_MV
     if low <= (usual := float(np.median([*swings.values()] or 0))) <= high:
         low, high = max(low, usual / _ODD_FACTOR), min(high, usual * _ODD_FACTOR)

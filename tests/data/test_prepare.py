@@ -87,7 +87,7 @@ def test_a_copy_with_other_modes_finds_it_in_a_read_only_cache(folder, tmp_path,
     copy = shutil.copytree(folder, tmp_path / "elsewhere/copy", copy_function=shutil.copy)
     (copy / "deep/A1.mat").chmod(0o400)
     (copy / "labels.csv").write_text("record,labels\nA1,PVC\n")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "own"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user"))
     monkeypatch.setattr(os, "access", lambda path, _: path != shared)
     monkeypatch.delattr(_prepare, "_build")
     before, second = snapshot(shared), prepared(copy)
@@ -147,7 +147,7 @@ def test_workers_give_the_same_source(simulated, tmp_path, monkeypatch):
     alone = prepared(simulated)
     monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path))
     monkeypatch.setattr("ecgjax.data._parallel._PARALLEL_FROM", 1)
-    monkeypatch.setattr("ecgjax.data._parallel._MOST_IN_CHUNK", 3)
+    monkeypatch.setattr("ecgjax.data._parallel._MAX_CHUNK_RECORDS", 3)
     together = prepared(simulated)
     assert together.source.folder != alone.source.folder
     assert list(together.entries.items()) == list(alone.entries.items())
@@ -203,7 +203,7 @@ def test_fingerprints_see_through_gain_and_lead_order():
 
 
 def test_fingerprints_never_change():
-    """Stored runs hold them."""
+    """Stored runs hold their records' fingerprints."""
     signal = np.arange(40).reshape(20, 2) ** 2 % 7
     assert fingerprint(Record(signal, 500, ["II", "I"])) == "6c9503090fb509879f58"
 

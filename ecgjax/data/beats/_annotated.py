@@ -24,13 +24,13 @@ from ecgjax.signal._context import all_in_context, level
 class Marks:
     """One record's beats, in order of time."""
 
-    samples: np.ndarray  # at the file's own rate
-    places: np.ndarray  # in the conditioned signal
-    classes: np.ndarray  # NO_CLASS for a beat of none of the card's
+    samples: np.ndarray  # at the file's sampling rate
+    places: np.ndarray  # sample indices in the conditioned signal
+    classes: np.ndarray  # NO_CLASS for a beat that is in none of the card's classes
     digest: str
 
     def rows(self, samples: Sequence[int] = ()) -> np.ndarray:
-        """Of the beats at `samples`, or without any, of all."""
+        """The indices of the beats at `samples`, or of all beats if `samples` is empty."""
         return np.flatnonzero(np.isin(self.samples, samples) | (not samples))
 
 
@@ -40,7 +40,7 @@ class Inputs(NamedTuple):
 
 
 class BeatSet:
-    """`marks` has the records of `names` that have beats, and `skipped` the others."""
+    """Records' beat annotations. `marks` has the records with beats, and `skipped` the others."""
 
     def __init__(self, dataset: Dataset, names: Iterable[str], settings: Beats) -> None:
         self.dataset, self.settings = dataset, settings
@@ -55,7 +55,7 @@ class BeatSet:
     def inputs(
         self, name: str, rows: np.ndarray, record: tuple[np.ndarray, np.ndarray] | None = None
     ) -> Inputs:
-        """Of the beats at `rows`. `record` takes the place of the prepared signal and meta."""
+        """The inputs of the beats at `rows`. `record` replaces the prepared signal and meta."""
         signal, meta = record or self.dataset.read(name)
         places, preprocess = self.marks[name].places, self.dataset.settings
         if self.settings.context:
@@ -67,13 +67,13 @@ class BeatSet:
     def _read(self, name: str) -> Marks:
         dataset, settings, card = self.dataset, self.settings, self.dataset.card
         file, length = dataset.files[name], dataset.entries[name].samples
-        found = read_annotations(file, card.annotations)
+        marks = read_annotations(file, card.annotations)
         fs = read_rate(file, dataset.hints)
         first, last = settings.drop_annotations
-        kept = slice(first, max(len(found.samples) - last, 0))
-        times_s, symbols = found.samples[kept] / (found.fs or fs), found.symbols[kept]
+        kept = slice(first, max(len(marks.samples) - last, 0))
+        times_s, symbols = marks.samples[kept] / (marks.fs or fs), marks.symbols[kept]
 
-        index = {s: i for i, (own, more) in enumerate(card.classes.items()) for s in (own, *more)}
+        index = {s: i for i, (key, more) in enumerate(card.classes.items()) for s in (key, *more)}
         places = np.rint(times_s * dataset.settings.fs).astype(int)
         window = dataset.settings.slice_length
         # The papers drop a beat whose window runs off the record. A context needs every beat.
@@ -84,7 +84,7 @@ class BeatSet:
         if not len(samples):
             raise EcgjaxError(
                 f"{file}: its .{card.annotations} file marks no beat inside it (it has "
-                f"{some(sorted(set(found.symbols))) or 'nothing'}); check that they belong together"
+                f"{some(sorted(set(marks.symbols))) or 'nothing'}); check that they belong together"
             )
         symbols = symbols[usable[once]].tolist()
         classes = np.array([index.get(symbol, NO_CLASS) for symbol in symbols])
@@ -95,7 +95,7 @@ class BeatSet:
 def context_inputs(
     signal: np.ndarray, places: np.ndarray, preprocess: Preprocess, settings: Beats
 ) -> Inputs:
-    """Of all beats of one conditioned recording."""
+    """The inputs, with context, of all beats of one conditioned recording."""
     places = centre_beats(signal, places, preprocess.fs)
     beats = level(cut_beats(signal, places, settings.before, preprocess.slice_length))
     return Inputs(*all_in_context(places / preprocess.fs, beats))

@@ -1,4 +1,4 @@
-"""Training batches of beats. Whatever is made up here is made from training beats alone."""
+"""Training batches of beats. Synthetic beats are made from training beats alone."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -21,7 +21,7 @@ _NEIGHBOURS = 5  # SMOTE's
 
 
 class BeatExamples:
-    """The beats at `rows` of each record, in memory, and those that the recipe adds to them."""
+    """The beats at `rows` of each record, in memory, plus noisy, simulated and SMOTE beats."""
 
     SHARED_GENERATOR = True
 
@@ -36,12 +36,12 @@ class BeatExamples:
     ) -> None:
         self._version = version
         self._config, settings, card = config, beats.settings, beats.dataset.card
-        groups = [(*beats.inputs(n, own), beats.marks[n].classes[own]) for n, own in rows.items()]
+        groups = [(*beats.inputs(n, at), beats.marks[n].classes[at]) for n, at in rows.items()]
         rng = np.random.default_rng([config.seed, 3])
-        for name, own in rows.items() if noise else ():
+        for name, at in rows.items() if noise else ():
             signal, meta = beats.dataset.read(name)
             record = disturbed(signal, config.preprocess.fs, noise, rng), meta
-            groups.append((*beats.inputs(name, own, record), beats.marks[name].classes[own]))
+            groups.append((*beats.inputs(name, at, record), beats.marks[name].classes[at]))
         if settings.simulate:
             groups += simulated_beats(beats, list(rows), config.seed, noise)
         self.signal, self.meta, self.classes = map(np.concatenate, zip(*groups, strict=True))
@@ -54,7 +54,7 @@ class BeatExamples:
         self.pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
 
     def batch(self, draws: Sequence[Draw]) -> Batch:
-        rows, rngs = np.array([row for row, _ in draws]), [own for _, own in draws]
+        rows, rngs = np.array([row for row, _ in draws]), [rng for _, rng in draws]
         size, rng = len(rows), rngs[0] if self._version < 3 else EachRow(rngs)
         signal, meta = self.signal[rows], self.meta[rows]
         if self._vary:
@@ -63,10 +63,10 @@ class BeatExamples:
         change = partial(perturb, fs=settings.fs, settings=augment)
         shifts = rng.integers(max(augment.shift, 1), size=size) - augment.shift // 2
         time = np.arange(signal.shape[1])
-        for beat, row, shift, own in zip(signal, rows, shifts, rngs, strict=True):
+        for beat, row, shift, row_rng in zip(signal, rows, shifts, rngs, strict=True):
             moved = beat.take(time + shift, axis=0, mode="clip") if shift else beat
             # SMOTE's beats are already scaled, so noise in mV has no meaning for them.
-            vary = partial(change, rng=own) if row < self._recorded else None
+            vary = partial(change, rng=row_rng) if row < self._recorded else None
             beat[:] = Slicer(moved, settings).at(0, vary)
         return {"signal": signal, "meta": meta, **{key: x[rows] for key, x in self._labels.items()}}
 
@@ -85,6 +85,6 @@ class BeatExamples:
             sampling_strategy=goals, k_neighbors=neighbours, random_state=self._config.seed
         )
         rows, self.classes = smote.fit_resample(scaled.reshape(len(scaled), -1), self.classes)
-        made = rows[self._recorded :].reshape(-1, *scaled.shape[1:])
-        self.signal = np.concatenate([self.signal, made], dtype=np.float32)
-        self.meta = np.pad(self.meta, ((0, len(made)), (0, 0)))
+        synthetic = rows[self._recorded :].reshape(-1, *scaled.shape[1:])
+        self.signal = np.concatenate([self.signal, synthetic], dtype=np.float32)
+        self.meta = np.pad(self.meta, ((0, len(synthetic)), (0, 0)))

@@ -1,4 +1,4 @@
-"""Simulated rhythms give a beat classifier what its training patients lack.
+"""Splices real beats onto simulated rhythms, to add patterns that the training patients lack.
 
 DS1 has fewer than 1,000 S beats, most of them from four patients. So the training patients' real P
 waves and complexes are laid on random rhythms, with single and repeated atrial and ventricular
@@ -20,9 +20,9 @@ from ecgjax.simulate._rhythms import Origin, random_rhythm, with_pacemaker
 
 _BEATS = 96  # in one recording
 _BEFORE_S, _AFTER_S = 0.3, 0.5
-_ONSET_S = 0.07  # from a complex's start to its centre
-_LEAST_BEATS = 5
-_PACED = 0.12  # the share of recordings
+_ONSET_S = 0.07  # from the QRS onset to its centre
+_MIN_BEATS = 5
+_PACED = 0.12  # the share of recordings that are paced
 _SNR_DB = (-3, 14)
 _CLASSES = {
     Origin.SINUS: "N",
@@ -34,8 +34,8 @@ _CLASSES = {
 }
 
 
-class _Donor(NamedTuple):
-    """One record's beats that no neighbour overlaps, each (beat, time, lead), in order."""
+class _BeatBank(NamedTuple):
+    """One record's beats that no neighbour overlaps, each (beat, time, lead), in time order."""
 
     normal: np.ndarray
     ventricular: np.ndarray
@@ -46,51 +46,51 @@ class _Donor(NamedTuple):
 def simulated_beats(
     beats: BeatSet, names: Sequence[str], seed: int, noise: Artefacts | None = None
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The views, rhythms and classes of each of `beats.simulate` recordings."""
+    """The views, RR features and classes of each of the `beats.simulate` simulated recordings."""
     classes, preprocess = list(beats.dataset.card.classes), beats.dataset.settings
     if not {"N", "S", "V"} <= set(classes):
         raise EcgjaxError("beats.simulate needs classes named N, S and V; set it to 0")
-    every = [_donor(beats, name, classes) for name in names]
-    donors = [donor for donor in every if len(donor.normal) >= _LEAST_BEATS]
-    paced = [donor.paced for donor in every if len(donor.paced) >= _LEAST_BEATS]
-    ectopic = [donor for donor in donors if len(donor.ventricular) >= _LEAST_BEATS]
+    every = [_beat_bank(beats, name, classes) for name in names]
+    banks = [bank for bank in every if len(bank.normal) >= _MIN_BEATS]
+    paced = [bank.paced for bank in every if len(bank.paced) >= _MIN_BEATS]
+    ectopic = [bank for bank in banks if len(bank.ventricular) >= _MIN_BEATS]
     if not ectopic:
         raise EcgjaxError(
-            f"beats.simulate needs a training record with {_LEAST_BEATS} lone N and V beats; "
+            f"beats.simulate needs a training record with {_MIN_BEATS} lone N and V beats; "
             "add records, or set it to 0"
         )
-    rng, splicer, made = np.random.default_rng([seed, 2]), _Splicer(preprocess.fs), []
+    rng, splicer, recordings = np.random.default_rng([seed, 2]), _Splicer(preprocess.fs), []
     for number in range(beats.settings.simulate):
         intervals, origins = random_rhythm(_BEATS, rng)
         pacing = paced[rng.integers(len(paced))] if paced and rng.random() < _PACED else None
         if pacing is not None:
             intervals, origins = with_pacemaker(intervals, origins, rng)
         places = np.rint((1 + np.cumsum(intervals)) * preprocess.fs).astype(int)
-        pair = donors[number % len(donors)], ectopic[rng.integers(len(ectopic))]
+        pair = banks[number % len(banks)], ectopic[rng.integers(len(ectopic))]
         signal = splicer(places, origins, *pair, pacing, rng)
         signal = band_pass(signal, preprocess.fs, preprocess.band_hz)
         if noise and rng.random() < 0.3:
             signal = disturbed(signal, preprocess.fs, noise, rng)
         inputs = context_inputs(signal.astype(np.float32), places, preprocess, beats.settings)
-        own = (name if (name := _CLASSES[origin]) in classes else "V" for origin in origins)
-        made.append((*inputs, np.array([classes.index(name) for name in own])))
-    return made
+        labels = (name if (name := _CLASSES[origin]) in classes else "V" for origin in origins)
+        recordings.append((*inputs, np.array([classes.index(name) for name in labels])))
+    return recordings
 
 
 def disturbed(
     signal: np.ndarray, fs: float, noise: Artefacts | None, rng: np.random.Generator
 ) -> np.ndarray:
-    """With another noise, at another level, in each minute."""
+    """The signal with noise added. Each minute gets a new noise and a new SNR."""
     assert noise
     pieces = np.array_split(signal, max(round(len(signal) / (60 * fs)), 1))
     swings = np.median(
-        [np.ptp(own, axis=0) for own in np.array_split(signal, len(signal) // round(2 * fs) + 1)],
+        [np.ptp(x, axis=0) for x in np.array_split(signal, len(signal) // round(2 * fs) + 1)],
         axis=0,
     )
-    return np.concatenate([noise.added(own, swings, rng.uniform(*_SNR_DB), rng) for own in pieces])
+    return np.concatenate([noise.added(x, swings, rng.uniform(*_SNR_DB), rng) for x in pieces])
 
 
-def _donor(beats: BeatSet, name: str, classes: list[str]) -> _Donor:
+def _beat_bank(beats: BeatSet, name: str, classes: list[str]) -> _BeatBank:
     signal, marks, fs = beats.dataset.read(name)[0], beats.marks[name], beats.dataset.settings.fs
     places = centre_beats(signal, marks.places, fs)
     gaps_s = np.diff(places, prepend=0, append=len(signal)) / fs
@@ -105,7 +105,7 @@ def _donor(beats: BeatSet, name: str, classes: list[str]) -> _Donor:
         )
     )
     height = float(np.ptp(np.median(normal, axis=0), axis=0).max()) if len(normal) else 0.0
-    return _Donor(normal, ventricular, paced, height)
+    return _BeatBank(normal, ventricular, paced, height)
 
 
 class _Splicer:
@@ -121,22 +121,22 @@ class _Splicer:
         self,
         places: np.ndarray,
         origins: Sequence[Origin],
-        donor: _Donor,
-        other: _Donor,
+        bank: _BeatBank,
+        other: _BeatBank,
         pacing: np.ndarray | None,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """`donor` gives the conducted beats, and `other` the ventricular ones."""
-        normal, ventricular = (self._some(x, rng) for x in (donor.normal, other.ventricular))
+        """Build one signal. `bank` gives the conducted beats, and `other` the ventricular."""
+        normal, ventricular = (self._consecutive(x, rng) for x in (bank.normal, other.ventricular))
         leads = normal.shape[2]
-        ventricular *= donor.height / other.height * rng.uniform(0.6, 1.3, leads)
+        ventricular *= bank.height / other.height * rng.uniform(0.6, 1.3, leads)
         ventricular *= rng.choice([-1, 1], leads)
-        # An ectopic P wave has another axis, and often a shorter way to the ventricles.
+        # An ectopic P wave has another axis, and often a shorter PR interval.
         turn, delay = rng.uniform(-1, 1.1, leads), round(rng.uniform(-0.02, 0.05) * self._fs)
 
         if pacing is not None:
-            paced = self._some(pacing, rng) @ rng.normal(0, 0.7, (leads, leads))
-            paced *= donor.height * rng.uniform(0.7, 2.5) / np.ptp(paced[0], axis=0).max()
+            paced = self._consecutive(pacing, rng) @ rng.normal(0, 0.7, (leads, leads))
+            paced *= bank.height * rng.uniform(0.7, 2.5) / np.ptp(paced[0], axis=0).max()
             is_paced = np.array([origin is Origin.PACED for origin in origins])
             ventricular[is_paced] = paced[is_paced]
 
@@ -160,7 +160,7 @@ class _Splicer:
             signal += waves / waves.std() * rng.uniform(0.005, 0.04, leads)
         return signal
 
-    def _some(self, beats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Successive ones, each level with the baseline where its complex starts."""
+    def _consecutive(self, beats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Consecutive beats from a random start, each shifted to be zero at its QRS onset."""
         taken = beats.take(rng.integers(len(beats)) + np.arange(_BEATS), axis=0, mode="wrap")
         return taken - taken[:, self._onset - 2 : self._onset + 1].mean(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""The papers' split of beats, which puts every patient in training and test alike."""
+"""The papers' intra-patient split of beats, which puts every patient in both training and test."""
 
 from collections.abc import Mapping
 
@@ -14,8 +14,8 @@ from ecgjax.data.beats._annotated import Marks
 def split_beats(
     marks: Mapping[str, Marks], rule: Split, most_per_class: int
 ) -> dict[str, dict[str, np.ndarray]]:
-    """For each part, each record's beats in it, by sample. The parts are stratified."""
-    classes = np.concatenate([own.classes for own in marks.values()])
+    """A stratified split of beats, as {split: {record: the beats' sample numbers}}."""
+    classes = np.concatenate([record.classes for record in marks.values()])
     rng = np.random.RandomState(rule.seed)  # unlike a Generator, the same in every NumPy
     order = np.concatenate(
         [
@@ -32,7 +32,7 @@ def split_beats(
 
     part = np.full(len(classes), -1)
     part[rest], part[validation], part[test] = range(len(PARTS))
-    ends = np.cumsum([len(own.samples) for own in marks.values()])
+    ends = np.cumsum([len(record.samples) for record in marks.values()])
     by_record = dict(zip(marks, np.split(part, ends[:-1]), strict=True))
     return {
         title: {name: marks[name].samples[of == i] for name, of in by_record.items() if i in of}

@@ -1,4 +1,4 @@
-"""Making a batch of beats in context look like other patients' and other leads'."""
+"""Augments a batch of beats in context, to resemble other patients and other leads."""
 
 import numpy as np
 
@@ -10,18 +10,18 @@ from ecgjax.signal._filters import band_pass
 
 _STRETCH, _GAIN, _TEMPO = 0.2, 0.7, 0.3  # the largest changes, as logarithms
 _MIXED, _ONE_LEAD = 0.6, 0.25  # shares of the beats
-_NOISE_BANDS = (0.01, 0.03, 0.08, 0.2)  # upper edges, as shares of the rate
-_LEAST_NOISE, _MOST_NOISE = 0.002, 0.12  # against the template's height
+_NOISE_BANDS = (0.01, 0.03, 0.08, 0.2)  # upper edges, as fractions of the sampling rate
+_MIN_NOISE, _MAX_NOISE = 0.002, 0.12  # relative to the template's amplitude
 
 
 class Variation:
-    """All views of a beat change alike, except that the template, a median, gets no noise."""
+    """Stretches, mixes and adds noise to all views alike. The template, a median, gets no noise."""
 
     def __init__(self, preprocess: Preprocess, settings: Beats) -> None:
         self._before, rng = settings.before, np.random.default_rng(0)
         white = rng.standard_normal((50 * preprocess.slice_length + 20_000, 1))
         noises = [band_pass(white, 1.0, (0.003, edge)) for edge in _NOISE_BANDS]
-        self._noise = np.concatenate([own[:, 0] / own.std() for own in noises], dtype=np.float32)
+        self._noise = np.concatenate([x[:, 0] / x.std() for x in noises], dtype=np.float32)
 
     def __call__(
         self, signal: np.ndarray, rhythm: np.ndarray, rng: np.random.Generator | EachRow
@@ -32,9 +32,7 @@ class Variation:
         views = np.ascontiguousarray(views.reshape(size, time, VIEWS, leads).transpose(0, 2, 3, 1))
 
         heights = np.abs(views[:, 1]).max(axis=2)
-        sizes = heights * np.exp(
-            rng.uniform(np.log(_LEAST_NOISE), np.log(_MOST_NOISE), heights.shape)
-        )
+        sizes = heights * np.exp(rng.uniform(np.log(_MIN_NOISE), np.log(_MAX_NOISE), heights.shape))
         noise = np.lib.stride_tricks.sliding_window_view(self._noise, time)
         starts = rng.integers(len(noise), size=(size, VIEWS, leads))
         sizes = sizes[:, None] * (np.arange(VIEWS) != 1)[:, None]
@@ -54,7 +52,7 @@ class Variation:
 
 
 def _mixing(size: int, leads: int, rng: np.random.Generator | EachRow) -> np.ndarray:
-    """Leads are projections of one heart vector, so a sum of leads is a lead too."""
+    """Random lead-mixing matrices. Leads project one heart vector, so their sum is a lead too."""
     mixed = rng.standard_normal((size, leads, leads))
     mixed /= np.linalg.norm(mixed, axis=1, keepdims=True)
     flipped = np.eye(leads) * rng.choice([-1, 1, 1], (size, 1, leads))

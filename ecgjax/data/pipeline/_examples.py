@@ -1,4 +1,4 @@
-"""What the pipeline asks of a task. Prediction imports this, and need not wait for grain."""
+"""The interface between a task and the pipeline. Prediction imports it, so it avoids grain."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 Batch = dict[str, np.ndarray]  # see `ecgjax.training.make_step`
-Draw = tuple[int, np.random.Generator]  # an example's number, and its random numbers
+Draw = tuple[int, np.random.Generator]  # an example's index, and its random generator
 
 
 class Examples(Protocol):
@@ -19,4 +19,4 @@ class Examples(Protocol):
         """Example indices: one array, or one per class when balancing."""
 
     def batch(self, draws: Sequence[Draw]) -> Batch:
-        """Read, cut and varied, each straight into its row: stacking would copy them again."""
+        """Read, slice and augment each example straight into its row: stacking would copy it."""

@@ -1,4 +1,4 @@
-"""Clean windows with noise added: fresh ones to train on, and fixed ones to score."""
+"""A denoiser's examples: clean windows plus noise, random for training and fixed for scoring."""
 
 import zlib
 from collections.abc import Sequence
@@ -12,14 +12,14 @@ from ecgjax.data.pipeline._examples import Batch, Draw
 from ecgjax.signal._augment import add_noise
 from ecgjax.simulate._noise import WINDOW_S, Mix, Noise, scaled_to
 
-LOSS_FLOOR = 10**-2.5  # against the signal's power: beyond 25 dB, the "snr" loss flattens out
-_LEAST_MV = 0.005  # a window with a lower RMS has a lead that is off, and no SNR to speak of
+LOSS_FLOOR = 10**-2.5  # relative to the signal's power: beyond 25 dB, the "snr" loss flattens out
+_MIN_RMS_MV = 0.005  # a window with a lower RMS is a lead-off, and has no meaningful SNR
 _STRETCH = 0.25  # the largest change of speed, as a logarithm
 _WITH_HUM = 0.2  # the share of examples that get `augment.noise` too
 
 
 class NoisyExamples:
-    """Every lead of the training records is a clean signal."""
+    """Noisy and clean training windows. Every lead of a training record counts as clean."""
 
     SHARED_GENERATOR = True
 
@@ -74,16 +74,16 @@ class NoisyExamples:
 
 
 def fixed_windows(dataset: Dataset, name: str, count: int) -> np.ndarray:
-    """(window, time): up to `count` of a record's first lead, evenly spread and none flat."""
+    """Up to `count` evenly spread, non-flat windows of a record's first lead, as (window, time)."""
     signal, length = dataset.read(name)[0][:, 0], round(WINDOW_S * dataset.settings.fs)
     windows = signal[: len(signal) // length * length].reshape(-1, length)
-    windows = windows[windows.std(axis=1) > _LEAST_MV]
+    windows = windows[windows.std(axis=1) > _MIN_RMS_MV]
     count = min(count, len(windows))
     return windows[(2 * np.arange(count) + 1) * len(windows) // max(2 * count, 1)]
 
 
 def fixed_noise(clean: np.ndarray, name: str, noise: Noise, mix: Mix, snr_db: float) -> np.ndarray:
-    """The record's windows with noise that depends on its name and the mix alone."""
+    """The windows plus noise that is seeded by the record's name and the mix alone."""
     rng = np.random.default_rng(zlib.crc32(repr((name.rpartition("/")[2], mix)).encode()))
     return clean + np.stack(
         [scaled_to(row, noise.draw(mix, len(row), rng), snr_db) for row in clean]

@@ -1,6 +1,6 @@
-"""The grain pipeline of every task: source, shuffle, group, take this host's share, read and vary.
+"""The grain pipeline of every task: shuffle, batch, shard by host, read and augment.
 
-All of it has random access, so a batch depends only on the seed and the step.
+Every stage has random access, so a batch depends only on the seed and the step.
 """
 
 import copy
@@ -17,11 +17,11 @@ from ecgjax.data.pipeline._sampling import DRAWS_VERSION, Passes
 from ecgjax.data.pipeline._workers import in_processes
 
 _ENDLESS = 2**52  # grain works lengths out in floating point
-_GRAIN_SHUFFLES_FROM = 2**13  # examples; for a hundred, its search takes longer than reading one
+_GRAIN_SHUFFLES_FROM = 2**13  # examples; with a hundred, grain's shuffle is slower than a read
 
 
 class Pipeline:
-    """Of several `hosts`, each has its own rows of every batch."""
+    """A run's batches, by step. With several `hosts`, each makes only its shard of a batch."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Pipeline:
     def between(
         self, first_step: int, last_step: int, processes: int = 0
     ) -> AbstractContextManager[Iterator[Batch]]:
-        """The batches from `first_step` up to `last_step`, read ahead."""
+        """The batches from `first_step` up to `last_step`, prefetched."""
         steps = self.batches[first_step:last_step]
         if processes:
             return in_processes(steps, processes)
@@ -64,8 +64,8 @@ def _drawn(
     def shuffled(turn: int, pool: np.ndarray) -> grain.MapDataset[int]:
         if version < 3 or len(pool) < _GRAIN_SHUFFLES_FROM:
             return _endless().map(Passes(pool, lambda epoch: [seed, turn, epoch, 1]))
-        own = int(np.random.SeedSequence([seed, turn]).generate_state(1)[0])
-        return grain.MapDataset.source(pool).shuffle(own).repeat()
+        pool_seed = int(np.random.SeedSequence([seed, turn]).generate_state(1)[0])
+        return grain.MapDataset.source(pool).shuffle(pool_seed).repeat()
 
     mixed = _in_turn([shuffled(*each) for each in enumerate(pools)])
     draws = mixed.map_with_index(lambda index, item: (item, np.random.default_rng([seed, index])))

@@ -1,4 +1,4 @@
-"""Which example a training takes at each place of its stream, and with which random numbers.
+"""The sampling order of training examples and their random numbers, and its versions.
 
 A run keeps the version that it began with, and so ends as it would have in its own release.
 
@@ -21,7 +21,7 @@ WITH_UNKNOWNS = 4  # the first version in which a blank label is unknown
 
 
 class Passes:
-    """A pool without end, in a new order at every pass. `key` makes a seed of the pass's number."""
+    """An endless stream of a pool's items, reshuffled each epoch. `key(epoch)` gives the seed."""
 
     def __init__(self, pool: np.ndarray, key: Callable[[int], Sequence[int]]) -> None:
         self._pool, self._key = pool, key
@@ -36,7 +36,7 @@ class Passes:
 
 
 class EachRow:
-    """As one generator for arrays whose first axis is the batch, of which each row has its own."""
+    """Acts as one NumPy generator for batch-first arrays, but draws each row from `rows[i]`."""
 
     def __init__(self, rows: Sequence[np.random.Generator]) -> None:
         self._rows = rows

@@ -1,4 +1,4 @@
-"""Training examples of whole records: their slices, varied afresh at every draw."""
+"""Training examples of whole records: their slices, augmented afresh at every draw."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -14,13 +14,13 @@ from ecgjax.io._limits import free_memory_bytes
 from ecgjax.signal._augment import as_handheld, perturb, random_subset, translate
 from ecgjax.signal._preprocess import Slicer, encode_meta, example_starts, input_shape
 
-KEPT_SHARE = 1 / 4  # of the free memory, for training records
+KEPT_SHARE = 1 / 4  # of the free memory, for caching training records
 
 
 class RecordSlices:
-    """`labels` have a row for each name.
+    """The training slices of the records in `names`. `labels` has one row per record.
 
-    `readers` is how many processes of this machine have one, and so share its memory.
+    `readers` is how many processes on this machine hold a copy, and so share its memory.
     """
 
     SHARED_GENERATOR = False
@@ -36,7 +36,7 @@ class RecordSlices:
     ) -> None:
         self._source, self._names, self._config = dataset.source, names, config
         entries = [dataset.entries[name] for name in names]
-        self._facts = {
+        self._columns = {
             "meta": np.array([encode_meta(entry.age, entry.sex) for entry in entries]),
             **labels,
         }
@@ -50,27 +50,27 @@ class RecordSlices:
         self._perturb = partial(
             perturb, fs=config.preprocess.fs, settings=config.augment, coarse=version > 1
         )
-        self._kept: dict[int, tuple[np.ndarray, Slicer]] = {}
-        self._room = KEPT_SHARE * free_memory_bytes() / readers
+        self._cache: dict[int, tuple[np.ndarray, Slicer]] = {}
+        self._free = KEPT_SHARE * free_memory_bytes() / readers
 
     def batch(self, draws: Sequence[Draw]) -> Batch:
         signals = np.empty((len(draws), *input_shape(self._config.preprocess)), np.float32)
-        unfinished = []
+        for_device = []
         for (item, rng), out in zip(draws, signals, strict=True):
-            slicer, start = self._placed(item, rng)
+            slicer, start = self._locate(item, rng)
             if self._config.augment.on_device:
                 seed = rng.integers(2**31, dtype=np.int32)
-                unfinished.append({"seed": seed, **slicer.in_millivolts(start, out)})
+                for_device.append({"seed": seed, **slicer.in_millivolts(start, out)})
             else:
                 slicer.at(start, partial(self._perturb, rng=rng), out=out)
         rows = self._rows[[item for item, _ in draws]]
-        batch = {"signal": signals, **{key: each[rows] for key, each in self._facts.items()}}
+        batch = {"signal": signals, **{key: each[rows] for key, each in self._columns.items()}}
         return batch | {
-            key: np.array([own[key] for own in unfinished]) for key in next(iter(unfinished), ())
+            key: np.array([row[key] for row in for_device]) for key in next(iter(for_device), ())
         }
 
-    def _placed(self, item: int, rng: np.random.Generator) -> tuple[Slicer, int]:
-        """The record with the leads that it keeps, and where in it the slice starts."""
+    def _locate(self, item: int, rng: np.random.Generator) -> tuple[Slicer, int]:
+        """The record's Slicer after any lead subsetting, and the slice's random start."""
         settings, augment = self._config.preprocess, self._config.augment
         (signal, slicer), start = self._read(int(self._rows[item])), int(self._starts[item])
         if augment.lead_subsets and rng.random() < augment.lead_subsets:
@@ -86,11 +86,11 @@ class RecordSlices:
         return slicer, start
 
     def _read(self, row: int) -> tuple[np.ndarray, Slicer]:
-        """The first records that fit stay in memory: under shuffling, none are better."""
-        if row in self._kept:
-            return self._kept[row]
+        """Read a record. The first that fit stay cached: under shuffling, no policy is better."""
+        if row in self._cache:
+            return self._cache[row]
         signal = self._source.again_and_again(self._names[row])
         record = signal, Slicer(signal, self._config.preprocess)
-        if signal.nbytes <= self._room:
-            self._kept[row], self._room = record, self._room - signal.nbytes
+        if signal.nbytes <= self._free:
+            self._cache[row], self._free = record, self._free - signal.nbytes
         return record

@@ -19,7 +19,7 @@ import numpy as np
 
 from ecgjax._errors import JobFailed
 
-_AHEAD = 2  # batches of each process
+_PREFETCH = 2  # batches that each process prefetches
 _ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1") | {
     "JAX_PLATFORMS": "cpu"
 }
@@ -27,20 +27,20 @@ _ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1") |
 
 @contextmanager
 def in_processes(batches: grain.MapDataset, processes: int) -> Iterator[Iterator[Any]]:
-    """Each takes every so many batches. All batches have the same shapes."""
+    """Make the batches in worker processes, round-robin. All batches must have the same shapes."""
     if not len(batches):
         yield iter(())
         return
-    options = grain.MultiprocessingOptions(processes, per_worker_buffer_size=_AHEAD)
+    options = grain.MultiprocessingOptions(processes, per_worker_buffer_size=_PREFETCH)
     with _shared_file() as path:
-        ring = _Ring(path, batches[0], _AHEAD * processes)
-        # Grain shares out a data set's source, which must be the batches and not their examples.
+        ring = _Ring(path, batches[0], _PREFETCH * processes)
+        # Grain shards a data set's source, which must be the batches and not their examples.
         puts = grain.MapDataset.range(len(batches)).map(lambda at: ring.put(at, batches[at]))
         plain = puts.to_iter_dataset(grain.ReadOptions(0, 0))
-        with closing(iter(plain.mp_prefetch(options, worker_init_fn=_start))) as stream:
+        with closing(iter(plain.mp_prefetch(options, worker_init_fn=_init_worker))) as stream:
             taken = map(ring.take, _checked(stream))
             try:
-                with _for_children():
+                with _worker_environment():
                     first = list(itertools.islice(taken, processes))
                 yield itertools.chain(first, taken)
             finally:
@@ -48,11 +48,11 @@ def in_processes(batches: grain.MapDataset, processes: int) -> Iterator[Iterator
 
 
 class _Ring:
-    """Room for a few batches, used in turn. Grain would map new memory for each, which takes
-    longer than making the batch does, and needs a large /dev/shm."""
+    """A ring buffer of batches in shared memory. Grain would map new memory for each batch, which
+    takes longer than making the batch does, and needs a large /dev/shm."""
 
     def __init__(self, path: str, like: dict[str, np.ndarray], slots: int) -> None:
-        slot = np.dtype([(key, own.dtype, own.shape) for key, own in like.items()], align=True)
+        slot = np.dtype([(key, x.dtype, x.shape) for key, x in like.items()], align=True)
         self._path, self._slots, self._keys = path, slots, list(like)
         self._layout = np.dtype([("taken", np.int64), ("slots", slot, (slots,))], align=True)
         os.truncate(path, self._layout.itemsize)
@@ -77,13 +77,13 @@ class _Ring:
         return batch
 
     def release(self) -> None:
-        """So that no process is left waiting for room."""
+        """Unblock any worker that is waiting for a free slot."""
         self._memory["taken"] = 2**62
 
 
 @contextmanager
 def _shared_file() -> Iterator[str]:
-    """On Linux it is in memory, and nothing of it outlasts a kill."""
+    """The path of a temporary file. On Linux it is a memfd, so a kill leaves nothing behind."""
     if hasattr(os, "memfd_create"):
         with os.fdopen(os.memfd_create("batches")) as memory:
             yield f"/proc/{os.getpid()}/fd/{memory.fileno()}"
@@ -105,8 +105,8 @@ def _checked(stream: Iterator[Any]) -> Iterator[Any]:
 
 
 @contextmanager
-def _for_children() -> Iterator[None]:
-    """A new process would run the user's script again, and start a thread for every core."""
+def _worker_environment() -> Iterator[None]:
+    """Keep new workers from running the user's script again, or starting a thread per core."""
     main, before = sys.modules["__main__"], {key: os.environ.get(key) for key in _ENVIRONMENT}
     sys.modules["__main__"] = ModuleType("__main__")
     os.environ.update(_ENVIRONMENT)
@@ -121,8 +121,8 @@ def _for_children() -> Iterator[None]:
                 os.environ[key] = value
 
 
-def _start(_index: int, _count: int) -> None:
-    """A launcher signals every process, but the trainer must get to save. Then they end with it."""
+def _init_worker(_index: int, _count: int) -> None:
+    """Ignore the signals that a launcher sends to all, so the trainer can save. Exit with it."""
     from ecgjax.runtime._heap import keep_freed_memory
 
     def end_with(trainer: Any) -> None:

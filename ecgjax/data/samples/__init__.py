@@ -1,1 +1,1 @@
-"""A label for each sample: from annotation files, and in training batches."""
+"""Per-sample labels for segmentation: read from annotation files, and batched for training."""

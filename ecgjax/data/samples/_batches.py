@@ -1,4 +1,4 @@
-"""Training windows with a label for each sample, each varied afresh."""
+"""A segmenter's training windows, with a label per sample, augmented afresh at every draw."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,9 @@ from ecgjax.simulate._artefacts import Artefacts, envelope, noise_rms
 
 NOISE_CLASS = "noise"
 _STRETCH, _GAIN = 0.27, 0.9  # the largest changes, as logarithms
-_NOISY, _DROWNED, _PAUSED, _ONE_LEAD = 0.6, 0.2, 0.08, 0.25  # shares of the examples
-_RACING = 0.12
-_DROWNED_DB = (-24, -12)
+_NOISY, _SWAMPED, _PAUSED, _ONE_LEAD = 0.6, 0.2, 0.08, 0.25  # shares of the examples
+_TACHYCARDIA = 0.12
+_SWAMPED_DB = (-24, -12)
 
 Window = tuple[np.ndarray, np.ndarray]  # the signal and its labels, both (time, lead)
 
@@ -30,7 +30,7 @@ class SampleExamples:
         self._length, self._fs = config.preprocess.slice_length, config.preprocess.fs
         self._noise_class = classes.index(NOISE_CLASS) if NOISE_CLASS in classes else None
         self._records = [(labels.dataset.read(name)[0], labels.of[name]) for name in names]
-        self._spans = [np.flatnonzero((own >= 0).any(axis=1))[[0, -1]] for _, own in self._records]
+        self._spans = [np.flatnonzero((y >= 0).any(axis=1))[[0, -1]] for _, y in self._records]
         self._ends = np.cumsum([last - first + 1 for first, last in self._spans])
         self.pools = [np.arange(max(self._ends[-1] // self._length, 1))]  # an epoch's worth
 
@@ -44,15 +44,15 @@ class SampleExamples:
 
     def _example(self, rng: np.random.Generator) -> Window:
         signal, label = self._window(rng)
-        if self._task.vary and self._task.marks == "points" and rng.random() < _RACING:
-            _race(signal, label, self._fs, self._task.reach_s, rng)
+        if self._task.vary and self._task.marks == "points" and rng.random() < _TACHYCARDIA:
+            _add_tachycardia(signal, label, self._fs, self._task.reach_s, rng)
         swings = np.ptp(signal, axis=0)
         if self._task.vary and self._task.marks == "points" and rng.random() < _PAUSED:
-            _pause(signal, label, rng)
+            _add_pause(signal, label, rng)
         if self._noise and rng.random() < _NOISY:
             signal = self._noise.added(signal, swings, rng.uniform(*self._task.snr_db), rng)
-        if self._noise and self._noise_class is not None and rng.random() < _DROWNED:
-            self._drown(signal, label, swings, rng)
+        if self._noise and self._noise_class is not None and rng.random() < _SWAMPED:
+            self._swamp_with_noise(signal, label, swings, rng)
         if self._task.vary and rng.random() < _ONE_LEAD:
             swings[1:] = 0
         return signal * (swings > 0), np.where(swings > 0, label, MASKED)
@@ -83,14 +83,14 @@ class SampleExamples:
         if task.vary:
             gains = np.exp(rng.uniform(-_GAIN, _GAIN) + rng.uniform(-0.4, 0.4, task.leads))
             signal = signal * gains * rng.choice([-1, 1, 1], task.leads)
-            if rng.random() < 0.15:  # as if it had been recorded at a low rate
+            if rng.random() < 0.15:  # as if it had been recorded at a low sampling rate
                 signal = _blurred(signal, rng.uniform(0.002, 0.006) * self._fs)
         return signal, label
 
-    def _drown(
+    def _swamp_with_noise(
         self, signal: np.ndarray, label: np.ndarray, swings: np.ndarray, rng: np.random.Generator
     ) -> None:
-        """All or a stretch of all leads, or of one, becomes noise."""
+        """Replace or swamp one lead or all with noise, in a span or throughout, and label it so."""
         assert self._noise
         length, leads = signal.shape
         size = round(rng.uniform(1.5 * self._fs, max(length, 1.5 * self._fs)))
@@ -104,13 +104,13 @@ class SampleExamples:
             signal += share * (noise * np.exp(rng.uniform(np.log(0.02), np.log(1.5))) - signal)
         else:
             signal += (
-                share * noise / noise.std(axis=0) * noise_rms(swings, rng.uniform(*_DROWNED_DB))
+                share * noise / noise.std(axis=0) * noise_rms(swings, rng.uniform(*_SWAMPED_DB))
             )
         label[share > 0.5] = self._noise_class
 
 
-def _pause(signal: np.ndarray, label: np.ndarray, rng: np.random.Generator) -> None:
-    """A few marks are taken out, with what belongs to them, so that a pause is no noise."""
+def _add_pause(signal: np.ndarray, label: np.ndarray, rng: np.random.Generator) -> None:
+    """Flatten a few beats and clear their labels, so that a pause is not learned as noise."""
     starts = np.flatnonzero(np.diff((label[:, 0] > 0).astype(int)) > 0)
     if len(cuts := (starts[:-1] + 0.65 * np.diff(starts)).astype(int)) > 1:
         start, end = np.sort(rng.choice(cuts, 2, replace=False))
@@ -119,11 +119,11 @@ def _pause(signal: np.ndarray, label: np.ndarray, rng: np.random.Generator) -> N
         label[start:end] = np.minimum(label[start:end], 0)
 
 
-def _race(
+def _add_tachycardia(
     signal: np.ndarray, label: np.ndarray, fs: float, reach_s: float, rng: np.random.Generator
 ) -> None:
-    """One complex, often widened, repeats 110 to 260 times a minute. Databases have few long
-    ventricular tachycardias, and one must never pass for noise."""
+    """Simulate a tachycardia: one QRS, often widened, repeats at 110 to 260 bpm. Databases have
+    few long ventricular tachycardias, and one must never be classed as noise."""
     time = np.arange(len(signal))
     marked = np.array(stretches(label[:, 0] > 0)).reshape(-1, 2).mean(axis=1)
     if not len(marked := marked[(marked > 0.2 * fs) & (marked < len(signal) - 0.45 * fs)]):
@@ -138,7 +138,7 @@ def _race(
     start, end = np.sort(rng.integers(-len(time), 2 * len(time), 2))
     if end - start < fs or end < fs or start > len(time) - fs:
         start, end = -len(time), 2 * len(time)
-    made, marks, own = np.zeros_like(signal), np.zeros_like(label), label[int(marked[chosen])].max()
+    made, marks, qrs = np.zeros_like(signal), np.zeros_like(label), label[int(marked[chosen])].max()
     for place in np.arange(max(start, -period) + period / 2, min(end, len(time) + period), period):
         place, size = place + rng.normal(0, 0.01 * period), rng.normal(1, 0.05)
         # The QRS widens, and what follows it is squeezed into the time that is left.
@@ -148,7 +148,7 @@ def _race(
         )
         source = np.interp(time - place, knots, np.array([-0.15, 0.06, 0.42]) * fs)
         made += size * np.column_stack([np.interp(source, offsets, lead) for lead in beat.T])
-        marks[np.abs(time - place) <= reach_s * fs] = own
+        marks[np.abs(time - place) <= reach_s * fs] = qrs
     share = envelope(len(time), start, end)
     signal += share * (made - made[share[:, 0] > 0.5].mean(axis=0) - signal)
     label[share[:, 0] > 0.5] = marks[share[:, 0] > 0.5]

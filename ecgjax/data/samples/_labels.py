@@ -18,7 +18,7 @@ _UNREADABLE = (-1, 255)  # the subtype of a `~`, signed or not
 
 
 class SampleLabels:
-    """`of` has each record's (time, lead), or (time, 1) if its leads share one file."""
+    """`of` has each record's labels: (time, lead), or (time, 1) if its leads share one file."""
 
     def __init__(self, dataset: Dataset, names: Iterable[str], settings: Segment) -> None:
         self.dataset, self.settings = dataset, settings
@@ -28,7 +28,7 @@ class SampleLabels:
         suffixes = leads if settings.per_lead else [dataset.card.annotations]
         for name in names:
             try:
-                self.of[name] = np.column_stack([self._read(name, own) for own in suffixes])
+                self.of[name] = np.column_stack([self._read(name, ext) for ext in suffixes])
             except EcgjaxError as error:
                 self.skipped.append(Skipped(name, printable(str(error))))
 
@@ -36,40 +36,40 @@ class SampleLabels:
         return hashlib.sha256(self.of[name].tobytes()).hexdigest()[:20]
 
     def of_live_leads(self, name: str) -> np.ndarray:
-        """(time, lead), with flat leads masked."""
+        """A record's (time, lead) labels, with flat leads masked."""
         return np.where(self.dataset.source[name].any(axis=0), self.of[name], MASKED)
 
     def _read(self, name: str, suffix: str) -> np.ndarray:
         dataset, file = self.dataset, self.dataset.files[name]
-        found, length = read_annotations(file, suffix), dataset.entries[name].samples
-        places = found.samples * dataset.settings.fs / (found.fs or read_rate(file, dataset.hints))
+        marks, length = read_annotations(file, suffix), dataset.entries[name].samples
+        places = marks.samples * dataset.settings.fs / (marks.fs or read_rate(file, dataset.hints))
         index = {
-            s: i for i, (own, more) in enumerate(dataset.card.classes.items()) for s in (own, *more)
+            s: i for i, (key, more) in enumerate(dataset.card.classes.items()) for s in (key, *more)
         }
         spans = [
             (max(int(np.ceil(start)), 0), max(int(end) + 1, 0), index.get(symbol, 0))
-            for start, end, symbol in self._spans(found, places, length)
+            for start, end, symbol in self._spans(marks, places, length)
             if symbol in index or self.settings.marks == "rhythms"
         ]
         if not spans or spans[0][0] >= length:
             raise EcgjaxError(
                 f"{file}: its .{suffix} file marks no {self.settings.marks} of the card's classes "
-                f"(it has {some(sorted(set(found.symbols))) or 'nothing'}); check segment.marks"
+                f"(it has {some(sorted(set(marks.symbols))) or 'nothing'}); check segment.marks"
             )
         labels = np.full(length, MASKED, np.int16)
         labels[spans[0][0] : spans[-1][1]] = 0
-        for start, end, own in spans:
-            labels[start:end] = own
-        changes = np.flatnonzero(found.symbols == "~")
+        for start, end, label in spans:
+            labels[start:end] = label
+        changes = np.flatnonzero(marks.symbols == "~")
         for change, end in zip(changes, [*places[changes[1:]], length], strict=False):
-            if found.subtypes[change] in _UNREADABLE:
+            if marks.subtypes[change] in _UNREADABLE:
                 labels[int(places[change]) : int(end)] = MASKED
         return labels
 
     def _spans(
-        self, found: Annotations, places: np.ndarray, length: int
+        self, marks: Annotations, places: np.ndarray, length: int
     ) -> Iterator[tuple[float, float, str]]:
-        symbols = found.symbols.tolist()
+        symbols = marks.symbols.tolist()
         if self.settings.marks == "points":
             reach = max(self.settings.reach_s * self.dataset.settings.fs, 0.5)
             yield from zip(places - reach, places + reach, symbols, strict=True)
@@ -78,6 +78,6 @@ class SampleLabels:
                 if (symbols[i - 1], symbols[i + 1]) == ("(", ")"):
                     yield places[i - 1], places[i + 1], symbols[i]
         else:
-            changes = np.flatnonzero(found.symbols == "+")
-            notes = (found.notes[i] for i in changes.tolist())
+            changes = np.flatnonzero(marks.symbols == "+")
+            notes = (marks.notes[i] for i in changes.tolist())
             yield from zip(places[changes], [*places[changes[1:]], length], notes, strict=False)
