@@ -1,7 +1,7 @@
 """The trainer's augmentations as pure `jax.numpy` functions, for `jit`, `vmap` and `grad`.
 
-Each takes a key and one signal, (time, lead) in mV; `jax.vmap` makes a batch of that. They are the
-very code that the recipe keys of their names run, with a key in place of NumPy's generator.
+Each takes a key and one signal, (time, lead) in mV; `jax.vmap` applies it to a batch. They run
+the same code as the recipe's `augment` keys, with a key in place of NumPy's generator.
 """
 
 import itertools
@@ -24,7 +24,7 @@ __all__ = ["add_noise", "keep_some_leads", "mix_leads", "offset_leads", "scale_l
 
 
 def translate(key: Array, signal: ArrayLike, length: int, shift: int | None = None) -> Array:
-    """`length` samples from a random one of the first `shift` starts, or of all (`augment.shift`).
+    """Crop `length` samples at a random start below `shift`, or anywhere (`augment.shift`).
 
     This is Jin and Dong's (2015) start-point translation. A short signal moves within its padding.
 
@@ -42,7 +42,7 @@ def translate(key: Array, signal: ArrayLike, length: int, shift: int | None = No
 
 
 def add_noise(key: Array, signal: ArrayLike, fs: ArrayLike, level: ArrayLike = 1.0) -> Array:
-    """White noise, baseline wander and hum, each lead's own (`augment.noise`).
+    """Add white noise, baseline wander and mains hum, drawn per lead (`augment.noise`).
 
     `level` 1 gives the amplitudes of Jin and Dong (2015).
 
@@ -50,7 +50,7 @@ def add_noise(key: Array, signal: ArrayLike, fs: ArrayLike, level: ArrayLike = 1
         >>> bool(abs(add_noise(jax.random.key(0), jnp.zeros((500, 2)), fs=500)).max() < 0.5)
         True
     """
-    return _exactly(_augment.add_noise, key, signal, fs, level)
+    return _in_f32(_augment.add_noise, key, signal, fs, level)
 
 
 def offset_leads(key: Array, signal: ArrayLike, offset: ArrayLike) -> Array:
@@ -60,7 +60,7 @@ def offset_leads(key: Array, signal: ArrayLike, offset: ArrayLike) -> Array:
         >>> offset_leads(jax.random.key(0), jnp.zeros((9, 2)), 0.1).std(axis=0).round(6).tolist()
         [0.0, 0.0]
     """
-    return _exactly(_augment.offset_leads, key, signal, offset)
+    return _in_f32(_augment.offset_leads, key, signal, offset)
 
 
 def scale_leads(
@@ -74,7 +74,7 @@ def scale_leads(
         >>> scale_leads(jax.random.key(0), jnp.ones((1, 12)), dropout=1.0).sum().item()
         1.0
     """
-    return _exactly(_augment.scale_leads, key, signal, gain, dropout)
+    return _in_f32(_augment.scale_leads, key, signal, gain, dropout)
 
 
 def mix_leads(key: Array, signal: ArrayLike, amount: ArrayLike) -> Array:
@@ -84,13 +84,13 @@ def mix_leads(key: Array, signal: ArrayLike, amount: ArrayLike) -> Array:
         >>> mix_leads(jax.random.key(0), jnp.eye(2), amount=0).tolist()
         [[1.0, 0.0], [0.0, 1.0]]
     """
-    return _exactly(_augment.mix_leads, key, signal, amount)
+    return _in_f32(_augment.mix_leads, key, signal, amount)
 
 
 def keep_some_leads(key: Array, signal: ArrayLike, leads: Sequence[str]) -> Array:
-    """As if only some of the named `leads` had been taken (`augment.lead_subsets`).
+    """Keep a random subset of the named `leads` (`augment.lead_subsets`).
 
-    Every number of them is as likely. Two limb leads give the others, and the rest become zero.
+    Each count is equally likely. Two limb leads give the other four, and the rest become zero.
 
     Examples:
         >>> bool(keep_some_leads(jax.random.key(0), jnp.ones((1, 3)), ["V1", "V2", "V3"]).any())
@@ -98,7 +98,7 @@ def keep_some_leads(key: Array, signal: ArrayLike, leads: Sequence[str]) -> Arra
     """
     x, names = _as_signal(signal), [canonical_lead(lead) for lead in leads]
     if len(set(names)) != len(names) or len(names) != x.shape[1]:
-        raise EcgjaxError(f"signal has {x.shape[1]} leads; give a name of its own for each")
+        raise EcgjaxError(f"signal has {x.shape[1]} leads; give each a different name")
     kept = _augment.some_of(len(names), KeyedRandom(key))
 
     is_limb, unit = np.isin(names, LIMB_LEADS), np.eye(len(names), dtype=np.float32)
@@ -109,8 +109,8 @@ def keep_some_leads(key: Array, signal: ArrayLike, leads: Sequence[str]) -> Arra
     return jnp.matmul(x, derived[choice] + jnp.diag(kept & ~is_limb), precision="highest")
 
 
-def _exactly(change: Callable[..., Array], key: Array, signal: ArrayLike, *settings: Any) -> Array:
-    with jax.default_matmul_precision("highest"):  # an accelerator's products would round
+def _in_f32(change: Callable[..., Array], key: Array, signal: ArrayLike, *settings: Any) -> Array:
+    with jax.default_matmul_precision("highest"):  # an accelerator's matmuls would round
         return change(_as_signal(signal), *settings, KeyedRandom(key))
 
 

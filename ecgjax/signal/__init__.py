@@ -1,6 +1,6 @@
 """NumPy functions on `(time, lead)` arrays in mV: filters, resampling, leads and slices.
 
-Training and prediction use these very functions. `ecgjax.augment` has augmentations for JAX.
+Training and prediction use these same functions. `ecgjax.augment` has augmentations for JAX.
 """
 
 from typing import TYPE_CHECKING

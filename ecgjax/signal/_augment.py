@@ -1,7 +1,7 @@
-"""Start-point translation and noise injection (Jin and Dong, 2015), and changes to whole leads.
+"""Augmentations: start-point translation and noise (Jin and Dong, 2015), and per-lead changes.
 
 A function of a `Signal` runs on NumPy arrays with NumPy's generator, and on JAX arrays with
-`_keyed.KeyedRandom`. So the pipeline, the devices and `ecgjax.augment` all use these.
+`_keyed.KeyedRandom`. So the pipeline, the devices and `ecgjax.augment` all share them.
 """
 
 import math
@@ -17,7 +17,7 @@ from ecgjax.signal._limbs import reduce_to
 WHITE_MV = 0.1
 SINES_MV = np.array([[0.1], [0.15]])  # the largest amplitudes of wander and of hum
 BANDS_HZ = np.array([[0.0, 0.2], [45.0, 90.0]])
-_HELD_GAIN, _HELD_UPSIDE_DOWN = 1.8, 0.15
+_HANDHELD_GAIN, _HANDHELD_INVERTED = 1.8, 0.15
 _TREMOR_MV, _MOTION_MV = 0.04, 0.4  # the largest standard deviations
 _MOTION_SPAN_S, _BURST_S = (0.05, 0.6), (0.3, 3.0)
 
@@ -26,9 +26,9 @@ Random = Any
 
 
 def translate(start: int, shift: int, samples: int, length: int, rng: Random) -> Any:
-    """A random start among the `shift` from `start` on.
+    """A random slice start in [`start`, `start + shift`).
 
-    Where those would run off the record's end, they slide back. A record shorter than the
+    If that range runs off the record's end, it slides back. A record shorter than the
     slice loses nothing: it moves within its padding, and the start is negative.
     """
     if not shift:
@@ -57,7 +57,7 @@ def add_noise(signal: Signal, fs: Any, level: Any, rng: Random, coarse: bool = F
 
     place, share, phase = rng.random((len(SINES_MV), 3, leads)).swapaxes(0, 1)
     frequency = BANDS_HZ[:, :1] + np.diff(BANDS_HZ) * place
-    # Resampling removes what lies above half the rate; it must not come back as an alias.
+    # Resampling removes what lies above Nyquist; it must not come back as an alias.
     amplitude = level * SINES_MV * share * (frequency < fs / 2)
     noise += _sines(samples, frequency.T / fs, phase.T, amplitude.T)
     noise -= xp.einsum("lt->l", noise)[:, None] / samples  # which is faster than `mean`
@@ -65,7 +65,7 @@ def add_noise(signal: Signal, fs: Any, level: Any, rng: Random, coarse: bool = F
 
 
 def _sines(samples: int, frequency: Any, phase: Any, amplitude: Any) -> Any:
-    """(lead, time): each lead's sum of sines. The arguments are (lead, sine), in turns per sample.
+    """Each lead's sum of sines, as (lead, time). The arguments are (lead, sine), in cycles.
 
     By sin(a + b) = sin a cos b + cos a sin b, a few coarse and fine angles give all the others.
 
@@ -104,7 +104,7 @@ def mix_leads(signal: Signal, amount: Any, rng: Random) -> Signal:
 
 
 def some_of(count: int, rng: Random) -> Any:
-    """Whether each of so many leads is kept. Every number of them is as likely."""
+    """A random mask of the leads to keep. Each count from 1 to `count` is equally likely."""
     return rng.permutation(count).argsort() < rng.integers(1, max(count, 1), endpoint=True)
 
 
@@ -114,9 +114,9 @@ def random_subset(
     rng: np.random.Generator,
     sets: Sequence[Sequence[str]] = (),
 ) -> np.ndarray:
-    """The record as if only one of the `sets` of leads had been taken.
+    """The record as if only a random one of the `sets` of leads had been recorded.
 
-    Without sets, or for an empty one, it keeps random leads, and every number of them is as likely.
+    Without sets, or for an empty one, it keeps random leads, with each count equally likely.
     """
     live = [leads[column] for column in np.flatnonzero(signal.any(axis=0)).tolist()]
     kept = sets[int(rng.integers(len(sets)))] if sets else ()
@@ -126,11 +126,11 @@ def random_subset(
 
 
 def as_handheld(signal: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
-    """One live lead as a watch or a hand-held recorder might give it: at another size, now and
-    then upside down, with tremor, and with a burst of motion."""
+    """Make the one non-flat lead look like a watch's or a hand-held recorder's: with a random
+    gain, sometimes inverted, with tremor, and with a burst of motion."""
     column, samples = signal.any(axis=0).argmax(), len(signal)
-    sign = -1 if rng.random() < _HELD_UPSIDE_DOWN else 1
-    lead = sign * _HELD_GAIN ** rng.uniform(-1, 1) * signal[:, column]
+    sign = -1 if rng.random() < _HANDHELD_INVERTED else 1
+    lead = sign * _HANDHELD_GAIN ** rng.uniform(-1, 1) * signal[:, column]
     tremor, motion = rng.standard_normal((2, samples))
     window = np.hanning(max(round(fs * rng.uniform(*_MOTION_SPAN_S)), 3))
     motion = np.convolve(motion, window / np.linalg.norm(window))[:samples]
@@ -145,7 +145,7 @@ def as_handheld(signal: np.ndarray, fs: float, rng: np.random.Generator) -> np.n
 def perturb(
     signal: Signal, fs: float, settings: Augment, rng: Random, coarse: bool = False
 ) -> Signal:
-    """Every change of amplitude that the recipe asks for. A dropped lead has no noise."""
+    """Apply every amplitude augmentation that the recipe sets. A dropped lead has no noise."""
     if settings.noise:
         signal = add_noise(signal, fs, settings.noise, rng, coarse)
     if settings.offset:

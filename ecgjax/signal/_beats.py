@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float32, Int
 
-_QRS_S = 0.07  # half the width of a broad complex
+_QRS_S = 0.07  # half the width of a wide QRS
 
 
 def cut_beats(
@@ -12,14 +12,14 @@ def cut_beats(
     before: int,
     length: int,
 ) -> Float32[np.ndarray, "beat length lead"]:
-    """Beyond the signal's ends, its first and last sample repeat."""
+    """Cut a window around each place. Beyond the signal's ends, the edge samples repeat."""
     return signal.take(places[:, None] + np.arange(-before, length - before), axis=0, mode="clip")
 
 
 def centre_beats(
     signal: Float32[np.ndarray, "time lead"], places: Int[np.ndarray, " beat"], fs: float
 ) -> Int[np.ndarray, " beat"]:
-    """Move each place to the middle of its complex's slopes.
+    """Move each beat's position to the centroid of its QRS's squared slope.
 
     Annotators and detectors mark different points of a QRS. From either, this finds the same one.
     """

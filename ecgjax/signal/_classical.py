@@ -1,9 +1,9 @@
-"""Three denoisers that learn nothing are the baselines of every evaluation.
+"""Three classical denoisers, which are the baselines in every evaluation of a denoiser.
 
 Each high-passes at 0.8 Hz. The band-pass then has a low-pass at 40 Hz. The wavelet threshold
 shrinks `sym6` details above 10 Hz by a garrote at 1.5 times each level's noise. The S-transform
 shrinks four voices an octave above 18 Hz by a garrote at 2.4 times each voice's median. These
-settings gave the best mean SNR on DS1 of MIT-BIH. Each function takes (window, time), and the rate.
+settings gave the best mean SNR on DS1 of MIT-BIH. Each function takes (window, time), and `fs`.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ def filtered(windows: np.ndarray, fs: float, high_hz: float = 40.0) -> np.ndarra
 def wavelet_threshold(
     windows: np.ndarray, fs: float, sigmas: float = 1.5, above_hz: float = 10.0
 ) -> np.ndarray:
-    """Shrink each level by its own noise, as its median magnitude tells it."""
+    """Wavelet shrinkage. Each level's noise is estimated from its median absolute value."""
     levels = max(int(np.log2(fs / 2 / above_hz)), 1)
     approximation, *details = pywt.wavedec(filtered(windows, fs, 0.0), "sym6", level=levels)
     for detail in details:
@@ -37,7 +37,7 @@ def wavelet_threshold(
 def s_transform(
     windows: np.ndarray, fs: float, medians: float = 2.4, above_hz: float = 18.0
 ) -> np.ndarray:
-    """Take away the weak parts of Stockwell's transform, sampled at four voices an octave.
+    """Threshold Stockwell's S-transform, sampled at four voices an octave.
 
     A voice is the signal through a Gaussian whose width is its frequency over 2 pi.
     """
@@ -56,7 +56,7 @@ def s_transform(
 
 
 def _garrote(size: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-    """A gain of 0 below the threshold, and nearly 1 far above it."""
+    """The non-negative garrote: a gain of 0 below the threshold, and nearly 1 far above it."""
     return np.maximum(1 - np.square(threshold / np.maximum(size, 1e-12)), 0)
 
 

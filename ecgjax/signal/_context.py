@@ -1,13 +1,13 @@
-"""A beat's context is its patient's usual beat, its neighbours, and the rhythm around it.
+"""A beat's context: the patient's template beat, the neighbouring beats, and RR features.
 
-It comes from the beats' times and shapes, and never from a label. Each beat is centred on its
+It is built from the beats' times and shapes, and never from a label. Each beat is centred on its
 slopes, so an annotator's mark and a detector's give the same window. Each lead has four views: the
 beat, the previous, the next, and a template.
 
 Beats go in groups of 8, whose context is the 56 before and the 4 after, so a live stream can be
-served. The template is the median of the fifth of those that came latest, which is the patient's
-normal beat even in bigeminy. The rhythm is 22 numbers: eight intervals around the beat against the
-context's mean, quantiles of the intervals and of their changes, and the heart rate.
+served. The template is the median of the fifth with the longest preceding RR, which is the
+patient's normal beat even in bigeminy. The 22 RR features are eight RR intervals around the beat
+over the context's mean, quantiles of the intervals and of their changes, and the heart rate.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ RHYTHM_SIZE = 22
 GROUP = 8
 BEHIND, AHEAD = 56, 4  # beats of context before and after a group
 _INTERVALS_S = (0.2, 3.0)
-_NEIGHBOURS = np.arange(-4, 4)  # 0 is the interval that a beat ends
+_NEIGHBOURS = np.arange(-4, 4)  # 0 is the RR interval that ends at the beat
 
 Inputs = tuple[Float32[np.ndarray, "group length view"], Float32[np.ndarray, "group 22"]]
 
@@ -26,19 +26,19 @@ Inputs = tuple[Float32[np.ndarray, "group length view"], Float32[np.ndarray, "gr
 def in_context(
     times_s: Float[np.ndarray, " beat"], beats: Float32[np.ndarray, "beat length lead"], first: int
 ) -> Inputs:
-    """The views and the rhythm of the group that starts at beat `first`."""
+    """The views and the RR features of the group that starts at beat `first`."""
     span = slice(max(first - BEHIND, 0), first + GROUP + AHEAD)
     times_s, beats = times_s[span], beats[span]
-    own = np.arange(first - span.start, min(first - span.start + GROUP, len(beats)))
+    at = np.arange(first - span.start, min(first - span.start + GROUP, len(beats)))
     intervals = np.diff(times_s).clip(*_INTERVALS_S)
     intervals = np.concatenate([_quantiles(intervals, 0.5) if len(intervals) else [1], intervals])
 
-    # Premature beats may be the majority, so the template is of those that came latest.
+    # Premature beats may be the majority, so the template takes the longest RR intervals.
     latest = np.argsort(-intervals, kind="stable")[: max(len(beats) // 5, 3)]
     template = np.sort(beats[latest], axis=0)[len(latest) // 2]
-    previous, following = beats.take([own - 1, own + 1], axis=0, mode="clip")
-    views = np.concatenate(np.broadcast_arrays(beats[own], template, previous, following), axis=2)
-    return views, _rhythm(intervals, own)
+    previous, following = beats.take([at - 1, at + 1], axis=0, mode="clip")
+    views = np.concatenate(np.broadcast_arrays(beats[at], template, previous, following), axis=2)
+    return views, _rhythm(intervals, at)
 
 
 def all_in_context(
@@ -50,8 +50,8 @@ def all_in_context(
 
 
 def roughness(views: Float32[np.ndarray, "group length view"]) -> float:
-    """How far a group's more usual beats are from the template, against its height, in the best
-    lead."""
+    """A noise measure: how far a group's more typical beats deviate from the template, relative
+    to the template's amplitude, in the best lead."""
     leads = views.shape[2] // VIEWS
     beats, template = views[..., :leads], views[0, :, leads : 2 * leads]
     apart = np.sort((beats - template).std(axis=1), axis=0)[len(beats) // 3]
@@ -60,7 +60,7 @@ def roughness(views: Float32[np.ndarray, "group length view"]) -> float:
 
 
 def roughness_of_each(views: Float32[np.ndarray, "beat length view"]) -> Float[np.ndarray, " beat"]:
-    """Of all beats of a recording: that of its group."""
+    """For each beat of a recording, the `roughness` of its group."""
     groups = [roughness(views[first : first + GROUP]) for first in range(0, len(views), GROUP)]
     return np.repeat(groups, GROUP)[: len(views)]
 
@@ -68,35 +68,35 @@ def roughness_of_each(views: Float32[np.ndarray, "beat length view"]) -> Float[n
 def level(
     beats: Float32[np.ndarray, "beat length lead"],
 ) -> Float32[np.ndarray, "beat length lead"]:
-    """Each beat about its own median, which baseline wander does not move."""
+    """Subtract each beat's median, which removes baseline wander."""
     middle = beats.shape[1] // 2
     return beats - np.partition(beats, middle, axis=1)[:, middle : middle + 1]
 
 
-def _rhythm(intervals: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Logarithms of ratios, scaled to about 1. Only the first column knows the heart rate."""
-    usual = np.log(intervals.mean())
-    logs = np.log(intervals) - usual
+def _rhythm(intervals: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The RR features: log ratios, scaled to about 1. Only column 0 depends on the heart rate."""
+    log_mean = np.log(intervals.mean())
+    logs = np.log(intervals) - log_mean
     # The lower quantiles of the changes tell fibrillation from a regular rhythm with ectopy.
     steps, skips = (np.abs(logs - np.roll(logs, lag)) for lag in (1, 2))
-    recent = steps[max(own[0] - AHEAD, 0) :]
-    unrest = [
+    recent = steps[max(at[0] - AHEAD, 0) :]
+    variability = [
         _quantiles(steps, 0.25, 0.5, 0.75),
         *(_quantiles(x, 0.25, 0.5) for x in (skips, recent)),
     ]
     shared = np.concatenate(
         [
-            [2 * usual],
+            [2 * log_mean],
             4 * _quantiles(logs, 0.1, 0.25, 0.5, 0.75, 0.9),
-            np.log(np.concatenate(unrest) + 0.01) + 3,
+            np.log(np.concatenate(variability) + 0.01) + 3,
         ]
     )
-    near = logs.take(own[:, None] + _NEIGHBOURS, mode="clip")
-    past = np.sort(logs.take(own[:, None] + np.arange(-9, 0), mode="clip"), axis=1)[:, 4]
-    columns = np.tile(shared, (len(own), 1)), 4 * near, 4 * (logs[own] - past)[:, None]
+    near = logs.take(at[:, None] + _NEIGHBOURS, mode="clip")
+    past = np.sort(logs.take(at[:, None] + np.arange(-9, 0), mode="clip"), axis=1)[:, 4]
+    columns = np.tile(shared, (len(at), 1)), 4 * near, 4 * (logs[at] - past)[:, None]
     return np.concatenate(columns, axis=1, dtype=np.float32)
 
 
 def _quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
-    """By rank, which is many times as fast as `np.quantile` on so few."""
+    """Quantiles by rank, which is many times as fast as `np.quantile` on so few values."""
     return np.sort(values)[[int(share * len(values)) for share in shares]]

@@ -60,7 +60,7 @@ def band_pass(
     band_hz: tuple[float, float],
     order: int = 3,
 ) -> Float[np.ndarray, "time lead"]:
-    """Butterworth, run forwards and backwards so that no wave moves. An edge of 0 is open.
+    """A zero-phase (forward-backward) Butterworth filter. An edge of 0 leaves that side open.
 
     Examples:
         >>> drift = np.linspace(0, 1, 5000)[:, None]
@@ -69,12 +69,12 @@ def band_pass(
     """
     if not (design := band_pass_design(fs, band_hz, order)):
         return signal
-    # As `sosfiltfilt`, which works out the filter's state of rest anew for each block of a stream.
+    # As `sosfiltfilt`, which would recompute the initial state for each block of a stream.
     sections, padding = design[0], min(len(signal) - 1, design[1])
-    rest = _state_of_rest(order, *band_hz, fs).reshape(-1, 2, *[1] * (signal.ndim - 1))
+    state = _initial_state(order, *band_hz, fs).reshape(-1, 2, *[1] * (signal.ndim - 1))
     x = np.concatenate([signal[padding:0:-1], signal, signal[-2 : -padding - 2 : -1]])
     for _ in range(2):
-        x = scipy.signal.sosfilt(sections, x, axis=0, zi=rest * x[0])[0][::-1]
+        x = scipy.signal.sosfilt(sections, x, axis=0, zi=state * x[0])[0][::-1]
     return x[padding : len(x) - padding]
 
 
@@ -92,7 +92,7 @@ def band_pass_design(
 
 
 @lru_cache(maxsize=32)
-def _state_of_rest(order: int, low: float, high: float, fs: float) -> np.ndarray:
+def _initial_state(order: int, low: float, high: float, fs: float) -> np.ndarray:
     return scipy.signal.sosfilt_zi(_butterworth(order, low, high, fs))
 
 

@@ -1,4 +1,4 @@
-"""Where a lead holds no ECG: it is missing, or flat."""
+"""Finds and bridges the samples where a lead is missing or flat."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -27,12 +27,12 @@ def dead_samples(
 def bridged(
     signal: Float[np.ndarray, "time lead"], dead: Bool[np.ndarray, "time lead"]
 ) -> Float[np.ndarray, "time lead"]:
-    """With straight lines for what is dead or missing, so that filters meet no step."""
+    """The signal with dead or missing samples interpolated, so that filters meet no step."""
     return fill_gaps(np.where(dead, np.nan, signal) if dead.any() else signal)
 
 
 def stretches(marked: Bool[np.ndarray, " time"]) -> list[tuple[int, int]]:
-    """The start and the end, exclusive, of each run.
+    """The start and the exclusive end of each run of True.
 
     >>> stretches(np.array([True, False, True, True]))
     [(0, 1), (2, 4)]

@@ -1,4 +1,4 @@
-"""A JAX key behind the methods of NumPy's generator that the augmentations call."""
+"""Wraps a JAX key in the methods of NumPy's generator that the augmentations call."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Leads by name. The six limb leads lie in one plane, so any two give the other four."""
+"""Selects and derives leads by name. Any two of the six limb leads give the other four."""
 
 import itertools
 from collections.abc import Collection, Sequence
@@ -29,18 +29,18 @@ def lacking(have: Collection[str], wanted: Sequence[str]) -> list[str]:
 
 
 def substitutes(have: Sequence[str], wanted: Sequence[str]) -> list[str]:
-    """Each wanted lead, or else its twin, or else the first that is spare, or else a repeat.
+    """For each wanted lead: itself, else its twin (II, MLII), else an unused one, else a repeat.
 
     >>> substitutes(["V5", "MLII"], ["MLII", "V1"]), substitutes(["I", "II", "V1"], ["MLII", "V1"])
     (['MLII', 'V5'], ['II', 'V1'])
     >>> substitutes(["ECG"], ["MLII", "V1"])
     ['ECG', 'ECG']
     """
-    found = [
+    matched = [
         next((name for name in (lead, _TWINS.get(lead)) if name in have), None) for lead in wanted
     ]
-    spare = itertools.chain([name for name in have if name not in found], itertools.cycle(have))
-    return [name or next(spare) for name in found]
+    spare = itertools.chain([name for name in have if name not in matched], itertools.cycle(have))
+    return [name or next(spare) for name in matched]
 
 
 def arrange(
@@ -86,7 +86,7 @@ def reduce_to(
 ) -> Float32[np.ndarray, "time lead"]:
     """What `arrange` would make of a record with only the `kept` leads.
 
-    If those would give limb leads, but two of them are not at hand, the recorded ones stand in.
+    If `kept` has two limb leads but fewer than two are in `leads`, the recorded ones stand in.
     """
     if _basis(kept) and not _basis(set(kept) & set(leads)):
         kept = {*kept, *FROM_I_AND_II}

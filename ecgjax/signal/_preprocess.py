@@ -14,11 +14,11 @@ from ecgjax.signal._slices import block_hop, cut, slice_starts
 
 _RATES_HZ = (10, 100_000)
 _FLAT_MV = 1e-3
-_LARGEST_MV = 1e9  # well above any mistake of units, well below float32 overflow when squared
+_MAX_MV = 1e9  # well above any mistake of units, well below float32 overflow when squared
 
 
 def taken_leads(have: Sequence[str], settings: Preprocess) -> Sequence[str]:
-    """The recipe's leads, or those that stand in for them."""
+    """The leads to read from a record: the recipe's, or their substitutes."""
     if settings.missing_leads == "substitute":
         return substitutes(have, settings.leads)
     return settings.leads
@@ -27,7 +27,7 @@ def taken_leads(have: Sequence[str], settings: Preprocess) -> Sequence[str]:
 def select_leads(
     signal: Float32[np.ndarray, "time have"], leads: Sequence[str], settings: Preprocess
 ) -> Float32[np.ndarray, "time lead"]:
-    """A limb lead that the record lacks is derived from two others."""
+    """The recipe's leads. A limb lead that the record lacks is derived from two others."""
     have = list(leads)
     if doubled := [lead for lead in settings.leads if have.count(lead) > 1]:
         raise EcgjaxError(f"two signals are named {doubled[0]}; correct the header")
@@ -49,11 +49,11 @@ def lead_warnings(record: Record, settings: Preprocess) -> list[str]:
 
 
 def condition(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time lead"]:
-    """The wanted leads without gaps, at the wanted rate and band, still in mV."""
+    """Select leads, fill gaps, resample and band-pass a record. The result is still in mV."""
     signal = fill_gaps(select_leads(record.signal, record.leads, settings))
     if not _RATES_HZ[0] <= record.fs <= _RATES_HZ[1]:
         raise EcgjaxError(f"{record.fs:g} Hz is not the rate of an ECG; correct it")
-    if np.abs(signal).max() > _LARGEST_MV:
+    if np.abs(signal).max() > _MAX_MV:
         raise EcgjaxError(f"it reaches {np.abs(signal).max():.2g} mV; correct the gain or units")
     if (signal[1:] == signal[:-1]).all():
         raise EcgjaxError("every lead is flat or missing; replace or remove the record")
@@ -62,7 +62,7 @@ def condition(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time
 
 
 def live_leads(signal: Float32[np.ndarray, "time lead"], settings: Preprocess) -> list[str]:
-    """Those of a conditioned signal that the network gets to see: neither flat nor erased."""
+    """The leads of a conditioned signal that the network sees: neither flat nor erased."""
     swings = np.ptp(np.ascontiguousarray(signal.T), axis=1)
     pairs = zip(settings.leads, swings > _FLAT_MV, strict=True)
     return [lead for lead, is_live in pairs if is_live and lead not in settings.erase]
@@ -75,13 +75,13 @@ def encode_meta(age: float | None, sex: str | None) -> Float32[np.ndarray, "2"]:
 
 
 def input_shape(settings: Preprocess) -> tuple[int, ...]:
-    """Of one example: (time, lead), or a Block's (time, lead, slice)."""
+    """The shape of one example: (time, lead), or (time, lead, slice) for block slicing."""
     plane = settings.slice_length, len(settings.leads)
     return (*plane, settings.block_slices) if settings.slicing == "block" else plane
 
 
 def example_starts(samples: int, settings: Preprocess) -> list[int]:
-    """A record that ends before `skip` is not skipped into."""
+    """The start of each example. `skip` is ignored for a record that is no longer than it."""
     skip = settings.skip if samples > settings.skip else 0
     starts = slice_starts(samples - skip, settings.slice_length, settings.slicing)
     return [skip + start for start in starts]
@@ -90,7 +90,7 @@ def example_starts(samples: int, settings: Preprocess) -> list[int]:
 class Slicer:
     """Normalised examples of one conditioned record. The scale is the whole record's.
 
-    Where leads may be erased or missing, flat ones stay flat and have no part in the scale.
+    Where leads may be erased or missing, flat ones stay flat and do not affect the scale.
     """
 
     def __init__(self, signal: Float32[np.ndarray, "time lead"], settings: Preprocess) -> None:
@@ -129,7 +129,7 @@ class Slicer:
         return np.stack([span[index * hop :][:length] for index in range(slices)], axis=2, out=out)
 
     def in_millivolts(self, start: int, out: np.ndarray) -> dict[str, np.ndarray]:
-        """Fill `out` with the padded slice as it is, and give what a device needs to finish it."""
+        """Fill `out` with the padded slice in mV. Returns what a device needs to normalise it."""
         piece, before = cut(self._signal, start, len(out))
         end, live = before + len(piece), self._live
         out[:before], out[before:end], out[end:] = 0, piece, 0
@@ -140,7 +140,7 @@ class Slicer:
         }
 
     def places(self, start: int) -> Int[np.ndarray, "length *slice"]:
-        """The record's sample at each time of that example. Padding is beyond the record's end."""
+        """The record's sample index at each time of an example. Padding lies beyond its end."""
         length, slices = self._settings.slice_length, self._settings.block_slices
         times = start + np.arange(length)
         if self._settings.slicing != "block":

@@ -43,7 +43,7 @@ def cut_slices(
 
 
 def block_hop(samples: int, length: int, slices: int) -> int:
-    """The distance between a Block's slices, by Li Jiahao's equation 4.1.
+    """The hop between the slices of a block, by Li Jiahao's equation 4.1.
 
     >>> block_hop(5000, 2048, 12), block_hop(30_000, 2048, 12), block_hop(1000, 2048, 12)
     (269, 2048, 0)
