@@ -1,7 +1,7 @@
-"""What a moving patient adds to a recording: recorded and synthetic noise, at a level in dB.
+"""Motion and muscle artefacts for training: recorded and synthetic noise, at an SNR in dB.
 
-Levels are those of the Noise Stress Test, where the signal's power is an eighth of its squared
-swing. Training has the first two thirds of each noise record, and never sees the last.
+SNRs are as in the Noise Stress Test, where the signal's power is an eighth of its squared
+peak-to-peak. Training uses the first two thirds of each noise record, and never sees the last.
 """
 
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from ecgjax.signal._filters import band_pass, fill_gaps, resample
 
 _BANDS_HZ = ((0, 0), (0.3, 2), (0.5, 5), (1, 10), (2, 15), (5, 25), (12, 0))
 _SYNTHETIC_S = 400
-_FIRST, _RECORDED = 0.45, 0.7  # shares of the draws
+_FIRST, _RECORDED = 0.45, 0.7  # cumulative odds: the first noise record, or any recorded one
 
 
 class Artefacts:
@@ -25,15 +25,15 @@ class Artefacts:
         records = {name: read_file(path, Hints()) for name, path in files.items()}
         self.fingerprints = {name: fingerprint(record) for name, record in records.items()}
         recorded = [
-            resample(fill_gaps(own.signal[: 2 * len(own.signal) // 3]), own.fs, fs)
-            for own in records.values()
+            resample(fill_gaps(record.signal[: 2 * len(record.signal) // 3]), record.fs, fs)
+            for record in records.values()
         ]
         self._recorded = len(recorded)
-        banks = (band_pass(own, fs, settings.band_hz) for own in (*recorded, *_synthetic(fs, rng)))
-        self._banks = [(own / (own.std(axis=0) + 1e-9)).astype(np.float32) for own in banks]
+        banks = (band_pass(x, fs, settings.band_hz) for x in (*recorded, *_synthetic(fs, rng)))
+        self._banks = [(x / (x.std(axis=0) + 1e-9)).astype(np.float32) for x in banks]
 
     def draw(self, length: int, leads: int, rng: np.random.Generator) -> np.ndarray:
-        """(time, lead), of about unit power. A movement shows in all leads at the same time."""
+        """Random (time, lead) noise of about unit power. A movement shows in all leads at once."""
         kind = rng.random()
         count = 1 if kind < _FIRST else self._recorded if kind < _RECORDED else len(self._banks)
         bank = self._banks[rng.integers(max(count, 1))]
@@ -47,7 +47,7 @@ class Artefacts:
     def added(
         self, clean: np.ndarray, swings: np.ndarray, snr_db: float, rng: np.random.Generator
     ) -> np.ndarray:
-        """To (time, lead), for all of it or in a burst. Leads differ by a few dB."""
+        """`clean` plus noise, throughout or in a burst. The leads' SNRs differ by a few dB."""
         noise = self.draw(len(clean), clean.shape[1], rng)
         if rng.random() < 0.25:
             noise = (noise + self.draw(len(clean), clean.shape[1], rng)) * 0.5**0.5
@@ -62,13 +62,13 @@ def noise_rms(swings: np.ndarray, snr_db: np.ndarray | float) -> np.ndarray:
 
 
 def envelope(length: int, start: int, end: int, ramp: int = 8) -> np.ndarray:
-    """(time, 1): one from `start` to `end`, without a step."""
+    """A (time, 1) trapezoid: one from `start` to `end`, with a linear ramp on each side."""
     time = np.arange(length, dtype=np.float32)
     return (np.minimum(time - start, end - time) / ramp + 1).clip(0, 1)[:, None]
 
 
 def _synthetic(fs: float, rng: np.random.Generator) -> list[np.ndarray]:
-    """Noise in several bands whose strength comes and goes, and electrodes that pop."""
+    """Amplitude-modulated noise in several bands, and electrode pops."""
     shape, banks = (round(_SYNTHETIC_S * fs), 2), []
     for low, high in _BANDS_HZ:
         strength = band_pass(rng.standard_normal((shape[0], 1)), fs, (0, 0.4))

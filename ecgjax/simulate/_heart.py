@@ -2,7 +2,7 @@
 
 Each wave of a beat is a Gaussian bump in time with a direction in the body (x to the left, y to the
 feet, z to the back). Records last 10 to 15 s at 500 Hz, and have wander, muscle noise and hum.
-Patients differ in rate, intervals, wave sizes, axis and electrode position, and some have two
+Patients differ in heart rate, intervals, amplitudes, axis and electrode position, and some have two
 records. They are far easier than real patients, as the classes differ by their textbook signs only:
 
 - AF has irregular intervals, fibrillatory waves and no P. I-AVB has a PR of 230 to 330 ms.

@@ -1,4 +1,4 @@
-"""Recorded noise, and its mixes. Training has the first half of each record, tests the second."""
+"""Recorded noise and its mixes. Training uses each record's first half, and tests the second."""
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,26 +17,26 @@ Mix = tuple[str, ...]
 
 WINDOW_S = 10.0  # an SNR is set, and scored, over this long
 TEST_SNRS_DB = (-6, 0, 6, 12)
-_BESIDE = "nstdb"
+_NSTDB = "nstdb"
 
 
 def find_noise(
     names: Sequence[str], files: Mapping[str, Path], folders: Iterable[Path] = ()
 ) -> dict[str, Path]:
-    """Among the records, or else in `folders` or in a folder `nstdb` beside any of theirs."""
-    own = {path.stem: path for path in files.values()}
+    """Find the noise records among `files`, else in `folders` or an `nstdb` folder nearby."""
+    by_stem = {path.stem: path for path in files.values()}
     homes = dict.fromkeys([*(path.parent for path in files.values()), *folders])
-    beside = [place for home in homes for place in (home, home / _BESIDE, home.parent / _BESIDE)]
-    found = {}
+    beside = [place for home in homes for place in (home, home / _NSTDB, home.parent / _NSTDB)]
+    paths = {}
     for name in names:
         choices = filter(Path.is_file, (folder / f"{name}.hea" for folder in beside))
-        if not (path := own.get(name) or next(choices, None)):
+        if not (path := by_stem.get(name) or next(choices, None)):
             raise EcgjaxError(
                 f"the noise record {name} is in no --data folder; fetch it with `ecgjax data "
                 "download nstdb`, and give that folder as a second --data"
             )
-        found[name] = path
-    return found
+        paths[name] = path
+    return paths
 
 
 class Noise:
@@ -52,9 +52,9 @@ class Noise:
         ]
 
     def endless(self, mix: Mix, length: int, rng: np.random.Generator) -> np.ndarray:
-        """As `draw`, but running back and forth where the records are too short."""
-        most = min(length, *(self._signals[name].shape[1] for name in mix))
-        return np.pad(self.draw(mix, most, rng), (0, length - most), "symmetric")
+        """Like `draw`, but mirrors the noise where the records are too short."""
+        drawn = min(length, *(self._signals[name].shape[1] for name in mix))
+        return np.pad(self.draw(mix, drawn, rng), (0, length - drawn), "symmetric")
 
     def draw(self, mix: Mix, length: int, rng: np.random.Generator) -> np.ndarray:
         """The sum of a random stretch of a random channel of each record, each of equal power."""
@@ -73,13 +73,13 @@ class Noise:
 
 
 def scaled_to(clean: np.ndarray, noise: np.ndarray, snr_db: float) -> np.ndarray:
-    """So much of `noise` that its power is `snr_db` below that of `clean`."""
+    """`noise`, scaled so that its power is `snr_db` below that of `clean`."""
     ratio = np.square(clean).mean() / max(np.square(noise).mean(), 1e-12)
     return noise * np.float32(np.sqrt(ratio / 10 ** (snr_db / 10)))
 
 
 def snr_db(clean: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-    """Of each window, along the last axis. A perfect estimate counts as 100 dB.
+    """The SNR of each window, along the last axis. A perfect estimate counts as 100 dB.
 
     >>> snr_db(np.array([[3.0, 4.0]]), np.array([[3.0, 4.5]])).tolist()
     [20.0]

@@ -52,7 +52,7 @@ def simulate(folder: Path, patients: int, seed: int = 0) -> int:
 
 
 def simulated_record(diagnosis: str) -> Record:
-    """Always the same patient, who is in no folder that `simulate` writes."""
+    """One fixed record per diagnosis. Its patient is in no folder that `simulate` writes."""
     rng, duration_s = np.random.default_rng([0, 0, 1]), 10
     heart = make_heart(diagnosis, rng)
     signal = make_signal(heart, make_rhythm(heart, duration_s, rng), duration_s, _FS, rng)
@@ -76,7 +76,7 @@ def cached_simulation(patients: int) -> Path:
 
 
 def _write(folder: Path, name: str, signal: np.ndarray, comments: list[str]) -> None:
-    """Format 16. `wfdb.wrsamp` would take several times as long as the simulation itself."""
+    """Write WFDB format 16. `wfdb.wrsamp` would take several times as long as the simulation."""
     counts = np.round(signal * _COUNTS_PER_MV).astype("<i2")
     checksums = counts.sum(axis=0, dtype=np.int16)
     lines = [f"{name} {len(STANDARD_LEADS)} {_FS} {len(counts)}"]

@@ -25,7 +25,7 @@ class _Focus:
 
     @classmethod
     def draw(cls, chance: float, latest: float, longest: int, rng: np.random.Generator) -> "_Focus":
-        """`chance` that it fires at all, its `latest` coupling, and its `longest` mean run."""
+        """A random focus: active with `chance`, up to `latest` coupling and `longest` mean run."""
         return cls(
             onset=_log_uniform(0.02, 0.9, rng) * (rng.random() < chance),
             repeat=(1 - _log_uniform(1 / longest, 0.8, rng)) * (rng.random() < 0.5),
@@ -37,7 +37,7 @@ class _Focus:
 
 
 def random_rhythm(beats: int, rng: np.random.Generator) -> tuple[np.ndarray, list[Origin]]:
-    """The interval in seconds that each beat ends, and the beat's origin."""
+    """The RR interval before each beat, in seconds, and the beat's origin."""
     fibrillating = rng.random() < 0.25
     basic = Origin.FIBRILLATION if fibrillating else Origin.SINUS
     cycles = _fibrillation(beats, rng) if fibrillating else _sinus(beats, rng)
@@ -69,18 +69,18 @@ def random_rhythm(beats: int, rng: np.random.Generator) -> tuple[np.ndarray, lis
 def with_pacemaker(
     intervals: np.ndarray, origins: list[Origin], rng: np.random.Generator
 ) -> tuple[np.ndarray, list[Origin]]:
-    """One that paces the ventricles whenever they have waited for its interval."""
+    """Add a demand pacemaker, which paces the ventricles when an RR interval gets too long."""
     longest = rng.uniform(0.7, 1.05)
-    own = intervals * longest / np.quantile(intervals, rng.uniform(0.05, 0.8))
-    is_late = own > longest
+    rr_s = intervals * longest / np.quantile(intervals, rng.uniform(0.05, 0.8))
+    is_late = rr_s > longest
     paced = [
         Origin.PACED if late else origin for late, origin in zip(is_late, origins, strict=True)
     ]
-    return np.where(is_late, longest * rng.normal(1, 0.01, len(own)), own.clip(0.33)), paced
+    return np.where(is_late, longest * rng.normal(1, 0.01, len(rr_s)), rr_s.clip(0.33)), paced
 
 
 def _sinus(beats: int, rng: np.random.Generator) -> np.ndarray:
-    """With breathing, drift, and in some recordings P waves that are not conducted."""
+    """Sinus RR intervals, with breathing, drift, and in some recordings blocked P waves."""
     count = np.arange(beats)
     breathing = _log_uniform(0.005, 0.14, rng) * np.sin(2 * np.pi * count / rng.uniform(3, 9))
     drift = np.cumsum(rng.normal(0, _log_uniform(0.003, 0.025, rng), beats))
