@@ -1,4 +1,4 @@
-"""The trainer's batches, for someone else's loop."""
+"""The trainer's batches as a grain data set, for custom training loops."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -41,15 +41,15 @@ def dataset(
 
     A batch is a dict of NumPy arrays: `signal` (batch, time, lead), `meta` (batch, 2) and `label`,
     as `ecgjax.training.make_step` takes them. The data set's `classes` names the labels, and its
-    `records` the records of the part. An unknown label is NaN. Where the labels repeat the age or
+    `records` the records of the split. An unknown label is NaN. Where the labels repeat the age or
     the sex, its column of `meta` is 0.
 
     Args:
         recipe: a recipe's name or path. It must classify whole records, or be a regression.
         data: a folder, a card's name or Records, as for `ecgjax.train`.
-        split: "train" gives the very batches that training would get, shuffled and augmented,
+        split: "train" gives exactly the batches that training would get, shuffled and augmented,
             one for each step. "validation" and "test" give every slice once, in order, with
-            each slice's place in `records` under `record`.
+            the index of each slice's record in `records` under `record`.
         set: changes to the recipe, by dotted key.
 
     Examples:
@@ -61,12 +61,12 @@ def dataset(
     if config.task not in WHOLE_RECORDS:
         raise EcgjaxError(f"{recipe}: is for {config.task}; give a recipe for whole records")
     if split not in PARTS:
-        raise EcgjaxError(f"split {split}: no such part; {suggest(split, PARTS)}")
+        raise EcgjaxError(f"split {split}: no such split; {suggest(split, PARTS)}")
     on_host = config.augment.model_copy(update={"on_device": False})
     config = config.model_copy(update={"augment": on_host})
     setup = set_up(config, card, locate_data(data).folders)
     if not (names := [member.id for member in getattr(setup.division.parts, split)]):
-        raise EcgjaxError(f"the {split} part is empty; raise split.{split}")
+        raise EcgjaxError(f"the {split} split is empty; raise split.{split}")
     if split != "train":
         return _in_order(setup, names)
     pipeline = Pipeline(setup.examples(), config)
@@ -84,11 +84,11 @@ def _in_order(setup: Setup, names: Sequence[str]) -> Batches:
     ]
 
     def batch(index: int) -> Batch:
-        own = slices[index * size : (index + 1) * size]
-        rows = np.array([row for row, _ in own])
+        chunk = slices[index * size : (index + 1) * size]
+        rows = np.array([row for row, _ in chunk])
         read = {row: source.read(names[row]) for row in dict.fromkeys(rows.tolist())}
-        signal = np.stack([Slicer(read[row][0], settings).at(start) for row, start in own])
-        meta = np.stack([read[row][1] for row, _ in own])
+        signal = np.stack([Slicer(read[row][0], settings).at(start) for row, start in chunk])
+        meta = np.stack([read[row][1] for row, _ in chunk])
         return {"signal": signal, "meta": meta, "label": labels[rows], "record": rows}
 
     return Batches(batch, -(-len(slices) // size), setup.task, names)

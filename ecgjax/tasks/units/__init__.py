@@ -1,1 +1,1 @@
-"""What an example is cut from, how such data is split, and how slices are joined again."""
+"""Units (record, beat, window): how data is split, cut into examples, and outputs are joined."""

@@ -58,9 +58,9 @@ class Beats(Unit):
         return dotted({"preprocess": self.preprocess.model_dump(), "beats": cut})
 
     def favour_normal(self, members: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-        """(member, beat, class), with `beats.normal_boost`. The members' mean still sums to 1."""
-        boosted, most = members.astype(float), self.settings.normal_boost or 0
-        boosted[..., 0] *= 1 + np.minimum((roughness / _ROUGH) ** 4, most)
+        """Apply `beats.normal_boost` to (member, beat, class). The members' mean sums to 1."""
+        boosted, limit = members.astype(float), self.settings.normal_boost or 0
+        boosted[..., 0] *= 1 + np.minimum((roughness / _ROUGH) ** 4, limit)
         return boosted / boosted.mean(axis=0).sum(axis=1, keepdims=True)
 
     def divide(self, dataset: Dataset, config: Config) -> Division:
@@ -105,7 +105,7 @@ class Beats(Unit):
         )
 
     def stand_ins(self, dataset: Dataset, config: Config, encode: Encode) -> Examples:
-        """Beats that are made up beforehand cost a batch no more than others, and are left out."""
+        """Dummy beats for timing. SMOTE and simulation add no cost per batch, and are left out."""
         symbols = [(*more, name)[0] for name, more in dataset.card.classes.items()]
         for name, entry in dataset.entries.items():
             places = range(0, entry.samples, round(self.preprocess.fs))[1:]
@@ -128,15 +128,15 @@ class Beats(Unit):
                 "signal/_beats.py and signal/_context.py do."
             )
         yield from (self._scale_step("each beat"), *[META_STEP] * (not self.settings.context))
-        if most := self.settings.normal_boost:
+        if cap := self.settings.normal_boost:
             yield (
-                f"Multiply the first class's probability by 1 + min((r / {_ROUGH}) ** 4, {most:g}) "
+                f"Multiply the first class's probability by 1 + min((r / {_ROUGH}) ** 4, {cap:g}) "
                 "and normalise again, where r is roughness() in signal/_context.py."
             )
 
 
 def _rows(beats: BeatSet, members: Sequence[Member]) -> dict[str, np.ndarray]:
-    """Of each member's beats that have a class."""
+    """For each record, the indices of its beats in the split that have a class."""
     rows = {record.id: beats.marks[record.id].rows(record.beats) for record in members}
     return {name: at[beats.marks[name].classes[at] != NO_CLASS] for name, at in rows.items()}
 

@@ -1,4 +1,4 @@
-"""The noise records that lie among the records of a task on beats or windows."""
+"""Separates the noise records from the ECG records, for tasks on beats or windows."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +15,7 @@ from ecgjax.tasks._parts import Member
 def beside_noise(
     dataset: Dataset, config: Config, names: Sequence[str]
 ) -> tuple[dict[str, Path], list[str], list[Skipped]]:
-    """The noise's files, the other records that may be used, and those that are left out."""
+    """The noise files, the ids of the usable ECG records, and the records that are left out."""
     files = find_noise(names, dataset.files)
     barred = {*dataset.ineligible, *(n for n, f in dataset.files.items() if f in files.values())}
     kept, unlisted = listed(dataset, config, [n for n in dataset.entries if n not in barred])

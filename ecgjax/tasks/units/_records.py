@@ -19,7 +19,7 @@ from ecgjax.tasks.units._unit import META_STEP, Division, Encode, HeldOut, Unit,
 
 _SEVERAL = "have several labels and train on the first; data.card=custom_multilabel takes all"
 _QUANTILES = (0.2, 0.4, 0.6, 0.8)
-_NONE_KEPT = 2**40  # readers, so that records come from the file, as those of a large database do
+_NO_CACHE = 2**40  # so many readers that every record is read from disk, as in a large database
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Records(Unit):
         ids, crossing, notes = by_patient(dataset, config, *stratify(dataset, usable))
         placed = {name for names in ids.values() for name in names}
         names = [name for name in dataset.entries if name in placed]
-        notes += [] if dataset.targets else _about_classes(dataset, ids, names)
+        notes += [] if dataset.targets else _class_warnings(dataset, ids, names)
         train, validation = ids["train"], ids["validation"]
         return Division(
             Parts(**{part: tuple(_member(dataset, n) for n in ids[part]) for part in ids}),
@@ -48,14 +48,14 @@ class Records(Unit):
         )
 
     def survey(self, dataset: Dataset, config: Config) -> tuple[int, list[Skipped], list[str]]:
-        """Without a split, since the folder may hold records for testing alone."""
+        """Count usable records without splitting, since the folder may hold only test records."""
         return len(usable := dataset.usable()), list(dataset.left_out()), dataset.doubts(usable)
 
     def stand_ins(self, dataset: Dataset, config: Config, encode: Encode) -> Examples:
         names, count = list(dataset.entries), len(dataset.card.classes)
         dataset.classes.update({name: (row % count,) for row, name in enumerate(names)})
         labels = encode(dataset.truth(names))
-        return RecordSlices(dataset, names, config, labels, readers=_NONE_KEPT)
+        return RecordSlices(dataset, names, config, labels, readers=_NO_CACHE)
 
     def export_steps(self) -> Iterator[str]:
         yield self._scale_step("the record")
@@ -81,7 +81,7 @@ def _by_class(
 
 
 def _by_value(dataset: Dataset, names: Sequence[str]) -> tuple[dict[str, int], None]:
-    """The strata of a regression are the fifths of its first target."""
+    """The strata of a regression: the quintiles of its first target."""
     if not names:
         raise EcgjaxError(
             f"no usable records, as none has a value of {' or '.join(dataset.targets)}; put a "
@@ -89,11 +89,11 @@ def _by_value(dataset: Dataset, names: Sequence[str]) -> tuple[dict[str, int], N
             "give it to --reference"
         )
     first = np.nan_to_num([dataset.values[name][0] for name in names])
-    fifths = np.digitize(first, np.quantile(first, _QUANTILES)).tolist()
-    return dict(zip(names, fifths, strict=True)), None
+    quintiles = np.digitize(first, np.quantile(first, _QUANTILES)).tolist()
+    return dict(zip(names, quintiles, strict=True)), None
 
 
-def _about_classes(dataset: Dataset, ids: dict[str, list[str]], names: list[str]) -> list[str]:
+def _class_warnings(dataset: Dataset, ids: dict[str, list[str]], names: list[str]) -> list[str]:
     card, classes, notes = dataset.card, list(dataset.card.classes), []
     for part, members in ids.items():
         present = [i for n in members for i in dataset.classes[n][: None if card.multilabel else 1]]

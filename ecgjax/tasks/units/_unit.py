@@ -1,4 +1,4 @@
-"""A unit says what one example is. Its division of a data set says which are in each split."""
+"""A `Unit` defines what one example is. Its `Division` assigns a data set to the splits."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from ecgjax.signal._preprocess import Slicer, input_shape
 from ecgjax.tasks._parts import Member, Parts
 
 Case = tuple[np.ndarray, np.ndarray]  # a conditioned signal, and its meta
-Encode = Callable[[Truth], Batch]  # the heads' labels
+Encode = Callable[[Truth], Batch]  # encodes the ground truth as the heads' label arrays
 
 PERSON = ("age", "sex")
 _SCALES = {
@@ -45,7 +45,7 @@ META_STEP = "meta is (age - 60) / 20, then 1 for male or -1 for female. Unknown 
 
 
 class HeldOut(NamedTuple):
-    """The validation cases. `tally` boils a case's prediction down to what the head scores."""
+    """The validation cases. `tally` reduces a case's prediction to what the head scores."""
 
     cases: int
     read: Callable[[int], Case]
@@ -57,14 +57,14 @@ class Division(NamedTuple):
     parts: Parts
     left_out: list[Skipped]
     notes: list[str]
-    examples: Callable[[Encode, int, int], Examples]  # given the draws' version and the readers
+    examples: Callable[[Encode, int, int], Examples]  # (encode, draws version, reader processes)
     held_out: Callable[[], HeldOut]
     labelled: Sequence[str] = ()  # the training records, where the labels are those of records
 
 
 @dataclass(frozen=True)
 class Unit:
-    """The base class, whose cases are cut into slices and get the mean of their outputs."""
+    """The base class. It cuts a case into slices, and averages the slices' outputs."""
 
     preprocess: Preprocess
 
@@ -75,7 +75,7 @@ class Unit:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one example."""
+        """The shape of one example."""
         return input_shape(self.preprocess)
 
     @property
@@ -89,11 +89,11 @@ class Unit:
 
     @property
     def grid(self) -> dict[str, Any]:
-        """By key, what an ensemble's members must share for their outputs to be averaged."""
+        """The settings, by dotted key, that an ensemble's members must share to be averaged."""
         return {}
 
     def slices(self, signal: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each of a case's examples, after its start."""
+        """Yield (start, example) for each slice of a case."""
         slicer = Slicer(signal, self.preprocess)
         return ((start, slicer.at(start)) for start in slicer.starts)
 
@@ -103,7 +103,7 @@ class Unit:
         return np.add.reduce(each, dtype=float) / len(each)
 
     def rows(self, samples: int) -> int:
-        """How many rows of a batch to plan for each case. One gives every record the same shape."""
+        """How many batch rows to plan per case. With 1, every record has the same batch shape."""
         return 1
 
     def divide(self, dataset: Dataset, config: Config) -> Division:
@@ -115,11 +115,11 @@ class Unit:
         return len({m.id for m in (*parts.train, *parts.validation, *parts.test)}), left_out, notes
 
     def stand_ins(self, dataset: Dataset, config: Config, encode: Encode) -> Examples:
-        """Examples that take as long to make as real ones, from records without any labels."""
+        """Dummy examples for timing, from unlabelled records. They cost as much as real ones."""
         raise NotImplementedError
 
     def lead_step(self) -> str:
-        """For an export's description, as are the steps below."""
+        """The sentence on lead selection in an export's description."""
         return (
             f"Take the leads {', '.join(self.preprocess.leads)} in this order, in mV. Two limb "
             "leads give the others: III = II - I, aVR = -(I + II) / 2, aVL = I - II / 2, "
@@ -127,7 +127,7 @@ class Unit:
         )
 
     def export_steps(self) -> Iterator[str]:
-        """From the conditioned signal to the joined outputs."""
+        """The export's description of each step from conditioned signal to joined outputs."""
         raise NotImplementedError
 
     def _scale_step(self, what: str) -> str:

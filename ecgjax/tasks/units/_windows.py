@@ -31,13 +31,13 @@ from ecgjax.tasks.units._unit import Case, Division, Encode, HeldOut, Unit, memb
 
 
 def without_meta(signal: np.ndarray) -> Case:
-    """As in training, a window's age and sex are unknown."""
+    """A case whose age and sex are unknown, as a window's are in training."""
     return signal, np.zeros(2, np.float32)
 
 
 @dataclass(frozen=True)
 class _Windows(Unit):
-    """Windows overlap by at least half, and each counts most in its middle."""
+    """Windows that overlap by at least half, and are joined under a Hann taper."""
 
     MOST_ROWS: ClassVar[int] = 256
     TAPER_FLOOR: ClassVar[float] = 0.0
@@ -46,9 +46,9 @@ class _Windows(Unit):
         length = self.preprocess.slice_length
         for start in slice_starts(len(signal), length, "cover"):
             window = np.asarray(signal[start : start + length], np.float32)
-            yield start, self._finished(window, ((0, length - len(window)), (0, 0)))
+            yield start, self._to_input(window, ((0, length - len(window)), (0, 0)))
 
-    def _finished(self, window: np.ndarray, padding: tuple) -> np.ndarray:
+    def _to_input(self, window: np.ndarray, padding: tuple) -> np.ndarray:
         return np.pad(window, padding)
 
     def join(self, outputs: Iterable[tuple[int, np.ndarray]], samples: int) -> np.ndarray:
@@ -71,7 +71,7 @@ class _Windows(Unit):
 
 @dataclass(frozen=True)
 class LabelledWindows(_Windows):
-    """A segmenter's. Validation is on whole records, as they are."""
+    """A segmenter's windows. Validation is on whole records, without added noise."""
 
     settings: Segment
 
@@ -103,10 +103,10 @@ class LabelledWindows(_Windows):
         }
         held = ids["validation"]
 
-        def tally(case: int, found: np.ndarray) -> np.ndarray:
+        def tally(case: int, probs: np.ndarray) -> np.ndarray:
             truth = labels.of_live_leads(held[case])
-            right = np.take_along_axis(found, truth.clip(0)[..., None], axis=2)[truth >= 0]
-            return np.append(sample_confusion(truth, found), -np.log(right.clip(1e-9)).sum())
+            right = np.take_along_axis(probs, truth.clip(0)[..., None], axis=2)[truth >= 0]
+            return np.append(sample_confusion(truth, probs), -np.log(right.clip(1e-9)).sum())
 
         return Division(
             Parts(**members, noise=noise_members(noise)),
@@ -132,7 +132,7 @@ class LabelledWindows(_Windows):
 
 @dataclass(frozen=True)
 class NoisyWindows(_Windows):
-    """A denoiser's, of one lead. Validation, like training, has the first half of the noise."""
+    """A denoiser's single-lead windows. Training and validation use the noise's first half."""
 
     settings: Denoise
 
@@ -151,16 +151,16 @@ class NoisyWindows(_Windows):
     def grid(self) -> dict[str, Any]:
         return {"preprocess.fs": self.preprocess.fs, "preprocess.band_hz": self.preprocess.band_hz}
 
-    def _finished(self, window: np.ndarray, padding: tuple) -> np.ndarray:
+    def _to_input(self, window: np.ndarray, padding: tuple) -> np.ndarray:
         window = np.pad(window, padding, "symmetric") if padding[0][1] else window
         return window - window.mean()
 
     def divide(self, dataset: Dataset, config: Config) -> Division:
         files, candidates, left_out = beside_noise(dataset, config, self.settings.noise)
         fs = self.preprocess.fs
-        noise, least = Noise(files, fs, half=0), max(round(WINDOW_S * fs), self.shape[0])
-        usable = [name for name in candidates if dataset.entries[name].samples >= least]
-        short = f"shorter than a window of {least / fs:g} s"
+        noise, minimum = Noise(files, fs, half=0), max(round(WINDOW_S * fs), self.shape[0])
+        usable = [name for name in candidates if dataset.entries[name].samples >= minimum]
+        short = f"shorter than a window of {minimum / fs:g} s"
         left_out = [*(Skipped(name, short) for name in candidates if name not in usable), *left_out]
         require_some(usable, left_out)
         ids, crossing, notes = by_patient(dataset, config, dict.fromkeys(usable, 0))
@@ -174,7 +174,7 @@ class NoisyWindows(_Windows):
         )
 
     def _held_out(self, dataset: Dataset, names: list[str], noise: Noise) -> HeldOut:
-        """Each window with every mix, at the test's SNRs in turn."""
+        """The validation cases: each window with every noise mix, cycling through the test SNRs."""
         pairs: list[tuple[np.ndarray, np.ndarray]] = []
         for name in names:
             windows = fixed_windows(dataset, name, self.settings.scored_windows)
