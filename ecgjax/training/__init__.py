@@ -1,4 +1,4 @@
-"""The trainer. Its pure step is public, for a loop of your own."""
+"""The trainer. Its pure training step is public, for use in a custom loop."""
 
 from ecgjax.training._step import State, init_state, make_step
 

@@ -1,4 +1,4 @@
-"""Noise, gains and scaling inside the step, for `augment.on_device`."""
+"""Augmentation and normalisation inside the training step, for `augment.on_device`."""
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,13 @@ from ecgjax.signal._augment import perturb
 from ecgjax.signal._keyed import KeyedRandom
 from ecgjax.tasks._objective import Batch
 
-_UNFINISHED = ("signal", "seed", "inside", "live", "scale")  # see `Slicer.in_millivolts`
+_RAW_KEYS = ("signal", "seed", "inside", "live", "scale")  # see `Slicer.in_millivolts`
 
 
 def finish(batch: Batch, augment: Augment, settings: Preprocess) -> Batch:
-    """Each row has its own seed, so it does not matter which device it is on."""
+    """Augment and normalise a batch. Each row has a seed, so sharding changes no draw."""
 
-    def one(
+    def augment_row(
         signal: jax.Array, seed: jax.Array, inside: jax.Array, live: jax.Array, scale: jax.Array
     ) -> jax.Array:
         time, rng = jnp.arange(len(signal))[:, None], KeyedRandom(jax.random.key(seed))
@@ -25,5 +25,5 @@ def finish(batch: Batch, augment: Augment, settings: Preprocess) -> Batch:
         return (signal - centre) / scale[1] * is_inside
 
     with jax.default_matmul_precision("highest"):
-        signals = jax.vmap(one)(*(batch[key] for key in _UNFINISHED))
-    return {key: x for key, x in batch.items() if key not in _UNFINISHED} | {"signal": signals}
+        signals = jax.vmap(augment_row)(*(batch[key] for key in _RAW_KEYS))
+    return {key: x for key, x in batch.items() if key not in _RAW_KEYS} | {"signal": signals}

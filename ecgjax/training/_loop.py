@@ -1,4 +1,4 @@
-"""The training loop. Every host runs it, in step with the others."""
+"""The training loop, which all hosts run in lockstep."""
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -28,8 +28,8 @@ from ecgjax.training._validation import Validator
 from ecgjax.training._writer import Writer
 
 
-def fit(run: Run, setup: Setup, donor: Weights | None) -> Selection:
-    """Train from the run's latest checkpoint, or from the start, until it is finished."""
+def fit(run: Run, setup: Setup, pretrained: Weights | None) -> Selection:
+    """Train a run to its end, from its latest checkpoint or from the start."""
     settings = run.config.train
     neighbours, draws = processes_here(), run.manifest.draws
     processes = input_processes(settings.processes, neighbours)
@@ -40,7 +40,7 @@ def fit(run: Run, setup: Setup, donor: Weights | None) -> Selection:
     interval = settings.eval_every or batches.steps_per_epoch
     program = program_of(run.config, run.model, run.task, setup.over_known)
     truth = setup.dataset.truth(setup.division.labelled)
-    state, selection = starting_point(run, program, min(interval, last_step), donor, truth)
+    state, selection = starting_point(run, program, min(interval, last_step), pretrained, truth)
     if selection.finished:
         return selection
 
@@ -86,10 +86,10 @@ class _Loop:
         self._first_step = self.step
         self._run, self._config, self._last_step = run, run.config, last_step
         self._writer, self._losses, self._stop, self._profiler = writer, losses, stop, profiler
-        self._on, self._waiting = placement(), losses.waiting
-        self._state = put(state, self._on.replicated)
+        self._placement, self._waiting = placement(), losses.waiting
+        self._state = put(state, self._placement.replicated)
         self._copy, self._copied_step = state, self.step
-        self._take_step = jit_step(program, self._on)
+        self._take_step = jit_step(program, self._placement)
         self._knobs = knobs_of(run.config, run.model)
 
     def train(self, stream: Iterator[Batch], until: int, steps_per_epoch: int) -> None:
@@ -100,10 +100,10 @@ class _Loop:
             plateaus, epochs = self.selection.plateaus, self.step // steps_per_epoch
             rate = learning_rate(settings, self.step, self._last_step, plateaus, epochs)
             knobs = self._knobs._replace(learning_rate=np.float32(rate))
-            batch = put(self._waiting.next(stream), self._on.by_batch)
+            batch = put(self._waiting.next(stream), self._placement.by_batch)
             self._state, loss = self._take_step(self._state, batch, knobs)
             self.step += 1
-            if self.step == self._first_step + 1:  # which was compiled
+            if self.step == self._first_step + 1:  # its time includes compilation
                 self._waiting.pause()
             self._losses.add(self.step, loss, rate)
             self._profiler.after_step(loss)
@@ -113,9 +113,9 @@ class _Loop:
     def validate(self, validator: Validator) -> None:
         state = self._host_state()
         self._waiting.pause()
-        if not (found := validator(state.average or state.variables, self._stop.check)):
+        if not (result := validator(state.average or state.variables, self._stop.check)):
             raise Diverged(self._run, "validation loss is", self.step)
-        scores, _, thresholds, calibration = found
+        scores, _, thresholds, calibration = result
         self._writer.log(self.step, scores | {"input_wait": round(self._waiting.share, 4)})
         self.selection = self.selection.after(
             self.step, scores, self._config, self._last_step, thresholds, calibration
@@ -125,7 +125,7 @@ class _Loop:
         self._writer.save(self._host_state(), self.selection)
 
     def _host_state(self) -> State:
-        """A copy, since the next step overwrites the devices' buffers."""
+        """The state copied to the host, since the next step overwrites the device buffers."""
         if self._copied_step != self.step:
             self._losses.drain()
             self._copy = jax.tree.map(np.array, jax.device_get(jax.block_until_ready(self._state)))

@@ -1,4 +1,4 @@
-"""What the loop reports as it goes: losses, its rate, and the time spent waiting for input."""
+"""The training loop's meters: loss, throughput, and time spent waiting for input."""
 
 import math
 import time
@@ -33,7 +33,7 @@ class Losses:
         self._run, self._writer, self._advance = run, writer, advance
         self._pending: deque[tuple[int, jax.Array, float]] = deque()
         self._recent: deque[tuple[float, float]] = deque(maxlen=50)  # (time, loss)
-        self.waiting = _Waiting()
+        self.waiting = _InputWait()
 
     def add(self, step: int, loss: jax.Array, rate: float) -> None:
         self._pending.append((step, loss, rate))
@@ -44,7 +44,7 @@ class Losses:
             step, result, rate = self._pending.popleft()
             loss = float(result)
             if not math.isfinite(loss):
-                jax.block_until_ready(list(self._pending))  # a sweep's hosts go on to exchange
+                jax.block_until_ready(list(self._pending))  # a sweep runs more collectives
                 raise Diverged(self._run, "loss is", step)
             self._writer.log(step, {"loss": loss, "learning_rate": rate})
             self._recent.append((time.monotonic(), loss))
@@ -57,25 +57,25 @@ class Losses:
             self._advance(1, detail)
 
 
-class _Waiting:
-    """How much of the latest steps' time went to waiting for their batches."""
+class _InputWait:
+    """The fraction of recent step time spent waiting for the input pipeline."""
 
     def __init__(self) -> None:
-        self._steps: deque[tuple[float, float]] = deque(maxlen=200)  # seconds: waited, in all
-        self._asked: float | None = None
+        self._steps: deque[tuple[float, float]] = deque(maxlen=200)  # (waited, total) seconds
+        self._requested_at: float | None = None
         self._waited = 0.0
 
     def next(self, stream: Iterator[Batch]) -> Batch:
         now = time.monotonic()
-        if self._asked is not None:
-            self._steps.append((self._waited, now - self._asked))
+        if self._requested_at is not None:
+            self._steps.append((self._waited, now - self._requested_at))
         batch = next(stream)
-        self._asked, self._waited = now, time.monotonic() - now
+        self._requested_at, self._waited = now, time.monotonic() - now
         return batch
 
     def pause(self) -> None:
-        """What comes before the next batch is no step."""
-        self._asked = None
+        """Leave the time until the next batch out of the measurement."""
+        self._requested_at = None
 
     @property
     def share(self) -> float:

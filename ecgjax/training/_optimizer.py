@@ -10,15 +10,15 @@ from ecgjax._errors import EcgjaxError
 from ecgjax.config._training_keys import Optimizer
 from ecgjax.models._variables import HEAD
 
-_ADAM_SHARE = 0.3  # of Muon's rate, for the weights that Muon leaves to Adam
+_ADAM_RATE_RATIO = 0.3  # of Muon's learning rate, for the weights that Muon leaves to Adam
 
 
 def learning_rate(
     settings: Optimizer, done: int, steps: int, plateaus: int = 0, epochs: int = 0
 ) -> float:
-    """The rate after `done` of `steps` steps, which make `epochs` whole epochs.
+    """The learning rate after `done` of `steps` steps, or `epochs` whole epochs.
 
-    It is worked out on the host and passed in, so that no schedule is compiled into the step.
+    It is computed on the host and passed in, so that no schedule is compiled into the step.
     """
     warmup, factor = int(settings.warmup * steps), 1.0
     if done < warmup:
@@ -40,21 +40,21 @@ def learning_rate(
 def make_optimizer(
     name: Any, rate: Any, momentum: Any, weight_decay: Any, clip_norm: float
 ) -> optax.GradientTransformation:
-    """`rate`, `momentum` and `weight_decay` may be traced.
+    """The Optax optimiser. Its learning `rate`, `momentum` and `weight_decay` may be traced.
 
-    Checkpoints name the state's arrays by their place in these chains, which must not change. In
-    place of a name, the user may give an optimiser, or a function from the rate to one.
+    Checkpoints name the state's arrays by their place in these chains, which must not change.
+    `name` may also be a custom optimiser, or a function that makes one from the learning rate.
     """
 
     def kernels(params: optax.Params) -> optax.Params:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
 
-    # As a schedule, the rate keeps its step count in the state.
+    # The learning rate is passed as a schedule, which keeps a step count in the state.
     if not isinstance(name, str):
         inner = name(rate) if callable(name) else name
         if not isinstance(inner, optax.GradientTransformation):
             raise EcgjaxError(
-                "optimizer: is no Optax optimiser; give one, or a function from the rate to one"
+                "optimizer: is no Optax optimiser; give one, or a function of the learning rate"
             )
     elif name == "muon":
         inner = optax.contrib.muon(
@@ -63,7 +63,7 @@ def make_optimizer(
             beta=momentum,
             weight_decay=weight_decay,
             adam_b2=0.99,
-            adam_learning_rate=lambda _: _ADAM_SHARE * rate,
+            adam_learning_rate=lambda _: _ADAM_RATE_RATIO * rate,
             muon_weight_dimension_numbers=_hidden_kernels,
             consistent_rms=0.2,  # steps as large as Adam's
         )
@@ -78,7 +78,7 @@ def make_optimizer(
 
 
 def with_trunk_rate(inner: optax.GradientTransformation, rate: Any) -> optax.GradientTransformation:
-    """All layers but the last move `rate` times as far. With None, they need no gradient."""
+    """Scale the updates of all layers but the head by `rate`. None freezes those layers."""
 
     def scaled(tree: Any) -> Any:
         trunk = optax.tree.zeros_like(tree) if rate is None else optax.tree.scale(rate, tree)
@@ -92,7 +92,7 @@ def with_trunk_rate(inner: optax.GradientTransformation, rate: Any) -> optax.Gra
 
 
 def _hidden_kernels(params: optax.Params) -> Any:
-    """Muon takes each kernel but the last layer's, as a matrix with a column for each output."""
+    """Muon's weights: each kernel but the head's, as a matrix with a column for each output."""
 
     def as_matrix(path: tuple[Any, ...], leaf: jax.Array) -> Any:
         if leaf.ndim < 2 or path[0].key == HEAD:

@@ -1,4 +1,4 @@
-"""Taking an output folder without overwriting anyone's work."""
+"""Checks that an output folder is empty, or holds the same job to resume."""
 
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from ecgjax.config._training_keys import is_own
 from ecgjax.runtime._storage import children
 
 # These change no weight beyond rounding. A card is compared by its content.
-_FREE_ON_RESUME = (
+_MAY_CHANGE_ON_RESUME = (
     "beats.normal_boost",
     "data.card",
     "data.reference",  # the labels themselves are compared
@@ -22,7 +22,7 @@ _FREE_ON_RESUME = (
     "train.remat",
     "train.workers",
 )
-_DECIDING_CARD_KEYS = {
+_LABELLING_CARD_KEYS = {
     "annotations",
     "classes_from_labels",
     "multilabel",
@@ -33,7 +33,7 @@ _DECIDING_CARD_KEYS = {
 
 
 def is_begun(out: Path, marker: str) -> bool:
-    """Whether `out` holds the file `marker`. If not, it must be absent or empty."""
+    """Whether `out` holds the file `marker`. Without it, `out` must be absent or empty."""
     # Listed before the marker is looked for, as another job may be starting in it just now.
     used = out.is_file() or any(path.name[0] != "." for path in children(out))
     if (out / marker).exists():
@@ -44,15 +44,15 @@ def is_begun(out: Path, marker: str) -> bool:
 
 
 def recipe_facts(config: Config, card: Card) -> dict[str, Any]:
-    """All of a recipe that decides the weights, by dotted key."""
-    flat = card.model_dump(include=_DECIDING_CARD_KEYS)
+    """The recipe and card settings that determine the trained weights, by dotted key."""
+    flat = card.model_dump(include=_LABELLING_CARD_KEYS)
     if not card.classes_from_labels:  # each record's classes are compared too
         flat = {"classes": list(card.classes), **flat}
     flat |= dotted(config.model_dump(mode="json"))
     for key in ("model.name", "train.loss", "optimizer.name"):
-        if is_own(flat[key]):  # its file may move, as what it computes is compared
+        if is_own(flat[key]):  # custom code may move, since its jaxpr is compared instead
             flat[key] = Path(flat[key]).name
-    return {key: value for key, value in flat.items() if key not in _FREE_ON_RESUME}
+    return {key: value for key, value in flat.items() if key not in _MAY_CHANGE_ON_RESUME}
 
 
 def refuse_changes(out: Path, what: str, before: dict[str, Any], now: dict[str, Any]) -> None:

@@ -1,8 +1,8 @@
-"""Telling whether a user's own code still does what it did when its run began.
+"""Checks on resuming that a custom model, loss or optimiser still computes the same.
 
-A name says too little, since a notebook redefines it. A file's text says too much, since most edits
-change nothing. So the model, loss and optimiser are traced, and their programs are compared.
-Our own step is no part of that, and may change.
+Comparing names is too weak, since a notebook can redefine one. Comparing source is too strict,
+since most edits change nothing. So the custom code is traced, and its jaxprs are compared.
+The built-in training step is not part of the digest, and may change.
 """
 
 import ast
@@ -24,7 +24,7 @@ _VERSION = 2  # raise it when the same code would get another digest. Version 1 
 
 
 def traces_of(run: Run) -> dict[str, str]:
-    """A digest under its version and that of JAX, whose way of printing programs may change."""
+    """A digest of the custom code's jaxprs, keyed by `_VERSION` and JAX's, which prints them."""
     config = run.config
     if not any(map(is_own, (config.model.name, config.optimizer.name, config.train.loss))):
         return {}
@@ -53,10 +53,10 @@ def traces_of(run: Run) -> dict[str, str]:
 
 
 def refuse_other_code(earlier: Run, run: Run, traces: dict[str, str]) -> None:
-    """Without a digest of today's versions, the model's source and shapes are compared."""
+    """Refuse changed custom code. Without a comparable digest, compare source and shapes."""
     stored = earlier.manifest.traces
     is_comparable = traces.keys() <= stored.keys()
-    if not (traces.items() <= stored.items() if is_comparable else _has_its_model(earlier, run)):
+    if not (traces.items() <= stored.items() if is_comparable else _has_same_model(earlier, run)):
         raise EcgjaxError(
             f"{earlier.folder}: was begun with another model, loss or optimiser of the same name; "
             "restore that code to resume, or choose a new --out"
@@ -65,7 +65,7 @@ def refuse_other_code(earlier: Run, run: Run, traces: dict[str, str]) -> None:
         warn(f"{earlier.folder}: was begun by other releases; see that your code is still the same")
 
 
-def _has_its_model(earlier: Run, run: Run) -> bool:
+def _has_same_model(earlier: Run, run: Run) -> bool:
     file, source = earlier.folder / SOURCE, source_of(run.config.model.name)
     texts = (source, file.read_bytes()) if source and file.exists() else ()
     shapes = [shapes_of(earlier.best.arrays(step)) for step in earlier.best.steps()[-1:]]

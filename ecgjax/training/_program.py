@@ -1,7 +1,7 @@
-"""A recipe's step, compiled over a mesh.
+"""A recipe's training step, compiled over a device mesh.
 
-What a sweep commonly varies is an argument of the compiled step and no part of it, so recipes
-that differ only in those numbers, or in their seed, schedule or split, share one compilation.
+The hyperparameters that sweeps commonly vary (`Knobs`) are arguments of the compiled step. So
+recipes that differ only in those, or in their seed, schedule or split, share one compilation.
 """
 
 import functools
@@ -29,7 +29,7 @@ from ecgjax.training._device_augment import finish
 from ecgjax.training._optimizer import make_optimizer, with_trunk_rate
 from ecgjax.training._step import State, state_of, take_step
 
-_MANY_ARRAYS = 100
+_MAX_LEAVES_TO_CACHE_INIT = 100
 
 
 class Knobs(NamedTuple):
@@ -57,18 +57,18 @@ def knobs_of(config: Config, model: Network) -> Knobs:
 
 @dataclass(frozen=True)
 class Program:
-    """All that is compiled in. Equal programs share their compiled functions."""
+    """The static settings of a training step. Equal programs share compiled functions."""
 
     model: Network
     objective: Objective
     shape: tuple[int, ...]
-    optimizer: Any  # the name of one of ours, or the user's own
+    optimizer: Any  # a built-in optimiser's name, or a custom optimiser
     clip_norm: float
     mode: Mode
     accumulate: int
     averaged: bool
     slows_trunk: bool
-    is_own: bool  # whether its model or loss is, and so knows nothing of devices
+    is_custom: bool  # whether the model or loss is user-defined, and so has no collectives
     matmul_precision: str
     on_device: tuple[Augment, Preprocess] | None
 
@@ -83,8 +83,8 @@ class Program:
         optimizer, mode = self.make_optimizer(knobs), self.mode.replace(dropout=knobs.dropout)
         mode = mode if mode.train else mode.replace(dropout=None)
         batch = finish(batch, *self.on_device) if self.on_device else batch
-        more = self.accumulate, knobs.ema_decay
-        return take_step(self.model, self.objective, optimizer, mode, state, batch, key, *more)
+        settings = self.accumulate, knobs.ema_decay
+        return take_step(self.model, self.objective, optimizer, mode, state, batch, key, *settings)
 
     def make_optimizer(self, knobs: Knobs) -> optax.GradientTransformation:
         optimizer = make_optimizer(
@@ -108,7 +108,7 @@ def program_of(config: Config, model: Network, task: Task, over_known: bool = Tr
         accumulate=train.accumulate,
         averaged=bool(train.ema_decay),
         slows_trunk=train.trunk_rate < 1,
-        is_own=is_own(config.model.name) or is_own(train.loss),
+        is_custom=is_own(config.model.name) or is_own(train.loss),
         matmul_precision=train.matmul_precision,
         on_device=(config.augment, config.preprocess) if config.augment.on_device else None,
     )
@@ -122,24 +122,24 @@ def jit_init(program: Program) -> Any:
 
 
 def first_state(program: Program, knobs: Knobs) -> State:
-    """On the host. For a deep model, what was compiled holds tens of megabytes, and is let go."""
+    """The initial state, on the host. A deep model's compiled init, tens of MB, is freed."""
     init = jit_init(program)
     state = jax.device_get(init(knobs))
-    if len(jax.tree.leaves(state.variables)) > _MANY_ARRAYS:
+    if len(jax.tree.leaves(state.variables)) > _MAX_LEAVES_TO_CACHE_INIT:
         init.clear_cache()
     return state
 
 
 @functools.lru_cache(maxsize=8)
 def jit_step(program: Program, on: Placement) -> Reusing:
-    """It consumes the state that it is given.
+    """The jitted training step, which donates its input state.
 
-    Each device runs the step on its own rows, as under `pmap`. Left to itself, the partitioner
-    exchanges gradients in several pieces, whose order CPU hosts need not agree on: they then hang.
-    A user's own layers and loss exchange nothing themselves, so there the partitioner does it.
+    Each device runs the step on its shard, as under `pmap`. XLA's partitioner would all-reduce the
+    gradients in several pieces, and CPU hosts hang if they disagree on the order of those.
+    A custom model or loss has no collectives, so there the partitioner inserts them.
     """
     step, mesh = program.step, on.by_batch.mesh
-    if mesh.size > 1 and not program.is_own:
+    if mesh.size > 1 and not program.is_custom:
         whole, rows = on.replicated.spec, on.by_batch.spec
         step = replace(program, mode=program.mode.replace(axis_name=AXIS)).step
         step = on_each(step, mesh, (whole, rows, whole), whole)

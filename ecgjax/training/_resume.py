@@ -1,4 +1,4 @@
-"""The state that training starts from: the newest whole checkpoint, or else a new one."""
+"""The state that training starts from: the newest intact checkpoint, or a fresh one."""
 
 import jax
 
@@ -15,33 +15,33 @@ from ecgjax.training._transfer import Weights, with_weights
 
 
 def starting_point(
-    run: Run, program: Program, first_validation: int, donor: Weights | None, truth: Truth
+    run: Run, program: Program, first_validation: int, pretrained: Weights | None, truth: Truth
 ) -> tuple[State, Selection]:
-    """The first host reads or makes it, and sends it to the others. `truth` is the training's."""
+    """The state and selection, broadcast from the first host. `truth` is the training labels."""
     knobs = knobs_of(run.config, run.model)
     like = jit_init(program).eval_shape(knobs)
 
-    def find() -> dict:
-        if found := _newest(run, like):
-            state, selection = found
+    def load_or_init() -> dict:
+        if checkpoint := _load_newest(run, like):
+            state, selection = checkpoint
         else:
             _clear_best(run, first_validation)
             state, selection = first_state(program, knobs), Selection()
             if run.task.starts_at_prior(run.config.train):
                 head = state.variables["params"][HEAD]
                 head["bias"] = run.task.initial_bias(truth, len(head["bias"]))
-            if donor:
-                state = state._replace(variables=with_weights(donor, state.variables))
+            if pretrained:
+                state = state._replace(variables=with_weights(pretrained, state.variables))
         return {"leaves": jax.tree.leaves(state), "selection": selection.model_dump()}
 
-    sent = on_first(find)
-    return jax.tree.unflatten(jax.tree.structure(like), sent["leaves"]), Selection(
-        **sent["selection"]
+    shared = on_first(load_or_init)
+    return jax.tree.unflatten(jax.tree.structure(like), shared["leaves"]), Selection(
+        **shared["selection"]
     )
 
 
-def _newest(run: Run, like: State) -> tuple[State, Selection] | None:
-    """Anything newer than the checkpoint that loads will be trained again, identically."""
+def _load_newest(run: Run, like: State) -> tuple[State, Selection] | None:
+    """Load the newest intact checkpoint. Later steps will be trained again, identically."""
     steps, faults = run.latest.steps(), []
     for step in reversed(steps):
         try:
@@ -53,8 +53,8 @@ def _newest(run: Run, like: State) -> tuple[State, Selection] | None:
             continue
         for fault in faults:
             warn(f"{str(fault).rpartition(';')[0]}; going back to step {step}")
-        run.latest.keep_only([kept for kept in steps if kept <= step])
-        run.best.keep_only([kept for kept in run.best.steps() if kept <= selection.best_step])
+        run.latest.keep_only([saved for saved in steps if saved <= step])
+        run.best.keep_only([saved for saved in run.best.steps() if saved <= selection.best_step])
         say(
             f"{run.folder} is already finished"
             if selection.finished
@@ -67,7 +67,7 @@ def _newest(run: Run, like: State) -> tuple[State, Selection] | None:
 
 
 def _clear_best(run: Run, first_validation: int) -> None:
-    """A kill between the first two saves leaves a best checkpoint alone; no later one can be."""
+    """Delete a best checkpoint orphaned by a kill during the first save. Refuse a later one."""
     if any(step > first_validation for step in run.best.steps()):
         raise EcgjaxError(
             f"{run.latest.folder}: holds no checkpoint to resume from; the run can still be "

@@ -1,4 +1,4 @@
-"""From a recipe and folders to a run that is ready to train. Nothing here writes to it."""
+"""Setting up a run from a recipe and data folders, without writing to the run folder."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,39 +41,39 @@ def with_model_defaults(config: Config, card: Card) -> Config:
 
 
 def check_batch_size(config: Config, devices: int = 0) -> None:
-    size, parts = config.train.batch_size, config.train.accumulate
+    size, microbatches = config.train.batch_size, config.train.accumulate
     devices = devices or jax.device_count()
-    if size % (parts * devices):
-        each = f" and train.accumulate = {parts} parts" if parts > 1 else ""
+    if size % (microbatches * devices):
+        each = f" and train.accumulate = {microbatches}" if microbatches > 1 else ""
         raise EcgjaxError(
             f"train.batch_size = {size} does not divide among {devices} device(s){each}; "
-            f"set it to {round_up(size, parts * devices)}, or use fewer"
+            f"set it to {round_up(size, microbatches * devices)}, or use fewer"
         )
 
 
 def check_model(config: Config, card: Card) -> None:
-    """That the card and the model suit the task and its input, before any is read."""
+    """Check that the card and the model suit the task, before any record is read."""
     model, task = build_model(config, card), task_of(config, card)
     task.check(config, card)
     if is_own(config.model.name):
-        _check_own_model(model, config, task)
+        _check_custom_model(model, config, task)
     else:
         abstract_variables(model, task)
 
 
-def _check_own_model(model: Network, config: Config, task: Task) -> None:
+def _check_custom_model(model: Network, config: Config, task: Task) -> None:
     name, spec = config.model.name, task.batch_spec(3)
-    signal, wanted = spec["signal"], spec["outputs"].shape
+    signal, expected = spec["signal"], spec["outputs"].shape
     try:
         variables = abstract_variables(model, task)
-        found = getattr(jax.eval_shape(model.apply, variables, signal, spec["meta"]), "shape", None)
+        shape = getattr(jax.eval_shape(model.apply, variables, signal, spec["meta"]), "shape", None)
     except TypeError as error:
         if "__call__()" not in str(error):
             raise
         raise EcgjaxError(f"model {name}: {error}; it must take (signal, meta, train)") from error
-    if found != wanted and wanted[-1]:  # which is 0 while the classes are not known
+    if shape != expected and expected[-1]:  # which is 0 while the classes are not known
         raise EcgjaxError(
-            f"model {name}: turns {signal.shape} into {found}, and the task needs {wanted}; "
+            f"model {name}: turns {signal.shape} into {shape}, and the task needs {expected}; "
             "end it in a dense layer of num_classes outputs"
         )
     head, at_prior = variables.get("params", {}).get(HEAD), task.starts_at_prior(config.train)
@@ -82,7 +82,7 @@ def _check_own_model(model: Network, config: Config, task: Task) -> None:
             f"model {name}: train.trunk_rate and train.start_at_prior need to know its last "
             f"layer; name that '{HEAD}'"
         )
-    if at_prior and wanted[-1] and shapes_of(head).get("bias") != wanted[-1:]:
+    if at_prior and expected[-1] and shapes_of(head).get("bias") != expected[-1:]:
         raise EcgjaxError(
             f"model {name}: train.start_at_prior needs a bias for each class in its layer "
             f"'{HEAD}'; add one, or set it to false"

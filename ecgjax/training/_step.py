@@ -1,4 +1,4 @@
-"""The training state, and one pure step on it."""
+"""The training state and the pure training step."""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,7 +25,7 @@ class State(NamedTuple):
         step: how many steps were taken.
         variables: the model's Flax variables.
         optimizer: the Optax state.
-        average: the moving average of `variables`, if a recipe asks for one.
+        average: the exponential moving average (EMA) of `variables`, if a recipe asks for one.
     """
 
     step: jax.Array
@@ -68,25 +68,25 @@ def make_step(
     """The trainer's step as a pure function: (state, batch, key) -> (state, loss).
 
     A batch has `signal` (batch, time, lead), `meta` (batch, 2) and `label`. An optional `weight`,
-    of the label's shape or of (batch,), scales each term. A number, or a 0 or 1, that is NaN is
-    unknown: it gets no gradient, and the loss is the mean over the others. The key stays the same
-    from step to step and from device to device.
+    of the label's shape or of (batch,), scales each term. A NaN in a numeric or binary label is
+    unknown: it gets no gradient, and the loss is the mean over the others. Pass the same key in
+    every step and on every device.
 
     Args:
-        model: one of ours, or a Linen module that takes `(signal, meta, train)`.
+        model: a built-in model, or a Linen module that takes `(signal, meta, train)`.
         optimizer: any of Optax's.
-        axis_name: that of `jax.pmap` or `jax.shard_map`. Gradients, and in our models batch
-            statistics and dropout, are then those of the whole batch. Your own model's running
-            statistics are averaged over the devices.
-        loss: "squared" or "absolute" for numbers, or a function of the outputs and the labels.
-            Without one, integers (batch,) get softmax cross-entropy, and 0 and 1 (batch, class)
-            the binary one. A denoiser's label is the clean signal, and gets the mean squared
-            error, or with a `floor` (batch,), log(1 + error / floor). A segmenter's is each
+        axis_name: the axis of `jax.pmap` or `jax.shard_map`. Gradients are then those of the global
+            batch, and in built-in models so are batch norm statistics and dropout. A custom model's
+            running statistics are averaged over the devices.
+        loss: "squared" or "absolute" for regression, or a function of the outputs and the labels.
+            By default, integers (batch,) get softmax cross-entropy, and 0/1 labels (batch, class)
+            binary cross-entropy. A denoiser's label is the clean signal, and gets the mean squared
+            error, or with a `floor` (batch,), log(1 + error / floor). A segmenter's label is each
             sample's class (batch, time, lead), or -1 where it is masked.
 
     Raises:
         EcgjaxError: from the step, if the labels do not fit the loss. Under `jax.jit`, JAX
-            passes on the message about their values in an error of its own.
+            wraps a message about their values in one of its error types.
 
     Examples:
         >>> import ecgjax
@@ -134,18 +134,18 @@ def take_step(
         statistics, result = gradient(statistics, batch, key)
     else:
         zero = 0.0, 0.0 if objective.counts_known else None, optax.tree.zeros_like(params)
-        statistics, result = _in_parts(gradient, accumulate, (statistics, zero), batch, key)
+        statistics, result = _accumulate(gradient, accumulate, (statistics, zero), batch, key)
     value, count, grads = result
     # On a CPU, ReLU can turn NaN into 0, and so hide broken weights behind a finite loss.
-    sound = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(grads)]).all()
-    result = jnp.where(sound, value, jnp.nan), count, grads
-    if mode.axis_name and is_for("tpu"):  # whose compiler joins the exchanges without a copy
+    is_finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(grads)]).all()
+    result = jnp.where(is_finite, value, jnp.nan), count, grads
+    if mode.axis_name and is_for("tpu"):  # its compiler merges the all-reduces without a copy
         result = jax.lax.pmean(result, mode.axis_name)
     elif mode.axis_name:
-        flat, unflatten = ravel_pytree(result)  # for one exchange, after all the others
+        flat, unflatten = ravel_pytree(result)  # one all-reduce, after all other collectives
         result = unflatten(jax.lax.pmean(flat, mode.axis_name))
     value, count, grads = result
-    if count is not None:  # only now, as unknown labels may lie unevenly among devices and parts
+    if count is not None:  # divide last: shards and microbatches differ in their known labels
         value, grads = jax.tree.map(lambda x: x / jnp.maximum(count, 1e-12), (value, grads))
 
     updates, moments = optimizer.update(grads, state.optimizer, params)
@@ -153,8 +153,8 @@ def take_step(
     step, average = state.step + 1, state.average
     if average is not None:
         # Debiased as Adam's moments are, so that the random initial weights do not linger.
-        share = (1 - ema_decay) / (1 - ema_decay**step)
-        average = optax.incremental_update(variables, average, share)
+        step_size = (1 - ema_decay) / (1 - ema_decay**step)
+        average = optax.incremental_update(variables, average, step_size)
     return State(step, variables, moments, average), value
 
 
@@ -167,7 +167,7 @@ def _gradient(
     batch: Batch,
     key: jax.Array,
 ) -> tuple[Variables, tuple[jax.Array, jax.Array | None, optax.Updates]]:
-    """The new batch statistics, and this device's `Objective.loss` with its gradient."""
+    """The new batch norm statistics, and this device's `Objective.loss` with its gradient."""
 
     def loss_of(params: optax.Params) -> tuple[jax.Array, Any]:
         outputs, updated = objective.apply(
@@ -182,29 +182,29 @@ def _gradient(
         value, count = objective.loss(outputs, batch)
         return value, (count, updated)
 
-    if mode.axis_name:  # `shard_map` would sum the gradient of weights that are the same on all
+    if mode.axis_name:  # or `shard_map` would all-reduce the gradient of replicated weights
         varying = jnp.ravel(batch["signal"])[0]
         params = jax.tree.map(lambda x: x + jnp.zeros_like(varying, x.dtype), params)
     (value, (count, updated)), grads = jax.value_and_grad(loss_of, has_aux=True)(params)
     return updated, (value, count, grads)
 
 
-def _in_parts(
+def _accumulate(
     gradient: Callable[..., Any],
     count: int,
     start: tuple[Variables, Any],
     batch: Batch,
     key: jax.Array,
 ) -> Any:
-    """The mean of `gradient` over `count` parts of the batch, in turn.
+    """Gradient accumulation: the mean of `gradient` over `count` microbatches, in turn.
 
-    A part is every `count`-th row. So it is the same on any number of devices, and each device
-    already holds its share of it.
+    A microbatch is every `count`-th row. So it is the same on any number of devices, and each
+    device already holds its shard of it.
     """
-    parts = jax.tree.map(lambda x: x.reshape(-1, count, *x.shape[1:]).swapaxes(0, 1), batch)
+    microbatches = jax.tree.map(lambda x: x.reshape(-1, count, *x.shape[1:]).swapaxes(0, 1), batch)
 
-    def add(carry: Any, given: tuple[Batch, jax.Array]) -> tuple[Any, None]:
-        statistics, result = gradient(carry[0], *given)
+    def add(carry: Any, microbatch: tuple[Batch, jax.Array]) -> tuple[Any, None]:
+        statistics, result = gradient(carry[0], *microbatch)
         return (statistics, optax.tree.add_scale(carry[1], 1 / count, result)), None
 
-    return jax.lax.scan(add, start, (parts, jax.random.split(key, count)))[0]
+    return jax.lax.scan(add, start, (microbatches, jax.random.split(key, count)))[0]

@@ -31,30 +31,30 @@ from ecgjax.training._setup import (
     make_plan,
     with_model_defaults,
 )
-from ecgjax.training._transfer import Weights, leak_notes, open_donor
+from ecgjax.training._transfer import Weights, leak_notes, open_pretrained
 
 
 def train(config: Config, card: Card, folders: Sequence[Path], out: Path) -> tuple[Run, Selection]:
-    """Start the run in `out`, or resume it. Nothing is written there until the input is sound."""
+    """Start or resume the run in `out`. Nothing is written until the input passes its checks."""
     plan = plan_run(config, card, folders, location(out))
     return plan.run, carry_out(plan)
 
 
 def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> Plan:
     config = with_model_defaults(config, card)
-    # The two free keys here decide which exchanges a host makes.
+    # These two may change on resuming, but they decide which collectives a host runs.
     lockstep = {"train.checkpoint_every": config.train.checkpoint_every, "model": config.model}
     require_same({"--out": out, **recipe_facts(config, card), **lockstep})
     check_batch_size(config)
     check_model(config, card)
 
-    def as_begun() -> list:
+    def earlier_settings() -> list:
         run = _earlier_run(out, config, card)
         if not run:
             return [[], DRAWS_VERSION, None]
         return [list(run.manifest.data), run.manifest.draws, list(run.manifest.hidden)]
 
-    before, draws, hidden = on_first(as_begun)
+    before, draws, hidden = on_first(earlier_settings)
     if before and not folders and not config.data.simulate:
         folders = [location(folder) for folder in before]
     with together():
@@ -65,25 +65,25 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
 
 def carry_out(plan: Plan) -> Selection:
     neighbours = processes_here()
-    idle = dict.fromkeys(text for own in gather(idle_accelerators(neighbours)) for text in own)
+    idle = dict.fromkeys(text for texts in gather(idle_accelerators(neighbours)) for text in texts)
     with ExitStack() as held:
         with together():
-            donor = _begin(plan, held) if is_first() else None
+            pretrained = _begin(plan, held) if is_first() else None
         _announce_machine(plan.run.config.train, neighbours, idle)
-        return fit(plan.run, plan.setup, donor)
+        return fit(plan.run, plan.setup, pretrained)
 
 
 def _begin(plan: Plan, held: ExitStack) -> Weights | None:
-    """Lock the folder and describe the run in it. Gives the weights of `train.init_from`."""
+    """Lock the run folder and write its manifest. Return the weights of `train.init_from`."""
     out, manifest, parts = plan.run.folder, plan.run.manifest, plan.setup.division.parts
     source = manifest.config.train.init_from
-    # With a checkpoint of its own, a run no longer needs the one that it started from.
-    donor = open_donor(source, plan.run) if source and not plan.run.latest.steps() else None
+    # Once a run has a checkpoint, it no longer needs the pretrained run.
+    base = open_pretrained(source, plan.run) if source and not plan.run.latest.steps() else None
     traces = traces_of(plan.run)
 
     held.enter_context(locked(out, "another job is training it; wait, or choose a new --out"))
     earlier = _earlier_run(out, manifest.config, manifest.card)  # another job may have come first
-    inherited = donor.seen if donor else earlier.parts.inherited if source and earlier else ()
+    inherited = base.seen if base else earlier.parts.inherited if source and earlier else ()
     parts = parts.model_copy(update={"inherited": inherited})
     if earlier and earlier.manifest.split_sha256 != parts.digest():
         raise other_records(out, manifest.data)
@@ -101,11 +101,11 @@ def _begin(plan: Plan, held: ExitStack) -> Weights | None:
     if is_own(manifest.config.model.name):
         store_model(manifest.config.model.name, out)
     _announce(run, parts)
-    return donor.weights if donor else None
+    return base.weights if base else None
 
 
 def _earlier_run(out: Path, config: Config, card: Card) -> Run | None:
-    """The run that `out` already holds, if it is of this very recipe."""
+    """The run that `out` already holds, if any. A run of another recipe is refused."""
     if not is_begun(out, "run.json"):
         return None
     run = Run.open(out)
@@ -123,9 +123,9 @@ def _announce(run: Run, parts: Parts) -> None:
             say(f"  {line}")
     for note in run.manifest.notes:
         warn(note)
-    sizes = ", ".join(f"{len(getattr(parts, part))} {part}" for part in PARTS)
+    sizes = ", ".join(f"{len(getattr(parts, split))} {split}" for split in PARTS)
     if any(member.beats for member in parts.train):
-        counts = (sum(len(member.beats) for member in getattr(parts, part)) for part in PARTS)
+        counts = (sum(len(member.beats) for member in getattr(parts, split)) for split in PARTS)
         sizes += " (beats: {:,}, {:,} and {:,})".format(*counts)
     say(f"records: {sizes}")
 
@@ -136,7 +136,7 @@ def _announce_machine(settings: Train, neighbours: int, warnings: Iterable[str])
     kind = (
         ""
         if device.platform == "cpu"
-        else f" ({device.device_kind}, {settings.matmul_precision} products)"
+        else f" ({device.device_kind}, {settings.matmul_precision} matmuls)"
     )
     feed = f"{readers} process(es)" if readers else f"{settings.workers} thread(s)"
     say(

@@ -1,4 +1,4 @@
-"""Validation, on the same forward pass as an evaluation."""
+"""Validation during training, with the same forward pass as evaluation."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -18,18 +18,18 @@ class Validator:
         self._run, self._held_out = run, cache(division.held_out)
 
     def __call__(self, variables: Variables, check: Callable[[], None]) -> Validation | None:
-        """None if the model overflows. `check` lets a signal end a long validation."""
-        run, held = self._run, self._held_out()
+        """The scores, or None if the model overflows. `check` lets a signal interrupt."""
+        run, held_out = self._run, self._held_out()
 
         def tallies(cases: Sequence[int]) -> np.ndarray:
-            forward, found = Forward(run.model, run.task), []
-            each = forward(stack([variables]), map(held.read, cases), len(cases))
-            for case, (prediction,) in zip(cases, each, strict=True):
+            forward, rows = Forward(run.model, run.task), []
+            predictions = forward(stack([variables]), map(held_out.read, cases), len(cases))
+            for case, (prediction,) in zip(cases, predictions, strict=True):
                 check()
-                found.append(held.tally(case, prediction))
-            return np.array([found])
+                rows.append(held_out.tally(case, prediction))
+            return np.array([rows])
 
-        (found,) = share_out(range(held.cases), tallies)
-        if not np.isfinite(found).all():
+        (all_rows,) = share_out(range(held_out.cases), tallies)
+        if not np.isfinite(all_rows).all():
             return None
-        return run.task.validate(found, held.truth, run.manifest.card)
+        return run.task.validate(all_rows, held_out.truth, run.manifest.card)

@@ -1,4 +1,4 @@
-"""All that training writes to its run folder. Only the first host does."""
+"""Writing a run's log and checkpoints, which only the first host does."""
 
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,24 +15,24 @@ from ecgjax.training._step import State
 
 
 class Writer:
-    """Checkpoints are written in the background, one at a time.
+    """Writes the log, and checkpoints in the background, one at a time.
 
-    A fault does not interrupt this host alone. It sets `failed`, and the next `wait`, which all
-    hosts make together, raises it on each.
+    A write error must not interrupt one host alone. It sets `failed`, and the next `wait`, which
+    all hosts call together, raises it on each.
     """
 
     def __init__(self, run: Run, step: int, selection: Selection) -> None:
         self._run, self.folder = run, run.folder  # a local one, for the profiler
-        self._saved = step, selection  # the newest checkpoint, which is known to be whole
+        self._saved = step, selection  # the newest checkpoint, which is known to be intact
         self._saving: Future[None] | None = None
-        self._fault: EcgjaxError | None = None
+        self._error: EcgjaxError | None = None
         self._thread = ThreadPoolExecutor(1, "checkpoint")
         self._files = ExitStack()
 
     def __enter__(self) -> Self:
         if is_first():
             step, selection = self._saved
-            with self._noting_faults():
+            with self._recording_errors():
                 self._log = Log(self._run.folder, step, selection.validated)
                 self._files.callback(self._log.close)
                 self.folder = self._log.folder
@@ -40,21 +40,21 @@ class Writer:
 
     def __exit__(self, *_: object) -> None:
         self._thread.shutdown()  # whatever ends the training, a checkpoint under way is completed
-        with suppress(OSError):  # each line of the log was flushed, and any fault noted, before
+        with suppress(OSError):  # each line of the log was flushed, and any error recorded, before
             self._files.close()
 
     @property
     def failed(self) -> bool:
         saving = self._saving
-        return bool(self._fault or (saving and saving.done() and saving.exception()))
+        return bool(self._error or (saving and saving.done() and saving.exception()))
 
     def log(self, step: int, values: Row) -> None:
-        if is_first() and not self._fault:
-            with self._noting_faults():
+        if is_first() and not self._error:
+            with self._recording_errors():
                 self._log.write(step, values)
 
     def save(self, state: State, selection: Selection) -> None:
-        """`state` is a copy in host memory. It returns as soon as the save before it is done."""
+        """Start saving `state`, a copy in host memory. Only the previous save is waited for."""
         self.wait()
         if is_first() and (int(state.step), selection) != self._saved:
             self._saving = self._thread.submit(self._write, state, selection)
@@ -62,13 +62,13 @@ class Writer:
     def wait(self) -> None:
         with together():
             if self._saving:
-                with self._noting_faults():
+                with self._recording_errors():
                     self._saving.result()
-            if self._fault:
-                raise self._fault
+            if self._error:
+                raise self._error
 
     def _write(self, state: State, selection: Selection) -> None:
-        """In an order that leaves, wherever it is killed, a checkpoint and the best it names."""
+        """Write in an order that leaves a checkpoint and its best weights after any kill."""
         run, step, (earlier_step, earlier) = self._run, int(state.step), self._saved
         confirm(run.folder)
         self._log.store()
@@ -85,13 +85,13 @@ class Writer:
         self._saved = step, selection
 
     @contextmanager
-    def _noting_faults(self) -> Iterator[None]:
+    def _recording_errors(self) -> Iterator[None]:
         try:
             yield
         except EcgjaxError as error:
-            self._fault = error
+            self._error = error
         except OSError as error:
-            self._fault = EcgjaxError(
+            self._error = EcgjaxError(
                 f"{self._run.folder}: cannot be written ({brief(error)}); the last good checkpoint "
                 "is kept; make room and run the same command again"
             )
