@@ -1,4 +1,4 @@
-"""The machine's GPUs and TPUs: which are there, which this process takes, and which lie idle."""
+"""The machine's GPUs and TPUs: finding them, assigning them, and warning of idle ones."""
 
 import os
 import socket
@@ -11,11 +11,11 @@ import jax
 
 from ecgjax.runtime._tpu_host import tpu_chips
 
-_MOST_PROCESSES = 8
+_MAX_INPUT_PROCESSES = 8
 
 
 def gpus() -> list[str]:
-    """A name for each GPU that this process may use, which is the same in other processes."""
+    """An ID for each GPU visible to this process. A GPU has the same ID in every process."""
     listed: list[str] = []
     with suppress(OSError, subprocess.SubprocessError):
         command = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
@@ -26,12 +26,12 @@ def gpus() -> list[str]:
         return listed
     # A launcher may hide GPUs in a control group, where each process counts its own from 0.
     known = {str(index): name for index, name in enumerate(listed)}
-    own = [name.strip() for name in visible.split(",") if name.strip() not in ("", "-1")]
-    return [known.get(name, f"{socket.gethostname()}/{name}") for name in own]
+    visible_names = [name.strip() for name in visible.split(",") if name.strip() not in ("", "-1")]
+    return [known.get(name, f"{socket.gethostname()}/{name}") for name in visible_names]
 
 
 def own_gpus(seen: Sequence[Sequence[str]], process: int) -> list[int]:
-    """Processes that see the same GPUs share them evenly, or take turns if there are too few.
+    """This process's GPU indices: an even share of those it sees, overlapping if too few.
 
     >>> own_gpus([["a", "b", "c", "d"]] * 2, 1), own_gpus([["a", "b"], ["c", "d"]], 1)
     ([2, 3], [0, 1])
@@ -43,7 +43,7 @@ def own_gpus(seen: Sequence[Sequence[str]], process: int) -> list[int]:
 
 
 def idle_accelerators(neighbours: int) -> list[str]:
-    """Warnings, for a job with so many processes on this machine."""
+    """Warnings about unused accelerators, for a job with `neighbours` processes on this host."""
     platform, count, chips = jax.local_devices()[0].platform, len(gpus()), tpu_chips()
     if platform == "cpu" and (count or chips):
         what, extra = (f"{count} GPU(s)", "cuda") if count else (f"{chips} TPU chip(s)", "tpu")
@@ -59,14 +59,14 @@ def idle_accelerators(neighbours: int) -> list[str]:
 
 
 def device_bytes(device: Any) -> int | None:
-    """A CPU device has no limit of its own."""
+    """A device's memory limit, or None for a CPU."""
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
 def input_processes(wanted: int | None, neighbours: int, platform: str = "") -> int:
-    """A CPU's cores are busy with the steps."""
+    """The number of input worker processes. By default none on a CPU, which is busy training."""
     import joblib
 
     if wanted is not None or (platform or jax.local_devices()[0].platform) == "cpu":
         return wanted or 0
-    return min(max(joblib.cpu_count() // neighbours - 1, 0), _MOST_PROCESSES)
+    return min(max(joblib.cpu_count() // neighbours - 1, 0), _MAX_INPUT_PROCESSES)

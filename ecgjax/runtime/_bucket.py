@@ -15,7 +15,7 @@ from ecgjax._errors import brief
 
 @functools.cache
 def _file_system() -> Any:
-    """The very one that `epath` uses."""
+    """The fsspec file system instance that `epath` uses."""
     if os.environ.get("STORAGE_EMULATOR_HOST"):  # which wants no search for credentials
         fsspec.config.conf.setdefault("gcs", {}).setdefault("token", "anon")
         os.environ.setdefault("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
@@ -25,8 +25,8 @@ def _file_system() -> Any:
 
 
 @contextmanager
-def _asking(path: object) -> Iterator[Any]:
-    """The client has errors of its own, and those that are OSErrors name no file."""
+def _client(path: object) -> Iterator[Any]:
+    """Yield the file system, and turn any client error into an OSError that names `path`."""
     try:
         yield _file_system()
     except FileNotFoundError:
@@ -37,7 +37,7 @@ def _asking(path: object) -> Iterator[Any]:
 
 def _remote(name: str) -> Callable[..., Any]:
     def method(self: "BucketPath", *arguments: Any, **options: Any) -> Any:
-        with _asking(self):
+        with _client(self):
             return getattr(gpath.PosixGPath, name)(self, *arguments, **options)
 
     return method
@@ -49,44 +49,44 @@ class BucketPath(gpath.PosixGPath):
 
     @contextmanager
     def open(self, mode: str) -> Iterator[Any]:
-        """In binary. An object appears whole, when its writer is closed."""
-        with _asking(self), super().open(mode) as file:
+        """Open in binary mode. An object appears atomically, when its writer is closed."""
+        with _client(self), super().open(mode) as file:
             try:
                 yield file
             except BaseException:
                 if isinstance(file, fsspec.spec.AbstractBufferedFile) and file.writable():
-                    file.buffer, file.closed = io.BytesIO(), True  # or closing would store a part
+                    file.buffer, file.closed = io.BytesIO(), True  # or it stores a partial object
                 raise
 
     def iterdir(self) -> Iterator[Self]:
-        with _asking(self) as files:
-            found = [name.rstrip("/") for name in files.ls(str(self))]
+        with _client(self) as files:
+            names = [name.rstrip("/") for name in files.ls(str(self))]
         inside = f"{str(self).removeprefix('gs://')}/"
-        return iter({self / name.removeprefix(inside) for name in found if name.startswith(inside)})
+        return iter({self / name.removeprefix(inside) for name in names if name.startswith(inside)})
 
     def objects(self) -> dict[str, str]:
-        """All below it, each with a stamp that changes when the object does."""
-        with _asking(self) as files:
-            found = files.find(f"{self}/", detail=True)
+        """All objects under this prefix, each with a stamp that changes when the object does."""
+        with _client(self) as files:
+            listing = files.find(f"{self}/", detail=True)
         inside = f"{str(self).removeprefix('gs://')}/"
         return {
-            name.removeprefix(inside): _stamp(facts)
-            for name, facts in sorted(found.items())
-            if name.startswith(inside) and facts["type"] == "file" and not name.endswith("/")
+            name.removeprefix(inside): _stamp(info)
+            for name, info in sorted(listing.items())
+            if name.startswith(inside) and info["type"] == "file" and not name.endswith("/")
         }
 
     def stamp(self) -> str:
-        with _asking(self) as files:
+        with _client(self) as files:
             return _stamp(files.info(str(self)))
 
     def fetch(self, targets: Mapping[str, str]) -> None:
-        """Copy objects below it to local files, many at a time."""
-        with _asking(self) as files:
+        """Download objects under this prefix to local files, concurrently."""
+        with _client(self) as files:
             files.get([f"{self}/{name}" for name in targets], list(targets.values()))
 
     def unlink(self, missing_ok: bool = False) -> None:
-        """`epath` would take a name such as `lr[0]` for a pattern."""
-        with suppress(*[FileNotFoundError] * missing_ok), _asking(self) as files:
+        """Delete the object. `epath` would take a name such as `lr[0]` for a glob pattern."""
+        with suppress(*[FileNotFoundError] * missing_ok), _client(self) as files:
             files.rm_file(str(self))
 
     def rmtree(self, missing_ok: bool = True) -> None:
@@ -94,7 +94,7 @@ class BucketPath(gpath.PosixGPath):
             path.unlink(missing_ok=True)
 
     def mkdir(self, *_: Any, **__: Any) -> None:
-        """A folder is there once it holds an object. `epath` would try to create the bucket."""
+        """Do nothing: buckets have no empty folders. `epath` would try to create the bucket."""
 
     def absolute(self) -> Self:
         return self
@@ -106,5 +106,5 @@ class BucketPath(gpath.PosixGPath):
         return str(self) == str(other)
 
 
-def _stamp(facts: Mapping[str, Any]) -> str:
-    return "|".join(str(facts.get(key)) for key in ("size", "crc32c", "md5Hash"))
+def _stamp(info: Mapping[str, Any]) -> str:
+    return "|".join(str(info.get(key)) for key in ("size", "crc32c", "md5Hash"))

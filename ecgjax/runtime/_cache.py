@@ -1,4 +1,4 @@
-"""The cache's place, and clearing it out. No entry changes once it is complete."""
+"""The cache folder and its eviction. No entry changes once it is complete."""
 
 import os
 import time
@@ -9,30 +9,30 @@ from pathlib import Path
 from ecgjax.runtime._lock import is_claimed
 from ecgjax.runtime._storage import children, files_below, in_bucket, location, remove
 
-KEPT_DAYS = 30  # since the last use
+_MAX_UNUSED_DAYS = 30  # since the last use
 MADE_AGAIN = ("prepared", "buckets", "unpacked", "digests", "compiled", "simulated")
 GIVEN = ("databases", "records")  # which runs may name as their data
 
 
 def named_cache() -> Path:
-    """It may be read-only, or in a bucket."""
+    """`ECGJAX_CACHE`, or the default cache. It may be read-only, or in a bucket."""
     chosen = os.environ.get("ECGJAX_CACHE")
-    return location(chosen).resolve() if chosen else _own_cache()
+    return location(chosen).resolve() if chosen else _user_cache()
 
 
 def cache_folder() -> Path:
-    """The named cache if this machine can write to it, and else the user's own."""
+    """The named cache if it is local and writable, or else the user's default cache."""
     if in_bucket(named := named_cache()):
-        return _own_cache()
-    return named if not named.is_dir() or os.access(named, os.W_OK) else _own_cache()
+        return _user_cache()
+    return named if not named.is_dir() or os.access(named, os.W_OK) else _user_cache()
 
 
-def _own_cache() -> Path:
+def _user_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").resolve() / "ecgjax"
 
 
 def unused(kinds: Collection[str], days: float) -> Iterator[Path]:
-    """The local entries that no job has used for so long, or is using."""
+    """The local cache entries that no job holds, and that were last used at least `days` ago."""
     for entry in (entry for kind in kinds for entry in children(cache_folder() / kind)):
         with suppress(OSError):  # another job has removed it
             is_old = time.time() - entry.stat().st_mtime >= days * 86_400
@@ -41,8 +41,8 @@ def unused(kinds: Collection[str], days: float) -> Iterator[Path]:
 
 
 def evict(*kinds: str) -> None:
-    with suppress(OSError):  # not ours to remove
-        for entry in unused(kinds, KEPT_DAYS):
+    with suppress(OSError):  # no permission to remove it
+        for entry in unused(kinds, _MAX_UNUSED_DAYS):
             remove(entry)
 
 

@@ -15,17 +15,17 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from ecgjax.runtime._cache import cache_folder, evict
 
-_WORTH_KEEPING = "jax_persistent_cache_min_compile_time_secs"
+_MIN_COMPILE_TIME_KEY = "jax_persistent_cache_min_compile_time_secs"
 _TRACING_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision")
-_TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
+_CACHE_ERROR = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
 
 
 @contextmanager
 def compile_cache() -> Iterator[None]:
-    """A folder that the user gave JAX is theirs, and is left as it is.
+    """Enable the compilation cache, unless the user has given JAX a cache folder already.
 
-    Hosts can hang if one loads a program that another compiles. Only the user knows whether they
-    all see one folder, and on CPUs their entries differ even then.
+    Several hosts get none: they can hang if one loads a program that another compiles. Only the
+    user knows whether they all see one folder, and on CPUs their entries differ even then.
     """
     several = jax.process_count() > 1
     if several and jax.default_backend() == "cpu":
@@ -39,26 +39,26 @@ def compile_cache() -> Iterator[None]:
 
     def repair(message: Warning | str, *details: Any, **more: Any) -> None:
         # A kill or a full disk can cut an entry short, and JAX never replaces one that exists.
-        if trouble := re.match(_TROUBLE, str(message)):
-            _remove(folder, f"{trouble[2]}-*")
+        if match := re.match(_CACHE_ERROR, str(message)):
+            _remove(folder, f"{match[2]}-*")
         else:
             show(message, *details, **more)
 
-    worth_s = jax.config.values[_WORTH_KEEPING]
-    _use(str(folder), min(worth_s, 0.1))
+    min_compile_s = jax.config.values[_MIN_COMPILE_TIME_KEY]
+    _use(str(folder), min(min_compile_s, 0.1))
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("always", _TROUBLE)
+            warnings.filterwarnings("always", _CACHE_ERROR)
             warnings.showwarning = repair
             yield
     finally:
-        _use(None, worth_s)
+        _use(None, min_compile_s)
 
 
 def remembered(key: object, make: Callable[[], bytes]) -> bytes:
-    """What tracing one of our networks gave, from the cache if this code has traced it before.
+    """The result of `make`, a built-in network's serialised trace, through the trace cache.
 
-    JAX's own cache saves the compiling, but only once a program has been traced again.
+    JAX's cache saves the compilation, but not the tracing that comes before it.
     """
     settings = sorted(item for item in jax.config.values.items() if item[0] in _TRACING_SETTINGS)
     facts = (
@@ -83,7 +83,7 @@ def remembered(key: object, make: Callable[[], bytes]) -> bytes:
 
 
 def remembers() -> bool:
-    """Whether a command has switched our cache on."""
+    """Whether a command has enabled ecgjax's compilation cache."""
     is_ours = jax.config.values["jax_compilation_cache_dir"] == str(cache_folder() / "compiled")
     return is_ours and jax.config.values["jax_enable_compilation_cache"]
 
@@ -98,9 +98,9 @@ def _networks_source() -> str:
     return digest.hexdigest()
 
 
-def _use(folder: str | None, worth_s: float) -> None:
+def _use(folder: str | None, min_compile_s: float) -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update(_WORTH_KEEPING, worth_s)
+    jax.config.update(_MIN_COMPILE_TIME_KEY, min_compile_s)
     compilation_cache.reset_cache()
 
 

@@ -1,4 +1,4 @@
-"""How many CPU devices a training gets, and how their programs are compiled."""
+"""The number of CPU devices for a training, and XLA's compiler options for them."""
 
 import functools
 import os
@@ -12,7 +12,7 @@ import numpy as np
 
 from ecgjax.config._training_keys import Train
 
-_LEAST_SHARE = 16  # examples on a device; with fewer, its products are too thin
+_MIN_EXAMPLES_PER_DEVICE = 16  # with fewer, the matmuls are too thin
 
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -24,17 +24,17 @@ _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiler_options(platform: str, small_loops: bool = False) -> dict[str, Any]:
-    """For `jax.jit`. What the user has set in `XLA_FLAGS` stands."""
+    """The `compiler_options` of `jax.jit`. Options that the user set in `XLA_FLAGS` win."""
     if platform != "cpu":
         return {}
     flags, groups = os.environ.get("XLA_FLAGS", ""), (_OPTIONS, _OLDER_EMITTERS)[: 1 + small_loops]
-    known = (pair for own in groups if _compiles(tuple(own.items())) for pair in own.items())
+    known = (pair for group in groups if _compiles(tuple(group.items())) for pair in group.items())
     return {name: value for name, value in known if name not in flags}
 
 
 @functools.cache
 def _compiles(options: tuple[tuple[str, Any], ...]) -> bool:
-    """XLA's options come and go from release to release."""
+    """Whether this release of XLA accepts `options`."""
     here = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     barrier = jax.jit(jax.lax.optimization_barrier, compiler_options=dict(options))
     with suppress(jax.errors.JaxRuntimeError):
@@ -44,7 +44,7 @@ def _compiles(options: tuple[tuple[str, Any], ...]) -> bool:
 
 
 def ask_for_devices(devices: int) -> None:
-    """For a job of one process, before JAX starts. Accelerators are not affected."""
+    """Set the CPU device count of a one-process job, before JAX starts."""
     chosen = jax.config.values["jax_num_cpu_devices"] > 0
     if devices > 1 and not chosen and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with suppress(RuntimeError):  # JAX has started
@@ -52,9 +52,9 @@ def ask_for_devices(devices: int) -> None:
 
 
 def devices_for(model: nn.Module, settings: Train) -> int:
-    """One, whose operations use all cores. A long scan uses only one, so each core gets a share."""
+    """The CPU device count: 1, using all cores, or one per core for a single-threaded scan."""
     if not getattr(model, "STEPS_THROUGH_SAMPLES", False):
         return 1
     examples = settings.batch_size // settings.accumulate
-    most = max(min(joblib.cpu_count(), examples // _LEAST_SHARE), 1)
-    return max(count for count in range(1, most + 1) if examples % count == 0)
+    limit = max(min(joblib.cpu_count(), examples // _MIN_EXAMPLES_PER_DEVICE), 1)
+    return max(count for count in range(1, limit + 1) if examples % count == 0)

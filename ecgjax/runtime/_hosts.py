@@ -1,4 +1,4 @@
-"""What the processes of one job tell each other. With one process, all of it is a plain call.
+"""Collectives between the hosts of a job. With one process, each is a plain call.
 
 Every host must make the same calls in the same order, from its main thread. Values are what
 MessagePack holds: numbers, text, None, lists, dicts and NumPy arrays.
@@ -21,12 +21,12 @@ T = TypeVar("T")
 
 
 def is_first() -> bool:
-    """Whether this is the host that writes."""
+    """Whether this is process 0, the host that writes files."""
     return jax.process_index() == 0
 
 
 def gather(value: T) -> list[T]:
-    """Every host's value, on every host."""
+    """All-gather: every host's value, on every host."""
     if jax.process_count() == 1:
         return [value]
     packed = msgpack_serialize([value])
@@ -37,7 +37,7 @@ def gather(value: T) -> list[T]:
 
 @contextmanager
 def together() -> Iterator[None]:
-    """A block that every host leaves, or else fails with the same error."""
+    """A block whose error or interruption on any host is raised on all hosts."""
     if jax.process_count() == 1:
         yield
         return
@@ -48,11 +48,11 @@ def together() -> Iterator[None]:
         fault = stop.signal
     except (EcgjaxError, OSError) as error:
         fault = printable(describe(error))
-    for index, found in enumerate(gather(fault)):
-        if isinstance(found, int):
-            raise Interrupted(found)
-        if found:
-            raise EcgjaxError(f"{found} (in process {index})" if index else found)
+    for index, failure in enumerate(gather(fault)):
+        if isinstance(failure, int):
+            raise Interrupted(failure)
+        if failure:
+            raise EcgjaxError(f"{failure} (in process {index})" if index else failure)
 
 
 def on_first(work: Callable[[], Any]) -> Any:
@@ -67,20 +67,20 @@ def on_first(work: Callable[[], Any]) -> Any:
 
 
 def share_out(names: Sequence[T], compute: Callable[[Sequence[T]], np.ndarray]) -> np.ndarray:
-    """`compute(names)`, (member, name, ...), with each name computed by exactly one host."""
+    """Shard `names` over the hosts, `compute` each shard, and gather to (member, name, ...)."""
     hosts = jax.process_count()
     with together():
-        mine = names[jax.process_index() :: hosts]
-        result = compute(mine) if mine else None
-    shares = [share for share in gather(result) if share is not None]
-    whole = np.empty((len(shares[0]), len(names), *shares[0].shape[2:]), shares[0].dtype)
-    for index, share in enumerate(shares):
-        whole[:, index::hosts] = share
+        local_names = names[jax.process_index() :: hosts]
+        result = compute(local_names) if local_names else None
+    shards = [shard for shard in gather(result) if shard is not None]
+    whole = np.empty((len(shards[0]), len(names), *shards[0].shape[2:]), shards[0].dtype)
+    for index, shard in enumerate(shards):
+        whole[:, index::hosts] = shard
     return whole
 
 
 def require_same(facts: dict[str, Any]) -> None:
-    """Hosts that disagree would hang, or quietly mix two experiments."""
+    """Check that all hosts have the same `facts`, or they would hang or mix two experiments."""
     first, *others = gather({name: printable(str(value)) for name, value in facts.items()})
     for index, other in enumerate(others, 1):
         for name, value in first.items():
@@ -93,7 +93,7 @@ def require_same(facts: dict[str, Any]) -> None:
 
 
 def _as_words(packed: bytes, size: int) -> np.ndarray:
-    """Padded to a power of two, as each new size is compiled."""
+    """Bytes as uint32, padded to a power of two, since each new size needs a compilation."""
     return np.frombuffer(packed.ljust(1 << max(int(size).bit_length(), 12), b"\0"), np.uint32)
 
 

@@ -1,4 +1,4 @@
-"""Joining the other processes of a job, and leaving. docs/launching.md explains."""
+"""Starting and ending a multi-process job. See docs/launching.md."""
 
 import json
 import os
@@ -24,8 +24,8 @@ from ecgjax.runtime._launchers import LOOPBACK, cluster_options
 from ecgjax.runtime._tpu_host import keep_to_this_host
 
 _HEARTBEAT_S = 30  # a host that is silent for this long ends the job
-_LEAVE_S = 10
-_MEETING_MS = 300_000
+_SHUTDOWN_TIMEOUT_S = 10
+_JOIN_WAIT_MS = 300_000
 
 
 @contextmanager
@@ -36,9 +36,9 @@ def job(
     cpu_devices: int = 1,
     whole_pod: bool = True,
 ) -> Iterator[None]:
-    """The setting of a command that computes. Enter it before JAX is asked for any device.
+    """Set up JAX for a command that computes. Enter it before JAX is asked for any device.
 
-    Nothing tells a worker of a TPU pod whether the others were started. `whole_pod` assumes so.
+    A TPU pod's worker cannot tell whether the others were started. `whole_pod` assumes they were.
     """
     cluster = cluster_options(coordinator, processes, process_id, whole_pod)
     keep_freed_memory()
@@ -50,7 +50,7 @@ def job(
     with compile_cache(), ExitStack() as quiet:
         try:
             if jax.process_count() > 1:
-                _greet()
+                _handshake()
             if not is_first():
                 quiet.enter_context(silence())
                 quiet.enter_context(
@@ -58,7 +58,7 @@ def job(
                 )
             yield
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            # A failed exchange comes as either kind, depending on who was waiting for it.
+            # A failed collective raises either type, depending on who was waiting for it.
             if jax.process_count() > 1 and _is_lost_host(error):
                 raise JobFailed(
                     f"lost contact with another process ({brief(error)}); "
@@ -75,7 +75,7 @@ def _join(options: dict[str, Any] | None) -> None:
     jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM from us
     try:
         jax.distributed.initialize(**options, heartbeat_timeout_seconds=_HEARTBEAT_S)
-    except Exception as error:  # the Kubernetes client has errors of its own
+    except Exception as error:  # the Kubernetes client has its own error types
         if not options and isinstance(error, ValueError):
             return  # a TPU outside any cluster that JAX knows, as in a hosted notebook
         raise JobFailed(
@@ -86,22 +86,22 @@ def _join(options: dict[str, Any] | None) -> None:
 
 
 def _share_gpus() -> None:
-    """JAX would give a process all its node's GPUs, or under a launcher, the n-th of them alone."""
+    """Divide a node's GPUs among its processes. JAX would give each all of them, or only one."""
     state = distributed.global_state  # the only way to talk before the devices are taken
     if not state.client:
         return
     state.client.key_value_set(f"ecgjax/gpus/{state.process_id}", json.dumps(gpus()))
     seen = [
-        json.loads(state.client.blocking_key_value_get(f"ecgjax/gpus/{index}", _MEETING_MS))
+        json.loads(state.client.blocking_key_value_get(f"ecgjax/gpus/{index}", _JOIN_WAIT_MS))
         for index in range(state.num_processes)
     ]
-    if (own := own_gpus(seen, state.process_id)) and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
+    if (indices := own_gpus(seen, state.process_id)) and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
         for setting in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
-            jax.config.update(setting, ",".join(map(str, own)))
+            jax.config.update(setting, ",".join(map(str, indices)))
 
 
 def _require_free(coordinator: str) -> None:
-    """On a port that is taken, JAX crashes, or shares it with another job."""
+    """Check the coordinator's port. If it is taken, JAX crashes or shares it with another job."""
     host, _, port = coordinator.rpartition(":")
     try:
         socket.create_server(("127.0.0.1" if host.startswith(LOOPBACK) else "", int(port))).close()
@@ -110,11 +110,11 @@ def _require_free(coordinator: str) -> None:
         raise EcgjaxError(f"--coordinator {coordinator}: {cause}; choose another port") from None
 
 
-def _greet() -> None:
+def _handshake() -> None:
     counts = [len(jax.local_devices(index)) for index in range(jax.process_count())]
     if len(set(counts)) > 1:
         raise EcgjaxError(f"the processes have {counts} devices; give each the same number")
-    gather(None)  # the first exchange has a short time limit, so it is made while all are here
+    gather(None)  # the first collective has a short timeout, so run it while hosts are in step
 
 
 def _is_lost_host(error: Exception) -> bool:
@@ -126,7 +126,7 @@ def leave(code: int) -> None:
     """After a failure, do not wait for hosts that are gone, or that still wait for this one."""
     if code and jax.distributed.is_initialized():
         sys.stdout.flush()
-        timer = threading.Timer(_LEAVE_S, os._exit, [code])
+        timer = threading.Timer(_SHUTDOWN_TIMEOUT_S, os._exit, [code])
         timer.daemon = True
         timer.start()
         try:

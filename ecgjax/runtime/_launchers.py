@@ -1,4 +1,4 @@
-"""Which job a process belongs to, by its flags and by what its launcher has told it."""
+"""A process's cluster settings, from its flags and its launcher (MPI, Slurm, Kubernetes)."""
 
 import os
 import zlib
@@ -54,11 +54,11 @@ def cluster_options(
 
 
 def _launcher() -> _Launcher | None:
-    """The innermost one that started several processes."""
+    """The innermost launcher that started several processes, if any."""
     env = os.environ
     if (size := int(env.get("OMPI_COMM_WORLD_SIZE", 1))) > 1:
         return _Launcher("ompi", size, int(env["OMPI_COMM_WORLD_RANK"]))
-    # A batch script is no step. A shell is a step whose allocation's other tasks never start.
+    # A batch script is not a Slurm step. A shell is one, but its other tasks never start.
     is_shell = env.get("SLURM_STEP_ID") == _SLURM_SHELL or "SLURM_PTY_PORT" in env
     tasks = int(env.get("SLURM_STEP_NUM_TASKS") or env.get("SLURM_NTASKS") or 1)
     if "SLURM_STEP_NODELIST" in env and tasks > 1 and not is_shell:
@@ -69,7 +69,7 @@ def _launcher() -> _Launcher | None:
 
 
 def _mpi_coordinator() -> str | None:
-    """None where JAX can find it, which is under Open MPI 4."""
+    """The coordinator's address under mpirun, or None where JAX finds it (Open MPI 4)."""
     env = os.environ
     if env.get("OMPI_COMM_WORLD_LOCAL_SIZE") == env["OMPI_COMM_WORLD_SIZE"]:
         job = env.get("PMIX_NAMESPACE") or env.get("OMPI_MCA_orte_hnp_uri", "")

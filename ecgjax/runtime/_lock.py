@@ -1,8 +1,8 @@
-"""Keeping two jobs from writing to one folder, without the file system's locks.
+"""A folder lock that works across machines, without the file system's locks.
 
-A job writes a claim, which is a small file, and then looks for others' claims. If there are none,
-the folder is its own. A claim's name says which process made it, so on that machine the claim ends
-with the process. Other machines see it renewed every few seconds, and wait for that to stop.
+A job writes a claim, which is a small file, and then looks for other claims. If there are none, it
+holds the lock. A claim's name identifies its process, so on that machine the claim ends with the
+process. Other machines see it renewed every few seconds, and wait for that to stop.
 """
 
 import functools
@@ -25,18 +25,18 @@ from ecgjax.runtime._storage import children
 
 LAPSE_S = 30.0  # without a renewal
 _RENEW_S = 5.0
-_LONG_PAST_S = 600  # more than clocks differ by
-_CONTEST_S = 1.5  # a claim that only lost a race is withdrawn sooner
+_MAX_CLOCK_SKEW_S = 600  # an older claim is stale on any machine's clock
+_RACE_WINDOW_S = 1.5  # a claim that only lost a race is withdrawn sooner
 _PREFIX = ".claim."
 
 _held: dict[Path, "Claim"] = {}
 
 
 class Claim:
-    """It is renewed until it is released. By itself it keeps nobody out."""
+    """A lease file, renewed until it is released. By itself it keeps nobody out."""
 
     def __init__(self, folder: Path, topic: str) -> None:
-        owner = f"{_machine()}.{os.getpid()}.{_started(psutil.Process())}"
+        owner = f"{_machine()}.{os.getpid()}.{_start_time(psutil.Process())}"
         self.path = folder / f"{_PREFIX}{topic}.{owner}.{secrets.token_hex(4)}"
         self._released = threading.Event()
         try:
@@ -68,7 +68,7 @@ class Claim:
 
 @contextmanager
 def locked(folder: Path, refusal: str | None = None, topic: str = "all") -> Iterator[None]:
-    """Wait for the folder, or with a `refusal`, raise that if another job has it.
+    """Lock a folder. If another job holds it, wait, or raise the message `refusal` if given.
 
     Jobs with different `topic`s do not keep each other out.
     """
@@ -85,29 +85,29 @@ def locked(folder: Path, refusal: str | None = None, topic: str = "all") -> Iter
                 del _held[folder / topic]
             claim.release()
         for rival in rivals:
-            _outwait(rival, refusal)
+            _wait_for_release(rival, refusal)
         time.sleep(random.SystemRandom().uniform(0, 0.2))
 
 
 def confirm(folder: Path) -> None:
-    """A job that was frozen for long may have lost its folder to another, and must not write."""
+    """Check that the lock is still held. A job that was frozen for long may have lost it."""
     if (claim := _held.get(folder / "all")) and not claim.path.exists():
         raise EcgjaxError(f"{folder}: another job has taken it over; let that one finish")
 
 
 def is_claimed(folder: Path) -> bool:
-    """Whether a job may be using it. This does not wait."""
+    """Whether a job may be using the folder. This does not wait."""
     return any(_is_alive(path) is not False for path in _claims(folder))
 
 
 def _claims(folder: Path, topic: str | None = None) -> list[Path]:
-    found = [path for path in children(folder) if path.name.startswith(_PREFIX)]
-    return [p for p in found if topic in (None, p.name.removeprefix(_PREFIX).rsplit(".", 4)[0])]
+    claims = [path for path in children(folder) if path.name.startswith(_PREFIX)]
+    return [p for p in claims if topic in (None, p.name.removeprefix(_PREFIX).rsplit(".", 4)[0])]
 
 
-def _outwait(rival: Path, refusal: str | None) -> None:
+def _wait_for_release(rival: Path, refusal: str | None) -> None:
     began = renewed = time.monotonic()
-    seen, has_said = _read(rival), False
+    seen, announced = _read(rival), False
     while (content := _read(rival)) is not None:
         now, is_alive = time.monotonic(), _is_alive(rival)
         if content != seen:
@@ -115,12 +115,12 @@ def _outwait(rival: Path, refusal: str | None) -> None:
         if is_alive is False or (is_alive is None and now - renewed > LAPSE_S):
             rival.unlink(missing_ok=True)
             return
-        if now - began > _CONTEST_S:
-            if refusal and (is_alive or renewed - began > _CONTEST_S):
+        if now - began > _RACE_WINDOW_S:
+            if refusal and (is_alive or renewed - began > _RACE_WINDOW_S):
                 raise EcgjaxError(f"{rival.parent}: {refusal}")
-            if is_alive is None and not has_said:
+            if is_alive is None and not announced:
                 say(f"{rival.parent}: waiting to see whether a job elsewhere still uses it")
-                has_said = True
+                announced = True
         time.sleep(0.02 if is_alive else 0.5)
 
 
@@ -132,24 +132,24 @@ def _read(claim: Path) -> bytes | None:
 
 
 def _is_alive(claim: Path) -> bool | None:
-    """None if only waiting can tell."""
+    """Whether a claim's process is alive, or None if only waiting for a renewal can tell."""
     with suppress(ValueError):
         _, machine, pid, started, _ = claim.name.rsplit(".", 4)
         if machine == _machine():
             try:
                 process = psutil.Process(int(pid))
-                return process.status() != psutil.STATUS_ZOMBIE and _started(process) == started
+                return process.status() != psutil.STATUS_ZOMBIE and _start_time(process) == started
             except psutil.NoSuchProcess:
                 return False
             except psutil.AccessDenied:
                 return None
-        if time.time() - float(_read(claim) or "nan") > _LONG_PAST_S:
+        if time.time() - float(_read(claim) or "nan") > _MAX_CLOCK_SKEW_S:
             return False
     return None
 
 
-def _started(process: psutil.Process) -> str:
-    """Process numbers are used again. Linux's own count of ticks is the one that no clock moves."""
+def _start_time(process: psutil.Process) -> str:
+    """A process's start time, as PIDs are reused. Linux's tick count survives clock changes."""
     with suppress(OSError):
         return Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()[19]
     return str(round(process.create_time()))
@@ -157,7 +157,7 @@ def _started(process: psutil.Process) -> str:
 
 @functools.cache
 def _machine() -> str:
-    """The same for processes that can see each other."""
+    """An ID shared by the processes of one host, boot and PID namespace."""
     facts = [socket.gethostname()]
     with suppress(OSError):
         facts.append(Path("/proc/sys/kernel/random/boot_id").read_text())

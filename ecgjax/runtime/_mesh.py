@@ -1,4 +1,4 @@
-"""Data parallelism: every device holds the whole state and a share of each batch."""
+"""Data parallelism: every device holds the whole state and a shard of each batch."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -20,21 +20,21 @@ class Placement(NamedTuple):
 
 
 def placement(devices: Sequence[Any] | None = None) -> Placement:
-    """Over all hosts' devices by default, in an order that gives each host adjacent rows."""
+    """The shardings over `devices`, by default all, ordered so each host has adjacent rows."""
     ordered = sorted(devices or jax.devices(), key=lambda device: device.process_index)
     mesh = Mesh(np.array(ordered), (AXIS,), axis_types=(AxisType.Auto,))
     return Placement(NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS)))
 
 
 def on_each(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any) -> Any:
-    """Each device runs it on its own share. The partitioner would gather whole batches instead."""
+    """Run `function` on each shard, by `shard_map`. The partitioner would all-gather batches."""
     if mesh.size == 1:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
 def put(tree: Any, sharding: NamedSharding) -> Any:
-    """Onto the mesh, from what this host holds: its own rows, or all of a replicated array."""
+    """Put host-local data on the mesh: this host's rows, or all of a replicated array."""
     return jax.make_array_from_process_local_data(sharding, tree)
 
 

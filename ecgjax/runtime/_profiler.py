@@ -7,7 +7,7 @@ import jax
 
 from ecgjax._progress import say
 
-_SKIPPED, _TRACED = 2, 5  # steps; the first ones compile
+_WARMUP_STEPS, _TRACED_STEPS = 2, 5  # the first steps compile
 
 
 class Profiler:
@@ -17,7 +17,7 @@ class Profiler:
 
     def after_step(self, result: Any) -> None:
         self._steps += 1
-        if not self._enabled or self._steps not in (_SKIPPED, _SKIPPED + _TRACED):
+        if not self._enabled or self._steps not in (_WARMUP_STEPS, _WARMUP_STEPS + _TRACED_STEPS):
             return
         jax.block_until_ready(result)
         if self._tracing:

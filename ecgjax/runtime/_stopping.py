@@ -22,35 +22,35 @@ class Stop:
     def __init__(self) -> None:
         self.signal = 0  # the one that this host got
         self._votes: deque[jax.Array] = deque()
-        self._on = placement()
-        self._any = jax.jit(jnp.max, out_shardings=self._on.replicated)
+        self._placement = placement()
+        self._any = jax.jit(jnp.max, out_shardings=self._placement.replicated)
 
     def agreed(self, failed: bool, under_way: Any) -> bool:
-        """Whether any host got a signal or `failed`. All hosts get the same answer.
+        """Whether any host got a signal or `failed`. All hosts get the same result.
 
-        On accelerators it comes two calls late, so that nobody waits for it. CPUs run independent
-        programs in any order, and hosts that order their exchanges differently hang, so there
-        the vote waits for the arrays `under_way` and is waited for.
+        On accelerators it comes two calls late, so that nobody waits for it. On CPUs the vote is
+        synchronous, and first waits for the arrays `under_way`. CPUs run independent programs in
+        any order, and hosts that order their collectives differently hang.
         """
-        wish = bool(self.signal or failed)
+        stop = bool(self.signal or failed)
         if jax.process_count() == 1:
-            return wish
-        mine = put(np.full(jax.local_device_count(), wish, np.int32), self._on.by_batch)
+            return stop
+        vote = put(np.full(jax.local_device_count(), stop, np.int32), self._placement.by_batch)
         if jax.default_backend() == "cpu":
             jax.block_until_ready(under_way)
-            return bool(self._any(mine).block_until_ready())
-        self._votes.append(self._any(mine))
+            return bool(self._any(vote).block_until_ready())
+        self._votes.append(self._any(vote))
         return len(self._votes) > _POLLS_IN_FLIGHT and bool(self._votes.popleft())
 
     def check(self) -> None:
-        """For work that a host does by itself."""
+        """Raise `Interrupted` if this host got a signal. Use it in work without collectives."""
         if self.signal:
             raise Interrupted(self.signal)
 
 
 @contextmanager
 def catch_signals() -> Iterator[Stop]:
-    """SIGTERM and Ctrl-C are only noted. A second Ctrl-C ends the process at once."""
+    """Record SIGTERM and Ctrl-C instead of exiting. A second Ctrl-C ends the process at once."""
     stop = Stop()
 
     def note(number: int, _: FrameType | None) -> None:

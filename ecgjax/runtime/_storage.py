@@ -1,4 +1,4 @@
-"""Places on a disk or in a bucket. A bucket has no renaming, no locks and no empty folders."""
+"""Paths on a disk or in a bucket. A bucket has no renaming, locks or empty folders."""
 
 import os
 import re
@@ -18,17 +18,17 @@ _URL = re.compile(r"([A-Za-z][A-Za-z0-9+]+):(?:/+(.*)|$)", re.S)  # pathlib drop
 
 
 def location(place: Place) -> Path:
-    """A local path, or for `gs://`, an `epath` one that has the methods that we use."""
+    """A local `Path`, or for `gs://` a `BucketPath`, which has the methods that we use."""
     if in_bucket(place):
         return place  # type: ignore[return-value]
     if not (url := _url(place)):
         return Path(place).expanduser()
     if url[1].lower() != "gs":
         raise EcgjaxError(
-            f"{_spelt(url)}: {url[1]}:// is not supported; give a local path, or a gs:// one"
+            f"{_url_text(url)}: {url[1]}:// is not supported; give a local path, or a gs:// one"
         )
     if not url[2]:
-        raise EcgjaxError(f"{_spelt(url)}: names no bucket; write gs://BUCKET/FOLDER")
+        raise EcgjaxError(f"{_url_text(url)}: names no bucket; write gs://BUCKET/FOLDER")
     from ecgjax.runtime._bucket import BucketPath  # slow to import
 
     path: Any = BucketPath(f"gs://{url[2]}")
@@ -36,9 +36,9 @@ def location(place: Place) -> Path:
 
 
 def local(place: Place) -> Path:
-    """For a file that must be on this machine."""
+    """The path of a file that must be on this machine. A URL is refused."""
     if url := _url(place):
-        raise EcgjaxError(f"{_spelt(url)}: must be a local path; copy the file from or to there")
+        raise EcgjaxError(f"{_url_text(url)}: must be a local path; copy the file from or to there")
     return Path(place).expanduser()
 
 
@@ -47,17 +47,17 @@ def in_bucket(path: Place) -> bool:
 
 
 def _url(place: Place) -> re.Match[str] | None:
-    """A local folder may have such a name, but not `gs:`, which is never what was meant."""
+    """Match `place` as a URL, unless a local folder has the scheme's name. `gs:` always is one."""
     url = _URL.fullmatch(os.fspath(place))
     return url if url and (url[1] == "gs" or not Path(f"{url[1]}:").exists()) else None
 
 
-def _spelt(url: re.Match[str]) -> str:
+def _url_text(url: re.Match[str]) -> str:
     return f"{url[1]}://{url[2] or ''}"
 
 
 def children(folder: Path) -> list[Path]:
-    """Sorted. A folder that is not there has none."""
+    """A folder's entries, sorted. A missing folder has none."""
     try:
         return sorted(folder.iterdir())
     except (FileNotFoundError, NotADirectoryError):
@@ -65,7 +65,7 @@ def children(folder: Path) -> list[Path]:
 
 
 def remove(path: Path) -> None:
-    """A file or a whole folder, if it is there."""
+    """Delete a file or a whole folder, if it exists."""
     if in_bucket(path):
         path.rmtree(missing_ok=True)  # type: ignore[attr-defined]
     elif path.is_dir() and not path.is_symlink():
@@ -76,16 +76,16 @@ def remove(path: Path) -> None:
 
 def copy_file(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    with source.open("rb") as given, replacing(target) as file:
-        shutil.copyfileobj(given, file, 2**24)
+    with source.open("rb") as original, replacing(target) as file:
+        shutil.copyfileobj(original, file, 2**24)
 
 
 def files_below(folder: Path) -> dict[str, Path]:
-    """By their paths inside it."""
+    """All files under a folder, by relative path."""
     if in_bucket(folder):
         return {name: folder / name for name in folder.objects()}  # type: ignore[attr-defined]
-    found = sorted(filter(Path.is_file, folder.rglob("*")))
-    return {path.relative_to(folder).as_posix(): path for path in found}
+    files = sorted(filter(Path.is_file, folder.rglob("*")))
+    return {path.relative_to(folder).as_posix(): path for path in files}
 
 
 def copy_folder(source: Path, target: Path) -> None:
@@ -101,7 +101,7 @@ def scratch_folder() -> Iterator[Path]:
 
 @contextmanager
 def on_disk(folder: Path) -> Iterator[Path]:
-    """The folder itself, or for the time of the block, a copy of one in a bucket."""
+    """A local folder as it is, or a temporary local copy of one in a bucket."""
     if not in_bucket(folder):
         yield folder
         return

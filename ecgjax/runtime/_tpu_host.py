@@ -9,7 +9,7 @@ _CHIP_BOUNDS = {1: "1,1,1", 2: "1,2,1", 4: "2,2,1", 8: "2,4,1"}
 
 
 def tpu_chips() -> int:
-    """VFIO serves other devices too, so those count only where the TPU's library is installed."""
+    """The number of TPU chips. VFIO devices may be others, so they count only with libtpu."""
     by_vfio = list(_DEVICE_FILES.glob("vfio/[0-9]*"))
     return len(list(_DEVICE_FILES.glob("accel[0-9]*")) or (find_spec("libtpu") and by_vfio) or ())
 
@@ -20,7 +20,7 @@ def uses_tpu() -> bool:
 
 
 def keep_to_this_host() -> None:
-    """Before JAX starts. On one worker of a pod, the TPU's library would wait for the others."""
+    """Limit libtpu to this host before JAX starts, or a pod's worker waits for the others."""
     if uses_tpu() and "TPU_PROCESS_BOUNDS" not in os.environ:
         chips = os.environ.get("TPU_CHIPS_PER_HOST_BOUNDS") or _CHIP_BOUNDS.get(tpu_chips())
         os.environ["TPU_PROCESS_BOUNDS"] = os.environ["TPU_HOST_BOUNDS"] = "1,1,1"
