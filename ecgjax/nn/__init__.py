@@ -1,6 +1,6 @@
 """Flax Linen layers for ECG networks, on ordinary `(batch, time, channel)` arrays.
 
-They are the layers of our own models, and as fast, but for a transpose on the way in and out.
+The built-in models use the same layers. These add only a transpose on the way in and out.
 """
 
 from typing import TYPE_CHECKING

@@ -8,7 +8,7 @@ from ecgjax.nn._dense import BranchDense
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._norm import batch_norm
-from ecgjax.nn._platform import stored
+from ecgjax.nn._platform import cpu_barrier
 from ecgjax.nn._pool import average_pool, global_average, halve
 from ecgjax.nn.conv._layers import Algorithm, Conv
 
@@ -16,7 +16,7 @@ from ecgjax.nn.conv._layers import Algorithm, Conv
 class SqueezeExcite(nn.Module):
     """Scales each channel by a gate computed from all channels' averages over the record.
 
-    Each of `branches` equal parts of the channels has a gate network of its own.
+    The channels are `branches` equal groups, each with a separate gate network.
     """
 
     ratio: int
@@ -41,7 +41,7 @@ class ResidualBlock(nn.Module):
     strides: tuple[int, int]  # each 1 or 2
     preactivate: bool
     se_ratio: int
-    records: int  # in the batch, which also holds their leads
+    records: int  # the batch size; the last axis holds records times leads
     algorithm: Algorithm
 
     @nn.compact
@@ -94,7 +94,7 @@ class Bottleneck(nn.Module):
         stride: of the second convolution.
         groups: of the second convolution.
         se_ratio: 0 leaves squeeze-and-excitation out.
-        records: in the batch, which may also hold their leads.
+        records: the batch size. The last axis may hold records times leads.
     """
 
     inner: int
@@ -110,7 +110,7 @@ class Bottleneck(nn.Module):
     def __call__(
         self, x: Float[Array, "time channel row"], mode: Mode
     ) -> Float[Array, "out feature row"]:
-        branches, x = len(self.taps), stored(x)
+        branches, x = len(self.taps), cpu_barrier(x)
         y = nn.relu(batch_norm(mode, "norm1")(self._conv(1, x, self.inner)))
         y = self._conv(2, y, self.inner, self.stride, self.groups)
         y = self._conv(3, drop(self, nn.relu(batch_norm(mode, "norm2")(y)), mode), self.features)
@@ -118,8 +118,8 @@ class Bottleneck(nn.Module):
             y = batch_norm(mode, "norm3")(y)
         else:
             shortcut = Conv(y.shape[1], 1, 1, self.algorithm, branches, name="shortcut")
-            x = shortcut(stored(x[:: self.stride]))
-            # As one layer: two that do not depend on each other can deadlock CPU hosts.
+            x = shortcut(cpu_barrier(x[:: self.stride]))
+            # One batch norm for both: two independent all-reduces can deadlock CPU hosts.
             y, x = batch_norm(mode, "norm3").side_by_side(y, x)
         if self.se_ratio:
             y = SqueezeExcite(self.se_ratio, branches, name="se")(y, self.records)

@@ -17,17 +17,17 @@ Attention = Literal["none", "before", "after"]
 def frames(
     x: Float[Array, "time branch batch"], size: int
 ) -> Float[Array, "step branch size batch"]:
-    """Consecutive frames; the last is padded with zeros."""
+    """Cut time into consecutive frames of `size` samples. The last is padded with zeros."""
     x = jnp.pad(x, ((0, -len(x) % size), (0, 0), (0, 0)))
     return x.reshape(-1, size, *x.shape[1:]).swapaxes(1, 2)
 
 
 class RecurrentBranches(nn.Module):
-    """Bidirectional layers on each branch, summed up as one vector per branch.
+    """Bidirectional recurrent layers on each branch, which give one summary vector per branch.
 
-    Without attention that is each direction's last output. With it, a dense layer takes the
-    outputs' mean and maximum over time, together with their attended sum ("after"), or with the
-    last outputs on attended frames ("before").
+    Without attention, the summary is each direction's last output. With attention, a dense layer
+    takes the outputs' mean and maximum over time, together with their attended sum ("after"), or
+    with the last outputs on attended frames ("before").
     """
 
     cell: Cell

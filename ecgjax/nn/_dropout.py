@@ -38,7 +38,7 @@ def dropout(
 
 
 def drop(module: nn.Module, x: Float[Array, "*shape"], mode: Mode) -> Float[Array, "*shape"]:
-    """Dropout as `mode` asks, with a key of `module`'s. The batch is the last axis."""
+    """Apply dropout at the rate in `mode`, with `module`'s RNG. The batch is the last axis."""
     if mode.dropout is None:
         return x
     rows = x.reshape(x.shape[0], -1, x.shape[-1])

@@ -1,4 +1,4 @@
-"""The public layers. Each turns (batch, time, channel) into the layout that ours work in."""
+"""The public layers, which transpose (batch, time, channel) to the internal layout and back."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -26,8 +26,8 @@ def _outward(y: Float[Array, "out feature batch"]) -> Output:
     return y.transpose(2, 0, 1)
 
 
-def _as_own(module: nn.Module, inner: nn.Module) -> nn.Module:
-    """So that the inner layer's weights are the outer one's, without a level between."""
+def _inline(module: nn.Module, inner: nn.Module) -> nn.Module:
+    """Share `module`'s scope with `inner`, so that the parameter tree gains no level."""
     nn.share_scope(module, inner)
     return inner
 
@@ -35,13 +35,13 @@ def _as_own(module: nn.Module, inner: nn.Module) -> nn.Module:
 class Conv(nn.Module):
     """A convolution along time, with the weights and results of `flax.linen.Conv`.
 
-    On a CPU it runs as whichever matrix product costs least, which is several times as fast.
+    On a CPU it runs as the cheapest equivalent matmul, which is several times as fast.
 
     Attributes:
         features: output channels.
-        kernel_size: taps.
+        kernel_size: the kernel's length in samples (taps).
         stride: the step between outputs. The output has ceil(time / stride) samples.
-        groups: how many groups of channels share nothing.
+        groups: the number of channel groups, as in a grouped convolution.
         use_bias: whether a bias is added.
         algorithm: "auto", "direct", "toeplitz" or "spectral". Weights do not depend on it.
 
@@ -93,7 +93,7 @@ class SqueezeExcite(nn.Module):
     @nn.compact
     def __call__(self, x: Input) -> Output:
         x = _inward(x)
-        return _outward(_as_own(self, _blocks.SqueezeExcite(self.ratio))(x, x.shape[2]))
+        return _outward(_inline(self, _blocks.SqueezeExcite(self.ratio))(x, x.shape[2]))
 
 
 class DetachedSE(nn.Module):
@@ -102,7 +102,7 @@ class DetachedSE(nn.Module):
     Add its `(batch, feature)` output to the pooled features of a trunk.
 
     Attributes:
-        widths: of its dense layers. The last is the number of features.
+        widths: the widths of its dense layers. The last is the number of features.
 
     Examples:
         >>> import jax
@@ -115,7 +115,7 @@ class DetachedSE(nn.Module):
     @nn.compact
     def __call__(self, x: Input) -> Float[Array, "batch feature"]:
         x = _inward(x)
-        return _as_own(self, _blocks.DetachedSE(self.widths))(x, x.shape[2])
+        return _inline(self, _blocks.DetachedSE(self.widths))(x, x.shape[2])
 
 
 class ResidualBlock(nn.Module):
@@ -125,8 +125,8 @@ class ResidualBlock(nn.Module):
         features: output channels, at least as many as the input has.
         kernel_size: taps of both convolutions.
         stride: 1, or 2 to halve the length.
-        se_ratio: of a squeeze-and-excitation at its end; 0 leaves that out.
-        dropout: the rate between the convolutions.
+        se_ratio: reduction of a squeeze-and-excitation at the block's end; 0 leaves it out.
+        dropout: the dropout rate between the convolutions.
 
     Examples:
         >>> import jax
@@ -149,11 +149,11 @@ class ResidualBlock(nn.Module):
         sizes = self.features, self.kernel_size, (self.stride, 1)
         block = _blocks.ResidualBlock(*sizes, True, self.se_ratio, x.shape[2], "auto")
         mode = as_mode(train, self.dropout).replace(dtype=x.dtype.name)
-        return _outward(_as_own(self, block)(x, mode))
+        return _outward(_inline(self, block)(x, mode))
 
 
 class Shrinkage(nn.Module):
-    """Soft thresholding, with each channel's threshold a learned share of its magnitude.
+    """Soft thresholding, with each channel's threshold a learned fraction of its magnitude.
 
     This is the unit of deep residual shrinkage networks (Zhao et al., 2020).
 
@@ -173,11 +173,11 @@ class Shrinkage(nn.Module):
 
     @nn.compact
     def __call__(self, x: Input) -> Output:
-        return _outward(_as_own(self, _shrinkage.Shrinkage(self.squeeze, self.ratio))(_inward(x)))
+        return _outward(_inline(self, _shrinkage.Shrinkage(self.squeeze, self.ratio))(_inward(x)))
 
 
-def _scanned(module: "LSTM | GRU", cell: Cell, x: Input) -> Output:
-    layer = _as_own(module, Recurrent(cell, module.features, module.bidirectional))
+def _run_recurrent(module: "LSTM | GRU", cell: Cell, x: Input) -> Output:
+    layer = _inline(module, Recurrent(cell, module.features, module.bidirectional))
     return _outward(layer(_inward(x)[:, None])[0][:, 0])
 
 
@@ -200,7 +200,7 @@ class LSTM(nn.Module):
 
     @nn.compact
     def __call__(self, x: Input) -> Output:
-        return _scanned(self, "lstm", x)
+        return _run_recurrent(self, "lstm", x)
 
 
 class GRU(nn.Module):
@@ -221,7 +221,7 @@ class GRU(nn.Module):
 
     @nn.compact
     def __call__(self, x: Input) -> Output:
-        return _scanned(self, "gru", x)
+        return _run_recurrent(self, "gru", x)
 
 
 class StateSpace(nn.Module):
@@ -245,5 +245,5 @@ class StateSpace(nn.Module):
 
     @nn.compact
     def __call__(self, x: Input) -> Output:
-        layer = _as_own(self, DiagonalStateSpace(self.state, self.algorithm))
+        layer = _inline(self, DiagonalStateSpace(self.state, self.algorithm))
         return layer(_inward(x).swapaxes(0, 1)).transpose(2, 1, 0)

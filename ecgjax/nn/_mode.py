@@ -1,4 +1,4 @@
-"""How one pass through a network runs. None of it changes the network's variables."""
+"""The settings of one forward pass. None changes the structure of the variables."""
 
 from typing import Any, TypeVar
 
@@ -10,7 +10,7 @@ from ecgjax.nn._platform import is_for
 
 M = TypeVar("M", bound=nn.Module)
 
-MOMENTS = "moments"  # of batch norms; to compute them again would take an exchange between devices
+MOMENTS = "moments"  # batch norm statistics; recomputing them would take an all-reduce
 _KEEP_MOMENTS = jax.checkpoint_policies.save_only_these_names(MOMENTS)
 CONVOLVED = "convolved"
 _KEEP_CONVOLVED = jax.checkpoint_policies.save_only_these_names(MOMENTS, CONVOLVED)
@@ -22,10 +22,10 @@ class Mode(struct.PyTreeNode):
 
     Attributes:
         train: whether to use batch statistics and dropout.
-        dropout: the rate, in place of the model's own. It may be traced.
+        dropout: a dropout rate that overrides the model's. It may be traced.
         dtype: of the activations. Layers follow their input's; weights stay float32.
         remat: whether blocks recompute their activations for the gradient.
-        axis_name: the `pmap` or `shard_map` axis that the batch is split along.
+        axis_name: the `pmap` or `shard_map` axis that the batch is sharded along.
     """
 
     train: bool = struct.field(pytree_node=False)
@@ -35,14 +35,14 @@ class Mode(struct.PyTreeNode):
     axis_name: str | None = struct.field(pytree_node=False, default=None)
 
     def block(self, module: type[M]) -> type[M]:
-        """The class to build a block from."""
+        """The class `module`, under `nn.remat` if `remat` is set."""
         return nn.remat(module, policy=_KEEP_MOMENTS) if self.remat else module
 
 
 def lean_block(mode: Mode, module: type[M], x: jax.Array) -> type[M]:
-    """As `mode.block`, but on a CPU a large block keeps only what its convolutions gave.
+    """Like `mode.block`, but on a CPU a large block saves only its convolutions' outputs.
 
-    The steps between them are computed again, which takes no longer than reading them from memory.
+    The operations between them are rematerialised, which is no slower than reading from memory.
     """
     if is_for("cpu") and mode.train and not mode.remat and x.size >= _LARGE:
         return nn.remat(module, policy=_KEEP_CONVOLVED)
@@ -50,7 +50,7 @@ def lean_block(mode: Mode, module: type[M], x: jax.Array) -> type[M]:
 
 
 def as_mode(train: Any, dropout: float) -> Mode:
-    """A model's `train` argument as a Mode. Its rate is None where nothing is to be dropped."""
+    """A model's `train` argument as a Mode, whose `dropout` is None if nothing is dropped."""
     mode = train if isinstance(train, Mode) else Mode(bool(train))
     if mode.train and mode.dropout is None and dropout:
         return mode.replace(dropout=dropout)

@@ -17,7 +17,7 @@ _MOMENTUM, _EPSILON = 0.9, 1e-5
 
 
 class BatchNorm(nn.Module):
-    """Flax's layer, with the same variables, but without a centred copy for the gradient to keep.
+    """Flax's batch norm, with the same variables, but saving no centred copy for the gradient.
 
     The statistics are float32.
     """
@@ -32,7 +32,7 @@ class BatchNorm(nn.Module):
 
     @nn.compact
     def side_by_side(self, *parts: Float[Array, "a b batch"]) -> list[Array]:
-        """As if the parts' channels were joined, so that all share one exchange between devices."""
+        """Normalise `parts` as if their channels were concatenated, with one all-reduce."""
         widths, others = [x.shape[self.axis] for x in parts], (1 - self.axis, 2)
         shape, parts = (sum(widths),), tuple(x.astype(jnp.float32) for x in parts)
         running = [
@@ -51,8 +51,8 @@ class BatchNorm(nn.Module):
         gain = scale * jax.lax.rsqrt(variance + _EPSILON)
         shift = bias - mean * gain
         gains, shifts = (
-            jnp.split(jnp.expand_dims(own, others), np.cumsum(widths[:-1]), self.axis)
-            for own in (gain, shift)
+            jnp.split(jnp.expand_dims(vector, others), np.cumsum(widths[:-1]), self.axis)
+            for vector in (gain, shift)
         )
         return [
             (x * gain + shift).astype(self.dtype)
@@ -63,11 +63,11 @@ class BatchNorm(nn.Module):
         """The mean and the mean square, over all devices."""
         devices = None if self.is_initializing() else self.axis_name
         powers = (parts, [jnp.square(x) for x in parts])
-        if devices and is_for("tpu"):  # where each small step before the exchange is a kernel
-            sums = [jnp.concatenate([x.sum(axis=axes) for x in own]) for own in powers]
+        if devices and is_for("tpu"):  # there, each small op before the all-reduce is a kernel
+            sums = [jnp.concatenate([x.sum(axis=axes) for x in xs]) for xs in powers]
             count = parts[0].size // parts[0].shape[self.axis] * jax.lax.axis_size(devices)
-            return [checkpoint_name(own, MOMENTS) / count for own in jax.lax.psum(sums, devices)]
-        moments = jnp.stack([jnp.concatenate([x.mean(axis=axes) for x in own]) for own in powers])
+            return [checkpoint_name(x, MOMENTS) / count for x in jax.lax.psum(sums, devices)]
+        moments = jnp.stack([jnp.concatenate([x.mean(axis=axes) for x in xs]) for xs in powers])
         return checkpoint_name(jax.lax.pmean(moments, devices) if devices else moments, MOMENTS)
 
 

@@ -1,4 +1,4 @@
-"""Which platform a layer is being traced for, and so which of its forms it takes."""
+"""The platform that a layer is being traced for, which selects its implementation."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -8,14 +8,14 @@ import jax
 
 T = TypeVar("T")
 
-EXPORT = "export"  # any runtime: none of our detours around XLA's slow paths on a CPU
+EXPORT = "export"  # any runtime: no workarounds for XLA's slow paths on a CPU
 
 _TARGET = jax.make_user_context()  # part of the key of every trace that JAX caches
 
 
 @contextmanager
 def tracing_for(platform: str, precision: str | None = None) -> Iterator[None]:
-    """Enter it inside the traced function. A `precision` is that of float32 products."""
+    """Set the platform and float32 matmul `precision`. Enter it inside the traced function."""
     with _TARGET(platform), jax.default_matmul_precision(precision) if precision else nullcontext():
         yield
 
@@ -29,8 +29,8 @@ def is_exporting() -> bool:
     return is_for(EXPORT)
 
 
-def stored(x: T) -> T:
-    """On a CPU, `x` is then computed once and in this layout, and not within each of its uses."""
+def cpu_barrier(x: T) -> T:
+    """An optimisation barrier on CPUs: `x` is materialised once, not fused into each use."""
     return jax.lax.optimization_barrier(x) if is_for("cpu") else x
 
 
@@ -40,7 +40,7 @@ def by_platform(
     *arrays: Any,
     tpu: Callable[..., Any] | None = None,
 ) -> Any:
-    """In a user's own `jit` nobody has told us, so all are traced, and the compiler keeps one."""
+    """Call the platform's implementation. In a user's `jit` all are traced, and XLA keeps one."""
     forms = {"cpu": cpu, **({"tpu": tpu} if tpu else {})}
     if not (target := _TARGET.value):
         if any(isinstance(array, jax.core.Tracer) for array in arrays):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.nn._platform import by_platform, is_for
 
-_FEW_ROWS = 64  # below which a TPU pools faster with its own operation
+_TPU_REDUCE_WINDOW_ROWS = 64  # with fewer rows, a TPU pools faster by `reduce_window`
 
 
 def global_average(
@@ -20,26 +20,26 @@ def global_average(
 
 
 def global_max(x: Float[Array, "time channel batch"]) -> Float[Array, "channel batch"]:
-    """JAX's gradient of `max` is NaN where XLA computes `x` twice and rounds it differently."""
+    """Max over time, by argmax: `max` has a NaN gradient if XLA recomputes `x` inexactly."""
     return jnp.where(jnp.arange(len(x))[:, None, None] == x.argmax(axis=0)[None], x, 0).sum(axis=0)
 
 
 def average_to(
     x: Float[Array, "time channel batch"], bins: int
 ) -> Float[Array, "bin channel batch"]:
-    """Averages of `bins` spans, which overlap where they do not divide the length; in float32."""
+    """Adaptive average pooling, in float32. Bins overlap if they do not divide the length."""
     edges, time = np.arange(bins + 1) * len(x) / bins, np.arange(len(x))
     inside = (time >= np.floor(edges[:-1, None])) & (time < np.ceil(edges[1:, None]))
-    shares = (inside / inside.sum(axis=1, keepdims=True)).astype(np.float32)
-    return jnp.tensordot(shares, x.astype(jnp.float32), axes=1, precision="highest")
+    weights = (inside / inside.sum(axis=1, keepdims=True)).astype(np.float32)
+    return jnp.tensordot(weights, x.astype(jnp.float32), axes=1, precision="highest")
 
 
 def average_pool(
     x: Float[Array, "time channel batch"], size: int
 ) -> Float[Array, "out channel batch"]:
-    """The last window is filled with zeros."""
+    """Average-pool by `size`. The last window is padded with zeros."""
     x = jnp.pad(x, ((0, -len(x) % size), (0, 0), (0, 0)))
-    if is_for("tpu"):  # which would store the gradient's broadcast
+    if is_for("tpu"):  # a TPU would materialise the gradient's broadcast
         return (
             jax.lax.reduce_window(x, 0.0, jax.lax.add, (size, 1, 1), (size, 1, 1), "VALID") / size
         )
@@ -48,7 +48,7 @@ def average_pool(
 
 def halve(x: Float[Array, "time channel batch"]) -> Float[Array, "half channel batch"]:
     """Max-pool by two; an odd last sample stands alone."""
-    if is_for("tpu") and x.shape[2] < min(x.shape[1], _FEW_ROWS):
+    if is_for("tpu") and x.shape[2] < min(x.shape[1], _TPU_REDUCE_WINDOW_ROWS):
         return jax.lax.reduce_window(x, -np.inf, jax.lax.max, (2, 1, 1), (2, 1, 1), "SAME")
     pairs = jnp.pad(x, ((0, x.shape[0] % 2), (0, 0), (0, 0)), constant_values=-jnp.inf)
     pairs = pairs.reshape(-1, 2, *x.shape[1:])
@@ -60,7 +60,7 @@ def _larger(pairs: Float[Array, "out 2 channel batch"]) -> Float[Array, "out cha
 
 
 def max_pool(x: Float[Array, "time channel batch"], size: int) -> Float[Array, "out channel batch"]:
-    """Samples that do not fill a last window are dropped."""
+    """Max-pool by `size`. Samples that do not fill a last window are dropped."""
     return _largest(x[: len(x) // size * size].reshape(-1, size, *x.shape[1:]))
 
 
@@ -71,7 +71,7 @@ def _largest(windows: Float[Array, "out size channel batch"]) -> Float[Array, "o
 
 @_largest.defjvp
 def _of_first_largest(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """One place for each window is all that the gradient keeps. JAX would count the ties."""
+    """The tangent of each window's first maximum, which saves one index. JAX would count ties."""
     (windows,), size = primals, primals[0].shape[1]
     largest, first = windows[:, 0], jnp.zeros_like(windows[:, 0], jnp.int32)
     for place in range(1, size):

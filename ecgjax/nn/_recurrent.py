@@ -18,10 +18,10 @@ _GATES = {"lstm": 4, "gru": 3}
 
 
 class Recurrent(nn.Module):
-    """One layer, with the equations and gate order of PyTorch's. Each branch has its own weights.
+    """One LSTM or GRU layer, with PyTorch's equations and gate order, and weights per branch.
 
-    The input's part of every gate is one product ahead of the scan. Inside, features are last, so
-    that steps and records together are that product's rows. The state is float32.
+    The input projection of all gates is one matmul ahead of the scan. Inside, features are last, so
+    that steps and records together are that matmul's rows. The state is float32.
     """
 
     cell: Cell
@@ -42,13 +42,15 @@ class Recurrent(nn.Module):
         if self.cell == "gru":
             biases += [self.param("recurrent_bias", nn.initializers.zeros, (lanes * self.units,))]
 
-        def branch(x: Array, kernel: Array, *own: Array) -> tuple[Array, Array]:
+        def branch(x: Array, kernel: Array, *rest: Array) -> tuple[Array, Array]:
             x = x.swapaxes(1, 2)
-            given = [all_steps(x, kernel[way]).astype(jnp.float32) for way in range(ways)]
+            x_proj = [all_steps(x, kernel[way]).astype(jnp.float32) for way in range(ways)]
             if not self.bidirectional:
-                outputs = _CELLS[self.cell](given[0], *(weights[0] for weights in own))
+                outputs = _CELLS[self.cell](x_proj[0], *(weights[0] for weights in rest))
                 return outputs.swapaxes(1, 2), outputs[-1].T
-            onward, back = jax.vmap(_CELLS[self.cell])(jnp.stack([given[0], given[1][::-1]]), *own)
+            onward, back = jax.vmap(_CELLS[self.cell])(
+                jnp.stack([x_proj[0], x_proj[1][::-1]]), *rest
+            )
             outputs = jnp.concatenate([onward, back[::-1]], axis=2)
             return outputs.swapaxes(1, 2), jnp.concatenate([onward[-1], back[-1]], axis=1).T
 
@@ -64,6 +66,6 @@ class Recurrent(nn.Module):
         return outputs[:, None], last[None]
 
     def _first_bias(self, _key: Array, lanes: int) -> Array:
-        """The second gate starts at 1, so that the cell remembers. Flat, to escape weight decay."""
+        """The initial bias: 1 for the forget or update gate. Flat, to escape weight decay."""
         gate = jnp.arange(_GATES[self.cell] * self.units) // self.units
         return jnp.tile((gate == 1).astype(jnp.float32), lanes)

@@ -22,7 +22,7 @@ def soft_threshold(x: ArrayLike, threshold: ArrayLike) -> Array:
 
 
 class Shrinkage(nn.Module):
-    """Each channel of each example loses a learned share of its largest or mean magnitude."""
+    """Soft-thresholds each channel by a learned fraction of its largest or mean magnitude."""
 
     squeeze: Squeeze = "max"
     ratio: int = 16
@@ -33,5 +33,5 @@ class Shrinkage(nn.Module):
         channels, magnitude = x.shape[1], jnp.abs(x).astype(jnp.float32)
         level = (magnitude.max(axis=0) if self.squeeze == "max" else magnitude.mean(axis=0)).T
         hidden = self.activation(nn.Dense(max(channels // self.ratio, 1), name="squeeze")(level))
-        share = nn.sigmoid(nn.Dense(channels, name="excite")(hidden))
-        return soft_threshold(x, (level * share).T[None].astype(x.dtype))
+        fraction = nn.sigmoid(nn.Dense(channels, name="excite")(hidden))
+        return soft_threshold(x, (level * fraction).T[None].astype(x.dtype))

@@ -14,11 +14,11 @@ from ecgjax.nn.conv._frames import product
 from ecgjax.nn.conv._layers import Algorithm
 from ecgjax.nn.conv._long import long_conv
 
-_STEPS = (0.01, 0.5)  # at first, in units of the slowest mode's period over two
+_INITIAL_STEP_RANGE = (0.01, 0.5)  # in units of the slowest mode's period over two
 
 
 class DiagonalStateSpace(nn.Module):
-    """Each channel is filtered by damped oscillators of its own, forwards and backwards.
+    """Filters each channel with a separate set of damped oscillators, forwards and backwards.
 
     A state of `state` real numbers is half as many complex modes. The two directions share the
     modes and read them out differently. All weights are flat, which keeps weight decay off them.
@@ -30,7 +30,7 @@ class DiagonalStateSpace(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "channel time batch"]) -> Float[Array, "channel time batch"]:
         (channels, time, _), modes = x.shape, -(-self.state // 2)
-        low, high = map(math.log, _STEPS)
+        low, high = map(math.log, _INITIAL_STEP_RANGE)
         log_step = self.param(
             "log_step", lambda key: jax.random.uniform(key, (channels,), minval=low, maxval=high)
         )

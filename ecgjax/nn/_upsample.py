@@ -7,7 +7,7 @@ from ecgjax.nn.conv._layers import Algorithm, BiasedConv
 
 
 class Upsample(nn.Module):
-    """A transposed convolution, computed at the low rate: one convolution for each phase."""
+    """A transposed convolution, computed at the input's length: one convolution per phase."""
 
     features: int
     factor: int

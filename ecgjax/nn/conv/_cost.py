@@ -1,4 +1,4 @@
-"""Which form of a convolution costs a CPU least, by a count of its arithmetic and its traffic.
+"""A cost model that picks a CPU convolution algorithm, by its arithmetic and memory traffic.
 
 Counting, and not timing, keeps the choice the same from run to run, and so the rounding too.
 benchmarks/conv.py shows how well it chooses.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ecgjax.nn.conv._spectral import hop_of
 
 # What it costs, in multiply-adds, to write a number to memory and to read it again.
-_TRAFFIC = 32
+_MEMORY_COST = 32
 _FOLDS = (1, 2, 3, 4, 6, 8, 12, 16)
 _BINS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
 
@@ -31,7 +31,7 @@ class Form(NamedTuple):
 
 @functools.cache
 def cheapest(layer: Layer, algorithm: str) -> Form:
-    """Among the forms of "toeplitz" or "spectral", or for "auto" of both."""
+    """The cheapest form of `algorithm`: "toeplitz", "spectral", or either for "auto"."""
     costs = {}
     for fold in _FOLDS:
         size = (fold - 1) * layer.stride + layer.taps
@@ -47,7 +47,7 @@ def cheapest(layer: Layer, algorithm: str) -> Form:
 def _toeplitz(layer: Layer, fold: int, size: int) -> int:
     columns = -(-layer.length // fold) * layer.batch
     inner, rows = size * layer.channels, fold * layer.features
-    return _product(rows, inner, columns) + _TRAFFIC * inner * (rows + columns)
+    return _matmul(rows, inner, columns) + _MEMORY_COST * inner * (rows + columns)
 
 
 def _spectral(layer: Layer, fold: int, taps: int, bins: int) -> int:
@@ -55,15 +55,15 @@ def _spectral(layer: Layer, fold: int, taps: int, bins: int) -> int:
     size, hop = 2 * bins, hop_of(taps, bins)
     columns = -(-layer.length // (hop * fold)) * layer.batch
     return (
-        _TRAFFIC * size * channels * columns
-        + _product(bins, bins, 2 * channels * columns)
-        + _product(size, 2 * taps, 2 * features * channels)
-        + bins * _product(2 * features, 2 * channels, columns)
-        + _product(hop, size, features * columns)
+        _MEMORY_COST * size * channels * columns
+        + _matmul(bins, bins, 2 * channels * columns)
+        + _matmul(size, 2 * taps, 2 * features * channels)
+        + bins * _matmul(2 * features, 2 * channels, columns)
+        + _matmul(hop, size, features * columns)
     )
 
 
-def _product(rows: int, inner: int, columns: int) -> int:
-    """A product first packs both its operands, which is why a thin one is slow."""
-    packing = _TRAFFIC // 2 * inner * (rows + columns)
-    return rows * columns * (inner + _TRAFFIC) + packing
+def _matmul(rows: int, inner: int, columns: int) -> int:
+    """A matmul's cost. It first packs both its operands, which is why a thin one is slow."""
+    packing = _MEMORY_COST // 2 * inner * (rows + columns)
+    return rows * columns * (inner + _MEMORY_COST) + packing

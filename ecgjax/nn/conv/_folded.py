@@ -1,7 +1,7 @@
 """A convolution for a TPU, whose matrix unit multiplies 128 channels by 128 however few there are.
 
-`fold` outputs in a row become channels of one step, and so do the samples under them. That leaves
-XLA a wide convolution of few taps and no stride, which a gradient would have to fill with zeros.
+`fold` consecutive outputs become channels of one step, and so do their input samples. That leaves
+XLA a wide convolution with few taps and no stride. A stride's gradient would be filled with zeros.
 """
 
 import functools
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ecgjax.nn.conv._cost import Layer
 from ecgjax.nn.conv._frames import padded
 
-UNIT = 128
+MXU = 128  # the side of the matrix unit
 _FOLDS = (1, 2, 4, 8, 16, 32, 64)
 _WORTH_FOLDING = 2**18  # passes; laying out the kernel and its gradient takes about as long
 
@@ -27,20 +27,20 @@ def _taps(layer: Layer, before: int, fold: int) -> int:
 
 @functools.cache
 def _passes(layer: Layer, before: int, fold: int) -> float:
-    """Through the matrix unit, for each output."""
+    """Passes through the matrix unit (MXU) for each output."""
     inner, outer = fold * layer.stride * layer.channels, fold * layer.features
-    return _taps(layer, before, fold) * math.ceil(inner / UNIT) * math.ceil(outer / UNIT) / fold
+    return _taps(layer, before, fold) * math.ceil(inner / MXU) * math.ceil(outer / MXU) / fold
 
 
 def best_fold(layer: Layer, before: int) -> int | None:
-    """None where XLA's own is as good. Near the fewest passes, the smallest kernel wins."""
+    """The smallest fold with nearly the fewest passes, or None if XLA's convolution is as good."""
     folds = [fold for fold in _FOLDS if fold == 1 or 4 * fold <= layer.length]
-    least = min(_passes(layer, before, fold) for fold in folds)
+    fewest = min(_passes(layer, before, fold) for fold in folds)
     plain = _passes(layer._replace(stride=1), before, 1)
-    saved = (plain * (1 + layer.stride) / 2 - least) * layer.length * layer.batch
+    saved = (plain * (1 + layer.stride) / 2 - fewest) * layer.length * layer.batch
     if saved < _WORTH_FOLDING:
         return None
-    return next(fold for fold in folds if _passes(layer, before, fold) <= 1.15 * least)
+    return next(fold for fold in folds if _passes(layer, before, fold) <= 1.15 * fewest)
 
 
 def folded_conv(
@@ -51,7 +51,7 @@ def folded_conv(
     length: int,
     fold: int,
 ) -> Float[Array, "out feature batch"]:
-    """`length` outputs, from `before` samples ahead of `x` on."""
+    """Convolve to `length` outputs, with `before` zeros of padding ahead of `x`."""
     (taps, channels, features), batch, hop = kernel.shape, x.shape[2], fold * stride
     count = _taps(Layer(taps, stride, channels, features, length, batch), before, fold)
     lag = np.arange(count * hop)[:, None] - (-before % hop) - stride * np.arange(fold)

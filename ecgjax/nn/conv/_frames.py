@@ -1,8 +1,8 @@
-"""Between a signal and its frames, which matrix products then take as their columns.
+"""Cutting a signal into frames and joining them, for convolutions computed as matmuls.
 
-XLA's CPU back end flattens the columns before a product. A transpose that it fuses with that step
+XLA's CPU back end flattens the columns before a matmul. A transpose that it fuses with that step
 runs element by element, several times as slowly as a copy, and so does all that is fused into it.
-A concatenation keeps its own loops. So whatever leads into a product here ends in one.
+A concatenation keeps separate loops. So whatever leads into a matmul here ends in a concatenation.
 """
 
 from functools import partial, reduce
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ecgjax.nn._platform import is_for, stored
+from ecgjax.nn._platform import cpu_barrier, is_for
 
 _WORTH_THREADS = 2**23  # multiply-adds
 
@@ -45,7 +45,7 @@ def from_frames(y: Float[Array, "hop feature count batch"]) -> Float[Array, "tim
 
 @from_frames.defjvp
 def _in_halves(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """The same for the tangent, but after a split, whose gradient is a concatenation."""
+    """The JVP of `from_frames`, split in two so that its transpose ends in a concatenation."""
     halves = jnp.array_split(tangents[0], min(tangents[0].shape[2], 2), axis=2)
     return from_frames(*primals), jnp.concatenate([_joined(half) for half in halves])
 
@@ -53,30 +53,30 @@ def _in_halves(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 def banded(
     kernel: Float[Array, "tap channel feature"], fold: int, stride: int
 ) -> Float[Array, "folded size channel"]:
-    """The kernels of `fold` outputs in a row, each at its place in the samples under them all."""
+    """The banded matrix that computes `fold` consecutive outputs from their input samples."""
     gaps = [(at * stride, (fold - 1 - at) * stride) for at in range(fold)]
     kernel = kernel.transpose(2, 0, 1)
     return jnp.concatenate([jnp.pad(kernel, ((0, 0), gap, (0, 0))) for gap in gaps])
 
 
-# Accelerators round float32 products by default, which Fourier transforms would amplify.
+# Accelerators round float32 matmuls by default, which Fourier transforms would amplify.
 _tensordot = partial(jnp.tensordot, axes=1, precision="highest")
 
 
 @jax.custom_jvp
 def product(matrix: Array, x: Array) -> Array:
-    """`matrix` times the first axis of `x`. The others stay apart, so a batch can stay sharded."""
+    """Matmul of `matrix` with the first axis of `x`. Other axes stay apart, to stay sharded."""
     columns = x.size // len(x)
     is_wide = columns >= 4 * max(matrix.shape) and matrix.size * columns >= _WORTH_THREADS
     if is_wide and x.dtype == jnp.float32 and is_for("cpu"):
         # XLA gives a transposed matrix to Eigen, which is a sixth faster at these than YNNPACK.
-        return _tensordot(stored(matrix.T), x, axes=(0, 0))
+        return _tensordot(cpu_barrier(matrix.T), x, axes=(0, 0))
     return _tensordot(matrix, x)
 
 
 @partial(product.defjvp, symbolic_zeros=True)
 def _flat(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    """The tangent's axes are flattened, or the gradient would transpose every activation."""
+    """The JVP of `product`, on flattened axes, or the gradient would transpose each activation."""
     result, pairs = product(*primals), ((tangents[0], primals[1]), (primals[0], tangents[1]))
     terms = [
         _tensordot(matrix, x.reshape(len(x), -1))

@@ -1,7 +1,7 @@
 """The convolution has three exact algorithms behind one layout of weights, (tap, in, out).
 
-`direct` is XLA's own. `toeplitz` is one product of a banded matrix of the kernel with frames of the
-signal. `spectral` is overlap-save, with the Fourier transforms as matrix products. With 32 taps and
+`direct` is XLA's own. `toeplitz` is one matmul of a banded matrix of the kernel with frames of the
+signal. `spectral` is overlap-save, with the Fourier transforms as matmuls. With 32 taps and
 wide layers, it takes a tenth of the multiplications. A stride is folded into the channels first, so
 no output is computed only to be dropped.
 
@@ -9,12 +9,12 @@ On a CPU, `auto` takes whichever of the last two costs the layer less. It counts
 memory traffic and times nothing, so the choice and its rounding are the same in every run.
 GPUs and tiny layers get `direct`. On a TPU, `auto` first folds time into the channels of a narrow
 or strided layer, so that it fills the matrix unit. The state-space layer's long convolution is a
-Toeplitz product while the sequence is short, and else an FFT.
+Toeplitz matmul while the sequence is short, and else an FFT.
 
 Inside a network, activations are (time, channel, batch), with each record's leads folded into the
-batch. The products then need no transposes between them, and a narrow layer still has a long
-contiguous axis. Branches with weights of their own lie side by side in the channels, and run as one
-batched product or one scan.
+batch. The matmuls then need no transposes between them, and a narrow layer still has a long
+contiguous axis. Branches with separate weights lie side by side in the channels, and run as one
+batched matmul or one scan.
 
 A `spectral` layer of 8 taps or more on over four million numbers computes its spectrum again for
 the gradient, to save memory. There, `jax.jvp` and `jax.jacfwd` need `conv="direct"`. On a CPU,
@@ -22,7 +22,7 @@ the gradient, to save memory. There, `jax.jvp` and `jax.jacfwd` need `conv="dire
 
 XLA's CPU back end drops the barriers that `jax.checkpoint` relies on. The trainer tells it to keep
 them, so that `train.remat` saves memory there, and large blocks of DSE-ResNet and LCNN keep less
-for their gradient. A `jax.jit` of your own around `make_step` does neither.
+for their gradient. A custom `jax.jit` around `make_step` does neither.
 """
 
 from functools import partial
@@ -36,9 +36,9 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from ecgjax.nn._mode import CONVOLVED
-from ecgjax.nn._platform import by_platform, is_for, stored
+from ecgjax.nn._platform import by_platform, cpu_barrier, is_for
 from ecgjax.nn.conv._cost import Layer, cheapest
-from ecgjax.nn.conv._folded import UNIT, best_fold, folded_conv
+from ecgjax.nn.conv._folded import MXU, best_fold, folded_conv
 from ecgjax.nn.conv._spectral import spectral_conv
 from ecgjax.nn.conv._toeplitz import toeplitz_conv
 
@@ -61,7 +61,7 @@ def conv(
 ) -> Float[Array, "out feature batch"]:
     """Cross-correlate along time: "same" padding gives ceil(time / stride) samples, `valid` none.
 
-    A kernel with a part of the channels makes that many groups, which share nothing.
+    A kernel with 1/n of the input's channels makes a grouped convolution of n groups.
     """
     kernel = kernel.astype(x.dtype)
     (taps, channels, features), (time, _, batch) = kernel.shape, x.shape
@@ -70,8 +70,8 @@ def conv(
     length = (time + sum(padding) - taps) // stride + 1
     direct = partial(_direct, stride=stride, padding=padding)
 
-    def apart(x: Array, kernel: Array) -> Array:
-        """On a CPU, a grouped convolution's gradient is three times as slow."""
+    def by_group(x: Array, kernel: Array) -> Array:
+        """Convolve each group separately: on a CPU, a grouped gradient is three times as slow."""
         pairs = zip(jnp.split(x, groups, 1), jnp.split(kernel, groups, 2), strict=True)
         return jnp.concatenate([direct(*pair) for pair in pairs], 1)
 
@@ -83,23 +83,23 @@ def conv(
         if groups == 1:
             return form(x, kernel, **where)
         x, kernel = x.reshape(time, groups, -1, batch), kernel.reshape(taps, channels, groups, -1)
-        each = jax.vmap(partial(form, **where), (1, 2), 1)
-        return each(x, kernel).reshape(length, features, batch)
+        per_group = jax.vmap(partial(form, **where), (1, 2), 1)
+        return per_group(x, kernel).reshape(length, features, batch)
 
     def folded(x: Array, kernel: Array) -> Array:
-        """Groups that fit the unit together become one kernel, with zeros between them."""
+        """The TPU form. Groups that fit the MXU together become one block-diagonal kernel."""
         fold = best_fold(Layer(taps, stride, x.shape[1], features, length, batch), padding[0])
-        if not fold or (groups > 1 and max(x.shape[1], features) > UNIT):
+        if not fold or (groups > 1 and max(x.shape[1], features) > MXU):
             return direct(x, kernel)
-        own = np.arange(groups)[:, None, None] == np.arange(features) * groups // features
-        kernel = jnp.where(own[None], kernel[:, None], 0).reshape(taps, -1, features)
+        in_group = np.arange(groups)[:, None, None] == np.arange(features) * groups // features
+        kernel = jnp.where(in_group[None], kernel[:, None], 0).reshape(taps, -1, features)
         return folded_conv(x, kernel, stride, padding[0], length, fold)
 
     if algorithm in ("spectral", "toeplitz"):
         return tuned(x, kernel)
     if algorithm == "auto" and kernel.size * length * batch >= _WORTH_COMPILING:
         return by_platform(tuned, direct, x, kernel, tpu=folded)
-    return by_platform(apart, direct, x, kernel) if groups > 1 else direct(x, kernel)
+    return by_platform(by_group, direct, x, kernel) if groups > 1 else direct(x, kernel)
 
 
 def _direct(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> Array:
@@ -177,15 +177,14 @@ class PlaneConv(nn.Module):
             wide = wide.reshape(taps, x.shape[2], -1)
             y = conv(x.transpose(1, 2, 0), wide, self.strides[0], self.algorithm)
             y = y.reshape(-1, self.features, len(first), batch).swapaxes(2, 3)
-            return stored(y.reshape(-1, self.features, batch * len(first)))
+            return cpu_barrier(y.reshape(-1, self.features, batch * len(first)))
 
         def by_column(x: Array, kernel: Array) -> Array:
-            """Each column's leads are picked beforehand, as a TPU is slow to transpose the
-            output."""
+            """The TPU form, which gathers each column's leads first: transposing is slow there."""
             x = x.reshape(batch, time, leads, -1).transpose(1, 3, 0, 2)
             x = jnp.pad(x, ((0, 0), (0, 0), (0, 0), (-first[0], span)))
             picked = (x[..., at :: self.strides[1]][..., : len(first)] for at in range(span))
-            rows = jnp.concatenate([own.reshape(time, x.shape[1], -1) for own in picked], axis=1)
+            rows = jnp.concatenate([lead.reshape(time, x.shape[1], -1) for lead in picked], axis=1)
             return conv(
                 rows, kernel.reshape(taps, -1, self.features), self.strides[0], self.algorithm
             )

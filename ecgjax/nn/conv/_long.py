@@ -1,7 +1,7 @@
-"""A convolution as long as its input, in which each channel has a kernel of its own.
+"""A depthwise convolution whose kernel is as long as its input.
 
-Its arrays are (channel, time, batch), so that a channel's whole convolution is one matrix product,
-and so is the mixing of channels that follows it.
+Its arrays are (channel, time, batch), so that a channel's whole convolution is one matmul, and so
+is the mixing of channels that follows it.
 """
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ecgjax.nn._platform import is_exporting
 from ecgjax.nn.conv._layers import Algorithm
 
-_LONGEST_TOEPLITZ = 128  # samples; see benchmarks/long_conv.py
+_MAX_TOEPLITZ_LENGTH = 128  # samples; see benchmarks/long_conv.py
 
 
 def long_conv(
@@ -21,7 +21,7 @@ def long_conv(
 ) -> Float[Array, "channel time batch"]:
     """Output t is the sum over s of x[s] * kernel[time - 1 + s - t], for 2 time - 1 lags."""
     if algorithm == "auto":
-        algorithm = "toeplitz" if x.shape[1] <= _LONGEST_TOEPLITZ else "spectral"
+        algorithm = "toeplitz" if x.shape[1] <= _MAX_TOEPLITZ_LENGTH else "spectral"
     if algorithm == "spectral" and is_exporting():  # few runtimes have Fourier transforms
         algorithm = "direct"
     forms = {"toeplitz": _toeplitz, "spectral": _spectral, "direct": _direct}
@@ -29,7 +29,7 @@ def long_conv(
 
 
 def _toeplitz(x: Array, kernel: Array) -> Array:
-    """Rows one shorter than the repeated kernel each start one lag earlier, without a gather."""
+    """A Toeplitz matmul. Reshaping the tiled kernel shifts each row by a lag, with no gather."""
     channels, time = x.shape[:2]
     repeated = jnp.tile(jnp.pad(kernel, ((0, 0), (0, 1))), (1, time + 1))
     rows = repeated[:, time - 1 :][:, : time * (2 * time - 1)].reshape(channels, time, -1)
@@ -39,9 +39,9 @@ def _toeplitz(x: Array, kernel: Array) -> Array:
 def _spectral(x: Array, kernel: Array) -> Array:
     time = x.shape[1]
     size = 1 << (2 * time - 1).bit_length()
-    ours = jnp.fft.rfft(x.swapaxes(1, 2).astype(jnp.float32), size)
-    theirs = jnp.fft.rfft(kernel[:, None, ::-1].astype(jnp.float32), size)
-    y = jnp.fft.irfft(ours * theirs, size)[:, :, time - 1 : 2 * time - 1]
+    x_spectrum = jnp.fft.rfft(x.swapaxes(1, 2).astype(jnp.float32), size)
+    kernel_spectrum = jnp.fft.rfft(kernel[:, None, ::-1].astype(jnp.float32), size)
+    y = jnp.fft.irfft(x_spectrum * kernel_spectrum, size)[:, :, time - 1 : 2 * time - 1]
     return y.swapaxes(1, 2).astype(x.dtype)
 
 

@@ -1,4 +1,4 @@
-"""Overlap-save convolution, with the Fourier transforms written as matrix products.
+"""Overlap-save convolution, with the Fourier transforms written as matmuls.
 
 A frame of N samples is transformed at the N/2 frequencies (f + 1/2) / N. Unlike the usual
 grid, this one has no purely real bin, so N real samples become exactly N/2 complex numbers
@@ -8,7 +8,7 @@ which for 32 taps is a tenth of the multiplications.
 The real and imaginary halves come from the frame's even and odd parts about its middle. With the
 odd one reversed, both are the same cosine transform (DCT-IV) of N/2 samples, which halves the work.
 
-With activations laid out (time, channel, batch), the three products chain without a transpose
+With activations laid out (time, channel, batch), the three matmuls chain without a transpose
 between them, and the batch is their long, contiguous axis however narrow the layer is.
 """
 
@@ -20,11 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.nn._platform import stored
+from ecgjax.nn._platform import cpu_barrier
 from ecgjax.nn.conv._frames import banded, from_frames, padded, product, to_frames
 
 # The spectra of long kernels' layers are half of what a large model keeps for its gradient.
-_FORGETS_FROM_TAPS, _FORGETS_FROM_SIZE = 8, 2**22
+_REMAT_MIN_TAPS, _FORGETS_FROM_SIZE = 8, 2**22
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))  # one dispatch, when called eagerly
@@ -37,7 +37,7 @@ def spectral_conv(
     fold: int,
     bins: int,
 ) -> Float[Array, "out feature batch"]:
-    """`length` outputs, from `before` samples ahead of `x` on.
+    """Convolve to `length` outputs, with `before` zeros of padding ahead of `x`.
 
     In polyphase form, `fold` outputs side by side are features, and the `fold` * `stride` samples
     under them are channels. That leaves a problem of stride 1, with fewer taps and more channels.
@@ -57,31 +57,31 @@ def spectral_conv(
         early, late = (to_frames(x[at:], hop, count)[:bins] for at in (0, bins))
         parts = jnp.concatenate([late + early[::-1], late[::-1] - early], axis=1)
         # Together, or all layers' mixing matrices would be computed first, and held at once.
-        spectrum, wide = stored((product(jnp.asarray(cosines, x.dtype), parts), wide))
+        spectrum, wide = cpu_barrier((product(jnp.asarray(cosines, x.dtype), parts), wide))
         mixer = product(jnp.asarray(rotation, x.dtype), _per_part(wide))
         return jax.vmap(product)(mixer.reshape(bins, 2 * features, 2 * channels), spectrum)
 
-    large = len(kernel) >= _FORGETS_FROM_TAPS and x.size >= _FORGETS_FROM_SIZE
-    mixed = (_forgetting(mix) if large else mix)(x, wide)
+    large = len(kernel) >= _REMAT_MIN_TAPS and x.size >= _FORGETS_FROM_SIZE
+    mixed = (_remat(mix) if large else mix)(x, wide)
     y = product(jnp.asarray(inverse, x.dtype), mixed.reshape(2 * bins, features, count, batch))
     return from_frames(y.reshape(hop * fold, -1, count, batch))[:length]
 
 
-def _forgetting(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+def _remat(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
     """`jax.checkpoint`, in a form that XLA's CPU back end cannot undo. It has no forward mode."""
 
-    def backward(kept: tuple[Array, Array], grad: Array) -> tuple[Array, Array]:
-        x, weights = kept
+    def backward(residuals: tuple[Array, Array], grad: Array) -> tuple[Array, Array]:
+        x, weights = residuals
         # Now that it depends on `grad`, it can neither be shared with the first pass nor run early.
         return jax.vjp(function, x + 0 * grad.ravel()[0], weights)[1](grad)
 
-    forgetful = jax.custom_vjp(function)
-    forgetful.defvjp(lambda *arguments: (function(*arguments), arguments), backward)
-    return forgetful
+    rematerialised = jax.custom_vjp(function)
+    rematerialised.defvjp(lambda *arguments: (function(*arguments), arguments), backward)
+    return rematerialised
 
 
 def hop_of(taps: int, bins: int) -> int:
-    """The outputs of a frame that do not wrap around; an even number, to divide usual lengths."""
+    """The number of a frame's outputs that do not wrap around. Even, to divide usual lengths."""
     return 2 * (bins - taps // 2)
 
 
@@ -107,7 +107,7 @@ def _per_part(
 ) -> Float[Array, "2*tap feature 2 channel"]:
     """The kernel once for real and once for imaginary input.
 
-    Doubling this small array lets one product give the much larger mixing matrices in the order
+    Doubling this small array lets one matmul give the much larger mixing matrices in the order
     in which they are used.
     """
     zero = jnp.zeros_like(kernel)

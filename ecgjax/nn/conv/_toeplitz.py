@@ -1,7 +1,7 @@
-"""A convolution as one matrix product: a banded matrix of the kernel by frames of the signal.
+"""A convolution as one matmul: a banded matrix of the kernel times frames of the signal.
 
 A frame gives `fold` outputs. With one, this is im2col. With more it multiplies by some zeros, but
-copies less, and makes a narrow layer as wide as a product needs to be.
+copies less, and makes a narrow layer as wide as a matmul needs to be.
 """
 
 import functools
@@ -22,11 +22,11 @@ def toeplitz_conv(
     length: int,
     fold: int,
 ) -> Float[Array, "out feature batch"]:
-    """`length` outputs, from `before` samples ahead of `x` on."""
+    """Convolve to `length` outputs, with `before` zeros of padding ahead of `x`."""
     matrix, count, batch = banded(kernel, fold, stride), -(-length // fold), x.shape[2]
     size, hop = matrix.shape[1], fold * stride
     pieces = -(-size // hop)
-    # One hop more than is needed: the padding then always is a pass of its own.
+    # One hop more than is needed: the padding then is always a separate pass.
     hops = to_frames(padded(x, before, (count + pieces) * hop), hop, count + pieces)
     frames = jnp.concatenate([hops[: size - i * hop, :, i : i + count] for i in range(pieces)])
     y = product(matrix.reshape(len(matrix), -1), frames.reshape(-1, count, batch))
