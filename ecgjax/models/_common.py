@@ -1,4 +1,4 @@
-"""What all families share: the types of their arguments, and their last layers."""
+"""What all model families share: argument types, input handling and last layers."""
 
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -39,14 +39,14 @@ def as_signal(signal: Signal, mode: Mode, blocks: bool = False) -> Array:
 
 
 def compressed(x: Array, strength: float) -> Array:
-    """Beyond 1 / `strength` it grows as its square root, so that small waves count beside QRS."""
+    """Compress amplitudes beyond 1 / `strength` like a square root, so small waves count."""
     return x * jax.lax.rsqrt(jnp.sqrt(1 + jnp.square(strength * x)))
 
 
 def each_lead(
     signal: Signal, mode: Mode, denoise: Callable[[Float[Array, "time 1 row"]], Array]
 ) -> Denoised:
-    """A denoiser takes every lead by itself, as a row of the batch."""
+    """Apply `denoise` to every lead separately, as a row of the batch."""
     x = as_signal(signal, mode)
     y = denoise(x.transpose(1, 0, 2).reshape(x.shape[1], 1, -1))
     return y.reshape(x.shape[1], len(x), -1).transpose(1, 0, 2).astype(jnp.float32)
@@ -55,7 +55,7 @@ def each_lead(
 def with_patient(
     features: Float[Array, "batch feature"], meta: Meta, width: int
 ) -> Float[Array, "batch joined"]:
-    """The features beside a dense layer on age and sex, unless its `width` is 0."""
+    """Append a dense layer on age and sex to the features, unless its `width` is 0."""
     if not width:
         return features
     patient = jnp.zeros((len(features), 2)) if meta is None else jnp.asarray(meta, jnp.float32)
@@ -63,7 +63,7 @@ def with_patient(
 
 
 def two_layer_head(model: Any, features: Array, meta: Meta, mode: Mode) -> Logits:
-    """The recurrent families' end. `model` has `meta_features`, `hidden` and `num_classes`."""
+    """The recurrent families' head. `model` has `meta_features`, `hidden` and `num_classes`."""
     features = drop(model, features.reshape(len(features), -1).T, mode).T
     hidden = nn.Dense(model.hidden, name="hidden")(
         with_patient(features, meta, model.meta_features)

@@ -1,4 +1,4 @@
-"""Our own compact network, for a good score within a minute on a laptop."""
+"""A compact CNN of our design, for a good score within a minute on a laptop."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from ecgjax.nn.conv._layers import Algorithm, Conv
 class CompactCNN(nn.Module):
     """Convolutions of stride 2 with the leads as channels, then each channel's mean and maximum.
 
-    At 100 Hz the default's last layer sees five seconds, so several beats at any rate.
+    At 100 Hz the default's last layer sees five seconds, so several beats at any heart rate.
 
     Attributes:
         num_classes: number of logits.

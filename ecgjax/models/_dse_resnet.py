@@ -15,8 +15,8 @@ on the first 500 CPSC2018 records, and 0.817 on the hidden set. We have reproduc
 Where the thesis leaves it open, we decided as follows:
 
 - The filter is of third order, and runs forwards and backwards.
-- The last slice is padded with zeros after normalisation, and a long record's answer is the mean of
-  its slices' probabilities.
+- The last slice is padded with zeros after normalisation, and a long record's prediction is the
+  mean of its slices' probabilities.
 - A record with several labels is trained on the first, and a tied vote goes to the higher mean.
 - The branch's widths are an eighth, a quarter, a half and all of the trunk's last width.
 - The trunk ends in batch norm and ReLU, as pre-activation blocks need. Batch norm's momentum is
@@ -58,7 +58,7 @@ def _widening(widths: tuple[int, ...]) -> tuple[int, ...]:
 
 
 class DSEResNet(nn.Module):
-    """The defaults are the paper's.
+    """A residual network over (time, lead), with a detached SE branch. Defaults are the paper's.
 
     Attributes:
         num_classes: number of logits.
@@ -69,9 +69,9 @@ class DSEResNet(nn.Module):
         dropout: rate inside each block.
         extra_stride: the block, counted from 1, whose second convolution halves the length too.
         se_ratio: reduction of a squeeze-and-excitation in each block; 0 leaves it out.
-        detached_se: whether there is the branch that gives the model its name.
+        detached_se: whether to add the detached squeeze-and-excitation (DSE) branch.
         readout: how the trunk's output becomes features.
-        units: of the LSTM, in each direction.
+        units: the LSTM's width, in each direction.
         meta_features: width of the layer on age and sex; 0 leaves them out.
         conv: the convolution algorithm. Weights do not depend on it.
     """

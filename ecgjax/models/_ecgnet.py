@@ -1,6 +1,6 @@
 """ECGNet (Gao and Pan): SE blocks shared by all leads, then blocks with the leads as channels.
 
-The widths and the numbers of blocks are ours, and so is V3's keeping all three branches. The
+The widths and the numbers of blocks are our choice, as is keeping all three branches in V3. The
 report's V3 has a micro F1 of 0.915, which we have not reproduced.
 """
 
@@ -31,7 +31,7 @@ Strides = Annotated[tuple[Annotated[int, Field(ge=1, le=4)], ...], Field(min_len
 
 
 class ECGNet(nn.Module):
-    """The defaults are V1's.
+    """Bottleneck SE blocks on each lead, then across the leads. The defaults are V1's.
 
     Attributes:
         num_classes: number of logits.

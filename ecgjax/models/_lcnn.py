@@ -1,13 +1,13 @@
 """The lead CNN and its comparison networks (Jin and Dong, Scientia Sinica Informationis, 2015).
 
-A unit is a valid convolution, a max-pool and an activation. In `lcnn` each lead has a stack of its
-own, and 1700 samples become 240, 38 and 5. The weights depend on the input's length. The paper has
-an accuracy of 83.66 % and an AUC of 0.9086 on CCDD, which we do not have.
+A unit is a valid convolution, a max-pool and an activation. In `lcnn` each lead has a separate
+stack, and 1700 samples become 240, 38 and 5. The weights depend on the input's length. The paper
+has an accuracy of 83.66 % and an AUC of 0.9086 on CCDD, which we do not have.
 
 We decided on tanh, a low-pass at 75 Hz, momentum 0.9, and the paper's packets of 560 records as the
 batch. Classes are balanced by drawing from each in turn. Each lead's mean is subtracted in testing
 as well as in training. Where the paper subtracts it after adding noise, we subtract the noise's
-own.
+mean from the noise.
 
 `heartbeat_cnn` classifies single beats. Normal is the symbol N, and all other beats, flutter waves
 and blocked P waves are abnormal, which makes 110,111 where the paper has 110,110. Our training
@@ -79,8 +79,8 @@ class _Unit(nn.Module):
 
         def pooled(parts: int, x: Array, kernel: Array) -> Array:
             pairs = zip(jnp.split(x, parts, 1), jnp.split(kernel, parts, 2), strict=True)
-            each = [conv(*pair, 1, self.algorithm, valid=True) for pair in pairs]
-            return jnp.concatenate([max_pool(own, self.pool) for own in each], axis=1)
+            outputs = [conv(*pair, 1, self.algorithm, valid=True) for pair in pairs]
+            return jnp.concatenate([max_pool(y, self.pool) for y in outputs], axis=1)
 
         if self.shared or time * features * batch <= _CACHED:
             y = pooled(1, x, kernel)
@@ -104,7 +104,7 @@ class LeadCNN(nn.Module):
         shared: whether all leads use the same weights.
         activation: after each pool and the hidden layer.
         hidden: width of the hidden layer.
-        logistic: with two classes, have one output z and give the logits (0, z).
+        logistic: with two classes, use one output z and give the logits (0, z).
         dropout: rate before the hidden layer. The paper has none.
         meta_features: width of a layer on age and sex. The paper has none.
         conv: the convolution algorithm. Weights do not depend on it.
@@ -141,12 +141,12 @@ class LeadCNN(nn.Module):
         return nn.Dense(self.num_classes, name="head")(features)
 
     def _require_length(self, samples: int) -> None:
-        least = 1
+        minimum = 1
         for taps, pool in zip(self.kernel_sizes[::-1], self.pools[::-1], strict=True):
-            least = least * pool + taps - 1
-        if samples < least:
+            minimum = minimum * pool + taps - 1
+        if samples < minimum:
             raise EcgjaxError(
-                f"this model needs at least {least} samples, and gets {samples}; raise "
+                f"this model needs at least {minimum} samples, and gets {samples}; raise "
                 "preprocess.slice_length, or lower model.pools"
             )
 

@@ -1,9 +1,9 @@
 """The LSTM and GRU models of Gao and Pan: recurrent layers on frames of raw samples.
 
 The layers are bidirectional, and their sizes are ours. Without attention, a branch gives each
-direction's last output. With it, which we made additive, a dense layer also takes the outputs' mean
-and maximum. In the report, `lstm_v1` failed to learn, and GRU V3 has a micro F1 of 0.885, which we
-have not reproduced.
+direction's last output. With attention, which we made additive, a dense layer also takes the
+outputs' mean and maximum. In the report, `lstm_v1` failed to learn, and GRU V3 has a micro F1 of
+0.885, which we have not reproduced.
 """
 
 from typing import Literal
@@ -18,15 +18,15 @@ from ecgjax.nn._recurrent import Cell
 
 
 class LeadRNN(nn.Module):
-    """The defaults are GRU V1's.
+    """Bidirectional LSTMs or GRUs on frames of raw samples. The defaults are GRU V1's.
 
     Attributes:
         num_classes: number of logits.
         cell: the kind of recurrent layer.
         frame: how many samples of a lead make one step.
-        branches: one for each lead, with weights of its own ("unshared") or not ("shared"); or
-            a "single" one that reads all leads at once.
-        units: of each layer, in each direction.
+        branches: one for each lead, with "unshared" or "shared" weights; or a
+            "single" one that reads all leads at once.
+        units: each layer's width, in each direction.
         layers: how many bidirectional layers there are.
         attention: whether it is "before" or "after" those layers.
         hidden: width of the hidden dense layer.

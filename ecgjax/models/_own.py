@@ -1,4 +1,4 @@
-"""A user's Linen or NNX model, behind the `init` and `apply` that the trainer knows from ours."""
+"""Adapters that give a custom Linen or NNX model the `init` and `apply` of the built-in ones."""
 
 import inspect
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from ecgjax.models._variables import Variables
 
 
 class OwnModel(ABC):
-    """Two are equal if they are made from the same object, so they share what is compiled."""
+    """A custom model. Adapters of one object and equal arguments share compiled functions."""
 
     def __init__(self, source: Any, arguments: Mapping[str, Any]) -> None:
         self._source, self._arguments = source, dict(arguments)
@@ -47,7 +47,7 @@ class OwnModel(ABC):
         rngs: Any = None,
         mutable: Any = False,
     ) -> Any:
-        """`train` may be a Mode, of which the model gets the plain bool."""
+        """Like Linen's `apply`. `train` may be a Mode, of which the model gets the plain bool."""
         signal, meta = jnp.asarray(signal), _or_unknown(meta, signal)
         result = self._call(variables, signal, meta, bool(getattr(train, "train", train)), rngs)
         return result if mutable else result[0]
@@ -64,7 +64,7 @@ class _Linen(OwnModel):
     def _call(
         self, variables: Variables, signal: jax.Array, meta: jax.Array, train: bool, rngs: Any
     ) -> tuple[jax.Array, Variables]:
-        others = {name: own for name, own in variables.items() if name != "params"}
+        others = {name: tree for name, tree in variables.items() if name != "params"}
         if rngs and "params" not in rngs:  # Flax draws any other stream from this one
             rngs = {"params": jax.random.fold_in(next(iter(rngs.values())), 1), **rngs}
         output, updated = self._module.apply(
@@ -74,7 +74,7 @@ class _Linen(OwnModel):
 
 
 class _Nnx(OwnModel):
-    """Its `nnx.Param`s are the "params", and all else but random states the "batch_stats"."""
+    """An NNX model. Its `nnx.Param`s are "params", and all else but RNG state "batch_stats"."""
 
     def __init__(self, source: Any, arguments: Mapping[str, Any]) -> None:
         from flax import nnx  # slow to import
@@ -111,11 +111,11 @@ class _Nnx(OwnModel):
     ) -> tuple[jax.Array, Variables]:
         from flax import nnx
 
-        given = flatten_dict(variables["params"]) | flatten_dict(variables["batch_stats"])
+        arrays = flatten_dict(variables["params"]) | flatten_dict(variables["batch_stats"])
 
         def value(place: int, path: tuple, like: Any) -> Any:
-            if (name := tuple(map(str, path))) in given:
-                return given[name]
+            if (name := tuple(map(str, path))) in arrays:
+                return arrays[name]
             if not jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
                 return np.zeros(like.shape, like.dtype)  # a stream's count
             if not rngs:  # nothing is drawn, and an export has no place for a key
@@ -144,7 +144,7 @@ def _leaves(state: Any) -> dict[tuple, Any]:
 
 
 def adapt(name: str, source: Any, outputs: int | None, options: Mapping[str, Any]) -> OwnModel:
-    """A class is given `num_classes`, if it takes that, and the recipe's `model.*` keys."""
+    """Wrap a custom model. A class gets `num_classes`, if it takes it, and the `model.*` keys."""
     family = source if inspect.isclass(source) else type(source)
     is_nnx = any(base.__module__.startswith("flax.nnx") for base in family.__mro__)
     if not (issubclass(family, nn.Module) or is_nnx):
@@ -168,6 +168,6 @@ def adapt(name: str, source: Any, outputs: int | None, options: Mapping[str, Any
 
 
 def as_network(model: Any) -> Any:
-    """Ours as they are, since they know what a Mode is."""
+    """Wrap a custom model. A built-in one accepts a Mode, and is returned as it is."""
     is_ours = any(base.__module__.startswith("ecgjax.models") for base in type(model).__mro__)
     return model if is_ours else adapt(type(model).__name__, model, None, {})

@@ -61,7 +61,7 @@ def names(*, denoisers: bool = False, segmenters: bool = False) -> list[str]:
 def create(name: str, num_classes: int | None = None, **options: Any) -> nn.Module:
     """A model by name, at its paper's size unless `options` scale it.
 
-    A denoiser has no use for `num_classes`. The reference of the models lists their options.
+    A denoiser has no use for `num_classes`. The model reference lists each model's options.
 
     A model takes `signal` (batch, time, lead) and `meta` (batch, 2), which is (age - 60) / 20, and
     +1 for male or -1 for female. An unknown value is 0, and None means that all are unknown.
@@ -98,7 +98,7 @@ def options_of(model: nn.Module) -> dict[str, Any]:
 
 
 def without_dropout(model: Network) -> Network:
-    """The same network for all rates. It compares equal across them, and so is compiled once."""
+    """The model with a dropout rate of 0, so that all dropout rates share one compilation."""
     return model.clone(dropout=0.0) if hasattr(model, "dropout") else model
 
 

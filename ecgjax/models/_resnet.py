@@ -1,10 +1,10 @@
 """One-dimensional ResNet, ResNeXt and SEResNet (Gao and Pan), with the leads as channels.
 
 A stem of stride 2 and a max-pool lead to four stages of bottleneck blocks and a global average. The
-report gives no kernel sizes, so they are ours. So are the SE ratio, the max-pool of 2, the stride
-on a block's second convolution, and dropout ahead of its third. Their "Basic" models have
-`meta_features` of 0. SEResNet-50 has a micro F1 of 0.914 on the Hefei Hi-Tech Cup's data, which we
-do not have.
+report gives no kernel sizes, so we chose them. We also chose the SE ratio, the max-pool of 2, the
+stride on a block's second convolution, and dropout ahead of its third. The report's "Basic" models
+have `meta_features` of 0. SEResNet-50 has a micro F1 of 0.914 on the Hefei Hi-Tech Cup's data,
+which we do not have.
 
 For training all of their models, we decided on batches of 64, lead gains of up to 1.1 and offsets
 of up to 0.1 mV. The class weights, 1 / ln(count), take a count below 3 as 3. The report gives the
@@ -35,14 +35,14 @@ _EXPANSION = 4
 
 
 class ResNet(nn.Module):
-    """The defaults are ResNet-50's.
+    """A 1-D ResNet of bottleneck blocks. The defaults are ResNet-50's.
 
     Attributes:
         num_classes: number of logits.
         depths: blocks in each stage. Each stage but the first halves the length.
         width: channels of the stem, and of each group inside the first stage. Stages double it,
             and blocks put out four times as many.
-        groups: of each block's second convolution.
+        groups: channel groups of each block's second convolution.
         stem_size: taps of the stem.
         kernel_sizes: taps of each block's three convolutions.
         se_ratio: reduction of a squeeze-and-excitation in each block; 0 leaves it out.

@@ -31,7 +31,7 @@ from ecgjax.nn._pool import global_max
 from ecgjax.nn._state_space import StateSpaceBlock
 from ecgjax.nn.conv._layers import Algorithm, Conv
 
-_SMALL = nn.initializers.normal(0.002)  # so that the first answers are the last layer's bias
+_HEAD_INIT = nn.initializers.normal(0.002)  # so that the initial logits are the last layer's bias
 
 PRESETS: Presets = {
     "resnet1d": {},
@@ -66,8 +66,8 @@ class ResNet1D(nn.Module):
         gated: whether those blocks mix their channels by a gated linear unit.
         state_dropout: whether they have dropout too.
         head_width: channels of a pointwise layer before the pooling; 0 leaves it out.
-        members: copies of all that, whose logits are averaged. In training, each takes its own
-            share of the batch, so they learn independently, as an ensemble's do.
+        members: copies of the network, whose logits are averaged. In training, each takes a
+            separate share of the batch, so they learn independently, like an ensemble.
         compress: input beyond 1 / `compress` grows as its square root; 0 leaves it as it is.
         dropout: rate before the last layer.
         meta_features: width of the layer on age and sex; 0 leaves them out.
@@ -106,21 +106,21 @@ class ResNet1D(nn.Module):
                 f"model.members = {count} does not divide the {len(x)} examples on a device; "
                 "change train.batch_size"
             )
-        else:  # an example has the features of its own member, and zeros for the others'
-            each, after = [], jnp.zeros(0, jnp.float32)
+        else:  # an example has its member's features, and zeros for the others'
+            outputs, after = [], jnp.zeros(0, jnp.float32)
             for place, trunk in enumerate(trunks):
-                own = x.reshape(-1, count, *x.shape[1:])[:, place]
-                if mode.axis_name:  # in turn, since independent exchanges can deadlock CPU hosts
-                    own += 0 * after.sum().astype(own.dtype)
-                each.append(after := trunk(own, mode))
-            features = jnp.stack(each, axis=1)[:, :, None] * jnp.eye(count)[None, :, :, None]
+                rows = x.reshape(-1, count, *x.shape[1:])[:, place]
+                if mode.axis_name:  # in turn, since independent all-reduces can deadlock CPU hosts
+                    rows += 0 * after.sum().astype(rows.dtype)
+                outputs.append(after := trunk(rows, mode))
+            features = jnp.stack(outputs, axis=1)[:, :, None] * jnp.eye(count)[None, :, :, None]
             features = features.reshape(len(x), -1)
         features = with_patient(features, meta, self.meta_features)
-        return nn.Dense(self.num_classes, kernel_init=_SMALL, name="head")(features)
+        return nn.Dense(self.num_classes, kernel_init=_HEAD_INIT, name="head")(features)
 
 
 class _Trunk(nn.Module):
-    """One member, up to its pooled features."""
+    """One ensemble member, up to its pooled features."""
 
     of: SimpleNamespace  # the model's options
 

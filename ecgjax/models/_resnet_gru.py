@@ -12,14 +12,14 @@ from ecgjax.nn._pool import average_to
 
 
 class ResNetGRU(ResNet):
-    """The defaults are V1's. It also has ResNet's options.
+    """GRUs on an SEResNet's features. The defaults are V1's. It also has ResNet's options.
 
     Attributes:
         bins: how many spans of time the trunk's output is averaged to.
         branches: among how many GRUs those features are divided, span by span.
         frame: how many of its features a GRU reads in a step.
-        units: of each GRU layer, in each direction.
-        layers: of each GRU.
+        units: each GRU layer's width, in each direction.
+        layers: the number of layers in each GRU.
         hidden: width of the hidden dense layer.
     """
 

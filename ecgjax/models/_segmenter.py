@@ -15,15 +15,15 @@ _FOLD = 4  # samples in one step of the first level
 
 
 class Segmenter(nn.Module):
-    """It takes any length, and any number of leads in any order, in mV.
+    """A 1-D U-Net for any length, and any number of leads in any order, in mV.
 
     All leads pass through the same layers, and at each level every lead is shown the mean of all.
     A lead of zeros counts as absent. The logits are (batch, time, lead, class).
 
     Attributes:
         num_classes: number of logits for each sample.
-        widths: channels of each level. The first has a quarter of the rate, and each other half
-            that of the one above.
+        widths: channels of each level. The first runs at a quarter of the sampling rate, and each
+            further level halves that.
         kernel_size: taps of the convolutions.
         conv: the convolution algorithm. Weights do not depend on it.
     """
@@ -48,9 +48,9 @@ class Segmenter(nn.Module):
             return nn.relu(batch_norm(mode, f"{name}_norm")(x))
 
         def with_others(x: Array, name: str) -> Array:
-            own = x.reshape(*x.shape[:2], leads, batch)
-            mean = Conv(x.shape[1], 1, 1, self.conv, name=name)((own * shares).sum(axis=2))
-            return (own + mean[:, :, None]).reshape(x.shape)
+            by_lead = x.reshape(*x.shape[:2], leads, batch)
+            mean = Conv(x.shape[1], 1, 1, self.conv, name=name)((by_lead * shares).sum(axis=2))
+            return (by_lead + mean[:, :, None]).reshape(x.shape)
 
         x = jnp.pad(4 * compressed(x, 8.0), ((0, 0), (0, -time % _FOLD), (0, 0)))
         x = x.transpose(1, 2, 0).reshape(-1, _FOLD, leads * batch)

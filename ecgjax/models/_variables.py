@@ -1,4 +1,4 @@
-"""A model's first variables."""
+"""Initialising a model's variables."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ecgjax.nn._platform import tracing_for
 
 Variables = dict[str, Any]
-Network = Any  # a Linen module of ours, or what has its `init` and `apply`
+Network = Any  # a built-in Linen module, or an adapter with the same `init` and `apply`
 
 HEAD = "head"  # every model's last layer has this name
 
@@ -16,7 +16,7 @@ HEAD = "head"  # every model's last layer has this name
 def init_variables(
     model: Network, key: jax.Array, shape: tuple[int, ...], covariates: int = 0
 ) -> Variables:
-    """`shape` is one example's. Without a number of `covariates`, the model takes its usual."""
+    """Initial variables for one example's `shape`. With 0 `covariates`, `meta` is None."""
     meta = jnp.zeros((1, covariates)) if covariates else None
-    with tracing_for("any"):  # the outputs are dropped, so the plainest forms do
+    with tracing_for("any"):  # the outputs are dropped, so plain implementations suffice
         return dict(model.init(key, jnp.zeros((1, *shape)), meta))

@@ -2,7 +2,7 @@
 
 In our recipe, 107,620 beats fit inside their records, where the paper counts 107,574. Records 102
 and 104 have no MLII, and give their first channel. The paper classifies denoised beats, and we
-band-pass them and subtract their mean. It has no validation part, so we take 4,000 of its 90,000
+band-pass them and subtract their mean. It has no validation split, so we take 4,000 of its 90,000
 training beats. The schedule is a shorter one of ours.
 """
 
@@ -54,9 +54,9 @@ class BeatCNN(nn.Module):
         mode = as_mode(train, self.dropout)
         halved = mode if mode.dropout is None else mode.replace(dropout=mode.dropout / 2)
         x = as_signal(signal, mode).transpose(1, 2, 0)
-        if len(x) < (least := 3 * 2 ** len(self.widths) - 2):
+        if len(x) < (minimum := 3 * 2 ** len(self.widths) - 2):
             raise EcgjaxError(
-                f"this model needs at least {least} samples, and gets {len(x)}; raise "
+                f"this model needs at least {minimum} samples, and gets {len(x)}; raise "
                 "preprocess.slice_length, or shorten model.widths"
             )
         for number, width in enumerate(self.widths, 1):

@@ -1,4 +1,4 @@
-"""Our classifier for new patients: it sees a beat against its own patient's shape and rhythm."""
+"""Our inter-patient beat classifier, which compares a beat with its patient's shape and rhythm."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -13,23 +13,23 @@ from ecgjax.nn._mode import Mode, as_mode
 from ecgjax.nn.conv._layers import Algorithm, Conv
 
 _VIEWS, _RHYTHM_SIZE = 4, 22
-_LEAST_MV = 0.05  # keeps a lead of mere noise from being scaled up to a beat's size
+_MIN_HEIGHT_MV = 0.05  # keeps a lead of mere noise from being scaled up to a beat's size
 _KNEE = 6  # waves below a sixth of the QRS pass unchanged, and taller ones are compressed
 
 
-def _likeness(views: Float[Array, "time view row"]) -> Float[Array, "figure row"]:
+def _similarity(views: Float[Array, "time view row"]) -> Float[Array, "figure row"]:
     """Correlations and size ratios against the template, of the waves and of their slopes."""
-    figures = []
+    features = []
     for x in (views - views.mean(axis=0, keepdims=True), 4 * jnp.diff(views, axis=0)):
         size = jnp.sqrt(jnp.square(x).mean(axis=0) + 1e-4)
-        figures.append((x * x[:, 1:2]).mean(axis=0) / (size * size[1:2]))
-        figures.append((x * x[:, :1]).mean(axis=0)[2:] / (size[2:] * size[:1]))
-        figures.append(jnp.log(size / size[1:2]))
-    return jnp.concatenate(figures)
+        features.append((x * x[:, 1:2]).mean(axis=0) / (size * size[1:2]))
+        features.append((x * x[:, :1]).mean(axis=0)[2:] / (size[2:] * size[:1]))
+        features.append(jnp.log(size / size[1:2]))
+    return jnp.concatenate(features)
 
 
 class BeatContext(nn.Module):
-    """One small CNN describes each lead, so that any leads will do, and any number of them.
+    """One small CNN encodes each lead, so the model takes any leads, and any number of them.
 
     The signal's last axis is all leads of the beat, then of the template, of the previous beat
     and of the next one. `meta` is the rhythm. `beats.context` makes both.
@@ -39,7 +39,7 @@ class BeatContext(nn.Module):
         widths: channels of each convolution, all of stride 2.
         kernel_size: their taps.
         hidden: width of the dense layers.
-        dropout: rate on each lead's description.
+        dropout: rate on each lead's features.
         conv: the convolution algorithm. Weights do not depend on it.
     """
 
@@ -59,10 +59,10 @@ class BeatContext(nn.Module):
             raise EcgjaxError("this model takes four views of each lead; set beats.context=true")
         views = x.reshape(batch, time, _VIEWS, -1).transpose(1, 2, 0, 3).reshape(time, _VIEWS, -1)
         heights = jnp.abs(views[:, :2]).max(axis=0)
-        described = self._describe(views / (heights[1] + _LEAST_MV)[None, None], mode)
+        encoded = self._describe(views / (heights[1] + _MIN_HEIGHT_MV)[None, None], mode)
 
         live = (heights.min(axis=0) > 0).reshape(batch, -1, 1)  # a lead that is off counts for none
-        leads = described.reshape(batch, -1, self.hidden) * live
+        leads = encoded.reshape(batch, -1, self.hidden) * live
         shape = [leads.sum(axis=1) / jnp.maximum(live.sum(axis=1), 1), leads.max(axis=1)]
         rhythm = jnp.zeros((batch, _RHYTHM_SIZE)) if meta is None else jnp.asarray(meta, float)
         for number in (1, 2):
@@ -80,4 +80,4 @@ class BeatContext(nn.Module):
             x = nn.relu(batch_norm(mode, f"norm{number}")(x))
         waves = drop(self, x, mode).reshape(-1, x.shape[2]).astype(jnp.float32)
         summed = nn.Dense(self.hidden, name="waves")(waves.T)
-        return nn.relu(summed + nn.Dense(self.hidden, name="likeness")(_likeness(views).T))
+        return nn.relu(summed + nn.Dense(self.hidden, name="likeness")(_similarity(views).T))

@@ -1,14 +1,14 @@
 """DRSL, a residual shrinkage network with an LSTM, and its ablations (Gong and Gao, 2023).
 
-A block soft-thresholds each channel by a learned share of its largest magnitude. `idrsn` has no
+A block soft-thresholds each channel by a learned fraction of its largest magnitude. `idrsn` has no
 LSTM. `drsn` has none either, and takes the mean magnitude and ReLU. We decided as follows:
 
 - Dropping each record's first three annotations and its last gives the paper's beat counts exactly.
 - The first block of a pair has stride 2 and the new width. Batch norm and the activation come
   before each convolution, and shortcuts max-pool and pad with zeros.
 - Min-max scales each beat to [-3, 3].
-- The recipe trains with a shift of up to 8 samples, AdamW on a cosine schedule, class weights and a
-  moving average. Its comment gives the paper's own settings.
+- The recipe trains with a shift of up to 8 samples, AdamW on a cosine schedule, class weights and
+  an EMA of the weights. Its comment gives the paper's settings.
 """
 
 from typing import ClassVar, Literal
@@ -57,10 +57,10 @@ class DRSL(nn.Module):
     Attributes:
         num_classes: number of logits.
         widths: channels of each pair of blocks, the first of which has stride 2.
-        squeeze: which magnitude over time a channel's threshold is a share of.
+        squeeze: which magnitude over time a channel's threshold is a fraction of.
         se_ratio: by how much the thresholds' hidden layer is narrower than the block.
         activation: everywhere but after the first convolution, which has tanh.
-        units: of the LSTM; 0 leaves it out.
+        units: the LSTM's width; 0 leaves it out.
         hidden: width of the hidden layer.
         dropout: rate before the hidden layer. The paper has none.
         conv: the convolution algorithm. Weights do not depend on it.

@@ -23,7 +23,7 @@ class LSTMDenoiser(nn.Module):
 
     Attributes:
         layers: how many LSTMs.
-        units: of each.
+        units: each LSTM's width.
     """
 
     layers: PositiveInt = 3
@@ -49,7 +49,7 @@ class MLPDenoiser(nn.Module):
     """Dense layers from a whole slice to a whole slice.
 
     Attributes:
-        widths: of the hidden layers.
+        widths: the hidden layers' widths.
     """
 
     widths: Sizes = (512, 512)
@@ -66,7 +66,7 @@ class MLPDenoiser(nn.Module):
 
 
 class Autoencoder(nn.Module):
-    """Strided convolutions to a narrow code, and back, with no path around it.
+    """Strided convolutions to a narrow bottleneck and back, with no skip connections.
 
     Attributes:
         widths: channels of each level, all of stride 2.

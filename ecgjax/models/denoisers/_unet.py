@@ -18,20 +18,20 @@ _HEADS, _HEAD_WIDTH = 2, 24
 _LINEAR, _ZERO = nn.initializers.lecun_normal(), nn.initializers.zeros
 
 
-def _level(x: Float[Array, "time channel row"]) -> Float[Array, "time channel row"]:
-    """Unit power in each row, whatever the others of the batch hold."""
+def _unit_power(x: Float[Array, "time channel row"]) -> Float[Array, "time channel row"]:
+    """Normalise each row to unit power, independently of the rest of the batch."""
     power = jnp.square(x).mean(axis=(0, 1), keepdims=True, dtype=jnp.float32)
     return x * (power + 1e-5).astype(x.dtype) ** -0.5
 
 
 def _low_pass(x: Float[Array, "time 1 row"], period: int) -> Float[Array, "time 1 row"]:
-    """A zero-phase Butterworth filter of the mirrored signal, by its few slow cosines."""
+    """A zero-phase Butterworth low-pass of the mirrored signal, by a truncated DCT."""
     time = len(x)
     half_cycles = np.arange(min(6 * time // period + 1, time))
     cosines = np.cos(np.pi * np.outer(np.arange(time) + 0.5, half_cycles) / time)
     gains = 1 / (1 + (half_cycles * period / (2 * time)) ** 6) / np.square(cosines).sum(axis=0)
-    product = partial(jnp.tensordot, axes=1, precision="highest")
-    return product((cosines * gains).astype("f"), product(cosines.T.astype("f"), x.astype("f")))
+    matmul = partial(jnp.tensordot, axes=1, precision="highest")
+    return matmul((cosines * gains).astype("f"), matmul(cosines.T.astype("f"), x.astype("f")))
 
 
 class _Gated(nn.Module):
@@ -44,12 +44,12 @@ class _Gated(nn.Module):
     def __call__(self, x: Float[Array, "time channel row"]) -> Float[Array, "time channel row"]:
         width = x.shape[1]
         wide = BiasedConv(2 * width, self.taps, 1, self.algorithm, kernel_init=_LINEAR, name="wide")
-        value, gate = jnp.split(wide(_level(x)), 2, axis=1)
+        value, gate = jnp.split(wide(_unit_power(x)), 2, axis=1)
         return x + BiasedConv(width, 1, kernel_init=_ZERO, name="mix")(value * nn.sigmoid(gate))
 
 
 class _Attention(nn.Module):
-    """Beats repeat and noise does not, so like moments of a slice tell of each other."""
+    """Self-attention over time. Beats repeat and noise does not, so similar beats help."""
 
     @nn.compact
     def __call__(self, x: Float[Array, "time channel row"]) -> Float[Array, "time channel row"]:
@@ -61,15 +61,15 @@ class _Attention(nn.Module):
 
 
 class UNet(nn.Module):
-    """It takes any length. Scaling its input scales its output, so amplitudes need not be usual.
+    """A 1-D U-Net for any length. Scaling its input scales its output, so any amplitude works.
 
     Attributes:
-        widths: channels of each level. The first has a quarter of the rate, and each other half
-            that of the one above.
+        widths: channels of each level. The first runs at a quarter of the sampling rate, and each
+            further level halves that.
         kernel_size: taps of the blocks' convolutions.
         attention_level: the level, from 1, with self-attention on the way up; 0 for none.
-        wander_period: in samples. Slower waves are filtered out first, and shown to the network
-            apart, so that it starts out as good as a filter.
+        wander_period: in samples. Slower baseline wander is filtered out first, and is a separate
+            input, so that the untrained network is as good as a filter.
         conv: the convolution algorithm. Weights do not depend on it.
     """
 
