@@ -1,1 +1,1 @@
-"""What a training would take on given accelerators, from their compiler and without data."""
+"""Estimates of a training step's memory and time on given accelerators, without data."""

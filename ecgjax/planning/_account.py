@@ -1,4 +1,4 @@
-"""Reading the compiler's own estimates out of a compiled program's text."""
+"""Parsing the compiler's cost estimates out of a compiled program's HLO text."""
 
 import math
 import re
@@ -9,16 +9,16 @@ from typing import NamedTuple
 _COMPUTATION = re.compile(r"^(ENTRY )?%?([\w.-]+) \(.*\{$")
 _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%?[\w.-]+ = (.*?) ([a-z][\w-]*)\(")
 _COLLECTIVE = re.compile(r"(all-(?:reduce|gather|to-all)|reduce-scatter|collective-\w+)(-start)?")
-_NAMES_ONLY = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier")
+_FREE_OPERATIONS = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier")
 _NO_ESTIMATE = 2**62  # and above
 
 
 class Operation(NamedTuple):
     kind: str
-    times: int  # that it runs in a step
-    cycles: int | None  # each time
+    times: int  # executions in a step
+    cycles: int | None  # of one execution
     output_bytes: int
-    origin: str  # in the program as it was written
+    origin: str  # its `op_name` in the JAX program
 
 
 class Account(NamedTuple):
@@ -26,22 +26,22 @@ class Account(NamedTuple):
 
     @property
     def cycles(self) -> int | None:
-        """Of the operations that have an estimate, one after the other."""
-        return sum(own.times * (own.cycles or 0) for own in self.operations) or None
+        """The total cycles of the operations that have an estimate, as if run in sequence."""
+        return sum(op.times * (op.cycles or 0) for op in self.operations) or None
 
     @property
     def without_estimate(self) -> Counter[str]:
-        return self._count((own.kind, own.times) for own in self.operations if own.cycles is None)
+        return self._count((op.kind, op.times) for op in self.operations if op.cycles is None)
 
     @property
     def unestimated_bytes(self) -> int:
-        """What those write."""
-        return sum(own.times * own.output_bytes for own in self.operations if own.cycles is None)
+        """The bytes written by the operations that have no estimate."""
+        return sum(op.times * op.output_bytes for op in self.operations if op.cycles is None)
 
     @property
     def collectives(self) -> Counter[str]:
-        found = ((_COLLECTIVE.fullmatch(own.kind), own.times) for own in self.operations)
-        return self._count((kind[1], times) for kind, times in found if kind)
+        matches = ((_COLLECTIVE.fullmatch(op.kind), op.times) for op in self.operations)
+        return self._count((kind[1], times) for kind, times in matches if kind)
 
     @staticmethod
     def _count(pairs: Iterator[tuple[str, int]]) -> Counter[str]:
@@ -64,14 +64,14 @@ def read_account(text: str) -> Account:
 
 def _operations(computations: dict[str, list[str]], name: str, times: int) -> Iterator[Operation]:
     for line in computations[name]:
-        if not (found := _INSTRUCTION.match(line)) or found[2] in _NAMES_ONLY:
+        if not (match := _INSTRUCTION.match(line)) or match[2] in _FREE_OPERATIONS:
             continue
-        shape, kind = found.groups()
+        shape, kind = match.groups()
         inner = dict(re.findall(r"\b(body|condition|to_apply)=%?([\w.-]+)", line))
         if kind == "while":
-            turns = _turns(line, computations[inner["condition"]])
-            yield from _operations(computations, inner["body"], times * (turns or 1))
-            if turns is None:
+            trips = _trip_count(line, computations[inner["condition"]])
+            yield from _operations(computations, inner["body"], times * (trips or 1))
+            if trips is None:
                 yield Operation("loop of unknown length", times, None, 0, "")
         elif kind == "call":
             yield from _operations(computations, inner["to_apply"], times)
@@ -84,8 +84,8 @@ def _operations(computations: dict[str, list[str]], name: str, times: int) -> It
             yield Operation(kind, times, cycles, written, origin[1] if origin else "")
 
 
-def _turns(loop: str, condition: list[str]) -> int | None:
-    """A scan counts from 0 up to the one constant in its condition."""
+def _trip_count(loop: str, condition: list[str]) -> int | None:
+    """A loop's trip count, if known. A scan counts up to the one constant in its condition."""
     if known := re.search(r'"known_trip_count":\{"n":"(\d+)"', loop):
         return int(known[1])
     text = "\n".join(condition)

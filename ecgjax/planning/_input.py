@@ -1,4 +1,4 @@
-"""A recipe's batches, and how fast this host makes them, on stand-in records of random numbers."""
+"""The input pipeline's throughput on this host, measured on records of random numbers."""
 
 import os
 import tempfile
@@ -20,7 +20,7 @@ from ecgjax.data.pipeline._pipeline import Pipeline
 from ecgjax.io._folders import list_records
 from ecgjax.tasks._task import Task, task_of
 
-_RECORDS, _MOST_ROWS, _TIMED_S = 8, 128, 1.5
+_RECORDS, _MAX_BATCH_SIZE, _TIMED_S = 8, 128, 1.5
 
 
 class Input(NamedTuple):
@@ -29,17 +29,17 @@ class Input(NamedTuple):
 
 
 def measure_input(config: Config, card: Card, hosts: int, processes: int) -> Input:
-    size = min(max(config.train.batch_size // hosts, 1), _MOST_ROWS)
+    size = min(max(config.train.batch_size // hosts, 1), _MAX_BATCH_SIZE)
     config = config.model_copy(
         update={"train": config.train.model_copy(update={"batch_size": size})}
     )
     with _scratch() as folder:
         task = task_of(config, card)
-        dataset = _stand_ins(config, card, task, folder)
+        dataset = _random_dataset(config, card, task, folder)
         encode = partial(task.labels, settings=config.train)
         pipeline = Pipeline(task.unit.stand_ins(dataset, config, encode), config)
         with pipeline.between(0, 10**9, processes) as stream:
-            for _ in range(8 * max(processes, 1)):  # past what was made ahead
+            for _ in range(8 * max(processes, 1)):  # drain the prefetched batches
                 batch = {key: np.array(x) for key, x in next(stream).items()}
             start, count = time.perf_counter(), 0
             while (elapsed := time.perf_counter() - start) < _TIMED_S:
@@ -49,7 +49,7 @@ def measure_input(config: Config, card: Card, hosts: int, processes: int) -> Inp
 
 @contextmanager
 def _scratch() -> Iterator[Path]:
-    """A folder for records, which leave nothing in the user's cache."""
+    """A temporary folder for records, with a temporary cache in place of the user's."""
     before = os.environ.get("ECGJAX_CACHE", "")
     with tempfile.TemporaryDirectory() as folder:
         os.environ["ECGJAX_CACHE"] = f"{folder}/cache"
@@ -59,7 +59,7 @@ def _scratch() -> Iterator[Path]:
             os.environ["ECGJAX_CACHE"] = before
 
 
-def _stand_ins(config: Config, card: Card, task: Task, folder: Path) -> Dataset:
+def _random_dataset(config: Config, card: Card, task: Task, folder: Path) -> Dataset:
     settings, rng = config.preprocess, np.random.default_rng(0)
     seconds = max(10, (settings.skip + settings.slice_length) / settings.fs)
     seconds *= task.unit.STAND_IN_SPANS

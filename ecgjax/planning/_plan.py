@@ -1,16 +1,16 @@
-"""`ecgjax plan --json`. Everything but the host's rate is the compiler's estimate, for one device.
+"""`ecgjax plan --json`: the compiler's estimates for one device, and this host's throughput.
 
 - `target`, `devices`, `hosts` and `batch_size` say what was compiled.
-- `fits` is whether the step does, and `bytes_per_device` what it needs. If it does not, the plan
-  ends with `largest_batch_size`, which is found to within 2 %, or is 0.
+- `fits` is whether the step fits in memory, and `bytes_per_device` what it needs. If it does not,
+  the plan ends with `largest_batch_size`, which is found to within 2 %, or is 0.
   A GPU has 80 GB, of which JAX takes three quarters, and cuDNN's scratch space is not counted.
-- `flops_per_device` counts a loop's body once, and includes products with padding.
-- `collectives` has how often each kind of exchange happens in a step.
+- `flops_per_device` counts a loop's body once, and includes the padding of matmuls.
+- `collectives` has how often each kind of collective, such as all-reduce, runs in a step.
 - `estimated_cycles` is the sum over the operations that have an estimate, with a loop's body
-  counted for each turn, and `estimated_step_s` that sum at the chip's clock. Only TPUs have them.
+  counted for each iteration. `estimated_step_s` is that at the chip's clock. Only TPUs have them.
 - `operations_without_estimate` is how many others a step runs, and `kinds_without_estimate` their
-  kinds. Exchanges and background copies are among them. They write `bytes_without_estimate`, and
-  take time that the estimate leaves out.
+  kinds. Collectives and asynchronous copies are among them. They write `bytes_without_estimate`,
+  and take time that the estimate leaves out.
 - `needed_examples_per_s` is what each host must deliver at the estimated speed. This host delivers
   `host_examples_per_s`, measured on stand-in records with `input_processes` worker processes.
 """
@@ -39,7 +39,7 @@ from ecgjax.training._setup import check_batch_size, check_model
 
 _UNITS = {"B": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)([BKMGT])\b")
-_PRECISION = 0.02
+_SEARCH_TOLERANCE = 0.02
 
 
 class Compiled(NamedTuple):
@@ -51,7 +51,7 @@ class Compiled(NamedTuple):
 
 
 def compile_step(config: Config, card: Card, target: Target, like: Batch, size: int) -> Compiled:
-    """The trainer's own step, for batches of `size` rows such as those of `like`."""
+    """Compile the training step for `target`, with batches of `size` rows shaped like `like`."""
     model = build_model(config, card)
     program, knobs = program_of(config, model, task_of(config, card)), knobs_of(config, model)
     batch = {
@@ -71,13 +71,13 @@ def compile_step(config: Config, card: Card, target: Target, like: Batch, size: 
     kinds = ("argument", "output", "temp", "generated_code")
     needed = sum(getattr(memory, f"{kind}_size_in_bytes") for kind in kinds)
     needed -= memory.alias_size_in_bytes
-    flops = (compiled.cost_analysis() or _before_compiling(lowered)).get("flops")
+    flops = (compiled.cost_analysis() or _lowered_cost(lowered)).get("flops")
     fits = not limit or needed <= limit
     return Compiled(needed, limit, fits, flops, read_account(compiled.as_text()))
 
 
-def _before_compiling(lowered: jax.stages.Lowered) -> dict[str, float]:
-    """A GPU that is only described has no count of its own."""
+def _lowered_cost(lowered: jax.stages.Lowered) -> dict[str, float]:
+    """The unoptimised HLO's cost analysis, since a GPU that is only described gives none."""
     module = lowered.compiler_ir("hlo").as_hlo_module()  # type: ignore[union-attr]
     return xla_client._xla.hlo_module_cost_analysis(jax.devices()[0].client, module)
 
@@ -88,7 +88,7 @@ def make_plan(config: Config, card: Card, target: Target) -> dict[str, Any]:
     check_model(config, card)
     card = card if card.classes else card.with_classes("ab")
     processes = input_processes(config.train.processes, 1, platform)
-    like, rate = measure_input(config, card, target.hosts, processes)
+    like, throughput = measure_input(config, card, target.hosts, processes)
     say(f"compiling for {target.name}")
     step = compile_step(config, card, target, like, size)
     cycles, unestimated = step.account.cycles, step.account.without_estimate
@@ -108,7 +108,7 @@ def make_plan(config: Config, card: Card, target: Target) -> dict[str, Any]:
         "kinds_without_estimate": dict(unestimated.most_common()),
         "bytes_without_estimate": step.account.unestimated_bytes,
         "needed_examples_per_s": size / target.hosts / seconds if seconds else None,
-        "host_examples_per_s": rate,
+        "host_examples_per_s": throughput,
         "input_processes": processes,
     }
     if step.fits:
@@ -127,11 +127,11 @@ def make_plan(config: Config, card: Card, target: Target) -> dict[str, Any]:
 
 
 def largest(attempt: Callable[[int], Compiled], too_many: int, refused: Compiled) -> int:
-    """Each attempt takes a compilation. Memory grows about in proportion, which gives a guess, and
-    steps that double go from there to the other side of the limit. Halving does the rest."""
-    low, high, limit, last, stride = 0, too_many, refused.limit_bytes, refused, _PRECISION
+    """The largest size that fits, in few compilations. Memory grows about in proportion, which
+    gives a guess. Doubling steps then cross the limit, and bisection does the rest."""
+    low, high, limit, last, stride = 0, too_many, refused.limit_bytes, refused, _SEARCH_TOLERANCE
     at = too_many
-    while high - low > max(1, low * _PRECISION):
+    while high - low > max(1, low * _SEARCH_TOLERANCE):
         limit = limit or last.limit_bytes
         guess = at * limit / last.needed_bytes if limit and last.needed_bytes else at / 4
         guess = max(guess, at * (1 + stride)) if last.fits else min(guess, at * (1 - stride))

@@ -16,8 +16,8 @@ from ecgjax.runtime._accelerators import device_bytes
 
 LOCAL = "local"
 
-_SHEETS = ("1x1", "2x2", "2x4", "4x4", "4x8", "8x8", "8x16", "16x16")
-_CUBES = ("2x2x1", "2x2x2", "2x2x4", "2x4x4", "4x4x4", "4x4x8", "4x8x8", "8x8x8")
+_TOPOLOGIES_2D = ("1x1", "2x2", "2x4", "4x4", "4x8", "8x8", "8x16", "16x16")
+_TOPOLOGIES_3D = ("2x2x1", "2x2x2", "2x2x4", "2x4x4", "4x4x4", "4x4x8", "4x8x8", "8x8x8")
 # Without these, the library asks a metadata server which slice it is on, and locks the chips.
 _OFFLINE = {
     "TPU_SKIP_MDS_QUERY": "1",
@@ -37,15 +37,15 @@ class _Generation(NamedTuple):
 
 
 _GENERATIONS = {
-    "v4": _Generation("v4", 2, _CUBES, 1.05e9),
-    "v5e": _Generation("v5e", 1, _SHEETS, 1.5e9),
-    "v5p": _Generation("v5", 2, _CUBES, 1.75e9),
-    "v6e": _Generation("v6e", 1, _SHEETS, 1.75e9),
+    "v4": _Generation("v4", 2, _TOPOLOGIES_3D, 1.05e9),
+    "v5e": _Generation("v5e", 1, _TOPOLOGIES_2D, 1.5e9),
+    "v5p": _Generation("v5", 2, _TOPOLOGIES_3D, 1.75e9),
+    "v6e": _Generation("v6e", 1, _TOPOLOGIES_2D, 1.75e9),
 }
 
 
 class _Gpu(NamedTuple):
-    """The SXM model with 80 GB."""
+    """The specifications of a GPU's SXM model with 80 GB."""
 
     major: int  # of its compute capability
     cores: int
@@ -88,7 +88,7 @@ _GPUS = {
     "a100": _Gpu(8, 108, 64, 164, 40, 1.41, 2039 * 10**9),
     "h100": _Gpu(9, 132, 128, 228, 50, 1.98, 3350 * 10**9),
 }
-_GPU_BYTES, _JAX_TAKES = 80 * 2**30, 0.75
+_GPU_BYTES, _JAX_MEMORY_FRACTION = 80 * 2**30, 0.75
 
 
 class Target(NamedTuple):
@@ -101,13 +101,13 @@ class Target(NamedTuple):
 
 
 def open_target(name: str) -> Target:
-    """Call it before JAX starts."""
+    """The devices that `--target` names. Call it before JAX starts."""
     if name == LOCAL:
         devices = jax.local_devices()
         limit = device_bytes(devices[0]) or free_memory_bytes() // len(devices)
         return Target(f"{len(devices)} local {devices[0].device_kind}", devices, 1, None, limit)
-    if found := re.fullmatch(r"([ah]100)(?:-([1-9]\d{0,3}))?", name.lower()):
-        return _gpus(name, found[1], int(found[2] or 1))
+    if match := re.fullmatch(r"([ah]100)(?:-([1-9]\d{0,3}))?", name.lower()):
+        return _gpus(name, match[1], int(match[2] or 1))
     generation, shape, chips = _slice(name)
     if not find_spec("libtpu"):
         raise EcgjaxError(
@@ -140,7 +140,7 @@ def _gpus(name: str, kind: str, count: int) -> Target:
         platform="cuda", target_config=described, topology=f"1x{hosts}x{count // hosts}"
     ).devices
     untuned = {"xla_gpu_autotune_level": 0}  # tuning times kernels on the device
-    return Target(name, devices, hosts, None, int(_JAX_TAKES * _GPU_BYTES), untuned)
+    return Target(name, devices, hosts, None, int(_JAX_MEMORY_FRACTION * _GPU_BYTES), untuned)
 
 
 def _slice(name: str) -> tuple[_Generation, str, int]:
@@ -149,16 +149,16 @@ def _slice(name: str) -> tuple[_Generation, str, int]:
     >>> [_slice(name)[1:] for name in ("v5e-8", "v4-8", "v5litepod-16")]
     [('2x4', 8), ('2x2x1', 4), ('4x4', 16)]
     """
-    found = re.fullmatch(r"(\w+)-(\d+)", name.lower().replace("v5litepod", "v5e"))
-    if not found or found[1] not in _GENERATIONS:
+    match = re.fullmatch(r"(\w+)-(\d+)", name.lower().replace("v5litepod", "v5e"))
+    if not match or match[1] not in _GENERATIONS:
         raise EcgjaxError(
             f"--target {name}: no such target; give {LOCAL}, or one of "
             f"{', '.join([*_GENERATIONS, *_GPUS])} with a size, such as v5e-8"
         )
-    generation, sizes = _GENERATIONS[found[1]], {}
+    generation, sizes = _GENERATIONS[match[1]], {}
     for shape in generation.shapes:
         chips = math.prod(map(int, shape.split("x")))
         sizes[str(chips * generation.cores)] = generation, shape, chips
-    if found[2] not in sizes:
-        raise EcgjaxError(f"--target {name}: the sizes of {found[1]} are {', '.join(sizes)}")
-    return sizes[found[2]]
+    if match[2] not in sizes:
+        raise EcgjaxError(f"--target {name}: the sizes of {match[1]} are {', '.join(sizes)}")
+    return sizes[match[2]]
