@@ -1,1 +1,1 @@
-"""Recipes and database cards: their schema, and how they are found and merged."""
+"""Recipes (training configs) and cards (dataset definitions): schemas, lookup and merging."""

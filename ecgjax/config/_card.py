@@ -1,4 +1,4 @@
-"""The keys of a database card."""
+"""The schema of a card, which is a dataset definition."""
 
 import re
 from collections import Counter
@@ -16,14 +16,14 @@ Part = Literal["train", "validation", "test"]
 _CODE = r"^\d{6,18}$"
 Code = Annotated[str, Field(pattern=_CODE)]
 
-_OF_RECORDS = (
+_KEYS_FOR_REGRESSION = (
     *("title", "source", "licence", "citation", "layout"),
     *("needs_age", "min_duration_s", "split", "parts", "caveat"),
 )
 
 
 class Download(Section):
-    """One file with its `sha256`, or a folder whose SHA256SUMS.txt lists its files."""
+    """A download: one file with its `sha256`, or a folder whose SHA256SUMS.txt lists its files."""
 
     url: Annotated[str, Field(pattern=r"^https?://")]
     sha256: Annotated[str, Field(pattern=r"^([0-9a-fA-F]{64})?$")] = ""
@@ -38,56 +38,56 @@ class Download(Section):
 
 
 class Statement(Section):
-    """How a class is worded in an answer, and which leads it takes to show it."""
+    """The wording of a class in a prediction, and the leads needed to diagnose the class."""
 
     text: str
     group: str = ""
-    normal: bool = False  # so that a finding is explained in preference to it
-    needs: tuple[tuple[Lead, ...], ...] = ()  # any one of these sets; without any, every lead does
+    normal: bool = False  # attribution prefers an abnormal class to a normal one
+    needs: tuple[tuple[Lead, ...], ...] = ()  # any one set is enough; if empty, any lead is
 
     def is_shown_by(self, leads: Collection[str]) -> bool:
-        return not self.needs or any(all(lead in leads for lead in own) for own in self.needs)
+        return not self.needs or any(all(lead in leads for lead in need) for need in self.needs)
 
 
 class Card(Section):
-    """A database: where it is from, and how its labels become classes.
+    """A card is a dataset definition: where the data is from, and how its labels map to classes.
 
-    A card may name another under `extends`, and each key that it gives then replaces that card's,
-    whole. It labels whatever `--data` holds, unless it lists its `parts`.
+    A card may inherit from another with `extends`. Each key that it sets replaces the inherited
+    value entirely. A card applies to every record under `--data`, unless it lists its `parts`.
 
     Attributes:
         title: the database's name.
-        source: its address, for people.
+        source: the address of its home page.
         licence: its licence.
         citation: what to cite.
         layout: how its files are arranged.
-        classes: each class with its labels, in any case. Its own name is always one of them.
-        superclasses: each with the classes that imply it. They are scored apart, on the records
-            that have one. An empty list makes a class a superclass as well.
-        statements: for each class, its `text` in an answer, its `group`, whether it is `normal`,
-            and the sets of leads of which it `needs` one.
-        snomed: the SNOMED CT codes of labels that are none themselves. Classes of two databases
-            are matched by their codes.
+        classes: the labels that map to each class, ignoring case. A class's name is always one.
+        superclasses: the classes that imply each superclass. Superclasses are scored separately, on
+            the records that have one. With an empty list, a class is also a superclass.
+        statements: for each class, its `text` in a prediction, its `group`, whether it is `normal`,
+            and the lead sets that it `needs` (any one is enough).
+        snomed: SNOMED CT codes for the labels that are not codes themselves. These codes match
+            classes across databases.
         annotations: the suffix of WFDB annotation files, such as `atr`. The labels are then beat
-            symbols, whose case matters.
-        classes_from_labels: without `classes`, whether to make one of each label in the training
-            data.
-        multilabel: whether a record, and an answer, may have any number of classes. If not, a
-            record is trained on its first class, and one with none is left out and listed.
+            symbols, which are case-sensitive.
+        classes_from_labels: if `classes` is empty, whether each label in the training data becomes
+            a class.
+        multilabel: whether a record or a prediction may have any number of classes. If false, a
+            record is trained on its first class, and one without a class is skipped and listed.
         only_alone: classes that count only on a record with no other label.
-        otherwise: the class of a labelled record that has no other.
+        otherwise: the fallback class, for a labelled record that has no other class.
         invalid: labels that make a record count as unlabelled.
-        needs_class: with `multilabel`, whether to leave out a labelled record that has none of the
-            classes. Otherwise it is a negative for all.
-        needs_age: whether a record needs an age to be in any part.
-        min_duration_s: the length that a record needs to be in any part.
+        needs_class: with `multilabel`, whether to skip a labelled record that has none of the
+            classes. If false, that record is a negative for every class.
+        needs_age: whether records without an age are left out of every split.
+        min_duration_s: shorter records are left out of every split.
         split: defaults for the recipes' `split` keys.
-        parts: the names of the `train`, `validation` and `test` records. Others are left out,
-            unless `split.given` is false or a table places them.
-        caveat: a flaw of those parts, which `evaluate` repeats.
-        download: a list of tables, each with a file's `url` and `sha256`, or with a folder's `url`,
-            ending in `/`, and perhaps `only` some of its files and folders, or the url of a zip
-            `archive` of it.
+        parts: a fixed split, as the names of the `train`, `validation` and `test` records. Other
+            records are left out, unless `split.given` is false or a table assigns them a split.
+        caveat: a known flaw of that split, which `evaluate` reports.
+        download: a list of tables. Each has a file's `url` and `sha256`, or a folder's `url`,
+            ending in `/`. For a folder, `only` selects files and subfolders, and `archive` is the
+            URL of a zip of the folder.
     """
 
     title: str
@@ -111,7 +111,7 @@ class Card(Section):
     split: Split = Split()
     parts: dict[Part, tuple[str, ...]] = Field(default_factory=dict)
     caveat: str = ""  # about `parts`
-    download: tuple[Download, ...] = Field(default=(), exclude=True)  # no part of a run
+    download: tuple[Download, ...] = Field(default=(), exclude=True)  # not stored in a run
 
     @model_validator(mode="after")
     def _labels_are_unambiguous(self) -> Self:
@@ -135,10 +135,10 @@ class Card(Section):
         return self
 
     @model_validator(mode="after")
-    def _parts_are_apart(self) -> Self:
+    def _splits_are_disjoint(self) -> Self:
         names = [name for part in self.parts.values() for name in set(part)]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
-            raise ValueError(f"record {twice[0]} is in two parts; keep it in one")
+            raise ValueError(f"record {twice[0]} is in two splits; keep it in one")
         return self
 
     @model_validator(mode="after")
@@ -148,25 +148,25 @@ class Card(Section):
         return self
 
     @model_validator(mode="after")
-    def _superclasses_are_answers_of_their_own(self) -> Self:
+    def _superclasses_and_needs_are_multilabel(self) -> Self:
         if self.superclasses and not self.multilabel:
             raise ValueError("superclasses need multilabel = true; set it")
-        if not self.multilabel and any(own.needs for own in self.statements.values()):
+        if not self.multilabel and any(s.needs for s in self.statements.values()):
             raise ValueError("only a multilabel card can withhold statements; drop their needs")
         return self
 
     @property
     def own_classes(self) -> list[int]:
-        """The places of the classes that are more than a sum of others. Headlines cover these."""
+        """Indices of the classes that are not unions of others. Headline scores cover these."""
         return [i for i, name in enumerate(self.classes) if not self.superclasses.get(name)]
 
     @property
     def groups(self) -> dict[str, list[str]]:
-        """The classes under each heading of an answer, in the order of `statements`."""
+        """The classes under each heading of a printed prediction, in the order of `statements`."""
         groups: dict[str, list[str]] = {}
         for name in dict.fromkeys([*self.statements, *self.classes]):
-            own = self.statements.get(name)
-            groups.setdefault(own.group if own else "", []).append(name)
+            statement = self.statements.get(name)
+            groups.setdefault(statement.group if statement else "", []).append(name)
         return groups
 
     def codes_of(self, name: str) -> list[str]:
@@ -182,19 +182,19 @@ class Card(Section):
         return self.statements[name].text if name in self.statements else name
 
     def withheld(self, leads: Collection[str]) -> list[str]:
-        """The classes that a record with only these leads cannot show."""
-        return [name for name, own in self.statements.items() if not own.is_shown_by(leads)]
+        """The classes that cannot be diagnosed from `leads` alone."""
+        return [name for name, s in self.statements.items() if not s.is_shown_by(leads)]
 
     @property
     def has_own_numbers(self) -> bool:
-        """If not, the labels 1 to 9 in a table are CPSC2018's."""
-        labels = (label for name, more in self.classes.items() for label in (name, *more))
+        """Whether the card defines numeric labels. If not, 1 to 9 in a table are CPSC2018's."""
+        labels = (label for name, aliases in self.classes.items() for label in (name, *aliases))
         return self.classes_from_labels or any(re.fullmatch(r"\d{1,5}", text) for text in labels)
 
     def without_classes(self) -> Self:
-        """For a regression, which takes only the records and their split from it."""
-        kept = self.model_dump(include={*_OF_RECORDS})
-        return type(self)(**kept, download=self.download, classes_from_labels=True)
+        """This card for a regression, which uses only its records and their split."""
+        values = self.model_dump(include={*_KEYS_FOR_REGRESSION})
+        return type(self)(**values, download=self.download, classes_from_labels=True)
 
     def with_classes(self, names: Iterable[str]) -> Self:
         return self.model_copy(update={"classes": dict.fromkeys(names, ())})

@@ -1,4 +1,4 @@
-"""The sections of a recipe that say what a network is shown."""
+"""The recipe sections for the data: its source, preprocessing, split and augmentation."""
 
 from typing import Annotated, Literal, Self
 
@@ -21,7 +21,7 @@ Seed = Annotated[int, Field(ge=0, lt=2**31)]
 
 
 class Hints(Section):
-    """Facts for files that do not state them."""
+    """The sampling rate, units and lead names, for files that do not state them."""
 
     fs: PositiveFloat | None = None
     units: str | None = None
@@ -29,16 +29,16 @@ class Hints(Section):
 
 
 class Data(Hints):
-    """Where the labels come from, and what the files do not state.
+    """The source of the labels, and metadata for files that lack it.
 
     Attributes:
-        card: a card's name or path.
+        card: the name or path of a card (a dataset definition).
         simulate: how many patients to simulate when there is no `--data`.
-        reference: a label table; the same as `--reference`.
-        label_columns: the table's columns of labels; the same as `--label-column`.
-        fs: the same as `--fs`.
-        units: the same as `--units`.
-        leads: the same as `--leads`.
+        reference: a table of labels; the same as `--reference`.
+        label_columns: the columns of that table that hold labels; the same as `--label-column`.
+        fs: the sampling rate in Hz, for files that do not state it; the same as `--fs`.
+        units: the signal's units, for files that do not state them; the same as `--units`.
+        leads: the lead names, for files that do not state them; the same as `--leads`.
     """
 
     card: str
@@ -51,31 +51,30 @@ class Data(Hints):
 
 
 class Preprocess(Section):
-    """From a record to a network's input. The run stores it, and prediction does the same.
+    """How a record becomes a network's input. The run stores these keys, and prediction uses them.
 
-    Leads are selected or derived, missing samples are bridged with straight lines, and the signal
-    is resampled and filtered. It is then normalised as a whole, and cut into slices. Padding is
-    zero.
+    Leads are selected or derived, missing samples are interpolated linearly, and the signal is
+    resampled and filtered. The whole record is then normalised, cut into slices and zero-padded.
 
     Attributes:
         leads: the leads that the model sees, in order.
-        fs: the rate to resample to, in Hz.
-        band_hz: the edges of a third-order Butterworth filter, run forwards and backwards. An edge
-            of 0 leaves that side open.
-        normalize: over all leads of a record, `minmax` scales to [-3, 3], `zscore` standardises,
-            and `none` stays in mV. `center` only subtracts each lead's mean in the slice.
-        slice_length: samples in a slice, S.
-        slicing: for a record of L samples, `paper` takes one slice if L < 1.5 S, and else floor(2 L
-            / S) at a hop of S / 2. `cover` spreads slices from the first sample to the last,
-            overlapping by at least half. `first` takes the first S samples. `block` makes one
-            (time, lead, slice) Block of n slices that overlap by floor((n S - L) / (n - 1)), and
-            cuts a longer record.
-        skip: samples ahead of the first slice.
-        block_slices: the slices in a Block, n.
-        erase: leads that are set to zero, in training and ever after.
-        missing_leads: `refuse` a record that lacks a lead, or take that lead as `zero`.
-            `substitute` takes II for MLII and the reverse, else the record's first spare lead, else
-            one lead twice.
+        fs: the sampling rate to resample to, in Hz.
+        band_hz: the cutoffs of a third-order Butterworth band-pass filter, run forwards and
+            backwards (zero phase). A cutoff of 0 turns that side off.
+        normalize: `minmax` scales a record to [-3, 3] and `zscore` standardises it, both over all
+            leads together. `none` keeps mV. `center` only subtracts each lead's mean in the slice.
+        slice_length: the number of samples in a slice (an input window), S.
+        slicing: how a record of L samples is cut. `paper` takes one slice if L < 1.5 S, and
+            otherwise floor(2 L / S) slices at a hop of S / 2. `cover` spreads slices over the whole
+            record, overlapping by at least half. `first` takes the first S samples. `block` stacks
+            n slices into one (time, lead, slice) Block. Its slices overlap by floor((n S - L) / (n
+            - 1)), and a longer record is truncated.
+        skip: the number of samples to skip before the first slice.
+        block_slices: the number of slices in a Block, n.
+        erase: leads that are set to zero, in training and in every later use of the run.
+        missing_leads: what to do if a record lacks a lead. `refuse` rejects the record, and `zero`
+            fills the lead with zeros. `substitute` uses II for MLII and vice versa, failing that
+            the record's first unused lead, and failing that one lead twice.
     """
 
     leads: Annotated[tuple[Lead, ...], Field(min_length=1)] = STANDARD_LEADS
@@ -106,19 +105,19 @@ class Preprocess(Section):
 
 
 class Split(Section):
-    """Which patients train, validate and test.
+    """How patients are divided into training, validation and test splits.
 
     Attributes:
-        seed: decides which patients go where. Runs that differ in the recipe's own `seed` share
-            their split.
-        test: the share of patients for testing; 0 keeps none.
-        test_first: test on the first N usable records by name instead. With fewer than 2 N, there
-            is a warning and `test` holds.
-        validation: the share of patients for validation.
-        folds: validate instead on one of this many folds of the patients outside the test part.
-        fold: which of them, counted from 0.
-        given: whether to use a table's or the card's split, such as PTB-XL's folds, where there is
-            one.
+        seed: the seed of the split. The recipe's top-level `seed` does not affect the split.
+        test: the fraction of patients for testing; 0 means no test split.
+        test_first: if set to N, test on the first N usable records by name. With fewer than 2 N
+            records, there is a warning and `test` applies instead.
+        validation: the fraction of patients for validation.
+        folds: the number of cross-validation folds of the non-test patients. It replaces
+            `validation`.
+        fold: the fold to validate on, counted from 0.
+        given: whether to use the split in the label table or the card if there is one, such as
+            PTB-XL's folds.
     """
 
     seed: Seed = 0
@@ -130,7 +129,7 @@ class Split(Section):
     given: bool = True
 
     @model_validator(mode="after")
-    def _parts_fit(self) -> Self:
+    def _splits_fit(self) -> Self:
         if self.folds == 1 or self.fold >= max(self.folds, 1):
             raise ValueError("folds must be 0 or at least 2, and fold must be below it")
         if not self.folds and self.test + self.validation >= 1:
@@ -139,30 +138,30 @@ class Split(Section):
 
 
 class Augment(Section):
-    """Each draw of a slice is varied afresh. Translation and noise follow Jin and Dong (2015).
+    """Augmentation, redrawn each time a slice is used. Shift and noise follow Jin and Dong (2015).
 
     Attributes:
-        shift: the number of start points to draw from. A slice never runs off its record, and a
-            short record moves within its padding.
-        noise: the level of each lead's noise. At 1 it is white noise of up to 0.1 mV, a sine of up
-            to 0.1 mV at 0-0.2 Hz, and one of up to 0.15 mV at 45-90 Hz, unless that is above half
-            the rate.
-        lead_gain: each lead is scaled by a random factor between its inverse and it.
-        lead_dropout: the chance that a lead is set to 0 mV. One lead always stays.
-        lead_subsets: the chance that a record keeps only some of its leads. Limb leads are derived
-            within them, just as for a file.
-        lead_sets: the sets that those leads are drawn from. Without sets, or for an empty one, they
-            are random, and every number of leads is as likely.
-        handheld: the chance that a single kept lead looks as if a watch had taken it: up to 1.8
-            times larger or smaller, upside down in 15 % of cases, and with tremor and a burst of
-            motion.
-        shorten: the chance that a slice is cut to between half and all of its length, and padded as
-            a short record is.
-        offset: each lead is shifted by up to this many mV.
-        lead_mix: each lead gets a random sum of all leads, this many times as large, and the mean
-            power stays. It comes last. Do not use it for diagnoses that rest on particular leads.
-        on_device: whether `noise`, `offset`, `lead_gain`, `lead_dropout` and `lead_mix` run inside
-            the step, which spares the host. It draws other numbers, and is not for Blocks.
+        shift: random translation, as the number of start samples to draw from. A slice never runs
+            off its record, and a short record moves within its padding.
+        noise: the level of the noise added to each lead. At 1 it is white noise of up to 0.1 mV, a
+            sine of up to 0.1 mV at 0-0.2 Hz, and a sine of up to 0.15 mV at 45-90 Hz. The last is
+            left out if it is above the Nyquist frequency.
+        lead_gain: each lead is scaled by a random factor between 1 / `lead_gain` and `lead_gain`.
+        lead_dropout: the probability that a lead is set to 0 mV. One lead always stays.
+        lead_subsets: the probability that a record keeps only a subset of its leads. Limb leads are
+            derived from that subset, as they are for a file.
+        lead_sets: the subsets that `lead_subsets` draws from. With no sets, or for an empty set,
+            the leads are random, and every number of leads is equally likely.
+        handheld: the probability that a one-lead subset imitates a smartwatch recording. It is
+            scaled up or down by up to 1.8, inverted in 15 % of cases, and given tremor and a burst
+            of motion artefact.
+        shorten: the probability that a slice is cropped to between half and all of its length, and
+            padded like a short record.
+        offset: each lead gets a random DC offset of up to this many mV.
+        lead_mix: adds a random mixture of all leads to each lead, at this relative size and keeping
+            the mean power. It runs last. Do not use it for diagnoses that need particular leads.
+        on_device: whether `noise`, `offset`, `lead_gain`, `lead_dropout` and `lead_mix` run in the
+            step, sparing the host. The random draws then differ. Blocks are not supported.
     """
 
     shift: NonNegativeInt = 0

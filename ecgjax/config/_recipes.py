@@ -19,7 +19,7 @@ Table = dict[str, Any]
 
 
 def shipped(kind: Kind) -> dict[str, Path]:
-    """Our own recipes or cards by name: inside the package in a wheel, beside it in a checkout."""
+    """The built-in recipes or cards by name: in the package in a wheel, beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     folder = package / kind if (package / kind).is_dir() else package.parent / kind
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
@@ -31,70 +31,69 @@ def load_card(name: str) -> Card:
 
 
 def load_recipe(name: str, settings: Sequence[str] | Table = ()) -> tuple[Config, Card]:
-    """A recipe by name or path, and the card it names. `settings` are by dotted key, or texts of
-    the form `key=value`."""
+    """Load a recipe and its card. `settings` is a dict by dotted key, or `key=value` strings."""
     table = _read_recipe(_find("configs", name, Path()), ())
     if isinstance(settings, dict):
-        changes = _nested(json.loads(json.dumps(dotted(settings), default=_as_plain)))
+        changes = _nested(json.loads(json.dumps(dotted(settings), default=_to_json)))
     else:
         changes = reduce(_extend, map(_parse_setting, settings), {})
-    table = _extend(table, _with_code_beside(changes, Path()))
+    table = _extend(table, _with_absolute_code_paths(changes, Path()))
     data = table.get("data")
     if not isinstance(data, dict) or not isinstance(data.get("card"), str):
         validate(Config, table, name)
         raise EcgjaxError(f"{name}: data.card must be a card's name or path, in quotes")
     card = load_card(data["card"])
     if isinstance(data.get("reference"), str) and data["reference"]:
-        data["reference"] = _from(Path.cwd(), data["reference"])
+        data["reference"] = _path_from(Path.cwd(), data["reference"])
     config = validate(Config, _merge({"split": card.split.model_dump()}, table), name)
     return config, card.without_classes() if config.regression else card
 
 
-def _as_plain(value: Any) -> Any:
-    """NumPy's numbers and arrays, and paths."""
+def _to_json(value: Any) -> Any:
+    """The JSON form of a NumPy scalar, a NumPy array or a path."""
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _with_code_beside(table: Table, folder: Path) -> Table:
-    """The files of one's own model, optimiser and loss, with their full paths."""
+def _with_absolute_code_paths(table: Table, folder: Path) -> Table:
+    """Make the file paths of a custom model, optimiser and loss absolute, relative to `folder`."""
     for section, key in (("model", "name"), ("optimizer", "name"), ("train", "loss")):
-        own = table.get(section)
-        file, _, name = str(own.get(key) if isinstance(own, dict) else "").rpartition(":")
+        values = table.get(section)
+        file, _, name = str(values.get(key) if isinstance(values, dict) else "").rpartition(":")
         if file.endswith(".py"):
             table[section][key] = f"{(folder / Path(file).expanduser()).absolute()}:{name}"
     return table
 
 
 def with_keys(config: Config, values: Table, origin: str) -> Config:
-    """The recipe with these dotted keys changed."""
-    return validate(Config, _for_model(config.model_dump(), _nested(values)), origin)
+    """The recipe with the dotted keys in `values` overridden."""
+    return validate(Config, _merge_resetting_model(config.model_dump(), _nested(values)), origin)
 
 
 def _find(kind: Kind, name: str, beside: Path) -> Path:
-    """A bare name is one of ours before it is a file."""
-    ours = shipped(kind)
-    if name in ours:
-        return ours[name]
+    """The path of a recipe or card. A built-in name takes precedence over a file of that name."""
+    built_in = shipped(kind)
+    if name in built_in:
+        return built_in[name]
     path = beside / Path(name).expanduser()
     if path.is_file():
         return path
     what = "recipe" if kind == "configs" else "card"
-    raise EcgjaxError(f"{name}: no such {what} or file; {suggest(Path(name).stem, ours)}")
+    raise EcgjaxError(f"{name}: no such {what} or file; {suggest(Path(name).stem, built_in)}")
 
 
 def _read_toml(path: Path) -> Table:
-    """In a code page that we cannot tell, comments are harmless, but values would be guesses."""
+    """Read TOML. Bytes of an unknown encoding are allowed in comments, but not in values."""
     try:
         table = tomllib.loads(text := read_text(path, legacy=True, code_page="ascii"))
     except tomllib.TOMLDecodeError as error:
         raise EcgjaxError(f"{path}: not valid TOML: {error}; correct that line") from None
     if "\ufffd" in text and "\ufffd" in str(table):
-        read_text(path)  # which names the line
+        read_text(path)  # raises an error that names the line
     return table
 
 
 def _read_card(path: Path, children: tuple[Path, ...]) -> Table:
-    """A key replaces the one that it inherits, whole: classes are never mixed."""
+    """Read a card with its `extends` chain. Keys are replaced whole, so classes are never mixed."""
     if path.resolve() in children:
         raise EcgjaxError(f"{path}: the card extends itself; remove one 'extends'")
     table = _read_toml(path)
@@ -107,12 +106,12 @@ def _read_card(path: Path, children: tuple[Path, ...]) -> Table:
 def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
     if path.resolve() in children:
         raise EcgjaxError(f"{path}: the recipe extends itself; remove one 'extends'")
-    table = _with_code_beside(_read_toml(path), path.parent)
+    table = _with_absolute_code_paths(_read_toml(path), path.parent)
     data = table.get("data")
     if isinstance(data, dict) and str(data.get("card", "")).endswith(".toml"):
         data["card"] = str(_find("datasets", data["card"], path.parent))
     if isinstance(data, dict) and isinstance(data.get("reference"), str):
-        data["reference"] = _from(path.parent, data["reference"])
+        data["reference"] = _path_from(path.parent, data["reference"])
     if isinstance(table.get("sweep"), dict):  # a quoted "train.steps" must merge as train.steps
         table["sweep"] = _nested(dotted(table["sweep"]))
     if "extends" not in table:
@@ -122,15 +121,15 @@ def _read_recipe(path: Path, children: tuple[Path, ...]) -> Table:
 
 
 def _extend(base: Table, changes: Table) -> Table:
-    """A merge in which a sweep's rows replace inherited factors, and factors inherited rows."""
+    """Merge recipes. A sweep's `rows` replace inherited `factors`, and vice versa."""
     old, new = base.get("sweep"), changes.get("sweep")
     if isinstance(old, dict) and isinstance(new, dict):
         base = base | {"sweep": {key: value for key, value in old.items() if key in new}}
-    return _for_model(base, changes)
+    return _merge_resetting_model(base, changes)
 
 
-def _for_model(base: Table, changes: Table) -> Table:
-    """A merge in which another model.name starts from that model's own options."""
+def _merge_resetting_model(base: Table, changes: Table) -> Table:
+    """Merge recipes, dropping the inherited model options if `model.name` changes."""
     old, new = base.get("model", {}), changes.get("model", {})
     named = isinstance(old, dict) and isinstance(new, dict) and "name" in old and "name" in new
     return _merge(base | {"model": {}} if named and old["name"] != new["name"] else base, changes)
@@ -145,7 +144,7 @@ def _merge(base: Table, changes: Table) -> Table:
 
 
 def _parse_setting(setting: str) -> Table:
-    """Values are TOML; anything else is text, and `[I,II]` is a list of texts."""
+    """Parse `key=value` as TOML, or else as a string. `[I,II]` is a list of strings."""
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not equals or not key:
         raise EcgjaxError(f"--set {setting}: write it as key=value, such as train.steps=100")
@@ -167,5 +166,5 @@ def _nested(flat: Table) -> Table:
     return table
 
 
-def _from(folder: Path, place: str) -> str:
-    return place if "://" in place else str(folder / Path(place).expanduser())
+def _path_from(folder: Path, path: str) -> str:
+    return path if "://" in path else str(folder / Path(path).expanduser())

@@ -1,4 +1,4 @@
-"""A whole recipe, and what its sections must agree on."""
+"""The schema of a whole recipe, with the checks that span several sections."""
 
 from itertools import chain
 from typing import Annotated, Any, Literal, Self
@@ -16,11 +16,11 @@ from ecgjax.config._validation import Section
 
 Kind = Literal["records", "beats", "denoising", "regression", "segmentation"]
 
-AGE = "age"  # the one target that a record can have without a table
+AGE = "age"  # the only regression target that needs no label table
 
 
 def dotted(table: Any) -> Any:
-    """Nested tables as one. Anything else is left for the schema to refuse.
+    """Flatten nested tables into dotted keys. Anything else is left for the schema to reject.
 
     >>> dotted({"seed": 1, "train": {"steps": 2}})
     {'seed': 1, 'train.steps': 2}
@@ -35,18 +35,17 @@ def dotted(table: Any) -> Any:
 
 
 class Sweep(Section):
-    """The design that `ecgjax sweep` runs. Recipe keys are dotted here, however the TOML nested
-    them.
+    """The hyperparameter sweep that `ecgjax sweep` runs. Nested TOML keys become dotted keys.
 
-    Any key can vary but those that decide what is scored: `data`, `split`, a regression's targets,
-    how beats are cut, a segmenter's marks, and the leads, rate and noise of a segmenter or a
-    denoiser. Through `extends` or `--set`, factors join inherited factors; otherwise the new design
-    replaces the inherited one.
+    Any key can vary, except those that decide what is scored: `data`, `split`, a regression's
+    targets, how beats are cut, a segmenter's marks, and the leads, sampling rate and noise of a
+    segmenter or a denoiser. With `extends` or `--set`, new factors are added to inherited factors.
+    In every other case, the new design replaces the inherited one.
 
     Attributes:
-        factors: each key's levels. In the design, every two factors meet in every pair of their
-            levels.
-        rows: in place of factors, a list of tables, each of which changes the keys that it names.
+        factors: the values to try for each key. The design is pairwise: for any two keys, every
+            pair of their values occurs in some trial.
+        rows: instead of `factors`, a list of tables. Each overrides the keys that it names.
     """
 
     factors: Annotated[dict[str, tuple[Any, ...]], BeforeValidator(dotted)] = Field(
@@ -56,12 +55,12 @@ class Sweep(Section):
 
 
 class LeadStudy(Section):
-    """The grid that `ecgjax leads` trains.
+    """The grid of models and erased leads that `ecgjax leads` trains.
 
     Attributes:
-        models: their names. Without any, the recipe's. The recipe's model options hold for all
-            models of its family.
-        cases: lists of leads to erase. The default ones are Li Jiahao's.
+        models: the models' names; by default, the recipe's model. The recipe's model options apply
+            to all models of the same family.
+        cases: lists of leads to erase. The defaults are those of Li Jiahao (2023).
     """
 
     models: tuple[str, ...] = ()
@@ -83,14 +82,14 @@ class Claim(Section):
 
 
 class Ablation(Section):
-    """The comparisons that `ecgjax ablate` makes.
+    """The ablation study that `ecgjax ablate` runs.
 
     Attributes:
-        seeds: each arm is trained once with each.
-        arms: for each name, a table of the keys that it changes. A sweep may vary the same.
-        claims: a list of tables, each with a `name`, the arm that it is `of`, the arm that this is
-            compared `against`, and what a `paper` found. Without `against`, the vote of the arm's
-            seeds is compared with the one that did best in validation.
+        seeds: each arm is trained once with each of these seeds.
+        arms: the variants to compare, each a table of overrides. They may vary what a sweep may.
+        claims: the comparisons, as a list of tables. Each has a `name`, the arm under test (`of`),
+            the baseline arm (`against`) and the published result (`paper`). Without `against`, the
+            majority vote of the arm's seeds is compared with its best seed in validation.
     """
 
     seeds: Annotated[tuple[Seed, ...], Field(min_length=2)] = (0, 1, 2)
@@ -102,14 +101,14 @@ class Ablation(Section):
     @model_validator(mode="after")
     def _arms_are_comparable(self) -> Self:
         if len(set(self.seeds)) < len(self.seeds):
-            raise ValueError("seeds has one twice; list each only once")
+            raise ValueError("seeds has a duplicate; list each only once")
         for claim in self.claims:
             if unknown := {claim.of, claim.against or claim.of} - self.arms.keys():
-                raise ValueError(f"the claim '{claim.name}' names {min(unknown)}, which is no arm")
+                raise ValueError(f"claim '{claim.name}' names {min(unknown)}, which is not an arm")
         return self
 
 
-_OF_RECORDS = (
+_RECORD_KEYS = (
     "preprocess.slicing",
     "preprocess.skip",
     "preprocess.erase",
@@ -119,15 +118,15 @@ _OF_RECORDS = (
     "train.start_at_prior",
     "split.test_first",
 )
-_OF_LEADS = (
+_LEAD_KEYS = (
     "augment.shift",
     "augment.lead_gain",
     "augment.lead_dropout",
     "augment.lead_mix",
     "augment.offset",
 )
-# What decides the cases that are scored, and so is the same in all trials of a study.
-_OF_STUDIES = ("data.", "split.", "sweep.", "lead_study.", "ablation.", "regression.")
+# These decide which cases are scored, so they are the same in all trials of a study.
+_FIXED_SECTIONS = ("data.", "split.", "sweep.", "lead_study.", "ablation.", "regression.")
 _FIXED_KEYS = {
     "beats": (
         *("preprocess.", "beats.before", "beats.drop_annotations", "beats.context"),
@@ -142,15 +141,15 @@ _FIXED_KEYS = {
         *("segment.marks", "segment.reach_s", "segment.per_lead", "segment.noise"),
     ),
 }
-_IDLE_KEYS = {
+_INAPPLICABLE_KEYS = {
     "records": (),
     "regression": ("train.balance", "train.class_weights"),
-    "beats": _OF_RECORDS,
-    "beats in context": (*_OF_RECORDS, *_OF_LEADS, "augment.noise"),
-    "denoising": (*_OF_RECORDS, *_OF_LEADS, "train.balance", "train.class_weights"),
+    "beats": _RECORD_KEYS,
+    "beats in context": (*_RECORD_KEYS, *_LEAD_KEYS, "augment.noise"),
+    "denoising": (*_RECORD_KEYS, *_LEAD_KEYS, "train.balance", "train.class_weights"),
     "segmentation": (
-        *_OF_RECORDS,
-        *_OF_LEADS,
+        *_RECORD_KEYS,
+        *_LEAD_KEYS,
         "augment.noise",
         "train.balance",
         "train.class_weights",
@@ -159,10 +158,10 @@ _IDLE_KEYS = {
 
 
 class Config(Section):
-    """A recipe. A key that means nothing for its task is an error.
+    """A recipe is a training config. Setting a key that does not apply to its task is an error.
 
     Attributes:
-        seed: of the initial weights, the order of batches, augmentation and dropout.
+        seed: the seed for the initial weights, the batch order, augmentation and dropout.
     """
 
     seed: Seed = 0
@@ -177,7 +176,7 @@ class Config(Section):
     model: Model = Model()
     optimizer: Optimizer = Optimizer()
     train: Train = Train()
-    sweep: Sweep = Field(default=Sweep(), exclude=True)  # these three are no part of a run
+    sweep: Sweep = Field(default=Sweep(), exclude=True)  # these three are not stored in a run
     lead_study: LeadStudy = Field(default=LeadStudy(), exclude=True)
     ablation: Ablation = Field(default=Ablation(), exclude=True)
 
@@ -192,26 +191,26 @@ class Config(Section):
         return self.regression.targets if self.regression else ()
 
     def is_fixed(self, key: str) -> bool:
-        """Whether a sweep or an ablation of this recipe must leave a dotted key alone."""
+        """Whether a sweep or an ablation of this recipe is forbidden to vary a dotted key."""
         each = (keys if getattr(self, name) else [f"{name}."] for name, keys in _FIXED_KEYS.items())
-        return f"{key}.".startswith((*_OF_STUDIES, *chain(*each)))
+        return f"{key}.".startswith((*_FIXED_SECTIONS, *chain(*each)))
 
     def resuming(self, earlier: "Config") -> Self:
-        """With the `beats.normal_boost` of the run that it resumes, unless it sets one."""
+        """This recipe, with the resumed run's `beats.normal_boost` unless it sets that key."""
         if not (self.beats and earlier.beats) or self.beats.normal_boost is not None:
             return self
         return self.with_normal_boost(earlier.beats.normal_boost)
 
-    def with_normal_boost(self, most: float | None) -> Self:
-        """Only beats in context have one."""
+    def with_normal_boost(self, boost: float | None) -> Self:
+        """This recipe with `beats.normal_boost` set. Without `beats.context`, it is unchanged."""
         if not (self.beats and self.beats.context):
             return self
         return self.model_copy(
-            update={"beats": self.beats.model_copy(update={"normal_boost": most})}
+            update={"beats": self.beats.model_copy(update={"normal_boost": boost})}
         )
 
     @model_validator(mode="after")
-    def _keys_serve_the_task(self) -> Self:
+    def _keys_apply_to_the_task(self) -> Self:
         if sum(map(bool, (self.beats, self.denoise, self.regression, self.segment))) > 1:
             raise ValueError(
                 "a recipe has one of [beats], [denoise], [regression] and [segment], not two"
@@ -219,7 +218,7 @@ class Config(Section):
         if self.segment and self.preprocess.normalize != "none":
             raise ValueError("[segment] works in mV; set preprocess.normalize=none")
         if self.segment and self.train.monitor not in ("loss", "last", "macro_f1"):
-            raise ValueError("[segment] is chosen by train.monitor=loss, macro_f1 or last; set one")
+            raise ValueError("[segment] needs train.monitor=loss, macro_f1 or last; set one")
         if self.beats and self.beats.before >= self.preprocess.slice_length:
             raise ValueError("beats.before must be below preprocess.slice_length")
         if self.denoise and self.preprocess.normalize != "center":
@@ -229,7 +228,7 @@ class Config(Section):
         if self.train.loss and not (self.regression or is_own(self.train.loss)):
             raise ValueError(f"train.loss = {self.train.loss} is for a [regression]; remove it")
         kind = "beats in context" if self.beats and self.beats.context else self.task
-        for key in _IDLE_KEYS[kind]:
+        for key in _INAPPLICABLE_KEYS[kind]:
             section, name = key.split(".")
             given = getattr(self, section)
             if getattr(given, name) != type(given).model_fields[name].default:
@@ -237,7 +236,7 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
-    def _subsets_are_served(self) -> Self:
+    def _augmentation_is_supported(self) -> Self:
         if self.augment.lead_subsets and self.preprocess.missing_leads != "zero":
             raise ValueError("augment.lead_subsets needs preprocess.missing_leads=zero; set it")
         augment, leads = self.augment, self.preprocess.leads
@@ -247,26 +246,26 @@ class Config(Section):
             self.task not in ("records", "regression") or self.preprocess.slicing == "block"
         ):
             raise ValueError("augment.on_device is for plain slices of whole records; remove it")
-        if unknown := [lead for own in augment.lead_sets for lead in own if lead not in leads]:
-            raise ValueError(f"augment.lead_sets has {unknown[0]}, unlike preprocess.leads")
+        if unknown := [lead for group in augment.lead_sets for lead in group if lead not in leads]:
+            raise ValueError(f"augment.lead_sets has {unknown[0]}, which preprocess.leads lacks")
         return self
 
     @model_validator(mode="after")
     def _training_suits_the_model(self) -> Self:
         train = self.train
         if train.trunk_rate < 1 and not train.init_from:
-            raise ValueError("train.trunk_rate is for a trained trunk; set train.init_from too")
+            raise ValueError("train.trunk_rate is for fine-tuning; set train.init_from too")
         if is_own(self.model.name) and (train.remat or train.precision != "float32"):
             raise ValueError(
-                "train.remat and train.precision cannot reach into your own model; use nn.remat "
+                "train.remat and train.precision do not apply to a custom model; use nn.remat "
                 "and its layers' dtype"
             )
         return self
 
     @model_validator(mode="after")
-    def _plateau_has_a_figure(self) -> Self:
+    def _plateau_has_a_metric(self) -> Self:
         if self.optimizer.schedule == "plateau" and self.train.monitor == "last":
             raise ValueError(
-                "the plateau schedule needs a figure to watch; set train.monitor=loss or macro_f1"
+                "the plateau schedule needs a metric to watch; set train.monitor=loss or macro_f1"
             )
         return self

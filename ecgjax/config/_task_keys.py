@@ -1,4 +1,4 @@
-"""The sections of a recipe that choose another task than classifying whole records."""
+"""The recipe sections that select a task other than classifying whole records."""
 
 from typing import Annotated, Literal, Self
 
@@ -16,28 +16,28 @@ from ecgjax.config._validation import Section
 
 
 class Beats(Section):
-    """With this section, the examples are annotated beats instead of whole records.
+    """Beat classification: the examples are annotated beats instead of whole records.
 
-    Without context, each beat is normalised by itself, `augment.shift` moves it either way, and a
-    beat whose window runs off the record is dropped.
+    Without `context`, each beat is normalised separately, and `augment.shift` moves it either way.
+    A beat whose window runs off the record is then dropped.
 
     Attributes:
-        before: samples ahead of the annotation. `preprocess.slice_length` is the whole window.
-        drop_annotations: how many of each record's first and last annotations, of any kind, to
-            drop.
-        context: whether each beat is shown in its context. It goes with the model `beat_context`.
-        split_by: `patient`, or `beat`, which is stratified by class.
-        most_per_class: in a split by beat, a random sample of no more than this; 0 takes all.
-        oversample: SMOTE fills each class of the training part up to this, from its scaled beats.
-            Its beats get the shift, but no other augmentation.
-        simulate: how many recordings of 96 beats to splice from the training patients. It needs the
-            classes N, S and V, and gives some a pacemaker if there is a class P.
-        vary: whether to mix, flip, drop, stretch and disturb the leads of beats in context.
-        noise: the names of noise records. Each training record then has a second, noisy copy, made
+        before: the window's samples before the annotation, out of `preprocess.slice_length` in all.
+        drop_annotations: how many annotations of any kind to drop at each record's start and end.
+        context: whether the model also sees each beat's context. It needs the model `beat_context`.
+        split_by: `patient` (inter-patient), or `beat` (intra-patient, stratified by class).
+        most_per_class: in a split by beat, the most beats to sample from each class; 0 takes all.
+        oversample: SMOTE fills each class of the training split up to this many beats. It works on
+            normalised beats, and its synthetic beats get no augmentation but the shift.
+        simulate: how many recordings of 96 beats to splice from the training patients' beats. It
+            needs the classes N, S and V. With a class P, some recordings are paced.
+        vary: with `context`, whether to augment by mixing, inverting, dropping, stretching and
+            disturbing the leads.
+        noise: the names of noise records. Each training record then gets a second, noisy copy, made
             as for `segment.noise`.
-        normal_boost: noise mimics ectopic beats, so amid noise the odds of the first class are
-            multiplied by up to 1 plus this. It acts in `analyze` and `evaluate`, and not in
-            training or its validation. To change it for a trained run, train into its folder again.
+        normal_boost: noise mimics ectopic beats, so in noise the odds of the first class are
+            multiplied by up to 1 plus this. It applies in `analyze` and `evaluate`, but not in
+            training or validation. To change it for a trained run, train into its folder again.
     """
 
     before: NonNegativeInt = 110
@@ -65,21 +65,21 @@ class Beats(Section):
 
 
 class Denoise(Section):
-    """With this section, the model learns to take the noise of noise records off the others.
+    """Denoising: the model learns to remove the noise of the noise records from the other records.
 
-    Every lead of `preprocess.leads` is trained on by itself, and the first is scored.
-    `augment.noise` adds white noise and hum to a fifth of the examples.
+    Each lead of `preprocess.leads` is a separate training example, and only the first is scored.
+    `augment.noise` adds white noise and mains hum to a fifth of the examples.
 
     Attributes:
-        noise: the names of up to five noise records. Every combination of them is a mix.
-        snr_db: the range that training draws its input SNR from.
-        clean: the share of examples that get no recorded noise.
-        loss: `squared`, or `snr`, which is each example's error in dB. That levels off near 25 dB,
-            so that mild noise counts as much as strong.
-        vary: whether to mix and flip the leads, change the speed by up to a quarter, and flip or
-            reverse the noise.
-        scored_windows: evenly spread windows of each validation or test record. Each gets every
-            mix.
+        noise: the names of up to five noise records. Each combination of them is one noise mix.
+        snr_db: the range of the input SNR in training.
+        clean: the fraction of examples that get no recorded noise.
+        loss: `squared`, or `snr`, which is each example's error in dB. `snr` levels off near 25 dB,
+            so that mild noise counts as much as strong noise.
+        vary: whether to augment by mixing and inverting the leads, changing the speed by up to
+            25 %, and inverting or reversing the noise.
+        scored_windows: how many evenly spaced windows of each validation or test record are scored.
+            Each is scored with every noise mix.
     """
 
     noise: Annotated[tuple[str, ...], Field(min_length=1, max_length=5)] = ("bw", "ma", "em")
@@ -90,7 +90,7 @@ class Denoise(Section):
     scored_windows: PositiveInt = 12
 
     @model_validator(mode="after")
-    def _keys_are_sound(self) -> Self:
+    def _keys_are_valid(self) -> Self:
         if not -40 <= self.snr_db[0] <= self.snr_db[1] <= 100:
             raise ValueError("snr_db must rise, and lie between -40 and 100")
         if len(set(self.noise)) < len(self.noise):
@@ -99,26 +99,26 @@ class Denoise(Section):
 
 
 class Segment(Section):
-    """With this section, the model gives every sample of every lead a class.
+    """Segmentation: the model predicts a class for every sample of every lead.
 
-    The card's classes list WFDB annotation symbols, and its first class is for all that lies
-    between them. Samples before a file's first annotation and after its last, and those that it
-    marks as unreadable, are masked: they count in no loss and no score.
+    The card's classes list WFDB annotation symbols, and its first class is the background. Samples
+    before a file's first annotation, after its last, or marked as unreadable are masked: they count
+    in neither the loss nor the scores.
 
     Attributes:
-        marks: `points` label the samples within `reach_s` of an annotation. `waves` label those
-            between a `(` and a `)` by the symbol in the middle. `rhythms` label those from a `+` to
-            the next by its note, such as `(AFIB`.
-        reach_s: for `points`.
-        per_lead: whether each lead has a file of its own, whose suffix is the lead's name.
-        leads: how many of the leads an example has. The model takes any number afterwards.
-        vary: whether to flip, scale, drop and smooth the leads, and change the speed by up to 30 %.
-            Leads that share their labels are mixed too, and `points` get pauses and fast runs.
-        noise: the names of noise records, of which training takes the first two thirds. The first
-            is drawn most often, and synthetic noise is drawn beside them. If the card has a class
-            `noise`, it is taught on stretches whose ECG is drowned or gone.
-        snr_db: the range of added noise. As in the Noise Stress Test, the signal's power is an
-            eighth of its squared swing.
+        marks: how annotations become labels. `points` labels the samples within `reach_s` of an
+            annotation. `waves` labels those between a `(` and a `)` with the symbol in the middle.
+            `rhythms` labels those from one `+` to the next with its note, such as `(AFIB`.
+        reach_s: for `points`, the seconds that are labelled on each side of an annotation.
+        per_lead: whether each lead has a separate annotation file, with the lead's name as suffix.
+        leads: the number of leads in a training example. The trained model takes any number.
+        vary: whether to invert, scale, drop and smooth leads, and change the speed by up to 30 %.
+            Leads with shared labels are also mixed. With `points`, pauses and fast runs are added.
+        noise: the names of noise records. Training uses the first two thirds of each, draws the
+            first record most often, and adds synthetic noise too. If the card has a class `noise`,
+            it labels the stretches whose ECG is buried in noise or absent.
+        snr_db: the SNR range of the added noise. As in the Noise Stress Test, the signal's power is
+            an eighth of its squared peak-to-peak amplitude.
     """
 
     marks: Literal["points", "waves", "rhythms"] = "points"
@@ -131,10 +131,10 @@ class Segment(Section):
 
 
 class Regression(Section):
-    """With this section, the model predicts numbers.
+    """Regression: the model predicts numbers for each record.
 
     Attributes:
-        targets: `age`, or the titles of columns in the label table.
+        targets: `age`, or the names of columns in the label table.
     """
 
     targets: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], Field(min_length=1)]
@@ -142,5 +142,5 @@ class Regression(Section):
     @model_validator(mode="after")
     def _targets_differ(self) -> Self:
         if len({name.casefold() for name in self.targets}) < len(self.targets):
-            raise ValueError("targets names one twice; name each once")
+            raise ValueError("targets has a duplicate; name each once")
         return self

@@ -1,4 +1,4 @@
-"""The sections of a recipe that say what is trained, and how."""
+"""The recipe sections for the model, the optimiser and the training loop."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -19,25 +19,25 @@ from ecgjax.config._validation import Section
 
 
 def is_own(name: str | None) -> bool:
-    """Whether it names the user's code, as `mine.py:Net` does, and not something of ours."""
+    """Whether `name` refers to user code, as `mine.py:Net` does, rather than to a built-in."""
     return ":" in (name or "")
 
 
-def _ours_or_own(*ours: str) -> AfterValidator:
+def _built_in_or_custom(*built_in: str) -> AfterValidator:
     def check(name: str) -> str:
-        if name not in ours and not is_own(name):
-            raise ValueError(f"{suggest(name, ours)}, or give your own as FILE.py:NAME")
+        if name not in built_in and not is_own(name):
+            raise ValueError(f"{suggest(name, built_in)}, or give a custom one as FILE.py:NAME")
         return name
 
     return AfterValidator(check)
 
 
 class Model(Section):
-    """The network. This table's other keys are the model's own options.
+    """The network. Any other key in this table is passed to the model as an option.
 
     Attributes:
-        name: one of our models, or your own as `FILE.py:NAME` or `MODULE:NAME`. Changing it drops
-            the options that the recipe had.
+        name: a built-in model, or a custom one as `FILE.py:NAME` or `MODULE:NAME`. Changing the
+            name drops the model options that the recipe had.
     """
 
     model_config = ConfigDict(extra="allow")
@@ -49,26 +49,26 @@ class Model(Section):
 
 
 class Optimizer(Section):
-    """The optimiser, and the schedule of its learning rate.
+    """The optimiser and its learning-rate schedule.
 
     Attributes:
-        name: `adamw`, `sgd`, `adam` (whose weight decay is an L2 penalty), `muon`, or your own as
-            `FILE.py:NAME`. Muon takes the hidden layers' kernels, and leaves the other weights to
-            Adam at 0.3 of the rate, without decay.
-        learning_rate: the peak rate.
-        momentum: SGD's and Muon's momentum, or Adam's first decay.
-        weight_decay: it acts on kernels only.
-        clip_norm: the largest norm of the whole gradient; 0 never clips.
+        name: `adamw`, `sgd`, `adam` (whose weight decay is an L2 penalty), `muon`, or a custom one
+            as `FILE.py:NAME`. Muon updates the hidden layers' kernels, and Adam then updates the
+            other weights, at 0.3 times the learning rate and without weight decay.
+        learning_rate: the peak learning rate.
+        momentum: the momentum of SGD and Muon, or Adam's beta1.
+        weight_decay: the weight decay, which applies to kernels only.
+        clip_norm: gradients are clipped to this global norm; 0 turns clipping off.
         schedule: `constant`, `cosine` or `linear` down to 0, `step`, `plateau` or `exponential`.
-            With a `warmup`, `cosine` and `linear` are one cycle.
-        warmup: the share of the steps in which the rate rises linearly.
-        decay: what `step` and `plateau` multiply the rate by.
-        decay_at: the shares of the steps after which `step` does so; [0.6] is epoch 30 of 50.
-        decay_patience: `plateau` does so each time this many validations bring no new best.
-        epoch_decays: `exponential`'s factor after each epoch. The last one repeats.
+            With a `warmup`, `cosine` and `linear` are one-cycle schedules.
+        warmup: the fraction of the steps over which the learning rate rises linearly.
+        decay: the factor by which `step` and `plateau` multiply the learning rate.
+        decay_at: when `step` decays, as fractions of all steps; [0.6] is epoch 30 of 50.
+        decay_patience: `plateau` decays each time this many validations pass without a new best.
+        epoch_decays: the factors that `exponential` applies after each epoch. The last one repeats.
     """
 
-    name: Annotated[str, _ours_or_own("sgd", "adam", "adamw", "muon")] = "adamw"
+    name: Annotated[str, _built_in_or_custom("sgd", "adam", "adamw", "muon")] = "adamw"
     learning_rate: PositiveFloat = 1e-3
     momentum: Fraction = 0.9
     weight_decay: NonNegativeFloat = 0.0
@@ -82,44 +82,44 @@ class Optimizer(Section):
 
 
 class Train(Section):
-    """The loop.
+    """The training loop.
 
     Attributes:
-        epochs: passes over the training slices, unless `steps` is set.
-        steps: the number of steps.
-        batch_size: slices in a step, over all devices. Their number times `accumulate` must divide
-            it.
-        accumulate: parts in which a batch is worked through, to save memory. Batch statistics are
-            then each part's, so the model differs.
-        precision: `float32`, or `bfloat16` for the training pass's activations. Weights,
-            statistics and the loss stay float32.
-        matmul_precision: how training multiplies float32 arrays. With `default`, a TPU rounds them
-            to bfloat16 and a recent GPU to TF32; `high` lies between, and `highest` is float32.
-            Validation, evaluation and answers always use `highest`.
-        remat: whether each block's activations are computed again for the gradient, to save memory.
-            The result is the same. A CPU's compiler may undo it.
-        ema_decay: if set, a moving average of the weights and batch statistics is validated and
-            kept, with this decay in each step.
-        init_from: a run or a shipped model to start from, with a new last layer.
-        trunk_rate: with `init_from`, the share of the learning rate that all layers but the last
-            get. At 0 they are frozen, with their batch statistics, and have no dropout.
-        loss: for a regression, `squared` (the default) or `absolute`. For any task, your own as
-            `FILE.py:NAME`.
-        start_at_prior: whether the last layer's bias starts at the frequencies of the classes.
-        eval_every: steps between validations, each with a checkpoint. Without it, one epoch.
-        checkpoint_every: steps between further checkpoints.
-        monitor: the validation figure that picks the best checkpoint: `loss`, `accuracy`,
+        epochs: the number of passes over the training slices, unless `steps` is set.
+        steps: the number of optimiser steps.
+        batch_size: the global batch size, in slices. It must be divisible by the number of devices
+            times `accumulate`.
+        accumulate: the number of microbatches for gradient accumulation, to save memory. Batch norm
+            then uses each microbatch's statistics, so the trained model differs.
+        precision: `float32`, or `bfloat16` for mixed precision: the activations in training are
+            bfloat16, while weights, batch norm statistics and the loss stay float32.
+        matmul_precision: the precision of float32 matmuls in training. `default` is bfloat16 on a
+            TPU and TF32 on a recent GPU, `highest` is float32, and `high` lies between. Validation,
+            evaluation and prediction always use `highest`.
+        remat: whether to recompute each block's activations in the backward pass (gradient
+            checkpointing). It saves memory, with the same result. A CPU's compiler may undo it.
+        ema_decay: the per-step decay of an exponential moving average (EMA) of the weights and
+            batch norm statistics. If set, the EMA is what is validated and kept.
+        init_from: a pretrained run or shipped model to fine-tune, with a new last layer.
+        trunk_rate: with `init_from`, the learning rate's multiplier for all layers but the last. At
+            0 those layers and their batch norm statistics are frozen, and have no dropout.
+        loss: for a regression, `squared` (the default) or `absolute`. For any task, a custom loss
+            as `FILE.py:NAME`.
+        start_at_prior: whether the last layer's bias is initialised from the class frequencies.
+        eval_every: steps between validations, each of which saves a checkpoint. Default: one epoch.
+        checkpoint_every: steps between additional checkpoints.
+        monitor: the validation metric that picks the best checkpoint: `loss`, `accuracy`,
             `macro_f1`, `micro_f1` or `macro_auc`. `last` takes the final step. In the macro
-            figures, a class with n < 10 cases counts n tenths.
-        patience: stop after this many validations without a new best; 0 never stops early.
-        processes: worker processes that make this process's batches. Without it, there are none on
-            a CPU, and with accelerators one for each spare core, up to 8. They change no batch.
-        workers: threads that do so where there are no processes.
-        profile: whether to trace the third to seventh step after a start, into
+            averages, a class with n < 10 cases has the weight n / 10.
+        patience: stop early after this many validations without a new best; 0 never stops early.
+        processes: data-loading worker processes for each training process. The default is none on a
+            CPU, and with accelerators one for each spare core, up to 8. They change no batch.
+        workers: data-loading threads, used when there are no worker processes.
+        profile: whether to profile the third to seventh step after a start, into
             `RUN/tensorboard/plugins/profile/`, for XProf or Perfetto.
-        balance: whether to draw from each class in turn. An epoch keeps its length.
-        class_weights: the loss's weights: `inverse` or `inverse_log` of each class's count in
-            training, or a number for each class. They are scaled to a mean of 1.
+        balance: whether to sample the classes in turn (balanced sampling). Epochs keep their size.
+        class_weights: class weights for the loss: `inverse` or `inverse_log` of each class's count
+            in training, or a number for each class. They are scaled to a mean of 1.
     """
 
     epochs: PositiveInt = 50
@@ -132,7 +132,7 @@ class Train(Section):
     ema_decay: Fraction = 0.0
     init_from: Annotated[str, Field(min_length=1)] | None = None
     trunk_rate: Annotated[float, Field(ge=0, le=1)] = 1.0
-    loss: Annotated[str, _ours_or_own("squared", "absolute")] | None = None
+    loss: Annotated[str, _built_in_or_custom("squared", "absolute")] | None = None
     start_at_prior: bool = False
     eval_every: PositiveInt | None = None
     checkpoint_every: PositiveInt | None = None
@@ -145,7 +145,7 @@ class Train(Section):
     class_weights: Literal["none", "inverse", "inverse_log"] | tuple[PositiveFloat, ...] = "none"
 
     @model_validator(mode="after")
-    def _patience_has_a_figure(self) -> Self:
+    def _patience_has_a_metric(self) -> Self:
         if self.patience and self.monitor == "last":
-            raise ValueError("patience needs a figure to watch; set train.monitor=loss or macro_f1")
+            raise ValueError("patience needs a metric to watch; set train.monitor=loss or macro_f1")
         return self

@@ -1,4 +1,4 @@
-"""Checking values against a schema, and wording the first fault."""
+"""Schema validation, with a one-line message for the first error."""
 
 import typing
 from types import UnionType
@@ -19,7 +19,7 @@ S = TypeVar("S", bound=Section)
 
 
 def validate(schema: type[S], values: Any, origin: object) -> S:
-    """Check `values`, and word the first fault as one line that starts with `origin`."""
+    """Validate `values`, and report the first error in one line that starts with `origin`."""
     try:
         return schema.model_validate(values)
     except ValidationError as error:
@@ -39,7 +39,7 @@ def validate(schema: type[S], values: Any, origin: object) -> S:
 
 
 def keys_of(schema: type[Section]) -> list[str]:
-    """Its own, and dotted, those of its sections."""
+    """A schema's top-level keys, and the dotted keys of its sections."""
     known = []
     for name, field in schema.model_fields.items():
         known.append(name)
