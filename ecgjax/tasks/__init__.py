@@ -1,1 +1,1 @@
-"""What a run learns: the unit that its records are cut into, its covariates and its heads."""
+"""Tasks: the unit that records are cut into, the covariates, and the output heads."""

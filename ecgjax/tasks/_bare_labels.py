@@ -1,4 +1,4 @@
-"""The objective of `make_step`, which has no recipe and so goes by the labels' form."""
+"""The objective for `make_step`, which has no recipe and infers it from the labels' shape."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def check_loss(loss: Loss) -> None:
 
 
 def objective_for(loss: Loss, label: Any, outputs: Shape) -> tuple[Objective, Any]:
-    """And the label, if it fits. Under `jit`, its values are checked when the step runs."""
+    """The objective and the checked label. Under `jit`, label values are checked at run time."""
     width, fits = outputs[-1], outputs in (label.shape, (*label.shape, 1))
     function = loss if callable(loss) else None
     if len(outputs) == 4 and label.shape == outputs[:3] and not isinstance(loss, str):
@@ -35,17 +35,17 @@ def objective_for(loss: Loss, label: Any, outputs: Shape) -> tuple[Objective, An
     if not loss and label.ndim == 1:
         if not jnp.issubdtype(label.dtype, jnp.integer):
             raise EcgjaxError(f"labels of shape (batch,) must be integer classes; {_REMEDY}")
-        return Objective((Softmax(width),)), _checked(label, width - 1)
+        return Objective((Softmax(width),)), _check_range(label, width - 1)
     if not fits:
         raise EcgjaxError(f"the labels have shape {label.shape}, and the model's output {outputs}")
     if isinstance(loss, str):
         return Objective((Numeric(width, POWERS[loss]),)), label
     if label.ndim == 3:
         return Objective((Signal(width),)), label
-    return Objective((Sigmoid(width),)), _checked(label, 1)
+    return Objective((Sigmoid(width),)), _check_range(label, 1)
 
 
-def _checked(label: Any, highest: int) -> Any:
+def _check_range(label: Any, highest: int) -> Any:
     def refuse(values: Any) -> Any:
         if ((values < 0) | (values > highest)).any():
             raise EcgjaxError(

@@ -1,7 +1,7 @@
-"""A target is never an input. Age or sex is hidden from a model whose labels repeat it.
+"""Target leakage: age or sex is hidden from a model whose labels repeat it.
 
-A label repeats one of them if its column has that title, or if it is all but a function of it.
-The latter finds the sex in any language or code, and the age in months, as a year of birth or in
+A label repeats a covariate if its column has that name, or if it is nearly a function of the
+covariate. That finds sex in any language or code, and age in months, as a year of birth or in
 bands. The measure is Chatterjee's rank correlation (JASA, 2021), on the training records.
 """
 
@@ -14,35 +14,35 @@ from ecgjax.data._dataset import Dataset
 from ecgjax.io.labels._column_roles import fact_titled
 from ecgjax.tasks.units._unit import PERSON
 
-_REPEATS = 0.8  # as for two numbers whose correlation is about 0.98
-_LEAST_RECORDS = 12  # with fewer, chance could reach that
+_MIN_CORRELATION = 0.8  # Chatterjee's; it matches a Pearson correlation of about 0.98
+_MIN_RECORDS = 12  # with fewer, chance alone could reach that correlation
 
 
 def repeated_covariates(
     dataset: Dataset, names: Sequence[str], label_columns: Sequence[str]
 ) -> list[str]:
-    """Those of age and sex that the labels of these records repeat."""
+    """The covariates (age, sex) that the labels of the named records repeat."""
     truth, count = dataset.truth(names), len(dataset.card.classes)
     classes = np.where(truth.known(count), membership(truth.classes, count), np.nan)
     labels = np.column_stack([classes, truth.values]).T.astype(np.float32)
     entries = [dataset.entries[name] for name in names]
-    facts = np.array([(e.age, e.sex and e.sex == "male") for e in entries], float).T
+    covariates = np.array([(e.age, e.sex and e.sex == "male") for e in entries], float).T
     titled = set(map(fact_titled, (*dataset.targets, *label_columns, *dataset.card.classes)))
     return [
         name
-        for name, fact in zip(PERSON, facts, strict=True)
-        if name in titled or _determines_any(fact, labels)
+        for name, values in zip(PERSON, covariates, strict=True)
+        if name in titled or _determines_any(values, labels)
     ]
 
 
-def _determines_any(fact: np.ndarray, labels: np.ndarray) -> bool:
-    shuffled = np.random.RandomState(0).permutation(np.flatnonzero(~np.isnan(fact)))  # for ties
-    for column in labels.take(shuffled[np.argsort(fact[shuffled], kind="stable")], axis=1):
-        if len(column := column[~np.isnan(column)]) >= _LEAST_RECORDS and np.ptp(column):
+def _determines_any(values: np.ndarray, labels: np.ndarray) -> bool:
+    shuffled = np.random.RandomState(0).permutation(np.flatnonzero(~np.isnan(values)))  # for ties
+    for column in labels.take(shuffled[np.argsort(values[shuffled], kind="stable")], axis=1):
+        if len(column := column[~np.isnan(column)]) >= _MIN_RECORDS and np.ptp(column):
             ordered = np.sort(column)
             ranks = ordered.searchsorted(column, "right")
             above = len(column) - ordered.searchsorted(column).astype(float)
             by_chance = 2 * (above * (len(column) - above)).sum() / len(column)
-            if 1 - np.abs(np.diff(ranks)).sum() / by_chance >= _REPEATS:
+            if 1 - np.abs(np.diff(ranks)).sum() / by_chance >= _MIN_CORRELATION:
                 return True
     return False

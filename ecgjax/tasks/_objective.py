@@ -1,4 +1,4 @@
-"""The part of a task that is compiled: what goes into the network, and what its outputs mean."""
+"""The compiled side of a task: the network's inputs, its output heads and the loss."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,11 +18,11 @@ LossFunction = Callable[[jax.Array, jax.Array], jax.Array]
 
 @dataclass(frozen=True)
 class Objective:
-    """Heads take adjacent columns of the last layer. Equal objectives share what is compiled."""
+    """Heads on adjacent columns of the last layer. Equal objectives share compiled code."""
 
     heads: tuple[Head, ...]
     shown: tuple[bool, ...] = ()  # for each column of `meta`, whether the network gets it
-    function: LossFunction | None = None  # the user's, in place of the heads' losses
+    function: LossFunction | None = None  # a custom loss, in place of the heads' losses
     over_known: bool = True  # if not, unknown labels count in the mean as losses of 0
 
     @property
@@ -35,7 +35,7 @@ class Objective:
     def apply(
         self, model: Network, variables: Variables, signal: Any, meta: Any = None, **options: Any
     ) -> Any:
-        """The model's `apply`, without the hidden covariates, and in the targets' units."""
+        """Apply the model with the hidden covariates zeroed. Outputs are in the targets' units."""
         if meta is None and self.shown:
             meta = jnp.zeros((len(signal), len(self.shown)))
         result = model.apply(variables, signal, self.visible(meta), **options)
@@ -44,16 +44,16 @@ class Objective:
         return self.by_head("in_units", result)
 
     def loss(self, outputs: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array | None]:
-        """The sum over the known labels and their count, both as shares of all labels.
+        """The loss summed over known labels, and their count, both divided by all labels' count.
 
-        Both average over devices and microbatches, and their ratio is the mean loss. The count is
-        None where the first is that mean already.
+        Both can be averaged over devices and microbatches, and their ratio is the mean loss. The
+        count is None if the first value already is the mean loss.
         """
         label, has_unknowns = batch["label"], any(head.HAS_UNKNOWNS for head in self.heads)
         known = self.by_head("known", label) if has_unknowns else None
-        if self.function and has_unknowns:  # it may mix the labels, so masking terms is too late
+        if self.function and has_unknowns:  # a custom loss may mix labels, so mask its inputs
             label = self.by_head("filled", constant := jax.lax.stop_gradient(outputs), label)
-            outputs = jnp.where(_leading(known, outputs), outputs, constant)
+            outputs = jnp.where(_expand_like(known, outputs), outputs, constant)
         if self.function:
             losses = jnp.asarray(self.function(outputs, label))
         else:
@@ -65,7 +65,7 @@ class Objective:
                 f"the loss has shape {losses.shape}, and its weights {np.shape(weights)}; return "
                 "one term for each label, or drop the weights"
             )
-        weights = _leading(weights, losses) if np.ndim(weights) else weights
+        weights = _expand_like(weights, losses) if np.ndim(weights) else weights
         if known is not None:  # a term that covers several labels counts if any is known
             aligned = losses.ndim if losses.shape == known.shape[: losses.ndim] else 0
             known = known.any(axis=tuple(range(aligned, known.ndim)))
@@ -83,11 +83,11 @@ class Objective:
             start = end
 
     def by_head(self, method: str, *arrays: Any) -> Any:
-        """A method of each head on its own columns, joined again."""
-        each = [getattr(head, method)(*columns) for head, *columns in self.columns(*arrays)]
-        return jnp.concatenate(each, axis=-1) if each[1:] else each[0]
+        """Call a method of each head on that head's columns, and concatenate the results."""
+        results = [getattr(head, method)(*columns) for head, *columns in self.columns(*arrays)]
+        return jnp.concatenate(results, axis=-1) if results[1:] else results[0]
 
 
-def _leading(values: Any, like: jax.Array) -> jax.Array:
-    """With trailing axes, to broadcast against `like`."""
+def _expand_like(values: Any, like: jax.Array) -> jax.Array:
+    """`values` with trailing axes of size 1, to broadcast against `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -1,4 +1,4 @@
-"""split.json: which records a run was trained, chosen and is to be tested on."""
+"""The schema of split.json: a run's training, validation and test records."""
 
 import hashlib
 import json
@@ -9,28 +9,28 @@ from ecgjax.data._index import Entry
 
 
 class Member(Section):
-    """A record of one part of the split."""
+    """One record of a split."""
 
     id: str
     patient: str | None
     fingerprint: str
-    classes: tuple[str, ...] | None = None  # a shipped run does not pass its labels on
-    annotations: str = ""  # a digest of its beats' places and labels
-    beats: tuple[int, ...] = ()  # the samples of those in this part, if the split is by beat
+    classes: tuple[str, ...] | None = None  # None in a shipped run, which omits its labels
+    annotations: str = ""  # a digest of its beats' positions and labels
+    beats: tuple[int, ...] = ()  # in a split by beat, the sample indices of this split's beats
     values: tuple[float | None, ...] = ()  # of a regression's targets
     unknown: tuple[str, ...] = ()  # the classes that it has no label for
 
     def facts(self) -> list:
-        of_beats = [self.annotations, self.beats] if self.annotations else []
-        more = *of_beats, *self.values, *self.unknown
-        return [self.id, self.patient, self.fingerprint, self.classes, *more]
+        beat_facts = [self.annotations, self.beats] if self.annotations else []
+        optional = *beat_facts, *self.values, *self.unknown
+        return [self.id, self.patient, self.fingerprint, self.classes, *optional]
 
 
 class Parts(Section):
     train: tuple[Member, ...]
     validation: tuple[Member, ...]
     test: tuple[Member, ...]
-    inherited: tuple[Member, ...] = ()  # what the weights of train.init_from had seen
+    inherited: tuple[Member, ...] = ()  # the records that the pretrained run had seen
     noise: tuple[Member, ...] = ()  # a denoiser's noise records
 
     def digest(self) -> str:
@@ -45,6 +45,6 @@ class Parts(Section):
 
 
 def seen_among(records: Iterable[Entry | Member], members: Sequence[Member]) -> list[str]:
-    """The ids of the records that have a member's samples or patient."""
+    """The ids of the records that share a signal fingerprint or a patient with any of `members`."""
     signals, patients = {m.fingerprint for m in members}, {m.patient for m in members if m.patient}
     return [r.id for r in records if r.fingerprint in signals or r.patient in patients]

@@ -1,4 +1,4 @@
-"""From a recipe and folders to a task with its records, split and ready to train on."""
+"""Building a task and its split data set from a recipe and data folders."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from ecgjax.tasks._leaks import repeated_covariates
 from ecgjax.tasks._task import Scales, Task, task_of
 from ecgjax.tasks.units._unit import Division
 
-_ANEW = "train it anew in another folder"
+_RETRAIN = "train it anew in another folder"
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,13 @@ class Setup:
 
     @property
     def over_known(self) -> bool:
-        """For the Objective. Where every label is known, the step need not count them."""
+        """`Objective.over_known`. If every label is known, the step need not count them."""
         truth = self.dataset.truth(self.division.labelled)
         is_complete = truth.classes and not any(truth.unknown) and not np.isnan(truth.values).any()
         return self.draws >= WITH_UNKNOWNS and not is_complete
 
     def examples(self, readers: int = 1) -> Examples:
-        """For each of so many processes of this machine, which share its memory."""
+        """The training examples, for one of `readers` processes sharing this machine's memory."""
         encode = partial(self.task.labels, settings=self.config.train)
         return self.division.examples(encode, self.draws, readers)
 
@@ -51,14 +51,14 @@ def set_up(
     draws: int = DRAWS_VERSION,
     hidden: Sequence[str] | None = None,
 ) -> Setup:
-    """A run that resumes gives the `draws` and the `hidden` covariates that it began with."""
-    is_earlier = draws < WITH_UNKNOWNS
-    if config.regression and config.data.label_columns and not is_earlier:
+    """Open and split the data. A resumed run passes its original `draws` and `hidden`."""
+    is_legacy = draws < WITH_UNKNOWNS
+    if config.regression and config.data.label_columns and not is_legacy:
         raise EcgjaxError(
-            "data.label_columns names classes, and regression.targets numbers; a model learns one "
-            "or the other, so drop one of them"
+            "data.label_columns names classes, and regression.targets names numbers; a model "
+            "learns one or the other, so drop one of them"
         )
-    listing, dataset = open_for_training(folders, config, card, blank_is_zero=is_earlier)
+    listing, dataset = open_for_training(folders, config, card, blank_is_zero=is_legacy)
     weights, classes = config.train.class_weights, list(dataset.card.classes)
     if not isinstance(weights, str) and len(weights) != len(classes):
         raise EcgjaxError(
@@ -67,33 +67,33 @@ def set_up(
         )
     with about(listing):
         division = task_of(config, dataset.card).unit.divide(dataset, config)
-        scales = _scales(dataset, division.labelled)
+        scales = _target_scales(dataset, division.labelled)
 
     names, columns = division.labelled, config.data.label_columns
     repeated = repeated_covariates(dataset, names, columns) if names else []
     task = task_of(config, dataset.card, scales, repeated if hidden is None else hidden)
     for name in repeated:
         if name not in task.hidden:
-            division.notes.append(f"the labels repeat the {name}, an input of this run; {_ANEW}")
+            division.notes.append(f"the labels repeat the {name}, an input of this run; {_RETRAIN}")
         elif name not in map(str.casefold, config.targets):
             division.notes.append(f"the labels repeat the {name}, so the model is not given it")
-    division.notes.extend(_about_options(config, is_earlier))
+    division.notes.extend(_option_warnings(config, is_legacy))
     return Setup(config, draws, listing, dataset, division, scales, task)
 
 
-def _about_options(config: Config, is_earlier: bool) -> list[str]:
+def _option_warnings(config: Config, is_legacy: bool) -> list[str]:
     train, notes = config.train, []
     if train.balance and train.class_weights in ("inverse", "inverse_log"):
         notes.append("train.balance and train.class_weights both favour rare classes; one will do")
     if train.loss and config.denoise and config.denoise.loss != "squared":
         notes.append("train.loss takes the place of denoise.loss, which only validation uses")
-    shares = train.accumulate * config.model.options.get("members", 1) if is_earlier else 1
+    shares = train.accumulate * config.model.options.get("members", 1) if is_legacy else 1
     if train.balance and shares != 1:
-        notes.append(f"this run's microbatches or members may each see only some classes; {_ANEW}")
+        notes.append(f"this run's microbatches or members may each lack some classes; {_RETRAIN}")
     return notes
 
 
-def _scales(dataset: Dataset, names: Sequence[str]) -> Scales:
+def _target_scales(dataset: Dataset, names: Sequence[str]) -> Scales:
     known = [x[~np.isnan(x)] for x in np.array([dataset.values[name] for name in names]).T]
     for target, values in zip(dataset.targets, known, strict=True):
         if len(set(values.tolist())) < 2:

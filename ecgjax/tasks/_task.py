@@ -1,4 +1,4 @@
-"""A recipe's task. Training, evaluation, inference, export and planning all ask it."""
+"""A recipe's task, as used by training, evaluation, inference, export and planning."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ from ecgjax.tasks.units._windows import LabelledWindows, NoisyWindows
 Scales = tuple[tuple[float, float], ...]  # each numeric target's mean and standard deviation
 
 
-_WORDING: dict[Kind, tuple[str, str]] = {  # each kind's title, and the command that uses its runs
+_KINDS: dict[Kind, tuple[str, str]] = {  # each kind's title, and the command that uses its runs
     "records": ("a record classifier", "predict"),
     "regression": ("a regression", "predict"),
     "beats": ("a beat classifier", "analyze --run"),
@@ -43,16 +43,16 @@ class Task:
     kind: Kind
     unit: Unit
     heads: tuple[Head, ...]
-    outputs: tuple[str, ...]  # the classes or targets; none while a card has yet to find them
+    outputs: tuple[str, ...]  # classes or targets; empty until found, with classes_from_labels
     hidden: tuple[str, ...] = ()  # covariates that the network never gets, as they are targets
 
     @property
     def title(self) -> str:
-        return _WORDING[self.kind][0]
+        return _KINDS[self.kind][0]
 
     @property
     def needs_class(self) -> bool:
-        """Whether a record is of no use unless one of its own labels is among the classes."""
+        """Whether a record is usable only if one of its labels is among the classes."""
         return self.kind == "records"
 
     @property
@@ -60,7 +60,7 @@ class Task:
         return Objective(self.heads, tuple(c not in self.hidden for c in self.unit.covariates))
 
     def batch_spec(self, size: Any) -> dict[str, jax.ShapeDtypeStruct]:
-        """The shapes of a batch, and under `outputs` that of the network's result."""
+        """The shapes and dtypes of a batch, plus those of the network's `outputs`."""
         first, example = self.heads[0], self.unit.shape
         (label, dtype), outputs = first.label_spec(example), first.output_shape(example)
         if self.heads[1:]:
@@ -70,29 +70,31 @@ class Task:
         return spec | {"label": jax.ShapeDtypeStruct((size, *label), dtype)}
 
     def labels(self, truth: Truth, settings: Train) -> dict[str, np.ndarray]:
-        """A row for each case."""
-        each = [head.labels(truth, settings) for head in self.heads]
-        return {key: np.concatenate([labels[key] for labels in each], axis=-1) for key in each[0]}
+        """The heads' encoded labels and weights, with one row for each case."""
+        by_head = [head.labels(truth, settings) for head in self.heads]
+        return {
+            key: np.concatenate([labels[key] for labels in by_head], axis=-1) for key in by_head[0]
+        }
 
     def starts_at_prior(self, settings: Train) -> bool:
-        """Numbers start at their mean in any case."""
+        """Whether the bias starts at the class priors. A regression starts at its mean anyway."""
         return settings.start_at_prior and not isinstance(self.heads[0], Numeric)
 
     def initial_bias(self, truth: Truth, width: int) -> np.ndarray:
-        """For a last layer of that width. With it, each class starts as likely as it is common."""
+        """The bias for a last layer of `width` that predicts each class's training frequency."""
         bias = np.concatenate([head.initial_bias(truth) for head in self.heads])
-        return (bias if width == len(bias) else np.diff(bias)).astype(np.float32)  # one for two
+        return (bias if width == len(bias) else np.diff(bias)).astype(np.float32)  # binary: 1 logit
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
-        """The loss is over all heads' known labels, and the other scores are the first head's."""
-        each = [head.validate(x, truth, card) for head, x in self.objective.columns(predictions)]
-        total, count = np.sum([(v.scores["loss"] * v.labels, v.labels) for v in each], axis=0)
-        scores = each[0].scores | {"loss": total / max(count, 1)}
+        """Validation scores. The loss covers all heads' known labels; the rest, the first head."""
+        results = [head.validate(x, truth, card) for head, x in self.objective.columns(predictions)]
+        total, count = np.sum([(v.scores["loss"] * v.labels, v.labels) for v in results], axis=0)
+        scores = results[0].scores | {"loss": total / max(count, 1)}
         named = {f"validation_{key}": float(x) for key, x in scores.items() if x is not None}
-        return each[0]._replace(scores=named)
+        return results[0]._replace(scores=named)
 
     def network(self, settings: Model, source: Any = None) -> Network:
-        """`source` is the class or instance of a user's own model."""
+        """Build the network. `source` is the class or instance of a custom model."""
         if "num_classes" in settings.options:
             raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
         width = None if isinstance(self.heads[0], Signal) else len(self.outputs) or 2
@@ -103,11 +105,11 @@ class Task:
         return model.clone(logistic=False) if needs_all_logits else model
 
     def check(self, config: Config, card: Card) -> None:
-        """That the card and the model's name suit the task."""
+        """Raise unless the card and the model's name suit the task."""
         name, choices = config.model.name, names(**self.unit.MODELS)
         if not is_own(name) and name not in choices:
             raise EcgjaxError(
-                f"model.name = {name} is no model for {self.kind}; choose {some(choices)}"
+                f"model.name = {name} is not a model for {self.kind}; choose {some(choices)}"
             )
         if self.unit.IS_ANNOTATED not in (None, bool(card.annotations)):
             remedy = "a recipe with [beats]" if card.annotations else "a card with annotations"
@@ -122,17 +124,17 @@ class Task:
 
 
 def require_kind(name: str, kind: Kind, wanted: Kind | tuple[Kind, ...], taker: str) -> None:
-    """That a run or a recipe is of a kind that a command or function works with."""
+    """Raise unless a run or recipe is of a kind that `taker`, a command or function, accepts."""
     if kind not in (kinds := (wanted,) if isinstance(wanted, str) else wanted):
-        title, command = _WORDING[kind]
+        title, command = _KINDS[kind]
         raise EcgjaxError(
-            f"{name}: is {title}, and {taker} takes {_WORDING[kinds[0]][0]}; "
+            f"{name}: is {title}, and {taker} takes {_KINDS[kinds[0]][0]}; "
             f"use it with `ecgjax {command}`"
         )
 
 
 def task_of(config: Config, card: Card, scales: Scales = (), hidden: Iterable[str] = ()) -> Task:
-    """`scales` and `hidden` come from the training records, and a run's manifest has them."""
+    """Build a recipe's task. `scales` and `hidden` come from the training data or a manifest."""
     settings, outputs = config.preprocess, config.targets or tuple(card.classes)
     width = len(outputs)
     unit: Unit = Records(settings)
@@ -145,6 +147,6 @@ def task_of(config: Config, card: Card, scales: Scales = (), hidden: Iterable[st
         unit, heads, outputs = NoisyWindows(settings, config.denoise), [Signal(1)], ()
     elif config.regression:
         power = POWERS.get(config.train.loss or "", 2)
-        heads = [Numeric(1, power, *each) for each in enumerate(scales or [(0.0, 1.0)] * width)]
+        heads = [Numeric(1, power, *target) for target in enumerate(scales or [(0.0, 1.0)] * width)]
         hidden = {*hidden, *({AGE} & set(map(str.casefold, outputs)))}
     return Task(config.task, unit, tuple(heads), outputs, tuple(sorted(hidden)))

@@ -1,1 +1,1 @@
-"""The kinds of target, each with its labels, loss, activation and validation scores."""
+"""Output heads: for each kind of target, its labels, loss, activation and validation scores."""

@@ -1,4 +1,4 @@
-"""Heads for classification, with one class for each case or any number."""
+"""Heads for single-label and multi-label classification."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -16,13 +16,13 @@ from ecgjax.metrics._ranking import ENOUGH_CASES
 from ecgjax.metrics._thresholds import tune_thresholds
 from ecgjax.tasks.heads._head import Head, Shape, Validation
 
-_LEAST_COUNT = 3  # below it, 1 / ln(count) is above 1, or infinite
+_MIN_CLASS_COUNT = 3  # below it, 1 / ln(count) is above 1, or infinite
 _CALIBRATED = "For calibrated probabilities, take {} of that average."
 
 
 @dataclass(frozen=True)
 class Softmax(Head):
-    """One class for each case. It is trained on a case's first, and any of them counts as right."""
+    """Single-label head. A case trains on its first class, and any of its classes is correct."""
 
     calibrates: bool = True
 
@@ -63,12 +63,12 @@ class Softmax(Head):
 
     def export_steps(self, is_calibrated: bool) -> list[str]:
         calibrated = [_CALIBRATED.format("softmax(log(p) / temperature)")] * is_calibrated
-        return ["The answer is the likeliest class.", *calibrated]
+        return ["Predict the likeliest class.", *calibrated]
 
 
 @dataclass(frozen=True)
 class Sigmoid(Head):
-    """Any number of classes for each case. A label of NaN is unknown."""
+    """Multi-label head. A label of NaN is unknown."""
 
     HAS_UNKNOWNS: ClassVar[bool] = True
     HAS_THRESHOLDS: ClassVar[bool] = True
@@ -113,15 +113,15 @@ class Sigmoid(Head):
 
     def export_steps(self, is_calibrated: bool) -> list[str]:
         calibrated = [_CALIBRATED.format("sigmoid(logit(p) / temperature + shifts)")]
-        return ["The answer is each class that reaches its threshold.", *calibrated * is_calibrated]
+        return ["Predict each class that reaches its threshold.", *calibrated * is_calibrated]
 
 
 def _class_weights(settings: Train, counts: np.ndarray, terms: np.ndarray) -> np.ndarray | None:
-    """They average 1 over the loss's `terms` of each class, to leave the learning rate alone."""
+    """Class weights that average 1 over the loss's `terms`, so the learning rate is unaffected."""
     if settings.class_weights == "none":
         return None
     if settings.class_weights == "inverse_log":
-        weights = 1 / np.log(np.maximum(counts, _LEAST_COUNT))
+        weights = 1 / np.log(np.maximum(counts, _MIN_CLASS_COUNT))
     elif settings.class_weights == "inverse":
         weights = 1 / np.maximum(counts, 1)
     else:
@@ -132,16 +132,16 @@ def _class_weights(settings: Train, counts: np.ndarray, terms: np.ndarray) -> np
 def _scores(
     card: Card, truth: Truth, chosen: np.ndarray, probabilities: np.ndarray, likelihood: np.ndarray
 ) -> dict[str, float | None]:
-    found = score_answers(card, truth.classes, chosen, probabilities)
+    metrics = score_answers(card, truth.classes, chosen, probabilities)
     scores = {
         "loss": -np.log(likelihood).mean(),
-        "accuracy": found["accuracy"] or 0,
-        "macro_f1": found["macro_f1"] or 0,
-        "micro_f1": found.get("micro_f1", found["accuracy"]) or 0,
-        "macro_auc": found["macro_auc"],
+        "accuracy": metrics["accuracy"] or 0,
+        "macro_f1": metrics["macro_f1"] or 0,
+        "micro_f1": metrics.get("micro_f1", metrics["accuracy"]) or 0,
+        "macro_auc": metrics["macro_auc"],
     }
-    every = list(found["per_class"].values())
-    rows = [every[index] for index in card.own_classes]
+    per_class = list(metrics["per_class"].values())
+    rows = [per_class[index] for index in card.own_classes]
     if any(0 < row["n"] < ENOUGH_CASES for row in rows):
         scores |= {f"steady_macro_{key}": steady_mean(rows, key) for key in ("f1", "auc")}
     return scores

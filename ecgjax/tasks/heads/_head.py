@@ -1,4 +1,4 @@
-"""A head gives meaning to some outputs of a network's last layer."""
+"""The base class of heads. A head interprets some columns of a network's last layer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,14 +17,14 @@ Shape = tuple[int, ...]
 
 class Validation(NamedTuple):
     scores: dict[str, Any]
-    labels: int  # the known labels that the loss is the mean of
+    labels: int  # how many known labels the loss is averaged over
     thresholds: Sequence[float] = ()
     calibration: Calibration | None = None
 
 
 @dataclass(frozen=True)
 class Head:
-    """The base class, which by itself serves a user's loss on labels of any form."""
+    """The base class. By itself it serves a custom loss, with labels of any shape."""
 
     width: int
 
@@ -45,15 +45,15 @@ class Head:
         return self.output_shape(example), np.float32
 
     def labels(self, truth: Truth, settings: Train) -> dict[str, np.ndarray]:
-        """A batch's `label`, and perhaps its `weight`, for each training case."""
+        """A batch's `label`, and optionally its `weight`, for each training case."""
         raise NotImplementedError
 
     def initial_bias(self, truth: Truth) -> np.ndarray:
-        """For `train.start_at_prior`."""
+        """The last layer's initial bias under `train.start_at_prior`."""
         return np.zeros(self.width)
 
     def in_units(self, outputs: jax.Array) -> jax.Array:
-        """The network's outputs as losses and users get them."""
+        """The network's raw outputs in the target's units, as losses and users get them."""
         return outputs
 
     def activate(self, outputs: jax.Array) -> jax.Array:
@@ -64,27 +64,27 @@ class Head:
         return members.mean(axis=0)
 
     def evidence(self, outputs: jax.Array) -> jax.Array:
-        """What attribution differentiates, for each output."""
+        """The score that attribution differentiates, for each output."""
         return outputs
 
     def known(self, label: jax.Array) -> jax.Array:
         return label == label
 
     def filled(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
-        """For a user's loss: the label with a harmless value wherever it is unknown."""
+        """The label with harmless values in place of unknown ones, for a custom loss."""
         return label
 
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
-        """One for each label, and 0 where that is unknown."""
+        """One loss term for each label, which is 0 if the label is unknown."""
         raise NotImplementedError
 
     def mean(self, losses: jax.Array, weights: Any, batch: dict[str, Any]) -> jax.Array:
         return (losses * weights).mean()
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
-        """Scored as in the final evaluation, with the calibration and thresholds that they give."""
+        """Scores as in the final evaluation, and the calibration and thresholds fitted here."""
         raise NotImplementedError
 
     def export_steps(self, is_calibrated: bool) -> list[str]:
-        """In words, from the joined outputs to the prediction."""
+        """Instructions for an export's user, from the averaged outputs to the prediction."""
         return []

@@ -1,4 +1,4 @@
-"""The head for one number of each record."""
+"""The regression head, for one number per record."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -13,12 +13,12 @@ from ecgjax.data._classes import Truth
 from ecgjax.metrics._regression import point_scores
 from ecgjax.tasks.heads._head import Head, Validation
 
-POWERS = {"squared": 2, "absolute": 1}  # of the error, by the name of the loss
+POWERS = {"squared": 2, "absolute": 1}  # each loss's exponent of the error
 
 
 @dataclass(frozen=True)
 class Numeric(Head):
-    """The network and the loss work in standard deviations. A label of NaN is unknown."""
+    """One target, standardised for the network and the loss. A label of NaN is unknown."""
 
     power: int = 2
     column: int = 0  # among the targets
@@ -46,9 +46,9 @@ class Numeric(Head):
         actual = np.array(truth.values)[:, self.column]
         if not (known := ~np.isnan(actual)).any():
             return Validation({"loss": 0.0}, 0)
-        actual, found = actual[known], predictions[known, 0]
-        loss = (abs((found - actual) / self.scale[1]) ** self.power).mean()
-        return Validation({"loss": loss, **point_scores(actual, found)}, len(actual))
+        actual, predicted = actual[known], predictions[known, 0]
+        loss = (abs((predicted - actual) / self.scale[1]) ** self.power).mean()
+        return Validation({"loss": loss, **point_scores(actual, predicted)}, len(actual))
 
     def export_steps(self, is_calibrated: bool) -> list[str]:
         return ["The values are in the targets' own units."]

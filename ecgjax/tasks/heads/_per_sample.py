@@ -1,4 +1,4 @@
-"""Heads with an output for each sample. Their validation gets a tally of each case."""
+"""Heads with an output for each sample. They validate on summary statistics of each case."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ from ecgjax.tasks.heads._head import Head, Shape, Validation
 
 @dataclass(frozen=True)
 class Samples(Softmax):
-    """A class for each sample of each lead. A label of -1 is unknown."""
+    """Segmentation head: a class for each sample of each lead. A label of -1 is unknown."""
 
     HAS_UNKNOWNS: ClassVar[bool] = True
     COMPARED: ClassVar[tuple[str, ...]] = ("macro_f1", "accuracy")
@@ -35,16 +35,16 @@ class Samples(Softmax):
         return -jnp.where(chosen, jax.nn.log_softmax(outputs), 0).sum(axis=-1)
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
-        """A tally is a record's confusion matrix, and then its summed loss."""
+        """Each row of `predictions` is a record's confusion matrix, and then its summed loss."""
         total = predictions.sum(axis=0)
-        found = sample_scores(total[:-1].reshape(self.width, -1), list(card.classes))
-        scores = {key: found[key] for key in self.VALIDATED}
-        return Validation({"loss": total[-1] / max(found["n"], 1), **scores}, found["n"])
+        metrics = sample_scores(total[:-1].reshape(self.width, -1), list(card.classes))
+        scores = {key: metrics[key] for key in self.VALIDATED}
+        return Validation({"loss": total[-1] / max(metrics["n"], 1), **scores}, metrics["n"])
 
 
 @dataclass(frozen=True)
 class Signal(Head):
-    """The clean signal. With a batch's `floor`, an example's loss is log(1 + error / floor)."""
+    """Denoising head. If a batch has a `floor`, an example's loss is log(1 + error / floor)."""
 
     VALIDATED: ClassVar[tuple[str, ...]] = ("snr_db",)
     COMPARED: ClassVar[tuple[str, ...]] = ("snr_db", "rmse_mv")
@@ -60,10 +60,10 @@ class Signal(Head):
         if "floor" not in batch:
             return super().mean(losses, weights, batch)
         errors = (losses * weights).mean(axis=(1, 2))
-        usual = jnp.mean(weights, axis=(1, 2)) if jnp.ndim(weights) else weights
-        return (usual * jnp.log1p(errors / jnp.maximum(usual, 1e-12) / batch["floor"])).mean()
+        weight = jnp.mean(weights, axis=(1, 2)) if jnp.ndim(weights) else weights
+        return (weight * jnp.log1p(errors / jnp.maximum(weight, 1e-12) / batch["floor"])).mean()
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
-        """A tally is a window's loss and its SNR."""
+        """Each row of `predictions` is a window's loss and SNR."""
         loss, snr_db = predictions.mean(axis=0)
         return Validation({"loss": loss, "snr_db": snr_db}, len(predictions))
