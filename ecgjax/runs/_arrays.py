@@ -1,4 +1,4 @@
-"""A checkpoint's arrays on disk. This is the only module that knows Orbax."""
+"""Reading and writing a checkpoint's arrays. This is the only module that uses Orbax."""
 
 import json
 from pathlib import Path
@@ -9,14 +9,14 @@ import tensorstore
 
 
 def write_arrays(folder: Path, arrays: dict[str, np.ndarray]) -> None:
-    """Each host holds the whole state, so this one writes alone.
+    """Write the arrays from this host alone, since each host holds the whole state.
 
-    That takes Orbax's older interface: `v1.save` waits for all hosts even when told not to.
+    This needs Orbax's older interface: `v1.save` waits for all hosts even when told not to.
     """
     from orbax import checkpoint as orbax  # slow to import
 
-    me = jax.process_index()
-    alone = orbax.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    index = jax.process_index()
+    alone = orbax.options.MultiprocessingOptions(primary_host=index, active_processes={index})
     handler = orbax.CompositeCheckpointHandler(
         composite_options=orbax.CompositeOptions(multiprocessing_options=alone),
         state=orbax.PyTreeCheckpointHandler(use_zarr3=True, multiprocessing_options=alone),
@@ -26,7 +26,7 @@ def write_arrays(folder: Path, arrays: dict[str, np.ndarray]) -> None:
 
 
 def read_arrays(folder: Path) -> dict[str, np.ndarray]:
-    """Through TensorStore, as Orbax would, which takes longer to import than a prediction does."""
+    """Read with TensorStore directly, since importing Orbax takes longer than a prediction."""
     state = folder / "state"
     layout = json.loads((state / "_METADATA").read_bytes())
     names = [leaf["key_metadata"][0]["key"] for leaf in layout["tree_metadata"].values()]

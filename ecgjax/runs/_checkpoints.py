@@ -1,4 +1,4 @@
-"""Checkpoints.
+"""Saving, loading and pruning checkpoints.
 
 A checkpoint is a folder named by its step, holding `arrays/` and `info.json`. While it is being
 written or deleted, a file `STEP.partial` lies beside it, so one without that file is complete.
@@ -33,7 +33,7 @@ Info = dict[str, Any]
 
 RESTORE = "restore it from a copy, or train into a new folder"  # the remedy for any damage
 _PARTIAL = ".partial"
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _SPARE_BYTES = 2**20  # for Orbax's own files
 
 
@@ -42,20 +42,20 @@ class Checkpoints:
         self.folder = folder.absolute()
 
     def steps(self) -> list[int]:
-        """Oldest first."""
+        """The steps of the complete checkpoints, oldest first."""
         names = {path.name for path in children(self.folder)}
         return sorted(int(n) for n in names if n.isdecimal() and n + _PARTIAL not in names)
 
     def save(self, step: int, tree: Any, info: Info) -> None:
-        """Raises OSError if the disk does not take it."""
+        """Save a checkpoint. Raises OSError if the write fails, as on a full disk."""
         arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
         try:
             with scratch_folder() as scratch:
-                _check_room(scratch, sum(array.nbytes for array in arrays.values()))
+                _check_disk_space(scratch, sum(array.nbytes for array in arrays.values()))
                 with plain_path(scratch) as folder:
                     write_arrays(folder / "arrays", arrays)
                 write_json(scratch / "info.json", {**info, "sha256": _checksums(scratch)})
-                with self._changing(step) as place:
+                with self._marked_partial(step) as place:
                     copy_folder(scratch, place)
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError
             with suppress(OSError):
@@ -63,17 +63,17 @@ class Checkpoints:
             raise _as_os_error(error) from None
 
     @contextmanager
-    def _changing(self, step: int) -> Iterator[Path]:
-        """Its emptied folder, which counts as no checkpoint until the block has ended well."""
-        mark, place = self.folder / f"{step}{_PARTIAL}", self.folder / str(step)
+    def _marked_partial(self, step: int) -> Iterator[Path]:
+        """Yield a step's cleared folder, which is marked partial until the block succeeds."""
+        marker, place = self.folder / f"{step}{_PARTIAL}", self.folder / str(step)
         self.folder.mkdir(parents=True, exist_ok=True)
-        if mark.is_dir():  # as earlier releases left them
-            remove(mark)
-        mark.write_bytes(b"")
+        if marker.is_dir():  # as earlier releases left them
+            remove(marker)
+        marker.write_bytes(b"")
         sync_folder(self.folder)
         remove(place)
         yield place
-        mark.unlink()
+        marker.unlink()
         sync_folder(self.folder)  # before any older checkpoint is deleted
 
     def amend(self, step: int, info: Info) -> None:
@@ -86,7 +86,7 @@ class Checkpoints:
             raise self.damaged(step, f"info.json: {brief(error)}") from None
 
     def arrays(self, step: int) -> dict[str, np.ndarray]:
-        """By their dotted paths."""
+        """A checkpoint's arrays by dotted path, after verifying the checksums."""
         expected = self.info(step).get("sha256")
         with on_disk(self.folder / str(step)) as copy:
             if not isinstance(expected, dict) or not expected.items() <= _checksums(copy).items():
@@ -98,7 +98,7 @@ class Checkpoints:
                 raise self.damaged(step, brief(error)) from None
 
     def load(self, step: int, like: Any) -> Any:
-        """NumPy arrays in the structure of `like`, whose shapes they must have."""
+        """A checkpoint as NumPy arrays in the structure of `like`, whose shapes must match."""
         arrays, wanted = self.arrays(step), named_leaves(like)
         if shapes_of(arrays) != shapes_of(wanted):
             raise self.damaged(step, "its arrays do not fit the model in run.json")
@@ -108,7 +108,7 @@ class Checkpoints:
         names = {path.name.removesuffix(_PARTIAL) for path in children(self.folder)}
         kept = set(steps) & set(self.steps())
         for step in sorted({int(name) for name in names if name.isdecimal()} - kept):
-            with self._changing(step):
+            with self._marked_partial(step):
                 pass
 
     def damaged(self, step: int, cause: str) -> EcgjaxError:
@@ -126,7 +126,7 @@ def shapes_of(tree: Any) -> dict[str, tuple[int, ...]]:
     return {name: tuple(array.shape) for name, array in named_leaves(tree).items()}
 
 
-def _check_room(folder: Path, size: int) -> None:
+def _check_disk_space(folder: Path, size: int) -> None:
     """Find a full disk or quota before Orbax does: its threads then print tracebacks."""
     if not hasattr(os, "posix_fallocate"):
         return
@@ -134,15 +134,15 @@ def _check_room(folder: Path, size: int) -> None:
         try:
             os.posix_fallocate(probe.fileno(), 0, size + _SPARE_BYTES)
         except OSError as error:
-            if error.errno in _NO_ROOM:  # some file systems just cannot reserve
+            if error.errno in _DISK_FULL:  # some file systems just cannot reserve
                 raise
 
 
 def _as_os_error(error: Exception) -> OSError:
-    """TensorStore buries the cause in a long message."""
+    """The error as an OSError, with the cause extracted from TensorStore's long message."""
     if isinstance(error, OSError):
         return error
-    causes = (cause for cause in map(os.strerror, _NO_ROOM) if cause in str(error))
+    causes = (cause for cause in map(os.strerror, _DISK_FULL) if cause in str(error))
     return OSError(next(causes, brief(error)))
 
 

@@ -1,4 +1,4 @@
-"""The one forward pass, for validation and for everything after training."""
+"""The forward pass, shared by validation and by every use of a trained run."""
 
 import copy
 import functools
@@ -29,17 +29,17 @@ from ecgjax.tasks.units._unit import Case
 Mapping = Literal["auto", "vmap", "map"]
 
 _MEMBERS = "members"
-_USABLE = 0.9  # of a device's memory
+_MAX_FILL = 0.9  # the fraction of a device's memory that may be used
 _SAMPLES_PER_DEVICE = 2**16  # per batch and lead: 8 of the paper's slices
 
 
 def stack(members: Sequence[Variables]) -> Variables:
-    """Members of one architecture as one tree of NumPy arrays, with a leading member axis."""
+    """Stack the weights of same-architecture members along a leading axis, as NumPy arrays."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
 
 
 class Pass(NamedTuple):
-    """What a network gives for a batch."""
+    """One network's forward pass on a batch: its activated outputs, or its embeddings."""
 
     model: Network
     objective: Objective
@@ -53,31 +53,31 @@ class Pass(NamedTuple):
 
 
 def ensemble_mesh(devices: Sequence[Any], ways: int = 1) -> Mesh:
-    """The members are shared out in `ways` groups, and the batch among each group's devices."""
+    """A mesh that shards the members over `ways` groups, and the batch within each group."""
     return Mesh(np.reshape(devices, (ways, -1)), (_MEMBERS, AXIS), (AxisType.Auto,) * 2)
 
 
 @functools.lru_cache(maxsize=8)
-def jit_members(one: Pass, mesh: Mesh, mapping: Mapping) -> Reusing:
-    """(stacked, signal, meta) to (member, batch, ...), or for "map", one member's by its index.
+def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping) -> Reusing:
+    """Jit (stacked, signal, meta) -> (member, batch, ...). "map" runs one member, by its index.
 
-    Not `lax.map`: inside a compiled loop, XLA's direct convolution is ten times as slow on a CPU.
+    Not `lax.map`: inside a compiled loop, XLA's direct convolution is ten times slower on a CPU.
     """
     platform = mesh.devices.flat[0].platform
 
     @tracing_for(platform, "highest")
     def at(index: int, stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
-        return one(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
+        return apply(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
 
     @tracing_for(platform, "highest")
     def together(stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
-        return jax.vmap(lambda variables: one(variables, signal, meta))(stacked)
+        return jax.vmap(lambda variables: apply(variables, signal, meta))(stacked)
 
     inputs = P(_MEMBERS), P(AXIS), P(AXIS)
     jit = functools.partial(jax.jit, compiler_options=compiler_options(platform))
     if mapping == "vmap":
         return Reusing(jit(on_each(together, mesh, inputs, P(_MEMBERS, AXIS))), platform)
-    member = on_each(traced_once(at, one.model, one[1:]), mesh, (P(), *inputs), P(AXIS))
+    member = on_each(traced_once(at, apply.model, apply[1:]), mesh, (P(), *inputs), P(AXIS))
     return Reusing(jit(member), platform)
 
 
@@ -101,12 +101,12 @@ class Forward:
             mapping = "map" if self._devices[0].platform == "cpu" else "vmap"
         self._mapping, self._pass = mapping, Pass(without_dropout(model), task.objective, embeds)
         fitting = max(_SAMPLES_PER_DEVICE // task.unit.shape[0], 1)
-        self._share = 1 if one_row else min(fitting, task.unit.MOST_ROWS)
+        self._device_batch = 1 if one_row else min(fitting, task.unit.MOST_ROWS)
         self._spec = task.batch_spec
         self._placed: list[tuple[Variables, Variables, Mesh]] = []  # the latest stack
 
     def for_flat_leads(self) -> "Forward":
-        """For records of which some leads were zeroed: those have no part in the scale."""
+        """A copy for records with zeroed leads, which are left out of the normalisation."""
         other, settings = copy.copy(self), self._unit.preprocess
         flat = settings.model_copy(update={"missing_leads": "zero"})
         other._unit = replace(self._unit, preprocess=flat)
@@ -115,7 +115,7 @@ class Forward:
     def __call__(
         self, stacked: Variables, cases: Iterable[Case], count: int
     ) -> Iterator[np.ndarray]:
-        """(member, ...) for each of the `count` cases, joined from its slices."""
+        """Yield (member, ...) outputs for each of the `count` cases, joined from its slices."""
         outputs = self._outputs(stacked, cases, count)
         for (_, samples), slices in itertools.groupby(outputs, lambda row: row[0][:2]):
             yield self._unit.join(((place[2], output) for place, output in slices), samples)
@@ -123,12 +123,12 @@ class Forward:
     def _outputs(
         self, stacked: Variables, cases: Iterable[Case], count: int
     ) -> Iterator[tuple[tuple[int, int, int], np.ndarray]]:
-        """Each slice's output, after its case's number and length, and its own start."""
+        """Yield ((case index, case length, slice start), output) for each slice."""
         members, (weights, mesh) = len(jax.tree.leaves(stacked)[0]), self._place(stacked)
         compiled, devices = jit_members(self._pass, mesh, self._mapping), mesh.shape[AXIS]
         first = next(cases := iter(cases))
         wanted = count * self._unit.rows(len(first[0]))  # few shapes, since each is compiled
-        size = min(self._share * devices, round_up(1 << (wanted - 1).bit_length(), devices))
+        size = min(self._device_batch * devices, round_up(1 << (wanted - 1).bit_length(), devices))
         slices = (
             ((number, len(signal), start), example, meta)
             for number, (signal, meta) in enumerate(itertools.chain([first], cases))
@@ -152,7 +152,7 @@ class Forward:
         yield from fetched(*pending.pop())
 
     def _place(self, stacked: Variables) -> tuple[Variables, Mesh]:
-        """On every device, or if the compiler says that they do not fit, in the fewest groups."""
+        """Replicate the weights on all devices, or shard them as little as memory allows."""
         if (placed := self._placed[:]) and placed[0][0] is stacked:
             return placed[0][1:]
         devices, members = self._devices, len(jax.tree.leaves(stacked)[0])
@@ -160,20 +160,20 @@ class Forward:
         for ways in (ways for ways in range(1, len(devices) + 1) if len(devices) % ways == 0):
             mesh, rows = ensemble_mesh(devices, ways), np.arange(round_up(members, ways)) % members
             padded = jax.tree.map(itemgetter(rows), stacked) if members % ways else stacked
-            if not limit or ways >= members or self._bytes(padded, mesh) <= _USABLE * limit:
+            if not limit or ways >= members or self._peak_bytes(padded, mesh) <= _MAX_FILL * limit:
                 break
         weights = jax.device_put(padded, NamedSharding(mesh, P(_MEMBERS)))
         self._placed[:] = [(stacked, weights, mesh)]
         return weights, mesh
 
-    def _bytes(self, stacked: Variables, mesh: Mesh) -> float:
-        """What each device needs for a full batch."""
+    def _peak_bytes(self, stacked: Variables, mesh: Mesh) -> float:
+        """The memory that each device needs for a full batch, as the compiler estimates it."""
 
         def like(axis: str, array: Any) -> jax.ShapeDtypeStruct:
             sharding = NamedSharding(mesh, P(axis))
             return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
 
-        batch = self._spec(self._share * mesh.shape[AXIS])
+        batch = self._spec(self._device_batch * mesh.shape[AXIS])
         weights = jax.tree.map(functools.partial(like, _MEMBERS), stacked)
         lowered = jit_members(self._pass, mesh, "vmap").jitted.lower(
             weights, like(AXIS, batch["signal"]), like(AXIS, batch["meta"])

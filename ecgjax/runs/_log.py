@@ -16,7 +16,7 @@ _FLUSH_EVERY_S = 10
 
 
 def read_log(folder: Path) -> list[Row]:
-    """A line that a kill cut short is passed over."""
+    """The log's rows. A line truncated by a killed process is skipped."""
     path = folder / "log.jsonl"
     rows = []
     for line in path.read_bytes().splitlines() if path.exists() else ():
@@ -26,16 +26,16 @@ def read_log(folder: Path) -> list[Row]:
 
 
 class Log:
-    """Nothing can be appended in a bucket, so there it is written locally, and copied by `store`.
+    """The log's writer. A bucket cannot append, so its log is local, and `store` uploads it.
 
-    What is about to be trained or validated again is dropped.
+    On resuming, rows are dropped if their steps will be trained or validated again.
     """
 
     def __init__(self, folder: Path, trained: int, validated: int) -> None:
         from tensorboardX.event_file_writer import EventsWriter  # slow to import
         from tensorboardX.proto.event_pb2 import SessionLog
 
-        self._target, self._turn = folder, threading.Lock()
+        self._target, self._lock = folder, threading.Lock()
         rows = read_log(folder)
         kept = [row for row in rows if row["step"] <= (trained if "loss" in row else validated)]
         with ExitStack() as files:
@@ -54,7 +54,7 @@ class Log:
     def write(self, step: int, values: Row) -> None:
         from tensorboardX.summary import scalar
 
-        with self._turn:
+        with self._lock:
             self._lines.write(json.dumps({"step": step, **values}) + "\n")
             for name, value in values.items():
                 self._event(step, summary=scalar(name, value))
@@ -63,10 +63,10 @@ class Log:
                 self._flushed = time.monotonic()
 
     def store(self) -> None:
-        """From any thread. It comes before each checkpoint, so the log never has a gap."""
+        """Upload the log, from any thread. Done before each checkpoint, so it has no gaps."""
         if self.folder == self._target:
             return
-        with self._turn:
+        with self._lock:
             self._events.flush()
             sizes = {name: file.stat().st_size for name, file in files_below(self.folder).items()}
         for name, _ in sizes.items() - self._stored.items():

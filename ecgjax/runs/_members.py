@@ -1,4 +1,4 @@
-"""A folder as the runs that it stands for: a run itself, or the members that a sweep kept."""
+"""Opening a folder as a list of runs: a single run, or the members of a sweep's ensemble."""
 
 import os
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ def open_members(place: Place) -> list[Run]:
 
 
 def open_runs(folder: RunFolder, kind: Kind, taker: str) -> list[Run]:
-    """Those of a run's or a sweep's folder, or without one, ours."""
+    """The runs in a run or sweep folder. Without a folder, the shipped model of that kind."""
     runs = open_members(FOLDER / SHIPPED[kind] if folder is None else folder)
     for run in runs:
         run.require(kind, taker)
@@ -52,7 +52,7 @@ def open_runs(folder: RunFolder, kind: Kind, taker: str) -> list[Run]:
 
 
 def short_names(runs: Sequence[Run]) -> list[str]:
-    """Each run's folder, with as much of its path as sets it apart."""
+    """Each run's folder name, with enough of its path to make the names unique."""
     folders = [Path(os.path.abspath(run.folder)) for run in runs]  # noqa: PTH100  # keeps links
     for depth in range(1, max(len(folder.parts) for folder in folders) + 1):
         names = [printable("/".join(folder.parts[-depth:])) for folder in folders]

@@ -1,6 +1,6 @@
-"""A user's own model, loss and optimiser: finding them, keeping the model with its run, and trust.
+"""Custom models, losses and optimisers: loading them, storing a model with its run, and trust.
 
-Code runs only if the user has named it in this call, or has said to trust a run's.
+Code runs only if the user has named it in this call, or has chosen to trust a run's code.
 """
 
 import hashlib
@@ -26,7 +26,7 @@ SOURCE, _PICKLE = "model.py", "model.pickle"
 class _Scope:
     trusts_runs: bool = False
     named: dict[str, Any] = field(default_factory=dict)
-    sources: dict[str, bytes] = field(default_factory=dict)  # as they were when they ran
+    sources: dict[str, bytes] = field(default_factory=dict)  # as they were executed
 
 
 _scope: ContextVar[_Scope | None] = ContextVar("own_code", default=None)
@@ -34,7 +34,7 @@ _scope: ContextVar[_Scope | None] = ContextVar("own_code", default=None)
 
 @contextmanager
 def own_code(objects: Mapping[str, Any] | None = None, trust: bool = False) -> Iterator[None]:
-    """Around one command or call. `objects` are those that it was given, by `name_of`."""
+    """Scope user code to one command or call. `objects` has its objects, keyed by `name_of`."""
     token = _scope.set(_Scope(trust, dict(objects or {})))
     try:
         yield
@@ -42,21 +42,21 @@ def own_code(objects: Mapping[str, Any] | None = None, trust: bool = False) -> I
         _scope.reset(token)
 
 
-def trust_runs(wanted: bool) -> bool:
-    """For the rest of the command."""
+def trust_runs(trust: bool) -> bool:
+    """Set whether code stored with runs is trusted, for the rest of the command."""
     if scope := _scope.get():
-        scope.trusts_runs = wanted
-    return wanted
+        scope.trusts_runs = trust
+    return trust
 
 
 def name_of(role: str, given: Any) -> str:
-    """What stands in the recipe for an object."""
+    """The placeholder name for a Python object in a recipe."""
     name = getattr(given, "__name__", None) or type(given).__name__
     return f"{_OBJECT}:{name}" if role == "model" else f"{_OBJECT}:{role}"
 
 
 def resolve(name: str) -> Any:
-    """For a name in the user's own recipe, and never for one that was read from a run."""
+    """Load the code that the user's recipe names. Never call this with a name read from a run."""
     scope, (place, _, attribute) = _scope.get() or _Scope(), name.rpartition(":")
     if name in scope.named:
         return scope.named[name]
@@ -71,13 +71,13 @@ def resolve(name: str) -> Any:
 
 
 def source_of(name: str) -> bytes:
-    """The text of the file that a name is in, as it was when it ran. Empty without a file."""
+    """The source of the file that defines `name`, as it was executed. Empty without a file."""
     scope, place = _scope.get() or _Scope(), name.rpartition(":")[0]
     return (scope.sources.get(name) or _read(Path(place))) if place.endswith(".py") else b""
 
 
 def store_model(name: str, folder: Path) -> None:
-    """A file is copied, and an object pickled. An installed module needs neither."""
+    """Store a custom model: copy its file or pickle its object. An installed module is skipped."""
     source = resolve(name)
     if name.startswith(_OBJECT):
         import cloudpickle  # which, unlike pickle, keeps a class that a script or notebook defines
@@ -98,7 +98,7 @@ def store_model(name: str, folder: Path) -> None:
 
 
 def model_of_run(name: str, folder: Path) -> Any | None:
-    """None unless the user has named this very model, or trusts the run."""
+    """A run's custom model, or None unless the user has named this model or trusts the run."""
     scope, (place, _, attribute) = _scope.get() or _Scope(), name.rpartition(":")
     if name in scope.named or not scope.trusts_runs:
         return scope.named.get(name)
@@ -124,21 +124,21 @@ def _read(file: Path) -> bytes:
         raise EcgjaxError(f"{file}: cannot be read ({brief(error)}); check the path") from None
 
 
-def _execute(source: bytes, file: Path, neighbours: Path) -> ModuleType:
-    """Once for each text, so that runs of one model share its class. It may import `neighbours`."""
+def _execute(source: bytes, file: Path, siblings: Path) -> ModuleType:
+    """Run a file once per content, so runs share its classes. It may import from `siblings`."""
     name = f"_ecgjax_own_{hashlib.sha256(source).hexdigest()[:16]}"
     if name in sys.modules:
         return sys.modules[name]
     module = sys.modules[name] = ModuleType(name)  # dataclasses look for it there
     module.__file__ = str(file)
-    sys.path.append(str(neighbours))
+    sys.path.append(str(siblings))
     try:
         exec(compile(source, file, "exec"), vars(module))
     except BaseException:
         del sys.modules[name]
         raise
     finally:
-        sys.path.remove(str(neighbours))
+        sys.path.remove(str(siblings))
     return module
 
 
@@ -153,6 +153,6 @@ def _import(name: str) -> ModuleType:
 
 def _attribute(module: ModuleType, place: str, name: str) -> Any:
     if not hasattr(module, name):
-        known = [own for own in vars(module) if not own.startswith("_")]
+        known = [key for key in vars(module) if not key.startswith("_")]
         raise EcgjaxError(f"{place}: defines no {name}; {suggest(name, known)}")
     return getattr(module, name)

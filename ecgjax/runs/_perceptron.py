@@ -1,4 +1,4 @@
-"""The small shipped networks that work on a few figures, and so need nothing but NumPy."""
+"""Small shipped multilayer perceptrons (MLPs) on a few features, run in plain NumPy."""
 
 import functools
 import json
@@ -17,18 +17,18 @@ def _layers(name: str) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(np.array(kernel), np.array(bias)) for kernel, bias in layers]
 
 
-def probability(name: str, figures: np.ndarray) -> np.ndarray:
-    """Of each row of figures."""
+def probability(name: str, features: np.ndarray) -> np.ndarray:
+    """The positive class's probability for each row of features."""
     *hidden, (last, offset) = _layers(name)
     for kernel, bias in hidden:
-        figures = np.maximum(figures @ kernel + bias, 0)
-    return expit(figures @ last + offset)[..., 0]
+        features = np.maximum(features @ kernel + bias, 0)
+    return expit(features @ last + offset)[..., 0]
 
 
 def store_perceptron(name: str, fitted: Any) -> None:
-    """A scikit-learn MLPClassifier with two classes."""
+    """Store a fitted binary scikit-learn MLPClassifier as the shipped network `name`."""
     pairs = zip(fitted.coefs_, fitted.intercepts_, strict=True)
-    layers = [[own.astype(float).round(4).tolist() for own in pair] for pair in pairs]
+    layers = [[array.astype(float).round(4).tolist() for array in pair] for pair in pairs]
     (FOLDER / name).mkdir(exist_ok=True)
     write_text(FOLDER / name / "layers.json", json.dumps(layers, separators=(",", ":")) + "\n")
     _layers.cache_clear()

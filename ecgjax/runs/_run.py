@@ -1,26 +1,25 @@
 """The run folder.
 
 - `run.json` has the `format_version`, the class names, the whole recipe, the card, the data
-  folders, the records left out, the version of its random `draws`, and package versions. A
-  regression has its targets' `scales`, and a run with a user's code has `traces` of it. `hidden`
-  lists the age or the sex where the labels repeat it, so that the model is not given it.
+  folders, the skipped records, the version of the random `draws`, and package versions. A
+  regression has its targets' `scales`, and a run with custom code has `traces` of that code.
+  `hidden` lists the age or the sex if the labels repeat it, so that the model is not given it.
 - `split.json` has each record's id, patient, classes or target values, `unknown` classes and signal
-  fingerprint, under `train`, `validation` and `test`. `inherited` has the records that the weights
-  of `train.init_from` had seen. A beat classifier also has a digest of each record's annotations
-  and, if it is split by beat, the beats' samples. A denoiser has its `noise` records.
-- `skipped.csv` has each record that is in no part, and the reason.
-- `log.jsonl` has a line for each step, with `loss` and `learning_rate`. A line for each validation
-  has `validation_loss`, and with that prefix `accuracy`, `macro_f1`, `micro_f1` and `macro_auc`; or
-  `mae`, `rmse`, `r` and `bias`; or `snr_db`. Where a class is rare, it also has the
-  `steady_macro_f1` and `steady_macro_auc` that choose the checkpoint. Its `input_wait` is the share
-  of the latest 200 steps' time that process 0 spent waiting for batches, and the one figure that
-  differs between equal runs. `tensorboard/` has the same as events.
-- `checkpoints/best/STEP/` has the weights, averaged if the recipe says so, with the calibration and
+  fingerprint, under `train`, `validation` and `test`. `inherited` has the records that the
+  pretrained run (`train.init_from`) had seen. A beat classifier adds a digest of each record's
+  annotations and, if split by beat, the beats' sample indices. A denoiser adds its `noise` records.
+- `skipped.csv` has each record that is in no split, and the reason.
+- `log.jsonl` has a line for each step, with `loss` and `learning_rate`, and a line for each
+  validation, with `validation_loss`. The other metrics have the same prefix: `accuracy`,
+  `macro_f1`, `micro_f1` and `macro_auc`; or `mae`, `rmse`, `r` and `bias`; or `snr_db`. If a class
+  is rare, `steady_macro_f1` and `steady_macro_auc` are added, and choose the checkpoint.
+  `input_wait` is the fraction of the last 200 steps' time that process 0 waited for batches, and
+  the only value that differs between identical runs. `tensorboard/` has the same log as events.
+- `checkpoints/best/STEP/` has the weights (their EMA if the recipe sets one), the calibration and
   the thresholds. The highest step is the one that is used.
 - `checkpoints/latest/STEP/` has the last two full states, which only resuming needs: weights, batch
-  statistics, the optimiser, the moving average, and the counters of early stopping and the
-  schedule.
-- `model.py` or `model.pickle` is a user's own model. No other run holds code or a pickle.
+  norm statistics, optimiser state, EMA, and the counters of early stopping and the schedule.
+- `model.py` or `model.pickle` is a custom model. No other run holds code or a pickle.
 
 A checkpoint is `arrays/`, written by Orbax, and `info.json` with each file's SHA-256, which is
 checked at every load.
@@ -64,7 +63,7 @@ _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "num
 
 
 class Manifest(Section):
-    """run.json."""
+    """The schema of run.json."""
 
     model_config = ConfigDict(extra="ignore")
     format_version: int = FORMAT_VERSION
@@ -73,7 +72,7 @@ class Manifest(Section):
     card: Card
     data: tuple[str, ...]  # the folders trained on
     split_sha256: str
-    left_out: tuple[Skipped, ...]  # records of those folders that are in no part
+    left_out: tuple[Skipped, ...]  # records of those folders that are in no split
     notes: tuple[str, ...]
     simulated: bool
     draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see data/pipeline/_sampling.py
@@ -84,7 +83,7 @@ class Manifest(Section):
 
 
 def _upgraded(manifest: Manifest) -> Manifest:
-    """Any format as today's. Nothing else asks for a run's version."""
+    """Upgrade a manifest to the current format. No other code checks a run's format version."""
     config = manifest.config
     if manifest.format_version == 6 and manifest.classes[:1] == ("N",):
         config = config.with_normal_boost(8.0)
@@ -92,12 +91,12 @@ def _upgraded(manifest: Manifest) -> Manifest:
 
 
 def current_versions() -> dict[str, str]:
-    ours = {"ecgjax": __version__, "python": platform.python_version()}
-    return ours | {name: version(name) for name in _PACKAGES}
+    versions = {"ecgjax": __version__, "python": platform.python_version()}
+    return versions | {name: version(name) for name in _PACKAGES}
 
 
 def build_model(config: Config, card: Card, source: Any = None) -> Network:
-    """Without its `source`, a user's own model is looked up, which runs its code."""
+    """Build the network. Without `source`, a custom model is loaded, which runs its code."""
     if source is None and is_own(config.model.name):
         source = resolve(config.model.name)
     return task_of(config, card).network(config.model, source)
@@ -107,7 +106,7 @@ def build_model(config: Config, card: Card, source: Any = None) -> Network:
 class Run:
     folder: Path
     manifest: Manifest
-    source: Any = None  # of a user's own model, if it may be run
+    source: Any = None  # a custom model's class or instance, if it may be run
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -142,7 +141,7 @@ class Run:
 
     @property
     def name(self) -> str:
-        """As its user knows it: its folder, or a shipped run's name."""
+        """The name to show the user: the run's folder, or a shipped run's name."""
         return self.folder.name if self.folder.parent == FOLDER else printable(str(self.folder))
 
     @property
@@ -169,7 +168,7 @@ class Run:
         config = self.config
         if is_own(config.model.name) and self.source is None:
             raise EcgjaxError(
-                f"{self.name}: its model is code of its own ({config.model.name}), which opening "
+                f"{self.name}: its model is custom code ({config.model.name}), which opening "
                 "it would run; if you trust it, give --trust-code, or trust_code=True"
             )
         return self.task.network(config.model, self.source)
@@ -198,7 +197,7 @@ class Run:
 
     @cached_property
     def thresholds(self) -> np.ndarray | None:
-        """A multi-label run's, as tuned on its validation records for the best checkpoint."""
+        """A multi-label run's thresholds, as tuned in validation for the best checkpoint."""
         if not self.task.heads[0].HAS_THRESHOLDS:
             return None
         step = self.best.steps()[-1]
@@ -212,7 +211,7 @@ class Run:
 
     @cached_property
     def calibration(self) -> Calibration | None:
-        """Fitted with the thresholds. Runs of releases that did not calibrate have none."""
+        """The best checkpoint's calibration. None for runs from before calibration was added."""
         step = self.best.steps()[-1]
         if (stored := self.best.info(step).get("calibration")) is None:
             return None
@@ -242,7 +241,7 @@ def abstract_variables(model: Network, task: Task) -> Variables:
 
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:
-    """One of our JSON files, in any format up to `newest`."""
+    """Read one of ecgjax's JSON files, in any format version up to `newest`."""
     values = _read_json(path)
     stored = values.get("format_version") if isinstance(values, dict) else None
     if not isinstance(stored, int) or stored < 1:

@@ -1,4 +1,4 @@
-"""The choice of the best step, and early stopping."""
+"""Selecting the best checkpoint, and early stopping."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -10,9 +10,9 @@ from ecgjax.metrics._calibration import Calibration
 
 
 def badness(scores: dict[str, float], monitor: str) -> tuple[float, float]:
-    """Lower is better. The loss breaks ties, and decides where the figure is undefined.
+    """A sort key, lowest best. The loss breaks ties, and decides if the metric is undefined.
 
-    Where some class is rare, a macro average is watched in its steady form.
+    If a class is rare, a macro average is replaced by its `steady` form, which down-weights it.
     """
     plain = 0 if monitor == "loss" else scores.get(f"validation_{monitor}", 0)
     watched = scores.get(f"validation_steady_{monitor}", plain)
@@ -20,9 +20,9 @@ def badness(scores: dict[str, float], monitor: str) -> tuple[float, float]:
 
 
 class Selection(BaseModel):
-    """What the loop must remember besides the arrays. Every latest checkpoint holds it."""
+    """The training loop's state other than arrays, stored in every `latest` checkpoint."""
 
-    # The step of the last validation. In format 1 that is always the checkpoint's own.
+    # The step of the last validation. In format 1 that is always the checkpoint's step.
     validated: int = Field(default=0, validation_alias=AliasChoices("validated", "step"))
     best_step: int = 0
     best: dict[str, float] = {}
@@ -42,12 +42,12 @@ class Selection(BaseModel):
         calibration: Calibration | None = None,
     ) -> Self:
         monitor = config.train.monitor
-        # A run that an earlier release began has no steady figures to compare with.
-        alike = {k: value for k, value in scores.items() if k in self.best or "steady" not in k}
+        # A run begun by an earlier release has no steady metrics to compare with.
+        comparable = {k: v for k, v in scores.items() if k in self.best or "steady" not in k}
         improved = (
             monitor == "last"
             or not self.best
-            or badness(alike, monitor) < badness(self.best, monitor)
+            or badness(comparable, monitor) < badness(self.best, monitor)
         )
         stale = 0 if improved else self.stale + 1
         return type(self)(
