@@ -1,4 +1,4 @@
-"""`train` and `evaluate`. Unlike the commands, they leave the process as they found it."""
+"""`train` and `evaluate`. Unlike the commands, they change no process-wide settings."""
 
 import os
 import signal
@@ -43,23 +43,23 @@ def train(
     loss: Any = None,
     optimizer: Any = None,
 ) -> Predictor:
-    """Train a recipe, as `ecgjax train` does. The same call again resumes it.
+    """Train a recipe, as `ecgjax train` does. Repeating the call resumes the run.
 
     Args:
-        recipe: a recipe's name or path.
-        data: a folder or several, a card's name, or Records. A card's database is downloaded.
-        out: the run's folder, or `gs://BUCKET/RUN`. Without one, it is a new temporary folder.
-        set: changes to the recipe, by dotted key: `{"train.steps": 500}`.
-        model: your own Linen or NNX module, as a class or an instance, or the name of one of ours.
-        loss: your own function of the outputs and the labels. Its mean is minimised.
-        optimizer: your own Optax optimiser, or a function from the learning rate to one, which
-            then follows the recipe's schedule.
+        recipe: the name or path of a recipe (a training config).
+        data: one or more folders, Records, or a card's name, whose database is then downloaded.
+        out: the run's folder, or `gs://BUCKET/RUN`. By default, a new temporary folder.
+        set: overrides of the recipe, by dotted key: `{"train.steps": 500}`.
+        model: a custom Linen or NNX module, as a class or an instance, or a built-in model's name.
+        loss: a custom function of the outputs and the labels. Its mean is minimised.
+        optimizer: an Optax optimiser, or a function from the learning rate to one. A function
+            follows the recipe's schedule.
 
     Returns:
         The best checkpoint, as `load` would open it.
 
     Raises:
-        EcgjaxError: the recipe, the data or the folder is not sound.
+        EcgjaxError: the recipe, the data or the folder is invalid.
 
     Examples:
         >>> small = {"data.simulate": 27, "model.widths": [2], "train.steps": 2}
@@ -86,19 +86,19 @@ def train(
 
 
 def train_recipe(config: "Config", card: "Card", folders: Sequence[Path], out: Path) -> str:
-    """What `train` and the command share. It gives a line about the outcome."""
-    from ecgjax.training import _train  # evaluating does without the trainer
+    """Train, for both `train` and the command, and return a one-line summary."""
+    from ecgjax.training import _train  # lazily, as evaluation must not import the trainer
 
     if config.sweep.factors or config.sweep.rows:
         warn("the recipe has a [sweep], which only `ecgjax sweep` runs; this trains one model")
     run, selection = _train.train(config, card, folders, out)
     best = {key.removeprefix("validation_"): value for key, value in selection.best.items()}
     forms = {"snr_db": "SNR {:.1f} dB", "mae": "MAE {:.3g}", "macro_f1": "macro F1 {:.3f}"}
-    figures = [f"loss {best['loss']:.3f}", *(forms[k].format(best[k]) for k in forms if k in best)]
+    metrics = [f"loss {best['loss']:.3f}", *(forms[k].format(best[k]) for k in forms if k in best)]
     return (
         f"{run.folder}: trained {selection.validated} steps"
         f"{' on simulated records' * run.manifest.simulated}; "
-        f"best at step {selection.best_step}, with validation {' and '.join(figures)}"
+        f"best at step {selection.best_step}, with validation {' and '.join(metrics)}"
     )
 
 
@@ -125,24 +125,24 @@ def evaluate(
 
     Args:
         runs: folders, names of shipped models, or Predictors.
-        data: a folder or several, a card's name, or Records. Without it, the run's own data.
-        out: a folder for the report and the other files. Without one, nothing is written.
-        split: "train", "validation", "test" or "all". It is "all" with `data`, and else "test".
-        reference: a table of labels, in place of the data's own.
+        data: one or more folders, a card's name, or Records. By default, the data of the run.
+        out: a folder for the report and the other files. By default, nothing is written.
+        split: "train", "validation", "test" or "all". Default: "all" with `data`, else "test".
+        reference: a table of labels, which replaces the labels in the data.
         card: the data's card, by name or path, if its classes are not the run's.
-        label_map: a CSV file that pairs the run's classes with the data's.
-        label_columns: the table's columns of labels, where those are in doubt.
-        by: subgroups to score apart: "sex", "age", or columns of the label table.
-        challenge: whether to write the CinC Challenges' file for each record as well.
+        label_map: a CSV file that maps the run's classes to the data's.
+        label_columns: the table's columns that hold labels, if that is ambiguous.
+        by: subgroups to score separately: "sex", "age", or columns of the label table.
+        challenge: whether to also write a CinC Challenge output file for each record.
         combine: "mean" or "vote", for an ensemble of classifiers.
-        weights: the CinC Challenge's table of weights, for its score.
-        fs: the rate, for files that do not state it.
+        weights: the CinC Challenge's weight matrix, for the Challenge score.
+        fs: the sampling rate, for files that do not state it.
         units: the units, for files that do not state them.
         leads: the leads' names, for files that do not state them.
-        trust_code: whether a run whose model is a user's own may run that code.
+        trust_code: whether to run the code stored with a run that has a custom model.
 
     Raises:
-        EcgjaxError: a run, the data or an argument is not sound.
+        EcgjaxError: a run, the data or an argument is invalid.
 
     Examples:
         >>> import numpy as np, ecgjax
@@ -158,8 +158,8 @@ def evaluate(
     with own_code(trust=trust_code):
         members = open_all(
             run
-            for own in items
-            for run in (runs_of(own) if isinstance(own, Predictor) else [location(own)])
+            for item in items
+            for run in (runs_of(item) if isinstance(item, Predictor) else [location(item)])
         )
     given, table, credit = locate_data(data), _path(reference), _path(weights)
     hints, by = make_hints(fs, units, leads), [by] if isinstance(by, str) else by

@@ -1,1 +1,1 @@
-"""Using trained runs on single records."""
+"""Predictions, attributions and embeddings from trained runs."""

@@ -1,19 +1,19 @@
-"""The answers of `ecgjax predict --json`, which is a list with these keys for each file.
+"""`ecgjax predict --json` prints a list of predictions, with these keys for each file.
 
-- `file` is as it was given.
-- `prediction` and `classes` are the answer, as text and as a list.
-- `statements` is the answer in words. Each has its `class`, `text`, `group` and `probability`.
-- `withheld` lists the classes that the `leads` cannot show. No other key has those classes.
-- `probabilities` are the raw ones, which `evaluate` scores and thresholds apply to.
-- `calibrated_probabilities` are those that are printed, or `null` if the run has no calibration.
-- `members` has each `run`, with its own prediction, classes and probabilities.
-- A regression has each target under `values`, in place of all those.
-- `warnings` has the reader's, and those about missing leads, a length under 2 s, and a model that
-  was trained on simulated ECGs.
-- `quality` has what is wrong with the recording, each with its `kind` and `leads`. If that is
-  `unreadable`, so is the `prediction`, there are no classes, and the probabilities mean nothing.
-- `explanation` is the image's path, with `--explain`.
-- `error` stands in place of the answer, or beside it if only the image failed.
+- `file` is the path as it was given.
+- `prediction` and `classes` are the predicted classes, as text and as a list.
+- `statements` has them in words, each with its `class`, `text`, `group` and `probability`.
+- `withheld` lists the classes that cannot be diagnosed from the `leads`. No other key has them.
+- `probabilities` are uncalibrated. `evaluate` scores these, and the thresholds apply to these.
+- `calibrated_probabilities` are the printed ones, or `null` if the run has no calibration.
+- `members` has each `run` of an ensemble, with its prediction, classes and probabilities.
+- A regression has each target under `values`, in place of all the keys above but `file`.
+- `warnings` has the file reader's warnings, and those about missing leads, a length under 2 s, and
+  a model that was trained on simulated ECGs.
+- `quality` has the recording's faults, each with its `kind` and `leads`. If one is `unreadable`,
+  the `prediction` is `unreadable` too, there are no classes, and the probabilities mean nothing.
+- `explanation` is the saliency image's path, with `--explain`.
+- `error` replaces the prediction, or accompanies it if only the image failed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -49,11 +49,11 @@ Answer = dict[str, Any]
 
 SIMULATED_TITLE = "; model trained on simulated ECGs"
 UNREADABLE = "unreadable"
-_SHORTEST_S = 2
+_MIN_DURATION_S = 2
 
 
 class Answerer:
-    """Answers have the form that `predict --json` prints. Make one with `answerer_for`."""
+    """Makes predictions in the form that `predict --json` prints. See `answerer_for`."""
 
     _HAS_CLASSES = True
 
@@ -63,29 +63,29 @@ class Answerer:
         self.is_simulated = any(run.manifest.simulated for run in runs)
         self.is_calibrated = not self._HAS_CLASSES or calibration_of(runs) is not None
 
-    def answer(self, record: Record, seen: Examined | None = None) -> Answer:
+    def answer(self, record: Record, examined: Examined | None = None) -> Answer:
         inputs = {group.settings: conditioned(record, group.settings) for group in self._groups}
         members = predict_members(self._groups, lambda settings: [inputs[settings]], 1)
         if not np.isfinite(members).all():
             raise EcgjaxError("the model overflows on it; check its units")
         live = [lead for of, (signal, _) in inputs.items() for lead in live_leads(signal, of)]
-        seen = seen or examine(record)
-        answer = self._answer(members, live, seen.is_unreadable)
-        faults = [str(x) for x in seen.findings if x.kind != "flat"]  # the reader says so
+        examined = examined or examine(record)
+        answer = self._answer(members, live, examined.is_unreadable)
+        faults = [str(x) for x in examined.findings if x.kind != "flat"]  # a reader's warning
         warnings = self._warnings(record, answer.get("withheld", ())) + faults
-        return answer | {"warnings": warnings, "quality": as_dicts(seen.findings)}
+        return answer | {"warnings": warnings, "quality": as_dicts(examined.findings)}
 
     def _answer(self, members: np.ndarray, live: list[str], is_unreadable: bool) -> Answer:
         withheld = self.card.withheld(live)
-        none = {"prediction": UNREADABLE, "classes": []} if is_unreadable else {}
-        verdict = self._verdict(members, self._runs, withheld) | none
+        unreadable = {"prediction": UNREADABLE, "classes": []} if is_unreadable else {}
+        prediction = self._decide(members, self._runs, withheld) | unreadable
         return {
-            **verdict,
-            "statements": self._statements(verdict),
+            **prediction,
+            "statements": self._statements(prediction),
             "withheld": withheld,
             "leads": list(dict.fromkeys(live)),
             "members": [
-                {"run": run.name, **self._verdict(member[None], [run], withheld), **none}
+                {"run": run.name, **self._decide(member[None], [run], withheld), **unreadable}
                 for run, member in zip(self._runs, members, strict=True)
             ],
         }
@@ -94,12 +94,12 @@ class Answerer:
         return int(outputs.argmax())
 
     def answer_with_caveats(self, record: Record) -> Answer:
-        """For an answer that is passed on without a description of its model."""
+        """The prediction plus the model's warnings, for use without a description of the model."""
         answer = self.answer(record)
         return answer | {"warnings": answer["warnings"] + [SIMULATED_MODEL] * self.is_simulated}
 
     def explain(self, record: Record, answer: Answer) -> Explanation:
-        """For the answer's likeliest finding, else its likeliest class, else that of all."""
+        """Explain the likeliest abnormal predicted class, else predicted class, else any class."""
         card, shown = self.card, shown_probabilities(answer)
         findings = [
             name
@@ -122,24 +122,22 @@ class Answerer:
         save_image(draw_explanation(explanation._replace(target=text), title), path)
 
     def _captions(self, target: str, answer: Answer) -> tuple[str, str]:
-        """An explanation's title, and what it speaks for."""
+        """An explanation's title, and the text of its target."""
         text, below = self.card.text_of(target), ", below its threshold" * (not answer["classes"])
         return f"{text}, probability {shown_probabilities(answer)[target]:.2f}{below}", text
 
     def _warnings(self, record: Record, withheld: Sequence[str]) -> list[str]:
         flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
-        warnings = [
-            *record.warnings,
-            *dict.fromkeys(() if withheld else flat),
-        ]  # which says as much
-        if record.duration_s < _SHORTEST_S:
+        # `withheld` already reports the missing leads.
+        warnings = [*record.warnings, *dict.fromkeys(() if withheld else flat)]
+        if record.duration_s < _MIN_DURATION_S:
             warnings.append(f"it lasts only {record.duration_s:.2g} s, too short to show a rhythm")
         return warnings
 
-    def _verdict(self, members: np.ndarray, voters: Sequence[Run], withheld: list[str]) -> Answer:
+    def _decide(self, members: np.ndarray, voters: Sequence[Run], withheld: list[str]) -> Answer:
         shown = [name not in withheld for name in self._classes]
         if not any(shown):
-            raise EcgjaxError("its leads can show none of the model's classes; record more leads")
+            raise EcgjaxError("none of the model's classes shows in its leads; record more leads")
 
         def by_class(values: np.ndarray) -> dict[str, float]:
             return dict(compress(zip(self._classes, values.round(8).tolist(), strict=True), shown))
@@ -153,9 +151,9 @@ class Answerer:
             "calibrated_probabilities": calibration and by_class(calibration(mean)),
         }
 
-    def _statements(self, verdict: Answer) -> list[dict[str, Any]]:
-        """The answer in words: group by group, and the likeliest first."""
-        shown = shown_probabilities(verdict)
+    def _statements(self, prediction: Answer) -> list[dict[str, Any]]:
+        """The predicted classes in words, by group, with the likeliest first."""
+        shown = shown_probabilities(prediction)
         return [
             {
                 "class": name,
@@ -164,13 +162,13 @@ class Answerer:
                 "probability": shown[name],
             }
             for group, names in self.card.groups.items()
-            for name in sorted(verdict["classes"], key=lambda name: -shown[name])
+            for name in sorted(prediction["classes"], key=lambda name: -shown[name])
             if name in names
         ]
 
 
 class _ValueAnswerer(Answerer):
-    """A regression's, which explains its first target."""
+    """Makes a regression's predictions, and explains its first target."""
 
     _HAS_CLASSES = False
 
@@ -205,10 +203,10 @@ def shown_probabilities(answer: Answer) -> dict[str, float]:
 
 
 def answer_files(
-    answerer: Answerer, files: Sequence[Path], hints: Hints, pictures: Path | None = None
+    answerer: Answerer, files: Sequence[Path], hints: Hints, images: Path | None = None
 ) -> Iterator[Answer]:
-    """A file that fails gets an `error`, and keeps its answer if only its picture failed."""
-    paths = _picture_paths(files, pictures.expanduser()) if pictures else {}
+    """Predict each file. A failure sets `error`; a failed image still leaves the prediction."""
+    paths = _image_paths(files, images.expanduser()) if images else {}
     for file in files:
         result: Answer = {"file": printable(str(file))}
         try:
@@ -228,8 +226,8 @@ def answer_files(
         yield result
 
 
-def _picture_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
-    """`out` is a folder, or an image for a single file. Namesakes are numbered."""
+def _image_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
+    """Each file's image path. `out` is a folder, or one file's image. Duplicates are numbered."""
     from ecgjax.plot._paper import IMAGE_SUFFIXES
 
     if out.suffix.lower() in IMAGE_SUFFIXES and not out.is_dir():
@@ -238,8 +236,8 @@ def _picture_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
                 f"{out}: one image cannot hold several files; give --explain a folder"
             )
         return {files[0]: out}
-    if out.is_file() or str(out).startswith("--"):  # as when it was taken for a switch
-        raise EcgjaxError(f"{out}: is no folder; give --explain one, or a name that ends in .png")
+    if out.is_file() or str(out).startswith("--"):  # --explain was used without a value
+        raise EcgjaxError(f"{out}: is not a folder; give --explain a folder or a .png file")
     paths, taken = {}, set()
     for file in dict.fromkeys(files):
         name, count = file.stem, 1

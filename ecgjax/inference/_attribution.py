@@ -1,9 +1,9 @@
-"""Attribution shows which parts of a record speak for a class, as gradient times input.
+"""Attribution (saliency) shows where a record supports a class, as gradient times input.
 
-The gradient is that of the class's logit, less the mean logit if there is one class for each
-record. The input is taken about each lead's median. Their product is summed over members, and
-smoothed in time with a standard deviation of 60 ms. Where its sum over the leads is positive, that
-sum is shared among the leads that speak for the class.
+The gradient is that of the class's logit, minus the mean logit in a single-label task. The input
+has each lead's median subtracted. Their product is summed over the ensemble's members, and smoothed
+in time by a Gaussian with a standard deviation of 60 ms. Where the sum over the leads is positive,
+it is divided among the leads that contribute positively.
 """
 
 import functools
@@ -22,17 +22,17 @@ from ecgjax.nn._platform import tracing_for
 from ecgjax.signal._preprocess import Slicer, condition, encode_meta
 from ecgjax.tasks._objective import Objective
 
-_SPAN_S = 0.06  # the standard deviation of the window: about a QRS complex
+_SIGMA_S = 0.06  # of the smoothing Gaussian: about a QRS complex
 
 
 class Explanation(NamedTuple):
-    """Where a record speaks for a class.
+    """A saliency map: the times and leads of a record that support a class.
 
     Attributes:
         target: the class.
-        attribution: (time, lead), never negative. It sums to 1, or to 0 if nothing speaks for it.
+        attribution: (time, lead), never negative. It sums to 1, or to 0 if there is no support.
         signal: (time, lead) in mV, filtered as the model saw it.
-        fs: the rate of both, which is the model's.
+        fs: the sampling rate of both arrays, which is the model's.
         leads: the name of each column.
     """
 
@@ -46,19 +46,19 @@ class Explanation(NamedTuple):
 def explain(
     groups: Sequence[Group], record: Record, classes: Sequence[str], target: str
 ) -> Explanation:
-    """Members with other leads or rates are brought to the first one's rate."""
+    """The attribution for `target`, over all members' leads, at the first one's sampling rate."""
     leads = tuple(dict.fromkeys(lead for group in groups for lead in group.settings.leads))
     fs, signals = groups[0].settings.fs, [condition(record, g.settings) for g in groups]
     times_s = np.arange(len(signals[0])) / fs
     evidence, shown = np.zeros((2, len(times_s), len(leads)))
     for group, signal in reversed(list(zip(groups, signals, strict=True))):
-        own_fs, meta = group.settings.fs, encode_meta(record.age, record.sex)
-        own = _evidence(group, signal, meta, classes.index(target)) * own_fs
-        own = scipy.ndimage.gaussian_filter1d(own, _SPAN_S * own_fs, axis=0, mode="constant")
-        own_s = np.arange(len(signal)) / own_fs
+        group_fs, meta = group.settings.fs, encode_meta(record.age, record.sex)
+        heat = _saliency(group, signal, meta, classes.index(target)) * group_fs
+        heat = scipy.ndimage.gaussian_filter1d(heat, _SIGMA_S * group_fs, axis=0, mode="constant")
+        group_s = np.arange(len(signal)) / group_fs
         for column, lead in enumerate(group.settings.leads):
-            evidence[:, leads.index(lead)] += np.interp(times_s, own_s, own[:, column])
-            shown[:, leads.index(lead)] = np.interp(times_s, own_s, signal[:, column])
+            evidence[:, leads.index(lead)] += np.interp(times_s, group_s, heat[:, column])
+            shown[:, leads.index(lead)] = np.interp(times_s, group_s, signal[:, column])
     if not np.isfinite(evidence).all():
         raise EcgjaxError("the model's gradient overflows on it; check its units")
 
@@ -69,19 +69,17 @@ def explain(
     return Explanation(target, shares.astype(np.float32), shown.astype(np.float32), fs, leads)
 
 
-def _evidence(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -> np.ndarray:
-    """(time, lead), summed over the members, and averaged where slices overlap."""
+def _saliency(group: Group, signal: np.ndarray, meta: np.ndarray, target: int) -> np.ndarray:
+    """Gradient times input, (time, lead): summed over members, averaged where slices overlap."""
     slicer, gradient = Slicer(signal, group.settings), _gradient(group.model, group.task.objective)
     total, covers = np.zeros(signal.shape), np.zeros(len(signal))
     for start in slicer.starts:
         example, places = slicer.at(start), slicer.places(start)
         inside = places < len(signal)
         members = range(len(group.members))
-        slopes = np.sum(
-            [gradient(example, meta, group.stacked, m, target) for m in members], axis=0
-        )
-        values, slopes = (np.moveaxis(x, 1, -1)[inside] for x in (example, slopes))
-        np.add.at(total, places[inside], slopes * (values - np.median(values, axis=0)))
+        grads = np.sum([gradient(example, meta, group.stacked, m, target) for m in members], axis=0)
+        values, grads = (np.moveaxis(x, 1, -1)[inside] for x in (example, grads))
+        np.add.at(total, places[inside], grads * (values - np.median(values, axis=0)))
         np.add.at(covers, places[inside], 1)
     return total / covers.clip(1)[:, None]
 

@@ -1,4 +1,4 @@
-"""Records as the features that a model's last layer is given."""
+"""Embeddings of records: the features that enter a model's last layer."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -19,25 +19,25 @@ from ecgjax.runs._run import Run
 from ecgjax.tasks._task import WHOLE_RECORDS
 from ecgjax.tasks.units._unit import Case
 
-_HELD_SAMPLES = 2**22  # of conditioned records, at a time
+_MAX_HELD_SAMPLES = 2**22  # of preprocessed records in memory at a time
 
 
 def embed_members(
     groups: Sequence[Group], records: Callable[[Preprocess], Iterable[Case]], count: int
 ) -> np.ndarray:
-    """(record, feature): the mean over slices, with the members side by side in their order."""
-    each: dict[int, np.ndarray] = {}
+    """(record, feature) embeddings, averaged over slices, with the members' concatenated."""
+    by_member: dict[int, np.ndarray] = {}
     for group in groups:
         forward = Forward(group.model, group.task, embeds=True)
-        found = np.stack(list(forward(group.stacked, records(group.settings), count)), axis=1)
-        each |= dict(zip(group.members, found, strict=True))
-    return np.concatenate([each[member] for member in sorted(each)], axis=1, dtype=np.float32)
+        features = np.stack(list(forward(group.stacked, records(group.settings), count)), axis=1)
+        by_member |= dict(zip(group.members, features, strict=True))
+    return np.concatenate([by_member[i] for i in sorted(by_member)], axis=1, dtype=np.float32)
 
 
 def embed_files(
     runs: Sequence[Run], paths: Sequence[Path], hints: Hints, out: Path
 ) -> tuple[tuple[int, ...], list[str]]:
-    """The shape of what was written, and an error for each file that is not in it."""
+    """Write the files' embeddings. Returns their shape, and an error for each skipped file."""
     if out.suffix.lower() != ".npz" or out.is_dir():
         raise EcgjaxError(f"{out}: cannot write that; give --out a file that ends in .npz")
     runs[0].require(WHOLE_RECORDS, "embed")
@@ -48,7 +48,7 @@ def embed_files(
     held: list[dict[Preprocess, Case]] = []
 
     def flush() -> None:
-        blocks.append(embed_members(groups, lambda own: (e[own] for e in held), len(held)))
+        blocks.append(embed_members(groups, lambda key: (case[key] for case in held), len(held)))
         held.clear()
 
     samples = 0
@@ -64,7 +64,7 @@ def embed_files(
                 errors.append(printable(str(naming(file, error))))
                 continue
             names.append(name)
-            if (samples := samples + record.signal.size) > _HELD_SAMPLES:
+            if (samples := samples + record.signal.size) > _MAX_HELD_SAMPLES:
                 flush()
                 samples = 0
     if held:

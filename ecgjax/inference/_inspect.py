@@ -1,4 +1,4 @@
-"""A first look at one record."""
+"""The summary of one record that `ecgjax inspect` prints."""
 
 from typing import Any
 

@@ -38,20 +38,20 @@ UNCALIBRATED = "it was trained by a release that did not calibrate; train it ane
 
 
 class Predictor:
-    """A run's or a sweep's weights, with class names and preprocessing. Make one with `load`.
+    """A trained run or ensemble, with its class names and preprocessing. Make one with `load`.
 
     Attributes:
         classes: the name of each column of `predict` and `apply`.
-        thresholds: for a multi-label run, the probability from which each class is in the
-            answer, as tuned on validation records. None where the answer is the likeliest class.
+        thresholds: for a multi-label run, the probability at which each class is predicted, as
+            tuned on validation records. None if the prediction is the likeliest class.
     """
 
     def __init__(self, run: Run, *more: Run) -> None:
         self.classes = list(run.task.outputs)
         self._runs = [run, *more]
         self._groups, self._names = group_members(self._runs), short_names(self._runs)
-        each = thresholds_of(self._runs)
-        self.thresholds = None if each is None else each.mean(axis=0)
+        thresholds = thresholds_of(self._runs)
+        self.thresholds = None if thresholds is None else thresholds.mean(axis=0)
 
     def __repr__(self) -> str:
         return f"<Predictor {', '.join(run.name for run in self._runs)}: {some(self.classes)}>"
@@ -63,7 +63,7 @@ class Predictor:
 
     @cached_property
     def members(self) -> list["Predictor"]:
-        """Each run of an ensemble by itself. A single run is its own only member."""
+        """A Predictor for each run of an ensemble. For a single run, a list of just this one."""
         return [Predictor(run) for run in self._runs] if len(self._runs) > 1 else [self]
 
     @property
@@ -74,20 +74,20 @@ class Predictor:
     @cached_property
     def _variables(self) -> dict[str, Any]:
         by_name = {
-            self._names[member]: _unstack(group.stacked, place)
+            self._names[member]: _unstack(group.stacked, index)
             for group in self._groups
-            for place, member in enumerate(group.members)
+            for index, member in enumerate(group.members)
         }
         return by_name if len(self._runs) > 1 else by_name.popitem()[1]
 
     def predict(
         self, records: Iterable[Record] | Record, *, calibrated: bool = False
     ) -> np.ndarray:
-        """Probabilities, (record, class), for records of any length, rate and lead order.
+        """Probabilities, (record, class), for records of any length, sampling rate and lead order.
 
-        An ensemble gives its members' mean. They are those that `evaluate` scores and `thresholds`
-        apply to, or if `calibrated`, those in the table of `ecgjax predict`. A regression gives
-        its targets' values.
+        An ensemble gives its members' mean, and a regression its targets' values. By default these
+        are the raw probabilities, which `evaluate` scores and `thresholds` apply to. With
+        `calibrated`, they are the ones that `ecgjax predict` prints.
         """
         self._runs[0].require(WHOLE_RECORDS, "predict")
         if calibrated:
@@ -106,9 +106,9 @@ class Predictor:
         return calibration(mean) if calibration else mean
 
     def embed(self, records: Iterable[Record] | Record) -> np.ndarray:
-        """(record, feature): what the last dense layer is given, as the mean over slices.
+        """Embeddings, (record, feature): the last dense layer's input, averaged over slices.
 
-        An ensemble gives its members' features side by side.
+        An ensemble concatenates its members' features.
         """
         self._runs[0].require(WHOLE_RECORDS, "embed")
         if not (given := [records] if isinstance(records, Record) else list(records)):
@@ -118,7 +118,7 @@ class Predictor:
         )
 
     def segment(self, record: Record) -> np.ndarray:
-        """A segmenter's probabilities, (time, lead, class), for its own leads and at its own rate.
+        """A segmenter's probabilities, (time, lead, class), at the run's leads and sampling rate.
 
         An ensemble gives its members' mean.
         """
@@ -128,10 +128,10 @@ class Predictor:
         return segment(self._groups, {each: conditioned(record, each)[0] for each in settings})
 
     def answer(self, record: Record) -> dict[str, Any]:
-        """What `ecgjax predict --json` says about a record.
+        """The prediction for a record, as `ecgjax predict --json` prints it.
 
-        `statements` has the answer in words. Unlike `predict`, it leaves out the classes that the
-        record's leads cannot show, and lists them in `withheld`.
+        `statements` has the predicted classes in words. Unlike `predict`, this leaves out the
+        classes that cannot be diagnosed from the record's leads, and lists them in `withheld`.
         """
         return self._answerer.answer_with_caveats(record)
 
@@ -140,14 +140,14 @@ class Predictor:
         return answerer_for(self._runs, "mean", self._groups)
 
     def explain(self, record: Record, target: str | None = None) -> Explanation:
-        """Where the record speaks for the class `target`, or without one, for the likeliest."""
+        """A saliency map of the record for the class `target`, by default the likeliest class."""
         likeliest = self._answerer.likeliest(self.predict(record)[0])
         if target is not None and target not in self.classes:
             raise EcgjaxError(f"the run has no class '{target}'; {suggest(target, self.classes)}")
         return explain(self._groups, record, self.classes, target or self.classes[likeliest])
 
     def inputs(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        """What `apply` takes for one record: its slices (slice, time, lead) and meta (slice, 2)."""
+        """One record as inputs to `apply`: slices (slice, time, lead) and meta (slice, 2)."""
         self._runs[0].require(WHOLE_RECORDS, "inputs")
         settings = self._shared_settings()
         signal, meta = conditioned(record, settings)
@@ -163,10 +163,10 @@ class Predictor:
         train: bool = False,
         **options: Any,
     ) -> Any:
-        """Logits: the model's own pure `apply`, for `jax.jit`, `jax.vmap` and `jax.grad`.
+        """Logits, from the model's pure `apply`, for `jax.jit`, `jax.vmap` and `jax.grad`.
 
-        An ensemble's logits are those of its members' mean probability. Its products have JAX's
-        default precision, where those of `predict` have the highest.
+        An ensemble's logits are those of its members' mean probability. Matmuls here have JAX's
+        default precision, whereas `predict` uses the highest.
         """
         first, objective = self._runs[0], self._runs[0].task.objective
         if len(self._runs) == 1:
@@ -174,9 +174,9 @@ class Predictor:
         self._shared_settings()
         if train or options:
             raise EcgjaxError("an ensemble only predicts; train with one of its .members")
-        each = zip(self._runs, self._names, strict=True)
+        members = zip(self._runs, self._names, strict=True)
         outputs = [
-            r.task.objective.apply(r.model, variables[name], signal, meta) for r, name in each
+            r.task.objective.apply(r.model, variables[name], signal, meta) for r, name in members
         ]
         return objective.by_head("merge", jnp.stack(outputs))
 
@@ -187,29 +187,29 @@ class Predictor:
 
 
 def predict_records(groups: Sequence[Group], records: Sequence[Record]) -> np.ndarray:
-    """(member, record, class)."""
+    """Each member's outputs for each record, as (member, record, class)."""
     return predict_members(
         groups, lambda settings: (conditioned(record, settings) for record in records), len(records)
     )
 
 
-def _unstack(stacked: Any, place: int) -> Any:
-    """Real arrays even if first asked for under `jit`, and tied to no mesh."""
+def _unstack(stacked: Any, index: int) -> Any:
+    """One member's weights, as concrete arrays even under `jit`, and tied to no mesh."""
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[place]), stacked)
+        return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[index]), stacked)
 
 
 def load(
     run: str | os.PathLike[str], *more: str | os.PathLike[str], trust_code: bool = False
 ) -> Predictor:
-    """Open a run's folder, a sweep's folder, or a shipped model such as "ptbxl".
+    """Load a run folder, a sweep folder, or a shipped model such as "ptbxl".
 
-    Several runs make one ensemble. A run needs neither its training data nor its original place.
+    Several runs make one ensemble. A run loads without its training data, and may have been moved.
 
     Args:
         run: a folder, or a shipped model's name.
-        *more: further ones.
-        trust_code: whether a run whose model is a user's own may run that code.
+        *more: further runs, for an ensemble.
+        trust_code: whether to run the code stored with a run that has a custom model.
 
     Raises:
         EcgjaxError: a folder is missing, damaged, from a newer release, or needs `trust_code`.
@@ -219,7 +219,7 @@ def load(
         ['MI', 'STTC', 'CD', 'HYP']
     """
     with own_code(trust=trust_code):
-        return Predictor(*(member for own in (run, *more) for member in open_members(own)))
+        return Predictor(*(member for path in (run, *more) for member in open_members(path)))
 
 
 def runs_of(predictor: Predictor) -> list[Run]:

@@ -1,4 +1,4 @@
-"""Answers for people to read: a table for a few classes, and statements for many."""
+"""Predictions as text: a table for a few classes, and statements for many."""
 
 import textwrap
 from collections.abc import Sequence
@@ -8,16 +8,16 @@ from ecgjax._leads import LIMB_LEADS
 from ecgjax.config._card import Card
 from ecgjax.inference._answers import UNREADABLE, Answer, shown_probabilities
 
-_MOST_COLUMNS = 12
+_MAX_COLUMNS = 12
 _WIDTH, _INDENT = 80, 13
 
 
 def fits_a_table(card: Card) -> bool:
-    return not card.statements and len(card.classes) <= _MOST_COLUMNS
+    return not card.statements and len(card.classes) <= _MAX_COLUMNS
 
 
 def answer_table(results: Sequence[Answer]) -> list[list[str]]:
-    """An ensemble's has each member's answer too, in the order of its ensemble.json."""
+    """The table of predictions. An ensemble's adds each member's, in ensemble.json's order."""
     table = [["File", "Prediction", *results[0]["probabilities"], "Members that agree", "Members"]]
     for result in results:
         votes = [member["prediction"] for member in result["members"]]
@@ -25,21 +25,21 @@ def answer_table(results: Sequence[Answer]) -> list[list[str]]:
             "" if result["prediction"] == UNREADABLE else f"{value:.3f}"
             for value in shown_probabilities(result).values()
         )
-        each = ", ".join(vote or "none" for vote in votes)
+        listed = ", ".join(vote or "none" for vote in votes)
         table.append(
             [
                 result["file"],
                 result["prediction"] or "none",
                 *probabilities,
                 _agreeing(result),
-                each,
+                listed,
             ]
         )
     return table if len(votes) > 1 else [row[:-2] for row in table]
 
 
 def value_table(results: Sequence[Answer]) -> list[list[str]]:
-    rows = ([own["file"], *(f"{value:.4g}" for value in own["values"].values())] for own in results)
+    rows = ([r["file"], *(f"{value:.4g}" for value in r["values"].values())] for r in results)
     return [["File", *results[0]["values"]], *rows]
 
 
@@ -53,7 +53,7 @@ def answer_in_words(result: Answer, card: Card) -> str:
         return f"{min(shown[name], 0.99):4.0%}  {card.text_of(name)}{code}"
 
     for group, names in card.groups.items():
-        texts = [line(own["class"]) for own in result["statements"] if own["group"] == group]
+        texts = [line(s["class"]) for s in result["statements"] if s["group"] == group]
         candidates = [name for name in names if name in shown]
         if not texts and candidates:
             likeliest = max(candidates, key=shown.__getitem__)
