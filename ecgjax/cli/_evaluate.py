@@ -23,11 +23,11 @@ def evaluate(
         str | None, typer.Option(metavar="NAME", help="The data's card, if it has other classes.")
     ] = None,
     label_map: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="Pairs the run's classes with the data's.")
+        Path | None, typer.Option(metavar="CSV", help="Maps the run's classes to the data's.")
     ] = None,
     by: options.By = None,
     challenge: Annotated[
-        bool, typer.Option("--challenge", help="Write the CinC Challenges' file for each record.")
+        bool, typer.Option("--challenge", help="Write a CinC Challenge file for each record.")
     ] = False,
     weights: options.ChallengeWeights = None,
     combine: options.Combine = "mean",
@@ -63,33 +63,33 @@ def evaluate(
 
 def score(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="An evaluation, or a Challenge's output files.")
+        Path, typer.Argument(metavar="DIR", help="An evaluation, or CinC Challenge outputs.")
     ],
     reference: Annotated[Path, typer.Option(metavar="CSV", help="The table of labels.")],
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="For the results. Default: the first DIR.")
+        Path | None, typer.Option(metavar="DIR", help="Output folder. Default: the input DIR.")
     ] = None,
     label_column: options.LabelColumns = None,
     by: options.By = None,
     weights: options.ChallengeWeights = None,
     card: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The classes, for others' Challenge files.")
+        str | None, typer.Option(metavar="NAME", help="The card, for third-party Challenge files.")
     ] = None,
 ) -> None:
-    """Score predictions that were made without their labels."""
+    """Score saved predictions against a table of labels."""
     from ecgjax.cli._print import print_results
     from ecgjax.config._recipes import load_card
     from ecgjax.evaluation._outputs import check_destination, classifier_result, write_evaluation
     from ecgjax.evaluation._report import render_report
     from ecgjax.evaluation.scoring._later import evaluation_in, score_later
 
-    ours = evaluation_in(folder)
-    check_destination(out := out or ours or folder / "scores")
+    evaluation = evaluation_in(folder)
+    check_destination(out := out or evaluation or folder / "scores")
     scored = score_later(
         folder, reference, by or (), weights, load_card(card) if card else None, label_column or ()
     )
     result = classifier_result(scored)
-    if ours and out.resolve() == ours.resolve():  # whose other files stay
+    if evaluation and out.resolve() == evaluation.resolve():  # keep its other files
         write_evaluation(scored, out, render_report(scored))
     else:
         result.save(out)
@@ -99,24 +99,24 @@ def score(
 
 def compare(
     first: Annotated[Path, typer.Argument(metavar="DIR_A", help="The folder of an evaluation.")],
-    second: Annotated[Path, typer.Argument(metavar="DIR_B", help="Another, of the same records.")],
+    second: Annotated[Path, typer.Argument(metavar="DIR_B", help="Another, on the same records.")],
     as_json: options.AsJson = False,
 ) -> None:
-    """Give each score's difference, B less A, with its 95 % interval over patients."""
+    """Compare two evaluations: each score's B minus A, with a 95 % interval over patients."""
     from ecgjax._progress import warn
     from ecgjax.cli._print import print_table
     from ecgjax.evaluation.scoring._compare import compare_folders
     from ecgjax.evaluation.scoring._tables import comparison_tables
 
-    found = compare_folders(first, second)
+    result = compare_folders(first, second)
     if as_json:
-        print(json.dumps(found, indent=1))
+        print(json.dumps(result, indent=1))
     else:
-        kind = "simulated " * found.get("simulated", False)
+        kind = "simulated " * result.get("simulated", False)
         print(
-            f"A is {first}, and B is {second}: {found['n']} cases of {found['patients']} "
+            f"A is {first}, and B is {second}: {result['n']} cases of {result['patients']} "
             f"{kind}patients"
         )
-        for table in comparison_tables(found):
+        for table in comparison_tables(result):
             print_table(table)
-    warn(*found["warnings"])
+    warn(*result["warnings"])

@@ -16,7 +16,7 @@ def export(
     ] = None,
     trust_code: TrustCode = False,
 ) -> None:
-    """Write a model for other runtimes, with its class names and preprocessing."""
+    """Export a model to ONNX or StableHLO, with its class names and preprocessing."""
     from ecgjax._progress import warn
     from ecgjax.evaluation._ensemble import run_warnings
     from ecgjax.export._export import export_runs

@@ -15,13 +15,13 @@ def analyze(
     run: options.OwnRun = None,
     score: Annotated[
         str | None,
-        typer.Option(metavar="SUFFIX", help="Score by EC57 against the record's annotations: atr"),
+        typer.Option(metavar="SUFFIX", help="Score by EC57 against these annotations, e.g. atr."),
     ] = None,
     use: options.Use = None,
     unstated: options.Unstated,
     trust_code: options.TrustCode = False,
 ) -> None:
-    """Find the beats, noise and episodes of a recording of any length, and write a report."""
+    """Holter analysis: report the beats, noise and episodes of a recording of any length."""
     recording = options.open_recording(file, use, unstated)
 
     from ecgjax.cli._print import print_results
@@ -55,7 +55,7 @@ def denoise(
     unstated: options.Unstated,
     trust_code: options.TrustCode = False,
 ) -> None:
-    """Take the noise off a recording of any length. The result has its rate and length."""
+    """Remove the noise from a recording of any length, keeping its sampling rate and length."""
     recording = options.open_recording(file, use, unstated)
 
     from ecgjax._progress import warn

@@ -8,7 +8,7 @@ import typer
 
 from ecgjax.cli import _options as options
 
-_MOST_SHOWN = 20  # records of one file
+_MAX_RECORDS_SHOWN = 20  # from one file
 
 
 def inspect(
@@ -20,18 +20,18 @@ def inspect(
     ] = None,
     unstated: options.Unstated,
 ) -> None:
-    """Show how a file is read: its rate, leads, amplitudes, age, sex, labels and quality."""
+    """Show a file as read: sampling rate, leads, amplitudes, age, sex, labels and quality."""
     from ecgjax.inference._inspect import describe
     from ecgjax.io._read import read_record
     from ecgjax.io.formats._containers import members
     from ecgjax.runtime._compile_cache import compile_cache
 
-    files = [file] if plot else members(file)  # a picture is of one record
+    files = [file] if plot else members(file)  # a plot shows one record
     if len(files) > 1 and not as_json:
         print(f"{file.name} holds {len(files):,} records; name one as in {files[0]}")
-    records = [read_record(own, *unstated) for own in files[:_MOST_SHOWN]]
+    records = [read_record(path, *unstated) for path in files[:_MAX_RECORDS_SHOWN]]
     if plot:
-        from ecgjax.plot._paper import save_image  # which are slow to import
+        from ecgjax.plot._paper import save_image  # Matplotlib is slow to import
         from ecgjax.plot._sheet import draw_sheet
 
         save_image(draw_sheet(records[0]), plot)

@@ -32,7 +32,7 @@ def leads(
     hosts: options.Hosts,
     trust_code: options.TrustCode = False,
 ) -> None:
-    """Which leads matter: retrain a recipe without some, or take them away from a trained run."""
+    """Lead ablation: retrain a recipe without some leads, or erase them for a trained run."""
     folder = location(subject)
     is_run = _is_run(subject, folder)
     flags = {"--set": overrides.settings, "--trial": trial is not None, "--list": only_list}
@@ -64,7 +64,7 @@ def leads(
 
 
 def _is_run(subject: str, folder: Path) -> bool:
-    """A folder is one, unless it merely has a recipe's name."""
+    """Whether the subject is a run. Any folder is, unless it just shares a recipe's name."""
     from ecgjax.config._recipes import shipped
     from ecgjax.runs._shipped import is_run
 

@@ -1,6 +1,6 @@
-"""The entry point: which commands there are, and how they fail.
+"""The entry point: the list of commands, and their error handling.
 
-Commands import their work inside their bodies, so that `--help` and mistakes answer at once.
+Commands import their modules inside their bodies, so `--help` and usage errors are fast.
 """
 
 import gc
@@ -65,8 +65,8 @@ def _root(
 
 
 def run(arguments: Sequence[str]) -> int:
-    """The exit code: 0; 2 for bad input and 1 for a lost host, with one line on stderr; or 128
-    plus the number of a signal."""
+    """Run a command and return its exit code: 0, 2 for bad input, 1 for a lost host, or 128 plus
+    a signal's number. Bad input and a lost host also print one line on stderr."""
     code = 2
     try:
         with own_code():
@@ -86,7 +86,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _hush_libraries() -> None:
-    """Orbax's threads, and pydicom, log the faults that we then report in one line."""
+    """Silence the logs of Orbax's threads and pydicom, whose errors we report in one line."""
 
     def unraisable(event: "sys.UnraisableHookArgs") -> None:
         if str(event.exc_value) != "Event loop is closed":
@@ -99,7 +99,7 @@ def _hush_libraries() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     _hush_libraries()
-    gc.set_threshold(100_000)  # or a fifth of a short command goes to searching the libraries
+    gc.set_threshold(100_000)  # or garbage collection takes a fifth of a short command
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may be outside its encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -109,5 +109,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
         code = 1
     if launch := sys.modules.get("ecgjax.runtime._launch"):
         launch.leave(code)
-    gc.freeze()  # what is left need not be searched on the way out
+    gc.freeze()  # skip garbage collection at exit
     sys.exit(code)

@@ -16,15 +16,14 @@ def measure(
     ],
     *,
     as_json: options.AsJson = False,
-    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write one table of all.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Save all the results.")] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="PNG", help="Draw one record's median beats and their bounds."),
+        typer.Option(metavar="PNG", help="Draw one record's median beats and wave boundaries."),
     ] = None,
     unstated: options.Unstated,
 ) -> None:
-    """Measure the rate, PR, QRS, QT and axes. A file that cannot be read does not stop the
-    others."""
+    """Measure heart rate, PR, QRS, QT and axes. An unreadable file does not stop the others."""
     from ecgjax._errors import naming
     from ecgjax._files import printable
     from ecgjax._progress import progress, say
@@ -47,11 +46,11 @@ def measure(
             rows.append(row)
             try:
                 record = read_record(file, *unstated)
-                found, beat = measure_examined(examine(record), record.fs)
-                row |= found.to_dict() | {"warnings": list(record.warnings)}
+                measurement, beat = measure_examined(examine(record), record.fs)
+                row |= measurement.to_dict() | {"warnings": list(record.warnings)}
                 row["device_measurements"] = dict(record.device_measurements)
                 if plot:
-                    _draw(beat, found, name, plot)
+                    _draw(beat, measurement, name, plot)
             except EcgjaxError as error:
                 row["error"] = printable(str(naming(file, error)))
             advance(1, "")
@@ -73,13 +72,13 @@ def measure(
         raise typer.Exit(2)
 
 
-def _draw(beat: Any, found: Any, name: str, path: Path) -> None:
+def _draw(beat: Any, measurement: Any, name: str, path: Path) -> None:
     from ecgjax.measurement._beat_plot import draw_median_beats  # Matplotlib is slow to import
     from ecgjax.plot._paper import save_image
 
     if beat is None:
-        raise EcgjaxError(f"has no beat to draw, as {found.reasons['qrs_ms']}; drop --plot")
-    save_image(draw_median_beats(beat, found, name), path)
+        raise EcgjaxError(f"has no beat to draw, as {measurement.reasons['qrs_ms']}; drop --plot")
+    save_image(draw_median_beats(beat, measurement, name), path)
 
 
 def _write(rows: list[dict[str, Any]], out: Path) -> None:
@@ -89,7 +88,7 @@ def _write(rows: list[dict[str, Any]], out: Path) -> None:
     def cells(row: dict[str, Any]) -> list[Any]:
         reasons = "; ".join(f"{name}: {why}" for name, why in row.get("reasons", {}).items())
         quality = "; ".join(
-            f"{own['kind']}: {' '.join(own['leads'])}" for own in row.get("quality", ())
+            f"{fault['kind']}: {' '.join(fault['leads'])}" for fault in row.get("quality", ())
         )
         return [
             row["record"],
@@ -119,13 +118,13 @@ def _print(rows: list[dict[str, Any]]) -> None:
     table = [["Record", *(TITLES[key][0] for key in VALUES)]]
     for row in rows:
         table.append(line(row["record"], row))
-        table += [line("  by the device", own) for own in [row["device_measurements"]] if own]
+        table += [line("  by the device", v) for v in [row["device_measurements"]] if v]
     print_table(
-        table, "Rates are a minute, intervals in ms, and axes in degrees. Not a medical device."
+        table, "Rates are in bpm, intervals in ms, and axes in degrees. Not a medical device."
     )
     for row in rows:
         for reason in dict.fromkeys(row["reasons"].values()):
-            names = [TITLES[key][0] for key, own in row["reasons"].items() if own == reason]
+            names = [TITLES[key][0] for key, why in row["reasons"].items() if why == reason]
             print(
                 f"{row['record']}: no "
                 f"{', '.join(names) if len(names) < len(VALUES) else 'values'}: {reason}",

@@ -19,33 +19,33 @@ if TYPE_CHECKING:
     from ecgjax.config._schema import Config
     from ecgjax.io._recording import Recording
 
-_IN_BUCKETS = ("run", "runs", "paths", "data", "reference", "weights", "label_map")
-_UNSTATED = "For files that do not state it"
-_HOSTS = "For several processes, where no launcher tells"
+_BUCKET_ARGUMENTS = ("run", "runs", "paths", "data", "reference", "weights", "label_map")
+_METADATA = "For files without this metadata"
+_HOSTS = "For multi-process jobs without a launcher"
 
 Recipe = Annotated[str, typer.Argument(metavar="RECIPE", help="A recipe's name or path.")]
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A record.")]
 OwnRun = Annotated[
-    Path | None, typer.Option("--run", metavar="RUN", help="A run of your own, in place of ours.")
+    Path | None, typer.Option("--run", metavar="RUN", help="A run to replace the shipped model.")
 ]
-Use = Annotated[str | None, typer.Option(metavar="LEADS", help="Take only these leads: II,V5")]
+Use = Annotated[str | None, typer.Option(metavar="LEADS", help="Use only these leads: II,V5")]
 Folders = Annotated[
     list[Path] | None,
     typer.Option("--data", metavar="PATH", help="A folder of records. May be repeated."),
 ]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a recipe key. May be repeated."),
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a recipe key. May be repeated."),
 ]
 Combine = Annotated[
-    Literal["mean", "vote"], typer.Option(help="Mean probability, or majority vote.")
+    Literal["mean", "vote"], typer.Option(help="An ensemble's mean probability, or majority vote.")
 ]
 Reference = Annotated[
-    Path | None, typer.Option(metavar="CSV", help="A table of labels, in place of the data's own.")
+    Path | None, typer.Option(metavar="CSV", help="A table of labels to replace those in the data.")
 ]
 LabelColumns = Annotated[
     list[str] | None,
-    typer.Option(metavar="TITLE", help="The table's column of labels. May be repeated."),
+    typer.Option(metavar="TITLE", help="A label column of the table. May be repeated."),
 ]
 Split = Annotated[
     str | None,
@@ -56,11 +56,11 @@ Split = Annotated[
 By = Annotated[
     list[str] | None,
     typer.Option(
-        metavar="COLUMN", help="Score by sex, age or a column of the labels. May be repeated."
+        metavar="COLUMN", help="Score subgroups by sex, age or a table column. May be repeated."
     ),
 ]
 ChallengeWeights = Annotated[
-    Path | None, typer.Option(metavar="CSV", help="The CinC Challenge's, for its score.")
+    Path | None, typer.Option(metavar="CSV", help="The weight matrix for the CinC Challenge score.")
 ]
 Trial = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Run only this trial, counted from 0.")
@@ -71,25 +71,25 @@ TrustCode = Annotated[
     typer.Option(
         "--trust-code",
         callback=trust_runs,
-        help="Let a run whose model is a user's own run that code.",
+        help="Run the code stored with a run that has a custom model.",
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 class Unstated(NamedTuple):
-    """What a file may not say of itself."""
+    """The flags for metadata that a file may lack."""
 
     fs: Annotated[
-        float | None, typer.Option(help="Samples per second.", rich_help_panel=_UNSTATED)
+        float | None, typer.Option(help="Sampling rate in Hz.", rich_help_panel=_METADATA)
     ] = None
     units: Annotated[
         str | None,
-        typer.Option(help="V, mV, uV, or a count's size: 4.88uV", rich_help_panel=_UNSTATED),
+        typer.Option(help="V, mV, uV, or one ADC unit: 4.88uV", rich_help_panel=_METADATA),
     ] = None
     leads: Annotated[
         str | None,
-        typer.Option(help="Names in the file's order: I,II,V1", rich_help_panel=_UNSTATED),
+        typer.Option(help="Lead names in file order: I,II,V1", rich_help_panel=_METADATA),
     ] = None
 
     def hints(self) -> "Hints":
@@ -99,7 +99,7 @@ class Unstated(NamedTuple):
 
 
 class Hosts(NamedTuple):
-    """The first arguments of `job`."""
+    """The flags for multi-host jobs, which are the first arguments of `job`."""
 
     coordinator: Annotated[
         str | None,
@@ -108,11 +108,11 @@ class Hosts(NamedTuple):
     num_processes: Annotated[
         int | None,
         typer.Option(
-            min=1, help="How many there are; 1 switches detection off.", rich_help_panel=_HOSTS
+            min=1, help="Number of processes; 1 turns auto-detection off.", rich_help_panel=_HOSTS
         ),
     ] = None
     process_id: Annotated[
-        int | None, typer.Option(min=0, help="Which this is, from 0.", rich_help_panel=_HOSTS)
+        int | None, typer.Option(min=0, help="This process's rank, from 0.", rich_help_panel=_HOSTS)
     ] = None
 
 
@@ -129,7 +129,7 @@ _GROUPS = (Unstated, Hosts, Overrides)
 
 
 def with_places(function: Callable[..., None], *also: str) -> Callable[..., None]:
-    """For Typer, which sees a group of options as its fields. The function gets the group.
+    """Wrap a command for Typer: flatten its option groups into flags, and resolve its paths.
 
     Runs, data and the arguments named in `also` may be in a bucket. Other paths are local.
     """
@@ -139,11 +139,11 @@ def with_places(function: Callable[..., None], *also: str) -> Callable[..., None
             return [place(name, each) for each in value]
         if not isinstance(value, Path):
             return value
-        return location(value) if name in (*_IN_BUCKETS, *also) else local(value)
+        return location(value) if name in (*_BUCKET_ARGUMENTS, *also) else local(value)
 
     @functools.wraps(function)
     def command(**arguments: Any) -> None:
-        if "coordinator" not in arguments:  # it never spans hosts
+        if "coordinator" not in arguments:  # a single-host command
             keep_to_this_host()
         _call(function, {name: place(name, value) for name, value in arguments.items()})
 
@@ -160,7 +160,7 @@ def _flat_parameters(function: Callable[..., Any]) -> Iterator[inspect.Parameter
 
 
 def _call(function: Callable[..., Any], flat: dict[str, Any]) -> Any:
-    """With its groups put together again."""
+    """Call `function` with the flat options reassembled into their groups."""
     arguments = {
         name: _call(parameter.annotation, flat) if parameter.annotation in _GROUPS else flat[name]
         for name, parameter in inspect.signature(function).parameters.items()
@@ -169,7 +169,7 @@ def _call(function: Callable[..., Any], flat: dict[str, Any]) -> Any:
 
 
 def resolve_recipe(recipe: str, overrides: Overrides) -> "tuple[Config, Card]":
-    """The flags become the recipe's `data` keys, so that the run remembers them."""
+    """Load a recipe, with the flags as its `data` keys so that the run stores them."""
     from ecgjax.config._recipes import load_recipe
     from ecgjax.io._read import make_hints
 

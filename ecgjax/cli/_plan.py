@@ -19,22 +19,21 @@ def plan(
     settings: options.Settings = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Estimate a training step's memory and time on devices that you need not have, without
-    data."""
+    """Estimate a training step's memory and time on a target, without its devices or any data."""
     config, card = options.resolve_recipe(recipe, options.Overrides(settings))
 
     from ecgjax.planning._plan import make_plan, refusal
     from ecgjax.planning._targets import open_target
     from ecgjax.runtime._heap import keep_freed_memory
 
-    keep_freed_memory()  # as training does, whose input is measured
-    found = make_plan(config, card, open_target(target))
+    keep_freed_memory()  # as in training, since the input pipeline is timed
+    estimate = make_plan(config, card, open_target(target))
     if as_json:
-        print(json.dumps(found, indent=1))
-    if not found["fits"]:
-        raise refusal(found)
+        print(json.dumps(estimate, indent=1))
+    if not estimate["fits"]:
+        raise refusal(estimate)
     if not as_json:
-        print("\n".join(_lines(found)))
+        print("\n".join(_lines(estimate)))
 
 
 def _lines(plan: dict[str, Any]) -> list[str]:
@@ -44,7 +43,7 @@ def _lines(plan: dict[str, Any]) -> list[str]:
     rows = {
         "memory": f"{plan['bytes_per_device'] / 2**20:,.0f} MiB, which fits",
         "arithmetic": f"{(plan['flops_per_device'] or 0) / 1e9:,.3f} GFLOP, with each loop once",
-        "exchanges": counted(plan["collectives"]),
+        "collectives": counted(plan["collectives"]),
         "step": "no estimate, as only a TPU's compiler gives one",
     }
     supply = f"This host makes {plan['host_examples_per_s']:,.0f} examples a second, as measured."

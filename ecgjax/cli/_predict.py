@@ -28,13 +28,13 @@ def predict(
     explain: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", help="Draw what speaks for each answer, into a folder or a .png."
+            metavar="DIR", help="Draw each prediction's saliency map, into a folder or a .png."
         ),
     ] = None,
     unstated: options.Unstated,
     trust_code: options.TrustCode = False,
 ) -> None:
-    """Classify files. One that cannot be read does not stop the others."""
+    """Predict the classes or values of records. An unreadable file does not stop the others."""
     from ecgjax._progress import say, warn
     from ecgjax.evaluation._ensemble import run_warnings
     from ecgjax.inference._answers import answer_files, answerer_for
@@ -53,13 +53,13 @@ def predict(
         print(json.dumps(results, indent=1))
     elif answered:
         _print(answered, answerer)
-    of_runs = run_warnings(runs) if answered else []
-    warn(*of_runs)
+    model_warnings = run_warnings(runs) if answered else []
+    warn(*model_warnings)
     if answered and not answerer.is_calibrated:
         warn(f"{runs[0].name}: the probabilities are raw, as {UNCALIBRATED}")
     for result in results:
         for warning in result.get("warnings", ()):
-            if warning not in of_runs:
+            if warning not in model_warnings:
                 warn(f"{result['file']}: {warning}")
         if "explanation" in result:
             say(f"drew {result['explanation']}")
@@ -70,13 +70,13 @@ def predict(
 
 
 def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
-    """A first path that can be no record is a run, so a mistyped one is never replaced by ours."""
+    """Split paths into runs and records. A mistyped run never falls back on the shipped model."""
     from ecgjax.io._names import SUFFIXES
     from ecgjax.io._read import locate
     from ecgjax.io.formats._containers import members
     from ecgjax.runs._shipped import is_run
 
-    count = next((place for place, path in enumerate(paths) if not is_run(path)), len(paths))
+    count = next((index for index, path in enumerate(paths) if not is_run(path)), len(paths))
     if count == len(paths):
         raise EcgjaxError(f"{paths[-1]}: is a run, and no FILE follows; name a record after it")
     if not count and paths[1:] and paths[0].suffix.lower() not in SUFFIXES:
@@ -84,7 +84,7 @@ def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
             locate(local(paths[0]))
         except EcgjaxError:
             count = 1
-    return paths[:count], [own for path in paths[count:] for own in members(path)]
+    return paths[:count], [file for path in paths[count:] for file in members(path)]
 
 
 def _print(results: "list[Answer]", answerer: "Answerer") -> None:
@@ -111,7 +111,7 @@ def embed(
     unstated: options.Unstated,
     trust_code: options.TrustCode = False,
 ) -> None:
-    """Write each record's embedding. One that cannot be read does not stop the others."""
+    """Write each record's embedding. An unreadable file does not stop the others."""
     from ecgjax._progress import say, warn
     from ecgjax.evaluation._ensemble import open_all, run_warnings
     from ecgjax.inference._embeddings import embed_files

@@ -12,7 +12,7 @@ from ecgjax._progress import warn
 
 
 def print_table(rows: Sequence[Sequence[str]], title: str = "") -> None:
-    """The first row is the head. Cells are never read as markup, and never cut short."""
+    """Print a table whose first row is the header. Cells are never parsed as markup or cut."""
     columns = (Column(name, overflow="fold") for name in rows[0])
     table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in rows[1:]:
@@ -26,7 +26,7 @@ def print_table(rows: Sequence[Sequence[str]], title: str = "") -> None:
 def print_results(
     tables: Sequence[Sequence[Sequence[str]]], out: Path, warnings: Sequence[str]
 ) -> None:
-    """Warnings come last, where they are seen."""
+    """Print the tables, the output's path, and last the warnings, so that they are seen."""
     for table in tables:
         print_table(table)
     report = out / "report.html"

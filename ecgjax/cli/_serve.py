@@ -16,13 +16,13 @@ def serve(
         typer.Argument(
             metavar="[RUN...]",
             help="Run or sweep folders, in place of the shipped models. A beat classifier or "
-            "denoiser is for the monitor.",
+            "denoiser is used by the live monitor.",
         ),
     ] = None,
     host: Annotated[
         str, typer.Option(help="Any address but loopback needs a token.", rich_help_panel=_ACCESS)
     ] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")] = 8000,
     database: Annotated[
         str,
         typer.Option(
@@ -36,7 +36,7 @@ def serve(
         str | None,
         typer.Option(
             envvar="ECGJAX_TOKEN",
-            help="The access token. Prefer the variable: other users can see a flag.",
+            help="The access token. Prefer ECGJAX_TOKEN: other users can see a flag.",
             rich_help_panel=_ACCESS,
         ),
     ] = None,
@@ -44,19 +44,19 @@ def serve(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="A name that it is reached by. May be repeated.",
+            help="A host name that clients use. May be repeated.",
             rich_help_panel=_ACCESS,
         ),
     ] = None,
     max_upload_mb: Annotated[
-        int, typer.Option(min=1, help="Of all its files.", rich_help_panel=_LIMITS)
+        int, typer.Option(min=1, help="The total size of its files.", rich_help_panel=_LIMITS)
     ] = 32,
     max_duration_s: Annotated[
-        int, typer.Option(min=1, help="Of the record.", rich_help_panel=_LIMITS)
+        int, typer.Option(min=1, help="The duration of its record.", rich_help_panel=_LIMITS)
     ] = 600,
     trust_code: TrustCode = False,
 ) -> None:
-    """Serve pages and an API: uploads, their history and review, and live devices."""
+    """Serve the web pages and API: uploads, their history and review, and live devices."""
     from ecgjax._extras import require
     from ecgjax.web._settings import Settings
 
