@@ -217,7 +217,7 @@ def write_aecg(path, signal, in_turn=False):
         '</effectiveTime><trialSubject><id extension="p7"/><subjectDemographicPerson>'
         '<administrativeGenderCode code="F"/><birthTime value="19600601"/>'
         '</subjectDemographicPerson></trialSubject><component><series><code code="RHYTHM"/>'
-        f"{''.join(group(*own) for own in groups)}</series></component></AnnotatedECG>"
+        f"{''.join(group(*members) for members in groups)}</series></component></AnnotatedECG>"
     )
 
 
@@ -243,7 +243,7 @@ def write_scp(path, signal):
         ):  # table 1 has "0" for no change, and "1" to switch to table 2 for one value
             return f"10{value & 0xFFFF:016b}1" if value else "0"
 
-        texts = ["".join(map(word, np.diff(own, prepend=0).tolist())) for own in counts.T]
+        texts = ["".join(map(word, np.diff(lead, prepend=0).tolist())) for lead in counts.T]
         leads = [np.packbits(np.array(list(text), int)).tobytes() for text in texts]
         return struct.pack("<HHBB12H", 1000, 2000, 1, 0, *map(len, leads)) + b"".join(leads)
 

@@ -92,7 +92,7 @@ def test_a_frozen_trunk_stays_and_a_slowed_one_moves_in_proportion(runs, simulat
     frozen, slow, faster = map(moved, (0, 0.1, 0.5))
     assert np.any(frozen["params"].pop("head")["kernel"])
     assert not any(map(np.any, jax.tree.leaves(frozen)))
-    steps = [own["params"]["stem"]["kernel"] for own in (slow, faster)]
+    steps = [model_state["params"]["stem"]["kernel"] for model_state in (slow, faster)]
     assert np.any(steps[0])
     np.testing.assert_allclose(5 * steps[0], steps[1], atol=1e-6)
 

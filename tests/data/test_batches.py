@@ -74,25 +74,29 @@ def test_each_host_reads_only_its_rows(unseen, monkeypatch, reads, hosts):
 @pytest.mark.parametrize("normalize", ["zscore", "center"])
 def test_a_device_makes_what_the_host_would(unseen, normalize):
     def both(*settings):
-        own = f"preprocess.normalize={normalize}", "preprocess.erase=[V1]", "augment.shorten=0.5"
-        own = (
-            *own,
+        changes = (
+            f"preprocess.normalize={normalize}",
+            "preprocess.erase=[V1]",
+            "augment.shorten=0.5",
+        )
+        changes = (
+            *changes,
             "augment.lead_gain=1",
             "augment.lead_dropout=0",
             "train.batch_size=96",
             *settings,
         )
-        examples, _, config = pipeline(unseen, *own, "augment.on_device=true")
+        examples, _, config = pipeline(unseen, *changes, "augment.on_device=true")
         step = quick_jit(partial(finish, augment=config.augment, settings=config.preprocess))
         finished = step(batches_of(examples, config, 0, 1)[0])
         assert set(finished) == {"signal", "meta", "label"}
-        return signals(unseen, 0, 1, *own)[0], np.asarray(finished["signal"])
+        return signals(unseen, 0, 1, *changes)[0], np.asarray(finished["signal"])
 
     plain, on_device = both("augment.noise=0")
     np.testing.assert_allclose(on_device, plain, atol=1e-5)
-    noises = [own - plain for own in both("augment.noise=1")]
+    noises = [noisy - plain for noisy in both("augment.noise=1")]
     assert noises[1].std() == pytest.approx(noises[0].std(), rel=0.1)
-    np.testing.assert_array_equal(*(abs(own).max(axis=2) > 1e-5 for own in noises))  # padding
+    np.testing.assert_array_equal(*(abs(noise).max(axis=2) > 1e-5 for noise in noises))  # padding
     assert abs(noises[1][..., 6]).max() < 1e-5
 
 
@@ -251,8 +255,8 @@ def test_records_beyond_the_memory_at_hand_are_read_again(unseen, monkeypatch, r
 
 def test_lead_sets_hand_held_leads_and_short_records(unseen):
     def batch(*settings):
-        own = ["preprocess.missing_leads=zero", "preprocess.normalize=none", "augment.noise=0"]
-        return signals(unseen, 0, 15, *own, "augment.lead_dropout=0", *settings)
+        changes = ["preprocess.missing_leads=zero", "preprocess.normalize=none", "augment.noise=0"]
+        return signals(unseen, 0, 15, *changes, "augment.lead_dropout=0", *settings)
 
     sets = "augment.lead_subsets=1", 'augment.lead_sets=[["I"], ["II", "aVF"]]'
     plain, held = batch(*sets), batch(*sets, "augment.handheld=1")

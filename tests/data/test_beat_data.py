@@ -36,8 +36,10 @@ def divided(recipe, folder, *settings, draws=4):
 
 def counts(division, part):
     marks = division.beats.marks
-    own = [marks[m.id].classes[marks[m.id].rows(m.beats)] for m in getattr(division.parts, part)]
-    return np.bincount(np.concatenate(own) + 1)[1:]
+    classes = [
+        marks[m.id].classes[marks[m.id].rows(m.beats)] for m in getattr(division.parts, part)
+    ]
+    return np.bincount(np.concatenate(classes) + 1)[1:]
 
 
 @pytest.mark.realdata
@@ -70,7 +72,7 @@ def test_a_split_by_beat_has_each_beat_once_and_folds_share_their_test_part(anno
     def beats(*settings):
         parts = divided("mitdb_drsl", annotated, "split.given=false", *settings).parts
         members = parts.train, parts.validation, parts.test
-        return [[(m.id, sample) for m in own for sample in m.beats] for own in members]
+        return [[(m.id, sample) for m in split for sample in m.beats] for split in members]
 
     train, validation, test = beats()
     expected = [(f"r{i}", sample) for i in range(6) for sample in recording(i)[1][2:-1]]
@@ -87,9 +89,9 @@ def test_smote_draws_between_training_beats_of_one_class(annotated):
     real, classes = made.signal[: before.sum(), :, 0], made.classes[: before.sum()]
     real = 6 * (real - real.min(1, keepdims=True)) / np.ptp(real, axis=1, keepdims=True) - 3
     for beat, index in zip(made.signal[len(real) :, :, 0], made.classes[len(real) :], strict=True):
-        own = real[classes == index]
-        to_beat = np.linalg.norm(own - beat, axis=1)
-        detours = to_beat[:, None] + to_beat - np.linalg.norm(own[:, None] - own, axis=2)
+        of_class = real[classes == index]
+        to_beat = np.linalg.norm(of_class - beat, axis=1)
+        detours = to_beat[:, None] + to_beat - np.linalg.norm(of_class[:, None] - of_class, axis=2)
         assert detours.min() < 1e-4
 
 

@@ -80,10 +80,12 @@ def test_an_ablation_resumes_and_its_effects_are_those_of_its_trials(cli, simula
     for seed in "01":
         pair = (out / f"trials/{arm}-seed{seed}/test" for arm in "ba")
         changes.append(json.loads(cli("compare", *pair, "--json").out)["scores"]["macro_auc"])
-    own = rows["'=rate", "macro_auc"]
-    assert float(own["difference"]) == pytest.approx(np.mean([x["difference"] for x in changes]))
+    rate_row = rows["'=rate", "macro_auc"]
+    assert float(rate_row["difference"]) == pytest.approx(
+        np.mean([x["difference"] for x in changes])
+    )
     error = np.sqrt(sum(np.var([x[side] for x in changes], ddof=1) for side in "ab") / 2)
-    assert float(own["high"]) - float(own["difference"]) >= 4.30 * error > 0
+    assert float(rate_row["high"]) - float(rate_row["difference"]) >= 4.30 * error > 0
 
     members = (out / f"trials/a-seed{seed}" for seed in "01")
     cli("evaluate", *members, "--combine=vote", "--out", tmp_path / "vote")

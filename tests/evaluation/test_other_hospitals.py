@@ -72,15 +72,15 @@ def test_the_shipped_model_is_scored_in_each_databases_own_classes(cli, real, tm
     assert metrics["matching"]["matched"]["RBBB"] == ["CRBBB"]
     assert "IMI" in metrics["matching"]["not_in_card"]
     truth = rows.truth.str.split(";")
-    right = [answer in own for answer, own in zip(rows.prediction, truth, strict=True)]
+    right = [answer in labels for answer, labels in zip(rows.prediction, truth, strict=True)]
     assert metrics["accuracy"] == pytest.approx(np.mean(right))
     assert metrics["accuracy"] > 0.55
-    auc = roc_auc_score([("AF" in own) for own in truth], rows.AF)
+    auc = roc_auc_score([("AF" in labels) for labels in truth], rows.AF)
     assert metrics["per_class"]["AF"]["auc"] == pytest.approx(auc)
 
     rhythms = ecgjax.evaluate("ptbxl", real / "chapman", card="chapman").metrics["per_class"]
     assert list(rhythms) == ["AFIB", "GSVT", "SB", "SR"]
-    assert min(own["auc"] for own in rhythms.values()) > 0.9
+    assert min(scores["auc"] for scores in rhythms.values()) > 0.9
 
     result = ecgjax.evaluate("ptbxl", real / "cinc2021", card="cinc2021")
     assert any("scores are too high" in text and "HR" in text for text in result.warnings)
@@ -124,8 +124,8 @@ def test_a_label_map_gives_what_the_runs_own_names_do(cli, runs, hidden, tmp_pat
             runs[0], folder, reference=theirs, label_map=pairs, card=card
         ).metrics
         assert found["accuracy"] == plain["accuracy"]
-        for name, own in plain["per_class"].items():
-            assert found["per_class"][names[name]]["auc"] == pytest.approx(own["auc"])
+        for name, scores in plain["per_class"].items():
+            assert found["per_class"][names[name]]["auc"] == pytest.approx(scores["auc"])
 
     flags = "evaluate", runs[0], "--data", folder, "--reference", theirs, "--out", tmp_path / "out"
     assert "pair them in a --label-map" in cli.fails(*flags, "--card", "custom")
@@ -160,10 +160,10 @@ def test_subgroups_have_the_scores_of_their_own_records(cli, runs, hidden, tmp_p
         ("Site", "unknown"): rows.site == "",
     }
     for (title, label), inside in parts.items():
-        own, part = groups[title][label], rows[inside]
-        assert own["n"] == len(part) >= own["patients"]
-        assert own["accuracy"] == pytest.approx(accuracy_score(part.truth, part.prediction))
-        assert own["macro_f1"] == pytest.approx(
+        scores, part = groups[title][label], rows[inside]
+        assert scores["n"] == len(part) >= scores["patients"]
+        assert scores["accuracy"] == pytest.approx(accuracy_score(part.truth, part.prediction))
+        assert scores["macro_f1"] == pytest.approx(
             f1_score(part.truth, part.prediction, average="macro")
         )
     assert len(groups["kg"]) == 4
@@ -201,7 +201,7 @@ def test_scoring_later_gives_the_numbers_of_scoring_at_once(cli, runs, hidden, t
     if "card" not in more[0]:  # anyone's files, with nothing beside them
         bare = shutil.copytree(once / "challenge", tmp_path / "bare")
         cli("score", bare, *labels, "--card=cpsc2018")
-        ours, theirs = (read_json(own / "metrics.json") for own in (once, bare / "scores"))
+        ours, theirs = (read_json(folder / "metrics.json") for folder in (once, bare / "scores"))
         assert (theirs["confusion"], theirs["macro_auc"]) == (ours["confusion"], ours["macro_auc"])
         (bare / "odd.csv").write_text("#odd\n164889003,270492004\n1\n0.5,0.5\n")
         assert "odd.csv: is not a Challenge's output" in cli.fails("score", bare, *labels)

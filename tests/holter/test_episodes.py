@@ -20,7 +20,7 @@ def episodes_of(labels, intervals):
     finder, times = EpisodeFinder({}), iter(np.cumsum(np.resize(intervals, len(labels))).tolist())
     for gap, label in re.findall(r"(\|?)(\w)", labels):
         finder.add(next(times), label, False, bool(gap))
-    return [(own.kind, own.beats) for own in finder.found.values()]
+    return [(episode.kind, episode.beats) for episode in finder.found.values()]
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def day():
     rng = np.random.default_rng(0)
     sinus = [(NORMAL, 0.85 + 0.04 * np.sin(i)) for i in range(60)]
     run = [(NORMAL, 0.45), *[(WAVES["V"], 0.42)] * 3, (WAVES["V"], 1.1)]
-    af = [(NORMAL[1:], own) for own in 0.68 * np.exp(rng.normal(0, 0.2, 100))]
+    af = [(NORMAL[1:], rr_s) for rr_s in 0.68 * np.exp(rng.normal(0, 0.2, 100))]
     waves, lengths = zip(
         *sinus[:30], (NORMAL, 3.1), *sinus[:20], *run, *sinus[:20], *af, *sinus, *sinus, strict=True
     )
@@ -115,12 +115,12 @@ def test_a_stream_that_is_stored_after_each_chunk_finds_the_same(day):
     for index, chunk in enumerate(np.array_split(signal, 23)):
         step = monitor.step(360, "II", state, chunk, last=index == 22)
         state, beats = step.state, beats + step.beats
-        episodes |= {own.start_s: own for own in step.episodes}
+        episodes |= {episode.start_s: episode for episode in step.episodes}
     assert [(b.sample, b.label, b.in_af) for b in beats] == [
         (b.sample, b.label, b.in_af) for b in whole
     ]
     assert set(episodes.values()) == set(analyzer.episodes) and "AF" in {
-        own.kind for own in analyzer.episodes
+        episode.kind for episode in analyzer.episodes
     }
 
 
@@ -158,8 +158,10 @@ def test_real_af_and_paced_beats_of_new_patients(real):
         )
         return beats, analyzer.episodes
 
-    assert sum(own.duration_s for own in analyzed("221")[1] if own.kind == "AF") > 250
-    assert not [own for own in analyzed("233")[1] if own.kind == "AF"]  # sinus rhythm with many V
+    assert sum(episode.duration_s for episode in analyzed("221")[1] if episode.kind == "AF") > 250
+    assert not [
+        episode for episode in analyzed("233")[1] if episode.kind == "AF"
+    ]  # sinus rhythm with many V
     marks, beats = wfdb.rdann(str(real / "mitdb/217"), "atr", 0, 108_000), analyzed("217")[0]
     paced = marks.sample[np.array(marks.symbol) == "/"]
     labels = [beat.label for beat in beats if np.abs(paced - beat.sample).min() < 54]

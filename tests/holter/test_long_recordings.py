@@ -86,7 +86,9 @@ def test_every_complex_is_a_beat_and_nothing_else(name, leads):
     times = np.cumsum([0.5, *lengths])
     times = times[times < 59.5]
     signal = drawn(times, waves[: len(times)], times[-1] + 0.5, 360, np.random.default_rng(0))
-    expected = [t for t, own in zip(times, waves, strict=False) if any(w[0] == 0 for w in own)]
+    expected = [
+        t for t, beat_waves in zip(times, waves, strict=False) if any(w[0] == 0 for w in beat_waves)
+    ]
     beats, _ = analyzed(signal[:, :leads], leads=("II", "V1")[:leads])
     near = np.abs(np.subtract.outer([beat.time_s for beat in beats], expected)) < 0.03
     assert near.any(axis=1).all()
@@ -273,5 +275,5 @@ def test_the_shipped_denoiser_on_real_noise(real):
     sections = scipy.signal.butter(3, 0.67, "high", fs=360, output="sos")
     clean = scipy.signal.sosfiltfilt(sections, raw)[:, 3600:7200]
     noisy = clean + noises * clean.std(axis=1, keepdims=True) / noises.std(axis=2, keepdims=True)
-    assert np.mean([snr_db(clean, denoised(own.T).T) for own in noisy]) > 13
+    assert np.mean([snr_db(clean, denoised(mix.T).T) for mix in noisy]) > 13
     assert snr_db(clean, denoised(clean.T).T).mean() > 25

@@ -166,10 +166,12 @@ def test_its_outputs_and_folds_are_ptbxls_and_superclasses_are_scored_apart(cli,
     cli("evaluate", "ptbxl", "--data", data, "--split", "test", "--out", tmp_path)
     rows, scores = read_csv(tmp_path / "predictions.csv"), read_json(tmp_path / "metrics.json")
     labels = [ecgjax.read_record(data / "records100/00000" / row["record"]).labels for row in rows]
-    kept = [({wider[label] for label in own}, row) for own, row in zip(labels, rows, strict=True)]
-    kept = [(own, row) for own, row in kept if own - {""}]
+    kept = [
+        ({wider[label] for label in codes}, row) for codes, row in zip(labels, rows, strict=True)
+    ]
+    kept = [(labels, row) for labels, row in kept if labels - {""}]
     expected = [
-        roc_auc_score([name in own for own, _ in kept], [float(row[name]) for _, row in kept])
+        roc_auc_score([name in labels for labels, _ in kept], [float(row[name]) for _, row in kept])
         for name in ("NORM", "MI", "STTC", "CD", "HYP")
     ]
     assert scores["superclasses"]["n"] == len(kept) < scores["n"]

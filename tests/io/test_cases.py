@@ -17,8 +17,8 @@ pytestmark = pytest.mark.realdata
 def cases(real, monkeypatch):
     monkeypatch.chdir(real / "cases")
     return [
-        (shlex.split(own["command"])[1:], own["right"])
-        for own in read_json(real / "cases/expected.json")
+        (shlex.split(case["command"])[1:], case["right"])
+        for case in read_json(real / "cases/expected.json")
     ]
 
 
@@ -61,7 +61,7 @@ def test_respiration_is_not_analysed(cli, cases, tmp_path):
 
 def test_files_that_are_not_one_record(cli, cases):
     found = json.loads(cli(*command(cases, "hdf5_code15"), "--json").out)
-    assert [(own["record"], own["samples"], own["fs"]) for own in found] == [
+    assert [(entry["record"], entry["samples"], entry["fs"]) for entry in found] == [
         ("11", 4096, 400),
         ("12", 4096, 400),
     ]

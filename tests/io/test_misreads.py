@@ -35,14 +35,14 @@ def test_frames_are_read_at_the_ecgs_rate_whole_and_in_pieces(tmp_path, monkeypa
     expected = np.column_stack([fast, slow.repeat(2)])
     (tmp_path / "m.hea").write_text("m/3 3 62.5 110\nr 50\n~ 10\nr 50\n")
     monkeypatch.setattr(_recording, "_CHUNK", 26)
-    for name, own in (
+    for name, column in (
         ("r", expected),
         ("m", np.vstack([expected, np.full((40, 2), np.nan), expected])),
     ):
         record = read_record(tmp_path / name)
         assert (record.fs, record.leads) == (250, ("II", "V"))
         pieces = np.concatenate(list(_recording.Recording(tmp_path / name, Hints()).chunks()))
-        np.testing.assert_allclose([record.signal, pieces], [own, own], atol=1e-6)
+        np.testing.assert_allclose([record.signal, pieces], [column, column], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -246,7 +246,7 @@ def test_data_check(cli, exams):
         3,
     )
     assert (found["classes"]["RBBB"], found["classes"]["AF"]) == (4, 3)
-    assert sorted(own["record"] for own in found["skipped"]) == ["105", "108"]
+    assert sorted(item["record"] for item in found["skipped"]) == ["105", "108"]
     text = cli("data", "check", exams[0], "--card=code15").out
     assert "100 = 107" in text and "every lead is flat" in text
 

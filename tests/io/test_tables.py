@@ -200,7 +200,10 @@ def test_hefei(tmp_path, encoding):
     assert (record.fs, record.leads, record.age, record.sex) == (500, EIGHT, 85, "male")
 
     dataset = opened(tmp_path, card="hefei")
-    named = {n: [list(dataset.card.classes)[c] for c in own] for n, own in dataset.classes.items()}
+    named = {
+        n: [list(dataset.card.classes)[c] for c in indices]
+        for n, indices in dataset.classes.items()
+    }
     assert (named, dataset.skipped) == (
         {"hf_round2_train/1": ["AF", "T change"], "testA/1": []},
         [],

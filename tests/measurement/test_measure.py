@@ -33,7 +33,7 @@ def heart(fs=500, rr=0.9, pr=0.16, qrs=0.09, qt=0.4, axis=50):
         35: 0.35 * wave(qt - 0.18, qt),
     }
     one, two = (
-        sum(own * np.cos(np.radians(a - lead)) for a, own in waves.items()) for lead in (0, 60)
+        sum(size * np.cos(np.radians(a - lead)) for a, size in waves.items()) for lead in (0, 60)
     )
     signal = np.column_stack([one, two]) @ np.array(list(FROM_I_AND_II.values())).T
     return Record(
@@ -89,7 +89,7 @@ def test_global_bounds_are_the_fourth_of_twelve():
 
 
 def verdict(signal):
-    return {own.kind: own.leads for own in measure(Record(signal, 500, LEADS)).quality}
+    return {finding.kind: finding.leads for finding in measure(Record(signal, 500, LEADS)).quality}
 
 
 def test_each_fault_is_named_with_its_leads():

@@ -155,16 +155,16 @@ def test_members_learn_from_their_own_examples_alone_and_answer_together():
     model, batch = small("resnet1d", members=2), batch_for("resnet1d")
     state, step = quick_jit(start(model, batch))(), quick_jit(make_step(model, OPTIMIZER))
     other = batch | {"signal": batch["signal"] * np.tile([1, -1], 4)[:, None, None]}
-    ours, theirs = (step(state, own, KEY)[0].variables for own in (batch, other))
+    ours, theirs = (step(state, given, KEY)[0].variables for given in (batch, other))
     for member, is_same in (("member1", True), ("member2", False)):
-        kernels = (own["params"][member]["stem"]["kernel"] for own in (ours, theirs))
+        kernels = (updated["params"][member]["stem"]["kernel"] for updated in (ours, theirs))
         assert np.array_equal(*kernels) == is_same
 
     def alone(place):
         member, head = f"member{place + 1}", ours["params"]["head"]
-        own = {kind: {"member1": ours[kind][member]} for kind in ours}
-        own["params"]["head"] = head | {"kernel": np.split(head["kernel"], 2)[place]}
-        return quick_jit(small("resnet1d").apply)(own, batch["signal"])
+        first = {kind: {"member1": ours[kind][member]} for kind in ours}
+        first["params"]["head"] = head | {"kernel": np.split(head["kernel"], 2)[place]}
+        return quick_jit(small("resnet1d").apply)(first, batch["signal"])
 
     together = quick_jit(model.apply)(ours, batch["signal"])
     np.testing.assert_allclose(together, (alone(0) + alone(1)) / 2, atol=1e-6)

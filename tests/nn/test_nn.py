@@ -199,9 +199,9 @@ def numpy_recurrence(cell, x, kernel, loop, bias, inner_bias):
             memory = expit(f) * memory + expit(i) * np.tanh(g)
             out = expit(o) * np.tanh(memory)
         else:
-            (r, z, n), own = np.split(step @ kernel + bias, 3, 1), np.split(out @ loop, 3, 1)
-            new = np.tanh(n + expit(r + own[0]) * (own[2] + inner_bias))
-            out = (1 - expit(z + own[1])) * new + expit(z + own[1]) * out
+            (r, z, n), recurrent = np.split(step @ kernel + bias, 3, 1), np.split(out @ loop, 3, 1)
+            new = np.tanh(n + expit(r + recurrent[0]) * (recurrent[2] + inner_bias))
+            out = (1 - expit(z + recurrent[1])) * new + expit(z + recurrent[1]) * out
         yield out
 
 
@@ -220,8 +220,8 @@ def test_scanned_branches_match_a_loop_over_each(cell, ways, branches):
         (branch, way), weights = divmod(lane, ways), (params["kernel"], params["recurrent_kernel"])
         order, features = slice(None, None, 1 - 2 * way), slice(4 * way, 4 * way + 4)
         steps = np.asarray(x)[order, branch].swapaxes(1, 2)
-        own = (np.asarray(array[lane]) for array in (*weights, *biases))
-        expected = np.array(list(numpy_recurrence(cell, steps, *own))).swapaxes(1, 2)
+        of_lane = (np.asarray(array[lane]) for array in (*weights, *biases))
+        expected = np.array(list(numpy_recurrence(cell, steps, *of_lane))).swapaxes(1, 2)
         np.testing.assert_allclose(outputs[order, branch, features], expected, atol=1e-5)
         np.testing.assert_allclose(last[branch, features], expected[-1], atol=1e-5)
 

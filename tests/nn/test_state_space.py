@@ -33,8 +33,8 @@ def test_every_algorithm_gives_the_recurrence(algorithm):
     variables = jax.jit(layer.init)(jax.random.key(0), X)
     found = jax.jit(layer.apply)(variables, X)
     for channel in range(CHANNELS):
-        own = {k: np.reshape(v, (CHANNELS, -1))[channel] for k, v in variables["params"].items()}
-        own = jax.tree.map(np.asarray, own)
+        params = {k: np.reshape(v, (CHANNELS, -1))[channel] for k, v in variables["params"].items()}
+        params = jax.tree.map(np.asarray, params)
         np.testing.assert_allclose(
-            found[channel, :, 1], recurrence(own, X[channel, :, 1]), atol=1e-5
+            found[channel, :, 1], recurrence(params, X[channel, :, 1]), atol=1e-5
         )

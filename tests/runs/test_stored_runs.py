@@ -144,7 +144,7 @@ def test_a_format_6_regression_with_its_own_model_predicts_and_ends_as_it_would_
         "model.name": f"{shutil.copy(stored / 'model.py', tmp_path / 'net.py')}:Net",
     }
     ecgjax.train("ptbxl_age", out=run, set=settings)
-    heads = {name: own for name, own in stored_arrays(stored).items() if ".head." in name}
+    heads = {name: array for name, array in stored_arrays(stored).items() if ".head." in name}
     assert_same_weights(stored_arrays(run), heads, atol=1e-5)
 
 

@@ -157,7 +157,7 @@ def test_mistakes_are_explained(cli, grid, runs, simulated, tmp_path):
         (["demo", "--split=test", *out], "--split is for a run"),
         (["demo", "--set=lead_study.models=[lcn]", *out], "did you mean 'lcnn'"),
         (["ccdd_lcnn", *out], "case 2: preprocess: erase names aVL"),
-        ([*GRID, "--set=split.test=0", "--data", simulated, *out], "test part, which is empty"),
+        ([*GRID, "--set=split.test=0", "--data", simulated, *out], "test split, which is empty"),
     ]:
         assert message in cli.fails("leads", *arguments)
     assert not out[1].exists()

@@ -157,6 +157,6 @@ def test_the_wrong_kind_of_run_card_model_or_data_is_explained(
     train = "train", "mitdb_drsl", "--data", annotated, out
     assert "split.given=false would take it" in cli.fails(*train)
     assert "does not label beats" in cli.fails(*train, "--set=data.card=chapman")
-    assert "no model for beats" in cli.fails(*train, "--set=model.name=unet_denoiser")
+    assert "not a model for beats" in cli.fails(*train, "--set=model.name=unet_denoiser")
     assert "go together" in cli.fails(*train, "--set=model.name=beat_context")
     assert not (tmp_path / "x").exists()

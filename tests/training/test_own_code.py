@@ -55,9 +55,9 @@ def test_it_trains_is_scored_and_embeds(trained, records):
     _, predictor = trained
     assert ecgjax.evaluate(predictor).metrics["n"] > 5
     arrays = stored_arrays(predictor.folder)
-    assert all(np.any(own) for name, own in arrays.items() if name.endswith(".mean"))
+    assert all(np.any(array) for name, array in arrays.items() if name.endswith(".mean"))
     head = next(
-        own for name, own in predictor.variables["params"].items() if name in ("head", "out")
+        layer for name, layer in predictor.variables["params"].items() if name in ("head", "out")
     )
     logits = predictor.apply(predictor.variables, *predictor.inputs(records[0]))
     found = predictor.embed(records)[0] @ head["kernel"] + head["bias"]
@@ -84,12 +84,12 @@ def test_one_device_and_four_give_the_weights_of_two(trained, simulated, tmp_pat
 
 
 def test_two_hosts_give_the_weights_of_one(simulated, tmp_path, cli):
-    own = sets(f"model.name={FILE}:Net", f"train.loss={FILE}:smoothed")
+    user_code = sets(f"model.name={FILE}:Net", f"train.loss={FILE}:smoothed")
     command = (
         "train",
         "demo",
         *FLAGS,
-        *own,
+        *user_code,
         f"--set=optimizer.name={FILE}:heavy_ball",
         "--data",
         simulated,
@@ -126,8 +126,8 @@ def test_a_sweep_of_a_file_is_one_ensemble_whose_code_runs_only_when_trusted(
     cli, simulated, unseen, tmp_path
 ):
     file, out, mark = shutil.copy(FILE, tmp_path / "mine.py"), tmp_path / "out", tmp_path / "ran"
-    own = sets(f"model.name={file}:Net", "sweep.factors.model.width=[2,3]")
-    cli("sweep", "demo", *FLAGS, *own, "--data", simulated, "--out", out)
+    user_code = sets(f"model.name={file}:Net", "sweep.factors.model.width=[2,3]")
+    cli("sweep", "demo", *FLAGS, *user_code, "--data", simulated, "--out", out)
     Path(file).unlink()
     for copy in out.rglob("model.py"):
         copy.write_text(f"{copy.read_text()}\nopen({str(mark)!r}, 'w').close()\n")
@@ -147,12 +147,14 @@ def test_a_sweep_of_a_file_is_one_ensemble_whose_code_runs_only_when_trusted(
 
 def test_other_code_of_the_same_name_does_not_resume(simulated, tmp_path):
     def train(rate):
-        own = {
+        user_code = {
             "model": own_models.Net(9),
             "optimizer": optax.sgd(rate),
             "loss": own_models.smoothed,
         }
-        return ecgjax.train("demo", simulated, tmp_path, {**SETTINGS, "train.steps": 1}, **own)
+        return ecgjax.train(
+            "demo", simulated, tmp_path, {**SETTINGS, "train.steps": 1}, **user_code
+        )
 
     still = train(0.0).variables["params"]
     assert not np.any(still["head"]["bias"])  # so it was this optimiser, and not the recipe's

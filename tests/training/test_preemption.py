@@ -184,8 +184,12 @@ def test_nothing_that_is_not_finite_is_saved(cli, train, tmp_path, monkeypatch, 
     batch, steps = RecordSlices.batch, itertools.count(1)
 
     def with_nan(*given):
-        own = batch(*given)
-        return own | {"signal": own["signal"] * np.nan} if next(steps) == 14 else own
+        batch_made = batch(*given)
+        return (
+            batch_made | {"signal": batch_made["signal"] * np.nan}
+            if next(steps) == 14
+            else batch_made
+        )
 
     if spoilt == "signal":
         monkeypatch.setattr(RecordSlices, "batch", with_nan)

@@ -47,7 +47,7 @@ def test_annotations_become_labels_and_masks(tmp_path, marks, symbols, notes, ex
     labels = SampleLabels(
         open_for_training([tmp_path / "in"], config, card)[1], ["a"], config.segment
     )
-    assert "".join("01."[own] for own in labels.of["a"][:, 0]) == expected
+    assert "".join("01."[label] for label in labels.of["a"][:, 0]) == expected
 
 
 def test_masked_samples_cost_nothing():
@@ -96,5 +96,5 @@ def test_it_learns_is_scored_and_takes_any_leads(annotated, tmp_path):
 
     window = signal[None, :300].astype(np.float32)
     padded = np.concatenate([np.zeros_like(window), window[..., ::-1]], axis=2)
-    logits = [predictor.apply(predictor.variables, own) for own in (window, padded)]
+    logits = [predictor.apply(predictor.variables, signal) for signal in (window, padded)]
     np.testing.assert_allclose(logits[0], logits[1][:, :, :1:-1], atol=1e-4)

@@ -25,7 +25,7 @@ MULTILABEL = [
 
 
 @pytest.fixture(scope="module")
-def own(tmp_path_factory, simulated):
+def tagged(tmp_path_factory, simulated):
     folder = tmp_path_factory.mktemp("own")
     shutil.copytree(simulated, folder / "records")
     card = load_card("cpsc2018")
@@ -41,41 +41,43 @@ def own(tmp_path_factory, simulated):
 
 
 @pytest.fixture(scope="module")
-def members(tmp_path_factory, own):
+def members(tmp_path_factory, tagged):
     folders = [tmp_path_factory.mktemp("multilabel") for _ in range(2)]
     for seed, folder in enumerate(folders):
         assert (
-            run(["train", *MULTILABEL, f"--set=seed={seed}", f"--data={own}", f"--out={folder}"])
+            run(["train", *MULTILABEL, f"--set=seed={seed}", f"--data={tagged}", f"--out={folder}"])
             == 0
         )
     return folders
 
 
-def table_of(own, split):
-    rows = [row for row in read_csv(own / "labels.csv") if row["split"] == split]
-    records = [ecgjax.read_record(own / "records" / row["record"]) for row in rows]
+def table_of(tagged, split):
+    rows = [row for row in read_csv(tagged / "labels.csv") if row["split"] == split]
+    records = [ecgjax.read_record(tagged / "records" / row["record"]) for row in rows]
     return records, np.array([[c in row["labels"] for c in CLASSES] for row in rows])
 
 
-def test_the_tables_split_and_classes_are_the_runs(cli, own, members):
+def test_the_tables_split_and_classes_are_the_runs(cli, tagged, members):
     assert ecgjax.load(members[0]).classes == CLASSES
     split = read_json(members[0] / "split.json")
     for part, name in (("train", "train"), ("validation", "val"), ("test", "test")):
-        assert [m["id"] for m in split[part]] == [r.name for r in table_of(own, name)[0]]
-    assert "already finished" in cli("train", *MULTILABEL, "--data", own, "--out", members[0]).err
+        assert [m["id"] for m in split[part]] == [r.name for r in table_of(tagged, name)[0]]
+    assert (
+        "already finished" in cli("train", *MULTILABEL, "--data", tagged, "--out", members[0]).err
+    )
 
 
-def test_thresholds_are_tuned_for_the_kept_weights_on_validation_records(own, members):
-    predictor, (records, has) = ecgjax.load(members[0]), table_of(own, "val")
+def test_thresholds_are_tuned_for_the_kept_weights_on_validation_records(tagged, members):
+    predictor, (records, has) = ecgjax.load(members[0]), table_of(tagged, "val")
     probabilities = predictor.predict(records)
     assert not np.allclose(probabilities.sum(axis=1), 1, atol=0.01)
     expected = ecgjax.metrics.tune_thresholds(has, probabilities)
     np.testing.assert_allclose(predictor.thresholds, expected, atol=1e-3)
 
 
-def test_an_ensembles_files_agree_with_scikit_learn(cli, own, members, tmp_path):
+def test_an_ensembles_files_agree_with_scikit_learn(cli, tagged, members, tmp_path):
     assert "Exact match" in cli("evaluate", *members, "--out", tmp_path).out
-    (records, has), predictors = table_of(own, "test"), list(map(ecgjax.load, members))
+    (records, has), predictors = table_of(tagged, "test"), list(map(ecgjax.load, members))
     probabilities = np.mean([predictor.predict(records) for predictor in predictors], axis=0)
     chosen = probabilities >= np.mean([predictor.thresholds for predictor in predictors], axis=0)
     written = [
@@ -104,8 +106,8 @@ def test_an_ensembles_files_agree_with_scikit_learn(cli, own, members, tmp_path)
     )
 
 
-def test_predict_gives_every_class_above_its_threshold(cli, own, members):
-    files = sorted(own.rglob("*.hea"))[:9]
+def test_predict_gives_every_class_above_its_threshold(cli, tagged, members):
+    files = sorted(tagged.rglob("*.hea"))[:9]
     thresholds = ecgjax.load(members[0]).thresholds
     for answer in json.loads(cli("predict", members[0], *files, "--json").out):
         assert answer["calibrated_probabilities"] not in (None, answer["probabilities"])
@@ -113,14 +115,14 @@ def test_predict_gives_every_class_above_its_threshold(cli, own, members):
         assert answer["classes"] == [name for (name, value), cut in pairs if value >= cut]
 
 
-def test_mistakes_are_explained(cli, own, members, runs, tmp_path):
+def test_mistakes_are_explained(cli, tagged, members, runs, tmp_path):
     out = "--out", tmp_path / "out"
     (tmp_path / "w.csv").write_text(",426783006\n426783006,1\n")
     assert "scores none of the run's classes" in cli.fails(
         "evaluate", members[0], "--weights", tmp_path / "w.csv", *out
     )
     assert "2 numbers for the 3 classes" in cli.fails(
-        "train", *MULTILABEL, "--set=train.class_weights=[1,3]", "--data", own, *out
+        "train", *MULTILABEL, "--set=train.class_weights=[1,3]", "--data", tagged, *out
     )
     assert "no Blocks" in cli.fails("train", "chapman_redundancy", "--set=model.name=gru_v1", *out)
     assert not out[1].exists()
@@ -139,9 +141,9 @@ def test_labels_of_another_database_are_not_scored_as_negatives(cli, members, un
 
 
 def test_a_table_elsewhere_is_remembered_and_a_change_in_it_is_noticed(
-    cli, own, simulated, tmp_path
+    cli, tagged, simulated, tmp_path
 ):
-    table, out = shutil.copy(own / "labels.csv", tmp_path / "mine.csv"), tmp_path / "run"
+    table, out = shutil.copy(tagged / "labels.csv", tmp_path / "mine.csv"), tmp_path / "run"
     cli("train", *MULTILABEL, "--data", simulated, "--reference", table, "--out", out)
     assert "other classes" not in cli("evaluate", out, "--out", tmp_path / "a").err
     table.write_text(table.read_text().replace(",irregular", ",other"))

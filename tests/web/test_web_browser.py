@@ -132,7 +132,7 @@ def test_dropping_asking_and_the_monitor_on_a_phone(page, runs, unseen, tmp_path
         np.save(bare := tmp_path / f"{'long' * 50}.npy", ecg().astype(np.float32))
         drop(bare)
         page.click("#classify")
-        expect(page.get_by_role("alert")).to_contain_text("does not state its rate")
+        expect(page.get_by_role("alert")).to_contain_text("does not state its sampling rate")
         for text, key in (("500", "Tab"), ("mV", "Tab"), (",".join(LEADS), "Enter")):
             page.keyboard.type(text)
             page.keyboard.press(key)
@@ -189,8 +189,8 @@ def test_the_result_page_its_print_and_its_report(page, runs, tmp_path, width):
         url = address(server)
         upload(path := written(tmp_path, "scp", ecg())[0])
         trace, numbers, words = (
-            page.locator(own).bounding_box()
-            for own in ("#trace svg:visible", "#measurements", "#findings")
+            page.locator(selector).bounding_box()
+            for selector in ("#trace svg:visible", "#measurements", "#findings")
         )
         assert numbers["y"] < trace["y"] < 450 and not is_cut_off()
         assert words["x"] > trace["x"] + trace["width"] if width > 1000 else words["y"] > trace["y"]
@@ -212,7 +212,7 @@ def test_the_result_page_its_print_and_its_report(page, runs, tmp_path, width):
         upload(
             written(tmp_path, "watch", ecg(30, diagnosis="PVC")[:, 1:])[0]
         )  # which the run cannot take
-        expect(page.locator("#findings")).to_contain_text("the shipped ptbxl answers")
+        expect(page.locator("#findings")).to_contain_text("the shipped ptbxl is used")
         assert not is_cut_off()
         page.get_by_text("Report of beats").click()
         expect(page.locator(".lead")).to_contain_text("could be analysed")

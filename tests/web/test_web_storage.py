@@ -48,7 +48,7 @@ def rows_of(content):
 
 
 def count(database, table):
-    with closing(Database(database)) as own, own.reading() as connection:
+    with closing(Database(database)) as store, store.reading() as connection:
         return connection.scalar(sa.select(sa.func.count()).select_from(table))
 
 
@@ -194,7 +194,7 @@ def test_a_failed_write_leaves_nothing_and_says_to_try_again(client, database):
 def test_dropped_connections_are_made_anew(client, database):
     client.upload(("a.npz", CONTENT))
     others = "SELECT id FROM information_schema.processlist WHERE db = DATABASE()"
-    with closing(Database(database)) as own, own.reading() as connection:
+    with closing(Database(database)) as store, store.reading() as connection:
         numbers = connection.scalars(sa.text(f"{others} AND id != CONNECTION_ID()")).all()
         assert numbers
         for number in numbers:
@@ -273,8 +273,10 @@ def test_a_stored_database_of_format_3_keeps_episodes_and_its_stream_goes_on(ser
         beats = rows_of(client.api("GET", "/streams/1/beats.csv"))
         episodes = client.api("GET", "/streams/1/episodes")["episodes"]
     np.testing.assert_allclose([float(beat["time_s"]) for beat in beats], times, atol=0.05)
-    assert [own["kind"] for own in episodes] == ["pause", "pause"]
-    np.testing.assert_allclose([own["start_s"] for own in episodes], times[[49, 9]], atol=0.05)
+    assert [episode["kind"] for episode in episodes] == ["pause", "pause"]
+    np.testing.assert_allclose(
+        [episode["start_s"] for episode in episodes], times[[49, 9]], atol=0.05
+    )
 
 
 def test_reviews_are_checked(client):

@@ -225,10 +225,11 @@ def test_record_200_to_two_servers_of_which_one_is_killed(real, runs, database):
         assert len(answers) == 362 and len(expected[0]) > 2500
         assert_same(answers, expected)
 
-        own = f"{servers[1]}{API}/streams/{stream}"
+        second_url = f"{servers[1]}{API}/streams/{stream}"
         starts = range(0, len(signal), 21_600)
         stored = [
-            requests.get(f"{own}/signal?start={start}", timeout=60).json() for start in starts
+            requests.get(f"{second_url}/signal?start={start}", timeout=60).json()
+            for start in starts
         ]
         assert_same(stored, expected)
         np.testing.assert_allclose(joined(stored, "samples"), signal, atol=1e-6)

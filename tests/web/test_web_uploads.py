@@ -40,9 +40,9 @@ def test_every_format_gets_the_librarys_answer(client, ensemble, tmp_path, kind)
 def test_the_answer_is_that_of_predict(cli, served, ensemble, unseen, tmp_path, combine):
     headers = sorted(unseen.glob("*.hea"))[:6]
     expected = json.loads(cli("predict", ensemble, *headers, "--json", "--combine", combine).out)
-    own = loaded(*sorted(ensemble.glob("m?")), combine=combine)
-    assert (own.classifier_model.id == served.classifier_model.id) == (combine == "mean")
-    with opened(own, tmp_path / "db") as client:
+    served_runs = loaded(*sorted(ensemble.glob("m?")), combine=combine)
+    assert (served_runs.classifier_model.id == served.classifier_model.id) == (combine == "mean")
+    with opened(served_runs, tmp_path / "db") as client:
         for header, answer in zip(headers, expected, strict=True):
             result = client.upload(header.with_suffix(".dat"), header)
             assert "simulated" in answer["warnings"].pop()
@@ -78,7 +78,7 @@ def test_fields_are_asked_for_and_then_used(client, tmp_path):
     path, flags = written(tmp_path, "npy", np.rint(SIGNAL * 1000))
     refusal = client.upload(path, status=422, fs="", units=" ")
     assert refusal["fields"] == ["fs", "units", "leads"]
-    assert refusal["error"].startswith("r.npy: does not state its rate")
+    assert refusal["error"].startswith("r.npy: does not state its sampling rate")
     assert "--" not in refusal["error"]
     result = client.upload(path, **flags | {"units": "uV"}, age=81, sex="female")
     same = client.upload(("b.npz", npz(SIGNAL, age=81, sex="F")))
@@ -181,10 +181,10 @@ def test_a_wrong_field_is_named(client, field):
 
 def test_runs_are_sorted_by_their_job(cli, served, runs, tmp_path):
     denoiser = shutil.copytree(FOLDER / "mitdb_denoiser", tmp_path / "mine")
-    own = loaded(denoiser, runs[0])
-    assert [member.run for member in own.monitor_model.members] == ["holter_beats", "mine"]
-    assert own.monitor_model.id == served.monitor_model.id  # it is the weights that count
-    assert own.classifier_model.id != loaded(runs[1]).classifier_model.id
+    served_runs = loaded(denoiser, runs[0])
+    assert [member.run for member in served_runs.monitor_model.members] == ["holter_beats", "mine"]
+    assert served_runs.monitor_model.id == served.monitor_model.id  # it is the weights that count
+    assert served_runs.classifier_model.id != loaded(runs[1]).classifier_model.id
     assert [member.run for member in loaded(denoiser).classifier_model.members] == ["ptbxl"]
     with pytest.raises(ecgjax.EcgjaxError, match="mine: does the same job as"):
         loaded(runs[0], FOLDER / "mitdb_denoiser", denoiser)
