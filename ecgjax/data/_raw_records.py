@@ -1,7 +1,7 @@
-"""Bytes of an uncompressed ArrayRecord file, read straight into an array.
+"""Zero-copy reads of records from an uncompressed ArrayRecord file.
 
-The library hashes and copies a record, and parsing copies it again, which takes four times as long
-as the read. Its file is Riegeli's: chunks of one record each, with a header every 64 KiB.
+The library hashes and copies a record, and parsing copies it again, which halves the input
+pipeline's throughput. The format is Riegeli: chunks of one record each, with a header every 64 KiB.
 """
 
 import os
@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 
 _BLOCK, _BLOCK_HEADER = 2**16, 24
-_CHUNK_HEADER = struct.Struct("<8xQ8xc15x")  # the size of the chunk's data, and its kind
-_MOST_BUFFERS = 1000  # in one call
+_CHUNK_HEADER = struct.Struct("<8xQ8xc15x")  # the size of the chunk's data, and its type
+_MAX_BUFFERS = 1000  # in one preadv call
 
 
 class RawRecords:
-    """Places count the file's bytes without its blocks' headers."""
+    """An open file. Its offsets do not count the block headers."""
 
     def __init__(self, path: Path) -> None:
         self._file = os.open(path, os.O_RDONLY)
@@ -26,24 +26,24 @@ class RawRecords:
 
     @cached_property
     def ends(self) -> list[int]:
-        """The place after each record."""
-        ends, place, header = [], 0, np.empty(_CHUNK_HEADER.size, np.uint8)
-        while self.read_into(header, place):
+        """The offset after each record."""
+        ends, offset, header = [], 0, np.empty(_CHUNK_HEADER.size, np.uint8)
+        while self.read_into(header, offset):
             size, kind = _CHUNK_HEADER.unpack(header.data)
-            place += len(header) + size
+            offset += len(header) + size
             if kind == b"r":
-                ends.append(place)
+                ends.append(offset)
         return ends
 
-    def read_into(self, out: np.ndarray, place: int) -> bool:
-        """Whether it could be filled."""
-        block, offset = divmod(place, _BLOCK - _BLOCK_HEADER)
-        rest, room, buffers = out.data.cast("B"), _BLOCK - _BLOCK_HEADER - offset, []
+    def read_into(self, out: np.ndarray, offset: int) -> bool:
+        """Fill `out` from an offset, and return whether the file had enough bytes."""
+        block, within = divmod(offset, _BLOCK - _BLOCK_HEADER)
+        rest, room, buffers = out.data.cast("B"), _BLOCK - _BLOCK_HEADER - within, []
         while len(rest) > room:
             buffers += [rest[:room], memoryview(bytearray(_BLOCK_HEADER))]
             rest, room = rest[room:], _BLOCK - _BLOCK_HEADER
         buffers.append(rest)
-        start = block * _BLOCK + _BLOCK_HEADER + offset
-        if len(buffers) > _MOST_BUFFERS or start >= 2**62:
+        start = block * _BLOCK + _BLOCK_HEADER + within
+        if len(buffers) > _MAX_BUFFERS or start >= 2**62:
             return False
         return os.preadv(self._file, buffers, start) == sum(map(len, buffers))

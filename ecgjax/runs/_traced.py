@@ -1,4 +1,4 @@
-"""Tracing one of our networks once, instead of in every command. It takes longer than an answer."""
+"""A disk cache of built-in models' traces, which saves a third of a short `predict` command."""
 
 import json
 from collections.abc import Callable
@@ -13,8 +13,8 @@ from ecgjax.models._variables import Network, Variables, init_variables
 from ecgjax.runtime._compile_cache import remembered, remembers
 
 
-def _can_remember(model: Network) -> bool:
-    """Our models' text says all about them, and a user's does not."""
+def _is_cacheable(model: Network) -> bool:
+    """Whether the cache is on and the model is built in, so that its repr identifies it."""
     return remembers() and not isinstance(model, OwnModel)
 
 
@@ -27,17 +27,17 @@ def shapes_of_variables(model: Network, shape: tuple[int, ...], covariates: int)
         leaves = flatten_dict(trace()).items()
         return json.dumps([(path, x.shape, x.dtype.name) for path, x in leaves]).encode()
 
-    if not _can_remember(model):
+    if not _is_cacheable(model):
         return trace()
     leaves = json.loads(remembered(("variables", model, shape, covariates), as_json))
-    return unflatten_dict({tuple(p): jax.ShapeDtypeStruct(own, kind) for p, own, kind in leaves})
+    return unflatten_dict({tuple(p): jax.ShapeDtypeStruct(*spec) for p, *spec in leaves})
 
 
 def traced_once(function: Callable[..., Any], model: Network, key: object) -> Callable[..., Any]:
-    """`function` runs `model` on one device, and `key` is whatever else it depends on."""
+    """`function`, which runs `model` on one device, with a cached trace. `key` identifies it."""
 
     def call(*arguments: Any) -> Any:
-        if not _can_remember(model) or jax.local_device_count() > 1:
+        if not _is_cacheable(model) or jax.local_device_count() > 1:
             return function(*arguments)
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
 

@@ -1,10 +1,12 @@
-"""Commands tune their own process, so that a CPU step reuses the pages of the last.
+"""Commands tune glibc's allocator, so that a CPU step reuses the memory pages of the last one.
 
-XLA allocates a step's scratch space anew each time, and faulting it in takes a tenth to two fifths
-of the step. So glibc is told to keep freed memory, which it returns after compiling and before that
-space moves. Only the main thread's heap can keep more than 64 MB, so a lone process starts its
-steps there; `JAX_CPU_ENABLE_ASYNC_DISPATCH=true` undoes that. A scan uses one core, so the LSTM
-denoiser gets a CPU device for each; `JAX_NUM_CPU_DEVICES=1` undoes that.
+XLA allocates a step's scratch space anew each time, and the page faults take 10 to 40 % of the
+step. So glibc is told to keep freed memory. The heap is trimmed after each compilation, and
+whenever the scratch space is about to move.
+
+Only the main thread's heap can keep more than 64 MB, so a single-process job dispatches its steps
+synchronously; `JAX_CPU_ENABLE_ASYNC_DISPATCH=true` undoes that. A scan uses one core, so the LSTM
+denoiser gets a CPU device for each core; `JAX_NUM_CPU_DEVICES=1` undoes that.
 
 The library does none of this, so `ecgjax.train` on a CPU is slower than the command.
 """
@@ -37,7 +39,7 @@ def _glibc() -> ctypes.CDLL | None:
 
 @functools.cache
 def keep_freed_memory() -> None:
-    """For the whole process. Commands call it, and importing the library does not."""
+    """Stop glibc from returning freed memory. Commands call this, and the library does not."""
     if not (libc := _glibc()):
         return
     for parameter, value in ((_TRIM_THRESHOLD, -1), (_TOP_PAD, _THREAD_HEAP_BYTES), (_MMAP_MAX, 0)):
@@ -47,27 +49,27 @@ def keep_freed_memory() -> None:
     gap, _ = libc.malloc(_GAP_BYTES), libc.malloc(_GAP_BYTES // 16)
     libc.free(gap)
 
-    def return_the_compilers(event: str, *_: Any, **__: Any) -> None:
+    def trim_heap_after_compile(event: str, *_: Any, **__: Any) -> None:
         if event == _COMPILED:
             libc.malloc_trim(0)
 
-    jax.monitoring.register_event_duration_secs_listener(return_the_compilers)
+    jax.monitoring.register_event_duration_secs_listener(trim_heap_after_compile)
 
 
 def start_steps_inline() -> None:
-    """For a job of one process, before JAX starts. Accelerators are not affected."""
+    """Dispatch CPU steps synchronously. Call it before JAX starts, in a single-process job."""
     if _ASYNC.upper() not in os.environ:
         jax.config.update(_ASYNC, False)
 
 
 class Reusing:
-    """A jitted function whose scratch space the process holds only once."""
+    """A jitted function that trims the heap when its scratch space moves, to lower peak memory."""
 
     def __init__(self, jitted: Callable[..., Any], platform: str) -> None:
         self._is_on_cpu = platform == "cpu"
         self.jitted: Any = jitted
         self._bytes: dict[tuple[Any, ...], int] = {}  # by the arguments' shapes
-        self._place = 0
+        self._address = 0
 
     def __call__(self, *arguments: Any) -> Any:
         libc = _glibc()
@@ -75,11 +77,11 @@ class Reusing:
             # While an input is being copied, the step would start on another thread all the same.
             jax.block_until_ready(arguments)
             size = self._scratch_bytes(arguments) + _ALIGNING_BYTES
-            place = libc.malloc(size) or 0
-            libc.free(place)
-            if abs(place - self._place) > max(size // 8, _THREAD_HEAP_BYTES):
+            address = libc.malloc(size) or 0
+            libc.free(address)
+            if abs(address - self._address) > max(size // 8, _THREAD_HEAP_BYTES):
                 libc.malloc_trim(0)  # it is about to move, so the old pages go back first
-                self._place = place
+                self._address = address
         return self.jitted(*arguments)
 
     def _scratch_bytes(self, arguments: tuple[Any, ...]) -> int:
