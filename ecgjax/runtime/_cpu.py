@@ -35,10 +35,11 @@ def compiler_options(platform: str, small_loops: bool = False) -> dict[str, Any]
 @functools.cache
 def _compiles(options: tuple[tuple[str, Any], ...]) -> bool:
     """Whether this release of XLA accepts `options`."""
-    here = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    mesh = jax.sharding.Mesh(jax.local_devices(backend="cpu")[:1], ("cpu",))
+    on_cpu = jax.NamedSharding(mesh, jax.P())
     barrier = jax.jit(jax.lax.optimization_barrier, compiler_options=dict(options))
     with suppress(jax.errors.JaxRuntimeError):
-        barrier.lower(jax.ShapeDtypeStruct((), np.float32, sharding=here)).compile()
+        barrier.lower(jax.ShapeDtypeStruct((), np.float32, sharding=on_cpu)).compile()
         return True
     return False
 
