@@ -12,7 +12,7 @@ from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._splicing import disturbed, simulated_beats
 from ecgjax.data.beats._variation import Variation
 from ecgjax.data.pipeline._examples import Batch, Draw
-from ecgjax.data.pipeline._sampling import DRAWS_VERSION, EachRow
+from ecgjax.data.pipeline._sampling import EachRow
 from ecgjax.signal._augment import perturb
 from ecgjax.signal._preprocess import Slicer
 from ecgjax.simulate._artefacts import Artefacts
@@ -23,18 +23,14 @@ _NEIGHBOURS = 5  # SMOTE's
 class BeatExamples:
     """The beats at `rows` of each record, in memory, plus noisy, simulated and SMOTE beats."""
 
-    SHARED_GENERATOR = True
-
     def __init__(
         self,
         beats: BeatSet,
         rows: Mapping[str, np.ndarray],
         config: Config,
         encode: Callable[[Truth], Batch],
-        version: int = DRAWS_VERSION,
         noise: Artefacts | None = None,
     ) -> None:
-        self._version = version
         self._config, settings, card = config, beats.settings, beats.dataset.card
         groups = [(*beats.inputs(n, at), beats.marks[n].classes[at]) for n, at in rows.items()]
         rng = np.random.default_rng([config.seed, 3])
@@ -53,9 +49,9 @@ class BeatExamples:
         keys = self.classes * config.train.balance
         self.pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
 
-    def batch(self, draws: Sequence[Draw]) -> Batch:
+    def batch(self, draws: Sequence[Draw], shared: np.random.Generator | None = None) -> Batch:
         rows, rngs = np.array([row for row, _ in draws]), [rng for _, rng in draws]
-        size, rng = len(rows), rngs[0] if self._version < 3 else EachRow(rngs)
+        size, rng = len(rows), shared or EachRow(rngs)
         signal, meta = self.signal[rows], self.meta[rows]
         if self._vary:
             signal, meta = self._vary(signal, meta, rng)

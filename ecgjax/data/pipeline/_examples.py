@@ -12,8 +12,6 @@ Draw = tuple[int, np.random.Generator]  # an example's index, and its random gen
 class Examples(Protocol):
     """A task's training examples. They are pickled for worker processes."""
 
-    SHARED_GENERATOR: bool  # whether a batch had only one, before version 3 of the draws
-
     @property
     def pools(self) -> Sequence[np.ndarray]:
         """Example indices: one array, or one per class when balancing."""

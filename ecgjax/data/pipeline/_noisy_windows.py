@@ -21,8 +21,6 @@ _WITH_HUM = 0.2  # the share of examples that get `augment.noise` too
 class NoisyExamples:
     """Noisy and clean training windows. Every lead of a training record counts as clean."""
 
-    SHARED_GENERATOR = True
-
     def __init__(
         self, dataset: Dataset, names: Sequence[str], noise: Noise, config: Config, task: Denoise
     ) -> None:

@@ -1,15 +1,4 @@
-"""The sampling order of training examples and their random numbers, and its versions.
-
-A run keeps the version that it began with, and so ends as it would have in its own release.
-
-1. Grain shuffles the slices, and lends its generators.
-2. Each pass is a NumPy permutation, and each place seeds a generator.
-3. Grain shuffles large pools again. Beats and noisy windows have a generator for each example,
-   and no longer one for the whole batch, so a host can make its own rows alone.
-4. Balanced classes take their turns in a new order in each round. Microbatches and a model's
-   members take every n-th row, so with a fixed order each saw only some classes. A blank label is
-   unknown and no longer 0, and the loss is the mean over the known labels alone.
-"""
+"""The order of training examples, and their random numbers. `_earlier_draws` lists the versions."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

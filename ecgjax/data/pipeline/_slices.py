@@ -9,7 +9,6 @@ from ecgjax.config._schema import Config
 from ecgjax.data._classes import strata
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.pipeline._examples import Batch, Draw
-from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.io._limits import free_memory_bytes
 from ecgjax.signal._augment import as_handheld, perturb, random_subset, translate
 from ecgjax.signal._preprocess import Slicer, encode_meta, example_starts, input_shape
@@ -23,15 +22,12 @@ class RecordSlices:
     `readers` is how many processes on this machine hold a copy, and so share its memory.
     """
 
-    SHARED_GENERATOR = False
-
     def __init__(
         self,
         dataset: Dataset,
         names: Sequence[str],
         config: Config,
         labels: Batch,
-        version: int = DRAWS_VERSION,
         readers: int = 1,
     ) -> None:
         self._source, self._names, self._config = dataset.source, names, config
@@ -47,13 +43,11 @@ class RecordSlices:
         stratum = strata(classes, dataset.card.multilabel) if config.train.balance else {}
         keys = np.array([stratum.get(name, 0) for name in names])[self._rows]
         self.pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
-        self._perturb = partial(
-            perturb, fs=config.preprocess.fs, settings=config.augment, coarse=version > 1
-        )
+        self._perturb = partial(perturb, fs=config.preprocess.fs, settings=config.augment)
         self._cache: dict[int, tuple[np.ndarray, Slicer]] = {}
         self._free = KEPT_SHARE * free_memory_bytes() / readers
 
-    def batch(self, draws: Sequence[Draw]) -> Batch:
+    def batch(self, draws: Sequence[Draw], coarse: bool = True) -> Batch:
         signals = np.empty((len(draws), *input_shape(self._config.preprocess)), np.float32)
         for_device = []
         for (item, rng), out in zip(draws, signals, strict=True):
@@ -62,7 +56,7 @@ class RecordSlices:
                 seed = rng.integers(2**31, dtype=np.int32)
                 for_device.append({"seed": seed, **slicer.in_millivolts(start, out)})
             else:
-                slicer.at(start, partial(self._perturb, rng=rng), out=out)
+                slicer.at(start, partial(self._perturb, rng=rng, coarse=coarse), out=out)
         rows = self._rows[[item for item, _ in draws]]
         batch = {"signal": signals, **{key: each[rows] for key, each in self._columns.items()}}
         return batch | {

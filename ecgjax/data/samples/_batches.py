@@ -21,8 +21,6 @@ Window = tuple[np.ndarray, np.ndarray]  # the signal and its labels, both (time,
 
 
 class SampleExamples:
-    SHARED_GENERATOR = False
-
     def __init__(
         self, labels: SampleLabels, names: Sequence[str], noise: Artefacts | None, config: Config
     ) -> None:

@@ -98,8 +98,8 @@ class Beats(Unit):
             parts,
             left_out,
             notes + dataset.doubts(list(marks)),
-            lambda encode, draws, _: BeatExamples(
-                beats, _rows(beats, parts.train), config, encode, draws, noise
+            lambda encode, *_: BeatExamples(
+                beats, _rows(beats, parts.train), config, encode, noise
             ),
             lambda: _held_out(beats, parts.validation),
         )

@@ -38,8 +38,8 @@ class Records(Unit):
             Parts(**{part: tuple(_member(dataset, n) for n in ids[part]) for part in ids}),
             [*crossing, *unlisted, *dataset.left_out()],
             notes + dataset.doubts(names),
-            lambda encode, *more: RecordSlices(
-                dataset, train, config, encode(dataset.truth(train)), *more
+            lambda encode, _, readers: RecordSlices(
+                dataset, train, config, encode(dataset.truth(train)), readers
             ),
             lambda: HeldOut(
                 len(validation), lambda i: dataset.read(validation[i]), dataset.truth(validation)
