@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -55,22 +55,44 @@ def check(
     overrides: options.Overrides,
     as_json: options.AsJson = False,
 ) -> None:
-    """Show what folders hold, what looks wrong, and what training would skip."""
+    """Show what folders hold, what looks wrong, and what training would skip.
+
+    If the labels would stop training, it ends with the same error.
+    """
     if card:
         settings = [*(overrides.settings or ()), f"data.card={json.dumps(card)}"]
         overrides = overrides._replace(settings=settings)
     config, data_card = options.resolve_recipe(recipe, overrides)
 
-    from ecgjax._errors import some
+    from ecgjax._errors import EcgjaxError, about
     from ecgjax._progress import warn
+    from ecgjax.data._dataset import open_for_training
+    from ecgjax.data._splits import TooFewToSplit
     from ecgjax.data._survey import survey
-    from ecgjax.io._skipped import Skipped, by_cause
     from ecgjax.tasks._task import task_of
 
-    stats = survey(data, config, data_card, task_of(config, data_card).needs_class)
+    task = task_of(config, data_card)
+    stats, scanned = survey(data, config, data_card, task.needs_class)
     if as_json:
-        print(json.dumps(stats, indent=1))
-        return
+        print(json.dumps(stats, indent=1), flush=True)
+    else:
+        _print_survey(stats, recipe)
+    task.check(config, data_card)
+    try:
+        listing, dataset = open_for_training(data, config, data_card, scanned=scanned)
+        with about(listing):
+            task.unit.divide(dataset, config)
+    except EcgjaxError as error:
+        if not isinstance(error.__context__, TooFewToSplit):  # which `about` has wrapped
+            raise
+        warn(f"training would stop: {error}")
+
+
+def _print_survey(stats: dict[str, Any], recipe: str) -> None:
+    from ecgjax._errors import some
+    from ecgjax._progress import warn
+    from ecgjax.io._skipped import Skipped, by_cause
+
     print(f"{stats['records']:,} records, of which the recipe {recipe} can use {stats['usable']:,}")
     titles = {
         "formats": "formats",

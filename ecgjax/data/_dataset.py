@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import AGE, Config
 from ecgjax.data._classes import Classes, LabelMap, Truth, with_found_classes
 from ecgjax.data._index import Entry
-from ecgjax.data._prepare import prepare
+from ecgjax.data._prepare import prepare, require_readable
 from ecgjax.data._source import Source
 from ecgjax.io._demographics import Over89
 from ecgjax.io._folders import Listing, list_records
 from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._skipped import Skipped
-from ecgjax.io.labels._of_folders import look_up
+from ecgjax.io.labels._of_folders import Listed, look_up
 from ecgjax.io.labels._of_record import combine
 from ecgjax.io.labels._ptbxl import CHALLENGE_NAME, NATIVE_NAME
 from ecgjax.io.labels._table import Row, Wanted
@@ -88,15 +88,27 @@ class Dataset:
         return [*self.warnings, *(f"{text}: {some(hit)}" for text, hit in records.items())]
 
 
+class Scanned(NamedTuple):
+    """Records that were read but not stored. Their Dataset can be split, but has no signals."""
+
+    entries: list[Entry]
+    skipped: list[Skipped]
+    source: Any = None
+
+
 def open_for_training(
-    folders: Sequence[Path], config: Config, card: Card, blank_is_zero: bool = False
+    folders: Sequence[Path],
+    config: Config,
+    card: Card,
+    blank_is_zero: bool = False,
+    scanned: Scanned | None = None,
 ) -> tuple[Listing, Dataset]:
     if not folders and not config.data.simulate:
         raise EcgjaxError("no --data: this recipe needs a folder of ECG records; give --data PATH")
     listing = list_records(folders or [cached_simulation(config.data.simulate)])
     reference = location(config.data.reference) if config.data.reference else None
     hints = config.data.hints()
-    more = reference, config.targets, config.data.label_columns, blank_is_zero
+    more = reference, config.targets, config.data.label_columns, blank_is_zero, scanned
     return listing, open_dataset(listing, card, config.preprocess, hints, *more)
 
 
@@ -109,11 +121,11 @@ def open_dataset(
     targets: tuple[str, ...] = (),
     label_columns: Sequence[str] = (),
     blank_is_zero: bool = False,
+    scanned: Scanned | None = None,
 ) -> Dataset:
-    columns = tuple(name for name in targets if name.casefold() != AGE)
-    wanted = Wanted.of_card(card, label_columns, columns)
-    listed = look_up(listing, reference and mirrored_file(reference), wanted, not targets)
-    prepared = prepare(listing, settings, hints)
+    listed = read_labels(listing, card, reference, targets, label_columns)
+    prepared = scanned or prepare(listing, settings, hints)
+    require_readable(listing, prepared.entries, prepared.skipped)
     entries, labels, negative, blank, parts, values = {}, {}, {}, {}, {}, {}
     by_card = {name: part for part, names in card.parts.items() for name in names}
     for entry in prepared.entries:
@@ -122,7 +134,7 @@ def open_dataset(
         entries[entry.id] = _with_patient_warning(dataclasses.replace(entry, **facts))
         labels[entry.id], negative[entry.id] = row.labels or (), row.negative
         blank[entry.id] = () if blank_is_zero else row.unknown
-        values[entry.id] = _values(entry, row, targets)
+        values[entry.id] = target_values(entry, row, targets)
         if part := row.split or by_card.get(entry.id.rpartition("/")[2]):
             parts[entry.id] = part
     with about(listing):
@@ -154,7 +166,20 @@ def open_dataset(
     )
 
 
-def _values(entry: Entry, row: Row, targets: Sequence[str]) -> tuple[float, ...]:
+def read_labels(
+    listing: Listing,
+    card: Card,
+    reference: Path | None,
+    targets: Sequence[str],
+    label_columns: Sequence[str],
+) -> Listed:
+    """What the label tables say. Unclear label columns are an error, except in a regression."""
+    columns = tuple(name for name in targets if name.casefold() != AGE)
+    wanted = Wanted.of_card(card, label_columns, columns)
+    return look_up(listing, reference and mirrored_file(reference), wanted, not targets)
+
+
+def target_values(entry: Entry, row: Row, targets: Sequence[str]) -> tuple[float, ...]:
     age = row.age if row.age is not None else None if entry.over_89 else entry.age
     years = math.nan if age is None or isinstance(age, Over89) else age
     given = iter(row.values or ())

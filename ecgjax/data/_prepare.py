@@ -163,10 +163,7 @@ def _build(
                 advance(1, f"{len(skipped)} skipped")
 
     write_source(folder, signals(), len(settings.leads))
-    if not entries:
-        raise EcgjaxError(
-            f"{listing}: no usable records among {len(skipped)}; the first, {skipped[0].reason}"
-        )
+    require_readable(listing, entries, skipped)
     index = _Index(
         format_version=FORMAT_VERSION,
         stamp=stamp,
@@ -178,6 +175,13 @@ def _build(
     )
     write_text(folder / _INDEX, index.model_dump_json())  # last: it marks the source complete
     return index
+
+
+def require_readable(listing: Listing, entries: list[Entry], skipped: list[Skipped]) -> None:
+    if not entries:
+        raise EcgjaxError(
+            f"{listing}: no usable records among {len(skipped)}; the first, {skipped[0].reason}"
+        )
 
 
 def _read_all(listing: Listing, settings: Preprocess, hints: Hints) -> Iterator[Outcome]:

@@ -21,6 +21,10 @@ _PART_NAMES = {
 }
 
 
+class TooFewToSplit(EcgjaxError):
+    """The data may be sound, as a sample or a test set is, but is too small to train on."""
+
+
 def patients_of(entries: Sequence[Entry]) -> np.ndarray:
     """A patient number per record. Records with the same patient id or signal share one."""
     first: dict[tuple[str, str], int] = {}
@@ -131,7 +135,7 @@ def _validation(
 ) -> set[int]:
     if len(rest) < max(rule.folds, 2):
         goal = f"{rule.folds} folds; add records or set split.folds=0"
-        raise EcgjaxError(
+        raise TooFewToSplit(
             f"{patients} labelled patients leave {len(rest)} beside the test part, too few for "
             + (goal if rule.folds else "training and validation; add records")
         )

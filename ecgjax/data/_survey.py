@@ -3,6 +3,7 @@
 import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,19 +17,16 @@ from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.data._classes import LabelMap, with_found_classes
-from ecgjax.data._dataset import objection
+from ecgjax.data._dataset import Scanned, objection, read_labels, target_values
 from ecgjax.data._index import Entry, entry_of
 from ecgjax.data._parallel import read_all
 from ecgjax.data._splits import patients_of
 from ecgjax.io._folders import list_records
-from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._plausibility import largest_swing_mv
 from ecgjax.io._read import read_file
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.formats._containers import container_of
-from ecgjax.io.labels._of_folders import Listed, look_up
 from ecgjax.io.labels._of_record import combine
-from ecgjax.io.labels._table import Wanted
 from ecgjax.runtime._storage import location
 from ecgjax.signal._preprocess import condition
 
@@ -47,23 +45,24 @@ class _Scan(NamedTuple):
 
 def survey(
     folders: Sequence[Path], config: Config, card: Card, needs_class: bool
-) -> dict[str, Any]:
-    """The summary, as plain values that are ready for JSON. Nothing is written to disk."""
-    listing, warnings = list_records(folders), []
-    reference = mirrored_file(location(config.data.reference)) if config.data.reference else None
-    try:
-        wanted = Wanted.of_card(card, config.data.label_columns)
-        listed = look_up(listing, reference, wanted, not config.targets)
-    except EcgjaxError as error:
-        listed = Listed({name: [] for name in listing.records}, [], [str(error)])
-    seen, skipped = [], list(listed.absent)
+) -> tuple[dict[str, Any], Scanned]:
+    """A summary that is ready for JSON, and the records that were read. Nothing is written."""
+    listing, targets = list_records(folders), config.targets
+    reference = location(config.data.reference) if config.data.reference else None
+    listed = read_labels(listing, card, reference, targets, config.data.label_columns)
+    seen, skipped, scanned = [], list(listed.absent), Scanned([], [])
     read = partial(_scan, settings=config.preprocess, hints=config.data.hints())
     with progress("checking", len(listing.records)) as advance:
         for outcome in read_all(listing.records, read, lambda _: 0):
             if isinstance(outcome, Skipped):
                 skipped.append(outcome)
+                scanned.skipped.append(outcome)
+            elif outcome.fault:
+                seen.append(outcome)
+                scanned.skipped.append(Skipped(outcome.entry.id, outcome.fault))
             else:
                 seen.append(outcome)
+                scanned.entries.append(outcome.entry)
             advance(1, "")
 
     rows = [combine(listed.rows[scan.entry.id], scan.entry.labels) for scan in seen]
@@ -71,16 +70,16 @@ def survey(
         dataclasses.replace(scan.entry, **row.person())
         for scan, row in zip(seen, rows, strict=True)
     ]
-    try:
-        card = with_found_classes(card, (row.labels or () for row in rows))
-    except EcgjaxError as error:
-        warnings.append(str(error))
+    with suppress(EcgjaxError):  # too few labels, which the command reports after this summary
+        card = card if targets else with_found_classes(card, (row.labels or () for row in rows))
     to_classes, names, counts = LabelMap(card), list(card.classes), Counter[str]()
     for scan, entry, row in zip(seen, entries, rows, strict=True):
         labels, fault = row.labels or (), scan.fault or objection(entry, card, config.preprocess.fs)
         counts.update(names[index] for index in to_classes(labels, row.unknown))
         if needs_class and not (fault or to_classes.scores(labels, row.negative, row.unknown)):
             fault = f"no class for {', '.join(labels[:5])}" if labels else "no label"
+        if targets and not fault and np.isnan(target_values(scan.entry, row, targets)).all():
+            fault = f"no value of {' or '.join(targets)}"
         skipped += [Skipped(entry.id, fault)] if fault else []
 
     copies, doubts = defaultdict(list), defaultdict(list)
@@ -89,7 +88,7 @@ def survey(
         for warning in entry.warnings:
             doubts[warning.partition(": ")[0].partition(" in ")[0]].append(entry.id)
     durations = [scan.duration_s for scan in seen] or [0]
-    return {
+    stats = {
         "records": len(listing.records),
         "usable": len(listing.records.keys() - {skip.record for skip in skipped}),
         "formats": _counted(
@@ -111,8 +110,9 @@ def survey(
         "duplicates": [ids for ids in copies.values() if len(ids) > 1],
         "skipped": [dataclasses.asdict(skip) for skip in skipped],
         "doubts": dict(doubts),
-        "warnings": [*listed.warnings, *warnings],
+        "warnings": listed.warnings,
     }
+    return stats, scanned
 
 
 def _scan(name: str, path: Path, settings: Preprocess, hints: Hints) -> _Scan | Skipped:

@@ -228,3 +228,53 @@ def test_reading_straight_from_the_file_gives_what_the_library_does(tmp_path, mo
     for _ in range(2):
         np.testing.assert_equal({name: source.again_and_again(name) for name in signals}, signals)
         monkeypatch.setattr(source, "_records", None)
+
+
+def clinic(tmp_path, titles, *cells):
+    """Twelve records, and a labels.csv whose rows cycle through `cells`."""
+    for number in range(12):
+        write_challenge(tmp_path / "clinic", f"r{number}", counts(number), comments=[])
+    rows = [f"r{number},{cells[number % len(cells)]}" for number in range(12)]
+    (tmp_path / "clinic/labels.csv").write_text("\n".join([f"record,{titles}", *rows]))
+    return tmp_path / "clinic"
+
+
+UNCLEAR = "finding,site,age", "AF,north,50", "SR,south,60", "SR,north,70"
+AGE, EF = "--set=regression.targets=[age]", "--set=regression.targets=[ef]"
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "words"),
+    [
+        (UNCLEAR, [], "--label-column"),
+        (UNCLEAR, ["--label-column=findng"], "did you mean"),
+        (UNCLEAR, ["--reference=absent.csv"], "absent.csv"),
+        (("labels", "AF"), [], "only the label AF"),
+        (("labels", "x", "y"), ["--set=data.card=cpsc2018"], "none is labelled"),
+        (("labels", "AF", "SR"), ["--set=data.card=mitdb"], "does not label records"),
+        (("labels", "AF", "SR"), ["--set=preprocess.leads=[V9]"], "no usable records among"),
+        (("labels", "AF", "SR"), [EF], "ef"),
+        (("labels,split", "AF,train", "SR,tset"), [], "'tset'"),
+        (("labels,patient", "AF,p", "SR,p"), [], "the patient 'p'"),
+    ],
+)
+def test_data_check_ends_with_the_error_that_stops_training(cli, tmp_path, table, flags, words):
+    data = clinic(tmp_path, *table)
+    error = cli.fails("train", "custom", "--data", data, "--out", tmp_path / "run", *flags)
+    assert words in error
+    for form in ([], ["--json"]):
+        assert cli("data", "check", data, *flags, *form, code=2).err.endswith(error)
+
+
+def test_data_check_only_warns_of_a_test_set(cli, tmp_path):
+    data = clinic(tmp_path, "labels,split", "AF,test", "SR,test")
+    assert "too few for training" in cli("data", "check", data).err
+
+
+def test_data_check_needs_clear_label_columns_only_for_classes(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path / "cache"))
+    data = clinic(tmp_path, *UNCLEAR, "AF,south,")
+    cli.fails("data", "check", data)  # and lists no classes
+    assert "classes: AF (6), SR (6)" in cli("data", "check", data, "--label-column=finding").out
+    assert "can use 9" in cli("data", "check", data, AGE).out
+    assert not (tmp_path / "cache/prepared").exists()

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError
 from ecgjax.config._data_keys import Split
 from ecgjax.data._classes import NO_CLASS
-from ecgjax.data._splits import PARTS
+from ecgjax.data._splits import PARTS, TooFewToSplit
 from ecgjax.data.beats._annotated import Marks
 
 
@@ -28,7 +27,7 @@ def split_beats(
     count = max(round(rule.validation * len(order)), 1)
     validation = rest[rule.fold :: rule.folds] if rule.folds else _spaced(rest, count)
     if not 0 < len(validation) < len(rest):
-        raise EcgjaxError(f"{len(order)} beats are too few to split; add records")
+        raise TooFewToSplit(f"{len(order)} beats are too few to split; add records")
 
     part = np.full(len(classes), -1)
     part[rest], part[validation], part[test] = range(len(PARTS))
