@@ -44,13 +44,11 @@ class Recurrent(nn.Module):
 
         def branch(x: Array, kernel: Array, *rest: Array) -> tuple[Array, Array]:
             x = x.swapaxes(1, 2)
-            x_proj = [all_steps(x, kernel[way]).astype(jnp.float32) for way in range(ways)]
+            drive = [all_steps(x, kernel[way]).astype(jnp.float32) for way in range(ways)]
             if not self.bidirectional:
-                outputs = _CELLS[self.cell](x_proj[0], *(weights[0] for weights in rest))
+                outputs = _CELLS[self.cell](drive[0], *(weights[0] for weights in rest))
                 return outputs.swapaxes(1, 2), outputs[-1].T
-            onward, back = jax.vmap(_CELLS[self.cell])(
-                jnp.stack([x_proj[0], x_proj[1][::-1]]), *rest
-            )
+            onward, back = jax.vmap(_CELLS[self.cell])(jnp.stack([drive[0], drive[1][::-1]]), *rest)
             outputs = jnp.concatenate([onward, back[::-1]], axis=2)
             return outputs.swapaxes(1, 2), jnp.concatenate([onward[-1], back[-1]], axis=1).T
 
