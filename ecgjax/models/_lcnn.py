@@ -15,7 +15,6 @@ beats are a stratified draw, where the paper took another study's. It keeps the 
 trainings, and we train once, with a cosine schedule.
 """
 
-from functools import partial
 from typing import Literal
 
 import flax.linen as nn
@@ -36,11 +35,8 @@ from ecgjax.models._common import (
 )
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode, as_mode, lean_block
-from ecgjax.nn._platform import by_platform
-from ecgjax.nn._pool import max_pool
-from ecgjax.nn.conv._layers import Algorithm, conv
-
-_CACHED = 2**23  # numbers
+from ecgjax.nn.conv._layers import Algorithm
+from ecgjax.nn.conv._pooled import conv_max_pool
 
 
 class _Unit(nn.Module):
@@ -76,16 +72,7 @@ class _Unit(nn.Module):
             if self.shared
             else x.reshape(time, -1, batch)
         )
-
-        def pooled(parts: int, x: Array, kernel: Array) -> Array:
-            pairs = zip(jnp.split(x, parts, 1), jnp.split(kernel, parts, 2), strict=True)
-            outputs = [conv(*pair, 1, self.algorithm, valid=True) for pair in pairs]
-            return jnp.concatenate([max_pool(y, self.pool) for y in outputs], axis=1)
-
-        if self.shared or time * features * batch <= _CACHED:
-            y = pooled(1, x, kernel)
-        else:  # column by column, a large batch is pooled while it is still in a CPU's cache
-            y = by_platform(partial(pooled, columns), partial(pooled, 1), x, kernel)
+        y = conv_max_pool(x, kernel, self.pool, self.algorithm, None if self.shared else columns)
         y += bias[None, :, None].astype(y.dtype)
         if self.shared:
             return y.reshape(-1, self.maps, batch, columns).transpose(0, 3, 1, 2)

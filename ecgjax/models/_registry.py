@@ -43,6 +43,14 @@ _FAMILIES: dict[type[nn.Module], Presets] = {
 }
 _MODELS = {name: family for family, presets in _FAMILIES.items() for name in presets}
 
+# How a CPU best trains a family. Each hint is a class attribute, which a user may read or set.
+_CPU_HINTS = {
+    _drsl.DRSL: "SMALL_LOOPS",  # compile with XLA's older emitters; see `compiler_options`
+    _baselines.LSTMDenoiser: "STEPS_THROUGH_SAMPLES",  # a device for each core; see `devices_for`
+}
+for _family, _hint in _CPU_HINTS.items():
+    setattr(_family, _hint, True)
+
 
 def names(*, denoisers: bool = False, segmenters: bool = False) -> list[str]:
     """The names that `create` takes: those of classifiers, `denoisers` or `segmenters`.

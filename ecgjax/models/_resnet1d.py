@@ -25,7 +25,7 @@ from ecgjax.models._common import (
 )
 from ecgjax.nn._blocks import BasicBlock
 from ecgjax.nn._dropout import drop
-from ecgjax.nn._mode import Mode, as_mode
+from ecgjax.nn._mode import Mode, apply_each, as_mode
 from ecgjax.nn._norm import batch_norm
 from ecgjax.nn._pool import global_max
 from ecgjax.nn._state_space import StateSpaceBlock
@@ -107,12 +107,8 @@ class ResNet1D(nn.Module):
                 "change train.batch_size"
             )
         else:  # an example has its member's features, and zeros for the others'
-            outputs, after = [], jnp.zeros(0, jnp.float32)
-            for place, trunk in enumerate(trunks):
-                rows = x.reshape(-1, count, *x.shape[1:])[:, place]
-                if mode.axis_name:  # in turn, since independent all-reduces can deadlock CPU hosts
-                    rows += 0 * after.sum().astype(rows.dtype)
-                outputs.append(after := trunk(rows, mode))
+            shares = (x.reshape(-1, count, *x.shape[1:])[:, place] for place in range(count))
+            outputs = apply_each(trunks, shares, mode)
             features = jnp.stack(outputs, axis=1)[:, :, None] * jnp.eye(count)[None, :, :, None]
             features = features.reshape(len(x), -1)
         features = with_patient(features, meta, self.meta_features)

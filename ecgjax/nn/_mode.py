@@ -1,9 +1,11 @@
 """The settings of one forward pass. None changes the structure of the variables."""
 
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 from flax import struct
 
 from ecgjax.nn._platform import is_for
@@ -47,6 +49,22 @@ def lean_block(mode: Mode, module: type[M], x: jax.Array) -> type[M]:
     if is_for("cpu") and mode.train and not mode.remat and x.size >= _LARGE:
         return nn.remat(module, policy=_KEEP_CONVOLVED)
     return mode.block(module)
+
+
+def apply_each(
+    blocks: Iterable[Callable[..., jax.Array]], inputs: Iterable[jax.Array], mode: Mode
+) -> list[jax.Array]:
+    """Apply independent blocks, each to its input.
+
+    Independent all-reduces can deadlock CPU hosts. So on several devices, each block's input gets
+    a dummy dependence on the previous block's output.
+    """
+    outputs, previous = [], jnp.zeros(0, jnp.float32)
+    for block, x in zip(blocks, inputs, strict=True):
+        if mode.axis_name:
+            x += 0 * previous.sum().astype(x.dtype)
+        outputs.append(previous := block(x, mode))
+    return outputs
 
 
 def as_mode(train: Any, dropout: float) -> Mode:

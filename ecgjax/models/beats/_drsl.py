@@ -11,7 +11,7 @@ LSTM. `drsn` has none either, and takes the mean magnitude and ReLU. We decided 
   an EMA of the weights. Its comment gives the paper's settings.
 """
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -75,8 +75,6 @@ class DRSL(nn.Module):
     hidden: PositiveInt = 32
     dropout: Rate = 0.0
     conv: Algorithm = "auto"
-
-    SMALL_LOOPS: ClassVar[bool] = True
 
     @nn.compact
     def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Logits:

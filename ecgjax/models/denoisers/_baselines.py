@@ -3,8 +3,6 @@
 They work on 300 samples. The LSTM's 64 units are our choice.
 """
 
-from typing import ClassVar
-
 import flax.linen as nn
 from jaxtyping import Array
 from pydantic import PositiveInt
@@ -28,8 +26,6 @@ class LSTMDenoiser(nn.Module):
 
     layers: PositiveInt = 3
     units: PositiveInt = 64
-
-    STEPS_THROUGH_SAMPLES: ClassVar[bool] = True
 
     @nn.compact
     def __call__(self, signal: Signal, meta: Meta = None, train: bool | Mode = False) -> Denoised:
