@@ -64,11 +64,11 @@ def check(
         overrides = overrides._replace(settings=settings)
     config, data_card = options.resolve_recipe(recipe, overrides)
 
-    from ecgjax._errors import EcgjaxError, about
+    from ecgjax._errors import EcgjaxError
     from ecgjax._progress import warn
-    from ecgjax.data._dataset import open_for_training
     from ecgjax.data._splits import TooFewToSplit
     from ecgjax.data._survey import survey
+    from ecgjax.tasks._setup import set_up
     from ecgjax.tasks._task import task_of
 
     task = task_of(config, data_card)
@@ -79,9 +79,7 @@ def check(
         _print_survey(stats, recipe)
     task.check(config, data_card)
     try:
-        listing, dataset = open_for_training(data, config, data_card, scanned=scanned)
-        with about(listing):
-            task.unit.divide(dataset, config)
+        set_up(config, data_card, data, scanned=scanned)
     except EcgjaxError as error:
         if not isinstance(error.__context__, TooFewToSplit):  # which `about` has wrapped
             raise

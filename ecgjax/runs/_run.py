@@ -75,7 +75,7 @@ class Manifest(Section):
     left_out: tuple[Skipped, ...]  # records of those folders that are in no split
     notes: tuple[str, ...]
     simulated: bool
-    draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see data/pipeline/_sampling.py
+    draws: Annotated[int, Field(ge=1, le=DRAWS_VERSION)] = 1  # see pipeline/_earlier_draws.py
     versions: dict[str, str]
     scales: tuple[tuple[float, float], ...] = ()  # a regression's means and standard deviations
     hidden: tuple[str, ...] = ()  # see tasks/_leaks.py

@@ -10,7 +10,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, about, some
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
-from ecgjax.data._dataset import Dataset, open_for_training
+from ecgjax.data._dataset import Dataset, Scanned, open_for_training
 from ecgjax.data.pipeline._examples import Examples
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_UNKNOWNS
 from ecgjax.io._folders import Listing
@@ -50,6 +50,7 @@ def set_up(
     folders: Sequence[Path],
     draws: int = DRAWS_VERSION,
     hidden: Sequence[str] | None = None,
+    scanned: Scanned | None = None,
 ) -> Setup:
     """Open and split the data. A resumed run passes its original `draws` and `hidden`."""
     is_legacy = draws < WITH_UNKNOWNS
@@ -58,7 +59,7 @@ def set_up(
             "data.label_columns names classes, and regression.targets names numbers; a model "
             "learns one or the other, so drop one of them"
         )
-    listing, dataset = open_for_training(folders, config, card, blank_is_zero=is_legacy)
+    listing, dataset = open_for_training(folders, config, card, is_legacy, scanned)
     weights, classes = config.train.class_weights, list(dataset.card.classes)
     if not isinstance(weights, str) and len(weights) != len(classes):
         raise EcgjaxError(
