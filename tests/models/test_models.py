@@ -134,5 +134,5 @@ def test_the_lead_cnn_is_the_same_column_by_column(monkeypatch):
     model = ecgjax.models.create("lcnn", 2, kernel_sizes=(5, 3, 3), pools=(2, 2, 1))
     signal = jax.random.normal(jax.random.key(0), (2, 40, 3))
     together, variables = model.init_with_output(jax.random.key(1), signal)
-    monkeypatch.setattr("ecgjax.models._lcnn._CACHED", 0)
+    monkeypatch.setattr("ecgjax.nn.conv._pooled._CPU_CACHE_SIZE", 0)
     np.testing.assert_allclose(model.apply(variables, signal), together, atol=1e-6)

@@ -71,7 +71,9 @@ def test_every_form_is_exact_also_when_it_forgets_its_spectrum(monkeypatch, form
 def test_wide_products_are_exact_with_their_matrices_transposed(monkeypatch, algorithm):
     transposed = []
     monkeypatch.setattr(_frames, "_WORTH_THREADS", 0)
-    monkeypatch.setattr(_frames, "stored", lambda matrix: transposed.append(matrix.shape) or matrix)
+    monkeypatch.setattr(
+        _frames, "cpu_barrier", lambda matrix: transposed.append(matrix.shape) or matrix
+    )
     with tracing_for("cpu"):
         check_against_the_definition(algorithm, 199, 11, 2, batch=67)
     assert transposed
