@@ -19,7 +19,7 @@ from ecgjax.data._classes import LabelMap, membership
 from ecgjax.evaluation.scoring._tables import figure
 from ecgjax.io._folders import list_records
 from ecgjax.metrics._bootstrap import WeightedScores, draw, interval
-from ecgjax.metrics._classification import superclass_part
+from ecgjax.metrics._classification import superclass_index
 from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
 
 CARD = load_card("ptbxl_statements")
@@ -63,8 +63,8 @@ def group_row(name: str, records: Sequence[ecgjax.Record], found: np.ndarray) ->
     has = membership([LabelMap(CARD)(record.labels) for record in records], len(NAMES))
     patients, leads = np.array([record.patient for record in records]), {*records[0].leads}
     leads |= {"III", "aVR", "aVL", "aVF"} if {"I", "II"} <= leads else set()
-    withheld, part = CARD.withheld(leads), superclass_part(CARD, has)
-    cols = [i for i in CARD.own_classes if NAMES[i] not in withheld and has[:, i].any()]
+    withheld, part = CARD.withheld(leads), superclass_index(CARD, has)
+    cols = [i for i in CARD.scored_classes if NAMES[i] not in withheld and has[:, i].any()]
     wide = "" if withheld else macro_auc(has[part], found[part], patients[part[0].ravel()])
     return [name, len(records), len(cols), macro_auc(has[:, cols], found[:, cols], patients), wide]
 

@@ -16,8 +16,8 @@ import numpy as np
 from ecgjax.config._recipes import load_recipe
 from ecgjax.planning._plan import Compiled, compile_step
 from ecgjax.planning._targets import Target, open_target
-from ecgjax.runs._own_code import own_code
 from ecgjax.runs._run import abstract_variables, build_model
+from ecgjax.runs._user_code import user_code
 from ecgjax.tasks._task import task_of
 
 CASES = {  # the recipe, and the records on each chip
@@ -85,7 +85,7 @@ if __name__ == "__main__":
         sides["ours"] += ["model.depths=[1,1,1,1]"] * ("SEResNet" in case)  # to compile sooner
         for side in [given.only] if given.only else sides:
             start = time.perf_counter()
-            with own_code():
+            with user_code():
                 step, size = estimate(case, target, sides[side])
             report(f"{case}, {side}", step, given.top, time.perf_counter() - start)
             sizes.add(size)

@@ -22,8 +22,8 @@ from ecgjax.evaluation._result import Result
 from ecgjax.inference._predictor import Predictor, runs_of
 from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._read import make_hints
-from ecgjax.runs._own_code import name_of, own_code
 from ecgjax.runs._run import Run
+from ecgjax.runs._user_code import name_of, user_code
 from ecgjax.runtime._hosts import on_first
 from ecgjax.runtime._storage import Place, location
 
@@ -73,7 +73,7 @@ def train(
         elif given is not None:
             settings[_KEYS[role]] = name = name_of(role, given)
             objects[name] = given
-    with own_code(objects):
+    with user_code(objects):
         config, card = recipe_for(recipe, data, settings)
         folders = locate_data(data).folders
         folder = location(on_first(lambda: tempfile.mkdtemp("", "ecgjax-")) if out is None else out)
@@ -155,7 +155,7 @@ def evaluate(
     if out is not None:
         on_first(lambda: check_destination(location(out)))
     items = [runs] if isinstance(runs, str | os.PathLike | Predictor) else runs
-    with own_code(trust=trust_code):
+    with user_code(trust=trust_code):
         members = open_all(
             run
             for item in items

@@ -17,7 +17,7 @@ from formats import FORMATS, ecg, written
 
 from ecgjax import EcgjaxError, read_record
 
-MOST_BYTES = 2**28  # beyond what the imports and the sound files take
+MAX_BYTES = 2**28  # beyond what the imports and the sound files take
 HANG_S = 30
 PIECES = [
     b"\0" * 4,
@@ -104,4 +104,4 @@ if __name__ == "__main__":
                 flush=True,
             )
             assert outcomes["refused"]
-            assert grown < MOST_BYTES
+            assert grown < MAX_BYTES

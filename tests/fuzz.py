@@ -22,7 +22,7 @@ for name in [name for name in sys.modules if name.startswith("ecgjax.io")]:
 with atheris.instrument_imports(include=["ecgjax.io"], enable_loader_override=False):
     from ecgjax import EcgjaxError
     from ecgjax.io._read import make_hints, read_file
-    from ecgjax.io.labels._of_record import _remembered
+    from ecgjax.io.labels._of_record import _read_cached
     from ecgjax.io.labels._table import Wanted
 
 TARGETS = {  # the formats that seed it, and real files
@@ -57,7 +57,7 @@ def read(data):
     path.write_bytes(data)
     try:
         if target == "labels":
-            _remembered.__wrapped__(path, Wanted(len(data) % 2 == 0), ())
+            _read_cached.__wrapped__(path, Wanted(len(data) % 2 == 0), ())
         else:
             read_file(path, hints)
     except EcgjaxError as error:

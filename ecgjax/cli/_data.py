@@ -27,7 +27,7 @@ def list_cards() -> None:
 
 
 @app.command()
-@options.with_places
+@options.as_command
 def download(
     name: Annotated[str, typer.Argument(metavar="CARD", help="A card's name or path.")],
     out: Annotated[
@@ -46,7 +46,7 @@ def download(
 
 
 @app.command()
-@options.with_places
+@options.as_command
 def check(
     data: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders of records.")],
     *,
@@ -118,7 +118,7 @@ def _print_survey(stats: dict[str, Any], recipe: str) -> None:
 
 
 @app.command()
-@options.with_places
+@options.as_command
 def prepare(
     recipe: options.Recipe,
     *,
@@ -146,7 +146,7 @@ def prepare(
 
 
 @app.command()
-@options.with_places
+@options.as_command
 def simulate(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder.")],
     patients: Annotated[int, typer.Option(min=1, help="How many. Some get two records.")] = 720,
@@ -168,11 +168,17 @@ def clean(
     only_list: Annotated[bool, typer.Option("--list", help="List, and remove nothing.")] = False,
 ) -> None:
     """Remove what can be rebuilt from the local cache, unless a running job is reading it."""
-    from ecgjax.runtime._cache import GIVEN, MADE_AGAIN, bytes_of, cache_folder, unused
+    from ecgjax.runtime._cache import (
+        REBUILDABLE_KINDS,
+        SOURCE_DATA_KINDS,
+        bytes_of,
+        cache_folder,
+        unused,
+    )
     from ecgjax.runtime._storage import remove
 
     total = 0
-    for kind in (*MADE_AGAIN, *GIVEN * everything):
+    for kind in (*REBUILDABLE_KINDS, *SOURCE_DATA_KINDS * everything):
         entries = list(unused([kind], days))
         total += (size := sum(map(bytes_of, entries)))
         for entry in () if only_list else entries:

@@ -31,7 +31,7 @@ def evaluate(
     ] = False,
     weights: options.ChallengeWeights = None,
     combine: options.Combine = "mean",
-    unstated: options.Unstated,
+    unstated: options.MetadataFlags,
     hosts: options.Hosts,
     trust_code: options.TrustCode = False,
 ) -> None:
@@ -81,11 +81,11 @@ def score(
     from ecgjax.config._recipes import load_card
     from ecgjax.evaluation._outputs import check_destination, classifier_result, write_evaluation
     from ecgjax.evaluation._report import render_report
-    from ecgjax.evaluation.scoring._later import evaluation_in, score_later
+    from ecgjax.evaluation.scoring._rescore import evaluation_in, score_stored
 
     evaluation = evaluation_in(folder)
     check_destination(out := out or evaluation or folder / "scores")
-    scored = score_later(
+    scored = score_stored(
         folder, reference, by or (), weights, load_card(card) if card else None, label_column or ()
     )
     result = classifier_result(scored)

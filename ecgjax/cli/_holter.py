@@ -12,13 +12,13 @@ def analyze(
     file: options.File,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     *,
-    run: options.OwnRun = None,
+    run: options.RunOverride = None,
     score: Annotated[
         str | None,
         typer.Option(metavar="SUFFIX", help="Score by EC57 against these annotations, e.g. atr."),
     ] = None,
     use: options.Use = None,
-    unstated: options.Unstated,
+    unstated: options.MetadataFlags,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Holter analysis: report the beats, noise and episodes of a recording of any length."""
@@ -50,9 +50,9 @@ def denoise(
     file: options.File,
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, or a .hea for WFDB.")],
     *,
-    run: options.OwnRun = None,
+    run: options.RunOverride = None,
     use: options.Use = None,
-    unstated: options.Unstated,
+    unstated: options.MetadataFlags,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Remove the noise from a recording of any length, keeping its sampling rate and length."""

@@ -18,7 +18,7 @@ def inspect(
     plot: Annotated[
         Path | None, typer.Option(metavar="PNG", help="Draw the 12-lead sheet and the spectrum.")
     ] = None,
-    unstated: options.Unstated,
+    unstated: options.MetadataFlags,
 ) -> None:
     """Show a file as read: sampling rate, leads, amplitudes, age, sex, labels and quality."""
     from ecgjax.inference._inspect import describe

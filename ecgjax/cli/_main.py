@@ -29,27 +29,27 @@ from ecgjax.cli import (
     _studies,
     _train,
 )
-from ecgjax.cli._options import with_places
-from ecgjax.runs._own_code import own_code
+from ecgjax.cli._options import as_command
+from ecgjax.runs._user_code import user_code
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-app.command()(with_places(_train.train, "out"))
-app.command()(with_places(_plan.plan))
-app.command()(with_places(_evaluate.evaluate, "out"))
-app.command()(with_places(_evaluate.score, "folder", "out"))
-app.command()(with_places(_evaluate.compare, "first", "second"))
-app.command()(with_places(_predict.predict))
-app.command()(with_places(_measure.measure))
-app.command()(with_places(_predict.embed))
-app.command()(with_places(_inspect.inspect))
-app.command()(with_places(_export.export))
-app.command()(with_places(_holter.analyze))
-app.command()(with_places(_holter.denoise))
-app.command()(with_places(_serve.serve))
-app.command()(with_places(_studies.sweep, "out"))
-app.command()(with_places(_leads.leads, "out"))
-app.command()(with_places(_studies.noise, "out"))
-app.command()(with_places(_studies.ablate, "out"))
+app.command()(as_command(_train.train, "out"))
+app.command()(as_command(_plan.plan))
+app.command()(as_command(_evaluate.evaluate, "out"))
+app.command()(as_command(_evaluate.score, "folder", "out"))
+app.command()(as_command(_evaluate.compare, "first", "second"))
+app.command()(as_command(_predict.predict))
+app.command()(as_command(_measure.measure))
+app.command()(as_command(_predict.embed))
+app.command()(as_command(_inspect.inspect))
+app.command()(as_command(_export.export))
+app.command()(as_command(_holter.analyze))
+app.command()(as_command(_holter.denoise))
+app.command()(as_command(_serve.serve))
+app.command()(as_command(_studies.sweep, "out"))
+app.command()(as_command(_leads.leads, "out"))
+app.command()(as_command(_studies.noise, "out"))
+app.command()(as_command(_studies.ablate, "out"))
 app.add_typer(_data.app, name="data")
 
 
@@ -69,7 +69,7 @@ def run(arguments: Sequence[str]) -> int:
     a signal's number. Bad input and a lost host also print one line on stderr."""
     code = 2
     try:
-        with own_code():
+        with user_code():
             return app(list(arguments), prog_name="ecgjax", standalone_mode=False) or 0
     except Interrupted as stop:
         return 128 + stop.signal

@@ -21,7 +21,7 @@ def measure(
         Path | None,
         typer.Option(metavar="PNG", help="Draw one record's median beats and wave boundaries."),
     ] = None,
-    unstated: options.Unstated,
+    unstated: options.MetadataFlags,
 ) -> None:
     """Measure heart rate, PR, QRS, QT and axes. An unreadable file does not stop the others."""
     from ecgjax._errors import naming

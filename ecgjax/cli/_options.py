@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import typer
 
-from ecgjax.runs._own_code import trust_runs
+from ecgjax.runs._user_code import trust_runs
 from ecgjax.runtime._storage import local, location
 from ecgjax.runtime._tpu_host import keep_to_this_host
 
@@ -25,7 +25,7 @@ _HOSTS = "For multi-process jobs without a launcher"
 
 Recipe = Annotated[str, typer.Argument(metavar="RECIPE", help="A recipe's name or path.")]
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A record.")]
-OwnRun = Annotated[
+RunOverride = Annotated[
     Path | None, typer.Option("--run", metavar="RUN", help="A run to replace the shipped model.")
 ]
 Use = Annotated[str | None, typer.Option(metavar="LEADS", help="Use only these leads: II,V5")]
@@ -77,7 +77,7 @@ TrustCode = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
-class Unstated(NamedTuple):
+class MetadataFlags(NamedTuple):
     """The flags for metadata that a file may lack."""
 
     fs: Annotated[
@@ -122,13 +122,13 @@ class Overrides(NamedTuple):
     settings: Settings = None
     reference: Reference = None
     label_column: LabelColumns = None
-    unstated: Unstated = Unstated()
+    unstated: MetadataFlags = MetadataFlags()
 
 
-_GROUPS = (Unstated, Hosts, Overrides)
+_GROUPS = (MetadataFlags, Hosts, Overrides)
 
 
-def with_places(function: Callable[..., None], *also: str) -> Callable[..., None]:
+def as_command(function: Callable[..., None], *also: str) -> Callable[..., None]:
     """Wrap a command for Typer: flatten its option groups into flags, and resolve its paths.
 
     Runs, data and the arguments named in `also` may be in a bucket. Other paths are local.
@@ -183,7 +183,7 @@ def resolve_recipe(recipe: str, overrides: Overrides) -> "tuple[Config, Card]":
     return config, card
 
 
-def open_recording(file: Path, use: str | None, unstated: Unstated) -> "Recording":
+def open_recording(file: Path, use: str | None, unstated: MetadataFlags) -> "Recording":
     from ecgjax.io._recording import Recording
 
     recording = Recording(file, unstated.hints())

@@ -31,7 +31,7 @@ def predict(
             metavar="DIR", help="Draw each prediction's saliency map, into a folder or a .png."
         ),
     ] = None,
-    unstated: options.Unstated,
+    unstated: options.MetadataFlags,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Predict the classes or values of records. An unreadable file does not stop the others."""
@@ -108,7 +108,7 @@ def embed(
         list[Path], typer.Argument(metavar="FILE...", help="Records, or folders of them.")
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .npz.")],
-    unstated: options.Unstated,
+    unstated: options.MetadataFlags,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Write each record's embedding. An unreadable file does not stop the others."""

@@ -62,7 +62,7 @@ def noise(
         typer.Option(metavar="DB", help="May be repeated. Default: 12, 6, 0 and -6."),
     ] = None,
     combine: options.Combine = "mean",
-    unstated: options.Unstated,
+    unstated: options.MetadataFlags,
     trust_code: options.TrustCode = False,
 ) -> None:
     """Score a beat classifier on clean, noisy and denoised signals."""

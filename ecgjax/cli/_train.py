@@ -20,13 +20,13 @@ def train(
     config, card = options.resolve_recipe(recipe, overrides)
 
     from ecgjax._api import train_recipe
-    from ecgjax.config._training_keys import is_own
+    from ecgjax.config._training_keys import is_user_code
     from ecgjax.runs._run import build_model
     from ecgjax.runtime._cpu import devices_for
     from ecgjax.runtime._launch import job
 
     # A user's file may use JAX, which must not start before the processes have found each other.
-    own = is_own(config.model.name)
+    own = is_user_code(config.model.name)
     cpu_devices = 1 if own else devices_for(build_model(config, card), config.train)
     with job(*hosts, cpu_devices):
         print(train_recipe(config, card, data or (), out))

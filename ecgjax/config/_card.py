@@ -156,7 +156,7 @@ class Card(Section):
         return self
 
     @property
-    def own_classes(self) -> list[int]:
+    def scored_classes(self) -> list[int]:
         """Indices of the classes that are not unions of others. Headline scores cover these."""
         return [i for i, name in enumerate(self.classes) if not self.superclasses.get(name)]
 
@@ -186,7 +186,7 @@ class Card(Section):
         return [name for name, s in self.statements.items() if not s.is_shown_by(leads)]
 
     @property
-    def has_own_numbers(self) -> bool:
+    def has_numeric_labels(self) -> bool:
         """Whether the card defines numeric labels. If not, 1 to 9 in a table are CPSC2018's."""
         labels = (label for name, aliases in self.classes.items() for label in (name, *aliases))
         return self.classes_from_labels or any(re.fullmatch(r"\d{1,5}", text) for text in labels)

@@ -11,7 +11,7 @@ from pydantic import (
 
 from ecgjax.config._data_keys import Augment, Data, Lead, Preprocess, Seed, Split
 from ecgjax.config._task_keys import Beats, Denoise, Regression, Segment
-from ecgjax.config._training_keys import Model, Optimizer, Train, is_own
+from ecgjax.config._training_keys import Model, Optimizer, Train, is_user_code
 from ecgjax.config._validation import Section
 
 Kind = Literal["records", "beats", "denoising", "regression", "segmentation"]
@@ -225,7 +225,7 @@ class Config(Section):
             raise ValueError("a denoiser works in mV; set preprocess.normalize=center")
         if (self.denoise or self.regression) and self.train.monitor not in ("loss", "last"):
             raise ValueError(f"{self.task} has no classes to score; set train.monitor=loss or last")
-        if self.train.loss and not (self.regression or is_own(self.train.loss)):
+        if self.train.loss and not (self.regression or is_user_code(self.train.loss)):
             raise ValueError(f"train.loss = {self.train.loss} is for a [regression]; remove it")
         kind = "beats in context" if self.beats and self.beats.context else self.task
         for key in _INAPPLICABLE_KEYS[kind]:
@@ -255,7 +255,7 @@ class Config(Section):
         train = self.train
         if train.trunk_rate < 1 and not train.init_from:
             raise ValueError("train.trunk_rate is for fine-tuning; set train.init_from too")
-        if is_own(self.model.name) and (train.remat or train.precision != "float32"):
+        if is_user_code(self.model.name) and (train.remat or train.precision != "float32"):
             raise ValueError(
                 "train.remat and train.precision do not apply to a custom model; use nn.remat "
                 "and its layers' dtype"

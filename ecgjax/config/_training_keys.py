@@ -18,14 +18,14 @@ from ecgjax.config._data_keys import Fraction, Share
 from ecgjax.config._validation import Section
 
 
-def is_own(name: str | None) -> bool:
+def is_user_code(name: str | None) -> bool:
     """Whether `name` refers to user code, as `mine.py:Net` does, rather than to a built-in."""
     return ":" in (name or "")
 
 
 def _built_in_or_custom(*built_in: str) -> AfterValidator:
     def check(name: str) -> str:
-        if name not in built_in and not is_own(name):
+        if name not in built_in and not is_user_code(name):
             raise ValueError(f"{suggest(name, built_in)}, or give a custom one as FILE.py:NAME")
         return name
 

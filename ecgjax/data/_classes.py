@@ -77,7 +77,7 @@ class LabelMap:
         return bool(labels) and not any(label.casefold() in self._invalid for label in labels)
 
 
-def with_found_classes(card: Card, labels: Iterable[Sequence[str]]) -> Card:
+def with_inferred_classes(card: Card, labels: Iterable[Sequence[str]]) -> Card:
     """The card, with one class per label (as first spelled) if it defines no classes."""
     if card.classes:
         return card

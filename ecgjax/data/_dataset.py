@@ -16,7 +16,7 @@ from ecgjax._errors import EcgjaxError, about, some
 from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import AGE, Config
-from ecgjax.data._classes import Classes, LabelMap, Truth, with_found_classes
+from ecgjax.data._classes import Classes, LabelMap, Truth, with_inferred_classes
 from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare, require_readable
 from ecgjax.data._source import Source
@@ -138,7 +138,7 @@ def open_dataset(
         if part := row.split or by_card.get(entry.id.rpartition("/")[2]):
             parts[entry.id] = part
     with about(listing):
-        card = card if targets else with_found_classes(card, labels.values())
+        card = card if targets else with_inferred_classes(card, labels.values())
     to_classes = LabelMap(card)
     classes_of, can_score = cache(to_classes), cache(to_classes.scores)  # labels recur
     labelled = {n for n, given in labels.items() if can_score(given, negative[n], blank[n])}

@@ -21,11 +21,11 @@ def listed(
     kept = [name for name in names if name not in unlisted]
     left_out = [Skipped(name, UNLISTED) for name in names if name in unlisted]
     if unlisted:
-        require_some(kept, left_out)
+        require_usable(kept, left_out)
     return kept, left_out
 
 
-def require_some(usable: Iterable[str], left_out: Sequence[Skipped]) -> None:
+def require_usable(usable: Iterable[str], left_out: Sequence[Skipped]) -> None:
     if not list(usable):
         first = f" ({left_out[0].record}: {left_out[0].reason})" if left_out else ""
         raise EcgjaxError(f"no usable records{first}; check --data")

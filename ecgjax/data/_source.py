@@ -76,7 +76,7 @@ class Source:
     def __reduce__(self) -> tuple[Any, ...]:
         return Source, (self.folder, list(self._positions))
 
-    def again_and_again(self, name: str) -> np.ndarray:
+    def read_unchecked(self, name: str) -> np.ndarray:
         """Read a signal for training. Once its checksum has passed, later reads skip the check."""
         if known := self._checked.get(name):
             signal = np.empty((known[1], self._leads), np.float32)

@@ -16,7 +16,7 @@ from ecgjax._progress import progress
 from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import Config
-from ecgjax.data._classes import LabelMap, with_found_classes
+from ecgjax.data._classes import LabelMap, with_inferred_classes
 from ecgjax.data._dataset import Scanned, objection, read_labels, target_values
 from ecgjax.data._index import Entry, entry_of
 from ecgjax.data._parallel import read_all
@@ -71,7 +71,7 @@ def survey(
         for scan, row in zip(seen, rows, strict=True)
     ]
     with suppress(EcgjaxError):  # too few labels, which the command reports after this summary
-        card = card if targets else with_found_classes(card, (row.labels or () for row in rows))
+        card = card if targets else with_inferred_classes(card, (row.labels or () for row in rows))
     to_classes, names, counts = LabelMap(card), list(card.classes), Counter[str]()
     for scan, entry, row in zip(seen, entries, rows, strict=True):
         labels, fault = row.labels or (), scan.fault or objection(entry, card, config.preprocess.fs)

@@ -17,8 +17,8 @@ from ecgjax.evaluation._records import Records
 from ecgjax.evaluation.scoring._evaluation import truth_of, unknown_of
 from ecgjax.io._skipped import Skipped
 from ecgjax.runs._run import Run
-from ecgjax.runtime._hosts import share_out
-from ecgjax.signal._context import roughness_of_each
+from ecgjax.runtime._hosts import map_over_hosts
+from ecgjax.signal._context import roughness_per_beat
 from ecgjax.tasks.units._beats import Beats
 from ecgjax.tasks.units._unit import Case
 
@@ -75,11 +75,11 @@ def beat_cases(runs: Sequence[Run], records: Records) -> Cases:
             wanted = [positions[row][1] for row in cases]
             inputs = beats.inputs(name, beats.marks[name].rows(), reader(beats.dataset, name))
             if unit.settings.normal_boost:
-                roughness[cases] = roughness_of_each(inputs.signal)[wanted]
+                roughness[cases] = roughness_per_beat(inputs.signal)[wanted]
             yield from zip(inputs.signal[wanted], inputs.meta[wanted], strict=True)
 
     def adjust(members: np.ndarray) -> np.ndarray:
-        (shared,) = share_out(range(len(positions)), lambda rows: roughness[None, rows])
+        (shared,) = map_over_hosts(range(len(positions)), lambda rows: roughness[None, rows])
         return unit.favour_normal(members, shared) if unit.settings.normal_boost else members
 
     classes = [int(beats.marks[name].classes[row]) for name, row in positions]

@@ -22,7 +22,7 @@ from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._bootstrap import draw, interval
 from ecgjax.metrics._classification import Scores
 from ecgjax.runs._run import Run
-from ecgjax.runtime._hosts import require_same, share_out, together
+from ecgjax.runtime._hosts import map_over_hosts, require_same, together
 from ecgjax.signal._classical import BASELINES
 from ecgjax.simulate._noise import TEST_SNRS_DB, WINDOW_S, Mix, Noise, find_noise, snr_db
 from ecgjax.tasks.units._windows import NoisyWindows
@@ -58,7 +58,7 @@ def evaluate_denoisers(runs: Sequence[Run], request: Request) -> Result:
                 advance(1, "")
             return np.stack(sums, axis=1)
 
-        sums = share_out(names, score)
+        sums = map_over_hosts(names, score)
 
     entries = [dataset.entries[name] for name in names]
     counts = np.array([len(windows[name]) for name in names])

@@ -164,5 +164,5 @@ def choose(
     return by_mean if combine == "mean" else np.where(votes == 0, by_mean, votes > 0)
 
 
-def answer_text(chosen: np.ndarray, classes: Sequence[str]) -> str:
+def prediction_text(chosen: np.ndarray, classes: Sequence[str]) -> str:
     return ";".join(compress(classes, chosen))

@@ -28,7 +28,7 @@ from ecgjax.evaluation.scoring._evaluation import Evaluation, Labels, Origin, we
 from ecgjax.evaluation.scoring._predictions import Answers, Predictions
 from ecgjax.metrics._challenge import FILE_NAME, Weights, read_weights
 from ecgjax.runs._run import Run
-from ecgjax.runtime._hosts import require_same, share_out, together
+from ecgjax.runtime._hosts import map_over_hosts, require_same, together
 from ecgjax.signal._preprocess import live_leads
 from ecgjax.tasks.units._unit import Case
 
@@ -164,7 +164,7 @@ def predict_cases(
         with progress("evaluating", len(rows) * len(groups)) as advance:
             return predict_members(*inputs, lambda: advance(1, ""))
 
-    members = share_out(range(len(names)), predict)
+    members = map_over_hosts(range(len(names)), predict)
     for run, member in zip(runs, members, strict=True):
         if broken := [names[row] for row in np.flatnonzero(~np.isfinite(member).all(axis=1))]:
             records = some(list(dict.fromkeys(broken)))

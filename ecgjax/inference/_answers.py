@@ -30,11 +30,11 @@ from ecgjax.evaluation._ensemble import (
     SIMULATED_MODEL,
     Combine,
     Group,
-    answer_text,
     calibration_of,
     choose,
     group_members,
     predict_members,
+    prediction_text,
     thresholds_of,
 )
 from ecgjax.inference._attribution import Explanation, explain
@@ -145,7 +145,7 @@ class Answerer:
         mean, calibration = members.mean(axis=0)[0], calibration_of(voters)
         chosen = choose(members, self._combine, thresholds_of(voters))[0] & shown
         return {
-            "prediction": answer_text(chosen, self._classes),
+            "prediction": prediction_text(chosen, self._classes),
             "classes": list(compress(self._classes, chosen)),
             "probabilities": by_class(mean),
             "calibrated_probabilities": calibration and by_class(calibration(mean)),

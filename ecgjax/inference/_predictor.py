@@ -29,8 +29,8 @@ from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.inference._embeddings import embed_members
 from ecgjax.io._record import Record
 from ecgjax.runs._members import open_members, short_names
-from ecgjax.runs._own_code import own_code
 from ecgjax.runs._run import Run
+from ecgjax.runs._user_code import user_code
 from ecgjax.signal._preprocess import Slicer
 from ecgjax.tasks._task import WHOLE_RECORDS
 
@@ -218,7 +218,7 @@ def load(
         >>> load("ptbxl").classes[-4:]
         ['MI', 'STTC', 'CD', 'HYP']
     """
-    with own_code(trust=trust_code):
+    with user_code(trust=trust_code):
         return Predictor(*(member for path in (run, *more) for member in open_members(path)))
 
 

@@ -11,7 +11,7 @@ import psutil
 from ecgjax._errors import EcgjaxError
 
 # Seven days of twelve leads at 1,000 Hz are 7.3e9 samples, and 55 GB as text.
-MOST_BYTES = 128 * 2**30
+MAX_BYTES = 128 * 2**30
 MAX_SAMPLES = 2**34
 MAX_DAYS = 31
 MAX_CHANNELS = 512
@@ -19,7 +19,7 @@ MAX_CHANNELS = 512
 MAX_EXPANSION, ALWAYS_UNPACKED = 100, 2**28
 
 _SPLIT = "cut it into several records"
-_budget = ContextVar("budget", default=MOST_BYTES * 8)
+_budget = ContextVar("budget", default=MAX_BYTES * 8)
 
 
 @contextmanager
@@ -35,8 +35,8 @@ def memory_budget(max_bytes: int) -> Iterator[None]:
 def check_file(path: Path) -> None:
     if not (size := path.stat().st_size):
         raise EcgjaxError("is empty; copy it again")
-    if size > MOST_BYTES:
-        raise EcgjaxError(f"has {_size(size)}, over the limit of {_size(MOST_BYTES)}; {_SPLIT}")
+    if size > MAX_BYTES:
+        raise EcgjaxError(f"has {_size(size)}, over the limit of {_size(MAX_BYTES)}; {_SPLIT}")
 
 
 def check_shape(length: int, channels: int, fs: float | None = None) -> None:
@@ -54,7 +54,7 @@ def check_shape(length: int, channels: int, fs: float | None = None) -> None:
 
 
 def max_unpacked(packed: int) -> int:
-    return min(max(ALWAYS_UNPACKED, MAX_EXPANSION * packed), MOST_BYTES, _budget.get())
+    return min(max(ALWAYS_UNPACKED, MAX_EXPANSION * packed), MAX_BYTES, _budget.get())
 
 
 def check_unpacked(unpacked: int, packed: int) -> None:

@@ -69,7 +69,7 @@ def read_file(path: Path, hints: Hints) -> Record:
         return dataclasses.replace(record, warnings=[*record.warnings, *problems])
 
 
-def read_rate(path: Path, hints: Hints) -> float:
+def read_frame_rate(path: Path, hints: Hints) -> float:
     """The sampling rate that a record's annotations count in, which is WFDB's frame rate."""
     with reporting_read_errors(path):
         signals = open_signals(path, hints)

@@ -18,7 +18,7 @@ import scipy  # which imports `optimize` on first use
 from pydantic import Field
 
 from ecgjax.config._validation import Section
-from ecgjax.metrics._ranking import ENOUGH_CASES
+from ecgjax.metrics._ranking import MIN_CASES
 
 _TEMPERATURES = (0.1, 20.0)
 _PRIOR_SD = 0.25  # of the log temperature, chosen by cross-validation on validation splits
@@ -70,7 +70,7 @@ def fit_platt(probabilities: np.ndarray, has: np.ndarray) -> Calibration:
     """Platt scaling with one slope. Rare classes share one shift, so as not to overfit."""
     known, log_odds = ~np.isnan(probabilities), np.nan_to_num(_log_odds(probabilities))
     positives, negatives = has.sum(axis=0), (~has & known).sum(axis=0)
-    is_rare = np.minimum(positives, negatives) < ENOUGH_CASES
+    is_rare = np.minimum(positives, negatives) < MIN_CASES
     _, shift_of = np.unique(np.where(is_rare, -1, np.arange(len(is_rare))), return_inverse=True)
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:

@@ -8,26 +8,26 @@ import numpy as np
 from ecgjax.config._card import Card
 from ecgjax.data._classes import Classes, credited, membership
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
-from ecgjax.metrics._ranking import ENOUGH_CASES, areas
+from ecgjax.metrics._ranking import MIN_CASES, areas
 
 Scores = dict[str, Any]
 
 _CPSC_GROUPS = {"af": [1], "block": [2, 3, 4], "pc": [5, 6], "st": [7, 8]}
 
 
-def score_answers(
+def score_predictions(
     card: Card, truth: Sequence[Classes], chosen: np.ndarray, probabilities: np.ndarray
 ) -> Scores:
     """Score predictions for a card's classes. `chosen` and `probabilities` are (record, class)."""
     names = list(card.classes)
     if not card.multilabel:
         return score(truth, chosen.argmax(axis=1), probabilities, names)
-    has, base = membership(truth, len(names)), card.own_classes
+    has, base = membership(truth, len(names)), card.scored_classes
     scores = score_multilabel(
         has[:, base], chosen[:, base], probabilities[:, base], [names[i] for i in base]
     )
     if card.superclasses:
-        index = superclass_part(card, has)
+        index = superclass_index(card, has)
         coarse = score_multilabel(
             has[index], chosen[index], probabilities[index], list(card.superclasses)
         )
@@ -36,7 +36,7 @@ def score_answers(
     return scores
 
 
-def superclass_part(card: Card, has: np.ndarray) -> tuple[np.ndarray, ...]:
+def superclass_index(card: Card, has: np.ndarray) -> tuple[np.ndarray, ...]:
     """An `np.ix_` index of the superclass columns, in the records that have a superclass."""
     columns = [list(card.classes).index(name) for name in card.superclasses]
     return np.ix_(np.flatnonzero(has[:, columns].any(axis=1)), np.array(columns))
@@ -123,9 +123,9 @@ def macro_scores(per_class: dict[str, Scores]) -> Scores:
     }
 
 
-def steady_mean(rows: Sequence[Scores], key: str) -> float | None:
+def support_weighted_mean(rows: Sequence[Scores], key: str) -> float | None:
     """A macro average for model selection, in which a class with n < 10 cases has weight n / 10."""
-    weights = [(min(row["n"], ENOUGH_CASES), row[key]) for row in rows if row[key] is not None]
+    weights = [(min(row["n"], MIN_CASES), row[key]) for row in rows if row[key] is not None]
     return ratio(sum(n * value for n, value in weights), sum(n for n, _ in weights))
 
 

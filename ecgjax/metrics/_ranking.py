@@ -5,7 +5,7 @@ Throughout `metrics`, a case whose label is unknown has a probability of NaN, an
 
 import numpy as np
 
-ENOUGH_CASES = 10  # with fewer, a fit or a choice overfits to single records
+MIN_CASES = 10  # with fewer, a fit or a choice overfits to single records
 
 
 def counts_above(

@@ -10,7 +10,7 @@ chosen by the same rule. If even the pool is too small, that threshold is 0.5.
 import numpy as np
 
 from ecgjax.metrics._calibration import Calibration
-from ecgjax.metrics._ranking import ENOUGH_CASES, counts_above
+from ecgjax.metrics._ranking import MIN_CASES, counts_above
 
 _MIN_RELATIVE_F1 = 0.98  # of the best F1
 _MAX_PREDICTED = 2  # predicted positives for each actual positive
@@ -42,7 +42,7 @@ def tune_threshold(positive: np.ndarray, probabilities: np.ndarray) -> float | N
     if not cuts.size:
         return None
     predicted, true = hits + false, hits[-1]
-    valid = np.minimum(hits, false[-1] - false) >= ENOUGH_CASES
+    valid = np.minimum(hits, false[-1] - false) >= MIN_CASES
     f1 = np.where(valid & (predicted <= _MAX_PREDICTED * true), 2 * hits / (predicted + true), 0)
     if not f1.any():
         return None

@@ -16,7 +16,7 @@ MOMENTS = "moments"  # batch norm statistics; recomputing them would take an all
 _KEEP_MOMENTS = jax.checkpoint_policies.save_only_these_names(MOMENTS)
 CONVOLVED = "convolved"
 _KEEP_CONVOLVED = jax.checkpoint_policies.save_only_these_names(MOMENTS, CONVOLVED)
-_LARGE = 2**22  # activations that no CPU's cache holds
+_REMAT_MIN_ACTIVATIONS = 2**22  # activations that no CPU's cache holds
 
 
 class Mode(struct.PyTreeNode):
@@ -46,7 +46,7 @@ def lean_block(mode: Mode, module: type[M], x: jax.Array) -> type[M]:
 
     The operations between them are rematerialised, which is no slower than reading from memory.
     """
-    if is_for("cpu") and mode.train and not mode.remat and x.size >= _LARGE:
+    if is_for("cpu") and mode.train and not mode.remat and x.size >= _REMAT_MIN_ACTIVATIONS:
         return nn.remat(module, policy=_KEEP_CONVOLVED)
     return mode.block(module)
 

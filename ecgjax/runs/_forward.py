@@ -101,7 +101,7 @@ class Forward:
             mapping = "map" if self._devices[0].platform == "cpu" else "vmap"
         self._mapping, self._pass = mapping, Pass(without_dropout(model), task.objective, embeds)
         fitting = max(_SAMPLES_PER_DEVICE // task.unit.shape[0], 1)
-        self._device_batch = 1 if one_row else min(fitting, task.unit.MOST_ROWS)
+        self._device_batch = 1 if one_row else min(fitting, task.unit.MAX_ROWS)
         self._spec = task.batch_spec
         self._placed: list[tuple[Variables, Variables, Mesh]] = []  # the latest stack
 

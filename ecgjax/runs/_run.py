@@ -42,7 +42,7 @@ from ecgjax._files import printable, write_json, write_text
 from ecgjax._version import __version__
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Kind
-from ecgjax.config._training_keys import is_own
+from ecgjax.config._training_keys import is_user_code
 from ecgjax.config._validation import Section, validate
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import Skipped
@@ -50,10 +50,10 @@ from ecgjax.metrics._calibration import Calibration
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._checkpoints import RESTORE, Checkpoints
-from ecgjax.runs._own_code import model_of_run, resolve
 from ecgjax.runs._selection import Selection
 from ecgjax.runs._shipped import FOLDER, NAMES
 from ecgjax.runs._traced import shapes_of_variables
+from ecgjax.runs._user_code import model_of_run, resolve
 from ecgjax.runtime._storage import location
 from ecgjax.tasks._parts import Parts
 from ecgjax.tasks._task import Task, require_kind, task_of
@@ -79,7 +79,7 @@ class Manifest(Section):
     versions: dict[str, str]
     scales: tuple[tuple[float, float], ...] = ()  # a regression's means and standard deviations
     hidden: tuple[str, ...] = ()  # see tasks/_leaks.py
-    traces: dict[str, str] = Field(default_factory=dict)  # see training/_own_traces.py
+    traces: dict[str, str] = Field(default_factory=dict)  # see training/_custom_traces.py
 
 
 def _upgraded(manifest: Manifest) -> Manifest:
@@ -97,7 +97,7 @@ def current_versions() -> dict[str, str]:
 
 def build_model(config: Config, card: Card, source: Any = None) -> Network:
     """Build the network. Without `source`, a custom model is loaded, which runs its code."""
-    if source is None and is_own(config.model.name):
+    if source is None and is_user_code(config.model.name):
         source = resolve(config.model.name)
     return task_of(config, card).network(config.model, source)
 
@@ -126,14 +126,14 @@ class Run:
         try:
             manifest = _upgraded(validate(Manifest, values, "its content"))
             config, name = manifest.config, manifest.config.model.name
-            if not is_own(name):
+            if not is_user_code(name):
                 build_model(config, manifest.card)
             outputs = config.targets or tuple(manifest.card.classes)
             if manifest.classes != outputs or len(manifest.scales) != len(config.targets):
                 raise EcgjaxError("its class names are wrong")
         except EcgjaxError as error:
             raise EcgjaxError(f"{path}: damaged run ({error}); {RESTORE}") from None
-        return cls(folder, manifest, model_of_run(name, folder) if is_own(name) else None)
+        return cls(folder, manifest, model_of_run(name, folder) if is_user_code(name) else None)
 
     def write(self, parts: Parts) -> None:
         write_json(self.folder / "run.json", self.manifest.model_dump(mode="json"))
@@ -166,7 +166,7 @@ class Run:
     @cached_property
     def model(self) -> Network:
         config = self.config
-        if is_own(config.model.name) and self.source is None:
+        if is_user_code(config.model.name) and self.source is None:
             raise EcgjaxError(
                 f"{self.name}: its model is custom code ({config.model.name}), which opening "
                 "it would run; if you trust it, give --trust-code, or trust_code=True"

@@ -9,7 +9,7 @@ from ecgjax.config._schema import Config
 from ecgjax.metrics._calibration import Calibration
 
 
-def badness(scores: dict[str, float], monitor: str) -> tuple[float, float]:
+def selection_key(scores: dict[str, float], monitor: str) -> tuple[float, float]:
     """A sort key, lowest best. The loss breaks ties, and decides if the metric is undefined.
 
     If a class is rare, a macro average is replaced by its `steady` form, which down-weights it.
@@ -47,7 +47,7 @@ class Selection(BaseModel):
         improved = (
             monitor == "last"
             or not self.best
-            or badness(comparable, monitor) < badness(self.best, monitor)
+            or selection_key(comparable, monitor) < selection_key(self.best, monitor)
         )
         stale = 0 if improved else self.stale + 1
         return type(self)(

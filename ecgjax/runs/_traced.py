@@ -8,14 +8,14 @@ from typing import Any
 import jax
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from ecgjax.models._own import OwnModel
+from ecgjax.models._custom import CustomModel
 from ecgjax.models._variables import Network, Variables, init_variables
-from ecgjax.runtime._compile_cache import remembered, remembers
+from ecgjax.runtime._compile_cache import cached_trace, is_cache_enabled
 
 
 def _is_cacheable(model: Network) -> bool:
     """Whether the cache is on and the model is built in, so that its repr identifies it."""
-    return remembers() and not isinstance(model, OwnModel)
+    return is_cache_enabled() and not isinstance(model, CustomModel)
 
 
 @lru_cache(maxsize=8)  # an ensemble's members are traced once
@@ -29,7 +29,7 @@ def shapes_of_variables(model: Network, shape: tuple[int, ...], covariates: int)
 
     if not _is_cacheable(model):
         return trace()
-    leaves = json.loads(remembered(("variables", model, shape, covariates), as_json))
+    leaves = json.loads(cached_trace(("variables", model, shape, covariates), as_json))
     return unflatten_dict({tuple(p): jax.ShapeDtypeStruct(*spec) for p, *spec in leaves})
 
 
@@ -44,7 +44,7 @@ def traced_once(function: Callable[..., Any], model: Network, key: object) -> Ca
         def export() -> bytes:
             return bytes(jax.export.export(jax.jit(function))(*like).serialize())
 
-        stored = remembered((key, model, like), export)
+        stored = cached_trace((key, model, like), export)
         return jax.export.deserialize(bytearray(stored)).call(*arguments)
 
     return call

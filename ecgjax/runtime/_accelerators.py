@@ -30,10 +30,10 @@ def gpus() -> list[str]:
     return [known.get(name, f"{socket.gethostname()}/{name}") for name in visible_names]
 
 
-def own_gpus(seen: Sequence[Sequence[str]], process: int) -> list[int]:
+def assigned_gpus(seen: Sequence[Sequence[str]], process: int) -> list[int]:
     """This process's GPU indices: an even share of those it sees, overlapping if too few.
 
-    >>> own_gpus([["a", "b", "c", "d"]] * 2, 1), own_gpus([["a", "b"], ["c", "d"]], 1)
+    >>> assigned_gpus([["a", "b", "c", "d"]] * 2, 1), assigned_gpus([["a", "b"], ["c", "d"]], 1)
     ([2, 3], [0, 1])
     """
     sharing = [index for index, names in enumerate(seen) if names == seen[process]]

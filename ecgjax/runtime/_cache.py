@@ -10,8 +10,8 @@ from ecgjax.runtime._lock import is_claimed
 from ecgjax.runtime._storage import children, files_below, in_bucket, location, remove
 
 _MAX_UNUSED_DAYS = 30  # since the last use
-MADE_AGAIN = ("prepared", "buckets", "unpacked", "digests", "compiled", "simulated")
-GIVEN = ("databases", "records")  # which runs may name as their data
+REBUILDABLE_KINDS = ("prepared", "buckets", "unpacked", "digests", "compiled", "simulated")
+SOURCE_DATA_KINDS = ("databases", "records")  # which runs may name as their data
 
 
 def named_cache() -> Path:

@@ -55,7 +55,7 @@ def compile_cache() -> Iterator[None]:
         _use(None, min_compile_s)
 
 
-def remembered(key: object, make: Callable[[], bytes]) -> bytes:
+def cached_trace(key: object, make: Callable[[], bytes]) -> bytes:
     """The result of `make`, a built-in network's serialised trace, through the trace cache.
 
     JAX's cache saves the compilation, but not the tracing that comes before it.
@@ -82,7 +82,7 @@ def remembered(key: object, make: Callable[[], bytes]) -> bytes:
     return content
 
 
-def remembers() -> bool:
+def is_cache_enabled() -> bool:
     """Whether a command has enabled ecgjax's compilation cache."""
     is_ours = jax.config.values["jax_compilation_cache_dir"] == str(cache_folder() / "compiled")
     return is_ours and jax.config.values["jax_enable_compilation_cache"]

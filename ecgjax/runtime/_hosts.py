@@ -66,7 +66,7 @@ def on_first(work: Callable[[], Any]) -> Any:
     return _unpack(multihost_utils.broadcast_one_to_all(_as_words(packed, size)), size)
 
 
-def share_out(names: Sequence[T], compute: Callable[[Sequence[T]], np.ndarray]) -> np.ndarray:
+def map_over_hosts(names: Sequence[T], compute: Callable[[Sequence[T]], np.ndarray]) -> np.ndarray:
     """Shard `names` over the hosts, `compute` each shard, and gather to (member, name, ...)."""
     hosts = jax.process_count()
     with together():

@@ -15,7 +15,7 @@ from jax._src import distributed
 
 from ecgjax._errors import EcgjaxError, JobFailed, brief
 from ecgjax._progress import silence
-from ecgjax.runtime._accelerators import gpus, own_gpus
+from ecgjax.runtime._accelerators import assigned_gpus, gpus
 from ecgjax.runtime._compile_cache import compile_cache
 from ecgjax.runtime._cpu import ask_for_devices
 from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
@@ -95,7 +95,9 @@ def _share_gpus() -> None:
         json.loads(state.client.blocking_key_value_get(f"ecgjax/gpus/{index}", _JOIN_WAIT_MS))
         for index in range(state.num_processes)
     ]
-    if (indices := own_gpus(seen, state.process_id)) and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
+    if (
+        indices := assigned_gpus(seen, state.process_id)
+    ) and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
         for setting in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
             jax.config.update(setting, ",".join(map(str, indices)))
 

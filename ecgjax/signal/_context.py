@@ -59,7 +59,9 @@ def roughness(views: Float32[np.ndarray, "group length view"]) -> float:
     return float((apart[heights > 0] / heights[heights > 0]).min(initial=1))
 
 
-def roughness_of_each(views: Float32[np.ndarray, "beat length view"]) -> Float[np.ndarray, " beat"]:
+def roughness_per_beat(
+    views: Float32[np.ndarray, "beat length view"],
+) -> Float[np.ndarray, " beat"]:
     """For each beat of a recording, the `roughness` of its group."""
     groups = [roughness(views[first : first + GROUP]) for first in range(0, len(views), GROUP)]
     return np.repeat(groups, GROUP)[: len(views)]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from ecgjax.runs._selection import badness
+from ecgjax.runs._selection import selection_key
 from ecgjax.studies._trials import Outcome
 
 LOSS = "validation_loss"
@@ -19,7 +19,7 @@ def by_row(outcomes: Sequence[Outcome]) -> list[list[Outcome]]:
 def best_fold(folds: Sequence[Outcome]) -> Outcome | None:
     return min(
         (outcome for outcome in folds if outcome.scores),
-        key=lambda outcome: badness(outcome.scores, outcome.trial.config.train.monitor),
+        key=lambda outcome: selection_key(outcome.scores, outcome.trial.config.train.monitor),
         default=None,
     )
 

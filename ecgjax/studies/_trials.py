@@ -19,9 +19,9 @@ from ecgjax.runtime._hosts import on_first
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import location
 from ecgjax.training._meters import Diverged
-from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
+from ecgjax.training._out_folder import data_changed_error, is_begun, recipe_facts, refuse_changes
 from ecgjax.training._setup import Plan, check_batch_size, check_model
-from ecgjax.training._train import carry_out, plan_run
+from ecgjax.training._train import plan_run, run_plan
 
 _DIVERGED_FILE = "diverged.json"
 
@@ -109,7 +109,7 @@ class Study(Section):
                 update = {"card": manifest.card, "data": manifest.data, "records_sha256": digest}
                 write_json(out / self.FILE, self.model_copy(update=update).model_dump(mode="json"))
             elif earlier.records_sha256 != digest:
-                raise other_records(out, manifest.data)
+                raise data_changed_error(out, manifest.data)
 
 
 def train_trials(
@@ -159,7 +159,7 @@ def _train_trial(trial: Trial, plan: Plan) -> None:
     levels = ", ".join(f"{key} = {value}" for key, value in trial.levels.items())
     say(f"trial {trial.index} ({trial.name}): {levels}")
     try:
-        carry_out(plan)
+        run_plan(plan)
     except Diverged as error:
         warn(f"trial {trial.index} diverged at step {error.step}, and is left out")
         fact = {"step": error.step}

@@ -10,9 +10,9 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._card import Card
 from ecgjax.config._schema import AGE, Config, Kind
-from ecgjax.config._training_keys import Model, Train, is_own
+from ecgjax.config._training_keys import Model, Train, is_user_code
 from ecgjax.data._classes import Truth
-from ecgjax.models._own import adapt
+from ecgjax.models._custom import adapt
 from ecgjax.models._registry import create, names
 from ecgjax.models._variables import Network
 from ecgjax.tasks._objective import Objective
@@ -98,7 +98,7 @@ class Task:
         if "num_classes" in settings.options:
             raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
         width = None if isinstance(self.heads[0], Signal) else len(self.outputs) or 2
-        if is_own(settings.name):
+        if is_user_code(settings.name):
             return adapt(settings.name, source, width, settings.options)
         model = create(settings.name, width or 2, **settings.options)
         needs_all_logits = hasattr(model, "logistic") and not isinstance(self.heads[0], Softmax)
@@ -107,7 +107,7 @@ class Task:
     def check(self, config: Config, card: Card) -> None:
         """Raise unless the card and the model's name suit the task."""
         name, choices = config.model.name, names(**self.unit.MODELS)
-        if not is_own(name) and name not in choices:
+        if not is_user_code(name) and name not in choices:
             raise EcgjaxError(
                 f"model.name = {name} is not a model for {self.kind}; choose {some(choices)}"
             )
@@ -117,7 +117,7 @@ class Task:
                 f"the card {config.data.card} does not label {self.kind}; use {remedy}"
             )
         in_context = bool(config.beats and config.beats.context)
-        if not is_own(name) and in_context != (name == "beat_context"):
+        if not is_user_code(name) and in_context != (name == "beat_context"):
             raise EcgjaxError(
                 "beats.context = true and model.name = beat_context go together; set both"
             )

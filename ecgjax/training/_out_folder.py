@@ -6,7 +6,7 @@ from typing import Any
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, dotted
-from ecgjax.config._training_keys import is_own
+from ecgjax.config._training_keys import is_user_code
 from ecgjax.runtime._storage import children
 
 # These change no weight beyond rounding. A card is compared by its content.
@@ -50,7 +50,7 @@ def recipe_facts(config: Config, card: Card) -> dict[str, Any]:
         flat = {"classes": list(card.classes), **flat}
     flat |= dotted(config.model_dump(mode="json"))
     for key in ("model.name", "train.loss", "optimizer.name"):
-        if is_own(flat[key]):  # custom code may move, since its jaxpr is compared instead
+        if is_user_code(flat[key]):  # custom code may move, since its jaxpr is compared instead
             flat[key] = Path(flat[key]).name
     return {key: value for key, value in flat.items() if key not in _MAY_CHANGE_ON_RESUME}
 
@@ -64,7 +64,7 @@ def refuse_changes(out: Path, what: str, before: dict[str, Any], now: dict[str, 
             )
 
 
-def other_records(out: Path, folders: tuple[str, ...]) -> EcgjaxError:
+def data_changed_error(out: Path, folders: tuple[str, ...]) -> EcgjaxError:
     return EcgjaxError(
         f"{out}: was trained on other records or labels than {', '.join(folders)} holds now; "
         "restore the data or choose a new --out"

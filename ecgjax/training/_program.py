@@ -14,12 +14,12 @@ import optax
 
 from ecgjax.config._data_keys import Augment, Preprocess
 from ecgjax.config._schema import Config
-from ecgjax.config._training_keys import is_own
+from ecgjax.config._training_keys import is_user_code
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network, init_variables
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._platform import tracing_for
-from ecgjax.runs._own_code import resolve
+from ecgjax.runs._user_code import resolve
 from ecgjax.runtime._cpu import compiler_options
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, Placement, on_each
@@ -97,18 +97,18 @@ class Program:
 
 def program_of(config: Config, model: Network, task: Task, over_known: bool = True) -> Program:
     train, name = config.train, config.optimizer.name
-    function = resolve(train.loss) if train.loss and is_own(train.loss) else None
+    function = resolve(train.loss) if train.loss and is_user_code(train.loss) else None
     return Program(
         model=without_dropout(model),
         objective=replace(task.objective, function=function, over_known=over_known),
         shape=task.unit.shape,
-        optimizer=resolve(name) if is_own(name) else name,
+        optimizer=resolve(name) if is_user_code(name) else name,
         clip_norm=config.optimizer.clip_norm,
         mode=Mode(train=train.trunk_rate > 0, dtype=train.precision, remat=train.remat),
         accumulate=train.accumulate,
         averaged=bool(train.ema_decay),
         slows_trunk=train.trunk_rate < 1,
-        is_custom=is_own(config.model.name) or is_own(train.loss),
+        is_custom=is_user_code(config.model.name) or is_user_code(train.loss),
         matmul_precision=train.matmul_precision,
         on_device=(config.augment, config.preprocess) if config.augment.on_device else None,
     )

@@ -10,12 +10,11 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._files import printable
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
-from ecgjax.config._training_keys import Model, is_own
+from ecgjax.config._training_keys import Model, is_user_code
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.models._registry import options_of
 from ecgjax.models._variables import HEAD, Network
 from ecgjax.runs._checkpoints import shapes_of
-from ecgjax.runs._own_code import resolve
 from ecgjax.runs._run import (
     Manifest,
     Run,
@@ -23,6 +22,7 @@ from ecgjax.runs._run import (
     build_model,
     current_versions,
 )
+from ecgjax.runs._user_code import resolve
 from ecgjax.runtime._mesh import round_up
 from ecgjax.tasks._setup import Setup, set_up
 from ecgjax.tasks._task import Task, task_of
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 
 
 def with_model_defaults(config: Config, card: Card) -> Config:
-    if is_own(config.model.name):
+    if is_user_code(config.model.name):
         return config
     model = Model(name=config.model.name, **options_of(build_model(config, card)))
     return config.model_copy(update={"model": model})
@@ -55,7 +55,7 @@ def check_model(config: Config, card: Card) -> None:
     """Check that the card and the model suit the task, before any record is read."""
     model, task = build_model(config, card), task_of(config, card)
     task.check(config, card)
-    if is_own(config.model.name):
+    if is_user_code(config.model.name):
         _check_custom_model(model, config, task)
     else:
         abstract_variables(model, task)
@@ -99,7 +99,7 @@ def make_plan(
 ) -> Plan:
     setup = set_up(config, card, folders, draws, hidden)
     dataset, (parts, left_out, notes, *_) = setup.dataset, setup.division
-    if card.classes != dataset.card.classes and is_own(config.model.name):
+    if card.classes != dataset.card.classes and is_user_code(config.model.name):
         check_model(config, dataset.card)
     manifest = Manifest(
         classes=config.targets or tuple(dataset.card.classes),
@@ -115,5 +115,5 @@ def make_plan(
         draws=draws,
         versions=current_versions(),
     )
-    source = resolve(config.model.name) if is_own(config.model.name) else None
+    source = resolve(config.model.name) if is_user_code(config.model.name) else None
     return Plan(Run(out, manifest, source), setup)

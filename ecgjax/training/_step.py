@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from ecgjax.models._own import as_network
+from ecgjax.models._custom import as_network
 from ecgjax.models._variables import Network, Variables, init_variables
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._platform import is_for

@@ -9,21 +9,21 @@ import jax
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
-from ecgjax.config._training_keys import Train, is_own
+from ecgjax.config._training_keys import Train, is_user_code
 from ecgjax.data._splits import PARTS
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import by_cause, write_skipped
-from ecgjax.runs._own_code import store_model
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
+from ecgjax.runs._user_code import store_model
 from ecgjax.runtime._accelerators import idle_accelerators, input_processes
 from ecgjax.runtime._hosts import gather, is_first, on_first, processes_here, require_same, together
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import location
 from ecgjax.tasks._parts import Parts
+from ecgjax.training._custom_traces import refuse_other_code, traces_of
 from ecgjax.training._loop import fit
-from ecgjax.training._out_folder import is_begun, other_records, recipe_facts, refuse_changes
-from ecgjax.training._own_traces import refuse_other_code, traces_of
+from ecgjax.training._out_folder import data_changed_error, is_begun, recipe_facts, refuse_changes
 from ecgjax.training._setup import (
     Plan,
     check_batch_size,
@@ -37,7 +37,7 @@ from ecgjax.training._transfer import Weights, leak_notes, open_pretrained
 def train(config: Config, card: Card, folders: Sequence[Path], out: Path) -> tuple[Run, Selection]:
     """Start or resume the run in `out`. Nothing is written until the input passes its checks."""
     plan = plan_run(config, card, folders, location(out))
-    return plan.run, carry_out(plan)
+    return plan.run, run_plan(plan)
 
 
 def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> Plan:
@@ -63,7 +63,7 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
     return plan
 
 
-def carry_out(plan: Plan) -> Selection:
+def run_plan(plan: Plan) -> Selection:
     neighbours = processes_here()
     idle = dict.fromkeys(text for texts in gather(idle_accelerators(neighbours)) for text in texts)
     with ExitStack() as held:
@@ -86,7 +86,7 @@ def _begin(plan: Plan, held: ExitStack) -> Weights | None:
     inherited = base.seen if base else earlier.parts.inherited if source and earlier else ()
     parts = parts.model_copy(update={"inherited": inherited})
     if earlier and earlier.manifest.split_sha256 != parts.digest():
-        raise other_records(out, manifest.data)
+        raise data_changed_error(out, manifest.data)
     if earlier:
         refuse_other_code(earlier, plan.run, traces)
     changes = {
@@ -98,7 +98,7 @@ def _begin(plan: Plan, held: ExitStack) -> Weights | None:
     }
     run = Run(out, manifest.model_copy(update=changes))
     run.write(parts)
-    if is_own(manifest.config.model.name):
+    if is_user_code(manifest.config.model.name):
         store_model(manifest.config.model.name, out)
     _announce(run, parts)
     return base.weights if base else None

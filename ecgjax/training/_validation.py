@@ -8,7 +8,7 @@ import numpy as np
 from ecgjax.models._variables import Variables
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._run import Run
-from ecgjax.runtime._hosts import share_out
+from ecgjax.runtime._hosts import map_over_hosts
 from ecgjax.tasks.heads._head import Validation
 from ecgjax.tasks.units._unit import Division
 
@@ -29,7 +29,7 @@ class Validator:
                 rows.append(held_out.tally(case, prediction))
             return np.array([rows])
 
-        (all_rows,) = share_out(range(held_out.cases), tallies)
+        (all_rows,) = map_over_hosts(range(held_out.cases), tallies)
         if not np.isfinite(all_rows).all():
             return None
         return run.task.validate(all_rows, held_out.truth, run.manifest.card)

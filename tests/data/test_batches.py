@@ -54,14 +54,14 @@ def test_threads_and_processes_change_no_batch(unseen, workers, processes):
 
 @pytest.fixture
 def reads(monkeypatch):
-    counts, read = Counter(), Source.again_and_again
-    monkeypatch.setattr(Source, "again_and_again", lambda s, n: counts.update([n]) or read(s, n))
+    counts, read = Counter(), Source.read_unchecked
+    monkeypatch.setattr(Source, "read_unchecked", lambda s, n: counts.update([n]) or read(s, n))
     return counts
 
 
 @pytest.mark.parametrize("hosts", [2, 4])
 def test_each_host_reads_only_its_rows(unseen, monkeypatch, reads, hosts):
-    monkeypatch.setattr(_slices, "KEPT_SHARE", 0)
+    monkeypatch.setattr(_slices, "CACHE_FRACTION", 0)
     examples, _, config = pipeline(unseen)
     whole = batches_of(examples, config, 3, 12)
     for host in range(hosts):
@@ -245,7 +245,7 @@ def test_records_beyond_the_memory_at_hand_are_read_again(unseen, monkeypatch, r
     examples, dataset, config = pipeline(unseen, "train.workers=0", "preprocess.slicing=first")
     names = list(dataset.entries)  # as many steps are four passes
     whole, room = batches_of(examples, config, 0, len(names)), dataset.read(names[0])[0].nbytes
-    monkeypatch.setattr(_slices, "free_memory_bytes", lambda: 10 * room / _slices.KEPT_SHARE)
+    monkeypatch.setattr(_slices, "free_memory_bytes", lambda: 10 * room / _slices.CACHE_FRACTION)
     reads.clear()
     examples = slices_of(dataset, config, readers=2)
     np.testing.assert_equal(batches_of(examples, config, 0, len(names)), whole)

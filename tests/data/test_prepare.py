@@ -226,7 +226,7 @@ def test_reading_straight_from_the_file_gives_what_the_library_does(tmp_path, mo
     write_source(tmp_path, signals.items(), 1)
     source = Source(tmp_path, list(signals))
     for _ in range(2):
-        np.testing.assert_equal({name: source.again_and_again(name) for name in signals}, signals)
+        np.testing.assert_equal({name: source.read_unchecked(name) for name in signals}, signals)
         monkeypatch.setattr(source, "_records", None)
 
 

@@ -18,7 +18,7 @@ import ecgjax
 from ecgjax.export._export import onnx_difference, portable
 from ecgjax.export._onnx_rules import to_onnx
 from ecgjax.models import create, names
-from ecgjax.models._own import as_network
+from ecgjax.models._custom import as_network
 from ecgjax.models._variables import init_variables
 from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER

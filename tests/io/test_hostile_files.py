@@ -14,7 +14,7 @@ import numpy as np
 import pydicom
 import pytest
 import scipy.io
-from damage import MOST_BYTES
+from damage import MAX_BYTES
 from formats import FLAGS, FORMATS, described, ecg, write_dicom, written
 from helpers import ROOT
 
@@ -31,7 +31,7 @@ def refused(path, message, **flags):
     try:
         with pytest.raises(EcgjaxError, match=f"{path.name}: .*{message}"):
             read_record(path, **flags)
-        assert tracemalloc.get_traced_memory()[1] < MOST_BYTES
+        assert tracemalloc.get_traced_memory()[1] < MAX_BYTES
     finally:
         tracemalloc.stop()
 
@@ -149,7 +149,7 @@ def test_sizes_that_headers_claim(tmp_path):
         np.lib.format.write_array_header_1_0(file, header)
     refused(tmp_path / "a.npz", "too short for the shape")
     (tmp_path / "a.csv").touch()
-    os.truncate(tmp_path / "a.csv", _limits.MOST_BYTES + 1)  # which takes no room
+    os.truncate(tmp_path / "a.csv", _limits.MAX_BYTES + 1)  # which takes no room
     refused(tmp_path / "a.csv", "over the limit of 128.0 GiB")
 
 

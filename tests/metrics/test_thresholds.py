@@ -10,7 +10,7 @@ from ecgjax.config._data_keys import Preprocess
 from ecgjax.data._classes import Truth
 from ecgjax.metrics import tune_thresholds
 from ecgjax.metrics._ranking import precision_curve, roc_curve
-from ecgjax.runs._selection import badness
+from ecgjax.runs._selection import selection_key
 from ecgjax.tasks._task import Task
 from ecgjax.tasks.heads._classes import Sigmoid
 from ecgjax.tasks.units._records import Records
@@ -74,7 +74,7 @@ def test_one_lucky_case_does_not_choose_the_checkpoint():
     lucky[:, 0] = problem(1)[1][:, 0]  # and nothing is left of the commonest class
     sound, lucky = (validate(has, each).scores for each in (sound, lucky))
     assert lucky["validation_macro_auc"] > sound["validation_macro_auc"]
-    assert badness(sound, "macro_auc") < badness(lucky, "macro_auc")
+    assert selection_key(sound, "macro_auc") < selection_key(lucky, "macro_auc")
 
 
 def test_curves_agree_with_scikit_learn():

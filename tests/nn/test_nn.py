@@ -63,14 +63,14 @@ def test_values_and_gradients_match_the_definition(algorithm, time, taps, stride
 @pytest.mark.parametrize("stride", [1, 2])
 def test_every_form_is_exact_also_when_it_forgets_its_spectrum(monkeypatch, form, stride):
     monkeypatch.setattr(_layers, "cheapest", lambda *_: form)
-    monkeypatch.setattr(_spectral, "_FORGETS_FROM_SIZE", 0)
+    monkeypatch.setattr(_spectral, "_REMAT_MIN_SIZE", 0)
     check_against_the_definition("spectral", 211, 11, stride)
 
 
 @pytest.mark.parametrize("algorithm", ["spectral", "toeplitz"])
 def test_wide_products_are_exact_with_their_matrices_transposed(monkeypatch, algorithm):
     transposed = []
-    monkeypatch.setattr(_frames, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(_frames, "_MIN_EIGEN_MACS", 0)
     monkeypatch.setattr(
         _frames, "cpu_barrier", lambda matrix: transposed.append(matrix.shape) or matrix
     )
@@ -103,7 +103,7 @@ def test_auto_leaves_the_direct_convolution_to_the_accelerator_that_it_is_compil
 
 @pytest.mark.parametrize("algorithm", ["spectral", "toeplitz"])
 def test_forward_mode_works_for_short_kernels_at_any_size(monkeypatch, algorithm):
-    monkeypatch.setattr(_spectral, "_FORGETS_FROM_SIZE", 0)
+    monkeypatch.setattr(_spectral, "_REMAT_MIN_SIZE", 0)
     rng = np.random.default_rng(0)
     (x, d_x), (kernel, d_kernel) = rng.normal(size=(2, 61, 3, 2)), rng.normal(size=(2, 7, 3, 5))
     push = quick_jit(partial(jax.jvp, partial(conv, algorithm=algorithm)))

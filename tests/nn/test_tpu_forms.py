@@ -30,8 +30,8 @@ MODELS = [
 
 @pytest.fixture(autouse=True)
 def _fold_everything(monkeypatch):
-    monkeypatch.setattr(_folded, "_WORTH_FOLDING", -np.inf)
-    monkeypatch.setattr(_layers, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(_folded, "_MIN_PASSES_SAVED", -np.inf)
+    monkeypatch.setattr(_layers, "_MIN_TUNED_MACS", 0)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -156,7 +156,7 @@ def test_no_gpu_is_left_out_or_needlessly_shared(monkeypatch, processes, expecte
         monkeypatch.setattr(subprocess, "run", Mock(return_value=Mock(stdout="\n".join(listed))))
         os.environ.update({} if visible is None else {"CUDA_VISIBLE_DEVICES": visible})
         seen.append(_accelerators.gpus())
-    assert [_accelerators.own_gpus(seen, index) for index in range(len(seen))] == expected
+    assert [_accelerators.assigned_gpus(seen, index) for index in range(len(seen))] == expected
 
 
 def test_idle_accelerators_are_warned_of(monkeypatch, tpu):

@@ -233,7 +233,7 @@ def test_computing_again_saves_memory_on_a_cpu_and_changes_no_gradient(monkeypat
 
     expected, usual_bytes = step()
     if way == "lean":
-        monkeypatch.setattr(_mode, "_LARGE", 0)
+        monkeypatch.setattr(_mode, "_REMAT_MIN_ACTIVATIONS", 0)
     found, fewer_bytes = step(*["train.remat=true"] * (way == "remat"))
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
     assert fewer_bytes < 0.6 * usual_bytes

@@ -132,8 +132,8 @@ def test_the_catalogue_has_every_public_card(client):
     page = client.get("/databases").text
     for name in shipped("datasets"):
         card = load_card(name)
-        is_own = name in ("custom", "custom_multilabel", "normal_abnormal")
-        assert (f">{name}</code>" in page) != is_own
+        is_user_code = name in ("custom", "custom_multilabel", "normal_abnormal")
+        assert (f">{name}</code>" in page) != is_user_code
         assert not card.source or f'href="{card.source}"' in page
     assert 'href="https://physionet.org/files/challenge-2021/1.0.3/training/cpsc_2018/"' in page
 

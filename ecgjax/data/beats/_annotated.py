@@ -14,7 +14,7 @@ from ecgjax.config._task_keys import Beats
 from ecgjax.data._classes import NO_CLASS
 from ecgjax.data._dataset import Dataset
 from ecgjax.io._annotations import BEAT_SYMBOLS, read_annotations
-from ecgjax.io._read import read_rate
+from ecgjax.io._read import read_frame_rate
 from ecgjax.io._skipped import Skipped
 from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._context import all_in_context, level
@@ -68,7 +68,7 @@ class BeatSet:
         dataset, settings, card = self.dataset, self.settings, self.dataset.card
         file, length = dataset.files[name], dataset.entries[name].samples
         marks = read_annotations(file, card.annotations)
-        fs = read_rate(file, dataset.hints)
+        fs = read_frame_rate(file, dataset.hints)
         first, last = settings.drop_annotations
         kept = slice(first, max(len(marks.samples) - last, 0))
         times_s, symbols = marks.samples[kept] / (marks.fs or fs), marks.symbols[kept]

@@ -13,7 +13,7 @@ from ecgjax.io._limits import free_memory_bytes
 from ecgjax.signal._augment import as_handheld, perturb, random_subset, translate
 from ecgjax.signal._preprocess import Slicer, encode_meta, example_starts, input_shape
 
-KEPT_SHARE = 1 / 4  # of the free memory, for caching training records
+CACHE_FRACTION = 1 / 4  # of the free memory, for caching training records
 
 
 class RecordSlices:
@@ -45,7 +45,7 @@ class RecordSlices:
         self.pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
         self._perturb = partial(perturb, fs=config.preprocess.fs, settings=config.augment)
         self._cache: dict[int, tuple[np.ndarray, Slicer]] = {}
-        self._free = KEPT_SHARE * free_memory_bytes() / readers
+        self._free = CACHE_FRACTION * free_memory_bytes() / readers
 
     def batch(self, draws: Sequence[Draw], coarse: bool = True) -> Batch:
         signals = np.empty((len(draws), *input_shape(self._config.preprocess)), np.float32)
@@ -83,7 +83,7 @@ class RecordSlices:
         """Read a record. The first that fit stay cached: under shuffling, no policy is better."""
         if row in self._cache:
             return self._cache[row]
-        signal = self._source.again_and_again(self._names[row])
+        signal = self._source.read_unchecked(self._names[row])
         record = signal, Slicer(signal, self._config.preprocess)
         if signal.nbytes <= self._free:
             self._cache[row], self._free = record, self._free - signal.nbytes

@@ -10,7 +10,7 @@ from ecgjax._files import printable
 from ecgjax.config._task_keys import Segment
 from ecgjax.data._dataset import Dataset
 from ecgjax.io._annotations import Annotations, read_annotations
-from ecgjax.io._read import read_rate
+from ecgjax.io._read import read_frame_rate
 from ecgjax.io._skipped import Skipped
 
 MASKED = -1
@@ -42,7 +42,9 @@ class SampleLabels:
     def _read(self, name: str, suffix: str) -> np.ndarray:
         dataset, file = self.dataset, self.dataset.files[name]
         marks, length = read_annotations(file, suffix), dataset.entries[name].samples
-        places = marks.samples * dataset.settings.fs / (marks.fs or read_rate(file, dataset.hints))
+        places = (
+            marks.samples * dataset.settings.fs / (marks.fs or read_frame_rate(file, dataset.hints))
+        )
         index = {
             s: i for i, (key, more) in enumerate(dataset.card.classes.items()) for s in (key, *more)
         }

@@ -10,7 +10,7 @@ from ecgjax.evaluation.scoring._predictions import Answers, Predictions, patient
 from ecgjax.metrics._beats import confusion_by_record, one_against_rest
 from ecgjax.metrics._bootstrap import Draws, WeightedScores, draw, interval
 from ecgjax.metrics._challenge import ChallengeScore, Weights
-from ecgjax.metrics._classification import Scores, score_answers, superclass_part
+from ecgjax.metrics._classification import Scores, score_predictions, superclass_index
 from ecgjax.metrics._screening import normal_class, screening
 
 _HEADLINE = ("accuracy", "macro_f1", "macro_auc")
@@ -30,9 +30,9 @@ def scorers(scored: Predictions) -> tuple[Scorer, Scorer | None]:
     """Bootstrap scorers for the card's base classes, and its superclasses if a record has one."""
     card, (mean, chosen) = scored.card, scored.answers
     has, actual = _truth(scored)
-    arrays, names, base = (has, actual, chosen, mean), list(card.classes), card.own_classes
+    arrays, names, base = (has, actual, chosen, mean), list(card.classes), card.scored_classes
     fine = Scorer([names[i] for i in base], WeightedScores(*(x[:, base] for x in arrays)))
-    if not card.superclasses or not (index := superclass_part(card, has))[0].size:
+    if not card.superclasses or not (index := superclass_index(card, has))[0].size:
         return fine, None
     coarse, inside = WeightedScores(*(x[index] for x in arrays)), index[0].ravel()
     return fine, Scorer(list(card.superclasses), lambda weights: coarse(weights[:, inside]))
@@ -99,7 +99,7 @@ def score_challenge(
 
 def _score(scored: Predictions, answers: Answers) -> Scores:
     truth = list(scored.truth.values())
-    return score_answers(scored.card, truth, answers.chosen, answers.probabilities)
+    return score_predictions(scored.card, truth, answers.chosen, answers.probabilities)
 
 
 def _truth(scored: Predictions) -> tuple[np.ndarray, np.ndarray]:

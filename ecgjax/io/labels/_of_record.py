@@ -53,11 +53,11 @@ def read_table(path: Path, wanted: Wanted) -> Table:
         return read_reference(path)  # raises the error message
     status = path.stat()
     stamp = status.st_ctime_ns, status.st_size, path.parent.stat().st_ctime_ns
-    return _remembered(path.absolute(), wanted, stamp)
+    return _read_cached(path.absolute(), wanted, stamp)
 
 
 @functools.lru_cache(maxsize=4)
-def _remembered(path: Path, wanted: Wanted, _stamp: tuple[int, ...]) -> Table:
+def _read_cached(path: Path, wanted: Wanted, _stamp: tuple[int, ...]) -> Table:
     if path.name == _PTBXL_NAME or read_start(path).startswith("ecg_id,patient_id,age,sex,height"):
         return read_ptbxl_table(path, wanted.targets, wanted.columns)
     return read_hefei_table(path) if is_hefei_table(path) else read_reference(path, wanted)

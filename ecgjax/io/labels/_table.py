@@ -25,7 +25,7 @@ class Wanted:
     def of_card(cls, card: Card, columns: Sequence[str], targets: Sequence[str] = ()) -> "Wanted":
         labels = (label for name, more in card.classes.items() for label in (name, *more))
         known = frozenset(() if card.classes_from_labels else map(str.casefold, labels))
-        return cls(not card.has_own_numbers, tuple(targets), tuple(columns), known)
+        return cls(not card.has_numeric_labels, tuple(targets), tuple(columns), known)
 
 
 @dataclass(frozen=True, slots=True)

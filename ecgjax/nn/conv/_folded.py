@@ -17,7 +17,7 @@ from ecgjax.nn.conv._frames import padded
 
 MXU = 128  # the side of the matrix unit
 _FOLDS = (1, 2, 4, 8, 16, 32, 64)
-_WORTH_FOLDING = 2**18  # passes; laying out the kernel and its gradient takes about as long
+_MIN_PASSES_SAVED = 2**18  # passes; laying out the kernel and its gradient takes about as long
 
 
 def _taps(layer: Layer, before: int, fold: int) -> int:
@@ -38,7 +38,7 @@ def best_fold(layer: Layer, before: int) -> int | None:
     fewest = min(_passes(layer, before, fold) for fold in folds)
     plain = _passes(layer._replace(stride=1), before, 1)
     saved = (plain * (1 + layer.stride) / 2 - fewest) * layer.length * layer.batch
-    if saved < _WORTH_FOLDING:
+    if saved < _MIN_PASSES_SAVED:
         return None
     return next(fold for fold in folds if _passes(layer, before, fold) <= 1.15 * fewest)
 

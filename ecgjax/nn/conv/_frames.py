@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ecgjax.nn._platform import cpu_barrier, is_for
 
-_WORTH_THREADS = 2**23  # multiply-adds
+_MIN_EIGEN_MACS = 2**23  # multiply-adds
 
 
 def padded(
@@ -67,7 +67,7 @@ _tensordot = partial(jnp.tensordot, axes=1, precision="highest")
 def product(matrix: Array, x: Array) -> Array:
     """Matmul of `matrix` with the first axis of `x`. Other axes stay apart, to stay sharded."""
     columns = x.size // len(x)
-    is_wide = columns >= 4 * max(matrix.shape) and matrix.size * columns >= _WORTH_THREADS
+    is_wide = columns >= 4 * max(matrix.shape) and matrix.size * columns >= _MIN_EIGEN_MACS
     if is_wide and x.dtype == jnp.float32 and is_for("cpu"):
         # XLA gives a transposed matrix to Eigen, which is a sixth faster at these than YNNPACK.
         return _tensordot(cpu_barrier(matrix.T), x, axes=(0, 0))

@@ -44,7 +44,7 @@ from ecgjax.nn.conv._toeplitz import toeplitz_conv
 
 Algorithm = Literal["auto", "direct", "spectral", "toeplitz"]
 
-_WORTH_COMPILING = 2**19  # multiply-adds; a smaller layer takes microseconds either way
+_MIN_TUNED_MACS = 2**19  # multiply-adds; a smaller layer takes microseconds either way
 
 
 def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
@@ -97,7 +97,7 @@ def conv(
 
     if algorithm in ("spectral", "toeplitz"):
         return tuned(x, kernel)
-    if algorithm == "auto" and kernel.size * length * batch >= _WORTH_COMPILING:
+    if algorithm == "auto" and kernel.size * length * batch >= _MIN_TUNED_MACS:
         return by_platform(tuned, direct, x, kernel, tpu=folded)
     return by_platform(by_group, direct, x, kernel) if groups > 1 else direct(x, kernel)
 

@@ -24,7 +24,7 @@ from ecgjax.nn._platform import cpu_barrier
 from ecgjax.nn.conv._frames import banded, from_frames, padded, product, to_frames
 
 # The spectra of long kernels' layers are half of what a large model keeps for its gradient.
-_REMAT_MIN_TAPS, _FORGETS_FROM_SIZE = 8, 2**22
+_REMAT_MIN_TAPS, _REMAT_MIN_SIZE = 8, 2**22
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))  # one dispatch, when called eagerly
@@ -61,7 +61,7 @@ def spectral_conv(
         mixer = product(jnp.asarray(rotation, x.dtype), _per_part(wide))
         return jax.vmap(product)(mixer.reshape(bins, 2 * features, 2 * channels), spectrum)
 
-    large = len(kernel) >= _REMAT_MIN_TAPS and x.size >= _FORGETS_FROM_SIZE
+    large = len(kernel) >= _REMAT_MIN_TAPS and x.size >= _REMAT_MIN_SIZE
     mixed = (_remat(mix) if large else mix)(x, wide)
     y = product(jnp.asarray(inverse, x.dtype), mixed.reshape(2 * bins, features, count, batch))
     return from_frames(y.reshape(hop * fold, -1, count, batch))[:length]

@@ -26,7 +26,7 @@ from ecgjax._leads import LEAD_SETS
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
 from ecgjax.config._schema import Config, LeadStudy
-from ecgjax.config._training_keys import Model, is_own
+from ecgjax.config._training_keys import Model, is_user_code
 from ecgjax.data._classes import membership
 from ecgjax.evaluation._ensemble import open_all
 from ecgjax.evaluation._evaluate import Evaluator
@@ -92,7 +92,7 @@ def grid_trials(config: Config, card: Card) -> list[Trial]:
 def _model(config: Config, name: str) -> Model:
     """The settings for model `name`. It inherits the recipe's options if it is of that family."""
     base = config.model.name
-    if is_own(name) or is_own(base):
+    if is_user_code(name) or is_user_code(base):
         return config.model if name == base else Model(name=name)
     same_family = type(create(name, 2)) is type(create(base, 2))
     return Model(name=name, **(config.model.options if same_family else {}))

@@ -11,8 +11,8 @@ from ecgjax.config._card import Card
 from ecgjax.config._training_keys import Train
 from ecgjax.data._classes import Truth, membership
 from ecgjax.metrics._calibration import fit_platt, fit_temperature
-from ecgjax.metrics._classification import score_answers, steady_mean
-from ecgjax.metrics._ranking import ENOUGH_CASES
+from ecgjax.metrics._classification import score_predictions, support_weighted_mean
+from ecgjax.metrics._ranking import MIN_CASES
 from ecgjax.metrics._thresholds import tune_thresholds
 from ecgjax.tasks.heads._head import Head, Shape, Validation
 
@@ -132,7 +132,7 @@ def _class_weights(settings: Train, counts: np.ndarray, terms: np.ndarray) -> np
 def _scores(
     card: Card, truth: Truth, chosen: np.ndarray, probabilities: np.ndarray, likelihood: np.ndarray
 ) -> dict[str, float | None]:
-    metrics = score_answers(card, truth.classes, chosen, probabilities)
+    metrics = score_predictions(card, truth.classes, chosen, probabilities)
     scores = {
         "loss": -np.log(likelihood).mean(),
         "accuracy": metrics["accuracy"] or 0,
@@ -141,7 +141,7 @@ def _scores(
         "macro_auc": metrics["macro_auc"],
     }
     per_class = list(metrics["per_class"].values())
-    rows = [per_class[index] for index in card.own_classes]
-    if any(0 < row["n"] < ENOUGH_CASES for row in rows):
-        scores |= {f"steady_macro_{key}": steady_mean(rows, key) for key in ("f1", "auc")}
+    rows = [per_class[index] for index in card.scored_classes]
+    if any(0 < row["n"] < MIN_CASES for row in rows):
+        scores |= {f"steady_macro_{key}": support_weighted_mean(rows, key) for key in ("f1", "auc")}
     return scores

@@ -10,7 +10,7 @@ from ecgjax.config import _task_keys as keys
 from ecgjax.config._schema import Config, dotted
 from ecgjax.data._classes import NO_CLASS, Classes, Truth
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._parts import by_patient, require_some
+from ecgjax.data._parts import by_patient, require_usable
 from ecgjax.data.beats._annotated import BeatSet
 from ecgjax.data.beats._batches import BeatExamples
 from ecgjax.data.beats._splits import split_beats
@@ -20,7 +20,7 @@ from ecgjax.io._skipped import Skipped
 from ecgjax.signal._context import RHYTHM_SIZE, VIEWS
 from ecgjax.simulate._artefacts import Artefacts
 from ecgjax.tasks._parts import Member, Parts
-from ecgjax.tasks.units._noise import beside_noise, noise_members
+from ecgjax.tasks.units._noise import noise_members, separate_noise
 from ecgjax.tasks.units._unit import (
     META_STEP,
     PERSON,
@@ -65,12 +65,12 @@ class Beats(Unit):
 
     def divide(self, dataset: Dataset, config: Config) -> Division:
         settings, classes = self.settings, list(dataset.card.classes)
-        files, candidates, left_out = beside_noise(dataset, config, settings.noise)
+        files, candidates, left_out = separate_noise(dataset, config, settings.noise)
         noise = Artefacts(files, self.preprocess) if files else None
         beats = BeatSet(dataset, candidates, settings)
         marks = {name: m for name, m in beats.marks.items() if (m.classes != NO_CLASS).any()}
         others = [Skipped(n, "has no beat of a class") for n in beats.marks if n not in marks]
-        require_some(marks, left_out := [*beats.skipped, *others, *left_out])
+        require_usable(marks, left_out := [*beats.skipped, *others, *left_out])
 
         chosen: dict[str, dict[str, Any]]
         if settings.split_by == "beat":

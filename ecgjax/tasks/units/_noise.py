@@ -12,7 +12,7 @@ from ecgjax.simulate._noise import Noise, find_noise
 from ecgjax.tasks._parts import Member
 
 
-def beside_noise(
+def separate_noise(
     dataset: Dataset, config: Config, names: Sequence[str]
 ) -> tuple[dict[str, Path], list[str], list[Skipped]]:
     """The noise files, the ids of the usable ECG records, and the records that are left out."""

@@ -70,7 +70,7 @@ class Unit:
 
     MODELS: ClassVar[dict[str, bool]] = {}  # the arguments of `models.names`
     IS_ANNOTATED: ClassVar[bool | None] = False  # whether its card must be; None if either will do
-    MOST_ROWS: ClassVar[int] = 64  # of a batch on one device, in prediction
+    MAX_ROWS: ClassVar[int] = 64  # of a batch on one device, in prediction
     STAND_IN_SPANS: ClassVar[int] = 3  # a stand-in record's length, in slices of at least 10 s
 
     @property

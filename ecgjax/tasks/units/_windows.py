@@ -10,7 +10,7 @@ from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._schema import Config
 from ecgjax.config._task_keys import Denoise, Segment
 from ecgjax.data._dataset import Dataset
-from ecgjax.data._parts import by_patient, require_some
+from ecgjax.data._parts import by_patient, require_usable
 from ecgjax.data.pipeline._examples import Examples
 from ecgjax.data.pipeline._noisy_windows import (
     LOSS_FLOOR,
@@ -26,7 +26,7 @@ from ecgjax.signal._slices import slice_starts
 from ecgjax.simulate._artefacts import Artefacts
 from ecgjax.simulate._noise import TEST_SNRS_DB, WINDOW_S, Noise, snr_db
 from ecgjax.tasks._parts import Parts
-from ecgjax.tasks.units._noise import beside_noise, noise_members
+from ecgjax.tasks.units._noise import noise_members, separate_noise
 from ecgjax.tasks.units._unit import Case, Division, Encode, HeldOut, Unit, member
 
 
@@ -39,7 +39,7 @@ def without_meta(signal: np.ndarray) -> Case:
 class _Windows(Unit):
     """Windows that overlap by at least half, and are joined under a Hann taper."""
 
-    MOST_ROWS: ClassVar[int] = 256
+    MAX_ROWS: ClassVar[int] = 256
     TAPER_FLOOR: ClassVar[float] = 0.0
 
     def slices(self, signal: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -92,10 +92,10 @@ class LabelledWindows(_Windows):
         return {"preprocess.fs": self.preprocess.fs, "preprocess.leads": self.preprocess.leads}
 
     def divide(self, dataset: Dataset, config: Config) -> Division:
-        files, candidates, left_out = beside_noise(dataset, config, self.settings.noise)
+        files, candidates, left_out = separate_noise(dataset, config, self.settings.noise)
         noise = Artefacts(files, self.preprocess) if files else None
         labels = SampleLabels(dataset, candidates, self.settings)
-        require_some(labels.of, left_out := [*labels.skipped, *left_out])
+        require_usable(labels.of, left_out := [*labels.skipped, *left_out])
         ids, crossing, notes = by_patient(dataset, config, dict.fromkeys(labels.of, 0))
         members = {
             part: tuple(member(dataset, name, annotations=labels.digest(name)) for name in names)
@@ -156,13 +156,13 @@ class NoisyWindows(_Windows):
         return window - window.mean()
 
     def divide(self, dataset: Dataset, config: Config) -> Division:
-        files, candidates, left_out = beside_noise(dataset, config, self.settings.noise)
+        files, candidates, left_out = separate_noise(dataset, config, self.settings.noise)
         fs = self.preprocess.fs
         noise, minimum = Noise(files, fs, half=0), max(round(WINDOW_S * fs), self.shape[0])
         usable = [name for name in candidates if dataset.entries[name].samples >= minimum]
         short = f"shorter than a window of {minimum / fs:g} s"
         left_out = [*(Skipped(name, short) for name in candidates if name not in usable), *left_out]
-        require_some(usable, left_out)
+        require_usable(usable, left_out)
         ids, crossing, notes = by_patient(dataset, config, dict.fromkeys(usable, 0))
         members = {part: tuple(member(dataset, name) for name in ids[part]) for part in ids}
         return Division(

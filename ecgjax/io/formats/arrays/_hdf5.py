@@ -28,10 +28,10 @@ def local_nodes(group: Any) -> dict[str, Any]:
 def local_node(group: Any, name: str) -> Any:
     if type(group.get(name, getlink=True)) is not require("h5py", "formats").HardLink:
         raise _external_link_error()
-    return _own(group[name])
+    return _check_local(group[name])
 
 
-def _own(node: Any) -> Any:
+def _check_local(node: Any) -> Any:
     if getattr(node, "is_virtual", False) or getattr(node, "external", None):
         raise _external_link_error()
     return node
@@ -53,7 +53,7 @@ class _Walk:
         if depth > _MAX_DEPTH or self._nodes > _MAX_NODES:
             raise ValueError("it has too many parts for a recording")
         if isinstance(node, self._h5py.Dataset):
-            return self._array(_own(node), depth)
+            return self._array(_check_local(node), depth)
         values = {}
         for name, child in local_nodes(node).items():
             values[name] = self.value(child, depth + 1)

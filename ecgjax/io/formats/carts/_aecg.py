@@ -47,7 +47,10 @@ def read_aecg(root: Element) -> Stored:
     fs, first = round(1 / min(steps), 6), min(start for start, _ in leads.values())
     starts = [round((start - first) * fs) for start, _ in leads.values()]
     table = side_by_side([samples for _, samples in leads.values()], starts)
-    channels, facts = [Channel(name, "mV") for name in leads], _patient(root) | _reading(series[0])
+    channels, facts = (
+        [Channel(name, "mV") for name in leads],
+        _patient(root) | _cart_results(series[0]),
+    )
     stored = Stored.of_table(channels, table, fs, facts=facts, only_ecg=True)
     if series[1:]:
         stored.warnings.append(f"left out the series after the first: {len(series) - 1}")
@@ -94,7 +97,7 @@ def _patient(root: Element) -> dict[str, object]:
     return patient_fields(age, None if sex == "UN" else sex, subject)
 
 
-def _reading(series: Element) -> dict[str, object]:
+def _cart_results(series: Element) -> dict[str, object]:
     """The cart's statements, and each measurement's first record-level (not per-beat) value."""
     values: dict[str, object] = {}
     statements = []

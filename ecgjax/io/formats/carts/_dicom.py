@@ -48,7 +48,9 @@ def read_dicom(path: Path, hints: Hints) -> Stored:
     best = max(range(len(groups)), key=merit)
     table = _counts(dataset, best, len(channels[best]))
     fs = float(groups[best].SamplingFrequency)
-    stored = Stored.of_table(channels[best], table, fs, facts=_patient(dataset) | _reading(dataset))
+    stored = Stored.of_table(
+        channels[best], table, fs, facts=_patient(dataset) | _cart_results(dataset)
+    )
     if others := [
         str(group.get("MultiplexGroupLabel") or index + 1)
         for index, group in enumerate(groups)
@@ -111,7 +113,7 @@ def _counts(dataset: Any, index: int, channels: int) -> np.ndarray:
     return np.where(missing, np.nan, counts)
 
 
-def _reading(dataset: Any) -> dict[str, object]:
+def _cart_results(dataset: Any) -> dict[str, object]:
     notes, values = dataset.get("WaveformAnnotationSequence") or (), dict[str, object]()
     for note in notes:
         meaning = (note.get("ConceptNameCodeSequence") or [{}])[0].get("CodeMeaning")

@@ -42,7 +42,7 @@ def read_muse(root: Element) -> Stored:
 
     table = np.column_stack(counts)
     fs = number(strips[0], "SampleBase") * 10 ** number(strips[0], "SampleExponent", 0)
-    stored = Stored.of_table(channels, table, fs, facts=_patient(root) | _reading(root))
+    stored = Stored.of_table(channels, table, fs, facts=_patient(root) | _cart_results(root))
     checks = {
         "samples do not match the file's checksum in": [
             number(lead, "LeadDataCRC32", 0) not in (0, zlib.crc32(encoded))
@@ -79,7 +79,7 @@ def _patient(root: Element) -> dict[str, object]:
     return patient_fields(age, fact("Gender"), fact("PatientID"))
 
 
-def _reading(root: Element) -> dict[str, object]:
+def _cart_results(root: Element) -> dict[str, object]:
     """The cart's measurements and statements. ENDSLINE flags a statement's last piece."""
     lines = "".join(
         f"{text(piece, 'StmtText')} "

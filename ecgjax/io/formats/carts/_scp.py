@@ -41,7 +41,7 @@ def read_scp(path: Path, hints: Hints) -> Stored:
     if flags & 1:
         _add_reference_beats(table, min(firsts), sections, decode)
     channels = [Channel(LEAD_NUMBERS.get(n, f"ECG {n}"), "nV", nanovolts) for n in numbers]
-    facts = _patient(sections.get(_PATIENT, b"")) | _reading(sections)
+    facts = _patient(sections.get(_PATIENT, b"")) | _cart_results(sections)
     stored = Stored.of_table(channels, table, 1e6 / step_us, facts=facts, only_ecg=True)
     checksum, size = struct.unpack_from("<HI", data)
     if binascii.crc_hqx(data[2:size], 0xFFFF) != checksum:
@@ -112,7 +112,7 @@ def _patient(section: bytes) -> dict[str, object]:
     return patient_fields(patient_age(stated, date(5), date(25)), sex, _text(fields.get(2, b"")))
 
 
-def _reading(sections: dict[int, bytes]) -> dict[str, object]:
+def _cart_results(sections: dict[int, bytes]) -> dict[str, object]:
     values: dict[str, object] = {}
     if len(section := sections.get(_MEASUREMENTS, b"")) >= 22 and section[0]:
         words = struct.unpack_from("<2x2H5H3h", section)

@@ -15,14 +15,14 @@ from ecgjax._errors import EcgjaxError, brief
 from ecgjax.models._variables import Variables
 
 
-class OwnModel(ABC):
+class CustomModel(ABC):
     """A custom model. Adapters of one object and equal arguments share compiled functions."""
 
     def __init__(self, source: Any, arguments: Mapping[str, Any]) -> None:
         self._source, self._arguments = source, dict(arguments)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, OwnModel) or other._source is not self._source:
+        if not isinstance(other, CustomModel) or other._source is not self._source:
             return False
         return other._arguments == self._arguments
 
@@ -53,7 +53,7 @@ class OwnModel(ABC):
         return result if mutable else result[0]
 
 
-class _Linen(OwnModel):
+class _Linen(CustomModel):
     def __init__(self, source: Any, arguments: Mapping[str, Any]) -> None:
         super().__init__(source, arguments)
         self._module: Any = source(**arguments) if inspect.isclass(source) else source
@@ -73,7 +73,7 @@ class _Linen(OwnModel):
         return output, others | dict(updated)
 
 
-class _Nnx(OwnModel):
+class _Nnx(CustomModel):
     """An NNX model. Its `nnx.Param`s are "params", and all else but RNG state "batch_stats"."""
 
     def __init__(self, source: Any, arguments: Mapping[str, Any]) -> None:
@@ -143,7 +143,7 @@ def _leaves(state: Any) -> dict[tuple, Any]:
     return {path: leaf for path, leaf in flat.items() if leaf is not None}
 
 
-def adapt(name: str, source: Any, outputs: int | None, options: Mapping[str, Any]) -> OwnModel:
+def adapt(name: str, source: Any, outputs: int | None, options: Mapping[str, Any]) -> CustomModel:
     """Wrap a custom model. A class gets `num_classes`, if it takes it, and the `model.*` keys."""
     family = source if inspect.isclass(source) else type(source)
     is_nnx = any(base.__module__.startswith("flax.nnx") for base in family.__mro__)

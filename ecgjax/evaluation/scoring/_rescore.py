@@ -35,7 +35,7 @@ def evaluation_in(folder: Path) -> Path | None:
     return folder if (folder / PREDICTIONS).exists() else None
 
 
-def score_later(
+def score_stored(
     folder: Path,
     reference: Path,
     by: Sequence[str] = (),

@@ -14,10 +14,10 @@ import jax
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import warn
-from ecgjax.config._training_keys import is_own
+from ecgjax.config._training_keys import is_user_code
 from ecgjax.runs._checkpoints import shapes_of
-from ecgjax.runs._own_code import SOURCE, source_of
 from ecgjax.runs._run import Run
+from ecgjax.runs._user_code import SOURCE, source_of
 from ecgjax.training._program import knobs_of, program_of
 
 _VERSION = 2  # raise it when the same code would get another digest. Version 1 was of the step.
@@ -26,7 +26,7 @@ _VERSION = 2  # raise it when the same code would get another digest. Version 1 
 def traces_of(run: Run) -> dict[str, str]:
     """A digest of the custom code's jaxprs, keyed by `_VERSION` and JAX's, which prints them."""
     config = run.config
-    if not any(map(is_own, (config.model.name, config.optimizer.name, config.train.loss))):
+    if not any(map(is_user_code, (config.model.name, config.optimizer.name, config.train.loss))):
         return {}
     program, knobs = program_of(config, run.model, run.task), knobs_of(config, run.model)
     spec, variables = run.task.batch_spec(config.train.batch_size), run.abstract_variables()
@@ -41,12 +41,12 @@ def traces_of(run: Run) -> dict[str, str]:
         return transform.update(params, transform.init(params), params)
 
     traced = []
-    if is_own(config.model.name):
+    if is_user_code(config.model.name):
         inputs = variables["params"], variables, spec["signal"], spec["meta"]
         traced.append(jax.make_jaxpr(jax.grad(model, has_aux=True))(*inputs))
     if loss := program.objective.function:
         traced.append(jax.make_jaxpr(loss)(spec["outputs"], spec["label"]))
-    if is_own(config.optimizer.name):
+    if is_user_code(config.optimizer.name):
         traced.append(jax.make_jaxpr(optimizer)(variables["params"], knobs))
     text = re.sub(r"0x[0-9a-f]+", "", "".join(map(str, traced)))
     return {f"{_VERSION}/{jax.__version__}": hashlib.sha256(text.encode()).hexdigest()[:20]}

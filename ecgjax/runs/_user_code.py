@@ -29,11 +29,11 @@ class _Scope:
     sources: dict[str, bytes] = field(default_factory=dict)  # as they were executed
 
 
-_scope: ContextVar[_Scope | None] = ContextVar("own_code", default=None)
+_scope: ContextVar[_Scope | None] = ContextVar("user_code", default=None)
 
 
 @contextmanager
-def own_code(objects: Mapping[str, Any] | None = None, trust: bool = False) -> Iterator[None]:
+def user_code(objects: Mapping[str, Any] | None = None, trust: bool = False) -> Iterator[None]:
     """Scope user code to one command or call. `objects` has its objects, keyed by `name_of`."""
     token = _scope.set(_Scope(trust, dict(objects or {})))
     try:
