@@ -30,6 +30,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - Reproduce the papers: papers.md
   - How to:
       - predict.md
       - measure.md
@@ -56,7 +57,7 @@ nav:
       - results.md
       - upgrading.md
       - architecture.md
-  - Shipped models:
+  - Pretrained models:
       - ptbxl: reference/ptbxl.md
       - ludb_delineator: reference/ludb_delineator.md
       - swapped_arms: reference/swapped_arms.md
@@ -67,14 +68,14 @@ nav:
       - mitdb_denoiser: reference/mitdb_denoiser.md
   - Reference:
       - Commands: reference/commands.md
-      - Recipes: reference/recipes.md
+      - Recipes (training configs): reference/recipes.md
       - Recipe keys: reference/keys.md
-      - Cards: reference/cards.md
+      - Cards (dataset definitions): reference/cards.md
       - Models: reference/models.md
       - Files: reference/files.md
       - Methods: reference/methods.md
       - Routes: reference/routes.md
-  - Python:
+  - Python API:
       - ecgjax: reference/ecgjax.md
       - ecgjax.augment: reference/augment_api.md
       - ecgjax.data: reference/data_api.md
