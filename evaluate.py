@@ -1,4 +1,4 @@
-"""The same as `ecgjax evaluate`."""
+"""Score a run or an ensemble: the same as `ecgjax evaluate`."""
 
 import sys
 

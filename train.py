@@ -1,4 +1,4 @@
-"""The same as `ecgjax train`."""
+"""Train a recipe, or run its sweep: the same as `ecgjax train`."""
 
 import sys
 

@@ -1,12 +1,17 @@
-"""ecgjax sweep, noise and ablate."""
+"""The `ecgjax sweep`, `noise` and `ablate` commands."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.cli import _options as options
+
+if TYPE_CHECKING:
+    from ecgjax.config._card import Card
+    from ecgjax.config._schema import Config
 
 
 def sweep(
@@ -19,16 +24,13 @@ def sweep(
     only_list: options.OnlyList = False,
     hosts: options.Hosts,
 ) -> None:
-    """Train each row of a design on k folds, and keep an ensemble. The same command resumes."""
+    """Cross-validate a hyperparameter sweep, and keep an ensemble. Repeat the command to resume."""
     config, card = options.resolve_recipe(recipe, overrides)
-    varied = {"split.fold"}.union(config.sweep.factors, *config.sweep.rows)
-    for key in (setting.partition("=")[0].strip() for setting in overrides.settings or ()):
-        if key in varied:
-            raise EcgjaxError(f"--set {key}: the sweep varies it; change [sweep], or use --trial")
+    refuse_swept_keys(config, overrides, "use --trial")
 
     from ecgjax.cli._print import print_table
     from ecgjax.runtime._launch import job
-    from ecgjax.studies import _summary, _sweep
+    from ecgjax.studies import _sweep
 
     if only_list:
         trials = _sweep.list_trials(config, card, out)
@@ -38,14 +40,30 @@ def sweep(
     if not out:
         raise EcgjaxError("no --out: give the sweep a folder, or see its trials with --list")
     with job(*hosts):
-        if outcomes := _sweep.run_sweep(config, card, data or (), out, trial):
-            kind = (
-                " on simulated records" if _summary.example_run(outcomes).manifest.simulated else ""
-            )
-            print(f"{out}: {len(outcomes)} trials{kind}. These are validation figures.")
-            print_table(_summary.row_table(outcomes))
-            print_table(_summary.range_table(outcomes))
-            print(f"\nReport: {out / 'report.html'}\nTest scores: ecgjax evaluate {out} --out DIR")
+        train_sweep(config, card, data or (), out, trial)
+
+
+def refuse_swept_keys(config: "Config", overrides: options.Overrides, remedy: str) -> None:
+    """Refuse a `--set` of a key that the sweep's trials would overwrite."""
+    swept = {"split.fold"}.union(config.sweep.factors, *config.sweep.rows)
+    for key in (setting.partition("=")[0].strip() for setting in overrides.settings or ()):
+        if key in swept:
+            raise EcgjaxError(f"--set {key}: the sweep varies it; change [sweep], or {remedy}")
+
+
+def train_sweep(
+    config: "Config", card: "Card", data: Sequence[Path], out: Path, trial: int | None = None
+) -> None:
+    """Train the remaining trials, and print the results once all have ended. Call it in a `job`."""
+    from ecgjax.cli._print import print_table
+    from ecgjax.studies import _summary, _sweep
+
+    if outcomes := _sweep.run_sweep(config, card, data, out, trial):
+        source = " on simulated records" * _summary.example_run(outcomes).manifest.simulated
+        print(f"{out}: {len(outcomes)} trials{source}. These are validation figures.")
+        print_table(_summary.row_table(outcomes))
+        print_table(_summary.range_table(outcomes))
+        print(f"\nReport: {out / 'report.html'}\nTest scores: ecgjax evaluate {out} --out DIR")
 
 
 def noise(
@@ -55,11 +73,12 @@ def noise(
     data: options.Folders = None,
     split: options.Split = None,
     denoiser: Annotated[
-        Path | None, typer.Option(metavar="RUN", help="A denoiser of your own, in place of ours.")
+        Path | None,
+        typer.Option(metavar="RUN", help="A denoiser's run, in place of the shipped one."),
     ] = None,
     snr: Annotated[
         list[float] | None,
-        typer.Option(metavar="DB", help="May be repeated. Default: 12, 6, 0 and -6."),
+        typer.Option(metavar="DB", help="Input SNR. May be repeated. Default: 12, 6, 0 and -6."),
     ] = None,
     combine: options.Combine = "mean",
     unstated: options.MetadataFlags,
@@ -97,7 +116,7 @@ def ablate(
     only_list: options.OnlyList = False,
     hosts: options.Hosts,
 ) -> None:
-    """Train each arm with several seeds, and test the recipe's claims. The same command resumes."""
+    """Train an ablation's arms with several seeds, and compare them. Repeat it to resume."""
     config, card = options.resolve_recipe(recipe, overrides)
 
     from ecgjax.cli._print import print_results, print_table

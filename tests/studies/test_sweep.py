@@ -116,7 +116,7 @@ def test_results_and_ranges_follow_from_the_trials_logs(sweep):
     assert "These are validation figures" in (sweep / "report.html").read_text()
 
 
-def test_folds_share_the_test_part_and_cover_the_rest(sweep):
+def test_folds_share_the_test_split_and_cover_the_rest(sweep):
     first, second = (read_json(sweep / f"trials/row01-fold{n}/split.json") for n in range(2))
     assert first["test"] == second["test"]
     assert (first["train"], first["validation"]) == (second["validation"], second["train"])
@@ -125,12 +125,66 @@ def test_folds_share_the_test_part_and_cover_the_rest(sweep):
 def test_a_trial_is_what_train_gives(cli, sweep, simulated, tmp_path):
     row = read_csv(sweep / "results.csv")[-1]
     settings = sets(*(f"{key}={row[key]}" for key in FACTORS), "split.fold=1")
-    result = cli("train", *SWEEP, *settings, "--data", simulated, "--out", tmp_path)
-    assert "this trains one model" in result.err
+    command = "train", *SWEEP, *settings, "--data", simulated, "--out", tmp_path
+    assert "the sweep varies it; change [sweep], or add --set sweep={}" in cli.fails(*command)
+    assert "sweep" not in cli(*command, "--set=sweep={}").err
     assert exact_result(tmp_path) == exact_result(sweep / row["run"])
 
 
-def test_rate_momentum_and_dropout_take_effect_without_compiling(cli, simulated, tmp_path):
+def test_train_runs_a_recipes_sweep_and_either_command_resumes_it(cli, sweep, simulated, tmp_path):
+    out = shutil.copytree(sweep, tmp_path / "out", ignore=shutil.ignore_patterns("row04-fold1"))
+    (out / "results.csv").unlink()
+    result = cli("train", *SWEEP, "--data", simulated, "--out", out)
+    assert "defines a sweep" in result.err
+    assert re.findall(r"trial \d", result.err) == ["trial 7"]
+    assert (out / "results.csv").read_text() == (sweep / "results.csv").read_text()
+    assert result.out == cli("sweep", *SWEEP, "--out", out).out
+    assert "has no run.json" in cli.fails("train", *SWEEP, "--set=sweep={}", "--out", out)
+
+
+def test_trains_flags_reach_every_trial(cli, simulated, tmp_path):
+    table, out = tmp_path / "truth.csv", tmp_path / "out"
+    names = sorted(path.stem for path in simulated.glob("*.hea"))
+    table.write_text("record,mine\n" + "".join(f"{n},{CPSC[int(n[-2]) % 2]}\n" for n in names))
+    flags = "--reference", table, "--label-column=mine", "--fs=500", "--num-processes=1"
+    cli("train", *SHORT, "--set=sweep.rows=[{seed=1}]", *flags, "--data", simulated, "--out", out)
+    trials = sorted(out.glob("trials/*"))
+    assert [trial.name for trial in trials] == ["row01-fold0", "row01-fold1"]
+    for trial in trials:
+        data = read_json(trial / "run.json")["config"]["data"]
+        assert (data["reference"], data["label_columns"], data["fs"]) == (str(table), ["mine"], 500)
+        assert {member["classes"][0] for member in read_json(trial / "split.json")["train"]} == {
+            *CPSC[:2]
+        }
+
+
+def test_a_single_run_begun_from_a_sweeps_recipe_resumes_as_that_run(
+    cli, sweep, simulated, tmp_path
+):
+    """As earlier releases left it: they ignored the [sweep], and stored nothing of it."""
+    row = read_csv(sweep / "results.csv")[0]
+    settings = sets(*(f"{key}={row[key]}" for key in FACTORS))
+    command = "train", *SWEEP, *settings, "--data", simulated, "--out", tmp_path
+    with pytest.MonkeyPatch.context() as patch:
+        save = Writer.save
+        patch.setattr(Writer, "save", lambda *a: (save(*a), signal.raise_signal(signal.SIGTERM)))
+        cli(*command, "--set=sweep={}", code=143)
+    printed = cli(*command).err
+    assert "--out holds a single run" in printed
+    assert "resuming at step 3" in printed
+    assert exact_result(tmp_path) == exact_result(sweep / row["run"])
+
+
+def test_train_names_the_command_for_an_ablation_or_a_lead_study(cli, simulated, tmp_path):
+    """Both score the test split, which `train` must leave alone."""
+    studies = sets("ablation.arms.other.seed=1", 'lead_study.cases=[["V1"]]')
+    printed = cli("train", *SHORT, *studies, "--data", simulated, "--out", tmp_path).err
+    assert "[ablation]; `ecgjax ablate` runs that" in printed
+    assert "[lead_study]; `ecgjax leads` runs that" in printed
+    assert (tmp_path / "run.json").exists()
+
+
+def test_learning_rate_momentum_and_dropout_take_effect_without_compiling(cli, simulated, tmp_path):
     rows = ["seed=0", "optimizer.learning_rate=0.1", "optimizer.momentum=0.1", "model.dropout=0"]
     settings = sets(f"sweep.rows=[{', '.join(f'{{{row}}}' for row in rows)}]", "model.widths=[3]")
     compiled = []
@@ -213,7 +267,7 @@ def test_a_changed_sweep_is_refused(cli, sweep, runs, simulated, unseen, tmp_pat
 
 def test_two_hosts_sweep_past_a_row_that_diverges(simulated, tmp_path):
     rates = sets("sweep.factors.optimizer.learning_rate=[1e30, 0.01]")
-    with two_hosts("sweep", *SHORT, *rates, "--data", simulated, "--out", tmp_path) as hosts:
+    with two_hosts("train", *SHORT, *rates, "--data", simulated, "--out", tmp_path) as hosts:
         assert "trial 1 diverged" in ended(hosts[0])[1]
         ended(hosts[1])
     statuses = [row["status"] for row in read_csv(tmp_path / "results.csv")]
