@@ -139,7 +139,8 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             f"{some(left_out)}"
         )
     for fact in repeated_covariates(records.dataset, names, request.label_columns or run_columns):
-        if leaking := [member.name for member in runs if fact not in member.task.hidden]:
+        takers = (member for member in runs if member.config.model.options.get("meta_features", 1))
+        if leaking := [member.name for member in takers if fact not in member.task.hidden]:
             records.warnings.append(
                 f"the labels repeat the {fact}, which {some(leaking)} gets as an input, so the "
                 "scores may be too high"

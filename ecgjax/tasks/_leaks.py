@@ -15,7 +15,7 @@ from ecgjax.io.labels._column_roles import fact_titled
 from ecgjax.tasks.units._unit import PERSON
 
 _MIN_CORRELATION = 0.8  # Chatterjee's; it matches a Pearson correlation of about 0.98
-_MIN_RECORDS = 12  # with fewer, chance alone could reach that correlation
+_MIN_UNUSUAL = 6  # records without the commonest label; with fewer, chance reaches that correlation
 
 
 def repeated_covariates(
@@ -38,10 +38,10 @@ def repeated_covariates(
 def _determines_any(values: np.ndarray, labels: np.ndarray) -> bool:
     shuffled = np.random.RandomState(0).permutation(np.flatnonzero(~np.isnan(values)))  # for ties
     for column in labels.take(shuffled[np.argsort(values[shuffled], kind="stable")], axis=1):
-        if len(column := column[~np.isnan(column)]) >= _MIN_RECORDS and np.ptp(column):
-            ordered = np.sort(column)
-            ranks = ordered.searchsorted(column, "right")
-            above = len(column) - ordered.searchsorted(column).astype(float)
+        ordered = np.sort(column := column[~np.isnan(column)])
+        below, ranks = ordered.searchsorted(column), ordered.searchsorted(column, "right")
+        if len(column) - (ranks - below).max(initial=0) >= _MIN_UNUSUAL:
+            above = len(column) - below.astype(float)
             by_chance = 2 * (above * (len(column) - above)).sum() / len(column)
             if 1 - np.abs(np.diff(ranks)).sum() / by_chance >= _MIN_CORRELATION:
                 return True

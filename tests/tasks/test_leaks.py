@@ -7,6 +7,7 @@ from helpers import read_json
 
 import ecgjax
 from ecgjax.config._recipes import load_recipe
+from ecgjax.tasks._leaks import _determines_any
 from ecgjax.tasks._setup import set_up
 
 
@@ -84,3 +85,10 @@ def test_classes_and_numbers_together_are_refused(problems, tmp_path):
     with pytest.raises(ecgjax.EcgjaxError, match="label_columns names classes"):
         problems.train("regression", tmp_path / "run", {"data.label_columns": ["kind"]})
     assert not (tmp_path / "run").exists()
+
+
+def test_rare_classes_in_a_small_test_set_repeat_no_age_by_chance():
+    rng = np.random.default_rng(0)
+    labels = (rng.random((2000, 14)) < 0.2).astype(np.float32)
+    assert not _determines_any(rng.permutation(14) * 1.0, labels)
+    assert _determines_any(np.arange(14.0), np.float32([np.arange(14) > 6]))
