@@ -12,7 +12,6 @@ validation:
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight: { noclasses: true }
-  - pymdownx.snippets: { check_paths: true }
   - toc: { permalink: true }
 plugins:
   - search

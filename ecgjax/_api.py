@@ -90,7 +90,7 @@ def train_recipe(config: "Config", card: "Card", folders: Sequence[Path], out: P
     from ecgjax.training import _train  # lazily, as evaluation must not import the trainer
 
     if config.sweep.factors or config.sweep.rows:
-        warn("the recipe has a [sweep], which only `ecgjax sweep` runs; this trains one model")
+        warn("the recipe has a [sweep], which only the command line runs; this trains one model")
     run, selection = _train.train(config, card, folders, out)
     best = {key.removeprefix("validation_"): value for key, value in selection.best.items()}
     forms = {"snr_db": "SNR {:.1f} dB", "mae": "MAE {:.3g}", "macro_f1": "macro F1 {:.3f}"}

@@ -208,7 +208,7 @@ def pages() -> dict[Path, str]:
             made[name + "_api"] = interface(f"ecgjax.{name}", module)
     texts = {name: "\n\n".join(filter(None, parts)) for name, parts in made.items()}
     for name in (*NAMES, "af_intervals", "swapped_arms"):
-        texts[name] = f'--8<-- "ecgjax/pretrained/{name}/MODEL_CARD.md"'
+        texts[name] = (ROOT / f"ecgjax/pretrained/{name}/MODEL_CARD.md").read_text().strip()
     note = "<!-- Written by scripts/reference.py. Change the code that it reads. -->"
     return {
         ROOT / f"docs/reference/{name}.md": f"{note}\n\n{text}\n" for name, text in texts.items()
