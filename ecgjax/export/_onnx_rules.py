@@ -226,7 +226,7 @@ _RULES: dict[str, Rule] = {
     "custom_jvp_call": _inlined("call_jaxpr"),
     "dot_general": _dot,
     "expm1": lambda g, _, x, **__: g.node("Sub", g.node("Exp", x.name), g.constant(1, x.dtype)),
-    "erfc": lambda g, _, x: g.node("Sub", g.constant(1, x.dtype), g.node("Erf", x.name)),
+    "erfc": lambda g, _, x, **__: g.node("Sub", g.constant(1, x.dtype), g.node("Erf", x.name)),
     "integer_pow": lambda g, _, x, y: g.node("Pow", x.name, g.constant(y, x.dtype)),
     "log1p": lambda g, _, x, **__: g.node("Log", g.node("Add", x.name, g.constant(1, x.dtype))),
     "ne": lambda g, _, a, b: g.node("Not", g.node("Equal", a.name, b.name)),
