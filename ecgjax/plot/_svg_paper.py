@@ -1,5 +1,7 @@
-"""ECG paper as SVG for pages, at 25 mm/s and counted in millimetres. Matplotlib takes a hundred
-times as long for a strip, and a report has hundreds."""
+"""ECG paper as SVG for pages, at 25 mm/s and counted in millimetres.
+
+Matplotlib takes a hundred times as long for a strip, and a report has hundreds.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
