@@ -70,8 +70,8 @@ def test_a_column_for_each_label(tmp_path, text):
 
 def test_ones_and_zeros_are_never_taken_for_something_else(tmp_path):
     path = tmp_path / "t.csv"
-    path.write_text("record,AF,PVC\na,1,0\nb,n/a,1\nc,0,0\n")
-    with pytest.raises(EcgjaxError, match="line 3 has 'n/a' under AF"):
+    path.write_text("record,AF,PVC\na,1,0\nb,maybe,1\nc,0,0\n")
+    with pytest.raises(EcgjaxError, match="line 3 has 'maybe' under AF"):
         read_reference(path, Wanted())
     for head in ("Recording,First_label,Second_label", "Recording,first,second"):
         path.write_text(f"{head}\na,1,\n")
