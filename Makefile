@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 DEMO := out/demo
 SEEDS := 0 1 2
 
-.PHONY: install demo serve test lint docs bench
+.PHONY: install demo serve quick test lint docs bench
 
 install: $(VENV)/.installed
 
@@ -30,6 +30,10 @@ demo: install
 serve: install
 	mkdir -p out
 	$(BIN)/ecgjax serve --database out/demo.db $(SERVE)
+
+# The tests that need no training, browser or compiler for accelerators.
+quick: install
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal

@@ -15,6 +15,24 @@ from ecgjax.cli._main import run
 from ecgjax.runs._members import write_members
 from ecgjax.simulate._patients import simulate
 
+SLOW_FIXTURES = {"runs", "problems", "offline"}  # which train, or start a compiler for accelerators
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW_FIXTURES.intersection(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def _only_slow_tests_train(request, monkeypatch):
+    def refuse(*_):
+        pytest.fail("this test trains, so mark it slow")
+
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr("ecgjax.training._train.fit", refuse)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _cache(tmp_path_factory):

@@ -13,6 +13,8 @@ from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
 from ecgjax.config._validation import keys_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", ["pure_functions", "own_model", "fine_tuning"])
 def test_a_notebook_runs_and_comes_with_its_plots(name, tmp_path, monkeypatch):

@@ -61,6 +61,7 @@ def test_the_script_says_one_line_and_no_library_adds_to_it(runs, tmp_path):
     assert re.fullmatch("error: .*damaged checkpoint.*\n", result.stderr)
 
 
+@pytest.mark.slow
 def test_labels_outside_the_terminals_encoding(tmp_path):
     header = write_challenge(tmp_path, "A", counts())
     (tmp_path / "labels.csv").write_text("record,labels\nA,心房颤动\n", "utf-8")

@@ -8,6 +8,7 @@ from ecgjax.runs._run import build_model
 from ecgjax.tasks._task import task_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped("configs"))
 def test_every_recipes_model_takes_its_input(name):
     config, card = load_recipe(name)

@@ -45,6 +45,7 @@ def test_a_batch_depends_only_on_seed_and_step(unseen):
     assert len({row.tobytes() for batch in whole for row in batch}) == 120  # fresh at each draw
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("workers", "processes"), [(1, 0), (7, 0), (1, 2)])
 def test_threads_and_processes_change_no_batch(unseen, workers, processes):
     examples, _, config = pipeline(unseen, f"train.workers={workers}")
@@ -71,6 +72,7 @@ def test_each_host_reads_only_its_rows(unseen, monkeypatch, reads, hosts):
         assert reads.total() == 9 * 4 // hosts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", ["zscore", "center"])
 def test_a_device_makes_what_the_host_would(unseen, normalize):
     def both(*settings):

@@ -42,6 +42,7 @@ def counts(division, part):
     return np.bincount(np.concatenate(classes) + 1)[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.realdata
 def test_drsls_counts_and_windows_are_the_papers(real):
     division = divided("mitdb_drsl", real / "mitdb")
@@ -57,6 +58,7 @@ def test_drsls_counts_and_windows_are_the_papers(real):
     np.testing.assert_allclose(beats.inputs("114", np.array([0])).signal[0], window, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.realdata
 @pytest.mark.parametrize(
     ("recipe", "sizes"),
@@ -95,6 +97,7 @@ def test_smote_draws_between_training_beats_of_one_class(annotated):
         assert detours.min() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["mitdb_interpatient", "mitdb_drsl", "mitdb_denoiser"])
 def test_a_host_makes_only_its_own_rows(annotated, recipe):
     task = divided(recipe, annotated, "split.given=false", "train.batch_size=12")

@@ -114,6 +114,7 @@ def test_what_an_earlier_release_prepared_is_used(folder, monkeypatch):
     assert prepared(folder).source.folder == place
 
 
+@pytest.mark.slow
 def test_cleaning_and_eviction_spare_what_is_in_use(cli, folder, tmp_path, monkeypatch):
     monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path / "cache"))
     (download := tmp_path / "cache/databases/mine").mkdir(parents=True)
@@ -143,6 +144,7 @@ def test_file_names_that_are_not_utf8(folder):
     assert (len(dataset.entries), dataset.skipped[0].record) == (4, "\\xff")
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_source(simulated, tmp_path, monkeypatch):
     alone = prepared(simulated)
     monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path))
@@ -243,6 +245,7 @@ UNCLEAR = "finding,site,age", "AF,north,50", "SR,south,60", "SR,north,70"
 AGE, EF = "--set=regression.targets=[age]", "--set=regression.targets=[ef]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "flags", "words"),
     [

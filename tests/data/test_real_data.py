@@ -12,7 +12,7 @@ from ecgjax.data._classes import LabelMap
 from ecgjax.runs._log import read_log
 from ecgjax.signal._limbs import arrange
 
-pytestmark = pytest.mark.realdata
+pytestmark = [pytest.mark.realdata, pytest.mark.slow]
 
 
 @pytest.mark.parametrize("database", ["mitdb", "nstdb", "ptbxl", "cinc2021", "chapman"])

@@ -57,6 +57,7 @@ def test_what_cannot_be_compared_is_named(cli, results, tmp_path):
     assert "has no predictions.csv" in cli.fails("compare", results[0], tmp_path)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_when_a_patients_records_agree():
     """With 150 repeats, the share itself has a standard error of 0.018."""
     command = [
@@ -70,6 +71,7 @@ def test_intervals_cover_the_truth_when_a_patients_records_agree():
     assert shares["by record"]["accuracy"] < 0.9
 
 
+@pytest.mark.slow
 def test_an_ablation_resumes_and_its_effects_are_those_of_its_trials(cli, simulated, tmp_path):
     out = tmp_path / "out"
     flags = "ablate", *TINY, ARMS, CLAIMS, "--set=ablation.seeds=[0,1]", "--data", simulated

@@ -63,6 +63,7 @@ def test_ptbxl_statements_have_the_codes_that_the_challenge_gave_its_copies(real
     )
 
 
+@pytest.mark.slow
 @pytest.mark.realdata
 def test_the_shipped_model_is_scored_in_each_databases_own_classes(cli, real, tmp_path):
     flags = "--data", real / "cpsc2018", "--card", "cpsc2018", "--out", tmp_path

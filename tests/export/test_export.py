@@ -56,6 +56,7 @@ def assert_onnx_matches(model, inputs, head=CLASSES):
         np.testing.assert_allclose(found, expected[:size], atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DISTINCT)
 def test_onnx_matches_every_classifier(name):
     batch = batch_for(name)
@@ -69,6 +70,7 @@ def test_onnx_matches_every_denoiser(name):
     assert_onnx_matches(model, {"signal": signal}, Signal(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shape"), [("lcnn", (1700, 8)), ("drsl", (300, 1)), ("dse_resnet", (256, 12))]
 )

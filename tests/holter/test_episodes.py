@@ -108,6 +108,7 @@ def test_a_report_of_known_episodes(cli, day, tmp_path):
     assert {"AF-1", "run-1", "pause-1"} <= links <= set(re.findall(r' id="([^"]+)"', page))
 
 
+@pytest.mark.slow
 def test_a_stream_that_is_stored_after_each_chunk_finds_the_same(day):
     signal, monitor, analyzer = day[0][:, 0].astype(np.float32), Monitor(), Analyzer(360)
     whole = analyzer.feed(signal) + analyzer.finish()

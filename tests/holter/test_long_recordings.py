@@ -263,6 +263,7 @@ def test_a_real_new_patient_at_another_rate(real):
         assert min(result.sensitivity, result.positive_predictivity) > least
 
 
+@pytest.mark.slow
 @pytest.mark.realdata
 def test_the_shipped_denoiser_on_real_noise(real):
     noises = [

@@ -46,6 +46,7 @@ def test_it_is_its_recipe_small_and_without_the_datas_labels():
     assert {member.classes for _, part in run.parts for member in part} == {None}
 
 
+@pytest.mark.slow
 def test_a_real_ecg_gets_a_few_lines_of_words(cli, tmp_path):
     lines = cli("predict", REAL, "--explain", tmp_path / "why.png").out.splitlines()
     assert [line.split()[0] for line in lines[1:4]] == ["Rhythm", "Diagnosis", "Form"]
@@ -61,6 +62,7 @@ def test_any_rate_and_length(predictor, fs, seconds):
     assert {"SR", "NORM"} <= set(predictor.answer(replace(record, signal=signal, fs=fs))["classes"])
 
 
+@pytest.mark.slow
 def test_what_the_leads_cannot_show_is_withheld(predictor):
     record = ecgjax.read_record(REAL)
     assert predictor.answer(only(record, "I", "II", *record.leads[6:]))["withheld"] == []
@@ -109,6 +111,7 @@ def test_several_runs_are_one_ensemble_and_a_simulated_one_says_so(cli, runs, tm
         assert "trained on simulated" in client.get("/history").text
 
 
+@pytest.mark.slow
 def test_the_platform_answers_a_watch_in_words(tmp_path):
     record = only(ecgjax.read_record(REAL), "I")
     with opened(loaded(), tmp_path / "db") as client:
@@ -120,6 +123,7 @@ def test_the_platform_answers_a_watch_in_words(tmp_path):
         assert "trained on simulated" not in page + client.get("/history").text
 
 
+@pytest.mark.slow
 def test_it_exports(cli, predictor, tmp_path):
     cli("export", "ptbxl", "--out", tmp_path / "m.onnx")
     record = ecgjax.read_record(REAL)
@@ -128,6 +132,7 @@ def test_it_exports(cli, predictor, tmp_path):
     np.testing.assert_allclose(each.mean(axis=0), predictor.predict(record)[0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_second_answer_is_the_first_without_tracing_or_the_trainers_imports(
     tmp_path, monkeypatch
 ):
@@ -151,6 +156,7 @@ assert not set(slow) & set(sys.modules)
     assert answer() == first
 
 
+@pytest.mark.slow
 @pytest.mark.realdata
 def test_its_outputs_and_folds_are_ptbxls_and_superclasses_are_scored_apart(cli, real, tmp_path):
     data = real / "ptbxl"

@@ -68,6 +68,7 @@ def test_files_that_are_not_one_record(cli, cases):
     assert "is a table of 150 beats" in cli.fails(*command(cases, "kaggle"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folder", "classes", "patients"),
     [
@@ -79,7 +80,8 @@ def test_files_that_are_not_one_record(cli, cases):
 def test_training_learns_the_right_classes_and_patients(
     cli, cases, tmp_path, folder, classes, patients
 ):
-    cli(*command(cases, folder, tmp_path), "--set=model.width=2")
+    tiny = "--set=model.name=compact_cnn", "--set=model.widths=[2]", "--set=model.conv=direct"
+    cli(*command(cases, folder, tmp_path), *tiny)
     assert read_json(tmp_path / "run.json")["classes"] == classes
     parts = read_json(tmp_path / "split.json").values()
     owners = [{member["patient"] for member in part} - {None} for part in parts]
@@ -150,6 +152,7 @@ def test_philips_ishne_and_opensignals(real):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("card", "lead", "counts"),
     [("cinc2017", "ECG", {"AF": 300, "Noisy": 150}), ("ludb", "II", {"AF": 13, "SR": 112})],

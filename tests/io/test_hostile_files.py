@@ -42,6 +42,7 @@ def small_allowance(monkeypatch):
     monkeypatch.setattr(_limits, "ALWAYS_UNPACKED", 2**20)
 
 
+@pytest.mark.slow
 def test_truncated_and_altered_files():
     """In a process of its own, which a compiled reader could crash."""
     command = [sys.executable, ROOT / "tests/damage.py", "--cases", "50"]

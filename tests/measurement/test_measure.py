@@ -41,6 +41,7 @@ def heart(fs=500, rr=0.9, pr=0.16, qrs=0.09, qt=0.4, axis=50):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [
@@ -69,6 +70,7 @@ def test_known_intervals_and_axes(given):
     assert not found.reasons
 
 
+@pytest.mark.slow
 def test_what_cannot_be_measured_has_a_reason():
     one = measure(Record(ecg(diagnosis="Normal")[:, 1:2], 500, ["II"]))
     assert one.reasons.keys() == {"p_axis_deg", "qrs_axis_deg", "t_axis_deg"}
@@ -92,6 +94,7 @@ def verdict(signal):
     return {finding.kind: finding.leads for finding in measure(Record(signal, 500, LEADS)).quality}
 
 
+@pytest.mark.slow
 def test_each_fault_is_named_with_its_leads():
     signal, rng = ecg(diagnosis="Normal"), np.random.default_rng(0)
     assert verdict(signal) == {}
@@ -107,6 +110,7 @@ def test_each_fault_is_named_with_its_leads():
     assert "unreadable" in verdict(rng.normal(0, 0.3, signal.shape))
 
 
+@pytest.mark.slow
 def test_noise_gets_no_diagnosis(cli, tmp_path):
     write_wfdb(path := tmp_path / "r.hea", np.random.default_rng(0).normal(0, 0.3, (5000, 12)))
     (answer,) = json.loads(cli("predict", path, "--json").out)
@@ -119,6 +123,7 @@ def test_noise_gets_no_diagnosis(cli, tmp_path):
     assert "quality: the recording is unreadable" in cli("inspect", path).out
 
 
+@pytest.mark.slow
 def test_the_command(cli, tmp_path):
     (folder := tmp_path / "in").mkdir()
     write_wfdb(folder / "a.hea", ecg(diagnosis="Normal"))

@@ -17,6 +17,7 @@ from ecgjax.tasks.heads._classes import Softmax
 from ecgjax.training import init_state, make_step
 from ecgjax.training._step import take_step
 
+pytestmark = pytest.mark.slow
 KEY, OPTIMIZER = jax.random.key(0), optax.adam(0.02)
 RECURRENT = {"frame": 8, "units": 4, "hidden": 16}
 RESNET = {"depths": (1, 1), "width": 2, "kernel_sizes": (1, 3, 1), "stem_size": 8}
@@ -139,12 +140,11 @@ def test_two_devices_take_the_step_of_one_with_exchanges_in_one_chain(name):
     optimizer = optax.sgd(0.1)
     state = quick_jit(lambda: init_state(model, optimizer, batch["signal"].shape[1:], KEY))()
     step = make_step(model, optimizer, axis_name="devices")
-    shares = jax.tree.map(lambda x: x.reshape(2, 4, *x.shape[1:]), batch)
-    both = jax.pmap(step, "devices", in_axes=(None, 0, None))(state, shares, KEY)
+    mesh, rows = jax.sharding.Mesh(jax.devices(), ("devices",)), jax.P("devices")
+    each = jax.shard_map(step, mesh=mesh, in_specs=(jax.P(), rows, jax.P()), out_specs=jax.P())
+    both = quick_jit(each)(state, batch, KEY)
     alone = quick_jit(make_step(model, optimizer))(state, batch, KEY)
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(np.asarray(a)[1], b, atol=2e-5), both, alone
-    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-5), both, alone)
 
     depth = {}
     jaxpr = jax.make_jaxpr(step, axis_env=[("devices", 2)])(state, batch, KEY).jaxpr

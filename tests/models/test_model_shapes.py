@@ -23,6 +23,7 @@ def output(layer):
     return layer["__call__"][0].shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in names() if name.startswith("block_")])
 def test_table_4_3(name):
     params, seen = traced(name, (2048, 12, 12))
@@ -59,6 +60,7 @@ def test_the_lead_cnns_layers(name, samples, shapes):
     assert params["head"]["kernel"].shape == (50, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "shared"), [("lcnn", False), ("cnn_a", True)])
 def test_which_weights_each_lead_depends_on(name, shared):
     model = create(name, 2, kernel_sizes=(3, 3, 3), pools=(1, 1, 1))
@@ -93,6 +95,7 @@ def test_cnn_b_is_a_two_dimensional_network():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "blocks", "groups", "has_se"),
     [
@@ -117,6 +120,7 @@ def test_the_resnets_layers(name, blocks, groups, has_se):
     assert ("se" in first and first["se"]["squeeze"]["bias"].shape == (16,)) == has_se
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "taps", "last"),
     [("ecgnet_v1", [5], 157), ("ecgnet_v2", [3, 5, 7], 157), ("ecgnet_v3", [3, 5, 7], 20)],
@@ -129,6 +133,7 @@ def test_ecgnets_layers(name, taps, last):
     assert output(seen["merged_block4"]) == (last, 256 * len(taps), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "steps", "branches", "inputs"),
     [

@@ -58,6 +58,7 @@ def numpy_dse_resnet(variables, signal, meta):
     return dense(np.concatenate([features, dense(meta, top[0]["meta"]).clip(0)]), top[0]["head"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["direct", "spectral", "toeplitz"])
 def test_each_record_gets_the_numpy_reference(small, algorithm):
     model, variables, signal, meta = small
@@ -66,6 +67,7 @@ def test_each_record_gets_the_numpy_reference(small, algorithm):
     np.testing.assert_allclose(logits, expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_training_gradients_do_not_depend_on_the_algorithm(small):
     model, variables, signal, meta = small
 
@@ -130,6 +132,7 @@ def test_bad_options_are_explained(name, options, message):
         ecgjax.models.create(name, 9, **options)
 
 
+@pytest.mark.slow
 def test_the_lead_cnn_is_the_same_column_by_column(monkeypatch):
     model = ecgjax.models.create("lcnn", 2, kernel_sizes=(5, 3, 3), pools=(2, 2, 1))
     signal = jax.random.normal(jax.random.key(0), (2, 40, 3))

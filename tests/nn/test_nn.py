@@ -59,6 +59,7 @@ def test_values_and_gradients_match_the_definition(algorithm, time, taps, stride
     check_against_the_definition(algorithm, time, taps, stride)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [(1, 0), (3, 0), (16, 0), (1, 12), (2, 7), (4, 4), (3, 48)])
 @pytest.mark.parametrize("stride", [1, 2])
 def test_every_form_is_exact_also_when_it_forgets_its_spectrum(monkeypatch, form, stride):
@@ -132,6 +133,7 @@ def test_batch_norm_is_flaxs(train):
     jax.tree.map(close, *(quick_jit(partial(everything, layer))() for layer in (ours, theirs)))
 
 
+@pytest.mark.slow
 def test_max_pool_sends_the_gradient_to_the_first_largest():
     x = jnp.array([1.0, 5, 5, 2, 2, 2, 0, -1, 3, 9]).reshape(-1, 1, 1)
     y, backward = jax.vjp(partial(max_pool, size=3), x)
@@ -141,6 +143,7 @@ def test_max_pool_sends_the_gradient_to_the_first_largest():
     assert backward(y)[0].ravel().tolist() == [0, 5, 0, 0, 0, 0, 0, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("leads", "size", "strides"),
     [(12, (12, 12), (1, 1)), (12, (12, 12), (2, 12)), (8, (9, 3), (3, 2)), (1, (12, 12), (1, 1))],
@@ -182,6 +185,7 @@ def test_valid_groups_are_separate_convolutions(on_cpu, taps, algorithm):
     assert ("feature_group_count=3" in program) == (not on_cpu)
 
 
+@pytest.mark.slow
 def test_a_blocks_slices_are_the_channels_of_the_plane():
     block = jax.random.normal(jax.random.key(0), (2, 30, 12, 5))
     y, variables = PlaneConv(3, (12, 12)).init_with_output(jax.random.key(1), block)
@@ -207,6 +211,7 @@ def numpy_recurrence(cell, x, kernel, loop, bias, inner_bias):
         yield out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["lstm", "gru"])
 @pytest.mark.parametrize(("ways", "branches"), [(1, 3), (2, 3), (1, 1), (2, 1)])
 def test_scanned_branches_match_a_loop_over_each(cell, ways, branches):
@@ -228,6 +233,7 @@ def test_scanned_branches_match_a_loop_over_each(cell, ways, branches):
         np.testing.assert_allclose(last[branch, features], expected[-1], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "gates"), [("lstm", 4), ("gru", 3)])
 def test_the_cells_own_derivatives_are_those_of_their_plain_scans(cell, gates):
     rng = np.random.default_rng(0)

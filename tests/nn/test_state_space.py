@@ -27,6 +27,7 @@ def recurrence(params, x):
     return y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["toeplitz", "spectral", "direct"])
 def test_every_algorithm_gives_the_recurrence(algorithm):
     layer = DiagonalStateSpace(2 * MODES, algorithm)

@@ -51,6 +51,7 @@ def test_a_folded_convolution_is_the_definitions(seed):
     assert "window_strides=(1,)" in str(jax.make_jaxpr(folded)(x, kernel))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model["name"])
 def test_a_step_on_two_devices_gives_the_weights_of_the_plain_forms(model):
     settings = {"model": model, "preprocess.slice_length": 74, "optimizer.name": "sgd"}

@@ -100,6 +100,7 @@ def test_a_step_compiles_for_described_gpus(offline):
     assert plan["collectives"] == {"all-reduce": 2 * 5 + 1}
 
 
+@pytest.mark.slow
 def test_a_plan_for_this_machine_needs_no_data_and_leaves_none(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(_input, "_TIMED_S", 0.01)
     monkeypatch.setenv("ECGJAX_CACHE", str(tmp_path))

@@ -46,6 +46,7 @@ def test_format_1_has_what_resuming_needs():
     assert (run.selection(2).validated, len(run.parts.train)) == (2, 9)
 
 
+@pytest.mark.slow
 def test_an_unfinished_format_1_run_ends_as_it_would_have(cli, tmp_path):
     stored = ROOT / "tests/stored/run_v1_sgd"
     run = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("4"))
@@ -60,6 +61,7 @@ def test_an_unfinished_format_1_run_ends_as_it_would_have(cli, tmp_path):
     assert Run.open(run).manifest.draws == 1  # for the next time that it resumes
 
 
+@pytest.mark.slow
 def test_a_format_1_sweep_predicts_what_it_did_and_resumes(cli, tmp_path):
     expected = [0.11892, 0.03378, 0.12711, 0.09327, 0.25315, 0.17123, 0.03211, 0.09387, 0.07655]
     np.testing.assert_allclose(ecgjax.load(SWEEP).predict(RECORD)[0], expected, atol=2e-5)
@@ -105,6 +107,7 @@ def test_a_format_1_lead_study_and_its_multilabel_run_of_format_3(cli, tmp_path)
     assert read_csv(out / "results.csv") == read_csv(stored / "results.csv")
 
 
+@pytest.mark.slow
 def test_a_format_4_beat_classifier_sees_the_context_that_it_was_trained_on():
     analyzer = ecgjax.Analyzer(360, ["II", "V1"], ROOT / "tests/stored/beats_v4")
     beats = analyzer.feed(recording(seconds=20)[0]) + analyzer.finish()
@@ -113,12 +116,14 @@ def test_a_format_4_beat_classifier_sees_the_context_that_it_was_trained_on():
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_format_4_denoiser_gives_what_it_did():
     denoiser = ecgjax.Denoiser(360, 2, ROOT / "tests/stored/denoiser_v4")
     clean = denoiser.feed(recording(seconds=20)[0])[170:190:4, 0]
     np.testing.assert_allclose(clean, [-0.1332, 0.1634, 0.9439, 0.8874, 0.0086], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_format_5_run_predicts_what_it_did_and_ends_as_it_would_have(cli, tmp_path):
     stored = ROOT / "tests/stored/run_v5"
     expected = [0.15114, 0.1258, 0.13061, 0.1695, 0.08794, 0.12079, 0.09258, 0.06668, 0.05496]
@@ -133,6 +138,7 @@ def test_a_format_5_run_predicts_what_it_did_and_ends_as_it_would_have(cli, tmp_
     assert_same_weights(stored_arrays(run), stored_arrays(stored), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_format_6_regression_with_its_own_model_predicts_and_ends_as_it_would_have(tmp_path):
     stored = ROOT / "tests/stored/run_v6"
     assert ecgjax.load(stored, trust_code=True).predict(RECORD)[0] == pytest.approx(53.7348, 1e-4)

@@ -36,6 +36,7 @@ from ecgjax.runs._log import read_log
 from ecgjax.runs._run import Run
 from ecgjax.tasks._setup import set_up
 
+pytestmark = pytest.mark.slow
 # Adam would hide a gradient of the wrong scale, and magnify the rounding in a tiny one.
 SGD = [*TINY, *sets("optimizer.name=sgd", "optimizer.learning_rate=0.02")]
 TEN_STEPS = [*SGD, "--set=train.steps=10"]

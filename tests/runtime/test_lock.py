@@ -39,6 +39,7 @@ def test_a_killed_job_here_is_not_waited_for(tmp_path, monkeypatch):
         assert not left.exists()
 
 
+@pytest.mark.slow
 def test_a_job_elsewhere_holds_it_while_it_renews(tmp_path, monkeypatch):
     monkeypatch.setattr(_lock, "_RENEW_S", 0.1)
     with monkeypatch.context() as patch:

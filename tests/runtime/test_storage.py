@@ -14,6 +14,7 @@ import ecgjax
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net"]
 
 
+@pytest.mark.slow
 def test_a_job_in_a_bucket_survives_kills_and_is_evaluated_there():
     if not shutil.which("ip") or subprocess.run([*ISOLATED, "true"]).returncode:
         pytest.skip("needs a network namespace, and iproute2")

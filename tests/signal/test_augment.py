@@ -20,6 +20,7 @@ def perturbed(fs=500, **keys):
     return lambda rng: numpy_form.perturb(SIGNAL, fs, Augment(**keys), rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [

@@ -24,6 +24,7 @@ from sklearn.metrics import f1_score, roc_auc_score
 import ecgjax
 from ecgjax.cli._main import run
 
+pytestmark = pytest.mark.slow
 GRID = [
     *TINY,
     *sets(

@@ -95,6 +95,7 @@ def test_one_kind_of_design_replaces_the_other():
         assert design_rows(load_recipe(recipe, [f"sweep.{setting}"])[0].sweep) == [{"seed": 3}]
 
 
+@pytest.mark.slow
 def test_results_and_ranges_follow_from_the_trials_logs(sweep):
     results, losses = read_csv(sweep / "results.csv"), []
     assert [(row["row"], row["fold"]) for row in results] == list(itertools.product("1234", "01"))
@@ -122,6 +123,7 @@ def test_folds_share_the_test_split_and_cover_the_rest(sweep):
     assert (first["train"], first["validation"]) == (second["validation"], second["train"])
 
 
+@pytest.mark.slow
 def test_a_trial_is_what_train_gives(cli, sweep, simulated, tmp_path):
     row = read_csv(sweep / "results.csv")[-1]
     settings = sets(*(f"{key}={row[key]}" for key in FACTORS), "split.fold=1")
@@ -131,6 +133,7 @@ def test_a_trial_is_what_train_gives(cli, sweep, simulated, tmp_path):
     assert exact_result(tmp_path) == exact_result(sweep / row["run"])
 
 
+@pytest.mark.slow
 def test_train_runs_a_recipes_sweep_and_either_command_resumes_it(cli, sweep, simulated, tmp_path):
     out = shutil.copytree(sweep, tmp_path / "out", ignore=shutil.ignore_patterns("row04-fold1"))
     (out / "results.csv").unlink()
@@ -142,6 +145,7 @@ def test_train_runs_a_recipes_sweep_and_either_command_resumes_it(cli, sweep, si
     assert "has no run.json" in cli.fails("train", *SWEEP, "--set=sweep={}", "--out", out)
 
 
+@pytest.mark.slow
 def test_trains_flags_reach_every_trial(cli, simulated, tmp_path):
     table, out = tmp_path / "truth.csv", tmp_path / "out"
     names = sorted(path.stem for path in simulated.glob("*.hea"))
@@ -158,6 +162,7 @@ def test_trains_flags_reach_every_trial(cli, simulated, tmp_path):
         }
 
 
+@pytest.mark.slow
 def test_a_single_run_begun_from_a_sweeps_recipe_resumes_as_that_run(
     cli, sweep, simulated, tmp_path
 ):
@@ -175,6 +180,7 @@ def test_a_single_run_begun_from_a_sweeps_recipe_resumes_as_that_run(
     assert exact_result(tmp_path) == exact_result(sweep / row["run"])
 
 
+@pytest.mark.slow
 def test_train_names_the_command_for_an_ablation_or_a_lead_study(cli, simulated, tmp_path):
     """Both score the test split, which `train` must leave alone."""
     studies = sets("ablation.arms.other.seed=1", 'lead_study.cases=[["V1"]]')
@@ -184,6 +190,7 @@ def test_train_names_the_command_for_an_ablation_or_a_lead_study(cli, simulated,
     assert (tmp_path / "run.json").exists()
 
 
+@pytest.mark.slow
 def test_learning_rate_momentum_and_dropout_take_effect_without_compiling(cli, simulated, tmp_path):
     rows = ["seed=0", "optimizer.learning_rate=0.1", "optimizer.momentum=0.1", "model.dropout=0"]
     settings = sets(f"sweep.rows=[{', '.join(f'{{{row}}}' for row in rows)}]", "model.widths=[3]")
@@ -202,6 +209,7 @@ def test_learning_rate_momentum_and_dropout_take_effect_without_compiling(cli, s
     assert len({head.tobytes() for head in heads}) == 8
 
 
+@pytest.mark.slow
 def test_evaluate_predict_and_load_take_a_sweep_as_one_run(cli, sweep, unseen, tmp_path):
     moved = shutil.copytree(sweep, tmp_path / "moved")
     members = members_of(moved)
@@ -232,6 +240,7 @@ def test_evaluate_predict_and_load_take_a_sweep_as_one_run(cli, sweep, unseen, t
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(predictor.variables))
 
 
+@pytest.mark.slow
 def test_single_trials_a_signal_and_a_restart_give_the_same_sweep(cli, sweep, simulated, tmp_path):
     out = tmp_path / "out"
     command = ["sweep", *SWEEP, "--out", out]
@@ -265,6 +274,7 @@ def test_a_changed_sweep_is_refused(cli, sweep, runs, simulated, unseen, tmp_pat
     assert snapshot(out) == before
 
 
+@pytest.mark.slow
 def test_two_hosts_sweep_past_a_row_that_diverges(simulated, tmp_path):
     rates = sets("sweep.factors.optimizer.learning_rate=[1e30, 0.01]")
     with two_hosts("train", *SHORT, *rates, "--data", simulated, "--out", tmp_path) as hosts:

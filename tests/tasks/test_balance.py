@@ -20,13 +20,19 @@ def test_every_row_of_a_batch_gets_every_class_alike(problems, task, classes):
     assert np.abs(has.mean(axis=0) - 1 / classes).max() < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.realdata
 @pytest.mark.parametrize(
     "other", [{"train.accumulate": 4}, {"model.name": "resnet1d", "model.members": 4}]
 )
 def test_balanced_parts_and_members_learn_chapmans_rhythms(real, tmp_path, other):
     small = {"model.stem_width": 16, "model.widths": [16, 24, 32, 32], "model.head_width": 32}
-    settings = {"train.balance": True, **other, **(small if "model.members" in other else {})}
+    settings = {
+        "train.balance": True,
+        "train.steps": 250,
+        **other,
+        **(small if "model.members" in other else {}),
+    }
     run = ecgjax.train("chapman_fast", real / "chapman", tmp_path, settings)
     assert ecgjax.evaluate(run).metrics["macro_auc"] > 0.98
 

@@ -42,7 +42,12 @@ def test_the_design_has_every_key_and_every_pair_that_is_not_refused():
 
 
 @pytest.mark.parametrize("row", ROWS, ids=[f"{n}-{row['task']}" for n, row in enumerate(ROWS)])
-def test_a_row_learns(problems, tmp_path, row):
+def test_a_row_learns(problems, tmp_path, monkeypatch, row):
+    if row["task"] != "denoising":  # the others take longer to compile than to train
+        unoptimised = {"xla_backend_optimization_level": 0}
+        monkeypatch.setattr(
+            "ecgjax.training._program.compiler_options", lambda *_, **__: unoptimised
+        )
     task, settings = row["task"], settings_of(row) | {"train.eval_every": 50}
     del settings["model.name"]
     if row["loss"] == "user's":

@@ -21,6 +21,7 @@ from ecgjax.runs._shipped import FOLDER
 from ecgjax.simulate._noise import find_noise, snr_db
 from ecgjax.studies import _noise
 
+pytestmark = pytest.mark.slow
 SMALL_DRSL = [
     "mitdb_drsl",
     *sets("split.given=false", "beats.oversample=200", "model.widths=[4]", "model.units=0"),

@@ -31,6 +31,7 @@ SMALL = {
 quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", names(denoisers=True))
 def test_it_learns_takes_each_lead_by_itself_and_lowers_for_accelerators(name):
     model, optimizer, rng = create(name, **SMALL[name]), optax.adam(0.02), np.random.default_rng(0)
@@ -92,6 +93,7 @@ def test_a_baseline_removes_wander_and_white_noise(name):
     assert (snr_db(clean, BASELINES[name](clean, 360.0)) > 18).all()
 
 
+@pytest.mark.slow
 def test_train_evaluate_and_use_a_denoiser(cli, annotated, tmp_path):
     settings = sets(
         "split.given=false", "model.widths=[64]", "train.steps=150", "denoise.scored_windows=2"

@@ -16,6 +16,7 @@ from test_every_model import DISTINCT, batch_for, small
 from ecgjax.models import create, names
 from ecgjax.training import init_state, make_step
 
+pytestmark = pytest.mark.slow
 KEY, SGD, RNG = jax.random.key(0), optax.sgd(1.0), np.random.default_rng(0)
 SIGNAL = RNG.normal(size=(8, 32, 2)).astype("f")
 

@@ -27,6 +27,7 @@ from ecgjax.models._embedding import embed
 from ecgjax.runs._run import abstract_variables, build_model
 from ecgjax.tasks._task import task_of
 
+pytestmark = pytest.mark.slow
 FILE = Path(own_models.__file__)
 SETTINGS = {
     "train.steps": 10,

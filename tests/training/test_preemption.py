@@ -33,6 +33,8 @@ from ecgjax.runs._log import read_log
 from ecgjax.runtime._compile_cache import compile_cache
 from ecgjax.training._writer import Writer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def train(simulated, tmp_path):

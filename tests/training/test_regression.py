@@ -12,6 +12,7 @@ from sklearn import metrics
 
 import ecgjax
 
+pytestmark = pytest.mark.slow
 SMALL = {
     "data.card": "custom",
     "preprocess.slice_length": 64,

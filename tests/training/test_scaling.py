@@ -20,6 +20,7 @@ from ecgjax.runtime._mesh import placement
 from ecgjax.tasks._task import task_of
 from ecgjax.training._program import jit_step, knobs_of, program_of
 
+pytestmark = pytest.mark.slow
 EVERYTHING = [
     *("train.precision=bfloat16", "train.remat=true", "train.accumulate=2"),
     *("train.ema_decay=0.99", "optimizer.clip_norm=1", "train.matmul_precision=highest"),

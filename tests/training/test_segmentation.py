@@ -50,6 +50,7 @@ def test_annotations_become_labels_and_masks(tmp_path, marks, symbols, notes, ex
     assert "".join("01."[label] for label in labels.of["a"][:, 0]) == expected
 
 
+@pytest.mark.slow
 def test_masked_samples_cost_nothing():
     rng = np.random.default_rng(0)
     logits, label = rng.normal(size=(2, 9, 3, 4)), rng.integers(-1, 4, (2, 9, 3))
@@ -71,6 +72,7 @@ def test_training_never_sees_the_last_third_of_the_noise(tmp_path):
     np.testing.assert_array_equal(*draws)
 
 
+@pytest.mark.slow
 def test_it_learns_is_scored_and_takes_any_leads(annotated, tmp_path):
     settings = SMALL | {
         "segment.vary": False,

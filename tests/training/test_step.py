@@ -66,12 +66,14 @@ def assert_close(ours, theirs):
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-5, rtol=1e-4), ours, theirs)
 
 
+@pytest.mark.slow
 def test_the_step_consumes_its_state():
     state = jax.device_put(start(), placement().replicated, may_alias=False)
     stepped(state)
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(state.variables["params"]))
 
 
+@pytest.mark.slow
 def test_accumulation_averages_the_parts_gradients():
     state, model = start(), MODEL.clone(dropout=0.0)
     parts = [{key: x[part::2] for key, x in BATCH.items()} for part in range(2)]
@@ -85,6 +87,7 @@ def test_accumulation_averages_the_parts_gradients():
     assert_close(both.variables["batch_stats"], in_turn)
 
 
+@pytest.mark.slow
 def test_rematerialisation_keeps_less_and_changes_nothing():
     state = start()
     assert_close(stepped(state, "train.remat=true"), stepped(state))
@@ -102,6 +105,7 @@ def test_rematerialisation_keeps_less_and_changes_nothing():
     assert kept_bytes("true") < kept_bytes("false") / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["direct", "spectral"])
 def test_bfloat16_computes_nearly_the_same_with_float32_weights(algorithm):
     state = start()
@@ -113,6 +117,7 @@ def test_bfloat16_computes_nearly_the_same_with_float32_weights(algorithm):
     assert 1e-4 < np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) < 0.1
 
 
+@pytest.mark.slow
 def test_clipping_keeps_the_direction():
     state = start()
     free = gradient(state, stepped(state)[0])
@@ -121,6 +126,7 @@ def test_clipping_keeps_the_direction():
     assert_close(gradient(state, clipped), 0.1 * free / np.linalg.norm(free))
 
 
+@pytest.mark.slow
 def test_the_average_weighs_the_steps_and_not_the_initial_weights():
     settings = "train.ema_decay=0.6", "optimizer.learning_rate=0.1"
     state, history = start(*settings), []
@@ -177,6 +183,7 @@ def test_the_lead_cnns_schedule():
     np.testing.assert_allclose(rates, np.cumprod([0.02, 0.9405, 0.9405, 0.99, 0.99]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("multilabel", [False, True])
 def test_the_weighted_losses_match_their_definitions(multilabel):
     rng, model = np.random.default_rng(1), MODEL.clone(dropout=0.0)
@@ -216,6 +223,7 @@ def test_the_best_step_and_early_stopping(monitor, best, stop):
     assert (selection.best_step, selection.validated) == (best, stop)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["remat", "lean"])
 def test_computing_again_saves_memory_on_a_cpu_and_changes_no_gradient(monkeypatch, way):
     model = MODEL.clone(widths=(8,) * 6, stem_stride=(1, 1), conv="toeplitz")

@@ -14,6 +14,7 @@ from ecgjax.cli._main import run
 from ecgjax.config._recipes import load_card
 from ecgjax.runs._log import read_log
 
+pytestmark = pytest.mark.slow
 CLASSES = ["=wide", "irregular", "other"]
 FINDINGS = {"LBBB": "=wide", "RBBB": "=wide", "PVC": "=wide;irregular", "AF": "irregular"}
 MULTILABEL = [

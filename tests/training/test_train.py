@@ -55,6 +55,7 @@ def test_nothing_is_overwritten(cli, runs, simulated, unseen, tmp_path):
     assert snapshot(run / "checkpoints") == before
 
 
+@pytest.mark.slow
 def test_folders_with_unusual_names(cli, tmp_path, monkeypatch):
     odd = tmp_path / "lr[0] a@2 {x} 100% 心"
     monkeypatch.setenv("ECGJAX_CACHE", str(odd / "cache"))
@@ -66,6 +67,7 @@ def test_folders_with_unusual_names(cli, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_early_stopping_ends_the_run(cli, simulated, tmp_path):
     settings = ["train.patience=1", "train.eval_every=1", "optimizer.learning_rate=0.5"]
     cli("train", *TINY, "--data", simulated, "--out", tmp_path, *sets(*settings))
@@ -74,6 +76,7 @@ def test_early_stopping_ends_the_run(cli, simulated, tmp_path):
     assert np.argmin(losses) == len(losses) - 2
 
 
+@pytest.mark.slow
 def test_the_plateau_schedule_follows_the_validations(cli, simulated, tmp_path):
     settings = sets(
         *("optimizer.schedule=plateau", "optimizer.decay=0.5", "optimizer.decay_patience=2"),

@@ -17,6 +17,7 @@ from servers import API, TOKEN, address, serving
 
 import ecgjax
 
+pytestmark = pytest.mark.slow
 NAME = "<img src=x onerror=alert(1)>心电图.mat"
 DROP = """([name, content]) => {
     const dataTransfer = new DataTransfer();
