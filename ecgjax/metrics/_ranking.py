@@ -51,7 +51,7 @@ class Areas:
     def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Both areas for (case, draw) weights. NaN if positives or negatives have no weight."""
         true = weights[self._true]
-        hits, false = _cumsum(true), _cumsum(weights[self._false])
+        hits, false = running_sums(true), running_sums(weights[self._false])
         above = hits[-1] - hits[self._first_tied]
         precision = above / np.maximum(above + false[-1] - false[self._below], 1e-30)
         outranked = (false[self._below] + false[self._up_to]) / 2  # ties count half
@@ -66,7 +66,7 @@ def areas(positive: np.ndarray, probabilities: np.ndarray) -> tuple[float | None
     return (None, None) if np.isnan(auc) else (float(auc), float(precision))
 
 
-def _cumsum(weights: np.ndarray) -> np.ndarray:
+def running_sums(weights: np.ndarray) -> np.ndarray:
     sums = np.zeros((len(weights) + 1, weights.shape[1]))
     np.cumsum(weights, axis=0, out=sums[1:])
     return sums
