@@ -4,7 +4,7 @@ import typing
 from types import UnionType
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ecgjax._errors import EcgjaxError, suggest
 
@@ -13,6 +13,16 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
+
+
+def optional(default: Any) -> Any:
+    """A key that stored files leave out while it has its default."""
+    return Field(default=default, exclude_if=lambda value: value == default)
+
+
+def as_list(value: Any) -> Any:
+    """One value in place of a list stands for a list of it."""
+    return [value] if isinstance(value, str | int | float) else value
 
 
 S = TypeVar("S", bound=Section)
@@ -43,8 +53,8 @@ def keys_of(schema: type[Section]) -> list[str]:
     known = []
     for name, field in schema.model_fields.items():
         known.append(name)
-        optional = isinstance(field.annotation, UnionType)
-        kind = typing.get_args(field.annotation)[0] if optional else field.annotation
+        may_be_none = isinstance(field.annotation, UnionType)
+        kind = typing.get_args(field.annotation)[0] if may_be_none else field.annotation
         if not typing.get_origin(kind) and isinstance(kind, type) and issubclass(kind, Section):
             known += [f"{name}.{inner}" for inner in kind.model_fields]
     return known
