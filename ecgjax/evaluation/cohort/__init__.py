@@ -1,0 +1,1 @@
+"""Scoring an outcome study, and the tables and plots of its report."""
