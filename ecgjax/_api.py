@@ -3,7 +3,8 @@
 import os
 import signal
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ from ecgjax.evaluation._result import Result
 from ecgjax.inference._predictor import Predictor, runs_of
 from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._read import make_hints
+from ecgjax.metrics._operating_point import Goal
 from ecgjax.runs._run import Run
 from ecgjax.runs._user_code import name_of, user_code
 from ecgjax.runtime._hosts import on_first
@@ -66,23 +68,37 @@ def train(
         >>> train("chapman_fast", set={"data.card": "cpsc2018", **small}).classes[:2]
         ['Normal', 'AF']
     """
-    settings, objects = dotted(dict(set or {})), {}
+    settings, objects = with_user_code(set, model, loss, optimizer)
+    with user_code(objects):
+        config, card = recipe_for(recipe, data, settings)
+        folders = locate_data(data).folders
+        with training_into(out) as folder:
+            say(train_recipe(config, card, folders, folder))
+        return Predictor(Run.open(folder))
+
+
+def with_user_code(
+    changes: Mapping[str, Any] | None, model: Any, loss: Any, optimizer: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The recipe's changes by dotted key, and the user's objects by the names that those use."""
+    settings, objects = dotted(dict(changes or {})), {}
     for role, given in {"model": model, "loss": loss, "optimizer": optimizer}.items():
         if isinstance(given, str):
             settings[_KEYS[role]] = given
         elif given is not None:
             settings[_KEYS[role]] = name = name_of(role, given)
             objects[name] = given
-    with user_code(objects):
-        config, card = recipe_for(recipe, data, settings)
-        folders = locate_data(data).folders
-        folder = location(on_first(lambda: tempfile.mkdtemp("", "ecgjax-")) if out is None else out)
-        try:
-            say(train_recipe(config, card, folders, folder))
-        except Interrupted as stop:  # saved by now, so the signal can have its usual effect
-            signal.raise_signal(stop.signal)
-            raise KeyboardInterrupt from None
-        return Predictor(Run.open(folder))
+    return settings, objects
+
+
+@contextmanager
+def training_into(out: Place | None) -> Iterator[Path]:
+    """The output folder. A signal that stops the training inside is raised again afterwards."""
+    try:
+        yield location(on_first(lambda: tempfile.mkdtemp("", "ecgjax-")) if out is None else out)
+    except Interrupted as stop:  # saved by now, so the signal can have its usual effect
+        signal.raise_signal(stop.signal)
+        raise KeyboardInterrupt from None
 
 
 def train_recipe(config: "Config", card: "Card", folders: Sequence[Path], out: Path) -> str:
@@ -94,6 +110,7 @@ def train_recipe(config: "Config", card: "Card", folders: Sequence[Path], out: P
     run, selection = _train.train(config, card, folders, out)
     best = {key.removeprefix("validation_"): value for key, value in selection.best.items()}
     forms = {"snr_db": "SNR {:.1f} dB", "mae": "MAE {:.3g}", "macro_f1": "macro F1 {:.3f}"}
+    forms |= {"auc": "AUC {:.3f}", "c_index": "C-index {:.3f}"}
     metrics = [f"loss {best['loss']:.3f}", *(forms[k].format(best[k]) for k in forms if k in best)]
     return (
         f"{run.folder}: trained {selection.validated} steps"
@@ -113,6 +130,8 @@ def evaluate(
     label_map: Place | None = None,
     label_columns: Sequence[str] | str = (),
     by: Sequence[str] | str = (),
+    sensitivity: float | None = None,
+    specificity: float | None = None,
     challenge: bool = False,
     combine: Combine = "mean",
     weights: Place | None = None,
@@ -133,6 +152,8 @@ def evaluate(
         label_map: a CSV file that maps the run's classes to the data's.
         label_columns: the table's columns that hold labels, if that is ambiguous.
         by: subgroups to score separately: "sex", "age", or columns of the label table.
+        sensitivity: what the thresholds are fixed for on the validation records, such as 0.9.
+        specificity: the same, in place of `sensitivity`.
         challenge: whether to also write a CinC Challenge output file for each record.
         combine: "mean" or "vote", for an ensemble of classifiers.
         weights: the CinC Challenge's weight matrix, for the Challenge score.
@@ -152,6 +173,7 @@ def evaluate(
     """
     if combine not in ("mean", "vote"):
         raise EcgjaxError(f"combine = {combine}: {suggest(combine, ('mean', 'vote'))}")
+    goal = Goal(sensitivity, specificity).checked()
     if out is not None:
         on_first(lambda: check_destination(location(out)))
     items = [runs] if isinstance(runs, str | os.PathLike | Predictor) else runs
@@ -167,7 +189,7 @@ def evaluate(
     request = Request(
         given.folders, split, table, hints, credit, given.order, by=by, label_columns=columns
     )
-    request = replace(request, combine=combine, challenge=challenge)
+    request = replace(request, combine=combine, challenge=challenge, goal=goal)
     if card or label_map or challenge:
         members[0].require("records", "--card, --label-map or --challenge")
     pairs = None if label_map is None else mirrored_file(location(label_map))

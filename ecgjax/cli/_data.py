@@ -20,7 +20,9 @@ def list_cards() -> None:
     for name in shipped("datasets"):
         card = load_card(name)
         classes = some(list(card.classes), 9) or "your labels"
-        print(f"{name}: {card.title}\n  {'any' if card.multilabel else 'one'} of {classes}")
+        labels = f"{'any' if card.multilabel else 'one'} of {classes}"
+        labels = f"the outcomes {some(list(card.targets), 2)}" if card.targets else labels
+        print(f"{name}: {card.title}\n  {labels}")
         offer = "downloadable" if card.download else ""
         if origin := "; ".join(filter(None, (card.source, card.licence, offer))):
             print(f"  {origin}")

@@ -26,6 +26,8 @@ def evaluate(
         Path | None, typer.Option(metavar="CSV", help="Maps the run's classes to the data's.")
     ] = None,
     by: options.By = None,
+    sensitivity: options.Sensitivity = None,
+    specificity: options.Specificity = None,
     challenge: Annotated[
         bool, typer.Option("--challenge", help="Write a CinC Challenge file for each record.")
     ] = False,
@@ -51,6 +53,8 @@ def evaluate(
             label_map=label_map,
             label_columns=label_column or (),
             by=by or (),
+            sensitivity=sensitivity,
+            specificity=specificity,
             challenge=challenge,
             combine=combine,
             weights=weights,

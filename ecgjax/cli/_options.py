@@ -59,6 +59,19 @@ By = Annotated[
         metavar="COLUMN", help="Score subgroups by sex, age or a table column. May be repeated."
     ),
 ]
+Sensitivity = Annotated[
+    float | None,
+    typer.Option(metavar="SHARE", help="Fix thresholds for it on the validation records: 0.9"),
+]
+Specificity = Annotated[
+    float | None, typer.Option(metavar="SHARE", help="The same, in place of --sensitivity.")
+]
+CovariateTable = Annotated[
+    Path | None,
+    typer.Option(
+        "--reference", metavar="CSV", help="A table of the records' age, sex and covariates."
+    ),
+]
 ChallengeWeights = Annotated[
     Path | None, typer.Option(metavar="CSV", help="The weight matrix for the CinC Challenge score.")
 ]

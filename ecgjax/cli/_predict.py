@@ -31,6 +31,7 @@ def predict(
             metavar="DIR", help="Draw each prediction's saliency map, into a folder or a .png."
         ),
     ] = None,
+    reference: options.CovariateTable = None,
     unstated: options.MetadataFlags,
     trust_code: options.TrustCode = False,
 ) -> None:
@@ -47,7 +48,7 @@ def predict(
     runs = runs or open_runs(None, "records", "predict")
     with compile_cache():
         answerer = answerer_for(runs, combine)
-        results = list(answer_files(answerer, files, hints, explain))
+        results = list(answer_files(answerer, files, hints, explain, reference))
     answered = [result for result in results if "warnings" in result]
     if as_json:
         print(json.dumps(results, indent=1))
@@ -108,6 +109,8 @@ def embed(
         list[Path], typer.Argument(metavar="FILE...", help="Records, or folders of them.")
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .npz.")],
+    *,
+    reference: options.CovariateTable = None,
     unstated: options.MetadataFlags,
     trust_code: options.TrustCode = False,
 ) -> None:
@@ -119,7 +122,7 @@ def embed(
 
     with compile_cache():
         runs = open_all([run])
-        (count, width), errors = embed_files(runs, files, unstated.hints(), out)
+        (count, width), errors = embed_files(runs, files, unstated.hints(), out, reference)
     print(f"{out}: {count} records, {width} numbers each")
     warn(*run_warnings(runs))
     for error in errors:

@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
+from ecgjax.config._cohort_keys import Covariates, Target
 from ecgjax.config._data_keys import Lead, Split
 from ecgjax.config._validation import Section
 
@@ -82,6 +83,8 @@ class Card(Section):
         needs_age: whether records without an age are left out of every split.
         min_duration_s: shorter records are left out of every split.
         split: defaults for the recipes' `split` keys.
+        targets: an outcome study's `[targets]`, for a recipe that names none, such as `cohort`.
+        covariates: the `[covariates]` that go with those targets, unless the recipe has any.
         parts: a fixed split, as the names of the `train`, `validation` and `test` records. Other
             records are left out, unless `split.given` is false or a table assigns them a split.
         caveat: a known flaw of that split, which `evaluate` reports.
@@ -109,13 +112,19 @@ class Card(Section):
     needs_age: bool = False
     min_duration_s: NonNegativeFloat = 0.0
     split: Split = Split()
+    targets: dict[str, Target] = Field(
+        default_factory=dict, exclude=True
+    )  # a run's recipe has them
+    covariates: Covariates = Field(default=Covariates(), exclude=True)
     parts: dict[Part, tuple[str, ...]] = Field(default_factory=dict)
     caveat: str = ""  # about `parts`
     download: tuple[Download, ...] = Field(default=(), exclude=True)  # not stored in a run
 
     @model_validator(mode="after")
     def _labels_are_unambiguous(self) -> Self:
-        if len(self.classes) < 2 and (self.classes or not self.classes_from_labels):
+        if len(self.classes) < 2 and (
+            self.classes or not (self.classes_from_labels or self.targets)
+        ):
             raise ValueError("[classes] needs at least two; or set classes_from_labels = true")
         owners: dict[str, str] = {}
         for name, labels in self.classes.items():

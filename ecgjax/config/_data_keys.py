@@ -1,9 +1,11 @@
 """The recipe sections for the data: its source, preprocessing, split and augmentation."""
 
-from typing import Annotated, Literal, Self
+from datetime import date
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -12,7 +14,7 @@ from pydantic import (
 )
 
 from ecgjax._leads import STANDARD_LEADS, canonical_lead
-from ecgjax.config._validation import Section
+from ecgjax.config._validation import Section, as_list, optional
 
 Lead = Annotated[str, AfterValidator(canonical_lead)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
@@ -104,6 +106,11 @@ class Preprocess(Section):
         return self
 
 
+def _date_as_text(value: Any) -> Any:
+    """TOML reads an unquoted date as a date."""
+    return value.isoformat() if isinstance(value, date) else value
+
+
 class Split(Section):
     """How patients are divided into training, validation and test splits.
 
@@ -118,6 +125,12 @@ class Split(Section):
         fold: the fold to validate on, counted from 0.
         given: whether to use the split in the label table or the card if there is one, such as
             PTB-XL's folds.
+        column: a column of the label table that decides the test split, in place of all the above.
+            A test patient's other records, and records with a blank there, are in no split.
+        test_values: the values of `column` to test on, such as a site.
+        test_from: in their place, the date or number from which records are tested on.
+        test_folds: test instead on one of this many folds of the patients. `crossvalidate` sets it.
+        test_fold: which of those folds, counted from 0.
     """
 
     seed: Seed = 0
@@ -127,6 +140,21 @@ class Split(Section):
     folds: NonNegativeInt = 0
     fold: NonNegativeInt = 0
     given: bool = True
+    column: Annotated[str, Field(min_length=1)] | None = optional(None)
+    test_values: Annotated[tuple[str, ...], BeforeValidator(as_list)] = optional(())
+    test_from: Annotated[str | None, BeforeValidator(_date_as_text)] = optional(None)
+    test_folds: NonNegativeInt = optional(0)
+    test_fold: NonNegativeInt = optional(0)
+
+    @model_validator(mode="after")
+    def _column_has_one_rule(self) -> Self:
+        if bool(self.test_values) + (self.test_from is not None) != bool(self.column):
+            raise ValueError(
+                "column goes with either test_values or test_from; set it and one of them"
+            )
+        if self.test_folds == 1 or self.test_fold >= max(self.test_folds, 1):
+            raise ValueError("test_folds must be 0 or at least 2, and test_fold must be below it")
+        return self
 
     @model_validator(mode="after")
     def _splits_fit(self) -> Self:

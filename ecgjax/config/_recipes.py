@@ -45,8 +45,13 @@ def load_recipe(name: str, settings: Sequence[str] | Table = ()) -> tuple[Config
     card = load_card(data["card"])
     if isinstance(data.get("reference"), str) and data["reference"]:
         data["reference"] = _path_from(Path.cwd(), data["reference"])
+    if card.targets and not table.get("targets") and (not card.classes or "targets" in table):
+        table = {"covariates": card.covariates} | table | {"targets": card.targets}
     config = validate(Config, _merge({"split": card.split.model_dump()}, table), name)
-    return config, card.without_classes() if config.regression else card
+    return (
+        config,
+        card.without_classes() if config.regression or config.targets is not None else card,
+    )
 
 
 def _to_json(value: Any) -> Any:

@@ -9,12 +9,13 @@ from pydantic import (
     model_validator,
 )
 
+from ecgjax.config._cohort_keys import Covariates, Target, Title
 from ecgjax.config._data_keys import Augment, Data, Lead, Preprocess, Seed, Split
 from ecgjax.config._task_keys import Beats, Denoise, Regression, Segment
 from ecgjax.config._training_keys import Model, Optimizer, Train, is_user_code
-from ecgjax.config._validation import Section
+from ecgjax.config._validation import Section, optional
 
-Kind = Literal["records", "beats", "denoising", "regression", "segmentation"]
+Kind = Literal["records", "beats", "denoising", "regression", "segmentation", "cohort"]
 
 AGE = "age"  # the only regression target that needs no label table
 
@@ -117,6 +118,8 @@ _RECORD_KEYS = (
     "augment.shorten",
     "train.start_at_prior",
     "split.test_first",
+    "split.test_folds",
+    "covariates.columns",
 )
 _LEAD_KEYS = (
     "augment.shift",
@@ -126,7 +129,15 @@ _LEAD_KEYS = (
     "augment.offset",
 )
 # These decide which cases are scored, so they are the same in all trials of a study.
-_FIXED_SECTIONS = ("data.", "split.", "sweep.", "lead_study.", "ablation.", "regression.")
+_FIXED_SECTIONS = (
+    "data.",
+    "split.",
+    "sweep.",
+    "lead_study.",
+    "ablation.",
+    "regression.",
+    "targets.",
+)
 _FIXED_KEYS = {
     "beats": (
         *("preprocess.", "beats.before", "beats.drop_annotations", "beats.context"),
@@ -144,6 +155,7 @@ _FIXED_KEYS = {
 _INAPPLICABLE_KEYS = {
     "records": (),
     "regression": ("train.balance", "train.class_weights"),
+    "cohort": ("train.balance", "train.class_weights", "data.label_columns"),
     "beats": _RECORD_KEYS,
     "beats in context": (*_RECORD_KEYS, *_LEAD_KEYS, "augment.noise"),
     "denoising": (*_RECORD_KEYS, *_LEAD_KEYS, "train.balance", "train.class_weights"),
@@ -173,6 +185,8 @@ class Config(Section):
     denoise: Denoise | None = None
     regression: Regression | None = None
     segment: Segment | None = None
+    targets: dict[Title, Target] | None = optional(None)
+    covariates: Covariates = optional(Covariates())
     model: Model = Model()
     optimizer: Optimizer = Optimizer()
     train: Train = Train()
@@ -182,13 +196,15 @@ class Config(Section):
 
     @property
     def task(self) -> Kind:
+        if self.targets is not None:
+            return "cohort"
         if self.regression or self.segment:
             return "regression" if self.regression else "segmentation"
         return "beats" if self.beats else "denoising" if self.denoise else "records"
 
     @property
-    def targets(self) -> tuple[str, ...]:
-        return self.regression.targets if self.regression else ()
+    def target_names(self) -> tuple[str, ...]:
+        return self.regression.targets if self.regression else tuple(self.targets or ())
 
     def is_fixed(self, key: str) -> bool:
         """Whether a sweep or an ablation of this recipe is forbidden to vary a dotted key."""
@@ -211,6 +227,13 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _keys_apply_to_the_task(self) -> Self:
+        if self.targets is not None and (
+            self.regression or self.beats or self.denoise or self.segment
+        ):
+            raise ValueError(
+                "[targets] goes with none of [beats], [denoise], [regression] and [segment]; list "
+                'numbers there, as in ef = "number"'
+            )
         if sum(map(bool, (self.beats, self.denoise, self.regression, self.segment))) > 1:
             raise ValueError(
                 "a recipe has one of [beats], [denoise], [regression] and [segment], not two"
@@ -225,7 +248,12 @@ class Config(Section):
             raise ValueError("a denoiser works in mV; set preprocess.normalize=center")
         if (self.denoise or self.regression) and self.train.monitor not in ("loss", "last"):
             raise ValueError(f"{self.task} has no classes to score; set train.monitor=loss or last")
-        if self.train.loss and not (self.regression or is_user_code(self.train.loss)):
+        if self.targets is not None and self.train.monitor not in ("loss", "last"):
+            raise ValueError("[targets] are chosen by train.monitor=loss or last; set one")
+        has_numbers = self.regression or any(
+            x.kind == "number" for x in (self.targets or {}).values()
+        )
+        if self.train.loss and not (has_numbers or is_user_code(self.train.loss)):
             raise ValueError(f"train.loss = {self.train.loss} is for a [regression]; remove it")
         kind = "beats in context" if self.beats and self.beats.context else self.task
         for key in _INAPPLICABLE_KEYS[kind]:
@@ -236,6 +264,17 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _no_target_is_an_input(self) -> Self:
+        names = [name.casefold() for name in self.target_names]
+        if len(set(names)) < len(names):
+            raise ValueError("[targets] names a column twice; name each once")
+        times = (title for target in (self.targets or {}).values() for title in target.time_columns)
+        labels = {*names, *map(str.casefold, (*times, *self.data.label_columns))}
+        if both := [title for title in self.covariates.columns if title.casefold() in labels]:
+            raise ValueError(f"{both[0]} is both predicted and a covariate; drop it from one")
+        return self
+
+    @model_validator(mode="after")
     def _augmentation_is_supported(self) -> Self:
         if self.augment.lead_subsets and self.preprocess.missing_leads != "zero":
             raise ValueError("augment.lead_subsets needs preprocess.missing_leads=zero; set it")
@@ -243,7 +282,8 @@ class Config(Section):
         if (augment.lead_sets or augment.handheld) and not augment.lead_subsets:
             raise ValueError("augment.lead_sets and handheld need augment.lead_subsets; set it")
         if augment.on_device and (
-            self.task not in ("records", "regression") or self.preprocess.slicing == "block"
+            self.task not in ("records", "regression", "cohort")
+            or self.preprocess.slicing == "block"
         ):
             raise ValueError("augment.on_device is for plain slices of whole records; remove it")
         if unknown := [lead for group in augment.lead_sets for lead in group if lead not in leads]:

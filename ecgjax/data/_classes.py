@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Truth(NamedTuple):
     classes: Sequence[Classes] = ()
     unknown: Sequence[Classes] = ()  # the classes that a case has no label for; () if none has any
     values: Sequence[Sequence[float]] = ()  # of numeric targets; NaN where one is unknown
+    people: Sequence[Any] = ()  # each one's covariates, if the recipe has targets or names any
 
     def known(self, count: int) -> np.ndarray:
         """A (case, class) mask that is True where the label is known."""

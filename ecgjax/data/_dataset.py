@@ -1,11 +1,10 @@
 """A data set: the prepared records, joined with their labels and classes."""
 
-import dataclasses
 import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import AGE, Config
 from ecgjax.data._classes import Classes, LabelMap, Truth, with_inferred_classes
+from ecgjax.data._cohort import Cohort, CohortRequest
 from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare, require_readable
 from ecgjax.data._source import Source
@@ -50,17 +50,21 @@ class Dataset:
     skipped: list[Skipped]  # unreadable, or named in a table and absent
     warnings: list[str]  # about the tables
     has_table_labels: bool  # False for a reference that only has ages, say
-    targets: tuple[str, ...]  # of a regression
+    targets: tuple[str, ...]  # of a regression or an outcome study
     values: dict[str, tuple[float, ...]]  # of the targets; NaN where one is unknown
+    cohort: Cohort
 
-    def read(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """A record's conditioned signal and its encoded age and sex."""
+    def read(self, name: str) -> tuple[np.ndarray, Any]:
+        """A record's conditioned signal, and its covariates or else its encoded age and sex."""
+        if self.cohort.covariates:
+            return self.source[name], self.cohort.people[name]
         entry = self.entries[name]
         return self.source[name], encode_meta(entry.age, entry.sex)
 
     def truth(self, names: Sequence[str]) -> Truth:
         classes, unknown = ([by[name] for name in names] for by in (self.classes, self.unknown))
-        return Truth(classes, unknown, [self.values[name] for name in names])
+        people = [self.cohort.people[name] for name in names] if self.cohort.people else ()
+        return Truth(classes, unknown, [self.values[name] for name in names], people)
 
     def unlabelled(self, names: Sequence[str]) -> list[Skipped]:
         """The records among `names` that cannot be scored, each with the reason."""
@@ -108,7 +112,11 @@ def open_for_training(
     listing = list_records(folders or [cached_simulation(config.data.simulate)])
     reference = location(config.data.reference) if config.data.reference else None
     hints = config.data.hints()
-    more = reference, config.targets, config.data.label_columns, blank_is_zero, scanned
+    targets, cohort = (
+        config.regression.targets if config.regression else (),
+        CohortRequest.for_training(config),
+    )
+    more = reference, targets, config.data.label_columns, blank_is_zero, scanned, cohort
     return listing, open_dataset(listing, card, config.preprocess, hints, *more)
 
 
@@ -122,8 +130,10 @@ def open_dataset(
     label_columns: Sequence[str] = (),
     blank_is_zero: bool = False,
     scanned: Scanned | None = None,
+    request: CohortRequest = CohortRequest(),  # noqa: B008
 ) -> Dataset:
-    listed = read_labels(listing, card, reference, targets, label_columns)
+    """`targets` are a regression's, and `request` has an outcome study's."""
+    listed = read_labels(listing, card, reference, targets, label_columns, request)
     prepared = scanned or prepare(listing, settings, hints)
     require_readable(listing, prepared.entries, prepared.skipped)
     entries, labels, negative, blank, parts, values = {}, {}, {}, {}, {}, {}
@@ -131,12 +141,21 @@ def open_dataset(
     for entry in prepared.entries:
         row = combine(listed.rows[entry.id], entry.labels)
         facts: dict[str, Any] = row.person()
-        entries[entry.id] = _with_patient_warning(dataclasses.replace(entry, **facts))
+        entries[entry.id] = _with_patient_warning(replace(entry, **facts))
         labels[entry.id], negative[entry.id] = row.labels or (), row.negative
         blank[entry.id] = () if blank_is_zero else row.unknown
         values[entry.id] = target_values(entry, row, targets)
         if part := row.split or by_card.get(entry.id.rpartition("/")[2]):
             parts[entry.id] = part
+    cohort = Cohort(request, listed, entries)
+    if request.targets:
+        targets, values = tuple(request.targets), cohort.values
+    ineligible = {n: why for n, e in entries.items() if (why := objection(e, card, settings.fs))}
+    if column := request.split.column:
+        parts = {name: part for name, part in cohort.parts.items() if part}
+        ineligible |= {
+            name: f"no {column}, which the split needs" for name in entries if name not in parts
+        }
     with about(listing):
         card = card if targets else with_inferred_classes(card, labels.values())
     to_classes = LabelMap(card)
@@ -156,10 +175,11 @@ def open_dataset(
         unknown={name: to_classes.unknown(given, blank[name]) for name, given in labels.items()},
         labels=labels,
         labelled=frozenset(labelled),
-        ineligible={n: why for n, e in entries.items() if (why := objection(e, card, settings.fs))},
+        ineligible=ineligible,
+        cohort=cohort,
         parts=parts,
         skipped=[*prepared.skipped, *{item.record: item for item in listed.absent}.values()],
-        warnings=listed.warnings,
+        warnings=[*listed.warnings, *cohort.warnings],
         has_table_labels=any(
             found.row.labels is not None for rows in listed.rows.values() for found in rows
         ),
@@ -172,10 +192,12 @@ def read_labels(
     reference: Path | None,
     targets: Sequence[str],
     label_columns: Sequence[str],
+    request: CohortRequest,
 ) -> Listed:
     """What the label tables say. Unclear label columns are an error, except in a regression."""
     columns = tuple(name for name in targets if name.casefold() != AGE)
     wanted = Wanted.of_card(card, label_columns, columns)
+    wanted = replace(wanted, outcomes=request.outcome_titles, others=request.other_titles)
     return look_up(listing, reference and mirrored_file(reference), wanted, not targets)
 
 
@@ -191,7 +213,7 @@ def _with_patient_warning(entry: Entry) -> Entry:
     if entry.patient or not (CHALLENGE_NAME.fullmatch(name) or NATIVE_NAME.fullmatch(name)):
         return entry
     warning = "without ptbxl_database.csv, one PTB-XL patient may be on both sides of a split"
-    return dataclasses.replace(entry, warnings=(*entry.warnings, warning))
+    return replace(entry, warnings=(*entry.warnings, warning))
 
 
 def objection(entry: Entry, card: Card, fs: float) -> str | None:

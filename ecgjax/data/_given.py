@@ -108,8 +108,14 @@ def _metadata(record: Record) -> dict[str, Any]:
     return fields | ({"source": SIMULATOR} if record.simulated else {})
 
 
+def _cells(record: Record) -> dict[str, Any]:
+    """The record's further columns of the label table."""
+    covariates = {key: x for key, x in record.covariates.items() if key not in ("age", "sex")}
+    return covariates | dict(record.targets)
+
+
 def _labels_csv(names: Sequence[str], records: Sequence[Record]) -> str:
-    targets = list(dict.fromkeys(key for record in records for key in record.targets))
+    targets = list(dict.fromkeys(key for record in records for key in _cells(record)))
     lines = [csv_line(["record", "labels", "patient", "age", "sex", *targets])]
     for name, record in zip(names, records, strict=True):
         labels = [str(label) for label in record.labels]
@@ -117,6 +123,6 @@ def _labels_csv(names: Sequence[str], records: Sequence[Record]) -> str:
             raise EcgjaxError(f"{record.name}: the label '{odd[0]}' reads as several; rename it")
         age = OVER_89_CODE if isinstance(record.age, Over89) else record.age
         person = None if record.patient is None else str(record.patient), age, record.sex
-        values = (record.targets.get(key) for key in targets)
+        values = map(_cells(record).get, targets)
         lines.append(csv_line([f"{name}.npz", ";".join(labels), *person, *values]))
     return "".join(lines)

@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy  # which imports `sparse` on first use
@@ -25,7 +26,7 @@ class TooFewToSplit(EcgjaxError):
     """The data may be sound, as a sample or a test set is, but is too small to train on."""
 
 
-def patients_of(entries: Sequence[Entry]) -> np.ndarray:
+def patients_of(entries: Sequence[Any]) -> np.ndarray:
     """A patient number per record. Records with the same patient id or signal share one."""
     first: dict[tuple[str, str], int] = {}
     links = [
@@ -76,6 +77,8 @@ def split_records(
     order = sorted(records, key=sort_key)
     free = [patient for patient in order if patient not in fixed]
     first = [name for name, patient in patient_of.items() if patient not in fixed]
+    if rule.test_folds:
+        return _test_fold(patient_of, order, named, stratum, rule), []
     notes = []
     if rule.test_first and len(first) >= 2 * rule.test_first:
         test = {patient_of[name] for name in first[: rule.test_first]}
@@ -101,6 +104,30 @@ def split_records(
         if named.get(name, fixed.get(patient)) == fixed.get(patient):
             parts[part].append(name)
     return parts, notes
+
+
+def _test_fold(
+    patient_of: Mapping[str, int],
+    order: Sequence[int],
+    named: Mapping[str, str],
+    stratum: Mapping[int, int],
+    rule: Split,
+) -> dict[str, list[str]]:
+    """One fold of a cross-validation. The test patients of `split.column` are `external` to all."""
+    external = {patient_of[name] for name, part in named.items() if part == "test"}
+    order = [patient for patient in order if patient not in external]
+    if len(order) < 2 * rule.test_folds:
+        raise TooFewToSplit(
+            f"{len(order)} labelled patients are too few for {rule.test_folds} folds"
+        )
+    test = set(order[rule.test_fold :: rule.test_folds])
+    rest = [patient for patient in order if patient not in test]
+    validation = _validation(rest, len(rest), {}, stratum, rule)
+    groups = {"train": set(rest) - validation, "validation": validation, "test": test}
+    parts = {
+        part: [n for n, p in patient_of.items() if p in group] for part, group in groups.items()
+    }
+    return parts | {"external": [name for name, part in named.items() if part == "test"]}
 
 
 def _one_patient_error(entries: Sequence[Entry]) -> EcgjaxError:

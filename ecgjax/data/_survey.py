@@ -17,6 +17,7 @@ from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.data._classes import LabelMap, with_inferred_classes
+from ecgjax.data._cohort import Cohort, CohortRequest
 from ecgjax.data._dataset import Scanned, objection, read_labels, target_values
 from ecgjax.data._index import Entry, entry_of
 from ecgjax.data._parallel import read_all
@@ -47,9 +48,10 @@ def survey(
     folders: Sequence[Path], config: Config, card: Card, needs_class: bool
 ) -> tuple[dict[str, Any], Scanned]:
     """A summary that is ready for JSON, and the records that were read. Nothing is written."""
-    listing, targets = list_records(folders), config.targets
+    listing, request = list_records(folders), CohortRequest.for_training(config)
+    targets = config.regression.targets if config.regression else ()
     reference = location(config.data.reference) if config.data.reference else None
-    listed = read_labels(listing, card, reference, targets, config.data.label_columns)
+    listed = read_labels(listing, card, reference, targets, config.data.label_columns, request)
     seen, skipped, scanned = [], list(listed.absent), Scanned([], [])
     read = partial(_scan, settings=config.preprocess, hints=config.data.hints())
     with progress("checking", len(listing.records)) as advance:
@@ -70,16 +72,22 @@ def survey(
         dataclasses.replace(scan.entry, **row.person())
         for scan, row in zip(seen, rows, strict=True)
     ]
+    outcomes = Cohort(request, listed, {entry.id: entry for entry in entries}).values
     with suppress(EcgjaxError):  # too few labels, which the command reports after this summary
-        card = card if targets else with_inferred_classes(card, (row.labels or () for row in rows))
+        card = (
+            card
+            if config.target_names
+            else with_inferred_classes(card, (row.labels or () for row in rows))
+        )
     to_classes, names, counts = LabelMap(card), list(card.classes), Counter[str]()
     for scan, entry, row in zip(seen, entries, rows, strict=True):
         labels, fault = row.labels or (), scan.fault or objection(entry, card, config.preprocess.fs)
         counts.update(names[index] for index in to_classes(labels, row.unknown))
         if needs_class and not (fault or to_classes.scores(labels, row.negative, row.unknown)):
             fault = f"no class for {', '.join(labels[:5])}" if labels else "no label"
-        if targets and not fault and np.isnan(target_values(scan.entry, row, targets)).all():
-            fault = f"no value of {' or '.join(targets)}"
+        values = outcomes.get(entry.id) or target_values(scan.entry, row, targets)
+        if values and not fault and np.isnan(values).all():
+            fault = f"no value of {' or '.join(config.target_names)}"
         skipped += [Skipped(entry.id, fault)] if fault else []
 
     copies, doubts = defaultdict(list), defaultdict(list)

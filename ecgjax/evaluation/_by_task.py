@@ -13,7 +13,9 @@ from ecgjax.evaluation._records import Request
 from ecgjax.evaluation._regression import evaluate_regression
 from ecgjax.evaluation._result import Result
 from ecgjax.evaluation._segmentation import evaluate_segmenter
+from ecgjax.evaluation.cohort._evaluate import evaluate_cohort
 from ecgjax.evaluation.scoring._challenge_files import check_challenge
+from ecgjax.metrics._operating_point import Goal
 from ecgjax.runs._run import Run
 
 
@@ -24,13 +26,15 @@ def _classify(cases_of: CasesOf, runs: Sequence[Run], request: Request) -> Resul
     return classifier_result(evaluator(request.combine), request.challenge)
 
 
+_GOALS = Goal._fields
 # Each kind's evaluator, and the options that it rejects.
 _EVALUATORS: dict[Kind, tuple[Callable[[Sequence[Run], Request], Result], tuple[str, ...]]] = {
     "records": (partial(_classify, record_cases), ()),
-    "beats": (partial(_classify, beat_cases), ()),
-    "regression": (evaluate_regression, ("combine", "weights")),
-    "segmentation": (evaluate_segmenter, ("by", "combine")),
-    "denoising": (evaluate_denoisers, ("by", "weights")),
+    "beats": (partial(_classify, beat_cases), _GOALS),
+    "regression": (evaluate_regression, ("combine", "weights", *_GOALS)),
+    "cohort": (evaluate_cohort, ("combine", "weights", "label-column")),
+    "segmentation": (evaluate_segmenter, ("by", "combine", *_GOALS)),
+    "denoising": (evaluate_denoisers, ("by", "weights", *_GOALS)),
 }
 
 
@@ -38,6 +42,7 @@ def evaluate_runs(runs: Sequence[Run], request: Request) -> Result:
     evaluate, refused = _EVALUATORS[runs[0].task.kind]
     votes = request.combine != "mean" and len(runs) > 1
     given = {"by": request.by, "weights": request.weights, "combine": votes}
+    given |= {"label-column": request.label_columns, **request.goal._asdict()}
     if flags := [f"--{option}" for option in refused if given[option]]:
         raise EcgjaxError(f"{runs[0].name}: is {runs[0].task.title}; drop {' and '.join(flags)}")
     return evaluate(runs, request)

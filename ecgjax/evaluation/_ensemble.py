@@ -17,6 +17,7 @@ from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._members import open_members
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import together
+from ecgjax.tasks._covariates import Covariate
 from ecgjax.tasks._task import Task
 from ecgjax.tasks.units._unit import Case
 from ecgjax.tasks.units._windows import without_meta
@@ -69,12 +70,47 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
             raise EcgjaxError(
                 f"{run.name}: only one of it and {first.name} is multi-label; evaluate them apart"
             )
+        if [x.KIND for x in run.task.outcomes] != [x.KIND for x in first.task.outcomes]:
+            raise EcgjaxError(
+                f"{run.name}: has other kinds of target than {first.name}; evaluate them apart"
+            )
         if any(run.folder.samefile(other.folder) for other in runs[:index]):
             raise EcgjaxError(f"{run.name}: is given twice and would count twice; give it once")
         alike.setdefault((run.task, without_dropout(run.model)), []).append(index)
     return [
         Group(at, task, model, Forward(model, task), stack([runs[i].best_variables() for i in at]))
         for (task, model), at in alike.items()
+    ]
+
+
+def covariate_kinds(runs: Sequence[Run]) -> dict[str, bool]:
+    """The covariates that any of the runs takes, and whether each is a category."""
+    kinds: dict[str, bool] = {}
+    for run in runs:
+        for covariate in run.task.unit.encodings:
+            if (
+                kinds.setdefault(covariate.name, is_category := bool(covariate.categories))
+                != is_category
+            ):
+                raise EcgjaxError(
+                    f"{run.name}: of it and {runs[0].name}, only one takes {covariate.name} as a "
+                    "category; use them apart"
+                )
+    return kinds
+
+
+def joint_meta(runs: Sequence[Run]) -> tuple[list[Covariate], list[slice]]:
+    """One `meta` for all runs, and each run's columns of it. Where runs encode their covariates
+    differently, as the folds of a cross-validation do, their encodings stand side by side."""
+    distinct = list(dict.fromkeys(run.task.unit.encodings for run in runs))
+    if distinct == [()]:
+        return [], [slice(None)] * len(runs)
+    if () in distinct:
+        raise EcgjaxError("only some of the runs take [covariates]; use each run by itself")
+    ends = np.cumsum([0, *(sum(x.width for x in encodings) for encodings in distinct)]).tolist()
+    places = (distinct.index(run.task.unit.encodings) for run in runs)
+    return [x for encodings in distinct for x in encodings], [
+        slice(*ends[i : i + 2]) for i in places
     ]
 
 

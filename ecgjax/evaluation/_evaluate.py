@@ -4,10 +4,11 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, some
+from ecgjax._errors import EcgjaxError, about, some
 from ecgjax._progress import progress
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.data._dataset import Dataset
@@ -23,10 +24,13 @@ from ecgjax.evaluation._ensemble import (
     thresholds_of,
 )
 from ecgjax.evaluation._matching import card_of, match
+from ecgjax.evaluation._operating_points import classifier_risks, fix_thresholds
 from ecgjax.evaluation._records import Records, Request, find_overlap, gather
 from ecgjax.evaluation.scoring._evaluation import Evaluation, Labels, Origin, weights_for
 from ecgjax.evaluation.scoring._predictions import Answers, Predictions
 from ecgjax.metrics._challenge import FILE_NAME, Weights, read_weights
+from ecgjax.metrics._operating_point import Goal
+from ecgjax.metrics._screening import normal_class
 from ecgjax.runs._run import Run
 from ecgjax.runtime._hosts import map_over_hosts, require_same, together
 from ecgjax.signal._preprocess import live_leads
@@ -34,6 +38,8 @@ from ecgjax.tasks.units._unit import Case
 
 LeadChange = Callable[[np.ndarray, Sequence[str]], np.ndarray]  # (signal, its leads) -> signal
 CasesOf = Callable[[Sequence[Run], Records], Cases]
+
+_MAX_DOUBTS = 3
 
 
 class Evaluator:
@@ -63,7 +69,10 @@ class Evaluator:
                 f"{request.reference}: gives no record one of the run's classes ({names[0]}: "
                 f"{dataset.why_no_class(names[0])}); check its names and labels"
             )
-        self._trained_on, self._overlap = find_overlap(runs, entries)
+        self._trained_on, self._overlap = find_overlap(runs, entries, records.folds)
+        self._goal, self._thresholds = request.goal, thresholds_of(runs)
+        if request.goal.is_set:
+            self._thresholds = self._fix_thresholds(request)
         self._simulated = any(entry.simulated for entry in entries)
 
     def __call__(
@@ -71,14 +80,14 @@ class Evaluator:
     ) -> Evaluation:
         """Predict and score. A study may `change` each signal's leads, or pass a `reader`."""
         runs, records, cases = self.runs, self.records, self._cases
-        dataset, names, thresholds = records.dataset, cases.owners, thresholds_of(runs)
+        dataset, names, thresholds = records.dataset, cases.owners, self._thresholds
 
         def read(settings: Preprocess, rows: Sequence[int]) -> Iterator[Case]:
             for signal, meta in cases.read(settings, rows, reader or Dataset.read):
                 yield change(signal, settings.leads) if change else signal, meta
 
         groups = [group.for_flat_leads() for group in self._groups] if change else self._groups
-        members = predict_cases(runs, groups, names, read, quietly=bool(change or reader))
+        members = predict_cases(runs, groups, names, read, bool(change or reader), records.folds)
         visible = self._visible_classes(change)
 
         def answers(indices: list[int]) -> Answers:
@@ -86,20 +95,31 @@ class Evaluator:
             cutoffs = None if thresholds is None else thresholds[indices]
             if self._matching:
                 mean, chosen = self._matching.answers(probs, combine, cutoffs, visible)
+            elif cutoffs is not None and not self.card.multilabel:  # of two classes, the abnormal
+                abnormal = 1 - normal_class(list(self.card.classes))
+                called = choose(probs[..., [abnormal]], combine, cutoffs)
+                mean, chosen = probs.mean(axis=0), called == (np.arange(2) == abnormal)
             else:
                 mean, chosen = probs.mean(axis=0), choose(probs, combine, cutoffs) & visible
             return Answers(mean.astype(np.float32), chosen)  # which a CSV file can hold exactly
 
+        each = [(run.name, answers([index])) for index, run in enumerate(runs)]
+        if records.folds:
+            joined = Answers(
+                *map(records.join, map(np.array, zip(*(x for _, x in each), strict=True)))
+            )
+            each = [("Out of fold", joined)]
         means = None if thresholds is None or self._matching else thresholds.mean(axis=0).tolist()
         predictions = Predictions(
             card=self.card,
             names=names,
             entries=dataset.entries,
-            answers=answers(list(range(len(runs)))),
+            answers=joined if records.folds else answers(list(range(len(runs)))),
             truth=cases.truth,
             unknown=cases.unknown,
             samples=cases.samples,
-            members=[(run.name, answers([index])) for index, run in enumerate(runs)],
+            members=each,
+            folds=records.folds,
             thresholds=means,
         )
         warnings = [*self._overlap, *cases.warnings, *records.warnings]
@@ -116,9 +136,33 @@ class Evaluator:
             skipped=tuple(cases.skipped),
             warnings=(*warnings, *run_warnings(runs, self._simulated)),
             matching=self._matching.describe() if self._matching else None,
+            thresholds_for=str(self._goal) if self._goal.is_set else None,
         )
         labels = Labels(dataset.labels, cases.unscored, self._subgroups, self._weights)
         return replace(Evaluation.of(predictions, origin, labels), runs=runs)
+
+    def _fix_thresholds(self, request: Request) -> np.ndarray:
+        """(member, class) thresholds for the request's goal, from each run's validation split."""
+        if request.card or not (self.card.multilabel or len(self.card.classes) == 2):
+            raise EcgjaxError(
+                "--sensitivity and --specificity need binary [targets], two classes or a "
+                "multi-label run, in the run's own classes; drop them"
+            )
+        # --data and --reference are the training's only if a split of them is evaluated.
+        same = request.split not in (None, "all")
+        validation = replace(request, goal=Goal(), by=()) if same else Request()
+        with about("the validation records, which fix the thresholds"):
+            evaluators = (
+                Evaluator([run], replace(validation, split="validation")) for run in self.runs
+            )
+            members = [classifier_risks(evaluator("mean").predictions) for evaluator in evaluators]
+        thresholds, doubts = fix_thresholds(members, request.goal)
+        self.records.warnings.extend(doubts[:_MAX_DOUBTS])
+        if more := doubts[_MAX_DOUBTS:]:
+            self.records.warnings.append(
+                f"{len(more)} more classes have too few validation records"
+            )
+        return np.column_stack([*thresholds.values()])
 
     def _find_weights(self, given: Path | None) -> Weights | None:
         """The CinC weights: `given`, or for multi-label SNOMED classes, those beside the data."""
@@ -154,8 +198,26 @@ def predict_cases(
     names: list[str],
     read: Callable[[Preprocess, Sequence[int]], Iterable[Case]],
     quietly: bool = False,
+    folds: Sequence[int] = (),
 ) -> np.ndarray:
-    """Predict (member, case, output), sharded over the hosts. `names` are the cases' records."""
+    """Predict (member, case, output), sharded over the hosts. `names` are the cases' records.
+
+    With `folds`, each member predicts only the cases of its fold, and the rest are 0.
+    """
+    if folds:
+        members = np.zeros((len(runs), len(names), len(runs[0].task.outputs)))
+        for fold in sorted(set(folds)):
+            cases, one = np.flatnonzero(np.equal(folds, fold)), [runs[fold]]
+
+            def read_fold(
+                settings: Preprocess, rows: Sequence[int], cases: Any = cases
+            ) -> Iterable[Case]:
+                return read(settings, cases[rows])
+
+            members[fold, cases] = predict_cases(
+                one, group_members(one), [names[i] for i in cases], read_fold
+            )
+        return members
 
     def predict(rows: Sequence[int]) -> np.ndarray:
         inputs = groups, lambda settings: read(settings, rows), len(rows)

@@ -86,6 +86,16 @@ from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import children, in_bucket, remove
 
 _MARKER_FILES = (PREDICTIONS, "denoising.csv")  # every evaluation writes one of them
+_TABLES = "tables"
+_TABLE_NAMES = (
+    "cohort",
+    "left_out",
+    "scores",
+    "subgroups",
+    "calibration",
+    "decision_curve",
+    "kaplan_meier",
+)
 _OTHER_FILES = ("metrics.json", "answers.csv", "skipped.csv", "report.html", DESCRIPTION, MEMBERS)
 
 
@@ -107,7 +117,7 @@ def clear_earlier(out: Path) -> None:
             for file in children(out / FOLDER):
                 if file.name.endswith(".csv"):
                     remove(file)
-        for name in (*_OTHER_FILES, *_MARKER_FILES):
+        for name in (*_OTHER_FILES, *(f"{_TABLES}/{x}.csv" for x in _TABLE_NAMES), *_MARKER_FILES):
             (out / name).unlink(missing_ok=True)
 
 
@@ -119,8 +129,10 @@ def result_of(
     sheet: Callable[[], Sheet],
     report: Callable[[], str] | None = None,
     file: str = PREDICTIONS,
+    more: Callable[[], dict[str, Sheet]] = dict,
 ) -> Result:
-    """Build the `Result` of a task other than classification. `facts` come from `provenance`."""
+    """Build the `Result` of a task other than classification. `facts` come from `provenance`, and
+    `more` gives the files of the folder `tables`."""
     metrics = scores and scores | facts
 
     def write(out: Path) -> None:
@@ -130,6 +142,9 @@ def result_of(
         write_skipped([Skipped(**x) for x in (*facts["skipped"], *facts.get("unscored", ()))], out)
         if metrics:
             write_json(out / "metrics.json", metrics)
+        for name, table in more().items():
+            (out / _TABLES).mkdir(exist_ok=True)
+            write_csv(out / _TABLES / f"{name}.csv", *table)
         if page:
             write_text(out / "report.html", page)
 

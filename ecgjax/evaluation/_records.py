@@ -1,17 +1,20 @@
 """Selecting an evaluation's records, and warning of leakage and whatever else inflates scores."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ecgjax._errors import EcgjaxError, some, suggest
 from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
+from ecgjax.data._cohort import CohortRequest
 from ecgjax.data._dataset import Dataset, open_dataset
 from ecgjax.data._index import Entry
 from ecgjax.data._splits import PARTS, UNLISTED
-from ecgjax.evaluation._ensemble import Combine, run_warnings
+from ecgjax.evaluation._ensemble import Combine, covariate_kinds, run_warnings
 from ecgjax.evaluation.scoring._evaluation import FORMAT_VERSION
 from ecgjax.evaluation.scoring._subgroups import Groups, find_groups
 from ecgjax.io._folders import Listing, list_records
@@ -19,11 +22,14 @@ from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.labels._of_record import tables_above
 from ecgjax.io.labels._ptbxl import native_name
+from ecgjax.metrics._operating_point import YOUDEN, Goal
 from ecgjax.runs._run import Run
 from ecgjax.runtime._storage import location
 from ecgjax.simulate._patients import cached_simulation, simulation_folder
+from ecgjax.tasks._covariates import covariate_warnings
 from ecgjax.tasks._leaks import repeated_covariates
 from ecgjax.tasks._parts import Member, seen_among
+from ecgjax.tasks.units._unit import Case
 
 _USES = {
     "train": "trained on",
@@ -46,6 +52,8 @@ class Request:
     label_columns: Sequence[str] = ()
     combine: Combine = "mean"
     challenge: bool = False
+    goal: Goal = YOUDEN  # of the operating points
+    out_of_fold: bool = False  # whether to score a cross-validation's folds, not its external test
 
 
 @dataclass(frozen=True)
@@ -58,15 +66,27 @@ class Records:
     warnings: list[str]
     members: Sequence[Member]  # the split's stored records, if a split is evaluated
     tables: Sequence[Path]  # label tables, highest priority first
+    folds: Sequence[int] = ()  # in a cross-validation, the run that tests each record
 
     @property
     def dataset(self) -> Dataset:
         """Any one of `datasets`, which differ only in their preprocessing."""
         return next(iter(self.datasets.values()))
 
+    def read(self, settings: Preprocess, rows: Sequence[int]) -> Iterator[Case]:
+        return (self.datasets[settings].read(self.names[row]) for row in rows)
+
+    def join(self, members: np.ndarray) -> np.ndarray:
+        """The mean over a (member, record, ...) array, or each record's out-of-fold entry."""
+        return members[self.folds, range(len(self.names))] if self.folds else members.mean(axis=0)
+
     def subgroups(self, by: Sequence[str]) -> dict[str, Groups]:
+        """Each column's groups, and in a cross-validation the folds."""
         entries, files = {n: self.dataset.entries[n] for n in self.names}, self.dataset.files
-        return find_groups(by, entries, self.tables, lambda table, n: table.row_of(files[n], n))
+        groups = find_groups(by, entries, self.tables, lambda table, n: table.row_of(files[n], n))
+        for name, fold in zip(self.names, self.folds, strict=False):
+            groups.setdefault("fold", {}).setdefault(str(fold), set()).add(name)
+        return groups
 
 
 def gather(runs: Sequence[Run], request: Request) -> Records:
@@ -75,7 +95,13 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     split = request.split or ("all" if request.folders else "test")
     if split not in (*PARTS, "all"):
         raise EcgjaxError(f"--split {split}: no such split; {suggest(split, (*PARTS, 'all'))}")
-    in_split = () if split == "all" else getattr(run.parts, split)
+    in_split, folds = () if split == "all" else getattr(run.parts, split), []
+    if split == "test" and _are_folds(runs):
+        if run.parts.external and not request.out_of_fold:
+            in_split = run.parts.external
+        else:
+            in_split = [member for fold in runs for member in fold.parts.test]
+            folds = [number for number, fold in enumerate(runs) for _ in fold.parts.test]
     if split != "all" and not in_split:
         raise EcgjaxError(f"{run.folder}: its {split} split is empty; give --data without --split")
 
@@ -85,6 +111,9 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     run_table = run.config.data.reference if as_trained else None
     reference = request.reference or (location(run_table) if run_table else None)
     run_columns = run.config.data.label_columns if as_trained and not request.reference else ()
+    cohort = CohortRequest(
+        run.config.targets or {}, covariate_kinds(runs), levels=run.manifest.levels
+    )
     datasets = {
         settings: open_dataset(
             listing,
@@ -92,12 +121,14 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             settings,
             hints,
             reference,
-            run.config.targets,
+            run.config.regression.targets if run.config.regression else (),
             request.label_columns or run_columns,
+            request=cohort,
         )
         for settings in dict.fromkeys(member.config.preprocess for member in runs)
     }
     unusable = {item.record: item for dataset in datasets.values() for item in dataset.skipped}
+    is_external = bool(in_split) and in_split is run.parts.external
     in_split = _as_named_in(listing, in_split)
     wanted = [member.id for member in in_split] or [
         *dict.fromkeys([*request.order, *listing.records, *unusable])
@@ -115,11 +146,18 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
         )
 
     description = f"the {split} split of {run.name}" if in_split else f"every record in {listing}"
+    if folds:
+        description = f"the out-of-fold predictions of {len(runs)} folds"
+        folds = [fold for name, fold in zip(wanted, folds, strict=True) if name not in unusable]
+    elif is_external:
+        description = f"the test split of split.column, by the mean of {len(runs)} folds"
     if request.order and not in_split:
         description = "the records that were given"
     above = (path for folder in listing.on_disk for path in tables_above(folder))
     tables = [*([mirrored_file(reference)] if reference else ()), *listing.tables, *above]
-    records = Records(description, listing.on_disk, names, skipped, datasets, [], in_split, tables)
+    records = Records(
+        description, listing.on_disk, names, skipped, datasets, [], in_split, tables, folds
+    )
     entries = records.dataset.entries
     present, classes = [m for m in in_split if m.id not in unusable], run.manifest.classes
     if changed := [m.id for m in present if entries[m.id].fingerprint != m.fingerprint]:
@@ -140,13 +178,22 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
         )
     for fact in repeated_covariates(records.dataset, names, request.label_columns or run_columns):
         takers = (member for member in runs if member.config.model.options.get("meta_features", 1))
-        if leaking := [member.name for member in takers if fact not in member.task.hidden]:
+        if leaking := [member.name for member in takers if fact in member.task.inputs]:
             records.warnings.append(
                 f"the labels repeat the {fact}, which {some(leaking)} gets as an input, so the "
                 "scores may be too high"
             )
+    if people := records.dataset.cohort.people:
+        covariates = [x for x in run.task.covariates if not folds]  # or training has seen them all
+        records.warnings.extend(covariate_warnings(covariates, {n: people[n] for n in names}))
     records.warnings.extend(records.dataset.doubts(names))
     return records
+
+
+def _are_folds(runs: Sequence[Run]) -> bool:
+    """Whether the runs are those of one cross-validation, in order."""
+    splits = [(run.config.split.test_fold, run.config.split.test_folds) for run in runs]
+    return splits == [(fold, len(runs)) for fold in range(len(runs))]
 
 
 def provenance(
@@ -155,7 +202,7 @@ def provenance(
     """The keys of metrics.json that say what was scored, and what may inflate the scores."""
     entries = [records.dataset.entries[name] for name in names]
     simulated = any(entry.simulated for entry in entries)
-    trained_on, warnings = find_overlap(runs, entries)
+    trained_on, warnings = find_overlap(runs, entries, records.folds)
     if lost := [item.record for item in skipped]:
         warnings.append(f"{len(lost)} record(s) were skipped: {some(lost)}")
     return {
@@ -196,22 +243,33 @@ def _training_folders(run: Run, split: str) -> Sequence[Path]:
     return folders
 
 
-def find_overlap(runs: Sequence[Run], entries: Sequence[Entry]) -> tuple[list[str], list[str]]:
-    """Find leakage: the records that a member was trained or validated on, and warnings."""
+def find_overlap(
+    runs: Sequence[Run], entries: Sequence[Entry], folds: Sequence[int] = ()
+) -> tuple[list[str], list[str]]:
+    """Find leakage: the records that a member was trained or validated on, and warnings.
+
+    With `folds`, each record is checked against its own run alone.
+    """
     seen: dict[str, None] = {}
     namesakes: dict[str, None] = {}
     warnings = []
     for split, use in _USES.items():
         members = [member for run in runs for member in getattr(run.parts, split)]
         ids = {_base_name(member.id) for member in members}
-        if hits := seen_among(entries, members):
+        hits = [] if folds else seen_among(entries, members)
+        for number, run in enumerate(runs if folds else ()):
+            tested = (entry for entry, fold in zip(entries, folds, strict=True) if fold == number)
+            hits += seen_among(tested, getattr(run.parts, split))
+        if hits:
             warnings.append(
                 f"{len(hits)} of {len(entries)} records, or their patients, were {use}, so the "
                 f"scores are too high: {some(hits)}"
             )
         seen |= dict.fromkeys(hits)
         namesakes |= dict.fromkeys(e.id for e in entries if _base_name(e.id) in ids)
-    held_out = {member.fingerprint for member in runs[0].parts.test}
+    held_out = {
+        member.fingerprint for run in runs[: None if folds else 1] for member in run.parts.test
+    }
     cleared = seen.keys() | {entry.id for entry in entries if entry.fingerprint in held_out}
     if doubtful := [name for name in namesakes if name not in cleared]:
         warnings.append(

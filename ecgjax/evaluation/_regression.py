@@ -11,7 +11,7 @@ from ecgjax.evaluation._ensemble import group_members
 from ecgjax.evaluation._evaluate import predict_cases, require_same_work
 from ecgjax.evaluation._outputs import result_of
 from ecgjax.evaluation._records import Request, gather, provenance
-from ecgjax.evaluation._result import Result, Sheet
+from ecgjax.evaluation._result import Result, Sheet, with_folds
 from ecgjax.evaluation.scoring._stored import PERSON, apart, person_of
 from ecgjax.evaluation.scoring._tables import subgroup_tables, target_table
 from ecgjax.metrics._bootstrap import DRAWS
@@ -29,9 +29,7 @@ def evaluate_regression(runs: Sequence[Run], request: Request) -> Result:
         subgroups = records.subgroups(request.by)
     dataset, names, targets = records.dataset, records.names, records.dataset.targets
     require_same_work(runs, entries := [dataset.entries[name] for name in names])
-    predicted = predict_cases(
-        runs, groups, names, lambda key, rows: (records.datasets[key].read(names[i]) for i in rows)
-    ).mean(axis=0)
+    predicted = records.join(predict_cases(runs, groups, names, records.read, folds=records.folds))
     truth, patients = np.array(dataset.truth(names).values), patients_of(entries)
     known = {name: i for i, name in enumerate(targets) if not np.isnan(truth[:, i]).all()}
 
@@ -71,17 +69,21 @@ def evaluate_regression(runs: Sequence[Run], request: Request) -> Result:
         head = ["record", *targets, *(f"true_{name}" for name in targets)]
         values = [[None if np.isnan(x) else x for x in r] for r in np.c_[predicted, truth].tolist()]
         rows = ([e.id, *row, *person_of(e)] for e, row in zip(entries, values, strict=True))
-        return Sheet([*head, *apart(PERSON, head)], rows)
+        return with_folds(Sheet([*head, *apart(PERSON, head)], rows), records.folds)
 
     def report() -> str:
-        plots = (x for name, i in known.items() for x in _plots(truth[:, i], predicted[:, i], name))
+        plots = (
+            x
+            for name, i in known.items()
+            for x in agreement_plots(truth[:, i], predicted[:, i], name)
+        )
         page = {"summary": summary, "facts": facts, "tables": tables, "draws": DRAWS}
         return render_page("ecgjax.evaluation", "regression.html", plots, **page)
 
     return result_of(summary, facts, scores, tables, sheet, report)
 
 
-def _plots(truth: np.ndarray, predicted: np.ndarray, name: str) -> Iterator[Plot]:
+def agreement_plots(truth: np.ndarray, predicted: np.ndarray, name: str) -> Iterator[Plot]:
     yield f"Predicted {name}", "The dotted line is identity.", scatter(truth, predicted, name)
     caption = "The lines are the bias and the 95 % limits of agreement."
     yield f"Bland-Altman plot of {name}", caption, bland_altman(truth, predicted, name)

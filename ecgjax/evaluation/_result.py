@@ -21,6 +21,14 @@ class Sheet(NamedTuple):
     rows: Iterable[Sequence[Any]]
 
 
+def with_folds(sheet: Sheet, folds: Sequence[int]) -> Sheet:
+    """A cross-validation's predictions have each record's fold as their second column."""
+    if not folds:
+        return sheet
+    rows = ([row[0], fold, *row[1:]] for row, fold in zip(sheet.rows, folds, strict=True))
+    return Sheet([sheet.head[0], "fold", *sheet.head[1:]], rows)
+
+
 class Result:
     """The scores and predictions of `ecgjax.evaluate`. A notebook shows its tables.
 

@@ -8,12 +8,14 @@
   class).
 - The output `probabilities` is (batch, class). It is the members' mean, and is not calibrated.
 - A segmenter takes all of its recipe's leads, and its outputs have (time, lead) before the class.
-- A denoiser's only output is `denoised`, and a regression's is `values`.
+- A denoiser's only output is `denoised`, and a regression's or an outcome model's is `values`.
 
 The description is `FILE.json`, and is also in an ONNX file's metadata, under `ecgjax`:
 
 - `classes` names the outputs' columns. `thresholds`, `calibration` and `statements` turn
   probabilities into predicted labels.
+- `covariates`, if the recipe names any, has the encoding of each in `meta`. Where an ensemble's
+  members scale them differently, it lists each member's in turn.
 - `inputs` and `outputs` give shapes and names.
 - `preprocess` has the recipe's keys, and `filter` the band-pass's coefficients.
 - `steps` describes each step from a record in mV to the prediction. For beats in context, it refers
@@ -25,7 +27,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ecgjax._version import __version__
-from ecgjax.evaluation._ensemble import calibration_of, run_warnings, thresholds_of
+from ecgjax.evaluation._ensemble import calibration_of, joint_meta, run_warnings, thresholds_of
+from ecgjax.evaluation._operating_points import output_thresholds
 from ecgjax.runs._run import Run
 from ecgjax.signal._filters import band_pass_design
 
@@ -37,6 +40,8 @@ def describe_export(
 ) -> dict[str, Any]:
     task, config, manifest = runs[0].task, runs[0].config, runs[0].manifest
     settings, thresholds, calibration = config.preprocess, thresholds_of(runs), calibration_of(runs)
+    means = None if thresholds is None else thresholds.mean(axis=0).tolist()
+    covariates = [covariate.model_dump(mode="json") for covariate in joint_meta(runs)[0]]
     design = band_pass_design(settings.fs, settings.band_hz)
     return {
         "format_version": FORMAT_VERSION,
@@ -47,7 +52,8 @@ def describe_export(
         "models": [run.config.model.name.rpartition(":")[2] for run in runs],
         "classes": list(task.outputs),
         "statements": {name: s.model_dump() for name, s in manifest.card.statements.items()},
-        "thresholds": None if thresholds is None else thresholds.mean(axis=0).tolist(),
+        "thresholds": output_thresholds(runs) if task.outcomes else means,
+        **({"covariates": covariates} if covariates else {}),
         "calibration": calibration and calibration.model_dump(mode="json"),
         "inputs": {
             name: [size if isinstance(size, int) else "batch" for size in like.shape]

@@ -15,7 +15,7 @@ from jax.interpreters.mlir import make_ir_context
 from ecgjax._errors import EcgjaxError
 from ecgjax._extras import require
 from ecgjax._files import replacing, write_json
-from ecgjax.evaluation._ensemble import group_members
+from ecgjax.evaluation._ensemble import group_members, joint_meta
 from ecgjax.export._description import describe_export
 from ecgjax.models._variables import Network, Variables
 from ecgjax.nn._platform import EXPORT, tracing_for
@@ -49,7 +49,13 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
     if len(runs) > 1:
         group_members(runs)  # which checks that their classes agree
     members = [(run.model, run.task.objective, run.best_variables()) for run in runs]
-    model = portable(members, unit.exported_inputs, batch or (1 if suffix == ".mlir" else None))
+    covariates, columns = joint_meta(runs)
+    shapes = unit.exported_inputs | (
+        {"meta": (sum(x.width for x in covariates),)} if covariates else {}
+    )
+    model = portable(
+        members, shapes, batch or (1 if suffix == ".mlir" else None), columns if covariates else ()
+    )
     facts = describe_export(runs, model.inputs, model.outputs)
 
     difference = None
@@ -77,8 +83,12 @@ def portable(
     members: Sequence[tuple[Network, Objective, Variables]],
     shapes: Mapping[str, tuple[int, ...]],
     batch: int | None,
+    meta_columns: Sequence[slice] = (),
 ) -> Portable:
-    """Build the function to export. It vmaps one example, so no layer depends on batch size."""
+    """Build the function to export. It vmaps one example, so no layer depends on batch size.
+
+    `meta_columns` are each member's, unless all take the whole of `meta`.
+    """
     plain = [
         partial(obj.apply, m.clone(conv="direct") if hasattr(m, "conv") else m, jax.device_put(v))
         for m, obj, v in members
@@ -88,7 +98,11 @@ def portable(
 
     @tracing_for(EXPORT, "highest")
     def one(*inputs: jax.Array) -> tuple[jax.Array, ...]:
-        stacked = jnp.concatenate([apply(*(x[None] for x in inputs)) for apply in plain])
+        signal, *meta = (x[None] for x in inputs)
+        metas = [[meta[0][:, columns]] for columns in meta_columns] or [meta] * len(plain)
+        stacked = jnp.concatenate(
+            [apply(signal, *x) for apply, x in zip(plain, metas, strict=True)]
+        )
         mean = objective.by_head("activate", stacked).mean(axis=0)
         return (stacked[0] if is_single else stacked, mean) if raw else (mean,)
 

@@ -8,6 +8,8 @@
 - `calibrated_probabilities` are the printed ones, or `null` if the run has no calibration.
 - `members` has each `run` of an ensemble, with its prediction, classes and probabilities.
 - A regression has each target under `values`, in place of all the keys above but `file`.
+- An outcome model has `values` too, with the `thresholds` of its binary targets. `decisions` has
+  true or false for each of those, and each class target's likeliest class.
 - `warnings` has the file reader's warnings, and those about missing leads, a length under 2 s, and
   a model that was trained on simulated ECGs.
 - `quality` has the recording's faults, each with its `kind` and `leads`. If one is `unreadable`,
@@ -37,13 +39,17 @@ from ecgjax.evaluation._ensemble import (
     prediction_text,
     thresholds_of,
 )
+from ecgjax.evaluation._operating_points import operating_points
 from ecgjax.inference._attribution import Explanation, explain
+from ecgjax.inference._covariates import with_covariates
 from ecgjax.io._read import read_record
 from ecgjax.io._record import Record
 from ecgjax.measurement._quality import Examined, as_dicts, examine
 from ecgjax.runs._run import Run
-from ecgjax.signal._preprocess import condition, encode_meta, lead_warnings, live_leads
+from ecgjax.signal._preprocess import condition, lead_warnings, live_leads
+from ecgjax.tasks._covariates import person_of
 from ecgjax.tasks._task import WHOLE_RECORDS
+from ecgjax.tasks.units._unit import Case
 
 Answer = dict[str, Any]
 
@@ -63,7 +69,11 @@ class Answerer:
         self.is_simulated = any(run.manifest.simulated for run in runs)
         self.is_calibrated = not self._HAS_CLASSES or calibration_of(runs) is not None
 
+    def with_covariates(self, record: Record, reference: Path | None = None) -> Record:
+        return with_covariates(record, self._runs, reference)
+
     def answer(self, record: Record, examined: Examined | None = None) -> Answer:
+        record = self.with_covariates(record)
         inputs = {group.settings: conditioned(record, group.settings) for group in self._groups}
         members = predict_members(self._groups, lambda settings: [inputs[settings]], 1)
         if not np.isfinite(members).all():
@@ -129,7 +139,7 @@ class Answerer:
     def _warnings(self, record: Record, withheld: Sequence[str]) -> list[str]:
         flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
         # `withheld` already reports the missing leads.
-        warnings = [*record.warnings, *dict.fromkeys(() if withheld else flat)]
+        warnings = list(dict.fromkeys([*record.warnings, *(() if withheld else flat)]))
         if record.duration_s < _MIN_DURATION_S:
             warnings.append(f"it lasts only {record.duration_s:.2g} s, too short to show a rhythm")
         return warnings
@@ -185,17 +195,32 @@ class _ValueAnswerer(Answerer):
         return f"{target} {answer['values'][target]:.4g}", f"more {target}"
 
 
+class _OutcomeAnswerer(_ValueAnswerer):
+    """Adds each binary or class target's decision to an outcome model's values."""
+
+    def _answer(self, members: np.ndarray, live: list[str], is_unreadable: bool) -> Answer:
+        thresholds = {name: float(x.mean()) for name, x in operating_points(self._runs)[0].items()}
+        decisions: dict[str, bool | str] = {}
+        for head, values in self._runs[0].task.by_output(members.mean(axis=0)[0]):
+            if head.name in thresholds:
+                decisions[head.name] = bool(values[0] >= thresholds[head.name])
+            elif levels := self._runs[0].manifest.levels.get(head.name):
+                decisions[head.name] = levels[values.argmax()]
+        facts = {"decisions": {} if is_unreadable else decisions, "thresholds": thresholds}
+        return super()._answer(members, live, is_unreadable) | facts
+
+
 def answerer_for(runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> Answerer:
     runs[0].require(WHOLE_RECORDS, "predict")
-    by_task = {"records": Answerer, "regression": _ValueAnswerer}
+    by_task = {"records": Answerer, "regression": _ValueAnswerer, "cohort": _OutcomeAnswerer}
     return by_task[runs[0].task.kind](runs, combine, groups)
 
 
-def conditioned(record: Record, settings: Preprocess) -> tuple[np.ndarray, np.ndarray]:
+def conditioned(record: Record, settings: Preprocess) -> Case:
     if not isinstance(record, Record):
         raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
     with about(record.name):
-        return condition(record, settings), encode_meta(record.age, record.sex)
+        return condition(record, settings), person_of(record)
 
 
 def shown_probabilities(answer: Answer) -> dict[str, float]:
@@ -203,7 +228,11 @@ def shown_probabilities(answer: Answer) -> dict[str, float]:
 
 
 def answer_files(
-    answerer: Answerer, files: Sequence[Path], hints: Hints, images: Path | None = None
+    answerer: Answerer,
+    files: Sequence[Path],
+    hints: Hints,
+    images: Path | None = None,
+    reference: Path | None = None,
 ) -> Iterator[Answer]:
     """Predict each file. A failure sets `error`; a failed image still leaves the prediction."""
     paths = _image_paths(files, images.expanduser()) if images else {}
@@ -211,6 +240,7 @@ def answer_files(
         result: Answer = {"file": printable(str(file))}
         try:
             record = read_record(file, hints.fs, hints.units, hints.leads)
+            record = answerer.with_covariates(record, reference)
             result |= answerer.answer_with_caveats(record)
             if paths:
                 answerer.draw(record, result, paths[file])

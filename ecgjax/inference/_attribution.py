@@ -19,7 +19,8 @@ from ecgjax.evaluation._ensemble import Group
 from ecgjax.io._record import Record
 from ecgjax.models._variables import Network
 from ecgjax.nn._platform import tracing_for
-from ecgjax.signal._preprocess import Slicer, condition, encode_meta
+from ecgjax.signal._preprocess import Slicer, condition
+from ecgjax.tasks._covariates import person_of
 from ecgjax.tasks._objective import Objective
 
 _SIGMA_S = 0.06  # of the smoothing Gaussian: about a QRS complex
@@ -52,7 +53,7 @@ def explain(
     times_s = np.arange(len(signals[0])) / fs
     evidence, shown = np.zeros((2, len(times_s), len(leads)))
     for group, signal in reversed(list(zip(groups, signals, strict=True))):
-        group_fs, meta = group.settings.fs, encode_meta(record.age, record.sex)
+        group_fs, meta = group.settings.fs, group.task.unit.meta(person_of(record))
         heat = _saliency(group, signal, meta, classes.index(target)) * group_fs
         heat = scipy.ndimage.gaussian_filter1d(heat, _SIGMA_S * group_fs, axis=0, mode="constant")
         group_s = np.arange(len(signal)) / group_fs

@@ -8,14 +8,17 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, naming
 from ecgjax._files import printable, replacing
-from ecgjax._progress import progress
+from ecgjax._progress import progress, warn
 from ecgjax.config._data_keys import Hints, Preprocess
+from ecgjax.data._cohort import Person
 from ecgjax.evaluation._ensemble import Group, group_members
 from ecgjax.inference._answers import conditioned
+from ecgjax.inference._covariates import with_covariates
 from ecgjax.io._folders import named_files
 from ecgjax.io._read import read_record
 from ecgjax.runs._forward import Forward
 from ecgjax.runs._run import Run
+from ecgjax.tasks._covariates import covariate_warnings, person_of
 from ecgjax.tasks._task import WHOLE_RECORDS
 from ecgjax.tasks.units._unit import Case
 
@@ -35,7 +38,11 @@ def embed_members(
 
 
 def embed_files(
-    runs: Sequence[Run], paths: Sequence[Path], hints: Hints, out: Path
+    runs: Sequence[Run],
+    paths: Sequence[Path],
+    hints: Hints,
+    out: Path,
+    reference: Path | None = None,
 ) -> tuple[tuple[int, ...], list[str]]:
     """Write the files' embeddings. Returns their shape, and an error for each skipped file."""
     if out.suffix.lower() != ".npz" or out.is_dir():
@@ -45,6 +52,7 @@ def embed_files(
     if out.exists() and any(file.exists() and out.samefile(file) for _, file in files):
         raise EcgjaxError(f"{out}: is one of the records; give --out another name")
     names, errors, blocks = [], [], []
+    people: dict[str, Person] = {}
     held: list[dict[Preprocess, Case]] = []
 
     def flush() -> None:
@@ -56,14 +64,14 @@ def embed_files(
         for name, file in files:
             advance(1, "")
             try:
-                record = replace(
-                    read_record(file, hints.fs, hints.units, hints.leads), name=str(file)
-                )
+                read = read_record(file, hints.fs, hints.units, hints.leads)
+                record = replace(with_covariates(read, runs, reference), name=str(file))
                 held.append({g.settings: conditioned(record, g.settings) for g in groups})
             except EcgjaxError as error:
                 errors.append(printable(str(naming(file, error))))
                 continue
             names.append(name)
+            people[name] = person_of(record)
             if (samples := samples + record.signal.size) > _MAX_HELD_SAMPLES:
                 flush()
                 samples = 0
@@ -71,6 +79,7 @@ def embed_files(
         flush()
     if not names:
         raise EcgjaxError(errors[0])
+    warn(*covariate_warnings(runs[0].task.covariates, people))
     embedding = np.concatenate(blocks)
     out.parent.mkdir(parents=True, exist_ok=True)
     with replacing(out) as stored:

@@ -19,19 +19,23 @@ from ecgjax.evaluation._ensemble import (
     Group,
     calibration_of,
     group_members,
+    joint_meta,
     predict_members,
     require_one_grid,
     segment,
     thresholds_of,
 )
+from ecgjax.evaluation._operating_points import output_thresholds
 from ecgjax.inference._answers import Answerer, answerer_for, conditioned
 from ecgjax.inference._attribution import Explanation, explain
+from ecgjax.inference._covariates import with_covariates
 from ecgjax.inference._embeddings import embed_members
 from ecgjax.io._record import Record
 from ecgjax.runs._members import open_members, short_names
 from ecgjax.runs._run import Run
 from ecgjax.runs._user_code import user_code
 from ecgjax.signal._preprocess import Slicer
+from ecgjax.tasks._covariates import encode_covariates
 from ecgjax.tasks._task import WHOLE_RECORDS
 
 UNCALIBRATED = "it was trained by a release that did not calibrate; train it anew for that"
@@ -43,7 +47,8 @@ class Predictor:
     Attributes:
         classes: the name of each column of `predict` and `apply`.
         thresholds: for a multi-label run, the probability at which each class is predicted, as
-            tuned on validation records. None if the prediction is the likeliest class.
+            tuned on validation records. None if the prediction is the likeliest class. An outcome
+            model has one for each binary target, and NaN for its other columns.
     """
 
     def __init__(self, run: Run, *more: Run) -> None:
@@ -52,6 +57,8 @@ class Predictor:
         self._groups, self._names = group_members(self._runs), short_names(self._runs)
         thresholds = thresholds_of(self._runs)
         self.thresholds = None if thresholds is None else thresholds.mean(axis=0)
+        if run.task.outcomes:
+            self.thresholds = np.array(output_thresholds(self._runs), float)
 
     def __repr__(self) -> str:
         return f"<Predictor {', '.join(run.name for run in self._runs)}: {some(self.classes)}>"
@@ -95,7 +102,7 @@ class Predictor:
         calibration = calibration_of(self._runs) if calibrated else None
         if calibrated and not calibration:
             raise EcgjaxError(f"{self._runs[0].folder}: {UNCALIBRATED}")
-        given = [records] if isinstance(records, Record) else list(records)
+        given = self._with_covariates(records)
         if not given:
             return np.empty((0, len(self.classes)))
         if any(run.manifest.simulated for run in self._runs) and not all(
@@ -111,7 +118,7 @@ class Predictor:
         An ensemble concatenates its members' features.
         """
         self._runs[0].require(WHOLE_RECORDS, "embed")
-        if not (given := [records] if isinstance(records, Record) else list(records)):
+        if not (given := self._with_covariates(records)):
             return np.empty((0, 0), np.float32)
         return embed_members(
             self._groups, lambda settings: (conditioned(r, settings) for r in given), len(given)
@@ -141,16 +148,26 @@ class Predictor:
 
     def explain(self, record: Record, target: str | None = None) -> Explanation:
         """A saliency map of the record for the class `target`, by default the likeliest class."""
+        (record,) = self._with_covariates(record)
         likeliest = self._answerer.likeliest(self.predict(record)[0])
         if target is not None and target not in self.classes:
             raise EcgjaxError(f"the run has no class '{target}'; {suggest(target, self.classes)}")
         return explain(self._groups, record, self.classes, target or self.classes[likeliest])
 
     def inputs(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        """One record as inputs to `apply`: slices (slice, time, lead) and meta (slice, 2)."""
+        """One record as inputs to `apply`: slices (slice, time, lead) and their `meta`.
+
+        `meta` has age and sex, or the encoded `[covariates]` of each distinct member.
+        """
         self._runs[0].require(WHOLE_RECORDS, "inputs")
         settings = self._shared_settings()
-        signal, meta = conditioned(record, settings)
+        signal, person = conditioned(self._with_covariates(record)[0], settings)
+        covariates = joint_meta(self._runs)[0]
+        meta = (
+            encode_covariates(covariates, [person])
+            if covariates
+            else self._runs[0].task.unit.meta(person)
+        )
         slicer = Slicer(signal, settings)
         slices = np.stack([slicer.at(start) for start in slicer.starts])
         return slices, np.tile(meta, (len(slices), 1))
@@ -174,11 +191,22 @@ class Predictor:
         self._shared_settings()
         if train or options:
             raise EcgjaxError("an ensemble only predicts; train with one of its .members")
-        members = zip(self._runs, self._names, strict=True)
-        outputs = [
-            r.task.objective.apply(r.model, variables[name], signal, meta) for r, name in members
-        ]
+        outputs = []
+        for run, name, columns in zip(
+            self._runs, self._names, joint_meta(self._runs)[1], strict=True
+        ):
+            of_run = None if meta is None else jnp.asarray(meta)[:, columns]
+            outputs.append(run.task.objective.apply(run.model, variables[name], signal, of_run))
         return objective.by_head("merge", jnp.stack(outputs))
+
+    def _with_covariates(self, records: Iterable[Record] | Record) -> list[Record]:
+        """Look up the covariates, and warn of those that are missing or unlike training's."""
+        given = [records] if isinstance(records, Record) else list(records)
+        completed = [with_covariates(record, self._runs) for record in given]
+        pairs = zip(given, completed, strict=True)
+        for text in dict.fromkeys(x for a, b in pairs for x in b.warnings if x not in a.warnings):
+            warnings.warn(text, stacklevel=3)
+        return completed
 
     def _shared_settings(self) -> Preprocess:
         if len({group.settings for group in self._groups}) > 1:

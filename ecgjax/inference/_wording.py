@@ -39,8 +39,14 @@ def answer_table(results: Sequence[Answer]) -> list[list[str]]:
 
 
 def value_table(results: Sequence[Answer]) -> list[list[str]]:
-    rows = ([r["file"], *(f"{value:.4g}" for value in r["values"].values())] for r in results)
-    return [["File", *results[0]["values"]], *rows]
+    def cell(result: Answer, name: str) -> str:
+        decision = result.get("decisions", {}).get(name)
+        return f"{result['values'][name]:.4g}" + {True: " (positive)", False: " (negative)"}.get(
+            decision, ""
+        )
+
+    names = results[0]["values"]
+    return [["File", *names], *([r["file"], *(cell(r, name) for name in names)] for r in results)]
 
 
 def answer_in_words(result: Answer, card: Card) -> str:

@@ -6,6 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +41,9 @@ class Record:
         simulated: whether the file says that our simulator made it.
         warnings: anything that the reader found suspect.
         targets: regression targets by name, for training on records in memory.
+        covariates: numbers and categories by column name, for a run with `[covariates]`. Those that
+            are not here are looked up in the label tables beside the `file`.
+        file: where `read_record` found it.
         device_measurements: the recording device's measurements, named as in `Measurement`. The QTc
             is `qtc_ms`, as files seldom name the correction formula.
         device_statements: the device's automatic interpretation. It is never used as a label.
@@ -58,7 +63,9 @@ class Record:
     patient: str | None = field(default=None, kw_only=True)
     simulated: bool = field(default=False, kw_only=True)
     warnings: Sequence[str] = field(default=(), kw_only=True)
-    targets: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    targets: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    covariates: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
+    file: Path | None = field(default=None, kw_only=True, repr=False)
     device_measurements: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     device_statements: Sequence[str] = field(default=(), kw_only=True)
 

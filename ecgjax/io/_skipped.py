@@ -30,16 +30,21 @@ def by_cause(skipped: Sequence[Skipped]) -> list[str]:
     >>> by_cause([Skipped(n, f"/in/{n}.hea: its signal file {n}.dat is missing") for n in "ab"])
     ['2 (a, b): its signal file a.dat is missing']
     """
+    ranked = grouped_by_cause(skipped)
+    lines = [
+        f"{len(group):,} ({some([item.record for item in group], 3)}): {cause}"
+        for cause, group in ranked[:_MAX_CAUSES]
+    ]
+    rest = sum(len(group) for _, group in ranked[_MAX_CAUSES:])
+    return [*lines, f"{rest:,} for other causes"] if rest else lines
+
+
+def grouped_by_cause(skipped: Sequence[Skipped]) -> list[tuple[str, list[Skipped]]]:
+    """The commonest cause first, each in its first record's words."""
     groups = defaultdict(list)
     for item in skipped:
         groups[_SPECIFICS.sub("", _cause(item).partition(";")[0])].append(item)
-    ranked = sorted(groups.values(), key=len, reverse=True)
-    lines = [
-        f"{len(group):,} ({some([item.record for item in group], 3)}): {_cause(group[0])}"
-        for group in ranked[:_MAX_CAUSES]
-    ]
-    rest = sum(map(len, ranked[_MAX_CAUSES:]))
-    return [*lines, f"{rest:,} for other causes"] if rest else lines
+    return [(_cause(group[0]), group) for group in sorted(groups.values(), key=len, reverse=True)]
 
 
 def _cause(item: Skipped) -> str:

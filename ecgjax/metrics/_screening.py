@@ -9,26 +9,35 @@ from collections.abc import Sequence
 import numpy as np
 
 from ecgjax.metrics._classification import Scores, ratio
+from ecgjax.metrics._operating_point import proportions, wilson_interval
 from ecgjax.metrics._ranking import areas, counts_above
 
 _AT_FPR = (0.01, 0.05, 0.10)
 _AT_NPV = (0.95, 0.90)
+_NORMAL_NAMES = {"normal", "norm", "healthy", "control", "negative", "no", "none", "false", "0"}
 
 
 def normal_class(names: Sequence[str]) -> int:
     """The index of the normal class of two: the one with such a name, or else the first."""
-    return int(names[1].casefold() in ("normal", "norm", "healthy"))
+    return int(names[1].casefold() in _NORMAL_NAMES and names[0].casefold() not in _NORMAL_NAMES)
 
 
-def screening(normal: np.ndarray, cleared: np.ndarray, probability: np.ndarray) -> Scores:
+def screening(
+    normal: np.ndarray,
+    cleared: np.ndarray,
+    probability: np.ndarray,
+    patients: np.ndarray | None = None,
+) -> Scores:
     """Screening metrics, from each record's truth, prediction and probability of being normal."""
-    right = (normal & cleared).sum()
+    shares = proportions(~normal, ~cleared)
+    patients = np.arange(len(normal)) if patients is None else patients
     both = 0 < normal.sum() < len(normal)
     return {
-        "specificity": ratio(right, normal.sum()),
-        "sensitivity": ratio((~normal & ~cleared).sum(), (~normal).sum()),
+        **{key: ratio(right.sum(), cases.sum()) for key, (cases, right) in shares.items()},
+        "intervals": {
+            key: wilson_interval(right[of], patients[of]) for key, (of, right) in shares.items()
+        },
         "accuracy": float(np.mean(normal == cleared)),
-        "npv": ratio(right, cleared.sum()),
         "auc": areas(normal, probability)[0],
         "operating_points": _operating_points(normal, probability) if both else [],
     }

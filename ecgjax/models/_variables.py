@@ -10,6 +10,7 @@ from ecgjax.nn._platform import tracing_for
 Variables = dict[str, Any]
 Network = Any  # a built-in Linen module, or an adapter with the same `init` and `apply`
 
+META = "meta"  # the layer on the covariates, in the models that have one
 HEAD = "head"  # every model's last layer has this name
 
 

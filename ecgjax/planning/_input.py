@@ -69,4 +69,4 @@ def _random_dataset(config: Config, card: Card, task: Task, folder: Path) -> Dat
         np.savez(
             folder / f"{index}.npz", signal=signal, fs=settings.fs, units="mV", leads=settings.leads
         )
-    return open_dataset(list_records([folder]), card, settings, Hints(), None, config.targets)
+    return open_dataset(list_records([folder]), card, settings, Hints(), None, config.target_names)

@@ -131,7 +131,8 @@ class Forward:
         size = min(self._device_batch * devices, round_up(1 << (wanted - 1).bit_length(), devices))
         slices = (
             ((number, len(signal), start), example, meta)
-            for number, (signal, meta) in enumerate(itertools.chain([first], cases))
+            for number, (signal, given) in enumerate(itertools.chain([first], cases))
+            for meta in [self._unit.meta(given)]
             for start, example in self._unit.slices(signal)
         )
 

@@ -17,6 +17,7 @@ from ecgjax.runtime._storage import Place
 
 FORMAT_VERSION = 1
 SWEEP_FILE = "sweep.json"
+CROSSVALIDATION_FILE = "crossvalidation.json"
 _FILE = "ensemble.json"
 
 RunFolder = Place | None
@@ -38,8 +39,9 @@ def open_members(place: Place) -> list[Run]:
     if path.exists():
         ensemble = validate(_Ensemble, read_versioned(path, FORMAT_VERSION), f"{path}: damaged")
         return [Run.open(folder / name) for name in ensemble.members]
-    if (folder / SWEEP_FILE).exists():
-        raise EcgjaxError(f"{folder}: the sweep has not finished; run its command again")
+    for name, study in ((SWEEP_FILE, "sweep"), (CROSSVALIDATION_FILE, "cross-validation")):
+        if (folder / name).exists():
+            raise EcgjaxError(f"{folder}: the {study} has not finished; run its command again")
     return [Run.open(folder)]
 
 

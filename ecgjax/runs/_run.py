@@ -8,6 +8,9 @@
   fingerprint, under `train`, `validation` and `test`. `inherited` has the records that the
   pretrained run (`train.init_from`) had seen. A beat classifier adds a digest of each record's
   annotations and, if split by beat, the beats' sample indices. A denoiser adds its `noise` records.
+- With `[targets]` or `[covariates]`, `run.json` has each class target's `levels`, the encodings of
+  the `covariates`, and the coefficients of the `baseline`. `split.json` then has each record's age,
+  sex and other `covariates`. The best checkpoint has each binary target's validation `risks`.
 - `skipped.csv` has each record that is in no split, and the reason.
 - `log.jsonl` has a line for each step, with `loss` and `learning_rate`, and a line for each
   validation, with `validation_loss`. The other metrics have the same prefix: `accuracy`,
@@ -43,10 +46,11 @@ from ecgjax._version import __version__
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config, Kind
 from ecgjax.config._training_keys import is_user_code
-from ecgjax.config._validation import Section, validate
+from ecgjax.config._validation import Section, optional, validate
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._calibration import Calibration
+from ecgjax.metrics._operating_point import ValidationRisks
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._checkpoints import RESTORE, Checkpoints
@@ -55,8 +59,11 @@ from ecgjax.runs._shipped import FOLDER, NAMES
 from ecgjax.runs._traced import shapes_of_variables
 from ecgjax.runs._user_code import model_of_run, resolve
 from ecgjax.runtime._storage import location
+from ecgjax.tasks._covariates import Covariate
+from ecgjax.tasks._objective import Coefficients
 from ecgjax.tasks._parts import Parts
-from ecgjax.tasks._task import Task, require_kind, task_of
+from ecgjax.tasks._task import Fitted, Task, require_kind, task_of
+from ecgjax.tasks.heads._outcomes import Binary
 
 FORMAT_VERSION = 7  # earlier formats have fewer keys: see the defaults, and `_upgraded`
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy", "scipy")
@@ -79,7 +86,14 @@ class Manifest(Section):
     versions: dict[str, str]
     scales: tuple[tuple[float, float], ...] = ()  # a regression's means and standard deviations
     hidden: tuple[str, ...] = ()  # see tasks/_leaks.py
+    levels: dict[str, tuple[str, ...]] = optional({})  # the values of each class target
+    covariates: tuple[Covariate, ...] = optional(())
+    baseline: Coefficients = optional(())
     traces: dict[str, str] = Field(default_factory=dict)  # see training/_custom_traces.py
+
+    def task(self) -> Task:
+        fitted = Fitted(self.scales, self.hidden, self.levels, self.covariates, self.baseline)
+        return task_of(self.config, self.card, fitted)
 
 
 def _upgraded(manifest: Manifest) -> Manifest:
@@ -128,9 +142,13 @@ class Run:
             config, name = manifest.config, manifest.config.model.name
             if not is_user_code(name):
                 build_model(config, manifest.card)
-            outputs = config.targets or tuple(manifest.card.classes)
-            if manifest.classes != outputs or len(manifest.scales) != len(config.targets):
+            outputs = config.target_names or tuple(manifest.card.classes)
+            if len(manifest.scales) != len(config.target_names):
+                raise EcgjaxError("its targets' scales are wrong")
+            if manifest.classes != (manifest.task().outputs or outputs):
                 raise EcgjaxError("its class names are wrong")
+            if tuple(x.name for x in manifest.covariates) != config.covariates.columns:
+                raise EcgjaxError("its covariates are wrong")
         except EcgjaxError as error:
             raise EcgjaxError(f"{path}: damaged run ({error}); {RESTORE}") from None
         return cls(folder, manifest, model_of_run(name, folder) if is_user_code(name) else None)
@@ -150,7 +168,7 @@ class Run:
 
     @cached_property
     def task(self) -> Task:
-        return task_of(self.config, self.manifest.card, self.manifest.scales, self.manifest.hidden)
+        return self.manifest.task()
 
     def require(self, kinds: Kind | tuple[Kind, ...], taker: str) -> None:
         require_kind(self.name, self.task.kind, kinds, taker)
@@ -221,6 +239,20 @@ class Run:
             if len(calibration.shifts) == len(shifted):
                 return calibration
         raise self.best.damaged(step, "info.json has no sound calibration")
+
+    @cached_property
+    def validation_risks(self) -> dict[str, ValidationRisks]:
+        """What fixes the operating point of each binary target."""
+        names, step = (
+            [x.name for x in self.task.outcomes if isinstance(x, Binary)],
+            self.best_step(),
+        )
+        try:
+            return {
+                x: ValidationRisks.model_validate(self.best.info(step)["risks"][x]) for x in names
+            }
+        except (KeyError, TypeError, ValidationError):
+            raise self.best.damaged(step, "info.json lacks its validation risks") from None
 
     def selection(self, step: int) -> Selection:
         try:

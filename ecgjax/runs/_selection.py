@@ -6,7 +6,9 @@ from typing import Self
 from pydantic import AliasChoices, BaseModel, Field
 
 from ecgjax.config._schema import Config
+from ecgjax.config._validation import optional
 from ecgjax.metrics._calibration import Calibration
+from ecgjax.metrics._operating_point import ValidationRisks
 
 
 def selection_key(scores: dict[str, float], monitor: str) -> tuple[float, float]:
@@ -28,6 +30,7 @@ class Selection(BaseModel):
     best: dict[str, float] = {}
     thresholds: list[float] = []  # of the best step, in a multi-label task
     calibration: Calibration | None = None  # of the best step, in a record classifier
+    risks: dict[str, ValidationRisks] = optional({})  # of the best step, for each binary target
     stale: int = 0  # validations since the best one
     plateaus: int = 0  # how often optimizer.decay_patience of them have passed
     finished: bool = False
@@ -40,6 +43,7 @@ class Selection(BaseModel):
         last_step: int,
         thresholds: Sequence[float] = (),
         calibration: Calibration | None = None,
+        risks: dict[str, ValidationRisks] | None = None,
     ) -> Self:
         monitor = config.train.monitor
         # A run begun by an earlier release has no steady metrics to compare with.
@@ -56,6 +60,7 @@ class Selection(BaseModel):
             best=scores if improved else self.best,
             thresholds=list(thresholds) if improved else self.thresholds,
             calibration=calibration if improved else self.calibration,
+            risks=risks or {} if improved else self.risks,
             stale=stale,
             plateaus=self.plateaus + (stale > 0 and stale % config.optimizer.decay_patience == 0),
             finished=step == last_step or 0 < config.train.patience <= stale,

@@ -18,6 +18,7 @@ from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import on_first
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import location
+from ecgjax.tasks._parts import Member, Parts
 from ecgjax.training._meters import Diverged
 from ecgjax.training._out_folder import data_changed_error, is_begun, recipe_facts, refuse_changes
 from ecgjax.training._setup import Plan, check_batch_size, check_model
@@ -86,6 +87,10 @@ class Study(Section):
         """The settings besides the recipe that must not change on resuming, by dotted key."""
         raise NotImplementedError
 
+    def shared_records(self, parts: Parts) -> Sequence[Sequence[Member]]:
+        """The groups of records that all trials have in common."""
+        return [*parts.train, *parts.validation], parts.test
+
     def stored_in(self, out: Path) -> Self | None:
         """The study stored in `out`, or None if there is none. Raises if it differs from this."""
         if not is_begun(out, self.FILE):
@@ -99,7 +104,7 @@ class Study(Section):
     def register(self, out: Path, plan: Plan) -> None:
         """Write the study's file, or check that this trial has the earlier trials' records."""
         manifest, parts = plan.run.manifest, plan.setup.division.parts
-        groups = [*parts.train, *parts.validation], parts.test
+        groups = self.shared_records(parts)
         # Folds differ in their beats, and earlier releases knew no unknown classes.
         options: dict[str, Any] = {"exclude": {"beats", "unknown"}, "exclude_defaults": True}
         records = [sorted({m.model_dump_json(**options) for m in group}) for group in groups]

@@ -1,4 +1,4 @@
-"""Target leakage: age or sex is hidden from a model whose labels repeat it.
+"""Target leakage: a covariate is hidden from a model whose labels repeat it.
 
 A label repeats a covariate if its column has that name, or if it is nearly a function of the
 covariate. That finds sex in any language or code, and age in months, as a year of birth or in
@@ -12,6 +12,7 @@ import numpy as np
 from ecgjax.data._classes import membership
 from ecgjax.data._dataset import Dataset
 from ecgjax.io.labels._column_roles import fact_titled
+from ecgjax.io.labels._columns import Value
 from ecgjax.tasks.units._unit import PERSON
 
 _MIN_CORRELATION = 0.8  # Chatterjee's; it matches a Pearson correlation of about 0.98
@@ -21,18 +22,29 @@ _MIN_UNUSUAL = 6  # records without the commonest label; with fewer, chance reac
 def repeated_covariates(
     dataset: Dataset, names: Sequence[str], label_columns: Sequence[str]
 ) -> list[str]:
-    """The covariates (age, sex) that the labels of the named records repeat."""
+    """The covariates, by default age and sex, that the labels of the named records repeat."""
     truth, count = dataset.truth(names), len(dataset.card.classes)
     classes = np.where(truth.known(count), membership(truth.classes, count), np.nan)
     labels = np.column_stack([classes, truth.values]).T.astype(np.float32)
     entries = [dataset.entries[name] for name in names]
-    covariates = np.array([(e.age, e.sex and e.sex == "male") for e in entries], float).T
+    covariates = {
+        title: _as_numbers([person.value(title) for person in truth.people])
+        for title in dataset.cohort.covariates
+    }
+    person = np.array([(e.age, e.sex and e.sex == "male") for e in entries], float).T
     titled = set(map(fact_titled, (*dataset.targets, *label_columns, *dataset.card.classes)))
     return [
         name
-        for name, values in zip(PERSON, covariates, strict=True)
-        if name in titled or _determines_any(values, labels)
+        for name, values in (dict(zip(PERSON, person, strict=True)) | covariates).items()
+        if fact_titled(name) in titled - {None} or _determines_any(values, labels)
     ]
+
+
+def _as_numbers(values: Sequence[Value]) -> np.ndarray:
+    """Categories are numbered in any order, since any function of them is a repeat."""
+    numbers: dict[str, int] = {}
+    coded = (numbers.setdefault(x, len(numbers)) if isinstance(x, str) else x for x in values)
+    return np.array(list(coded), float)
 
 
 def _determines_any(values: np.ndarray, labels: np.ndarray) -> bool:

@@ -13,6 +13,8 @@ from ecgjax.models._variables import Network, Variables
 from ecgjax.tasks.heads._head import Head
 
 Batch = dict[str, Any]
+# (feature, output of the last layer). The features are 1, `meta`, and the squares of `meta`.
+Coefficients = tuple[tuple[float, ...], ...]
 LossFunction = Callable[[jax.Array, jax.Array], jax.Array]
 
 
@@ -24,10 +26,11 @@ class Objective:
     shown: tuple[bool, ...] = ()  # for each column of `meta`, whether the network gets it
     function: LossFunction | None = None  # a custom loss, in place of the heads' losses
     over_known: bool = True  # if not, unknown labels count in the mean as losses of 0
+    baseline: Coefficients = ()  # whose outputs are added to the network's
 
     @property
     def counts_known(self) -> bool:
-        return self.over_known and any(head.HAS_UNKNOWNS for head in self.heads)
+        return self.over_known and any(h.HAS_UNKNOWNS and h.AVERAGES_KNOWN for h in self.heads)
 
     def visible(self, meta: Any) -> Any:
         return meta if all(self.shown) else jnp.asarray(meta) * np.array([self.shown], np.float32)
@@ -39,9 +42,15 @@ class Objective:
         if meta is None and self.shown:
             meta = jnp.zeros((len(signal), len(self.shown)))
         result = model.apply(variables, signal, self.visible(meta), **options)
-        if isinstance(result, tuple):  # with the mutable collections
-            return self.by_head("in_units", result[0]), *result[1:]
-        return self.by_head("in_units", result)
+        outputs, *collections = result if isinstance(result, tuple) else [result]
+        if self.baseline:
+            outputs = outputs + self.baseline_outputs(meta)
+        outputs = self.by_head("in_units", outputs)
+        return (outputs, *collections) if collections else outputs
+
+    def baseline_outputs(self, meta: Any) -> jax.Array:
+        weights, meta = np.array(self.baseline, np.float32), jnp.asarray(meta)
+        return jnp.concatenate([meta, meta * meta], axis=1) @ weights[1:] + weights[:1]
 
     def loss(self, outputs: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array | None]:
         """The loss summed over known labels, and their count, both divided by all labels' count.

@@ -17,12 +17,13 @@ class Member(Section):
     classes: tuple[str, ...] | None = None  # None in a shipped run, which omits its labels
     annotations: str = ""  # a digest of its beats' positions and labels
     beats: tuple[int, ...] = ()  # in a split by beat, the sample indices of this split's beats
-    values: tuple[float | None, ...] = ()  # of a regression's targets
+    values: tuple[float | None, ...] = ()  # of a regression's or an outcome study's targets
     unknown: tuple[str, ...] = ()  # the classes that it has no label for
+    covariates: tuple[float | str | None, ...] = ()  # age, sex, and the recipe's other covariates
 
     def facts(self) -> list:
         beat_facts = [self.annotations, self.beats] if self.annotations else []
-        optional = *beat_facts, *self.values, *self.unknown
+        optional = *beat_facts, *self.values, *self.unknown, *self.covariates
         return [self.id, self.patient, self.fingerprint, self.classes, *optional]
 
 
@@ -32,13 +33,14 @@ class Parts(Section):
     test: tuple[Member, ...]
     inherited: tuple[Member, ...] = ()  # the records that the pretrained run had seen
     noise: tuple[Member, ...] = ()  # a denoiser's noise records
+    external: tuple[Member, ...] = ()  # in a cross-validation, the test records of `split.column`
 
     def digest(self) -> str:
         parts = (
             self.train,
             self.validation,
             self.test,
-            *filter(None, [self.inherited, self.noise]),
+            *filter(None, [self.inherited, self.noise, self.external]),
         )
         rows = [[member.facts() for member in part] for part in parts]
         return hashlib.sha256(json.dumps(rows).encode()).hexdigest()

@@ -14,8 +14,9 @@ from ecgjax.data._dataset import Dataset, Scanned, open_for_training
 from ecgjax.data.pipeline._examples import Examples
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_UNKNOWNS
 from ecgjax.io._folders import Listing
+from ecgjax.tasks._covariates import Covariate
 from ecgjax.tasks._leaks import repeated_covariates
-from ecgjax.tasks._task import Scales, Task, task_of
+from ecgjax.tasks._task import Fitted, Scales, Task, task_of
 from ecgjax.tasks.units._unit import Division
 
 _RETRAIN = "train it anew in another folder"
@@ -28,7 +29,7 @@ class Setup:
     listing: Listing
     dataset: Dataset
     division: Division
-    scales: Scales
+    fitted: Fitted
     task: Task
 
     @property
@@ -68,18 +69,25 @@ def set_up(
         )
     with about(listing):
         division = task_of(config, dataset.card).unit.divide(dataset, config)
-        scales = _target_scales(dataset, division.labelled)
+        fitted = _fit(config, dataset, division.labelled)
 
     names, columns = division.labelled, config.data.label_columns
     repeated = repeated_covariates(dataset, names, columns) if names else []
-    task = task_of(config, dataset.card, scales, repeated if hidden is None else hidden)
-    for name in repeated:
+    task = task_of(
+        config, dataset.card, fitted._replace(hidden=repeated if hidden is None else hidden)
+    )
+    for name in filter(task.unit.covariates.__contains__, repeated):
         if name not in task.hidden:
             division.notes.append(f"the labels repeat the {name}, an input of this run; {_RETRAIN}")
-        elif name not in map(str.casefold, config.targets):
+        elif name not in map(str.casefold, config.target_names):
             division.notes.append(f"the labels repeat the {name}, so the model is not given it")
+    if task.outcomes and not any(dataset.entries[name].patient for name in names):
+        division.notes.append(
+            "no record names its patient, so each counts as one; if patients "
+            "have several, add a column 'patient'"
+        )
     division.notes.extend(_option_warnings(config, is_legacy))
-    return Setup(config, draws, listing, dataset, division, scales, task)
+    return Setup(config, draws, listing, dataset, division, fitted, task)
 
 
 def _option_warnings(config: Config, is_legacy: bool) -> list[str]:
@@ -92,6 +100,28 @@ def _option_warnings(config: Config, is_legacy: bool) -> list[str]:
     if train.balance and shares != 1:
         notes.append(f"this run's microbatches or members may each lack some classes; {_RETRAIN}")
     return notes
+
+
+def _fit(config: Config, dataset: Dataset, names: Sequence[str]) -> Fitted:
+    """Scales and encodings, from the training records alone."""
+    truth, levels = dataset.truth(names), dataset.cohort.levels
+    covariates = tuple(
+        Covariate.fit(title, [person.value(title) for person in truth.people])
+        for title in config.covariates.columns
+    )
+    if not config.targets:
+        return Fitted(_target_scales(dataset, names), covariates=covariates)
+    values, task = np.array(truth.values), task_of(config, dataset.card, Fitted(levels=levels))
+    for head in task.outcomes:
+        if fault := head.fault(values):
+            raise EcgjaxError(f"{head.name} {fault}; check its columns and its keys in [targets]")
+    if len(set(task.outputs)) < len(task.outputs):
+        raise EcgjaxError(
+            f"two targets have an output of one name ({some(task.outputs, 12)}); rename one"
+        )
+    columns = [values[:, head.column] for head in task.outcomes]
+    scales = tuple((float(np.nanmean(x)), float(np.nanstd(x)) or 1.0) for x in columns)
+    return Fitted(scales, (), levels, covariates)
 
 
 def _target_scales(dataset: Dataset, names: Sequence[str]) -> Scales:

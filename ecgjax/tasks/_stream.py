@@ -42,7 +42,8 @@ def dataset(
     A batch is a dict of NumPy arrays: `signal` (batch, time, lead), `meta` (batch, 2) and `label`,
     as `ecgjax.training.make_step` takes them. The data set's `classes` names the labels, and its
     `records` the records of the split. An unknown label is NaN. Where the labels repeat the age or
-    the sex, its column of `meta` is 0.
+    the sex, its column of `meta` is 0. With `[covariates]`, `meta` has those. With `[targets]`, a
+    label has a column for each logit, which takes a loss of your own.
 
     Args:
         recipe: a recipe's name or path. It must classify whole records, or be a regression.
@@ -88,7 +89,7 @@ def _in_order(setup: Setup, names: Sequence[str]) -> Batches:
         rows = np.array([row for row, _ in chunk])
         read = {row: source.read(names[row]) for row in dict.fromkeys(rows.tolist())}
         signal = np.stack([Slicer(read[row][0], settings).at(start) for row, start in chunk])
-        meta = np.stack([read[row][1] for row, _ in chunk])
+        meta = np.stack([setup.task.unit.meta(read[row][1]) for row, _ in chunk])
         return {"signal": signal, "meta": meta, "label": labels[rows], "record": rows}
 
     return Batches(batch, -(-len(slices) // size), setup.task, names)

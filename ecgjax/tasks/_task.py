@@ -1,24 +1,30 @@
 """A recipe's task, as used by training, evaluation, inference, export and planning."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._card import Card
+from ecgjax.config._cohort_keys import Target
 from ecgjax.config._schema import AGE, Config, Kind
 from ecgjax.config._training_keys import Model, Train, is_user_code
 from ecgjax.data._classes import Truth
+from ecgjax.data._cohort import Levels
 from ecgjax.models._custom import adapt
 from ecgjax.models._registry import create, names
 from ecgjax.models._variables import Network
-from ecgjax.tasks._objective import Objective
+from ecgjax.tasks._covariates import Covariate, encode_covariates
+from ecgjax.tasks._objective import Coefficients, Objective
 from ecgjax.tasks.heads._classes import Sigmoid, Softmax
+from ecgjax.tasks.heads._hazard import Hazard, interval_edges
 from ecgjax.tasks.heads._head import Head, Validation
 from ecgjax.tasks.heads._numeric import POWERS, Numeric
+from ecgjax.tasks.heads._outcomes import Binary, Classes, Number, Outcome
 from ecgjax.tasks.heads._per_sample import Samples, Signal
 from ecgjax.tasks.units._beats import Beats
 from ecgjax.tasks.units._records import Records
@@ -31,11 +37,13 @@ Scales = tuple[tuple[float, float], ...]  # each numeric target's mean and stand
 _KINDS: dict[Kind, tuple[str, str]] = {  # each kind's title, and the command that uses its runs
     "records": ("a record classifier", "predict"),
     "regression": ("a regression", "predict"),
+    "cohort": ("an outcome model", "predict"),
     "beats": ("a beat classifier", "analyze --run"),
     "segmentation": ("a segmenter", "evaluate"),
     "denoising": ("a denoiser", "denoise --run"),
 }
-WHOLE_RECORDS: tuple[Kind, ...] = ("records", "regression")
+WHOLE_RECORDS: tuple[Kind, ...] = ("records", "regression", "cohort")
+_META_FEATURES = 16  # for a model that would otherwise ignore its covariates
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,7 @@ class Task:
     heads: tuple[Head, ...]
     outputs: tuple[str, ...]  # classes or targets; empty until found, with classes_from_labels
     hidden: tuple[str, ...] = ()  # covariates that the network never gets, as they are targets
+    baseline: Coefficients = ()  # see _baseline.py
 
     @property
     def title(self) -> str:
@@ -56,29 +65,60 @@ class Task:
         return self.kind == "records"
 
     @property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        """The heads of `[targets]`."""
+        return tuple(head for head in self.heads if isinstance(head, Outcome))
+
+    @property
+    def covariates(self) -> tuple[Covariate, ...]:
+        """The columns of `[covariates]` that the network gets."""
+        return tuple(x for x in self.unit.encodings if x.name not in self.hidden)
+
+    @property
+    def inputs(self) -> set[str]:
+        """The names of all covariates that the network gets, which may be age and sex."""
+        return set(self.unit.covariates) - set(self.hidden)
+
+    @property
+    def width(self) -> int:
+        """The number of the last layer's outputs, or 0 while the classes are not known."""
+        return sum(head.width for head in self.heads)
+
+    def by_output(self, predictions: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each head, with its columns of the predictions."""
+        ends = np.cumsum([head.predicted_width for head in self.heads])[:-1]
+        return zip(self.heads, np.split(predictions, ends, axis=-1), strict=True)
+
+    @property
     def objective(self) -> Objective:
-        return Objective(self.heads, tuple(c not in self.hidden for c in self.unit.covariates))
+        return Objective(
+            self.heads,
+            tuple(c not in self.hidden for c in self.unit.covariates),
+            baseline=self.baseline,
+        )
 
     def batch_spec(self, size: Any) -> dict[str, jax.ShapeDtypeStruct]:
         """The shapes and dtypes of a batch, plus those of the network's `outputs`."""
         first, example = self.heads[0], self.unit.shape
         (label, dtype), outputs = first.label_spec(example), first.output_shape(example)
         if self.heads[1:]:
-            label = outputs = (len(self.outputs),)
+            label = outputs = (self.width,)
         shapes = {"signal": example, "meta": (len(self.unit.covariates),), "outputs": outputs}
         spec = {key: jax.ShapeDtypeStruct((size, *x), np.float32) for key, x in shapes.items()}
         return spec | {"label": jax.ShapeDtypeStruct((size, *label), dtype)}
 
     def labels(self, truth: Truth, settings: Train) -> dict[str, np.ndarray]:
-        """The heads' encoded labels and weights, with one row for each case."""
+        """The heads' encoded labels and weights, and any covariates, with one row for each case."""
         by_head = [head.labels(truth, settings) for head in self.heads]
-        return {
-            key: np.concatenate([labels[key] for labels in by_head], axis=-1) for key in by_head[0]
-        }
+        labels = {key: np.concatenate([x[key] for x in by_head], axis=-1) for key in by_head[0]}
+        if self.unit.encodings:
+            labels["meta"] = encode_covariates(self.unit.encodings, truth.people)
+        return labels
 
     def starts_at_prior(self, settings: Train) -> bool:
-        """Whether the bias starts at the class priors. A regression starts at its mean anyway."""
-        return settings.start_at_prior and not isinstance(self.heads[0], Numeric)
+        """Whether the bias starts at the class priors. A regression or a baseline starts there."""
+        is_centred = self.baseline or all(isinstance(head, Numeric) for head in self.heads)
+        return settings.start_at_prior and not is_centred
 
     def initial_bias(self, truth: Truth, width: int) -> np.ndarray:
         """The bias for a last layer of `width` that predicts each class's training frequency."""
@@ -86,26 +126,37 @@ class Task:
         return (bias if width == len(bias) else np.diff(bias)).astype(np.float32)  # binary: 1 logit
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
-        """Validation scores. The loss covers all heads' known labels; the rest, the first head."""
-        results = [head.validate(x, truth, card) for head, x in self.objective.columns(predictions)]
+        """The loss over all heads' known labels, and each score of the first head that has it."""
+        results = [head.validate(x, truth, card) for head, x in self.by_output(predictions)]
         total, count = np.sum([(v.scores["loss"] * v.labels, v.labels) for v in results], axis=0)
-        scores = results[0].scores | {"loss": total / max(count, 1)}
+        scores = dict(ChainMap({"loss": total / (count or 1)}, *(x.scores for x in results)))
         named = {f"validation_{key}": float(x) for key, x in scores.items() if x is not None}
-        return results[0]._replace(scores=named)
+        return results[0]._replace(scores=named, risks=dict(ChainMap(*(x.risks for x in results))))
 
     def network(self, settings: Model, source: Any = None) -> Network:
         """Build the network. `source` is the class or instance of a custom model."""
         if "num_classes" in settings.options:
             raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
-        width = None if isinstance(self.heads[0], Signal) else len(self.outputs) or 2
+        width = None if isinstance(self.heads[0], Signal) else self.width or 2
         if is_user_code(settings.name):
             return adapt(settings.name, source, width, settings.options)
         model = create(settings.name, width or 2, **settings.options)
-        needs_all_logits = hasattr(model, "logistic") and not isinstance(self.heads[0], Softmax)
+        if self.unit.encodings and not getattr(model, "meta_features", None):
+            if not hasattr(model, "meta_features"):
+                raise EcgjaxError(
+                    f"model.name = {settings.name} takes no covariates; choose another"
+                )
+            model = model.clone(meta_features=_META_FEATURES)
+        needs_all_logits = hasattr(model, "logistic") and type(self.heads[0]) is not Softmax
         return model.clone(logistic=False) if needs_all_logits else model
 
     def check(self, config: Config, card: Card) -> None:
         """Raise unless the card and the model's name suit the task."""
+        if config.targets == {}:
+            raise EcgjaxError(
+                "[targets] is empty; name the table's outcomes there, or as in "
+                "--set targets.lvsd=binary"
+            )
         name, choices = config.model.name, names(**self.unit.MODELS)
         if not is_user_code(name) and name not in choices:
             raise EcgjaxError(
@@ -133,11 +184,24 @@ def require_kind(name: str, kind: Kind, wanted: Kind | tuple[Kind, ...], taker: 
         )
 
 
-def task_of(config: Config, card: Card, scales: Scales = (), hidden: Iterable[str] = ()) -> Task:
-    """Build a recipe's task. `scales` and `hidden` come from the training data or a manifest."""
-    settings, outputs = config.preprocess, config.targets or tuple(card.classes)
+class Fitted(NamedTuple):
+    """What a task takes from its training records. A run's manifest stores it."""
+
+    scales: Scales = ()
+    hidden: Sequence[str] = ()
+    levels: Levels = {}  # noqa: RUF012
+    covariates: tuple[Covariate, ...] = ()
+    baseline: Coefficients = ()
+
+
+def task_of(config: Config, card: Card, fitted: Fitted = Fitted()) -> Task:  # noqa: B008
+    """Build a recipe's task. Until it is `fitted`, shapes that depend on the data are guesses."""
+    settings, outputs = config.preprocess, config.target_names or tuple(card.classes)
+    scales, hidden = fitted.scales or [(0.0, 1.0)] * len(outputs), set(fitted.hidden)
+    covariates = fitted.covariates or [Covariate(name=name) for name in config.covariates.columns]
+    power = POWERS.get(config.train.loss or "", 2)
     width = len(outputs)
-    unit: Unit = Records(settings)
+    unit: Unit = Records(settings, tuple(covariates))
     heads: Sequence[Head] = [Sigmoid(width) if card.multilabel else Softmax(width)]
     if config.beats:
         unit, heads = Beats(settings, config.beats), [Softmax(width, calibrates=False)]
@@ -146,7 +210,28 @@ def task_of(config: Config, card: Card, scales: Scales = (), hidden: Iterable[st
     elif config.denoise:
         unit, heads, outputs = NoisyWindows(settings, config.denoise), [Signal(1)], ()
     elif config.regression:
-        power = POWERS.get(config.train.loss or "", 2)
-        heads = [Numeric(1, power, *target) for target in enumerate(scales or [(0.0, 1.0)] * width)]
-        hidden = {*hidden, *({AGE} & set(map(str.casefold, outputs)))}
-    return Task(config.task, unit, tuple(heads), outputs, tuple(sorted(hidden)))
+        heads = [Numeric(1, power, *target) for target in enumerate(scales)]
+        hidden |= {AGE} & set(map(str.casefold, outputs))
+    elif config.targets:
+        heads = outcomes = _outcome_heads(config.targets, scales, fitted.levels, power)
+        outputs = tuple(name for head in outcomes for name in head.outputs)
+    return Task(config.task, unit, tuple(heads), outputs, tuple(sorted(hidden)), fitted.baseline)
+
+
+def _outcome_heads(
+    targets: Mapping[str, Target], scales: Sequence[tuple[float, float]], levels: Levels, power: int
+) -> list[Outcome]:
+    heads: list[Outcome] = []
+    for (name, target), scale in zip(targets.items(), scales, strict=True):
+        column = sum(1 + isinstance(head, Hazard) for head in heads)
+        if target.kind == "class":
+            classes = tuple(levels.get(name, "01"))
+            head: Outcome = Classes(len(classes), levels=classes)
+        elif target.kind == "event":
+            head = Hazard(len(interval_edges(target.horizons)), horizons=target.horizons)
+        else:
+            head = Binary(1) if target.kind == "binary" else Number(1, power, scale=scale)
+        heads.append(replace(head, name=name, weight=target.weight, column=column))
+    # The step averages over all logits, and the loss is to be a weighted mean over the targets.
+    factor = sum(head.width for head in heads) / sum(head.weight for head in heads)
+    return [replace(head, weight=head.weight * factor) for head in heads]

@@ -115,10 +115,10 @@ class _Loop:
         self._waiting.pause()
         if not (result := validator(state.average or state.variables, self._stop.check)):
             raise Diverged(self._run, "validation loss is", self.step)
-        scores, _, thresholds, calibration = result
+        scores, tuned = result.scores, (result.thresholds, result.calibration, result.risks)
         self._writer.log(self.step, scores | {"input_wait": round(self._waiting.share, 4)})
         self.selection = self.selection.after(
-            self.step, scores, self._config, self._last_step, thresholds, calibration
+            self.step, scores, self._config, self._last_step, *tuned
         )
 
     def save(self) -> None:

@@ -16,7 +16,7 @@ from ecgjax.config._data_keys import Augment, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import is_user_code
 from ecgjax.models._registry import without_dropout
-from ecgjax.models._variables import Network, init_variables
+from ecgjax.models._variables import HEAD, META, Network, init_variables
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._user_code import resolve
@@ -67,7 +67,7 @@ class Program:
     mode: Mode
     accumulate: int
     averaged: bool
-    slows_trunk: bool
+    new_layers: tuple[str, ...]  # that keep the whole learning rate; none if the trunk does too
     is_custom: bool  # whether the model or loss is user-defined, and so has no collectives
     matmul_precision: str
     on_device: tuple[Augment, Preprocess] | None
@@ -90,9 +90,11 @@ class Program:
         optimizer = make_optimizer(
             self.optimizer, knobs.learning_rate, knobs.momentum, knobs.weight_decay, self.clip_norm
         )
-        if not self.slows_trunk:
+        if not self.new_layers:
             return optimizer
-        return with_trunk_rate(optimizer, knobs.trunk_rate if self.mode.train else None)
+        return with_trunk_rate(
+            optimizer, knobs.trunk_rate if self.mode.train else None, self.new_layers
+        )
 
 
 def program_of(config: Config, model: Network, task: Task, over_known: bool = True) -> Program:
@@ -107,7 +109,7 @@ def program_of(config: Config, model: Network, task: Task, over_known: bool = Tr
         mode=Mode(train=train.trunk_rate > 0, dtype=train.precision, remat=train.remat),
         accumulate=train.accumulate,
         averaged=bool(train.ema_decay),
-        slows_trunk=train.trunk_rate < 1,
+        new_layers=(HEAD, META)[: 1 + bool(task.unit.encodings)] if train.trunk_rate < 1 else (),
         is_custom=is_user_code(config.model.name) or is_user_code(train.loss),
         matmul_precision=train.matmul_precision,
         on_device=(config.augment, config.preprocess) if config.augment.on_device else None,

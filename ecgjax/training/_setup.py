@@ -24,6 +24,8 @@ from ecgjax.runs._run import (
 )
 from ecgjax.runs._user_code import resolve
 from ecgjax.runtime._mesh import round_up
+from ecgjax.tasks._baseline import fit_baseline
+from ecgjax.tasks._objective import Coefficients
 from ecgjax.tasks._setup import Setup, set_up
 from ecgjax.tasks._task import Task, task_of
 
@@ -55,10 +57,15 @@ def check_model(config: Config, card: Card) -> None:
     """Check that the card and the model suit the task, before any record is read."""
     model, task = build_model(config, card), task_of(config, card)
     task.check(config, card)
-    if is_user_code(config.model.name):
-        _check_custom_model(model, config, task)
-    else:
+    if not is_user_code(config.model.name):
         abstract_variables(model, task)
+    elif not _is_guessed(task):
+        _check_custom_model(model, config, task)
+
+
+def _is_guessed(task: Task) -> bool:
+    """Whether the task's shapes are not known until its table is read."""
+    return bool(task.outcomes or task.unit.encodings)
 
 
 def _check_custom_model(model: Network, config: Config, task: Task) -> None:
@@ -96,14 +103,22 @@ def make_plan(
     out: Path,
     draws: int = DRAWS_VERSION,
     hidden: Sequence[str] | None = None,
+    baseline: Coefficients = (),
 ) -> Plan:
     setup = set_up(config, card, folders, draws, hidden)
     dataset, (parts, left_out, notes, *_) = setup.dataset, setup.division
-    if card.classes != dataset.card.classes and is_user_code(config.model.name):
-        check_model(config, dataset.card)
+    if is_user_code(config.model.name) and (
+        setup.task != task_of(config, card) or _is_guessed(setup.task)
+    ):
+        _check_custom_model(
+            setup.task.network(config.model, resolve(config.model.name)), config, setup.task
+        )
     manifest = Manifest(
-        classes=config.targets or tuple(dataset.card.classes),
-        scales=setup.scales,
+        classes=setup.task.outputs or tuple(dataset.card.classes),
+        scales=setup.fitted.scales,
+        levels=setup.fitted.levels,
+        covariates=setup.fitted.covariates,
+        baseline=baseline or fit_baseline(setup.task, dataset.truth(setup.division.labelled)),
         hidden=setup.task.hidden,
         config=config,
         card=dataset.card,

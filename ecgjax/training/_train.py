@@ -51,14 +51,15 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
     def earlier_settings() -> list:
         run = _earlier_run(out, config, card)
         if not run:
-            return [[], DRAWS_VERSION, None]
-        return [list(run.manifest.data), run.manifest.draws, list(run.manifest.hidden)]
+            return [[], DRAWS_VERSION, None, []]
+        baseline = list(map(list, run.manifest.baseline))  # which another CPU would fit otherwise
+        return [list(run.manifest.data), run.manifest.draws, list(run.manifest.hidden), baseline]
 
-    before, draws, hidden = on_first(earlier_settings)
+    before, draws, hidden, baseline = on_first(earlier_settings)
     if before and not folders and not config.data.simulate:
         folders = [location(folder) for folder in before]
     with together():
-        plan = make_plan(config, card, folders, out, draws, hidden)
+        plan = make_plan(config, card, folders, out, draws, hidden, tuple(map(tuple, baseline)))
     require_same({"the records' digest": plan.run.manifest.split_sha256[:12]})
     return plan
 

@@ -74,7 +74,9 @@ class Writer:
         self._log.store()
         info = {"step": step, **selection.model_dump()}
         if selection.best_step != earlier.best_step:
-            tuned = {key: info[key] for key in ("thresholds", "calibration") if info[key]}
+            tuned = {
+                key: info[key] for key in ("thresholds", "calibration", "risks") if info.get(key)
+            }
             run.best.save(step, state.average or state.variables, {**selection.best, **tuned})
         if step == earlier_step:  # a stop came between this step and its validation
             run.latest.amend(step, info)

@@ -15,7 +15,7 @@ def test_every_recipes_model_takes_its_input(name):
     model = build_model(config, card)
     signal = jax.ShapeDtypeStruct((3, *task_of(config, card).unit.shape), "float32")
     logits, _ = jax.eval_shape(model.init_with_output, jax.random.key(0), signal)
-    outputs = len(config.targets or card.classes) or 2
+    outputs = len(config.target_names or card.classes) or 2
     rows = signal.shape if config.model.name == "unet_segmenter" else (3,)
     assert logits.shape == (signal.shape if config.denoise else (*rows, outputs))
 
@@ -23,7 +23,7 @@ def test_every_recipes_model_takes_its_input(name):
 @pytest.mark.parametrize("name", shipped("datasets"))
 def test_every_card_loads(name):
     card = load_card(name)
-    assert card.classes or card.classes_from_labels
+    assert card.classes or card.classes_from_labels or card.targets
 
 
 def test_another_model_starts_from_its_own_options():

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._card import Card
-from ecgjax.config._validation import Section
+from ecgjax.config._validation import Section, optional
 from ecgjax.data._classes import Classes
 from ecgjax.evaluation.scoring._predictions import Predictions
 from ecgjax.evaluation.scoring._scores import (
@@ -36,6 +36,7 @@ class Origin(Section):
     skipped: tuple[Skipped, ...] = ()  # neither predicted nor scored
     warnings: tuple[str, ...] = ()
     matching: dict[str, Any] | None = None  # if the classes are another card's
+    thresholds_for: str | None = optional(None)  # with --sensitivity or --specificity
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,14 @@ class Evaluation:
             metrics["subgroups"] = {title: _subgroups(predictions, groups) for title, groups in by}
         if origin.matching:
             metrics["matching"] = origin.matching | {"never_labelled": predictions.unlabelled}
+        if origin.thresholds_for:
+            metrics["thresholds_for"] = origin.thresholds_for
+        elif _misses_most(screening := metrics.get("screening", {})):
+            warnings.append(
+                f"the likeliest class finds only {screening['sensitivity']:.0%} of "
+                f"{screening['positive']}, which is rare; give --sensitivity, or train it as a "
+                "binary target in [targets]"
+            )
         warnings += _class_warnings(metrics)
         metrics |= {
             "format_version": FORMAT_VERSION,
@@ -165,6 +174,11 @@ def _coverage(predictions: Predictions, origin: Origin, unscored: Sequence[Skipp
         )
         if items
     ]
+
+
+def _misses_most(screening: Scores) -> bool:
+    sensitivity, specificity = screening.get("sensitivity"), screening.get("specificity") or 0
+    return sensitivity is not None and sensitivity < 0.5 < 0.95 < specificity
 
 
 def _never_labelled(predictions: Predictions) -> list[str]:

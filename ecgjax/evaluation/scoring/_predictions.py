@@ -37,6 +37,7 @@ class Predictions:
     thresholds: list[float] | None = None
     unlabelled: Sequence[str] = field(default=())  # classes that this data does not annotate
     unknown: Mapping[int, Classes] = field(default_factory=dict)  # by row: classes without a label
+    folds: Sequence[int] = ()  # each case's, in a cross-validation
 
     def scored(self, rows: Sequence[int] | None = None) -> Self:
         """The subset of `rows` that has labels. An `unlabelled` class is never predicted in a

@@ -10,6 +10,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.data._index import Entry
+from ecgjax.evaluation.cohort._targets import BASELINE, select, target_of
 from ecgjax.evaluation.scoring._predictions import Predictions, patient_numbers
 from ecgjax.evaluation.scoring._scores import headline, scorers
 from ecgjax.evaluation.scoring._stored import (
@@ -48,6 +49,8 @@ def read_scored(folder: Path) -> Scored:
         scored = _from_sums(facts) if "cases" in facts else None
     except (ValueError, LookupError, TypeError) as error:
         raise damaged(path, ValueError(error)) from None
+    if "targets" in facts:
+        scored = _of_targets(folder, facts["targets"])
     if not scored and "denoising" in facts:
         raise EcgjaxError(f"{folder}: cannot be compared; evaluate each denoiser again, by itself")
     if not scored and "prediction" in read_sheet(folder).head[:3]:
@@ -113,6 +116,45 @@ def _from_regression(folder: Path) -> Scored:
     cases: dict[str, Hashable] = {r[0]: x.tobytes() for r, x in zip(rows, truth.T, strict=True)}
     patients = patient_numbers(list(cases), {row[0]: entry_of(row) for row in rows})
     return Scored("a regression", targets, cases, patients, figures, counts)
+
+
+def _of_targets(folder: Path, described: Scores) -> Scored:
+    """An outcome study's. The headline figures are those of its first target."""
+    head, lines = read_sheet(folder)
+    targets, rows = [target_of(name, facts) for name, facts in described.items()], list(lines)
+    classes = [x.name for x in targets if "classes" in x.facts]
+    as_text = {prefix + name for name in classes for prefix in ("", "true_", BASELINE)}
+    try:
+        columns = {
+            title: np.array([x or None for x in cells], object)
+            if title in as_text
+            else np.array(list(map(number, cells)))
+            for title, *cells in list(zip(head, *rows, strict=True))[1:-3]
+        }
+        known = {target: at for target in targets if (at := target.is_known(columns)).any()}
+        each = {target: target.scorer(select(columns, at)) for target, at in known.items()}
+    except (ValueError, KeyError) as error:
+        raise damaged(folder / PREDICTIONS, ValueError(error)) from None
+
+    def figures(weights: np.ndarray) -> Figures:
+        by_key: Figures = {}
+        for place, (target, at) in enumerate(known.items()):
+            for path, x in each[target](weights[:, at]).items():
+                if path[0] != "per_class":
+                    title = f"{target.name} by {path[1]}" if path[1:] else target.name
+                    by_key["per_target", title, path[-1]] = x
+                if not place and not path[1:]:
+                    by_key["scores", path[0]] = x
+        return by_key
+
+    counts: dict[Key, int] = {("per_target", x.name): int(at.sum()) for x, at in known.items()}
+    counts[("scores",)] = next(iter(counts.values()))
+    truths = zip(
+        *(x.astype(str) for title, x in columns.items() if title.startswith("true_")), strict=True
+    )
+    cases: dict[str, Hashable] = {row[0]: truth for row, truth in zip(rows, truths, strict=True)}
+    patients = patient_numbers(list(cases), {row[0]: entry_of(row) for row in rows})
+    return Scored("an outcome study", list(described), cases, patients, figures, counts)
 
 
 def summed_cases(

@@ -58,13 +58,20 @@ def score_with_intervals(scored: Predictions) -> tuple[Scores, Draws]:
 def score_all(predictions: Predictions) -> tuple[Scores, Draws]:
     scored, card = predictions.scored(), predictions.card
     (metrics, draws), (mean, chosen) = score_with_intervals(scored), scored.answers
-    for row, threshold in zip(metrics["per_class"].values(), scored.thresholds or (), strict=False):
+    thresholds = scored.thresholds or ()
+    for row, threshold in zip(
+        metrics["per_class"].values(), thresholds if card.multilabel else (), strict=False
+    ):
         row["threshold"] = threshold
     if len(card.classes) == 2 and not card.multilabel:
         normal = normal_class(list(card.classes))
         metrics["screening"] = {
             "normal": list(card.classes)[normal],
-            **screening(_truth(scored)[1][:, normal], chosen[:, normal], mean[:, normal]),
+            "positive": list(card.classes)[1 - normal],
+            "threshold": thresholds[0] if thresholds else 0.5,
+            **screening(
+                _truth(scored)[1][:, normal], chosen[:, normal], mean[:, normal], scored.patients
+            ),
         }
     if scored.samples:
         first = [classes[0] for classes in scored.truth.values()]

@@ -15,7 +15,7 @@ from ecgjax._files import from_text, read_text, replacing, write_csv, write_json
 from ecgjax.config._card import Card
 from ecgjax.config._validation import Section, validate
 from ecgjax.data._index import Entry
-from ecgjax.evaluation._result import Sheet
+from ecgjax.evaluation._result import Sheet, with_folds
 from ecgjax.evaluation.scoring._evaluation import Origin
 from ecgjax.evaluation.scoring._predictions import Answers, Predictions
 from ecgjax.runs._run import read_versioned
@@ -52,7 +52,8 @@ def sheet_of(predictions: Predictions) -> Sheet:
             numbers = map(float, probabilities.astype(str))
             yield [*key, ";".join(compress(classes, chosen)), *numbers, truth, *person_of(entry)]
 
-    return Sheet([*keys, "prediction", *classes, *apart(("truth", *PERSON), classes)], rows())
+    head = [*keys, "prediction", *classes, *apart(("truth", *PERSON), classes)]
+    return with_folds(Sheet(head, rows()), predictions.folds)
 
 
 def person_of(entry: Entry) -> tuple[str | None, float | None, str | None]:
@@ -100,6 +101,8 @@ def read_sheet(folder: Path) -> Sheet:
         raise EcgjaxError(f"{path}: lacks the truth and the patients; run the evaluation again")
     if not rows or any(len(row) != len(head) for row in rows):
         raise damaged(path, ValueError("a line is missing or cut short"))
+    if head[1] == "fold" and "true_fold" not in head:
+        head, *rows = ([row[0], *row[2:]] for row in (head, *rows))
     return Sheet(head, rows)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, some, suggest
 from ecgjax.data._index import Entry
 from ecgjax.io._folders import natural
+from ecgjax.io.labels._columns import Column, holds_dates, read_dates
 from ecgjax.io.labels._table import Row, Table
 from ecgjax.io.labels._text_column import read_column
 
@@ -67,6 +68,12 @@ def _column(
 
 def _bin_quartiles(values: dict[str, str | None]) -> tuple[dict[str, str | None], list[str]]:
     """Bin measurements into quartiles. Numeric codes, such as a site's, are left as they are."""
+    column = Column("--by", [text or "" for text in values.values()], list(values).__getitem__)
+    if holds_dates(column):
+        (days,) = read_dates(column, years_suffice=True)
+        return {
+            name: str(day.year) if day else None for name, day in zip(values, days, strict=True)
+        }, []
     try:
         numbers = {n: float(text.replace(",", ".")) for n, text in values.items() if text}
     except ValueError:

@@ -23,6 +23,18 @@ TITLES = {
     "bias": "Bias",
     "snr_db": "SNR in dB",
     "rmse_mv": "RMSE in mV",
+    "auc": "AUC",
+    "auprc": "AUPRC",
+    "c_index": "C-index",
+    "threshold": "Threshold",
+    "sensitivity": "Sensitivity",
+    "specificity": "Specificity",
+    "precision": "Precision",
+    "ppv": "PPV",
+    "npv": "NPV",
+    "brier": "Brier score",
+    "calibration_slope": "Slope",
+    "observed_expected": "O/E",
 }
 
 
@@ -100,16 +112,23 @@ def superclass_table(scores: Scores) -> Table:
 
 
 def screening_tables(scores: Scores) -> list[Table]:
-    keys = ("specificity", "sensitivity", "accuracy", "npv", "auc")
-    head = ["As normal", "Specificity", "Sensitivity", "Accuracy", "NPV", "AUC"]
-    points = [["Point on these records' ROC", "TPR", "FPR", "NPV", "Threshold"]] + [
+    """Both take the abnormal class as positive, unlike the `operating_points` that they show."""
+
+    def complement(value: float | None) -> str:
+        return figure(None if value is None else 1 - value)
+
+    keys = ("threshold", "sensitivity", "specificity", "ppv", "npv", "auc")
+    cells = (figure(scores[key], scores["intervals"].get(key)) for key in keys)
+    overall = [["Positive class", *(TITLES[key] for key in keys)], [scores["positive"], *cells]]
+    points = [["Point on these records' ROC", "Sensitivity", "Specificity", "NPV", "Threshold"]] + [
         [
-            f"{'FPR at most' if point['at'] == 'fpr' else 'NPV at least'} {point['bound']:.0%}",
-            *(figure(point[key]) for key in ("tpr", "fpr", "npv", "threshold")),
+            f"Sensitivity at least {1 - x['bound']:.0%}"
+            if x["at"] == "fpr"
+            else f"NPV at least {x['bound']:.0%}",
+            *(complement(x["fpr"]), figure(x["tpr"]), figure(x["npv"]), complement(x["threshold"])),
         ]
-        for point in scores["operating_points"]
+        for x in scores["operating_points"]
     ]
-    overall = [head, [scores["normal"], *(figure(scores[key]) for key in keys)]]
     return [overall, points] if points[1:] else [overall]
 
 

@@ -89,7 +89,8 @@ def is_record(path: Path) -> bool:
         return path.name != "DICOMDIR" and path.is_file() and bool(_by_magic(path))
     if _BY_SUFFIX.get(suffix) in (_read_xml, read_table_of_samples):
         return path.is_file() and bool(_by_text(path))
-    return suffix in (*_BY_SUFFIX, ".hea", ".dat")
+    is_covariates = path.name.endswith("_tabular_features.npy")  # EchoNext's
+    return suffix in (*_BY_SUFFIX, ".hea", ".dat") and not is_covariates
 
 
 def records_among(files: list[Path]) -> list[Path]:

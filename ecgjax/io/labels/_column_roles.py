@@ -25,6 +25,10 @@ _METADATA = {
     "is_male": re.compile(r"(is[ _]?)?male", re.I),
     "split": re.compile(r"split", re.I),
 }
+_COHORT_PATIENT = re.compile(
+    r"(patient|pat|subject|person|participant)[ _.]?(id|key|no|number)|mrn|pid", re.I
+)
+UNCLEAR = "it is not clear which of its columns"
 _ORDINALS = ("first", "second", "third")
 _FLAGS = {"0": False, "1": True, "false": False, "true": True, "no": False, "yes": True}
 _FLAGS |= {"falsch": False, "wahr": True, "faux": False, "vrai": True}  # as Excel translates them
@@ -50,6 +54,7 @@ class Columns:
     targets: dict[str, int] = field(default_factory=dict)  # regression targets, in place of labels
     split: Callable[[str], list[str]] = labels_in
     doubt: str = ""  # why the label columns are ambiguous, if they are
+    titles: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,9 @@ def find_columns(lines: list[Line], wanted: Wanted) -> tuple[list[Line], Columns
     """Return the data lines below any title and header, and the roles of the columns."""
     header_at = next((i for i, (_, cells) in enumerate(lines) if names_records(cells)), None)
     if header_at is None:
-        header_at = next((i for i, (_, cells) in enumerate(lines[:9]) if _is_header(cells)), None)
+        named = {title.casefold() for title in (*wanted.outcomes, *wanted.others)}
+        headers = (_is_header(x) or named & {*map(str.casefold, x[1:])} for _, x in lines[:9])
+        header_at = next((i for i, is_header in enumerate(headers) if is_header), None)
     if header_at is None:
         width = max((len(cells) for _, cells in lines), default=0)
         head, body, roles = [str(n + 1) for n in range(width)], lines, Columns(0)
@@ -115,10 +122,16 @@ def find_columns(lines: list[Line], wanted: Wanted) -> tuple[list[Line], Columns
         head = lines[header_at][1]
         body = [line for line in lines[header_at + 1 :] if line[1] != head]
         facts = {fact: i for fact, pattern in _METADATA.items() for i in _matching(pattern, head)}
+        if layout := layout_of(head):
+            facts |= {fact: _column_index(title, head) for fact, title in layout.facts.items()}
         records = _matching(_RECORD, head) or [next(i for i, t in enumerate(head) if t)]
-        roles = Columns(min(records, key=lambda i: _record_rank(head[i])), facts=facts)
+        roles = Columns(min(records, key=lambda i: _record_rank(head[i])), facts=facts, titles=head)
+        if wanted.outcomes and (patients := _matching(_COHORT_PATIENT, head)):
+            facts.setdefault("patient", patients[0])
         if targets := find_targets(head, wanted.targets):
             return body, replace(roles, targets=targets)
+    if wanted.outcomes:
+        return body, roles
 
     def column(index: int) -> _Column:
         texts = (cell(cells, index) for _, cells in body[:: len(body) // _SAMPLED_LINES + 1])
@@ -131,10 +144,11 @@ def find_columns(lines: list[Line], wanted: Wanted) -> tuple[list[Line], Columns
     elif layout:
         chosen = list(map(column, _matching(re.compile(layout.labels or "$^", re.I), head)))
     else:
+        others = set(map(str.casefold, wanted.others))
         rest = [
             column(i)
             for i, t in enumerate(head)
-            if t and i not in (*records, *roles.facts.values())
+            if t and t.casefold() not in others and i not in (*records, *roles.facts.values())
         ]
         return body, _infer(roles, rest, wanted, has_titles=header_at is not None)
     if layout and layout.split and all(re.fullmatch(layout.labels, c.title, re.I) for c in chosen):
@@ -181,8 +195,7 @@ def _infer(roles: Columns, rest: list[_Column], wanted: Wanted, has_titles: bool
     titles = some([c.title for c in possible], 12)
     return replace(
         roles,
-        doubt=f"it is not clear which of its columns ({titles}) hold the labels; name them with "
-        "--label-column",
+        doubt=f"{UNCLEAR} ({titles}) hold the labels; name them with --label-column",
     )
 
 

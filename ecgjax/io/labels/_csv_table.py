@@ -6,7 +6,9 @@ from pathlib import Path
 from ecgjax._errors import EcgjaxError, about, some
 from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.io.labels._column_roles import Columns, find_columns, flag
+from ecgjax.io.labels._columns import columns_of
 from ecgjax.io.labels._cpsc import CPSC_CLASSES
+from ecgjax.io.labels._databases import layout_of
 from ecgjax.io.labels._numbers import UNKNOWN, read_targets
 from ecgjax.io.labels._table import Row, Table, Wanted, record_key
 from ecgjax.io.text._csv import Line, cell, read_lines, whole
@@ -16,19 +18,19 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
     """Read a CSV label table. Each record's primary label (First_label) comes first."""
     with about(path):
         lines, columns = find_columns(read_lines(path), wanted)
+    kept = columns_of(path, columns.titles, lines, (*wanted.outcomes, *wanted.others))
     facts, warnings = _facts(lines, columns.facts)
     if columns.ignored:
         taken = some(list(columns.flags.values()))
         warnings.append(f"the labels are the columns {taken}, and not {some(columns.ignored)}")
     # In a table without any 0, a 1 means present and an empty cell means absent.
     has_zeros = any(flag(cell(cells, i)) is False for _, cells in lines for i in columns.flags)
-    # pandas writes ids as floats if their column ever had a missing value.
-    as_floats = all(re.fullmatch(r"\d+\.0", cell(cells, columns.record)) for _, cells in lines)
+    names = _record_names(lines, columns)
     rows: dict[str, Row] = {}
-    for (number, cells), metadata in zip(lines, facts, strict=True):
+    for index, ((number, cells), metadata) in enumerate(zip(lines, facts, strict=True)):
         where = f"{path}: line {number}"
-        name = record_key(cell(cells, columns.record).removesuffix(".0" * as_floats))
-        labels = _labels(cells, columns, where, wanted.cpsc_numbers)
+        name = names[index]
+        labels = None if wanted.outcomes else _labels(cells, columns, where, wanted.cpsc_numbers)
         values = read_targets(cells, columns.targets, where)
         unknown = tuple(
             label
@@ -36,10 +38,15 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
             if flag(text := cell(cells, i)) is None and (text or has_zeros)
         )
         negative = not labels and _is_negative(cells, columns)
-        row = Row(labels, values=values, negative=negative, unknown=unknown, **metadata)
+        row = Row(
+            labels, values=values, negative=negative, unknown=unknown, index=index, **metadata
+        )
         if not name:
             raise EcgjaxError(f"{where} names no record; fill it in or remove it")
-        if (earlier := rows.setdefault(name, row)) != row:
+        earlier = rows.setdefault(name, row)
+        if earlier != row or any(
+            x.texts[earlier.index or 0] != x.texts[index] for x in kept.values()
+        ):
             what = "other labels" if earlier.labels != row.labels else "other details"
             raise EcgjaxError(f"{where} gives {name} {what} than before; keep one line")
     if not rows:
@@ -53,7 +60,17 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
         warnings.append(f"{some(doubtful)} is read as a label; for unknown, leave the cell empty")
     warnings = [f"{path}: {warning}" for warning in warnings]
     doubt = columns.doubt and f"{path}: {columns.doubt}"
-    return Table(path, path.parent, rows, warnings, doubt, tuple(columns.flags.values()))
+    flags = tuple(columns.flags.values())
+    return Table(path, path.parent, rows, warnings, doubt, flags, kept, columns.titles)
+
+
+def _record_names(lines: list[Line], columns: Columns) -> list[str]:
+    if (layout := layout_of(columns.titles)) and layout.names:
+        return layout.names([cell(cells, columns.facts["split"]) for _, cells in lines])
+    texts = [cell(cells, columns.record) for _, cells in lines]
+    # pandas writes ids as floats if their column ever had a missing value.
+    as_floats = all(re.fullmatch(r"\d+\.0", text) for text in texts)
+    return [record_key(text.removesuffix(".0" * as_floats)) for text in texts]
 
 
 def _labels(

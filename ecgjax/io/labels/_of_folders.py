@@ -1,7 +1,7 @@
 """Matching the records of data folders to the rows of their label tables."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError
@@ -20,6 +20,7 @@ class Listed:
     rows: dict[str, list[Found]]  # by record id, in order of precedence
     absent: list[Skipped]
     warnings: list[str]
+    titles: dict[Path, Sequence[str]] = field(default_factory=dict)  # of each table's columns
 
 
 def look_up(listing: Listing, reference: Path | None, wanted: Wanted, for_classes: bool) -> Listed:
@@ -30,7 +31,8 @@ def look_up(listing: Listing, reference: Path | None, wanted: Wanted, for_classe
         label for table, in_data in tables if in_data and not reference for label in table.flags
     ]
     for table, in_data in tables:
-        is_given = table.path == reference
+        is_given, columns = table.path == reference, table.columns
+        listed.titles[table.path] = table.titles
         rows = {
             name: row
             for name, path in listing.records.items()
@@ -49,16 +51,21 @@ def look_up(listing: Listing, reference: Path | None, wanted: Wanted, for_classe
         if rows:
             listed.warnings.extend(table.warnings)
         if not in_data and table.path.name in USER_NAMES:  # a test set stays unlabelled
-            rows = {name: Row(patient=r.patient, age=r.age, sex=r.sex) for name, r in rows.items()}
+            rows = {name: Row(index=row.index, **row.person()) for name, row in rows.items()}
+            columns = {title: x for title, x in columns.items() if title not in wanted.outcomes}
             if not reference:
                 listed.warnings.append(_OUTSIDE.format(printable(str(table.path))))
+        if reference and not is_given:
+            replaced = set(tables[0][0].columns).intersection(wanted.outcomes)
+            columns = {title: x for title, x in columns.items() if title not in replaced}
         gives_labels = not rows or any(r.labels is not None or r.values for r in rows.values())
+        gives_labels = gives_labels or any(title in columns for title in wanted.outcomes)
         if in_data and (is_given or not reference) and gives_labels:
             listed.absent.extend(_absent(table, listing))
         for name, path in listing.records.items():
             if name in rows:
                 row = rows[name].without_labels() if reference and not is_given else rows[name]
-                listed.rows[name].append(Found(table.path, row, is_given))
+                listed.rows[name].append(Found(table.path, row, is_given, columns=columns))
             elif (
                 gives_labels and in_data and (is_given or (_covers(table, path) and not reference))
             ):
@@ -109,6 +116,8 @@ def _distance(match: Found, record: Path) -> tuple[bool, bool, int, int]:
 
 def _absent(table: Table, listing: Listing) -> list[Skipped]:
     present = {table.key_of(path, name) for name, path in listing.records.items()}
+    if present.issuperset(table.rows):
+        return []
     present |= {bare(path.name) for path in listing.records.values()}
     return [
         Skipped(key, printable(f"{table.path} lists it, but there is no such record"))

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import read_start
 from ecgjax.io._record import Record
+from ecgjax.io.labels._columns import Column
 from ecgjax.io.labels._csv_table import read_reference
 from ecgjax.io.labels._databases import NAMES, has_known_titles
 from ecgjax.io.labels._hefei import is_hefei_table, read_hefei_table
@@ -39,6 +40,7 @@ class Found(NamedTuple):
     row: Row
     given: bool = False  # named by the user, not discovered
     listed: bool = True  # False if `row` only marks that the table omits the record
+    columns: Mapping[str, Column] = {}  # those of the table's that count
 
 
 def is_table(path: Path) -> bool:
@@ -59,7 +61,7 @@ def read_table(path: Path, wanted: Wanted) -> Table:
 @functools.lru_cache(maxsize=4)
 def _read_cached(path: Path, wanted: Wanted, _stamp: tuple[int, ...]) -> Table:
     if path.name == _PTBXL_NAME or read_start(path).startswith("ecg_id,patient_id,age,sex,height"):
-        return read_ptbxl_table(path, wanted.targets, wanted.columns)
+        return read_ptbxl_table(path, wanted)
     return read_hefei_table(path) if is_hefei_table(path) else read_reference(path, wanted)
 
 
@@ -79,6 +81,8 @@ def tables_above(folder: Path) -> Iterator[Path]:
 
 def combine(matches: Sequence[Found], file_labels: Sequence[str]) -> Row:
     """Merge table rows, taking each field from the first that has it. Labels may be the file's."""
+    if len(matches) == 1 and not file_labels and matches[0].row.labels is not None:
+        return matches[0].row
     rows = [
         item.row.without_labels()
         if file_labels and item.table.name in REFERENCE_NAMES and not item.given
@@ -95,16 +99,31 @@ def combine(matches: Sequence[Found], file_labels: Sequence[str]) -> Row:
     return Row(**facts)
 
 
+def tables_of(file: Path) -> list[Path]:
+    """The tables in and above a record's folder."""
+    folder = _folder_of(file)
+    return [*tables_in(folder), *tables_above(folder)]
+
+
+def row_in(table: Table, file: Path) -> Row | None:
+    """A record's row. One of a stack is listed with or without its container's name."""
+    folder = _folder_of(file)
+    in_stack = file.parent.is_file() and table.row_of(folder / file.parent.name / file.name)
+    return in_stack or table.row_of(folder / file.name)
+
+
+def _folder_of(file: Path) -> Path:
+    return (file.parent if file.parent.is_file() else file).parent.resolve()
+
+
 def with_table_metadata(record: Record, file: Path) -> Record:
     """The record with labels, age, sex and patient from the tables in and above its folder."""
-    container = file.parent if file.parent.is_file() else file  # for stacked records
-    folder = container.parent.resolve()
     matches, warnings = [], list(record.warnings)
-    for path in (*tables_in(folder), *tables_above(folder)):
+    for path in tables_of(file):
         is_cpsc = path.name in REFERENCE_NAMES
         try:
             table = read_table(path, Wanted(is_cpsc))
-            if row := table.row_of(folder / file.name):
+            if row := row_in(table, file):
                 matches.append(Found(path, row))
                 warnings += [table.doubt.partition(";")[0]] * bool(table.doubt)
         except EcgjaxError as error:
@@ -113,4 +132,6 @@ def with_table_metadata(record: Record, file: Path) -> Record:
             warnings.append(f"a table is ignored: {error}")
     row = combine(matches, record.labels)
     facts: dict[str, Any] = row.person()
-    return dataclasses.replace(record, labels=row.labels or (), warnings=warnings, **facts)
+    return dataclasses.replace(
+        record, labels=row.labels or (), warnings=warnings, file=file, **facts
+    )

@@ -2,15 +2,15 @@
 
 import ast
 import re
-from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief, suggest
 from ecgjax.io._demographics import parse_age, parse_sex
+from ecgjax.io.labels._columns import columns_of
 from ecgjax.io.labels._numbers import find_targets, read_targets
-from ecgjax.io.labels._table import Row, Table
-from ecgjax.io.text._csv import each_line, whole
+from ecgjax.io.labels._table import Row, Table, Wanted
+from ecgjax.io.text._csv import read_lines, whole
 
 _COLUMNS = ("ecg_id", "patient_id", "age", "sex", "scp_codes", "strat_fold")
 _HELD_OUT = {9: "validation", 10: "test"}
@@ -34,10 +34,11 @@ class PtbxlTable(Table):
         return super().row_of(record)
 
 
-def read_ptbxl_table(path: Path, targets: Sequence[str] = (), labels: Sequence[str] = ()) -> Table:
+def read_ptbxl_table(path: Path, wanted: Wanted = Wanted()) -> Table:  # noqa: B008
     """Read PTB-XL's table. Every SCP statement is a label, in order of falling likelihood."""
-    lines = each_line(path)
-    number, head = next(lines, (1, []))
+    (number, head), *lines = read_lines(path) or [(1, [])]
+    targets, labels = wanted.targets, wanted.columns
+    age_of, sex_of = cache(parse_age), cache(parse_sex)
     head, rows = [title.lower() for title in head], {}
     try:
         if missing := [name for name in _COLUMNS if name not in head]:
@@ -47,17 +48,18 @@ def read_ptbxl_table(path: Path, targets: Sequence[str] = (), labels: Sequence[s
         chosen = [head.index(name.lower()) for name in labels if name.lower() != "scp_codes"]
         columns = {name: head.index(name) for name in _COLUMNS}
         numbers = find_targets(head, targets)
-        for number, cells in lines:
+        for index, (number, cells) in enumerate(lines):
             line = {name: whole(cells[column]) for name, column in columns.items()}
             rows[f"{int(line['ecg_id']):05}"] = Row(
                 labels=tuple(filter(None, (whole(cells[i]) for i in chosen)))
                 if chosen
                 else _statements(line["scp_codes"]),
                 patient=f"ptbxl-{int(line['patient_id'])}",
-                age=parse_age(line["age"]),
-                sex=parse_sex(line["sex"]),
+                age=age_of(line["age"]),
+                sex=sex_of(line["sex"]),
                 values=read_targets(cells, numbers, f"{path}: line {number}") if numbers else None,
                 split=_HELD_OUT.get(int(line["strat_fold"]), "train"),
+                index=index,
             )
     except EcgjaxError:
         raise
@@ -66,7 +68,8 @@ def read_ptbxl_table(path: Path, targets: Sequence[str] = (), labels: Sequence[s
             f"{path}: line {number} is not as PTB-XL publishes it ({brief(error)}); "
             "download the file again"
         ) from None
-    return PtbxlTable(path, path.parent, rows)
+    kept = columns_of(path, head, lines, (*wanted.outcomes, *wanted.others))
+    return PtbxlTable(path, path.parent, rows, columns=kept, titles=head)
 
 
 @lru_cache(maxsize=4096)

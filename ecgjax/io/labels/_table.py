@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 from ecgjax.config._card import Card
 from ecgjax.io._names import SUFFIXES, bare
+from ecgjax.io.labels._columns import Column
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Wanted:
     targets: tuple[str, ...] = ()  # regression target columns
     columns: tuple[str, ...] = ()  # label columns that the user named
     known: frozenset[str] = frozenset()  # a card's labels, in lower case
+    outcomes: tuple[str, ...] = ()  # an outcome study's columns, which take the place of labels
+    others: tuple[str, ...] = ()  # further columns to keep as text, such as covariates
 
     @classmethod
     def of_card(cls, card: Card, columns: Sequence[str], targets: Sequence[str] = ()) -> "Wanted":
@@ -40,6 +43,7 @@ class Row:
     values: tuple[float, ...] | None = None  # the requested regression targets; NaN if empty
     negative: bool = False  # it has no labels because there is no finding, not because it is unread
     unknown: tuple[str, ...] = ()  # labels that are neither known present nor known absent
+    index: int | None = field(default=None, compare=False)  # its place in the table's `columns`
 
     def person(self) -> dict[str, Any]:
         """The patient, age and sex that the row states, which override the record's."""
@@ -60,6 +64,8 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     doubt: str = ""  # why its label columns are ambiguous, if they are
     flags: tuple[str, ...] = ()  # the labels that have a column of 0 and 1
+    columns: Mapping[str, Column] = field(default_factory=dict)  # the wanted ones that it has
+    titles: Sequence[str] = ()
 
     def key_of(self, record: Path, name: str | None = None) -> str | None:
         """A record's key in `rows`. A shared bare name means the record directly in the folder.

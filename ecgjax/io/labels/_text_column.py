@@ -13,11 +13,11 @@ def read_column(path: Path, title: str) -> tuple[Table | None, list[str]]:
     """Return a table with column `title` as each row's only label, and all column titles. The
     table is None if there is no such column. An unknown value gives no label."""
     lines = read_lines(path)
-    head = next((cells for _, cells in lines if names_records(cells)), [])
+    head = next((cells for _, cells in lines if names_records(cells)), lines[0][1] if lines else [])
     titles = [name.casefold() for name in head]
     if title.casefold() not in titles:
         return None, head
-    body, columns = find_columns(lines, Wanted())
+    body, columns = find_columns(lines, Wanted(outcomes=(title,)))
     is_ptbxl, rows = titles[0] == "ecg_id" and "strat_fold" in titles, {}
     for _, cells in body:
         name, text = cell(cells, columns.record), whole(cell(cells, titles.index(title.casefold())))

@@ -11,15 +11,17 @@ from ecgjax.config._card import Card
 from ecgjax.config._training_keys import Train
 from ecgjax.data._classes import Truth
 from ecgjax.metrics._calibration import Calibration
+from ecgjax.metrics._operating_point import ValidationRisks
 
 Shape = tuple[int, ...]
 
 
 class Validation(NamedTuple):
     scores: dict[str, Any]
-    labels: int  # how many known labels the loss is averaged over
+    labels: float  # how many known labels the loss is averaged over
     thresholds: Sequence[float] = ()
     calibration: Calibration | None = None
+    risks: dict[str, ValidationRisks] = {}  # noqa: RUF012  # of each binary target
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Head:
     width: int
 
     HAS_UNKNOWNS: ClassVar[bool] = False  # whether a batch's labels may be unknown
+    AVERAGES_KNOWN: ClassVar[bool] = True  # whether its loss is divided by the known labels' count
     HAS_THRESHOLDS: ClassVar[bool] = False
     # The validation scores that a sweep lists, the main one last, and the test scores that an
     # ablation shows.
@@ -36,6 +39,11 @@ class Head:
     COMPARED: ClassVar[tuple[str, ...]] = ("macro_auc", "macro_f1")
     # An export's outputs before and after the activation. Without a name, the former is left out.
     EXPORTED: ClassVar[tuple[str, str]] = ("logits", "probabilities")
+
+    @property
+    def predicted_width(self) -> int:
+        """The number of columns that `activate` gives."""
+        return self.width
 
     def output_shape(self, example: Shape) -> Shape:
         return (self.width,)

@@ -10,13 +10,15 @@ from ecgjax._errors import some
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.data._classes import Truth
+from ecgjax.data._cohort import Person
 from ecgjax.data._dataset import Dataset
 from ecgjax.data.pipeline._examples import Batch, Examples
 from ecgjax.io._skipped import Skipped
-from ecgjax.signal._preprocess import Slicer, input_shape
+from ecgjax.signal._preprocess import Slicer, encode_meta, input_shape
+from ecgjax.tasks._covariates import Covariate
 from ecgjax.tasks._parts import Member, Parts
 
-Case = tuple[np.ndarray, np.ndarray]  # a conditioned signal, and its meta
+Case = tuple[np.ndarray, Any]  # a conditioned signal, and its meta
 Encode = Callable[[Truth], Batch]  # encodes the ground truth as the heads' label arrays
 
 PERSON = ("age", "sex")
@@ -82,6 +84,15 @@ class Unit:
     def covariates(self) -> tuple[str, ...]:
         """The name of each column of `meta`."""
         return PERSON
+
+    @property
+    def encodings(self) -> tuple[Covariate, ...]:
+        """The recipe's `[covariates]`, which take the place of age and sex."""
+        return ()
+
+    def meta(self, given: np.ndarray | Person) -> np.ndarray:
+        """A case's `meta`, from its covariates if it is not encoded yet."""
+        return encode_meta(given.age, given.sex) if isinstance(given, Person) else given
 
     @property
     def exported_inputs(self) -> dict[str, tuple[int, ...]]:

@@ -16,6 +16,7 @@ from ecgjax.io.formats.arrays._named_arrays import SIGNAL_NAME, stored_variables
 
 _IDS = re.compile(r"((exam|record|ecg|study)_?)?(ids?|names?)|records?", re.I)
 _SPH = Hints(fs=500, units="mV", leads=STANDARD_LEADS)
+_ECHONEXT = Hints(fs=250, units="mV", leads=STANDARD_LEADS)
 _CODE15 = Hints(fs=400, units="mV", leads=STANDARD_LEADS)
 
 
@@ -37,7 +38,7 @@ def stacked_names(path: Path) -> dict[str, int | str]:
 @lru_cache(maxsize=4)
 def _stacked_names(path: Path, _changed: int, size: int) -> dict[str, int | str]:
     if path.suffix.lower() == ".npy":
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        array = _open_npy(path)
         return {str(row): row for row in range(len(array))} if _is_stack(array) else {}
     with open_hdf5(path) as file:
         nodes = local_nodes(file)
@@ -58,7 +59,11 @@ def _stacked_names(path: Path, _changed: int, size: int) -> dict[str, int | str]
 def read_stacked(path: Path, name: str, hints: Hints) -> Stored:
     place = stacked_names(path)[name]
     if path.suffix.lower() == ".npy":
-        return stored_variables({"signal": np.load(path, mmap_mode="r")[place]}, hints)
+        stored = stored_variables({"signal": _open_npy(path)[place]}, hints)
+        if re.fullmatch(r"EchoNext_\w+_waveforms", path.stem):
+            stored.usual = _ECHONEXT
+            stored.warnings.append("EchoNext's signals are standardised, and are read as if in mV")
+        return stored
     with open_hdf5(path) as file:
         variables = dict(file.attrs)
         if isinstance(place, str):
@@ -83,6 +88,12 @@ def read_stacked(path: Path, name: str, hints: Hints) -> Stored:
             if not hints.units:
                 stored.warnings.append("CODE-15's 400 Hz and mV are assumed; confirm with --units")
     return stored
+
+
+def _open_npy(path: Path) -> Any:
+    """A stack may have a channel axis of length one after the records', as for a 2-D network."""
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    return array[:, 0] if array.ndim == 4 and array.shape[1] == 1 else array
 
 
 def _shape(node: Any) -> tuple[int, ...]:
