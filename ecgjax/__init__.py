@@ -13,6 +13,7 @@ from ecgjax._version import __version__ as __version__
 if TYPE_CHECKING:
     from ecgjax import augment, data, metrics, models, nn, plot, signal, training
     from ecgjax._api import evaluate, train
+    from ecgjax._crossvalidate import crossvalidate
     from ecgjax.evaluation._result import Result
     from ecgjax.holter._analyzer import Analyzer, Beat
     from ecgjax.holter._beat_finder import Gap
@@ -39,6 +40,7 @@ __all__ = [
     "Record",
     "Result",
     "augment",
+    "crossvalidate",
     "data",
     "evaluate",
     "load",

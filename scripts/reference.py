@@ -22,6 +22,7 @@ from model_sizes import sizes
 import ecgjax
 from ecgjax.cli._main import app
 from ecgjax.config._card import Card
+from ecgjax.config._cohort_keys import Target
 from ecgjax.config._recipes import load_card, shipped
 from ecgjax.config._schema import Config
 from ecgjax.models._registry import _FAMILIES
@@ -33,6 +34,9 @@ FILES = {
     "Runs": "ecgjax/runs/_run.py",
     "Plans": "ecgjax/planning/_plan.py",
     "Evaluations": "ecgjax/evaluation/_outputs.py",
+    "Outcome predictions": "ecgjax/evaluation/cohort/_evaluate.py",
+    "Outcome scores": "ecgjax/evaluation/cohort/_scores.py",
+    "Cross-validations": "ecgjax/studies/_crossvalidation.py",
     "Answers": "ecgjax/inference/_answers.py",
     "Sweeps": "ecgjax/studies/_sweep.py",
     "Lead studies": "ecgjax/studies/leads/_grid.py",
@@ -43,6 +47,13 @@ FILES = {
 METHODS = {
     "Thresholds": "ecgjax/metrics/_thresholds.py",
     "Calibration": "ecgjax/metrics/_calibration.py",
+    "Operating points": "ecgjax/metrics/_operating_point.py",
+    "The loss of several targets": "ecgjax/tasks/heads/_outcomes.py",
+    "Hazards": "ecgjax/tasks/heads/_hazard.py",
+    "Covariates": "ecgjax/tasks/_covariates.py",
+    "The baseline": "ecgjax/tasks/_baseline.py",
+    "Survival scores": "ecgjax/metrics/_survival.py",
+    "Risk scores": "ecgjax/metrics/_risk.py",
     "Matching classes": "ecgjax/evaluation/_matching.py",
     "Attribution": "ecgjax/inference/_attribution.py",
     "R peaks": "ecgjax/measurement/_peaks.py",
@@ -99,7 +110,10 @@ def recipe_keys() -> Iterator[str]:
     yield from keys(Config)
     for name, field in list(Config.model_fields.items())[1:]:
         yield f"## {name}"
-        yield from keys((*get_args(field.annotation), field.annotation)[0], f"{name}.")
+        if name == "targets":
+            yield from keys(Target, "targets.NAME.")
+        else:
+            yield from keys((*get_args(field.annotation), field.annotation)[0], f"{name}.")
 
 
 def recipes() -> Iterator[str]:
@@ -115,6 +129,7 @@ def cards() -> Iterator[str]:
     def row(name: str) -> list[object]:
         card = load_card(name)
         count = f"{'any' if card.multilabel else 'one'} of {len(card.classes) or 'the labels'}"
+        count = f"{len(card.targets)} outcome(s)" if card.targets else count
         return [f"`{name}`", card.title, count, card.licence]
 
     yield from (

@@ -16,6 +16,7 @@ import typer
 from ecgjax._errors import EcgjaxError, Interrupted, JobFailed, describe
 from ecgjax._version import __version__
 from ecgjax.cli import (
+    _crossvalidate,
     _data,
     _evaluate,
     _export,
@@ -34,6 +35,7 @@ from ecgjax.runs._user_code import user_code
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(as_command(_train.train, "out"))
+app.command()(as_command(_crossvalidate.crossvalidate, "out"))
 app.command()(as_command(_plan.plan))
 app.command()(as_command(_evaluate.evaluate, "out"))
 app.command()(as_command(_evaluate.score, "folder", "out"))
