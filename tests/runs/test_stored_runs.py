@@ -218,3 +218,22 @@ def test_a_format_2_evaluation_keeps_its_unknown_labels(cli):
     for name, row in read_json(stored / "metrics.json")["per_class"].items():
         assert found[name]["auc"]["n"] == row["n_known"] < 23
         assert found[name]["auc"]["a"] == pytest.approx(row["auc"])
+
+
+@pytest.mark.slow
+def test_a_format_1_cross_validation_of_outcomes_predicts_and_is_scored_again(cli, tmp_path):
+    stored = ROOT / "tests/stored/crossvalidation_v1"
+    expected = [0.65934, 43.925, 0.54725, 0.45275, 0.035909, 0.051617]
+    np.testing.assert_allclose(ecgjax.load(stored).predict(RECORD)[0], expected, rtol=2e-4)
+    out = shutil.copytree(
+        stored, tmp_path / "out", ignore=shutil.ignore_patterns("predictions.csv")
+    )
+    table = "--reference", stored / "cohort.csv"
+    assert (
+        "trial"
+        not in cli("crossvalidate", stored / "recipe.toml", *table, "--folds=2", "--out", out).err
+    )
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(x / "predictions.csv") for x in (out, stored)), rtol=1e-3
+    )
+    assert "death by 2" in cli("compare", stored, out).out

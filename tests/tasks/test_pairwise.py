@@ -17,6 +17,7 @@ from ecgjax.config._training_keys import Optimizer, Train
 from ecgjax.runs._run import Run
 
 ROWS = read_csv(FILE)
+OF_NUMBERS = [row for row in ROWS if row["task"] == "regression" and row["loss"] != "user's"][:5]
 LOSSES = {
     "multilabel": "binary_loss",
     "regression": "huber",
@@ -43,6 +44,20 @@ def test_the_design_has_every_key_and_every_pair_that_is_not_refused():
 
 @pytest.mark.parametrize("row", ROWS, ids=[f"{n}-{row['task']}" for n, row in enumerate(ROWS)])
 def test_a_row_learns(problems, tmp_path, monkeypatch, row):
+    scores = validation_scores(problems, tmp_path, monkeypatch, row)
+    name = next(name for name in GOALS if f"validation_{name}" in scores)
+    assert scores[f"validation_{name}"] > GOALS[name], row
+
+
+@pytest.mark.parametrize("row", OF_NUMBERS, ids=[row["model"] for row in OF_NUMBERS])
+def test_an_outcome_study_learns_with_a_regressions_options(problems, tmp_path, monkeypatch, row):
+    study = {"regression": None, "covariates.columns": ["age", "sex"]}
+    study["targets"] = {"a": "binary", "kind": "class", "period": "number"}
+    scores = validation_scores(problems, tmp_path, monkeypatch, row, study)
+    assert min(scores[f"validation_{key}"] for key in ("a_auc", "kind_auc", "period_r")) > 0.7
+
+
+def validation_scores(problems, tmp_path, monkeypatch, row, changes=()):
     if row["task"] != "denoising":  # the others take longer to compile than to train
         unoptimised = {"xla_backend_optimization_level": 0}
         monkeypatch.setattr(
@@ -56,7 +71,5 @@ def test_a_row_learns(problems, tmp_path, monkeypatch, row):
         settings["optimizer.learning_rate"] *= 30
     if settings.get("train.init_from") == DONOR:
         settings["train.init_from"] = problems.trained(task, row["model"]).folder
-    run = Run.open(problems.train(task, tmp_path, settings, row["model"]).folder)
-    scores = run.best.info(run.best_step())
-    name = next(name for name in GOALS if f"validation_{name}" in scores)
-    assert scores[f"validation_{name}"] > GOALS[name], (name, settings)
+    run = Run.open(problems.train(task, tmp_path, settings | dict(changes), row["model"]).folder)
+    return run.best.info(run.best_step())
