@@ -41,6 +41,7 @@ nav:
       - own-model.md
       - transfer.md
       - regression.md
+      - outcomes.md
       - python.md
       - launching.md
       - sweeps.md

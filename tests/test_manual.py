@@ -16,7 +16,7 @@ from ecgjax.config._validation import keys_of
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", ["pure_functions", "own_model", "fine_tuning"])
+@pytest.mark.parametrize("name", ["pure_functions", "own_model", "fine_tuning", "outcome_study"])
 def test_a_notebook_runs_and_comes_with_its_plots(name, tmp_path, monkeypatch):
     """Each asserts that its model learns."""
     for variable in ("TMPDIR", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR"):
