@@ -7,15 +7,18 @@ from types import SimpleNamespace
 import pytest
 import sqlalchemy as sa
 from annotated_beats import write_database
+from cohorts import STUDY, write_cohort
 from easy_problems import Problems
 from helpers import TINY
 from servers import loaded
 
+import ecgjax
 from ecgjax.cli._main import run
 from ecgjax.runs._members import write_members
 from ecgjax.simulate._patients import simulate
 
-SLOW_FIXTURES = {"runs", "problems", "offline"}  # which train, or start a compiler for accelerators
+# These train, or start a compiler for accelerators.
+SLOW_FIXTURES = {"runs", "problems", "study", "offline"}
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
@@ -104,6 +107,22 @@ def annotated(tmp_path_factory):
 @pytest.fixture(scope="session")
 def problems(tmp_path_factory):
     return Problems(tmp_path_factory.mktemp("problems"))
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    recipe, records = write_cohort(tmp_path_factory.mktemp("cohort"))
+    bare = shutil.copytree(records, records.with_name("bare"), ignore=lambda *_: ["labels.csv"])
+    return SimpleNamespace(recipe=recipe, records=records, bare=bare)
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory, cohort):
+    """One model of all four kinds of target, and its evaluation."""
+    folder = tmp_path_factory.mktemp("study")
+    predictor = ecgjax.train(cohort.recipe, cohort.records, folder / "run", STUDY)
+    result = ecgjax.evaluate(predictor, out=folder / "report", sensitivity=0.9, by="recorded")
+    return SimpleNamespace(predictor=predictor, result=result, report=folder / "report")
 
 
 @pytest.fixture(scope="session")

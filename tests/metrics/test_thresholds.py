@@ -44,7 +44,7 @@ def test_on_new_records_no_class_is_answered_far_more_often_than_it_occurs(seed)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_common_class_gets_nearly_the_best_f1(seed):
     has, probabilities = problem(seed)
-    scores, _, thresholds, _ = validate(has, probabilities)
+    scores, _, thresholds, *_ = validate(has, probabilities)
     f1 = metrics.f1_score(has, probabilities >= thresholds, average=None, zero_division=0)
     for column in (0, 1):
         precision, recall, _ = metrics.precision_recall_curve(

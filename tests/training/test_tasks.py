@@ -125,7 +125,8 @@ def test_mistakes_are_explained(cli, tagged, members, runs, tmp_path):
     assert "2 numbers for the 3 classes" in cli.fails(
         "train", *MULTILABEL, "--set=train.class_weights=[1,3]", "--data", tagged, *out
     )
-    assert "no Blocks" in cli.fails("train", "chapman_redundancy", "--set=model.name=gru_v1", *out)
+    without_blocks = "chapman_redundancy", "--set=model.name=gru_v1"
+    assert "no Blocks" in cli("train", *without_blocks, *out, code=2).err
     assert not out[1].exists()
 
     damaged = shutil.copytree(members[0], tmp_path / "damaged")
