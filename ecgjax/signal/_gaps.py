@@ -8,6 +8,35 @@ from ecgjax.signal._filters import fill_gaps
 
 _FLAT_S, _FLAT_MV = 2.0, 0.015  # a pause between beats has more noise than this
 _BRIDGED_S = 0.03  # a gap so short hides no beat
+_ZEROS_S, _HELD_S = 0.1, 0.5  # the shortest filler of zeros, and of another constant
+_ZEROS_STEP_MV, _HELD_STEP_MV = 0.012, 0.05
+
+
+def without_filler(
+    signal: Float[np.ndarray, "time lead"], fs: float
+) -> Float[np.ndarray, "time lead"]:
+    """The signal with NaN where a logger filled in lost samples, with zeros or another constant.
+
+    Filler is constant in all leads at once, and starts or ends with a step. A noiseless or coarsely
+    quantised baseline is constant too, but it is left gradually.
+
+    >>> ramp = np.array([[0.1], [0.2], [0], [0], [0], [0.6], [0.7]])
+    >>> np.isnan(without_filler(ramp, fs=20))[:, 0].nonzero()[0].tolist()
+    [2, 3, 4]
+    """
+    steps = np.fmax.reduce(np.abs(np.diff(signal.T.copy())), axis=0)
+    runs = [(a, b) for a, b in stretches(steps == 0) if b - a + 1 >= max(_ZEROS_S * fs, 3)]
+    if not runs:
+        return signal
+    by_lead, repaired = np.abs(np.diff(signal, axis=0)), signal.copy()
+    resolution = by_lead.min(where=by_lead > 0, initial=np.inf)
+    for first, last in runs:
+        is_zero = not np.nan_to_num(signal[first]).any()
+        edge = np.nan_to_num(steps[max(first - 1, 0) : last + 1]).max()
+        is_step = edge > max(1.5 * resolution, _ZEROS_STEP_MV if is_zero else _HELD_STEP_MV)
+        if is_step and (is_zero or last - first >= _HELD_S * fs):
+            repaired[first : last + 1] = np.nan
+    return repaired
 
 
 def dead_samples(
