@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     BeforeValidator,
     Field,
+    PositiveInt,
     model_validator,
 )
 
@@ -15,7 +16,7 @@ from ecgjax.config._task_keys import Beats, Denoise, Regression, Segment
 from ecgjax.config._training_keys import Model, Optimizer, Train, is_user_code
 from ecgjax.config._validation import Section, optional
 
-Kind = Literal["records", "beats", "denoising", "regression", "segmentation", "cohort"]
+Kind = Literal["records", "beats", "denoising", "regression", "segmentation", "cohort", "features"]
 
 AGE = "age"  # the only regression target that needs no label table
 
@@ -33,6 +34,20 @@ def dotted(table: Any) -> Any:
         inner = isinstance(value, dict)
         flat |= {f"{name}.{k}": v for k, v in dotted(value).items()} if inner else {name: value}
     return flat
+
+
+class Features(Section):
+    """Classifies feature vectors that a script has computed, in place of ECGs.
+
+    `--data` has an `.npz` file for each record, with an array of (example, feature) under each
+    label's name. A `labels.csv` may give the records' patients and splits. Validation scores every
+    example by itself. `[preprocess]` and `[augment]` do not apply.
+
+    Attributes:
+        count: the number of features.
+    """
+
+    count: PositiveInt
 
 
 class Sweep(Section):
@@ -137,6 +152,7 @@ _FIXED_SECTIONS = (
     "ablation.",
     "regression.",
     "targets.",
+    "features.",
 )
 _FIXED_KEYS = {
     "beats": (
@@ -156,6 +172,11 @@ _INAPPLICABLE_KEYS = {
     "records": (),
     "regression": ("train.balance", "train.class_weights"),
     "cohort": ("train.balance", "train.class_weights", "data.label_columns"),
+    "features": (
+        *(f"preprocess.{name}" for name in Preprocess.model_fields),
+        *(f"augment.{name}" for name in Augment.model_fields),
+        *(*_RECORD_KEYS, "train.balance"),
+    ),
     "beats": _RECORD_KEYS,
     "beats in context": (*_RECORD_KEYS, *_LEAD_KEYS, "augment.noise"),
     "denoising": (*_RECORD_KEYS, *_LEAD_KEYS, "train.balance", "train.class_weights"),
@@ -185,6 +206,7 @@ class Config(Section):
     denoise: Denoise | None = None
     regression: Regression | None = None
     segment: Segment | None = None
+    features: Features | None = optional(None)
     targets: dict[Title, Target] | None = optional(None)
     covariates: Covariates = optional(Covariates())
     model: Model = Model()
@@ -198,6 +220,8 @@ class Config(Section):
     def task(self) -> Kind:
         if self.targets is not None:
             return "cohort"
+        if self.features:
+            return "features"
         if self.regression or self.segment:
             return "regression" if self.regression else "segmentation"
         return "beats" if self.beats else "denoising" if self.denoise else "records"
@@ -238,6 +262,8 @@ class Config(Section):
             raise ValueError(
                 "a recipe has one of [beats], [denoise], [regression] and [segment], not two"
             )
+        if self.features and self.model_copy(update={"features": None}).task != "records":
+            raise ValueError("[features] is a task of its own; remove the other task's section")
         if self.segment and self.preprocess.normalize != "none":
             raise ValueError("[segment] works in mV; set preprocess.normalize=none")
         if self.segment and self.train.monitor not in ("loss", "last", "macro_f1"):

@@ -60,6 +60,7 @@ def set_up(
             "data.label_columns names classes, and regression.targets names numbers; a model "
             "learns one or the other, so drop one of them"
         )
+    scanned = task_of(config, card).unit.scan(folders) or scanned
     listing, dataset = open_for_training(folders, config, card, is_legacy, scanned)
     weights, classes = config.train.class_weights, list(dataset.card.classes)
     if not isinstance(weights, str) and len(weights) != len(classes):

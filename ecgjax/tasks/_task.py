@@ -29,6 +29,7 @@ from ecgjax.tasks.heads._per_sample import Samples, Signal
 from ecgjax.tasks.units._beats import Beats
 from ecgjax.tasks.units._records import Records
 from ecgjax.tasks.units._unit import Unit
+from ecgjax.tasks.units._vectors import Vectors
 from ecgjax.tasks.units._windows import LabelledWindows, NoisyWindows
 
 Scales = tuple[tuple[float, float], ...]  # each numeric target's mean and standard deviation
@@ -41,6 +42,7 @@ _KINDS: dict[Kind, tuple[str, str]] = {  # each kind's title, and the command th
     "beats": ("a beat classifier", "analyze --run"),
     "segmentation": ("a segmenter", "evaluate"),
     "denoising": ("a denoiser", "denoise --run"),
+    "features": ("a classifier of features", "export"),
 }
 WHOLE_RECORDS: tuple[Kind, ...] = ("records", "regression", "cohort")
 _META_FEATURES = 16  # for a model that would otherwise ignore its covariates
@@ -209,6 +211,8 @@ def task_of(config: Config, card: Card, fitted: Fitted = Fitted()) -> Task:  # n
         unit, heads = LabelledWindows(settings, config.segment), [Samples(width)]
     elif config.denoise:
         unit, heads, outputs = NoisyWindows(settings, config.denoise), [Signal(1)], ()
+    elif config.features:
+        unit = Vectors(settings, config.features.count)
     elif config.regression:
         heads = [Numeric(1, power, *target) for target in enumerate(scales)]
         hidden |= {AGE} & set(map(str.casefold, outputs))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ecgjax.config._data_keys import Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.data._classes import Truth
 from ecgjax.data._cohort import Person
-from ecgjax.data._dataset import Dataset
+from ecgjax.data._dataset import Dataset, Scanned
 from ecgjax.data.pipeline._examples import Batch, Examples
 from ecgjax.io._skipped import Skipped
 from ecgjax.signal._preprocess import Slicer, encode_meta, input_shape
@@ -116,6 +117,10 @@ class Unit:
     def rows(self, samples: int) -> int:
         """How many batch rows to plan per case. With 1, every record has the same batch shape."""
         return 1
+
+    def scan(self, folders: Sequence[Path]) -> Scanned | None:
+        """The files' content, if they are not ECGs and so need no preparing."""
+        return None
 
     def divide(self, dataset: Dataset, config: Config) -> Division:
         raise NotImplementedError
