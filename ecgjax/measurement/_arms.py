@@ -14,7 +14,7 @@ from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._filters import band_pass, resample
 from ecgjax.signal._limbs import arrange, lacking
 
-NAME = "swapped_arms"
+NAME, SWAPPED = "swapped_arms", "swapped"  # the shipped run, and its class
 LEADS = ("I", "II", *STANDARD_LEADS[6:])
 _FS, _BEFORE, _LENGTH = 100, 28, 72
 _WAVES = (slice(2, 21), slice(21, 37), slice(37, 72))  # P, QRS and T
@@ -27,7 +27,7 @@ def are_arms_swapped(
     if lacking(leads, LEADS[:2]) or len(peaks) < 2:
         return False
     beat = median_beat(arrange(signal, leads, LEADS), fs, peaks)
-    return bool(probability(NAME, beat_features(beat)) > _MIN_PROBABILITY)
+    return probability(NAME, SWAPPED, beat_features(beat)) > _MIN_PROBABILITY
 
 
 def median_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray:

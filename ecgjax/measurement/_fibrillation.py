@@ -10,7 +10,7 @@ import numpy as np
 
 from ecgjax.runs._perceptron import probability
 
-NAME = "af_intervals"
+NAME, AF = "af_intervals", "AF"  # the shipped run, and its class
 RR_HISTORY = 72  # intervals
 _SPANS = (12, 28, 64)
 _QUANTILES = np.array([0.1, 0.3, 0.5, 0.75, 0.9])
@@ -22,7 +22,7 @@ def fibrillation(intervals_s: np.ndarray) -> float | None:
     """The probability of AF at the end of these RR intervals. NaN intervals are ignored."""
     if np.isfinite(intervals_s[-_SPANS[1] :]).sum() < _MIN_INTERVALS:
         return None
-    return float(probability(NAME, rr_features(intervals_s)))
+    return probability(NAME, AF, rr_features(intervals_s))
 
 
 def rr_features(intervals_s: np.ndarray) -> np.ndarray:
