@@ -17,6 +17,7 @@ BEATS = {
     "heartbeat_cnn": ((300, 2), 2),
     "beat_cnn": ((289, 1), 8),
     "beat_context": ((128, 8), 4),
+    "mlp": ((90, 1), 2),
 }
 
 

@@ -39,6 +39,7 @@ _EVALUATORS: dict[Kind, tuple[Callable[[Sequence[Run], Request], Result], tuple[
 
 
 def evaluate_runs(runs: Sequence[Run], request: Request) -> Result:
+    runs[0].require(tuple(_EVALUATORS), "evaluate")
     evaluate, refused = _EVALUATORS[runs[0].task.kind]
     votes = request.combine != "mean" and len(runs) > 1
     given = {"by": request.by, "weights": request.weights, "combine": votes}
