@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
 
 STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
@@ -46,3 +47,13 @@ def canonical_lead(name: str) -> str:
     if pair := _ELECTRODES.search(normalized):
         return _BY_ELECTRODES[pair[1]]
     return _SPELLINGS.get(_WORDS.sub("", normalized), name.strip())
+
+
+def numbered_repeats(names: Sequence[str]) -> list[str]:
+    """The names, with a number after each that repeats an earlier one.
+
+    >>> numbered_repeats(["ECG", "V1", "ECG"])
+    ['ECG', 'V1', 'ECG (2)']
+    """
+    counts = (names[: index + 1].count(name) for index, name in enumerate(names))
+    return [f"{name} ({n})" if n > 1 else name for name, n in zip(names, counts, strict=True)]

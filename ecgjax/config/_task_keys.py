@@ -35,6 +35,9 @@ class Beats(Section):
             disturbing the leads.
         noise: the names of noise records. Each training record then gets a second, noisy copy, made
             as for `segment.noise`.
+        memory: with `context`, whether a tachycardia that starts abruptly is compared with the
+            beats and the heart rate before it, however long it lasts. Simulated recordings then
+            include sustained runs of V and of S, and bundle branch blocks that come and go.
         normal_boost: noise mimics ectopic beats, so in noise the odds of the first class are
             multiplied by up to 1 plus this. It applies in `analyze` and `evaluate`, but not in
             training or validation. To change it for a trained run, train into its folder again.
@@ -49,6 +52,7 @@ class Beats(Section):
     simulate: NonNegativeInt = 0
     vary: bool = False
     noise: tuple[str, ...] = ()
+    memory: bool = False
     normal_boost: NonNegativeFloat | None = None
 
     @model_validator(mode="after")
@@ -57,6 +61,8 @@ class Beats(Section):
             raise ValueError("oversample cannot make up a beat's context; use simulate instead")
         if (self.simulate or self.vary or self.normal_boost) and not self.context:
             raise ValueError("simulate, vary and normal_boost need context = true; set it")
+        if self.memory and not self.context:
+            raise ValueError("memory needs context = true; set it")
         if self.split_by == "patient" and self.most_per_class:
             raise ValueError("most_per_class needs split_by = 'beat'; set it, or drop it")
         if self.split_by == "beat" and self.simulate:
@@ -109,11 +115,17 @@ class Segment(Section):
         marks: how annotations become labels. `points` labels the samples within `reach_s` of an
             annotation. `waves` labels those between a `(` and a `)` with the symbol in the middle.
             `rhythms` labels those from one `+` to the next with its note, such as `(AFIB`.
+            `episodes` is for rare rhythms. It reads them as `rhythms` does, and also those between
+            `[` and `]`, with the symbol `[`. Unmarked time is background, and a third of the
+            windows are drawn from the other classes.
         reach_s: for `points`, the seconds that are labelled on each side of an annotation.
         per_lead: whether each lead has a separate annotation file, with the lead's name as suffix.
         leads: the number of leads in a training example. The trained model takes any number.
         vary: whether to invert, scale, drop and smooth leads, and change the speed by up to 30 %.
             Leads with shared labels are also mixed. With `points`, pauses and fast runs are added.
+            With `episodes` and a class `VT`, tachycardias are spliced from V beats and from others.
+        distractors: with `points`, whether to add waves that are no beats: tall T waves, and P
+            waves during a standstill.
         noise: the names of noise records. Training uses the first two thirds of each, draws the
             first record most often, and adds synthetic noise too. If the card has a class `noise`,
             it labels the stretches whose ECG is buried in noise or absent.
@@ -121,13 +133,20 @@ class Segment(Section):
             an eighth of its squared peak-to-peak amplitude.
     """
 
-    marks: Literal["points", "waves", "rhythms"] = "points"
+    marks: Literal["points", "waves", "rhythms", "episodes"] = "points"
     reach_s: PositiveFloat = 0.04
     per_lead: bool = False
     leads: PositiveInt = 2
     vary: bool = False
+    distractors: bool = False
     noise: tuple[str, ...] = ()
     snr_db: tuple[float, float] = (-6.0, 24.0)
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.distractors and self.marks != "points":
+            raise ValueError("distractors needs marks = 'points'; set it, or drop it")
+        return self
 
 
 class Regression(Section):

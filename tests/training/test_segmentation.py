@@ -11,6 +11,8 @@ from sklearn.metrics import f1_score
 import ecgjax
 from ecgjax.config._recipes import load_recipe
 from ecgjax.data._dataset import open_for_training
+from ecgjax.data.samples._distractors import add_distractors
+from ecgjax.data.samples._episodes import EpisodeExamples
 from ecgjax.data.samples._labels import SampleLabels
 from ecgjax.simulate._artefacts import Artefacts
 from ecgjax.tasks._objective import Objective
@@ -30,6 +32,8 @@ SMALL = {
         ("points", "N~~+N", {}, "...1000..000000001.."),
         ("waves", "(N)(x", {}, "...1111111.........."),
         ("rhythms", "+N+NN", {0: "(AFIB", 2: "(N"}, "...11111100000000000"),
+        ("episodes", "[]N+N", {3: "(AFIB"}, "00011111000011111111"),
+        ("episodes", "NNNNN", {}, "0" * 20),
     ],
 )
 def test_annotations_become_labels_and_masks(tmp_path, marks, symbols, notes, expected):
@@ -39,7 +43,7 @@ def test_annotations_become_labels_and_masks(tmp_path, marks, symbols, notes, ex
         aux_note=[notes.get(i, "") for i in range(5)], write_dir=str(tmp_path / "in"),
     )  # fmt: skip
     (card := tmp_path / "card.toml").write_text(
-        'title = "t"\nannotations = "atr"\n[classes]\nnone = []\nit = ["N", "(AFIB"]'
+        'title = "t"\nannotations = "atr"\n[classes]\nnone = []\nit = ["N", "(AFIB", "["]'
     )
     config, card = load_recipe(
         "holter_finder", {"data.card": str(card), "segment.marks": marks, "segment.reach_s": 0.001}
@@ -59,6 +63,32 @@ def test_masked_samples_cost_nothing():
     (value, count), gradient = loss(logits, {"label": label})
     assert float(value / count) == pytest.approx(float(expected[label >= 0].mean()), rel=1e-5)
     assert not gradient[label < 0].any()
+
+
+def test_rare_episodes_fill_a_third_of_the_windows_and_vt_is_spliced(tmp_path):
+    signal, samples, symbols = recording(seconds=300)
+    write_signal(tmp_path, "a", signal)
+    symbols[100], symbols[118] = "[", "]"  # 5 % of the time
+    wfdb.wrann("a", "atr", samples, symbols, write_dir=str(tmp_path))
+    config, card = load_recipe("holter_ventricular")
+    labels = SampleLabels(open_for_training([tmp_path], config, card)[1], ["a"], config.segment)
+    draws = [(0, np.random.default_rng(seed)) for seed in range(300)]
+    label = EpisodeExamples(labels, ["a"], None, config).batch(draws)["label"]
+    has_vt, has_vf = ((label == index).any(axis=(1, 2)).mean() for index in (1, 2))
+    assert 0.03 < has_vt < 0.12 and 0.3 < has_vf < 0.45
+
+
+def test_distractors_add_no_beat_and_leave_none_unlabelled():
+    clean, samples, _ = recording(seconds=8, fs=128)
+    marked = np.abs(np.arange(len(clean))[:, None] - samples).min(axis=1, keepdims=True) <= 5
+    standstills = 0
+    for seed in range(60):
+        signal, label = clean[:, :1] + 0.3, marked.astype(int)
+        add_distractors(signal, label, 128, np.random.default_rng(seed))
+        gone = samples[label[samples, 0] == 0]
+        assert (label <= marked).all() and (np.abs(signal[gone]) < 0.5).all()
+        standstills += bool(len(gone))
+    assert standstills > 3
 
 
 def test_training_never_sees_the_last_third_of_the_noise(tmp_path):

@@ -1,12 +1,14 @@
 """A segmenter's training windows, with a label per sample, augmented afresh at every draw."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # which imports `signal` and `ndimage` on first use
 
 from ecgjax.config._schema import Config
 from ecgjax.data.pipeline._examples import Batch, Draw
+from ecgjax.data.samples._distractors import add_distractors
 from ecgjax.data.samples._labels import MASKED, SampleLabels
 from ecgjax.signal._gaps import stretches
 from ecgjax.simulate._artefacts import Artefacts, envelope, noise_rms
@@ -18,6 +20,14 @@ _TACHYCARDIA = 0.12
 _SWAMPED_DB = (-24, -12)
 
 Window = tuple[np.ndarray, np.ndarray]  # the signal and its labels, both (time, lead)
+
+
+class Source(NamedTuple):
+    """What a window is drawn from."""
+
+    labelled: Window
+    span: Sequence[int]  # its first and last sample
+    speeds: tuple[float, float] = (-_STRETCH, _STRETCH)  # the range, as logarithms
 
 
 class SampleExamples:
@@ -45,20 +55,28 @@ class SampleExamples:
         if self._task.vary and self._task.marks == "points" and rng.random() < _TACHYCARDIA:
             _add_tachycardia(signal, label, self._fs, self._task.reach_s, rng)
         swings = np.ptp(signal, axis=0)
+        if self._task.distractors:
+            add_distractors(signal, label, self._fs, rng)
         if self._task.vary and self._task.marks == "points" and rng.random() < _PAUSED:
             _add_pause(signal, label, rng)
         if self._noise and rng.random() < _NOISY:
-            signal = self._noise.added(signal, swings, rng.uniform(*self._task.snr_db), rng)
+            signal = self._noise.added(signal, swings, self._snr_db(label, rng), rng)
         if self._noise and self._noise_class is not None and rng.random() < _SWAMPED:
             self._swamp_with_noise(signal, label, swings, rng)
         if self._task.vary and rng.random() < _ONE_LEAD:
             swings[1:] = 0
         return signal * (swings > 0), np.where(swings > 0, label, MASKED)
 
-    def _window(self, rng: np.random.Generator) -> Window:
+    def _snr_db(self, label: np.ndarray, rng: np.random.Generator) -> float:
+        return rng.uniform(*self._task.snr_db)
+
+    def _source(self, rng: np.random.Generator) -> Source:
         index = np.searchsorted(self._ends, rng.integers(self._ends[-1]), "right")
-        (signal, labels), (first, last), task = self._records[index], self._spans[index], self._task
-        span = self._length * np.exp(rng.uniform(-_STRETCH, _STRETCH) * task.vary)
+        return Source(self._records[index], self._spans[index])
+
+    def _window(self, rng: np.random.Generator) -> Window:
+        ((signal, labels), (first, last), speeds), task = self._source(rng), self._task
+        span = self._length * np.exp(rng.uniform(*speeds) * task.vary)
         start = rng.uniform(first - span / 4, max(last - 3 * span / 4, first))
         times = (start if task.vary else round(start)) + np.arange(
             self._length

@@ -39,19 +39,23 @@ class SampleLabels:
         """A record's (time, lead) labels, with flat leads masked."""
         return np.where(self.dataset.source[name].any(axis=0), self.of[name], MASKED)
 
+    def marks(self, name: str, suffix: str) -> tuple[Annotations, np.ndarray]:
+        """A record's annotations, and their positions in the conditioned signal."""
+        dataset, file = self.dataset, self.dataset.files[name]
+        marks = read_annotations(file, suffix)
+        fs = marks.fs or read_frame_rate(file, dataset.hints)
+        return marks, marks.samples * dataset.settings.fs / fs
+
     def _read(self, name: str, suffix: str) -> np.ndarray:
         dataset, file = self.dataset, self.dataset.files[name]
-        marks, length = read_annotations(file, suffix), dataset.entries[name].samples
-        places = (
-            marks.samples * dataset.settings.fs / (marks.fs or read_frame_rate(file, dataset.hints))
-        )
+        (marks, places), length = self.marks(name, suffix), dataset.entries[name].samples
         index = {
             s: i for i, (key, more) in enumerate(dataset.card.classes.items()) for s in (key, *more)
         }
         spans = [
             (max(int(np.ceil(start)), 0), max(int(end) + 1, 0), index.get(symbol, 0))
             for start, end, symbol in self._spans(marks, places, length)
-            if symbol in index or self.settings.marks == "rhythms"
+            if symbol in index or self.settings.marks in ("rhythms", "episodes")
         ]
         if not spans or spans[0][0] >= length:
             raise EcgjaxError(
@@ -59,7 +63,7 @@ class SampleLabels:
                 f"(it has {some(sorted(set(marks.symbols))) or 'nothing'}); check segment.marks"
             )
         labels = np.full(length, MASKED, np.int16)
-        labels[spans[0][0] : spans[-1][1]] = 0
+        labels[spans[0][0] : None if self.settings.marks == "episodes" else spans[-1][1]] = 0
         for start, end, label in spans:
             labels[start:end] = label
         changes = np.flatnonzero(marks.symbols == "~")
@@ -82,4 +86,11 @@ class SampleLabels:
         else:
             changes = np.flatnonzero(marks.symbols == "+")
             notes = (marks.notes[i] for i in changes.tolist())
-            yield from zip(places[changes], [*places[changes[1:]], length], notes, strict=False)
+            rhythms = zip(places[changes], [*places[changes[1:]], length], notes, strict=False)
+            if self.settings.marks == "rhythms":
+                yield from rhythms
+                return
+            yield from [(0, length, ""), *rhythms]
+            ends = np.append(places[marks.symbols == "]"], length)
+            for start in places[marks.symbols == "["]:
+                yield start, ends[min(np.searchsorted(ends, start), len(ends) - 1)], "["

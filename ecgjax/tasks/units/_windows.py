@@ -19,6 +19,7 @@ from ecgjax.data.pipeline._noisy_windows import (
     fixed_windows,
 )
 from ecgjax.data.samples._batches import SampleExamples
+from ecgjax.data.samples._episodes import EpisodeExamples
 from ecgjax.data.samples._labels import SampleLabels
 from ecgjax.io._skipped import Skipped
 from ecgjax.metrics._samples import sample_confusion
@@ -102,6 +103,7 @@ class LabelledWindows(_Windows):
             for part, names in ids.items()
         }
         held = ids["validation"]
+        examples = EpisodeExamples if self.settings.marks == "episodes" else SampleExamples
 
         def tally(case: int, probs: np.ndarray) -> np.ndarray:
             truth = labels.of_live_leads(held[case])
@@ -112,7 +114,7 @@ class LabelledWindows(_Windows):
             Parts(**members, noise=noise_members(noise)),
             crossing + left_out,
             notes + dataset.doubts(list(labels.of)),
-            lambda *_: SampleExamples(labels, ids["train"], noise, config),
+            lambda *_: examples(labels, ids["train"], noise, config),
             lambda: HeldOut(
                 len(held), lambda i: without_meta(dataset.source[held[i]]), tally=tally
             ),
