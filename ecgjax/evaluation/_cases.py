@@ -75,7 +75,8 @@ def beat_cases(runs: Sequence[Run], records: Records) -> Cases:
             wanted = [positions[row][1] for row in cases]
             inputs = beats.inputs(name, beats.marks[name].rows(), reader(beats.dataset, name))
             if unit.settings.normal_boost:
-                roughness[cases] = roughness_per_beat(inputs.signal)[wanted]
+                rhythm = inputs.meta if unit.settings.memory else None
+                roughness[cases] = roughness_per_beat(inputs.signal, rhythm)[wanted]
             yield from zip(inputs.signal[wanted], inputs.meta[wanted], strict=True)
 
     def adjust(members: np.ndarray) -> np.ndarray:

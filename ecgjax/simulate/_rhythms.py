@@ -9,6 +9,7 @@ import numpy as np
 class Origin(Enum):
     SINUS = auto()
     FIBRILLATION = auto()  # conducted from fibrillating atria, and so without a P wave
+    ABERRANT = auto()  # from the sinus node, with a bundle branch block that comes and goes
     ATRIAL = auto()
     VENTRICULAR = auto()
     FUSION = auto()  # a ventricular beat so late that it meets the conducted one
@@ -64,6 +65,37 @@ def random_rhythm(beats: int, rng: np.random.Generator) -> tuple[np.ndarray, lis
         intervals.append(max(interval, rng.uniform(0.3, 0.36)))
         origins.append(origin)
     return np.array(intervals), origins
+
+
+def sustained_rhythm(beats: int, rng: np.random.Generator) -> tuple[np.ndarray, list[Origin]]:
+    """A random rhythm, from which a ventricular or atrial tachycardia, or fast AF, takes over.
+
+    It lasts to the end, or breaks off now and then for a few beats.
+    """
+    intervals, origins = random_rhythm(beats, rng)
+    intervals *= max(rng.uniform(0.62, 0.75) / np.median(intervals), 1)
+    atrial = Origin.FIBRILLATION if Origin.FIBRILLATION in origins else Origin.ATRIAL
+    origin = (Origin.VENTRICULAR, atrial, atrial, Origin.VENTRICULAR, Origin.FIBRILLATION)[
+        rng.integers(5)
+    ]
+    cycle = rng.uniform(0.3, min(0.76 * float(np.median(intervals)), 0.6))
+    spread = rng.uniform(0.12, 0.28) if origin is Origin.FIBRILLATION else rng.uniform(0.005, 0.05)
+    start, longest = int(rng.integers(14, 32)), int(rng.choice([25, 60, 1000, 1000]))
+    while start < beats:
+        end = min(start + int(rng.integers(5, longest)), beats)
+        intervals[start:end] = (cycle * np.exp(rng.normal(0, spread, end - start))).clip(0.27)
+        origins[start:end] = [origin] * (end - start)
+        start = end + int(rng.integers(1, 12))
+    return intervals, origins
+
+
+def with_intermittent_block(origins: list[Origin], rng: np.random.Generator) -> list[Origin]:
+    """Conduct the sinus beats in another way for a while, which makes none of them ventricular."""
+    start = rng.integers(len(origins) - 10)
+    blocked = range(start, start + rng.integers(6, 50))
+    return [
+        Origin.ABERRANT if o is Origin.SINUS and i in blocked else o for i, o in enumerate(origins)
+    ]
 
 
 def with_pacemaker(

@@ -17,7 +17,7 @@ from ecgjax.io._annotations import BEAT_SYMBOLS, read_annotations
 from ecgjax.io._read import read_frame_rate
 from ecgjax.io._skipped import Skipped
 from ecgjax.signal._beats import centre_beats, cut_beats
-from ecgjax.signal._context import all_in_context, level
+from ecgjax.signal._context import Memory, all_in_context, level
 
 
 @dataclass(frozen=True)
@@ -98,4 +98,5 @@ def context_inputs(
     """The inputs, with context, of all beats of one conditioned recording."""
     places = centre_beats(signal, places, preprocess.fs)
     beats = level(cut_beats(signal, places, settings.before, preprocess.slice_length))
-    return Inputs(*all_in_context(places / preprocess.fs, beats))
+    memory = Memory() if settings.memory else None
+    return Inputs(*all_in_context(places / preprocess.fs, beats, memory))

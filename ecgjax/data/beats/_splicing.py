@@ -16,17 +16,24 @@ from ecgjax.data.beats._annotated import BeatSet, context_inputs
 from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._filters import band_pass
 from ecgjax.simulate._artefacts import Artefacts
-from ecgjax.simulate._rhythms import Origin, random_rhythm, with_pacemaker
+from ecgjax.simulate._rhythms import (
+    Origin,
+    random_rhythm,
+    sustained_rhythm,
+    with_intermittent_block,
+    with_pacemaker,
+)
 
-_BEATS = 96  # in one recording
+_BEATS, _SUSTAINED_BEATS = 96, 128  # in one recording
 _BEFORE_S, _AFTER_S = 0.3, 0.5
 _ONSET_S = 0.07  # from the QRS onset to its centre
 _MIN_BEATS = 5
-_PACED = 0.12  # the share of recordings that are paced
+_PACED, _SUSTAINED, _BLOCKED = 0.12, 0.12, 0.12  # shares of the recordings
 _SNR_DB = (-3, 14)
 _CLASSES = {
     Origin.SINUS: "N",
     Origin.FIBRILLATION: "N",
+    Origin.ABERRANT: "N",
     Origin.ATRIAL: "S",
     Origin.VENTRICULAR: "V",
     Origin.FUSION: "F",
@@ -61,8 +68,14 @@ def simulated_beats(
         )
     rng, splicer, recordings = np.random.default_rng([seed, 2]), _Splicer(preprocess.fs), []
     for number in range(beats.settings.simulate):
-        intervals, origins = random_rhythm(_BEATS, rng)
-        pacing = paced[rng.integers(len(paced))] if paced and rng.random() < _PACED else None
+        pacing = None
+        if beats.settings.memory and rng.random() < _SUSTAINED:
+            intervals, origins = sustained_rhythm(_SUSTAINED_BEATS, rng)
+        else:
+            intervals, origins = random_rhythm(_BEATS, rng)
+            pacing = paced[rng.integers(len(paced))] if paced and rng.random() < _PACED else None
+            if beats.settings.memory and rng.random() < _BLOCKED:
+                origins = with_intermittent_block(origins, rng)
         if pacing is not None:
             intervals, origins = with_pacemaker(intervals, origins, rng)
         places = np.rint((1 + np.cumsum(intervals)) * preprocess.fs).astype(int)
@@ -127,7 +140,9 @@ class _Splicer:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Build one signal. `bank` gives the conducted beats, and `other` the ventricular."""
-        normal, ventricular = (self._consecutive(x, rng) for x in (bank.normal, other.ventricular))
+        normal, ventricular = (
+            self._consecutive(x, len(places), rng) for x in (bank.normal, other.ventricular)
+        )
         leads = normal.shape[2]
         ventricular *= bank.height / other.height * rng.uniform(0.6, 1.3, leads)
         ventricular *= rng.choice([-1, 1], leads)
@@ -135,10 +150,15 @@ class _Splicer:
         turn, delay = rng.uniform(-1, 1.1, leads), round(rng.uniform(-0.02, 0.05) * self._fs)
 
         if pacing is not None:
-            paced = self._consecutive(pacing, rng) @ rng.normal(0, 0.7, (leads, leads))
+            paced = self._consecutive(pacing, len(places), rng) @ rng.normal(0, 0.7, (leads, leads))
             paced *= bank.height * rng.uniform(0.7, 2.5) / np.ptp(paced[0], axis=0).max()
             is_paced = np.array([origin is Origin.PACED for origin in origins])
             ventricular[is_paced] = paced[is_paced]
+
+        if Origin.ABERRANT in origins:
+            is_blocked = np.array([origin is Origin.ABERRANT for origin in origins])
+            blocked = self._consecutive(other.normal, len(places), rng) * bank.height / other.height
+            ventricular[is_blocked] = blocked[is_blocked]
 
         signal = np.zeros((places[-1] + 2 * len(self._atria), leads))
         for place, origin, beat, ectopic in zip(places, origins, normal, ventricular, strict=True):
@@ -150,6 +170,8 @@ class _Splicer:
                 complex_ += share * (ectopic * self._ventricles - complex_)
             elif origin is Origin.VENTRICULAR:
                 wave, complex_ = 0 * wave, ectopic * self._ventricles
+            elif origin is Origin.ABERRANT:
+                complex_ = ectopic * self._ventricles
             elif origin is Origin.PACED:
                 wave, complex_ = ectopic * self._atria, ectopic * self._ventricles
             elif origin is Origin.FIBRILLATION:
@@ -160,7 +182,7 @@ class _Splicer:
             signal += waves / waves.std() * rng.uniform(0.005, 0.04, leads)
         return signal
 
-    def _consecutive(self, beats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _consecutive(self, beats: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Consecutive beats from a random start, each shifted to be zero at its QRS onset."""
-        taken = beats.take(rng.integers(len(beats)) + np.arange(_BEATS), axis=0, mode="wrap")
+        taken = beats.take(rng.integers(len(beats)) + np.arange(count), axis=0, mode="wrap")
         return taken - taken[:, self._onset - 2 : self._onset + 1].mean(axis=1, keepdims=True)

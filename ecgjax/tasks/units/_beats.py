@@ -54,7 +54,7 @@ class Beats(Unit):
 
     @property
     def grid(self) -> dict[str, Any]:
-        cut = self.settings.model_dump(include={"before", "context", "drop_annotations"})
+        cut = self.settings.model_dump(include={"before", "context", "memory", "drop_annotations"})
         return dotted({"preprocess": self.preprocess.model_dump(), "beats": cut})
 
     def favour_normal(self, members: np.ndarray, roughness: np.ndarray) -> np.ndarray:
