@@ -11,8 +11,10 @@ SHIPPED: dict[Kind, str] = {  # each kind's default, when a command is given no 
     "beats": "holter_beats",
     "denoising": "mitdb_denoiser",
 }
-FINDER, DELINEATOR, FORMER_BEATS = "holter_finder", "ludb_delineator", "mitdb_interpatient"
-NAMES = (*SHIPPED.values(), FINDER, DELINEATOR, FORMER_BEATS)
+FINDER, VENTRICULAR, DELINEATOR = "holter_finder", "holter_ventricular", "ludb_delineator"
+# Earlier defaults for beats. A stream that began with one goes on with it.
+FORMER_BEATS = ("mitdb_interpatient", "holter_beats/first_stage")
+NAMES = (*SHIPPED.values(), FINDER, VENTRICULAR, DELINEATOR, FORMER_BEATS[0])
 _RUN_FILES = ("run.json", "ensemble.json", "sweep.json", "checkpoints")
 
 

@@ -61,12 +61,15 @@ class Classifier:
 
     def examine(self, record: Record) -> tuple[Finding, Trace]:
         prediction = self._answerer.answer(record, seen := examine(record))
-        trace, attribution = trace_of(record, self._answerer.explain(record, prediction))
+        explanation, traces = self._answerer.explain(record, prediction), seen.repaired.traces
+        if traces is not None and len(traces) > len(record.signal):  # its columns were side by side
+            record = replace(record, signal=traces)
+        trace, attribution = trace_of(record, explanation)
         for vote, member in zip(prediction["members"], self.model.members, strict=True):
             vote["run"] = member.run
         details: dict[str, Any] = {
             "record": Facts.model_validate(record, from_attributes=True),
-            "measurement": measure_examined(seen, record.fs)[0].to_dict(),
+            "measurement": measure_examined(seen)[0].to_dict(),
             "device_measurements": record.device_measurements,
             "device_statements": [one_line(line)[:255] for line in record.device_statements[:50]],
         }
@@ -100,17 +103,16 @@ class Served:
         """The monitor that a stream began with, even an earlier release's, or None if not here."""
         if model.id == self.monitor_model.id:
             return self.monitor
-        monitor, former = self._legacy_monitor
-        return monitor if model.id == former.id else None
+        return self._former_monitors.get(model.id)
 
     @cached_property
     def _fallback(self) -> Classifier:
         return Classifier(open_runs(None, "records", "serve"), "mean")
 
     @cached_property
-    def _legacy_monitor(self) -> tuple[Monitor, Model]:
-        monitor = Monitor(FOLDER / FORMER_BEATS, self._lineup.denoiser)
-        return monitor, _describe(monitor.runs, "mean")
+    def _former_monitors(self) -> dict[str, Monitor]:
+        monitors = (Monitor(FOLDER / name, self._lineup.denoiser) for name in FORMER_BEATS)
+        return {_describe(monitor.runs, "mean").id: monitor for monitor in monitors}
 
     def _warm_up(self, runs: Sequence[Run]) -> None:
         """Compile each model once. Batch shapes do not depend on a record's length."""

@@ -45,7 +45,8 @@ def test_a_shipped_run_is_small_documented_and_its_recipes(name):
     assert sum(path.stat().st_size for path in files) < 3e6
     assert not any(re.search(rb"/(tmp|home|root|work)/", path.read_bytes()) for path in files)
     assert f"ecgjax train {name}" in (FOLDER / name / "MODEL_CARD.md").read_text()
-    run, (config, card) = Run.open(FOLDER / name), load_recipe(name)
+    last_stage = f"{name}_tuning" if name in ("holter_finder", "holter_beats") else name
+    run, (config, card) = Run.open(FOLDER / name), load_recipe(last_stage)
     assert with_model_defaults(run.config, card) == with_model_defaults(config, card)
     assert {m.id for m in (*run.parts.train, *run.parts.validation)}.isdisjoint(
         card.parts.get("test") or [m.id for m in run.parts.test]
