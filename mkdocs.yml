@@ -62,6 +62,7 @@ nav:
       - ludb_delineator: reference/ludb_delineator.md
       - swapped_arms: reference/swapped_arms.md
       - holter_finder: reference/holter_finder.md
+      - holter_ventricular: reference/holter_ventricular.md
       - holter_beats: reference/holter_beats.md
       - af_intervals: reference/af_intervals.md
       - mitdb_interpatient: reference/mitdb_interpatient.md

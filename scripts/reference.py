@@ -57,6 +57,7 @@ METHODS = {
     "Matching classes": "ecgjax/evaluation/_matching.py",
     "Attribution": "ecgjax/inference/_attribution.py",
     "R peaks": "ecgjax/measurement/_peaks.py",
+    "VT and VF": "ecgjax/measurement/_ventricular.py",
     "Fibrillation": "ecgjax/measurement/_fibrillation.py",
     "Waves": "ecgjax/measurement/_waves.py",
     "Swapped arms": "ecgjax/measurement/_arms.py",

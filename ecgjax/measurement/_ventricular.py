@@ -1,0 +1,98 @@
+"""Detection of ventricular tachycardia (VT), and of ventricular fibrillation or flutter (VF).
+
+A small U-Net labels each sample of each lead by itself, and the leads' probabilities are averaged.
+Motion can look like VF, but seldom in all leads at once, and for seconds on end.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # which imports `signal` and `ndimage` on first use
+
+from ecgjax.measurement._peaks import Peaks, network_input
+from ecgjax.measurement._segmenters import shipped_segmenter
+from ecgjax.runs._shipped import VENTRICULAR
+from ecgjax.signal._filters import band_pass
+from ecgjax.signal._gaps import stretches
+
+_SURE, _SURE_S = 0.9, 3.0  # an episode begins with this mean probability for this long
+_LIKELY, _LIKELY_S = 0.45, 3.0  # and goes on for as long as this one does
+_VF_SHARE, _KIND_S = 0.08, 6.0  # of that probability; low, as VFDB's VT often looks like VF
+_STRIP_S, _STRIP_SHARE, _MIN_SUSTAINED_S = 10.25, 0.4, 4.0
+_MIN_RR_S, _MAX_RR_S = 0.22, 0.9  # in VT
+
+
+class Ventricular(NamedTuple):
+    vt: np.ndarray  # (time,) masks, which never overlap
+    vf: np.ndarray
+
+
+def find_ventricular(
+    signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float, ongoing_at: int | None = None
+) -> Ventricular:
+    """Find VT and VF in a (time, lead) signal in mV, bridged where it is `dead`.
+
+    `ongoing_at` is a sample at which an episode from before the signal's start still goes on.
+    """
+    probs, rate = lead_probabilities(signal, fs, window_s)
+    live = ~dead[np.arange(len(probs)) * len(signal) // len(probs)]
+    to_network = np.arange(len(signal)) * len(probs) // len(signal)
+    seed = None if ongoing_at is None else int(to_network[ongoing_at])
+    return Ventricular(*(mask[to_network] for mask in _decide(probs, live, rate, seed)))
+
+
+def is_ventricular(signal: np.ndarray, dead: np.ndarray, fs: float) -> bool:
+    """Whether a short record shows VF or sustained VT."""
+    seconds = np.logical_or(*find_ventricular(signal, dead, fs, _STRIP_S)).sum() / fs
+    return bool(seconds > min(_MIN_SUSTAINED_S, _STRIP_SHARE * len(signal) / fs))
+
+
+def in_ventricular_rhythm(peaks: Peaks, found: Ventricular, signal: np.ndarray, fs: float) -> Peaks:
+    """Correct the QRS detector, which takes VF for noise or for beats, and can lose a smooth VT."""
+    if not (is_found := found.vt | found.vf).any():
+        return peaks
+    samples, waves = peaks.samples[~found.vf[peaks.samples]], band_pass(signal, fs, (1.0, 12.0))
+    for start, end in stretches(found.vt):
+        inside = (samples >= start) & (samples < end)
+        if np.diff([start, *samples[inside], end]).max() > _MAX_RR_S * fs:
+            samples = np.union1d(samples[~inside], start + _crests(waves[start:end], fs))
+    return Peaks(samples, peaks.noisy & ~is_found[:, None], peaks.unreadable & ~is_found)
+
+
+def _crests(waves: np.ndarray, fs: float) -> np.ndarray:
+    """The peaks of the largest lead, on the side where they are sharper."""
+    lead = waves[:, waves.std(axis=0).argmax()]
+    lead = lead if np.sum((lead - lead.mean()) ** 3) > 0 else -lead
+    return scipy.signal.find_peaks(lead, distance=_MIN_RR_S * fs, prominence=1.2 * lead.std())[0]
+
+
+def lead_probabilities(signal: np.ndarray, fs: float, window_s: float) -> tuple[np.ndarray, float]:
+    """The probabilities of VT and VF as (time, lead, 2), and their sampling rate."""
+    segment, settings = shipped_segmenter(VENTRICULAR, window_s)
+    waves, scaled = network_input(signal, fs, settings)
+    waves = np.where(np.abs(scaled) < np.abs(waves), scaled, waves)  # a quiet lead stays quiet
+    distinct, columns = _distinct(waves)
+    probs = np.concatenate([segment(lead[:, None]) for lead in distinct], axis=1)
+    return probs[:, columns, 1:], settings.fs
+
+
+def _distinct(waves: np.ndarray) -> tuple[list[np.ndarray], list[int]]:
+    """The leads without repeats, and each lead's place among them."""
+    keys = [lead.tobytes() for lead in waves.T]
+    unique = dict(zip(keys, waves.T, strict=True))
+    return list(unique.values()), [list(unique).index(key) for key in keys]
+
+
+def _decide(probs: np.ndarray, live: np.ndarray, fs: float, ongoing_at: int | None) -> Ventricular:
+    def smoothed(values: np.ndarray, seconds: float) -> np.ndarray:
+        return scipy.ndimage.uniform_filter1d(values, round(seconds * fs))
+
+    vt, vf = np.einsum("tlk,tl->kt", probs, live / np.maximum(live.sum(axis=1, keepdims=True), 1))
+    begins = scipy.ndimage.maximum_filter1d(smoothed(vt + vf, _SURE_S) > _SURE, round(_SURE_S * fs))
+    if ongoing_at is not None:
+        begins[ongoing_at] = True
+    found = (smoothed(vt + vf, _LIKELY_S) > _LIKELY) & live.any(axis=1)
+    for start, end in stretches(found):  # only forwards, since a stream cannot take findings back
+        found[start:end] = np.logical_or.accumulate(begins[start:end])
+    is_vf = smoothed(vf, _KIND_S) > _VF_SHARE * smoothed(vt + vf, _KIND_S)
+    return Ventricular(found & ~is_vf, found & is_vf)
