@@ -13,7 +13,7 @@ from ecgjax._progress import progress
 from ecgjax.config._card import Card
 from ecgjax.holter._analyzer import Analyzer, Beat
 from ecgjax.holter._beat_finder import Gap
-from ecgjax.holter._episodes import KINDS, Episode
+from ecgjax.holter._episodes import CRITICAL, KINDS, Episode
 from ecgjax.io._recording import Recording
 from ecgjax.runs._members import RunFolder, open_runs
 from ecgjax.runs._run import Run
@@ -56,8 +56,10 @@ class Analysis:
 
     @cached_property
     def intervals_s(self) -> np.ndarray:
-        """The RR interval that ends at each beat: NaN for the first beat, and across a gap."""
-        gaps_before = np.searchsorted([gap.start for gap in self.gaps], self.samples)
+        """The RR interval that ends at each beat: NaN for the first, and across a gap or VF."""
+        breaks = [gap.start for gap in self.gaps]
+        breaks += [(e.start_s + e.end_s) / 2 * self.fs for e in self.episodes if e.kind == "VF"]
+        gaps_before = np.searchsorted(sorted(breaks), self.samples)
         joined = np.diff(gaps_before, prepend=-1) == 0
         return np.where(joined, np.diff(self.samples, prepend=0) / self.fs, np.nan)
 
@@ -81,14 +83,14 @@ class Analysis:
         minutes = minutes[np.isfinite(minutes)]
         analysed_s = self.duration_s - sum(gap.end - gap.start for gap in self.gaps) / self.fs
         mean_bpm = float(60 / intervals.mean()) if intervals.size else None
-        warnings = list(self.warnings)
+        warnings = [*self._critical_findings(), *self.warnings]
         noise_s = sum(gap.end - gap.start for gap in self.gaps if gap.cause == "noise") / self.fs
         if noise_s > _NOISE_WARNING_SHARE * self.duration_s:
             warnings.append(
                 f"{noise_s / self.duration_s:.0%} of the recording is noise, and was not analysed; "
                 "check the electrodes"
             )
-        if not self.samples.size:
+        if not self.samples.size and not self.episodes:
             warnings.append("no beats were found; check the leads, --units and --fs")
         elif mean_bpm and not _PLAUSIBLE_BPM[0] <= mean_bpm <= _PLAUSIBLE_BPM[1]:
             warnings.append(f"a mean heart rate of {mean_bpm:.0f} bpm is implausible; check --fs")
@@ -126,6 +128,14 @@ class Analysis:
             normal & np.roll(normal, 1) & (self.intervals_s < 2), self.intervals_s, np.nan
         )
 
+    def _critical_findings(self) -> list[str]:
+        return [
+            f"possible {name}: {count} episode(s), for {self._seconds_in(kind):,.0f} s in all; "
+            "look at the strips"
+            for kind, name in CRITICAL.items()
+            if (count := sum(episode.kind == kind for episode in self.episodes))
+        ]
+
     def _hrv(self) -> dict[str, float | None]:
         normal_ms = 1000 * self.normal_intervals_s
         steps_ms = (steps := np.diff(normal_ms))[np.isfinite(steps)]
@@ -138,8 +148,15 @@ class Analysis:
         }
 
     def _seconds_in(self, kind: str, start_s: float = 0, end_s: float = np.inf) -> float:
-        episodes = (e for e in self.episodes if e.kind == kind)
-        return sum(max(min(e.end_s, end_s) - max(e.start_s, start_s), 0.0) for e in episodes)
+        """The analysed time in episodes of a kind. AF may go on across a short gap."""
+        spans = np.array([(e.start_s, e.end_s) for e in self.episodes if e.kind == kind])
+        return float(np.diff(self._analysed_by(spans.reshape(-1, 2).clip(start_s, end_s))).sum())
+
+    def _analysed_by(self, times_s: np.ndarray) -> np.ndarray:
+        """How many seconds had been analysed by each time."""
+        edges_s = np.array([(0, 0), *((gap.start, gap.end) for gap in self.gaps)]) / self.fs
+        lost_s = np.repeat(np.append(0, np.diff(edges_s).cumsum()), 2)[1:-1]
+        return times_s - np.interp(times_s, edges_s.ravel(), lost_s)
 
     def _episode_summary(self, kind: str) -> dict[str, Any]:
         episodes = [episode for episode in self.episodes if episode.kind == kind]
@@ -151,14 +168,14 @@ class Analysis:
 
     def _hours(self) -> list[dict[str, Any]]:
         """One summary row for each hour since the recording's start."""
-        rows, gaps = [], np.array([(g.start, g.end) for g in self.gaps]).reshape(-1, 2) / self.fs
+        rows = []
         for hour, (bpm, counts) in enumerate(zip(*self.trend(3600), strict=True)):
             start_s, end_s = 3600 * hour, min(3600 * (hour + 1), self.duration_s)
             begun = Counter(e.kind for e in self.episodes if start_s <= e.start_s < end_s)
             rows.append(
                 {
                     "start_s": start_s,
-                    "analysed_s": end_s - start_s - float(np.diff(gaps.clip(start_s, end_s)).sum()),
+                    "analysed_s": float(np.ptp(self._analysed_by(np.array([start_s, end_s])))),
                     "mean_bpm": None if np.isnan(bpm) else float(bpm),
                     "beats": dict(zip(self.classes, counts.tolist(), strict=True)),
                     "af_s": self._seconds_in("AF", start_s, end_s),

@@ -4,10 +4,12 @@
   probability for each class.
 - `gaps.csv` has `start_sample`, `end_sample` (exclusive), `start_s`, `end_s`, and the `cause`,
   which is `flat`, `missing` or `noise`.
-- `episodes.csv` has each episode's `kind`, `start_s`, `end_s`, `beats` and `rate_bpm`.
+- `episodes.csv` has each episode's `kind`, `start_s`, `end_s`, `beats` and `rate_bpm`. VF and
+  asystole have no beats, and their rate is empty.
 - `RECORD.ecgjax` has WFDB annotations, for `wfdb.rdann("DIR/RECORD", "ecgjax")`. They are the
-  beats, `~` where a gap starts and ends, `+` with `(AFIB` and `(N` around AF, and `"` with its kind
-  where another episode starts. A class that is no WFDB symbol is `Q`, with its name as the note.
+  beats, and `~` where a gap starts and ends. `+` with `(AFIB`, `(VF`, `(VT` or `(ASYS` starts those
+  episodes, and with `(N` ends them. VF is also between `[` and `]`. `"` with its kind starts
+  another episode. A class that is no WFDB symbol is `Q`, with its name as the note.
 - `summary.json` has the `format_version`, the `analysed_share`, heart rates, the longest interval,
   and each class's beats, share, beats per hour and longest run. It has the `af_burden` as a share
   of the analysed time, the `episodes` by kind, `sdnn_ms`, `rmssd_ms` and `pnn50` (a share), a row
@@ -30,6 +32,7 @@ from ecgjax.metrics._ec57 import ec57_counts, ec57_scores
 # Not "atr", which would pass for the reference labels, and could overwrite them.
 ANNOTATOR = "ecgjax"
 _UNREADABLE, _CLEAN = -1, 0  # subtypes of WFDB's signal-quality mark, for all leads
+_RHYTHMS = {"VF": "(VF", "VT": "(VT", "asystole": "(ASYS", "AF": "(AFIB"}
 
 
 def write_analysis(result: Analysis, out: Path) -> None:
@@ -55,7 +58,7 @@ def write_analysis(result: Analysis, out: Path) -> None:
         out / "episodes.csv",
         ["kind", "start_s", "end_s", "beats", "rate_bpm"],
         (
-            [e.kind, round(e.start_s, 6), round(e.end_s, 6), e.beats, round(e.rate_bpm, 1)]
+            [e.kind, round(e.start_s, 6), round(e.end_s, 6), e.beats, round(e.rate_bpm, 1) or ""]
             for e in result.episodes
         ),
     )
@@ -65,13 +68,29 @@ def write_analysis(result: Analysis, out: Path) -> None:
     for gap in result.gaps:
         marks.append(Mark(gap.start, "~", gap.cause, _UNREADABLE))
         marks += [Mark(gap.end, "~", "", _CLEAN)] * (gap.end < result.recording.length)
-    for episode in result.episodes:
-        first, last = round(episode.start_s * fs), round(episode.end_s * fs)
-        rhythm = [Mark(first, "+", "(AFIB"), Mark(last, "+", "(N")]
-        marks += rhythm if episode.kind == "AF" else [Mark(first, '"', episode.kind)]
+    marks += _episode_marks(result)
     write_annotations(out / f"{result.recording.start.name}.{ANNOTATOR}", sorted(marks), fs)
     write_json(out / "summary.json", result.summary)
     write_text(out / "report.html", report)
+
+
+def _episode_marks(result: Analysis) -> list[Mark]:
+    marks, changes = [], set()
+    spans: list[tuple[int, int, str]] = []
+    for episode in result.episodes:
+        first, last = round(episode.start_s * result.fs), round(episode.end_s * result.fs)
+        last = min(last, result.recording.length - 1)
+        if episode.kind in _RHYTHMS:
+            spans.append((first, last, episode.kind))
+            changes |= {first, last}
+        else:
+            marks.append(Mark(first, '"', episode.kind))
+        marks += [Mark(first, "["), Mark(last, "]")] * (episode.kind == "VF")
+    for sample in changes:  # AF resumes after a VT inside it
+        kinds = {kind for first, last, kind in spans if first <= sample < last}
+        note = next((note for kind, note in _RHYTHMS.items() if kind in kinds), "(N")
+        marks.append(Mark(sample, "+", note))
+    return marks
 
 
 def _symbol(name: str, card: Card) -> tuple[str, str]:

@@ -14,11 +14,14 @@ from ecgjax.plot._svg_paper import BEAT_COLOURS
 KIND_COLOURS = {
     **dict.fromkeys(("run", "couplet", "bigeminy", "trigeminy"), BEAT_COLOURS["V"]),
     **dict.fromkeys(("bradycardia", "tachycardia"), "#56b4e9"),
+    "VF": "#7b3294",
+    "VT": "#b2182b",
+    "asystole": "#8c510a",
     "pause": "#e69f00",
     "AF": "#cc79a7",
     "S run": BEAT_COLOURS["S"],
 }
-_SHADED = ("AF", "pause", "run", "bradycardia", "tachycardia")
+_SHADED = ("VF", "VT", "asystole", "AF", "pause", "run", "bradycardia", "tachycardia")
 _BINS_S = (10, 30, 60, 300, 900, 3600)
 _MAX_BINS = 300
 _MAX_RR_S = 3.0  # longer intervals are drawn at the edge
@@ -106,7 +109,7 @@ def _tachogram(result: Analysis, bin_s: int) -> Figure:
     for axes in (middle, below):
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(
-        loc="outside upper center", ncols=11, frameon=False, markerscale=3, columnspacing=1
+        loc="outside upper center", ncols=8, frameon=False, markerscale=3, columnspacing=1
     )
     return figure
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from markupsafe import Markup
 
+from ecgjax._leads import numbered_repeats
 from ecgjax.evaluation.scoring._tables import Table
 from ecgjax.holter._analysis import Analysis
 from ecgjax.holter._analysis_plots import KIND_COLOURS, analysis_plots, beat_colour
-from ecgjax.holter._episodes import KINDS, Episode
+from ecgjax.holter._episodes import CRITICAL, KINDS, Episode
 from ecgjax.plot._page import render_page
 from ecgjax.plot._paper import Strip
 from ecgjax.plot._svg_paper import Note, svg_paper
@@ -71,7 +72,9 @@ def analysis_tables(result: Analysis) -> list[Table]:
         "pNN50, %": _percent(summary["pnn50"]),
     }
     tables = [overall, burden, [list(figures), list(figures.values())]]
-    tables += [[["Episodes", "Count", "In all", "Longest, s"], *kinds]] if kinds else []
+    if kinds:
+        place = 0 if kinds[0][0] in CRITICAL else len(tables)
+        tables.insert(place, [["Episodes", "Count", "In all", "Longest, s"], *kinds])
     if scores := summary.get("ec57"):
         rows = (
             [k, _number(v["n"]), _percent(v["sensitivity"]), _percent(v["precision"])]
@@ -127,7 +130,7 @@ def _episode_findings(result: Analysis, kind: str) -> Iterator[Finding]:
         title = f"{clock(episode.start_s)}, for {episode.duration_s:,.1f} s"
         title += (
             ""
-            if kind == "pause"
+            if kind == "pause" or not episode.beats
             else f": {episode.beats:,} beats at {episode.rate_bpm:.0f} a minute"
         )
         # A long episode is shown a little way in, where its rhythm is established.
@@ -164,9 +167,9 @@ def _strip(result: Analysis, centre_s: float, title: str, episode: Episode | Non
     fs, recording = result.fs, result.recording
     length = round(_STRIP_S * fs)
     start = max(min(round(centre_s * fs) - length // 2, recording.length - length), 0)
-    names = [lead for lead in result.leads if lead in recording.start.leads][:3]
-    names = names or list(recording.start.leads[:1])
-    raw = recording.read(start, start + length)[:, list(map(recording.start.leads.index, names))]
+    have = numbered_repeats(recording.start.leads)
+    names = [lead for lead in result.leads if lead in have][:3] or have[:1]
+    raw = recording.read(start, start + length)[:, list(map(have.index, names))]
     signal = np.where(np.isfinite(raw), band_pass(fill_gaps(raw), fs, (0.5, 0.0)), np.nan)
     inside = slice(*np.searchsorted(result.samples, [start, start + length]))
     notes = [

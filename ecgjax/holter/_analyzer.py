@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._leads import canonical_lead
+from ecgjax._leads import canonical_lead, numbered_repeats
 from ecgjax.evaluation._ensemble import (
     group_members,
     predict_members,
@@ -22,7 +22,7 @@ from ecgjax.holter._blocks import Block, Blocks, State, checked_fs
 from ecgjax.holter._episodes import Episode, EpisodeFinder, Rhythm
 from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.runs._members import RunFolder, open_runs
-from ecgjax.signal._context import AHEAD, BEHIND, GROUP, in_context, roughness
+from ecgjax.signal._context import AHEAD, BEHIND, GROUP, Memory, in_context, roughness
 from ecgjax.signal._preprocess import encode_meta, select_leads, taken_leads
 from ecgjax.tasks.units._beats import Beats
 from ecgjax.tasks.units._unit import Case
@@ -38,7 +38,7 @@ class Beat:
         sample: the index of its R peak, from the stream's start, at the stream's sampling rate.
         time_s: the same in seconds.
         label: the predicted class.
-        probabilities: of each class, by name.
+        probabilities: of each class, by name. Where the rhythm is VT, that of V is 1.
         in_af: whether the rhythm is atrial fibrillation. A beat in AF is never labelled S.
     """
 
@@ -52,7 +52,7 @@ class Beat:
 class Analyzer:
     """Detects and classifies beats, noise and episodes. Results do not depend on chunk sizes.
 
-    A beat is returned once 2 to 17 s of signal have followed it. The shipped classifier also
+    A beat is returned once 4 to 17 s of signal have followed it. The shipped classifier also
     waits for 4 to 11 more beats. docs/analyze.md has an example.
 
     Args:
@@ -87,7 +87,7 @@ class Analyzer:
     def _begin(self, fs: float, leads: Sequence[str] | str) -> None:
         fs = checked_fs(fs)
         names = [canonical_lead(name) for name in ([leads] if isinstance(leads, str) else leads)]
-        if not names:
+        if not (names := numbered_repeats(names)):
             raise EcgjaxError("no leads; name each column of the signal")
         preprocess, settings = self._unit.preprocess, self._unit.settings
         select_leads(np.zeros((0, len(names)), np.float32), names, preprocess)  # or refuse now
@@ -98,6 +98,7 @@ class Analyzer:
         self._finder = BeatFinder(fs, names, preprocess, settings)
         self._held: list[Detection] = []  # context beats, then beats still waiting for context
         self._n_context = 0  # how many of `_held` are only context
+        self._memory = Memory() if settings.memory else None
         self._classified: list[tuple[Beat, bool]] = []  # beats waiting for the rest of their group
         self._rhythm, self._episodes = Rhythm({}), EpisodeFinder({})
 
@@ -109,7 +110,8 @@ class Analyzer:
     @property
     def episodes(self) -> list[Episode]:
         """The episodes so far, by start time. Each may still grow, and a couplet into a run."""
-        return sorted(self._episodes.found.values(), key=lambda e: (e.start_s, e.kind))
+        found = self._finder.arrests.found | self._episodes.found
+        return sorted(found.values(), key=lambda e: (e.start_s, e.kind))
 
     def feed(self, samples: ArrayLike) -> list[Beat]:
         """Take a (time, lead) chunk in mV, NaN where missing, and return the next beats."""
@@ -146,9 +148,10 @@ class Analyzer:
         ready: list[tuple[Detection, Case]] = []
         while len(self._held) - self._n_context >= (1 if last else GROUP + AHEAD):
             span = self._held[: self._n_context + GROUP + AHEAD]
-            inputs = in_context(_times_s(span), np.stack([b.window for b in span]), self._n_context)
+            windows = np.stack([beat.window for beat in span])
+            inputs = in_context(_times_s(span), windows, self._n_context, self._memory)
             group = span[self._n_context :][:GROUP]
-            rough = roughness(inputs[0])
+            rough = roughness(inputs[0], inputs[1] if self._memory else None)
             group = [beat._replace(roughness=rough) for beat in group]
             ready += zip(group, zip(*inputs, strict=True), strict=True)
             spent = max(self._n_context + len(group) - BEHIND, 0)
@@ -163,6 +166,8 @@ class Analyzer:
             raise EcgjaxError(f"{self._runs[0].folder}: overflows on this signal; check its units")
         rough = np.array([beat.roughness for beat in peaks])
         for peak, row in zip(peaks, self._unit.favour_normal(members, rough).mean(0), strict=True):
+            if peak.in_vt and "V" in self.classes:
+                row = np.equal(self.classes, "V").astype(float)
             named = dict(zip(self.classes, row.tolist(), strict=True))
             beat = Beat(peak.sample, peak.sample / self._fs, self.classes[row.argmax()], named)
             self._classified.append((beat, peak.after_gap))
@@ -186,7 +191,7 @@ def _relabel_in_af(beat: Beat) -> Beat:
 def analyzer_state(analyzer: Analyzer) -> State:
     held = {
         name: np.array([getattr(beat, name) for beat in analyzer._held])
-        for name in ("sample", "time_s", "window", "after_gap")
+        for name in ("sample", "time_s", "window", "after_gap", "in_vt")
     }
     rhythm = {
         "classified": [[astuple(beat), after_gap] for beat, after_gap in analyzer._classified],
@@ -197,6 +202,8 @@ def analyzer_state(analyzer: Analyzer) -> State:
         "given": np.array(analyzer._n_context),
         "rhythm": np.frombuffer(json.dumps(rhythm).encode(), np.uint8),
     }
+    if (memory := analyzer._memory) and memory.template is not None:
+        more |= {"template": memory.template, "memory": np.array(astuple(memory)[1:])}
     return {**analyzer._blocks.state(), **analyzer._finder.state(), **held, **more}
 
 
@@ -210,8 +217,14 @@ def resume_analyzer(
         analyzer._blocks.restore(state)
         analyzer._finder.restore(state)
         samples, times_s, after_gap = (state[k].tolist() for k in ("sample", "time_s", "after_gap"))
-        analyzer._held = list(map(Detection, samples, times_s, state["window"], after_gap))
+        in_vt = state["in_vt"].tolist() if "in_vt" in state else [False] * len(samples)  # format 3
+        analyzer._held = list(map(Detection, samples, times_s, state["window"], after_gap, in_vt))
         analyzer._n_context = int(state["given"])
+    if "memory" in state and analyzer._memory:
+        interval_s, groups, calm_groups, has_fibrillated = state["memory"].tolist()
+        analyzer._memory = Memory(
+            state["template"], interval_s, int(groups), int(calm_groups), bool(has_fibrillated)
+        )
     if "rhythm" in state:  # format 1 has none, and its episodes begin here
         rhythm = json.loads(state["rhythm"].tobytes())
         analyzer._classified = [

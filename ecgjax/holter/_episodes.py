@@ -1,4 +1,7 @@
-"""Online detection of rhythm episodes from classified beats. No episode spans a gap."""
+"""Online detection of rhythm episodes from classified beats.
+
+No episode spans a gap, except that AF goes on across a short one.
+"""
 
 import dataclasses
 from collections import deque
@@ -10,6 +13,9 @@ import numpy as np
 from ecgjax.measurement._fibrillation import RR_HISTORY, fibrillation
 
 KINDS = {  # the most alarming first
+    "VF": "ventricular fibrillation or flutter",
+    "VT": "V beats in a row at over 100 a minute, for 3 s or more",
+    "asystole": "quiet leads without a beat, for 6 s or more",
     "run": "three or more V beats in a row",
     "pause": "2 s or more between two beats",
     "AF": "atrial fibrillation for 30 s or more",
@@ -20,12 +26,14 @@ KINDS = {  # the most alarming first
     "bigeminy": "every second beat is V, at least three times",
     "trigeminy": "every third beat is V, at least three times",
 }
+CRITICAL = {"VF": KINDS["VF"], "VT": "ventricular tachycardia", "asystole": "asystole"}
 _PAUSE_S, _SLOW_BPM, _FAST_BPM, _RATE_BEATS = 2.0, 50, 100, 6
-_MIN_DURATION_S = {"AF": 30, "bradycardia": 15, "tachycardia": 15}
+_MIN_DURATION_S = {"VT": 3, "AF": 30, "bradycardia": 15, "tachycardia": 15}
 _MIN_BEATS = {"couplet": 2, "S run": 3, "bigeminy": 5, "trigeminy": 7}
 _PATTERNS = {"bigeminy": "V-V", "trigeminy": "V--V"}
 _AF_ONSET, _AF_OFFSET = 0.7, 0.15  # hysteresis thresholds on the probability of AF
 _HALF_BEAT_S = 0.1
+_AF_BRIDGES_S = 5.0
 
 
 @dataclass(frozen=True)
@@ -33,11 +41,11 @@ class Episode:
     """A stretch of one rhythm that an `Analyzer` found.
 
     Attributes:
-        kind: "AF", "pause", "bradycardia", "tachycardia", "S run", or of V beats, "couplet", "run",
-            "bigeminy" or "trigeminy".
-        start_s: the time of its first beat.
-        end_s: the time of its last beat.
-        beats: the number of its beats.
+        kind: "VF" (flutter too), "VT", "asystole", "AF", "pause", "bradycardia", "tachycardia",
+            "S run", or of V beats, "couplet", "run", "bigeminy" or "trigeminy".
+        start_s: the time of its first beat, or where VF or asystole starts.
+        end_s: the time of its last beat, or where VF or asystole ends.
+        beats: the number of its beats, which is 0 for VF and asystole.
     """
 
     kind: str
@@ -52,8 +60,8 @@ class Episode:
 
     @property
     def rate_bpm(self) -> float:
-        """The mean heart rate."""
-        return 60 * (self.beats - 1) / max(self.duration_s, _HALF_BEAT_S)
+        """The mean heart rate, or 0 without beats."""
+        return 60 * max(self.beats - 1, 0) / max(self.duration_s, _HALF_BEAT_S)
 
 
 class Rhythm:
@@ -94,7 +102,9 @@ class EpisodeFinder:
     def add(self, time_s: float, label: str, in_af: bool, after_gap: bool) -> None:
         times = self._times
         if after_gap:
-            self._open, self._labels = {}, ""
+            is_short = bool(times) and time_s - times[-1] < _AF_BRIDGES_S
+            self._open = {k: e for k, e in self._open.items() if k == "AF" and is_short}
+            self._labels = ""
             times.clear()
         times.append(time_s)
         self._labels = self._labels[-3:] + ("V" if label == "V" else "-")
@@ -104,11 +114,18 @@ class EpisodeFinder:
         holds = {"AF": in_af, "couplet": label == "V", "S run": label == "S"}
         for kind, is_active in holds.items():
             self._follow(kind, is_active, 0, 0)
+        self._follow("VT", self._labels.endswith("VV") and self._is_fast(), 1, 0)
         for kind, is_active in (("bradycardia", bpm < _SLOW_BPM), ("tachycardia", bpm > _FAST_BPM)):
             self._follow(kind, is_active, _RATE_BEATS // 2, 0)
         for kind, pattern in _PATTERNS.items():
             if label == "V":
                 self._follow(kind, self._labels.endswith(pattern), *[len(pattern) - 1] * 2)
+
+    def _is_fast(self) -> bool:
+        """Whether the V beats come fast. A VT that is under way outlasts one long RR interval."""
+        times, run = list(self._times), self._open.get("VT")
+        count = min(run.beats, _RATE_BEATS, len(times) - 1) if run else 1
+        return 60 * count / (times[-1] - times[-1 - count]) > _FAST_BPM
 
     def _follow(self, kind: str, is_active: bool, back: int, step: int) -> None:
         """Start an episode `back` beats ago, extend it by `step` beats (at least 1), or end it."""

@@ -20,7 +20,7 @@ from ecgjax.io._record import Record
 from ecgjax.io._recording import Recording
 from ecgjax.runs._members import open_runs
 
-_STATE_VERSION = 2
+_STATE_VERSION = 3
 
 
 class Step(NamedTuple):

@@ -2,9 +2,12 @@
 
 The network labels each sample of each lead as beat, noise or neither. The leads then vote on the
 beats, each weighted by how clean it is. A noisy lead thus costs no beat that another lead shows,
-and only a stretch in which every lead is noise is unreadable.
+and only a stretch in which every lead is noise is unreadable. A lead that is quiet, relative to
+its beats, is never noise. Each decision looks only a few seconds either way, so that a stream's
+blocks agree where they overlap.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +27,23 @@ _MIN_QRS_MV = 0.04  # a smaller complex is no beat
 _REACH_S, _BASELINE_S = 0.06, 0.25
 _MIN_NOISE_S, _MIN_READABLE_S = 1.0, 4.0
 _WEAK_NOISE, _WEAK_NOISE_S = 0.08, 8.0  # a low noise probability counts if it lasts
-_PAUSE_S, _QUIET = 2.0, 0.5  # a pause stays within this share of the beats' height
+_PAUSE_S, _IN_PAUSE = 2.0, 0.5  # a pause stays within this share of the beats' height
+_QUIET_S, _QUIET = 1.0, 0.3  # and a quiet lead within this one
+_FAINT, _MAX_P_MV, _SURE = 0.3, 0.35, 0.85  # a beat so faint needs so many votes
+_MIN_BEATS = 4  # that give the beats' height
 
 
 class Peaks(NamedTuple):
     samples: np.ndarray
     noisy: np.ndarray  # (time, lead)
     unreadable: np.ndarray  # (time,): no live lead can be read
+
+
+@dataclass
+class Heights:
+    """Each lead's QRS height in mV. A stream keeps it, for the blocks that have few beats."""
+
+    mv: np.ndarray | None = None
 
 
 def network_input(
@@ -44,7 +57,13 @@ def network_input(
     return waves, (waves * np.where(swings > _MIN_QRS_MV / 4, scales, 0)).astype(np.float32)
 
 
-def find_peaks(signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float) -> Peaks:
+def find_peaks(
+    signal: np.ndarray,
+    dead: np.ndarray,
+    fs: float,
+    window_s: float,
+    usual: Heights | None = None,
+) -> Peaks:
     """Find R peaks and noise in a (time, lead) signal in mV, bridged where it is `dead`."""
     segment, settings = shipped_segmenter(FINDER, window_s)
     (waves, scaled), rate = network_input(signal, fs, settings), settings.fs
@@ -57,19 +76,22 @@ def find_peaks(signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float)
     places = scipy.signal.find_peaks(np.pad(votes, 1), 0.5, distance=REFRACTORY_S * rate)[0] - 1
     reach = round(_REACH_S * rate) + 2
     heights = np.ptp(cut_beats(waves, places, reach, 2 * reach), axis=1)
-    places, heights = (x[heights.max(axis=1) > _MIN_QRS_MV] for x in (places, heights))
+    usual, is_beat = usual or Heights(), heights.max(axis=1) > _MIN_QRS_MV
+    if usual.mv is not None:  # the P waves of a standstill can look like small beats
+        is_faint = heights < np.minimum(_FAINT * usual.mv, _MAX_P_MV).clip(_MIN_QRS_MV)
+        is_beat &= ~is_faint.all(axis=1) | (votes[places] > _SURE)
+    places, heights = places[is_beat], heights[is_beat]
 
     noisy = scipy.ndimage.uniform_filter1d(probs[..., _NOISE].T, round(rate)).T > 0.5
-    unreadable = (noisy | ~live).all(axis=1) & live.any(axis=1)
-    # Strong electrode motion can look half like an ECG, but then it does for seconds on end.
-    suspect = (np.where(live, probs[..., _NOISE], 1).min(axis=1) > _WEAK_NOISE) & live.any(axis=1)
-    unreadable |= (
-        scipy.ndimage.uniform_filter1d(suspect.astype(float), round(_WEAK_NOISE_S * rate)) > 0.5
-    )
-    is_read = ~unreadable[places]
-    places, heights = places[is_read], heights[is_read]
-    if len(places) > 1:
-        _mark_noisy_pauses(unreadable, waves, places, np.median(heights, axis=0), live, rate)
+    is_noise = (noisy | ~live).all(axis=1)
+    suspect = np.where(live, probs[..., _NOISE], 1).min(axis=1) > _WEAK_NOISE
+    is_read = ~_unreadable(is_noise, suspect, live.any(axis=1), rate)[places]
+    if is_read.sum() >= (1 if usual.mv is None else _MIN_BEATS):
+        usual.mv = np.median(heights[is_read], axis=0)
+    quiet, still = (_is_quiet(waves, live, usual.mv, share, rate) for share in (_QUIET, _IN_PAUSE))
+    unreadable = _unreadable(is_noise, suspect, live.any(axis=1) & ~quiet, rate)
+    places = places[~unreadable[places]]
+    unreadable |= _may_hide_beats(places, ~still, live.any(axis=1), rate)
     unreadable = _smooth_noise_mask(unreadable, rate) & live.any(axis=1)
     to_network = np.arange(len(signal)) * len(waves) // len(signal)
     places = places[~unreadable[places]]
@@ -82,20 +104,42 @@ def find_peaks(signal: np.ndarray, dead: np.ndarray, fs: float, window_s: float)
     return Peaks(samples, noisy.T.take(to_network, axis=1).T, unreadable[to_network])
 
 
-def _mark_noisy_pauses(
-    unreadable: np.ndarray,
-    waves: np.ndarray,
-    places: np.ndarray,
-    heights: np.ndarray,
-    live: np.ndarray,
-    fs: float,
-) -> None:
-    """Mark a long RR interval unreadable unless a lead is quiet in it, as it may hide beats."""
-    for index in np.flatnonzero(np.diff(places) > _PAUSE_S * fs):
-        first, last = places[index] + round(0.15 * fs), places[index + 1] - round(0.15 * fs)
-        if (shown := live[first:last].all(axis=0)).any():
-            swings = np.ptp(waves[first + round(0.45 * fs) : last], axis=0)
-            unreadable[first:last] = (swings > _QUIET * heights)[shown].all()
+def _unreadable(
+    is_noise: np.ndarray, suspect: np.ndarray, can_be_noise: np.ndarray, fs: float
+) -> np.ndarray:
+    """Strong electrode motion can look half like an ECG, but then it does for seconds on end."""
+    suspect = (suspect & can_be_noise).astype(float)
+    lasts = scipy.ndimage.uniform_filter1d(suspect, round(_WEAK_NOISE_S * fs)) > 0.5
+    return (is_noise | lasts) & can_be_noise
+
+
+def _is_quiet(
+    waves: np.ndarray, live: np.ndarray, heights: np.ndarray | None, share: float, fs: float
+) -> np.ndarray:
+    """Where a live lead stays within `share` of its beats' height for a second."""
+    if heights is None:
+        return np.zeros(len(waves), bool)
+    live = live & (heights > _MIN_QRS_MV)
+    span, highest = round(_QUIET_S * fs) | 1, scipy.ndimage.maximum_filter1d
+    swings = highest(waves.T, span) + highest(-waves.T, span)
+    return highest(((swings < share * heights[:, None]) & ~highest(~live.T, span)).any(0), span)
+
+
+def _may_hide_beats(
+    places: np.ndarray, is_loud: np.ndarray, is_live: np.ndarray, fs: float
+) -> np.ndarray:
+    """The loud parts of the long stretches without a beat, which are therefore no pauses."""
+    hidden, is_beat = np.zeros_like(is_loud), np.zeros_like(is_loud)
+    is_beat[places] = True
+    margin, t_wave, reach = (round(seconds * fs) for seconds in (0.15, 0.65, _MIN_NOISE_S))
+    for first, last in stretches(is_live & ~is_beat):
+        if last - first > _PAUSE_S * fs:
+            loud = is_loud[first : last - margin * is_beat[last : last + 1].any()].copy()
+            follows_beat = is_beat[max(first - 1, 0)]
+            loud[: t_wave * follows_beat] = False
+            hidden[first:][: len(loud)] = scipy.ndimage.maximum_filter1d(loud, 2 * reach + 1)
+            hidden[first : first + margin * follows_beat] = False
+    return hidden
 
 
 def _smooth_noise_mask(marked: np.ndarray, fs: float) -> np.ndarray:

@@ -194,7 +194,7 @@ def get_signal(number: int, query: shapes.Span) -> shapes.Window:
 
 @_route("GET", f"{PREFIX}/streams/<id:number>/episodes")
 def list_episodes(number: int, query: shapes.Paging) -> shapes.EpisodePage:
-    """A stream's AF, pauses, runs and other episodes so far, newest first."""
+    """A stream's episodes so far: VF, VT and asystole, and then the others, each newest first."""
     return platform().streams.episodes(number, query)
 
 

@@ -31,6 +31,8 @@ def episodes_of(labels, intervals):
         ("NVNVNVNVNN", 0.8, [("bigeminy", 7)]),
         ("NVNVNNN", 0.8, []),
         ("VNNVNNVNNN", 0.8, [("trigeminy", 7)]),
+        ("N" + "V" * 9 + "N", 0.4, [("run", 9), ("VT", 9)]),
+        ("N" + "V" * 9 + "N", 0.7, [("run", 9)]),
         ("NSSSN", 0.8, [("S run", 3)]),
         ("NNN", [0.8, 0.8, 2.4], [("pause", 2)]),
         ("NN|N", [0.8, 0.8, 9.0], []),

@@ -56,7 +56,8 @@ function showEpisodes({ episodes, total }) {
   const items = episodes.map(({ kind, start_s, end_s, beats }) => {
     const [item, link] = ["li", "a"].map((tag) => document.createElement(tag));
     link.href = "#monitor";
-    link.textContent = `${kind} at ${clock(start_s)}, for ${(end_s - start_s).toFixed(1)} s (${beats} beats)`;
+    link.textContent = `${kind} at ${clock(start_s)}, for ${(end_s - start_s).toFixed(1)} s${beats ? ` (${beats} beats)` : ""}`;
+    if (["VF", "VT", "asystole"].includes(kind)) link.style.fontWeight = "bold";
     link.addEventListener("click", () => {
       [follow.checked, slider.value] = [false, Math.max(start_s - 5, 0)];
       update();
@@ -66,7 +67,7 @@ function showEpisodes({ episodes, total }) {
   });
   const list = document.getElementById("episodes");
   if (list.textContent !== items.map((item) => item.textContent).join("")) list.replaceChildren(...items);
-  write("no-episodes", total > items.length ? `The newest ${items.length} of ${total}:` : total ? "" : "None so far.");
+  write("no-episodes", total > items.length ? `${items.length} of ${total}, the gravest and then the newest:` : total ? "" : "None so far.");
 }
 
 async function refresh() {

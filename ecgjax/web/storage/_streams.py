@@ -7,6 +7,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from ecgjax._errors import EcgjaxError
+from ecgjax.holter._episodes import CRITICAL
 from ecgjax.web._refusal import not_found
 from ecgjax.web._shapes import (
     Beat,
@@ -49,10 +50,11 @@ class Streams:
                 raise not_found("stream", number)
 
     def episodes(self, number: int, paging: Paging) -> EpisodePage:
+        is_critical = episodes.c.kind.in_(list(CRITICAL))
         query = (
             episodes.select()
             .filter_by(stream_id=number)
-            .order_by(episodes.c.start.desc(), episodes.c.kind)
+            .order_by(sa.case((is_critical, 0), else_=1), episodes.c.start.desc(), episodes.c.kind)
         )
         with self._database.reading() as connection:
             fs, (rows, page) = load_stream(connection, number).fs, paged(connection, query, paging)
