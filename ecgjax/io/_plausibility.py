@@ -8,6 +8,7 @@ import numpy as np
 
 from ecgjax._errors import some
 from ecgjax._leads import FROM_I_AND_II
+from ecgjax.io._printout import find_printout
 
 _PLAUSIBLE_MV = (0.02, 100)  # peak to peak, in the lead with the largest amplitude
 _LIMB_SAMPLES = 2**16
@@ -29,6 +30,13 @@ def signal_warnings(signal: np.ndarray, leads: Sequence[str], whole: bool = True
     if limb_error(by_lead[limbs, :_LIMB_SAMPLES], [leads[i] for i in limbs]) > _MAX_LIMB_ERROR:
         issues.append("the limb leads contradict each other: check their names, order and signs")
     return issues
+
+
+def record_warnings(signal: np.ndarray, leads: Sequence[str], fs: float) -> list[str]:
+    """Warnings about a whole record. A printout's blanks and columns are not faults."""
+    if find_printout(signal, leads, fs):
+        return signal_warnings(signal, [""] * len(leads), whole=False)
+    return signal_warnings(signal, leads)
 
 
 def largest_swing_mv(signal: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.config._validation import validate
 from ecgjax.io._limits import check_shape
 from ecgjax.io._names import SUFFIXES
-from ecgjax.io._plausibility import signal_warnings
+from ecgjax.io._plausibility import record_warnings
 from ecgjax.io._record import Record, millivolts_per
 from ecgjax.io._signals import Signals
 from ecgjax.io.formats._containers import container_of, open_signals
@@ -65,7 +65,8 @@ def read_file(path: Path, hints: Hints) -> Record:
         signals = open_signals(path, hints)
         record = signals.record(signals.read_all())
         check_shape(len(record.signal), len(record.leads), record.fs)
-        problems = [*checksum_warnings(signals), *signal_warnings(record.signal, record.leads)]
+        problems = checksum_warnings(signals)
+        problems += record_warnings(record.signal, record.leads, record.fs)
         return dataclasses.replace(record, warnings=[*record.warnings, *problems])
 
 
