@@ -83,7 +83,8 @@ FACTORS = {
     },
     "leads": {
         "all": {},
-        "subsets": SUBSETS | {"augment.lead_sets": [["I"], []], "augment.handheld": 0.3},
+        "subsets": SUBSETS
+        | {"augment.lead_sets": [["I"], []], "augment.handheld": 0.3, "augment.printout": 0.1},
     },
     "model": {name: {"model.name": model["name"]} for name, model in CLASSIFIERS.items()},
     "task": TASKS,

@@ -77,6 +77,9 @@ class Preprocess(Section):
         missing_leads: what to do if a record lacks a lead. `refuse` rejects the record, and `zero`
             fills the lead with zeros. `substitute` uses II for MLII and vice versa, failing that
             the record's first unused lead, and failing that one lead twice.
+        repair: whether a model of whole records sees them repaired: without padding, lost samples,
+            a settling start or mains hum, and with a printout's columns completed. Turning it off
+            also skips the checks of each training record.
     """
 
     leads: Annotated[tuple[Lead, ...], Field(min_length=1)] = STANDARD_LEADS
@@ -89,6 +92,7 @@ class Preprocess(Section):
     block_slices: Annotated[int, Field(ge=2)] = 12
     erase: tuple[Lead, ...] = ()
     missing_leads: Literal["refuse", "zero", "substitute"] = "refuse"
+    repair: bool = optional(True)
 
     @model_validator(mode="after")
     def _erased_leads_exist(self) -> Self:
@@ -183,6 +187,8 @@ class Augment(Section):
         handheld: the probability that a one-lead subset imitates a smartwatch recording. It is
             scaled up or down by up to 1.8, inverted in 15 % of cases, and given tremor and a burst
             of motion artefact.
+        printout: the probability that such a subset is a printout instead: 3 x 4, with or without
+            a rhythm strip, or 6 x 2. Its columns are completed as they are for a file.
         shorten: the probability that a slice is cropped to between half and all of its length, and
             padded like a short record.
         offset: each lead gets a random DC offset of up to this many mV.
@@ -199,7 +205,14 @@ class Augment(Section):
     lead_subsets: Annotated[float, Field(ge=0, le=1)] = 0.0
     lead_sets: tuple[tuple[Lead, ...], ...] = ()
     handheld: Annotated[float, Field(ge=0, le=1)] = 0.0
+    printout: Annotated[float, Field(ge=0, le=1)] = optional(0.0)
     shorten: Fraction = 0.0
     offset: NonNegativeFloat = 0.0
     lead_mix: NonNegativeFloat = 0.0
     on_device: bool = False
+
+    @model_validator(mode="after")
+    def _printouts_are_subsets(self) -> Self:
+        if self.printout and not self.lead_subsets:
+            raise ValueError("printout needs augment.lead_subsets; set it")
+        return self

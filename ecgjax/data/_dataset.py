@@ -117,7 +117,12 @@ def open_for_training(
         CohortRequest.for_training(config),
     )
     more = reference, targets, config.data.label_columns, blank_is_zero, scanned, cohort
-    return listing, open_dataset(listing, card, config.preprocess, hints, *more)
+    whole = takes_whole_records(config)
+    return listing, open_dataset(listing, card, config.preprocess, hints, *more, whole=whole)
+
+
+def takes_whole_records(config: Config) -> bool:
+    return config.task in ("records", "regression", "cohort")
 
 
 def open_dataset(
@@ -131,10 +136,11 @@ def open_dataset(
     blank_is_zero: bool = False,
     scanned: Scanned | None = None,
     request: CohortRequest = CohortRequest(),  # noqa: B008
+    whole: bool = False,
 ) -> Dataset:
     """`targets` are a regression's, and `request` has an outcome study's."""
     listed = read_labels(listing, card, reference, targets, label_columns, request)
-    prepared = scanned or prepare(listing, settings, hints)
+    prepared = scanned or prepare(listing, settings, hints, whole)
     require_readable(listing, prepared.entries, prepared.skipped)
     entries, labels, negative, blank, parts, values = {}, {}, {}, {}, {}, {}
     by_card = {name: part for part, names in card.parts.items() for name in names}

@@ -1,7 +1,7 @@
 """The metadata that is kept in memory for each record. Worker processes run this module."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,9 @@ from ecgjax.io._demographics import Over89
 from ecgjax.io._read import read_file
 from ecgjax.io._record import Record, fingerprint
 from ecgjax.io._skipped import Skipped
+from ecgjax.signal._checks import doubts, rate_doubts, rough_beat
 from ecgjax.signal._preprocess import condition, lead_warnings
+from ecgjax.signal._repair import repair
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,13 +35,28 @@ class Entry:
 Outcome = tuple[Entry, np.ndarray] | Skipped
 
 
-def read_entry(name: str, path: Path, settings: Preprocess, hints: Hints) -> Outcome:
+def read_entry(
+    name: str, path: Path, settings: Preprocess, hints: Hints, repairs: bool = False
+) -> Outcome:
     try:
-        record = read_file(path, hints)
-        signal = condition(record, settings)
+        record, ready = checked(read_file(path, hints), repairs)
+        signal = condition(ready, settings)
     except EcgjaxError as error:
         return Skipped(name, printable(str(naming(path, error))))
     return entry_of(name, record, len(signal), lead_warnings(record, settings)), signal
+
+
+def checked(record: Record, repairs: bool) -> tuple[Record, Record]:
+    """The record with the check's findings among its warnings, and the record for the model."""
+    if not repairs:
+        return record, record
+    fixed, findings, *_ = repaired = repair(record)
+    beat = rough_beat(fixed)
+    stretched = rate_doubts(beat, tuple(fixed.leads))
+    findings = [*findings, *stretched, *doubts(record, fixed, None if stretched else beat)]
+    # Children and short records are in a training set on purpose.
+    warnings = [*fixed.warnings, *(str(x) for x in findings if x.kind not in ("child", "short"))]
+    return replace(record, warnings=warnings), repaired.for_model()[0]
 
 
 def entry_of(name: str, record: Record, samples: int, doubts: Sequence[str] = ()) -> Entry:

@@ -34,6 +34,7 @@ from ecgjax.runtime._storage import children, copy_file, files_below, in_bucket,
 # Raise this when the stored form changes.
 FORMAT_VERSION = 1
 _READER_VERSION = 4  # raise this when a reader's output changes for any file
+_REPAIR_VERSION = 1  # raise this, and DRAWS_VERSION, when a repair's output changes
 _INDEX = "index.json"
 
 
@@ -60,8 +61,12 @@ class Prepared:
             weakref.finalize(self.source, Claim(folder, "reading").release)
 
 
-def prepare(listing: Listing, settings: Preprocess, hints: Hints) -> Prepared:
-    """Condition the records and cache them. Slicing and scaling come later and need no rebuild."""
+def prepare(listing: Listing, settings: Preprocess, hints: Hints, whole: bool = False) -> Prepared:
+    """Condition the records and cache them. Slicing and scaling come later and need no rebuild.
+
+    Only `whole` records may be repaired. Annotations count samples, and a denoiser needs its noise.
+    """
+    settings = settings.model_copy(update={"repair": whole and settings.repair})
     local, shared = cache_folder() / "prepared", named_cache() / "prepared"
     legacy_key = _key(str(listing), settings, hints)  # as earlier releases named it
     open_ = partial(_open, listing=listing, settings=settings, hints=hints)
@@ -114,6 +119,7 @@ def _key(records: str, settings: Preprocess, hints: Hints) -> str:
         settings.model_dump(include={"leads", "fs", "band_hz"}),
         hints.model_dump(),
         *[f"missing leads are {rule}"] * (rule != "refuse"),
+        *[f"repaired, version {_REPAIR_VERSION}"] * settings.repair,
     ]
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:20]
 
@@ -185,7 +191,7 @@ def require_readable(listing: Listing, entries: list[Entry], skipped: list[Skipp
 
 
 def _read_all(listing: Listing, settings: Preprocess, hints: Hints) -> Iterator[Outcome]:
-    read = partial(read_entry, settings=settings, hints=hints)
+    read = partial(read_entry, settings=settings, hints=hints, repairs=settings.repair)
     return read_all(
         listing.records, read, lambda item: 0 if isinstance(item, Skipped) else item[1].nbytes
     )

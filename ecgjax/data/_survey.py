@@ -18,8 +18,8 @@ from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.data._classes import LabelMap, with_inferred_classes
 from ecgjax.data._cohort import Cohort, CohortRequest
-from ecgjax.data._dataset import Scanned, objection, read_labels, target_values
-from ecgjax.data._index import Entry, entry_of
+from ecgjax.data._dataset import Scanned, objection, read_labels, takes_whole_records, target_values
+from ecgjax.data._index import Entry, checked, entry_of
 from ecgjax.data._parallel import read_all
 from ecgjax.data._splits import patients_of
 from ecgjax.io._folders import list_records
@@ -53,7 +53,8 @@ def survey(
     reference = location(config.data.reference) if config.data.reference else None
     listed = read_labels(listing, card, reference, targets, config.data.label_columns, request)
     seen, skipped, scanned = [], list(listed.absent), Scanned([], [])
-    read = partial(_scan, settings=config.preprocess, hints=config.data.hints())
+    repairs = takes_whole_records(config) and config.preprocess.repair
+    read = partial(_scan, settings=config.preprocess, hints=config.data.hints(), repairs=repairs)
     with progress("checking", len(listing.records)) as advance:
         for outcome in read_all(listing.records, read, lambda _: 0):
             if isinstance(outcome, Skipped):
@@ -123,16 +124,18 @@ def survey(
     return stats, scanned
 
 
-def _scan(name: str, path: Path, settings: Preprocess, hints: Hints) -> _Scan | Skipped:
+def _scan(
+    name: str, path: Path, settings: Preprocess, hints: Hints, repairs: bool
+) -> _Scan | Skipped:
     try:
-        record = read_file(path, hints)
+        record, ready = checked(read_file(path, hints), repairs)
     except EcgjaxError as error:
         return Skipped(name, printable(str(error)))
     try:
-        samples, fault = len(condition(record, settings)), ""
+        samples, fault = len(condition(ready, settings)), ""
     except EcgjaxError as error:
         samples, fault = 0, printable(str(naming(path, error)))
-    facts = record.fs, " ".join(record.leads), record.duration_s, largest_swing_mv(record.signal)
+    facts = record.fs, " ".join(record.leads), record.duration_s, largest_swing_mv(ready.signal)
     return _Scan(entry_of(name, record, samples), *facts, fault)
 
 

@@ -11,9 +11,10 @@ from ecgjax._errors import EcgjaxError, some, suggest
 from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.data._cohort import CohortRequest
-from ecgjax.data._dataset import Dataset, open_dataset
+from ecgjax.data._dataset import Dataset, open_dataset, takes_whole_records
 from ecgjax.data._index import Entry
 from ecgjax.data._splits import PARTS, UNLISTED
+from ecgjax.data.pipeline._sampling import WITH_REPAIR
 from ecgjax.evaluation._ensemble import Combine, covariate_kinds, run_warnings
 from ecgjax.evaluation.scoring._evaluation import FORMAT_VERSION
 from ecgjax.evaluation.scoring._subgroups import Groups, find_groups
@@ -114,6 +115,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     cohort = CohortRequest(
         run.config.targets or {}, covariate_kinds(runs), levels=run.manifest.levels
     )
+    is_unrepaired = as_trained and run.manifest.draws < WITH_REPAIR  # so that its scores stay
     datasets = {
         settings: open_dataset(
             listing,
@@ -124,6 +126,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
             run.config.regression.targets if run.config.regression else (),
             request.label_columns or run_columns,
             request=cohort,
+            whole=takes_whole_records(run.config) and not is_unrepaired,
         )
         for settings in dict.fromkeys(member.config.preprocess for member in runs)
     }

@@ -31,6 +31,7 @@ from ecgjax.evaluation._ensemble import calibration_of, joint_meta, run_warnings
 from ecgjax.evaluation._operating_points import output_thresholds
 from ecgjax.runs._run import Run
 from ecgjax.signal._filters import band_pass_design
+from ecgjax.tasks._task import WHOLE_RECORDS
 
 FORMAT_VERSION = 1
 
@@ -68,6 +69,11 @@ def describe_export(
 
 def _steps(run: Run, is_calibrated: bool) -> Iterator[str]:
     task, settings = run.task, run.config.preprocess
+    if settings.repair and task.kind in WHOLE_RECORDS:
+        yield (
+            "Remove any padding, lost samples, settling start and mains hum, and complete a "
+            "printout's leads, as ecgjax/signal/_repair.py does. A sound record needs none of that."
+        )
     yield task.unit.lead_step()
     yield "Bridge missing samples with straight lines."
     yield (

@@ -6,10 +6,12 @@ import numpy as np
 from jaxtyping import Float32, Int
 
 from ecgjax._errors import EcgjaxError
+from ecgjax._leads import numbered_repeats
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.io._record import Record
 from ecgjax.signal._filters import band_pass, fill_gaps, resample
 from ecgjax.signal._limbs import arrange, lacking, substitutes
+from ecgjax.signal._repair import repair
 from ecgjax.signal._slices import block_hop, cut, slice_starts
 
 _RATES_HZ = (10, 100_000)
@@ -28,7 +30,7 @@ def select_leads(
     signal: Float32[np.ndarray, "time have"], leads: Sequence[str], settings: Preprocess
 ) -> Float32[np.ndarray, "time lead"]:
     """The recipe's leads. A limb lead that the record lacks is derived from two others."""
-    have = list(leads)
+    have = numbered_repeats(leads) if settings.missing_leads == "substitute" else list(leads)
     if doubled := [lead for lead in settings.leads if have.count(lead) > 1]:
         raise EcgjaxError(f"two signals are named {doubled[0]}; correct the header")
     wanted = taken_leads(have, settings)
@@ -59,6 +61,11 @@ def condition(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time
         raise EcgjaxError("every lead is flat or missing; replace or remove the record")
     signal = band_pass(resample(signal, record.fs, settings.fs), settings.fs, settings.band_hz)
     return np.ascontiguousarray(signal, np.float32)
+
+
+def condition_whole(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time lead"]:
+    """As `condition`, for a model of whole records, which sees them repaired."""
+    return condition(repair(record).for_model()[0] if settings.repair else record, settings)
 
 
 def live_leads(signal: Float32[np.ndarray, "time lead"], settings: Preprocess) -> list[str]:

@@ -11,7 +11,7 @@ from ecgjax._files import printable
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import Model, is_user_code
-from ecgjax.data.pipeline._sampling import DRAWS_VERSION
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_REPAIR
 from ecgjax.models._registry import options_of
 from ecgjax.models._variables import HEAD, Network
 from ecgjax.runs._checkpoints import shapes_of
@@ -105,7 +105,9 @@ def make_plan(
     hidden: Sequence[str] | None = None,
     baseline: Coefficients = (),
 ) -> Plan:
-    setup = set_up(config, card, folders, draws, hidden)
+    unrepaired = {"preprocess": config.preprocess.model_copy(update={"repair": False})}
+    as_begun = config if draws >= WITH_REPAIR else config.model_copy(update=unrepaired)
+    setup = set_up(as_begun, card, folders, draws, hidden)
     dataset, (parts, left_out, notes, *_) = setup.dataset, setup.division
     if is_user_code(config.model.name) and (
         setup.task != task_of(config, card) or _is_guessed(setup.task)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ecgjax.config._schema import Config
 from ecgjax.data.pipeline._examples import Batch, Draw, Examples
-from ecgjax.data.pipeline._sampling import DRAWS_VERSION, Passes
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION, SAME_ORDER_SINCE, Passes
 from ecgjax.data.pipeline._workers import in_processes
 
 ENDLESS = 2**52  # grain works lengths out in floating point
@@ -31,7 +31,7 @@ class Pipeline:
     ) -> None:
         size, self._threads = config.train.batch_size, config.train.workers
         self.steps_per_epoch = -(-sum(map(len, examples.pools)) // size)
-        if version < DRAWS_VERSION:
+        if version < SAME_ORDER_SINCE:
             from ecgjax.data.pipeline._earlier_draws import earlier_batches  # which imports this
 
             self.batches = earlier_batches(examples, config, host, hosts, version)

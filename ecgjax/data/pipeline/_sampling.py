@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-DRAWS_VERSION = 4
+DRAWS_VERSION = 5
+SAME_ORDER_SINCE = 4
+WITH_REPAIR = 5  # the first version that trains on repaired records
 WITH_UNKNOWNS = 4  # the first version in which a blank label is unknown
 
 

@@ -12,6 +12,7 @@ from ecgjax.data.pipeline._examples import Batch, Draw
 from ecgjax.io._limits import free_memory_bytes
 from ecgjax.signal._augment import as_handheld, perturb, random_subset, translate
 from ecgjax.signal._preprocess import Slicer, encode_meta, example_starts, input_shape
+from ecgjax.signal._printouts import random_printout
 
 CACHE_FRACTION = 1 / 4  # of the free memory, for caching training records
 
@@ -68,7 +69,10 @@ class RecordSlices:
         settings, augment = self._config.preprocess, self._config.augment
         (signal, slicer), start = self._read(int(self._rows[item])), int(self._starts[item])
         if augment.lead_subsets and rng.random() < augment.lead_subsets:
-            signal = random_subset(signal, settings.leads, rng, augment.lead_sets)
+            if augment.printout and rng.random() < augment.printout:
+                signal = random_printout(signal, settings.leads, settings.fs, rng)
+            else:
+                signal = random_subset(signal, settings.leads, rng, augment.lead_sets)
             is_single = augment.handheld and np.count_nonzero(signal.any(axis=0)) == 1
             if is_single and rng.random() < augment.handheld:
                 signal = as_handheld(signal, settings.fs, rng)
