@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ecgjax.io._read import read_record
     from ecgjax.io._record import Record
     from ecgjax.measurement._measure import Measurement, measure
-    from ecgjax.measurement._quality import QualityFinding
+    from ecgjax.signal._findings import QualityFinding
 
 __all__ = [
     "Analyzer",

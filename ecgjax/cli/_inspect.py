@@ -46,7 +46,7 @@ def inspect(
 def _print(facts: dict[str, Any]) -> None:
     from ecgjax._progress import warn
     from ecgjax.cli._print import print_table
-    from ecgjax.measurement._quality import in_words
+    from ecgjax.signal._findings import NOT_ACCEPTABLE, in_words
 
     print("{record}: {duration_s:g} s at {fs:g} Hz ({samples} samples)".format(**facts))
     print(f"age: {'unknown' if facts['age'] is None else format(facts['age'], 'g')}")
@@ -59,6 +59,8 @@ def _print(facts: dict[str, Any]) -> None:
     if statements := facts["device_statements"]:
         print("the device says:", "; ".join(statements))
     print(f"quality: {'; '.join(in_words(facts['quality'])) or 'no fault was found'}")
+    if not facts["acceptable"]:
+        print(NOT_ACCEPTABLE)
     rows = [
         ["n/a" if cell is None else str(cell) for cell in row.values()] for row in facts["per_lead"]
     ]

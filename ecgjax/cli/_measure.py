@@ -46,8 +46,8 @@ def measure(
             rows.append(row)
             try:
                 record = read_record(file, *unstated)
-                measurement, beat = measure_examined(examine(record), record.fs)
-                row |= measurement.to_dict() | {"warnings": list(record.warnings)}
+                measurement, beat = measure_examined(seen := examine(record))
+                row |= measurement.to_dict() | {"warnings": list(seen.repaired.record.warnings)}
                 row["device_measurements"] = dict(record.device_measurements)
                 if plot:
                     _draw(beat, measurement, name, plot)
@@ -60,9 +60,10 @@ def measure(
     if as_json:
         print(json.dumps(rows, indent=1))
     elif measured and out:
+        refused = sum(not row["acceptable"] for row in measured)
         print(
             f"{out}: {len(measured):,} records, {sum(bool(r['quality']) for r in measured):,} "
-            "with findings on quality"
+            f"with findings on quality, {refused:,} not acceptable"
         )
     elif measured:
         _print(measured)
@@ -97,17 +98,19 @@ def _write(rows: list[dict[str, Any]], out: Path) -> None:
             quality,
             row["file"],
             row.get("error"),
+            {True: "true", False: "false", None: None}[row.get("acceptable")],
         ]
 
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_csv(out, ["record", *VALUES, "reasons", "quality", "file", "error"], map(cells, rows))
+    titles = ["record", *VALUES, "reasons", "quality", "file", "error", "acceptable"]
+    write_csv(out, titles, map(cells, rows))
 
 
 def _print(rows: list[dict[str, Any]]) -> None:
     from ecgjax._progress import warn
     from ecgjax.cli._print import print_table
     from ecgjax.measurement._measure import TITLES, VALUES
-    from ecgjax.measurement._quality import in_words
+    from ecgjax.signal._findings import NOT_ACCEPTABLE, in_words
 
     def line(name: str, values: dict[str, Any]) -> list[str]:
         return [
@@ -130,5 +133,7 @@ def _print(rows: list[dict[str, Any]]) -> None:
                 f"{', '.join(names) if len(names) < len(VALUES) else 'values'}: {reason}",
                 flush=True,
             )
+        if not row["acceptable"]:
+            print(f"{row['record']}: {NOT_ACCEPTABLE}", flush=True)
         for text in (*in_words(row["quality"]), *row["warnings"]):
             warn(f"{row['record']}: {text}")

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ecgjax.io._record import Record
-from ecgjax.measurement._quality import as_dicts, examine
+from ecgjax.measurement._quality import examine
+from ecgjax.signal._findings import as_dicts
 
 
 def describe(record: Record) -> dict[str, Any]:
@@ -29,7 +30,8 @@ def describe(record: Record) -> dict[str, Any]:
         "simulated": record.simulated,
         "device_measurements": dict(record.device_measurements),
         "device_statements": list(record.device_statements),
-        "quality": as_dicts(examine(record).findings),
+        "quality": as_dicts((seen := examine(record)).findings),
+        "acceptable": seen.is_acceptable,
         "per_lead": per_lead,
         "warnings": list(record.warnings),
     }

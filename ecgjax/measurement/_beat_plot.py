@@ -3,7 +3,8 @@
 import numpy as np
 
 from ecgjax._files import printable
-from ecgjax.measurement._measure import TITLES, Measurement, MedianBeat
+from ecgjax.measurement._intervals import MedianBeat
+from ecgjax.measurement._measure import TITLES, Measurement
 from ecgjax.measurement._waves import WAVES
 from ecgjax.plot._figure import Figure
 

@@ -8,11 +8,11 @@ The outermost marks would call half of all normal complexes wide.
 import numpy as np
 
 from ecgjax.measurement._peaks import network_input
-from ecgjax.measurement._quality import WINDOW_S
 from ecgjax.measurement._segmenters import shipped_segmenter
 from ecgjax.runs._shipped import DELINEATOR
 from ecgjax.signal._gaps import stretches
 
+WINDOW_S = 10.25  # of the networks' input: a resting ECG in one piece
 WAVES = ("P", "QRS", "T")
 _MIN_WAVE_S = (0.03, 0.03, 0.05)
 _BRIDGED_S = 0.02
