@@ -91,12 +91,14 @@ def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
 def _print(results: "list[Answer]", answerer: "Answerer") -> None:
     from ecgjax.cli._print import print_table
     from ecgjax.inference._wording import answer_in_words, answer_table, fits_a_table, value_table
+    from ecgjax.signal._findings import NOT_ACCEPTABLE
 
+    refused = [result["file"] for result in results if not result["acceptable"]]
     caveat = "The model was trained on simulated ECGs." * answerer.is_simulated
-    if "values" in results[0]:
-        print_table(value_table(results), caveat)
-    elif fits_a_table(answerer.card):
-        print_table(answer_table(results), caveat)
+    if "values" in results[0] or fits_a_table(answerer.card):
+        print_table((value_table if "values" in results[0] else answer_table)(results), caveat)
+        for file in refused:
+            print(f"{file}: {NOT_ACCEPTABLE}", flush=True)
     else:
         answers = [answer_in_words(result, answerer.card) for result in results]
         notice = f"{caveat} Research software, not a medical device.".lstrip()

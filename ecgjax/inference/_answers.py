@@ -3,22 +3,26 @@
 - `file` is the path as it was given.
 - `prediction` and `classes` are the predicted classes, as text and as a list.
 - `statements` has them in words, each with its `class`, `text`, `group` and `probability`.
-- `withheld` lists the classes that cannot be diagnosed from the `leads`. No other key has them.
+- `withheld` lists the classes that cannot be diagnosed from the `leads`, or that the kinds of
+  fault in `voided_by` void. No other key has them. If that leaves none, the `prediction` is
+  `withheld`.
 - `probabilities` are uncalibrated. `evaluate` scores these, and the thresholds apply to these.
 - `calibrated_probabilities` are the printed ones, or `null` if the run has no calibration.
 - `members` has each `run` of an ensemble, with its prediction, classes and probabilities.
 - A regression has each target under `values`, in place of all the keys above but `file`.
 - An outcome model has `values` too, with the `thresholds` of its binary targets. `decisions` has
   true or false for each of those, and each class target's likeliest class.
-- `warnings` has the file reader's warnings, and those about missing leads, a length under 2 s, and
-  a model that was trained on simulated ECGs.
-- `quality` has the recording's faults, each with its `kind` and `leads`. If one is `unreadable`,
-  the `prediction` is `unreadable` too, there are no classes, and the probabilities mean nothing.
+- `warnings` has the file reader's warnings, and those about missing leads, the recording's
+  faults, and a model that was trained on simulated ECGs.
+- `quality` has the recording's faults and repairs, each with its `kind`, its `leads` and perhaps a
+  `detail`. If one is `unreadable`, the `prediction` is `unreadable` too, there are no classes, and
+  the probabilities mean nothing.
+- `acceptable` is whether the recording is good enough to read. It says nothing of the heart.
 - `explanation` is the saliency image's path, with `--explain`.
 - `error` replaces the prediction, or accompanies it if only the image failed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -42,11 +46,13 @@ from ecgjax.evaluation._ensemble import (
 from ecgjax.evaluation._operating_points import operating_points
 from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.inference._covariates import with_covariates
+from ecgjax.inference._withholding import best_guess, voided_classes, voiding_faults
 from ecgjax.io._read import read_record
 from ecgjax.io._record import Record
-from ecgjax.measurement._quality import Examined, as_dicts, examine
+from ecgjax.measurement._quality import Examined, examine
 from ecgjax.runs._run import Run
-from ecgjax.signal._preprocess import condition, lead_warnings, live_leads
+from ecgjax.signal._findings import Kind, as_dicts
+from ecgjax.signal._preprocess import condition_whole, lead_warnings, live_leads
 from ecgjax.tasks._covariates import person_of
 from ecgjax.tasks._task import WHOLE_RECORDS
 from ecgjax.tasks.units._unit import Case
@@ -54,8 +60,7 @@ from ecgjax.tasks.units._unit import Case
 Answer = dict[str, Any]
 
 SIMULATED_TITLE = "; model trained on simulated ECGs"
-UNREADABLE = "unreadable"
-_MIN_DURATION_S = 2
+UNREADABLE, WITHHELD = "unreadable", "withheld"
 
 
 class Answerer:
@@ -74,28 +79,45 @@ class Answerer:
 
     def answer(self, record: Record, examined: Examined | None = None) -> Answer:
         record = self.with_covariates(record)
-        inputs = {group.settings: conditioned(record, group.settings) for group in self._groups}
+        seen = examined or examine(record)
+        is_unreadable = "unreadable" in seen.kinds
+        faults = [] if is_unreadable else voiding_faults(self.card, seen)
+        given = best_guess(record, faults)
+        inputs = {group.settings: conditioned(given, group.settings) for group in self._groups}
         members = predict_members(self._groups, lambda settings: [inputs[settings]], 1)
         if not np.isfinite(members).all():
             raise EcgjaxError("the model overflows on it; check its units")
         live = [lead for of, (signal, _) in inputs.items() for lead in live_leads(signal, of)]
-        examined = examined or examine(record)
-        answer = self._answer(members, live, examined.is_unreadable)
-        faults = [str(x) for x in examined.findings if x.kind != "flat"]  # a reader's warning
-        warnings = self._warnings(record, answer.get("withheld", ())) + faults
-        return answer | {"warnings": warnings, "quality": as_dicts(examined.findings)}
+        repairs = any(settings.repair for settings in inputs)
+        findings = [x for x in seen.findings if repairs or x not in seen.repaired.findings]
+        warnings = [text for text in record.warnings if text not in seen.repaired.explained]
+        warnings += [] if self.card.withheld(live) else self._lead_warnings(record)
+        warnings += [str(x) for x in findings if x.kind != "flat"]  # a reader's warning
+        return self._answer(members, live, is_unreadable, faults) | {
+            "warnings": list(dict.fromkeys(warnings)),
+            "quality": as_dicts(findings),
+            "acceptable": seen.is_acceptable,
+        }
 
-    def _answer(self, members: np.ndarray, live: list[str], is_unreadable: bool) -> Answer:
-        withheld = self.card.withheld(live)
-        unreadable = {"prediction": UNREADABLE, "classes": []} if is_unreadable else {}
-        prediction = self._decide(members, self._runs, withheld) | unreadable
+    def _answer(
+        self, members: np.ndarray, live: list[str], is_unreadable: bool, faults: list[Kind]
+    ) -> Answer:
+        if len(unseen := self.card.withheld(live)) == len(self._classes):
+            raise EcgjaxError("none of the model's classes shows in its leads; record more leads")
+        withheld = list(dict.fromkeys([*unseen, *voided_classes(self.card, faults)]))
+        no_answer = (
+            UNREADABLE if is_unreadable else WITHHELD * (len(withheld) == len(self._classes))
+        )
+        refusal = {"prediction": no_answer, "classes": []} if no_answer else {}
+        prediction = self._decide(members, self._runs, withheld) | refusal
         return {
             **prediction,
             "statements": self._statements(prediction),
             "withheld": withheld,
+            "voided_by": faults,
             "leads": list(dict.fromkeys(live)),
             "members": [
-                {"run": run.name, **self._decide(member[None], [run], withheld), **unreadable}
+                {"run": run.name, **self._decide(member[None], [run], withheld), **refusal}
                 for run, member in zip(self._runs, members, strict=True)
             ],
         }
@@ -117,8 +139,13 @@ class Answerer:
             if name in card.statements
             and not (card.statements[name].normal or card.superclasses.get(name))
         ]
-        target = max(findings or answer["classes"] or shown, key=shown.__getitem__)
-        return explain(self._groups, record, self._classes, target)
+        candidates = findings or answer["classes"] or shown
+        target = max(candidates, key=shown.__getitem__, default=self._classes[0])
+        given = best_guess(record, answer["voided_by"])
+        explanation = explain(self._groups, given, self._classes, target)
+        if not shown:  # nothing supports what is withheld
+            return explanation._replace(attribution=0 * explanation.attribution)
+        return explanation
 
     def draw(self, record: Record, answer: Answer, path: Path) -> None:
         from ecgjax.plot._attribution import draw_explanation  # Matplotlib is slow to import
@@ -133,21 +160,16 @@ class Answerer:
 
     def _captions(self, target: str, answer: Answer) -> tuple[str, str]:
         """An explanation's title, and the text of its target."""
+        if answer["prediction"] == WITHHELD:
+            return "every class is withheld", "no class"
         text, below = self.card.text_of(target), ", below its threshold" * (not answer["classes"])
         return f"{text}, probability {shown_probabilities(answer)[target]:.2f}{below}", text
 
-    def _warnings(self, record: Record, withheld: Sequence[str]) -> list[str]:
-        flat = (text for group in self._groups for text in lead_warnings(record, group.settings))
-        # `withheld` already reports the missing leads.
-        warnings = list(dict.fromkeys([*record.warnings, *(() if withheld else flat)]))
-        if record.duration_s < _MIN_DURATION_S:
-            warnings.append(f"it lasts only {record.duration_s:.2g} s, too short to show a rhythm")
-        return warnings
+    def _lead_warnings(self, record: Record) -> list[str]:
+        return [text for group in self._groups for text in lead_warnings(record, group.settings)]
 
     def _decide(self, members: np.ndarray, voters: Sequence[Run], withheld: list[str]) -> Answer:
         shown = [name not in withheld for name in self._classes]
-        if not any(shown):
-            raise EcgjaxError("none of the model's classes shows in its leads; record more leads")
 
         def by_class(values: np.ndarray) -> dict[str, float]:
             return dict(compress(zip(self._classes, values.round(8).tolist(), strict=True), shown))
@@ -182,7 +204,9 @@ class _ValueAnswerer(Answerer):
 
     _HAS_CLASSES = False
 
-    def _answer(self, members: np.ndarray, live: list[str], is_unreadable: bool) -> Answer:
+    def _answer(
+        self, members: np.ndarray, live: list[str], is_unreadable: bool, faults: list[Kind]
+    ) -> Answer:
         return {"values": dict(zip(self._classes, members.mean(axis=0)[0].tolist(), strict=True))}
 
     def likeliest(self, outputs: np.ndarray) -> int:
@@ -198,7 +222,9 @@ class _ValueAnswerer(Answerer):
 class _OutcomeAnswerer(_ValueAnswerer):
     """Adds each binary or class target's decision to an outcome model's values."""
 
-    def _answer(self, members: np.ndarray, live: list[str], is_unreadable: bool) -> Answer:
+    def _answer(
+        self, members: np.ndarray, live: list[str], is_unreadable: bool, faults: list[Kind]
+    ) -> Answer:
         thresholds = {name: float(x.mean()) for name, x in operating_points(self._runs)[0].items()}
         decisions: dict[str, bool | str] = {}
         for head, values in self._runs[0].task.by_output(members.mean(axis=0)[0]):
@@ -206,8 +232,11 @@ class _OutcomeAnswerer(_ValueAnswerer):
                 decisions[head.name] = bool(values[0] >= thresholds[head.name])
             elif levels := self._runs[0].manifest.levels.get(head.name):
                 decisions[head.name] = levels[values.argmax()]
-        facts = {"decisions": {} if is_unreadable else decisions, "thresholds": thresholds}
-        return super()._answer(members, live, is_unreadable) | facts
+        facts = {
+            "decisions": {} if is_unreadable or faults else decisions,
+            "thresholds": thresholds,
+        }
+        return super()._answer(members, live, is_unreadable, faults) | facts
 
 
 def answerer_for(runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> Answerer:
@@ -216,11 +245,15 @@ def answerer_for(runs: Sequence[Run], combine: Combine, groups: Sequence[Group] 
     return by_task[runs[0].task.kind](runs, combine, groups)
 
 
-def conditioned(record: Record, settings: Preprocess) -> Case:
+def conditioned(
+    record: Record,
+    settings: Preprocess,
+    how: Callable[[Record, Preprocess], np.ndarray] = condition_whole,
+) -> Case:
     if not isinstance(record, Record):
         raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
     with about(record.name):
-        return condition(record, settings), person_of(record)
+        return how(record, settings), person_of(record)
 
 
 def shown_probabilities(answer: Answer) -> dict[str, float]:

@@ -19,7 +19,9 @@ from ecgjax.evaluation._ensemble import Group
 from ecgjax.io._record import Record
 from ecgjax.models._variables import Network
 from ecgjax.nn._platform import tracing_for
+from ecgjax.signal._limbs import arrange
 from ecgjax.signal._preprocess import Slicer, condition
+from ecgjax.signal._repair import Repaired, repair
 from ecgjax.tasks._covariates import person_of
 from ecgjax.tasks._objective import Objective
 
@@ -32,7 +34,8 @@ class Explanation(NamedTuple):
     Attributes:
         target: the class.
         attribution: (time, lead), never negative. It sums to 1, or to 0 if there is no support.
-        signal: (time, lead) in mV, filtered as the model saw it.
+        signal: (time, lead) in mV, filtered as the model saw it. It is 0 where a repair left
+            samples out.
         fs: the sampling rate of both arrays, which is the model's.
         leads: the name of each column.
     """
@@ -49,17 +52,27 @@ def explain(
 ) -> Explanation:
     """The attribution for `target`, over all members' leads, at the first one's sampling rate."""
     leads = tuple(dict.fromkeys(lead for group in groups for lead in group.settings.leads))
-    fs, signals = groups[0].settings.fs, [condition(record, g.settings) for g in groups]
-    times_s = np.arange(len(signals[0])) / fs
+    as_read, fs = Repaired(record, [], 0), groups[0].settings.fs
+    views = [repair(record) if group.settings.repair else as_read for group in groups]
+    given, places = zip(*(view.for_model() for view in views), strict=True)
+    signals = [condition(x, group.settings) for x, group in zip(given, groups, strict=True)]
+    samples = max(len(record.signal), places[0][-1] + 1)  # as a printout's columns are laid in turn
+    is_whole = samples == len(places[0])
+    times_s = np.arange(len(signals[0]) if is_whole else round(samples * fs / record.fs)) / fs
     evidence, shown = np.zeros((2, len(times_s), len(leads)))
-    for group, signal in reversed(list(zip(groups, signals, strict=True))):
+    for group, signal, kept in reversed(list(zip(groups, signals, places, strict=True))):
         group_fs, meta = group.settings.fs, group.task.unit.meta(person_of(record))
         heat = _saliency(group, signal, meta, classes.index(target)) * group_fs
         heat = scipy.ndimage.gaussian_filter1d(heat, _SIGMA_S * group_fs, axis=0, mode="constant")
         group_s = np.arange(len(signal)) / group_fs
+        seen_s = np.interp(times_s * record.fs, kept, np.arange(len(kept))) / record.fs
+        is_kept = np.isin((times_s * record.fs).astype(int).clip(max=samples - 1), kept)
         for column, lead in enumerate(group.settings.leads):
-            evidence[:, leads.index(lead)] += np.interp(times_s, group_s, heat[:, column])
-            shown[:, leads.index(lead)] = np.interp(times_s, group_s, signal[:, column])
+            evidence[:, leads.index(lead)] += is_kept * np.interp(seen_s, group_s, heat[:, column])
+            shown[:, leads.index(lead)] = is_kept * np.interp(seen_s, group_s, signal[:, column])
+    if (traces := views[0].traces) is not None:  # a printout has nothing where beats were repeated
+        rows = (times_s * record.fs - views[0].start).astype(int).clip(0, len(traces) - 1)
+        evidence *= np.isfinite(arrange(traces[rows], record.leads, leads))
     if not np.isfinite(evidence).all():
         raise EcgjaxError("the model's gradient overflows on it; check its units")
 

@@ -34,7 +34,7 @@ from ecgjax.io._record import Record
 from ecgjax.runs._members import open_members, short_names
 from ecgjax.runs._run import Run
 from ecgjax.runs._user_code import user_code
-from ecgjax.signal._preprocess import Slicer
+from ecgjax.signal._preprocess import Slicer, condition
 from ecgjax.tasks._covariates import encode_covariates
 from ecgjax.tasks._task import WHOLE_RECORDS
 
@@ -132,13 +132,15 @@ class Predictor:
         self._runs[0].require("segmentation", "segment")
         require_one_grid(self._runs)
         settings = (group.settings for group in self._groups)
-        return segment(self._groups, {each: conditioned(record, each)[0] for each in settings})
+        return segment(
+            self._groups, {each: conditioned(record, each, condition)[0] for each in settings}
+        )
 
     def answer(self, record: Record) -> dict[str, Any]:
         """The prediction for a record, as `ecgjax predict --json` prints it.
 
         `statements` has the predicted classes in words. Unlike `predict`, this leaves out the
-        classes that cannot be diagnosed from the record's leads, and lists them in `withheld`.
+        classes that its leads cannot show or its faults void, and lists them in `withheld`.
         """
         return self._answerer.answer_with_caveats(record)
 

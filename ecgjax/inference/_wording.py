@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from ecgjax._errors import some
 from ecgjax._leads import LIMB_LEADS
 from ecgjax.config._card import Card
-from ecgjax.inference._answers import UNREADABLE, Answer, shown_probabilities
+from ecgjax.inference._answers import UNREADABLE, WITHHELD, Answer, shown_probabilities
+from ecgjax.inference._withholding import CAUSES, voided_classes
 
 _MAX_COLUMNS = 12
 _WIDTH, _INDENT = 80, 13
@@ -18,13 +19,12 @@ def fits_a_table(card: Card) -> bool:
 
 def answer_table(results: Sequence[Answer]) -> list[list[str]]:
     """The table of predictions. An ensemble's adds each member's, in ensemble.json's order."""
-    table = [["File", "Prediction", *results[0]["probabilities"], "Members that agree", "Members"]]
+    names = list(dict.fromkeys(name for result in results for name in result["probabilities"]))
+    table = [["File", "Prediction", *names, "Members that agree", "Members"]]
     for result in results:
         votes = [member["prediction"] for member in result["members"]]
-        probabilities = (
-            "" if result["prediction"] == UNREADABLE else f"{value:.3f}"
-            for value in shown_probabilities(result).values()
-        )
+        shown = {} if result["prediction"] == UNREADABLE else shown_probabilities(result)
+        probabilities = (f"{shown[name]:.3f}" if name in shown else "" for name in names)
         listed = ", ".join(vote or "none" for vote in votes)
         table.append(
             [
@@ -53,6 +53,10 @@ def answer_in_words(result: Answer, card: Card) -> str:
     shown, lines = shown_probabilities(result), [result["file"]]
     if result["prediction"] == UNREADABLE:
         return "\n".join([*lines, *_under("Answer", ["unreadable: it shows no heartbeats"])])
+    causes = " and ".join(CAUSES[kind] for kind in result["voided_by"])
+    verdict = _under("Recording", ["not acceptable"] * (not result["acceptable"]))
+    if result["prediction"] == WITHHELD:
+        return "\n".join([*lines, *_under("Answer", [f"withheld, as {causes}"]), *verdict])
 
     def line(name: str) -> str:
         code = f" ({name})" if name in card.statements else ""
@@ -66,12 +70,14 @@ def answer_in_words(result: Answer, card: Card) -> str:
             near = f"; the likeliest is {card.text_of(likeliest)}, at {shown[likeliest]:.0%}"
             texts = [f"none{near * (shown[likeliest] >= 0.1)}"]
         lines += _under(group.capitalize() or "Answer", texts)
-    if withheld := result["withheld"]:
+    if voided := voided_classes(card, result["voided_by"]):
+        lines += _under("Withheld", [f"all but the rhythm, as {causes}"])
+    if withheld := [name for name in result["withheld"] if name not in voided]:
         examples = some([card.text_of(name) for name in withheld], 3)
         lines += _under("Withheld", [f"what {_leads(result['leads'])} cannot show: {examples}"])
     if result["members"][1:]:
         lines += _under("Members", [f"{_agreeing(result)} agree"])
-    return "\n".join(lines)
+    return "\n".join([*lines, *verdict])
 
 
 def _under(heading: str, texts: Sequence[str]) -> list[str]:

@@ -7,6 +7,8 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
 from ecgjax.config._validation import Section
+from ecgjax.inference._withholding import CAUSES
+from ecgjax.signal._findings import Kind as Fault
 
 NOTICE = "Research software, not a medical device. Do not base a diagnosis or treatment on it."
 # Control characters, halves of surrogate pairs, and marks that turn the direction of the text.
@@ -173,8 +175,9 @@ class Facts(BaseModel):
 
 
 class QualityFinding(BaseModel):
-    kind: Literal["noisy", "flat", "clipped", "arms_swapped", "units", "unreadable"]
+    kind: Fault
     leads: list[str]
+    detail: str = Field(default="", exclude_if=lambda text: not text)
 
 
 class Measurement(BaseModel):
@@ -213,19 +216,35 @@ class Finding(Verdict):
         default=[], description="The prediction in words: by group, the likeliest first."
     )
     leads: list[str] = Field(default=[], description="The leads that the prediction used.")
-    withheld: list[str] = Field(default=[], description="Classes that its leads cannot show.")
+    withheld: list[str] = Field(
+        default=[], description="Classes that its leads cannot show, or that its faults void."
+    )
+    voided_by: list[Fault] = Field(default=[], description="The faults that void classes.")
     members: list[Vote]
     warnings: list[str]
     attribution: Attribution
     record: Facts
     measurement: Measurement | None = Field(default=None, description="Null in older results.")
     quality: list[QualityFinding] = Field(default=[], description="What is wrong with the signal.")
+    acceptable: bool | None = Field(
+        default=None,
+        description="Whether the recording is good enough to read. Null in older results.",
+    )
     device_measurements: dict[str, float] = Field(default={}, description="As in the file.")
     device_statements: list[str] = Field(default=[], description="As in the file.")
 
     @property
     def is_unreadable(self) -> bool:
         return any(finding.kind == "unreadable" for finding in self.quality)
+
+    @property
+    def has_answer(self) -> bool:
+        return bool(self.probabilities) and not self.is_unreadable
+
+    @property
+    def why_withheld(self) -> str:
+        causes = (CAUSES[kind] for kind in self.voided_by)
+        return " and ".join(causes) or "these leads cannot show them"
 
 
 class Result(Finding):

@@ -112,8 +112,8 @@ def test_several_runs_are_one_ensemble_and_a_simulated_one_says_so(cli, runs, tm
 
 
 @pytest.mark.slow
-def test_the_platform_answers_a_watch_in_words(tmp_path):
-    record = only(ecgjax.read_record(REAL), "I")
+def test_the_platform_answers_a_watch_and_faulty_records_in_words(tmp_path):
+    record = only(whole := ecgjax.read_record(REAL), "I")
     with opened(loaded(), tmp_path / "db") as client:
         result = client.upload(("watch.npz", npz(record.signal, record.fs, record.leads)))
         assert result["statements"][0]["class"] == "SR"
@@ -121,6 +121,19 @@ def test_the_platform_answers_a_watch_in_words(tmp_path):
         page = client.get(f"/results/{result['id']}").text
         assert f"{len(result['withheld'])} statements are withheld" in page
         assert "trained on simulated" not in page + client.get("/history").text
+
+        def upload(signal, fs=whole.fs):
+            result = client.upload(("a.npz", npz(signal, fs, whole.leads)))
+            return result, client.get(f"/results/{result['id']}").text
+
+        result, page = upload(whole.signal[:: round(whole.fs / 25)], 25)
+        assert (result["prediction"], result["voided_by"]) == ("withheld", ["low_rate"])
+        assert "withheld, as the sampling rate is too low" in page and "Probabilities" not in page
+        assert "recording is not acceptable" in page
+        assert "recording not acceptable" in client.get("/history").text
+        result, page = upload(np.pad(whole.signal, ((len(whole.signal), 0), (0, 0))))
+        assert result["attribution"]["by_page"] == pytest.approx([0, 1], abs=1e-4)
+        assert "recording is acceptable" in page
 
 
 @pytest.mark.slow
