@@ -62,6 +62,8 @@ class Memory:
         if self.template is not None and len(intervals) > BEHIND // 2:
             logs = np.log(intervals)
             changes = (_quantiles(np.abs(logs[lag:] - logs[:-lag]), 0.5)[0] for lag in (1, 2, 3))
+            is_settled = self.groups > BEHIND // GROUP  # or it may be ectopy before the onset
+            self.has_fibrillated &= is_settled
             self.has_fibrillated |= bool(min(changes) > _IRREGULAR)
 
 

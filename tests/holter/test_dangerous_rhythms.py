@@ -207,3 +207,10 @@ def test_af_outlasts_lost_packets(cli, real, tmp_path):
     cli("analyze", write_signal(tmp_path, "a", signal), "--out", tmp_path / "out")
     summary = read_json(tmp_path / "out/summary.json")
     assert 0.7 < summary["af_burden"] <= 1 and not summary["episodes"]["pause"]["count"]
+
+
+def test_ectopy_before_a_tachycardia_does_not_make_it_af():
+    ectopy = np.random.default_rng(0).choice([0.45, 0.7, 0.95], 40)
+    intervals = np.concatenate([ectopy, np.full(200, 0.4)])
+    rhythm = all_in_context(intervals.cumsum(), np.ones((240, 1, 1), np.float32), Memory())[1]
+    assert np.exp(rhythm[200, 0] / 2) > 0.6
