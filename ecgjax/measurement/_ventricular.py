@@ -16,10 +16,13 @@ from ecgjax.signal._filters import band_pass
 from ecgjax.signal._gaps import stretches
 
 _SURE, _SURE_S = 0.9, 3.0  # an episode begins with this mean probability for this long
-_LIKELY, _LIKELY_S = 0.45, 3.0  # and goes on for as long as this one does
+_SURE_OF_VF = 0.6  # or with this one of VF alone
+_LIKELY, _LIKELY_S = 0.45, 3.0  # it goes on for as long as this one does
 _VF_SHARE, _KIND_S = 0.08, 6.0  # of that probability; low, as VFDB's VT often looks like VF
 _STRIP_S, _STRIP_SHARE, _MIN_SUSTAINED_S = 10.25, 0.4, 4.0
 _MIN_RR_S, _MAX_RR_S = 0.22, 0.9  # in VT
+_FLUTTER_S, _SLOW_S = (0.14, 0.27), (0.3, 0.6)  # cycle lengths
+_REPEATS, _REPEATS_S = 0.75, 3.0  # an autocorrelation, and its window
 
 
 class Ventricular(NamedTuple):
@@ -35,10 +38,11 @@ def find_ventricular(
     `ongoing_at` is a sample at which an episode from before the signal's start still goes on.
     """
     probs, rate = lead_probabilities(signal, fs, window_s)
-    live = ~dead[np.arange(len(probs)) * len(signal) // len(probs)]
+    live = ~dead[from_network := np.arange(len(probs)) * len(signal) // len(probs)]
     to_network = np.arange(len(signal)) * len(probs) // len(signal)
     seed = None if ongoing_at is None else int(to_network[ongoing_at])
-    return Ventricular(*(mask[to_network] for mask in _decide(probs, live, rate, seed)))
+    found = _decide(probs, live, signal[from_network], rate, seed)
+    return Ventricular(*(mask[to_network] for mask in found))
 
 
 def is_ventricular(signal: np.ndarray, dead: np.ndarray, fs: float) -> bool:
@@ -57,6 +61,21 @@ def in_ventricular_rhythm(peaks: Peaks, found: Ventricular, signal: np.ndarray, 
         if np.diff([start, *samples[inside], end]).max() > _MAX_RR_S * fs:
             samples = np.union1d(samples[~inside], start + _crests(waves[start:end], fs))
     return Peaks(samples, peaks.noisy & ~is_found[:, None], peaks.unreadable & ~is_found)
+
+
+def _repeats_slowly(signal: np.ndarray, fs: float) -> np.ndarray:
+    """Where one wave repeats at under 200 a minute, as in monomorphic VT."""
+    waves, window = band_pass(signal, fs, (1.0, 0.0)), round(_REPEATS_S * fs)
+    power = scipy.ndimage.uniform_filter1d(np.square(waves).sum(axis=1), window) + 1e-9
+
+    def likeness(cycles_s: tuple[float, float]) -> np.ndarray:
+        lags = range(*(round(cycle_s * fs) for cycle_s in cycles_s))
+        pairs = ((np.roll(waves, lag // 2, 0), np.roll(waves, -lag // 2, 0)) for lag in lags)
+        products = np.array([np.einsum("tl,tl->t", *pair) for pair in pairs])
+        return scipy.ndimage.uniform_filter1d(products, window).max(axis=0) / power
+
+    is_slow = (likeness(_SLOW_S) > _REPEATS) & (likeness(_FLUTTER_S) < _REPEATS / 2)
+    return scipy.ndimage.median_filter(is_slow, window)
 
 
 def _crests(waves: np.ndarray, fs: float) -> np.ndarray:
@@ -83,16 +102,20 @@ def _distinct(waves: np.ndarray) -> tuple[list[np.ndarray], list[int]]:
     return list(unique.values()), [list(unique).index(key) for key in keys]
 
 
-def _decide(probs: np.ndarray, live: np.ndarray, fs: float, ongoing_at: int | None) -> Ventricular:
+def _decide(
+    probs: np.ndarray, live: np.ndarray, signal: np.ndarray, fs: float, ongoing_at: int | None
+) -> Ventricular:
     def smoothed(values: np.ndarray, seconds: float) -> np.ndarray:
         return scipy.ndimage.uniform_filter1d(values, round(seconds * fs))
 
     vt, vf = np.einsum("tlk,tl->kt", probs, live / np.maximum(live.sum(axis=1, keepdims=True), 1))
-    begins = scipy.ndimage.maximum_filter1d(smoothed(vt + vf, _SURE_S) > _SURE, round(_SURE_S * fs))
+    is_sure = (smoothed(vt + vf, _SURE_S) > _SURE) | (smoothed(vf, _SURE_S) > _SURE_OF_VF)
+    begins = scipy.ndimage.maximum_filter1d(is_sure, round(_SURE_S * fs))
     if ongoing_at is not None:
         begins[ongoing_at] = True
     found = (smoothed(vt + vf, _LIKELY_S) > _LIKELY) & live.any(axis=1)
     for start, end in stretches(found):  # only forwards, since a stream cannot take findings back
         found[start:end] = np.logical_or.accumulate(begins[start:end])
-    is_vf = smoothed(vf, _KIND_S) > _VF_SHARE * smoothed(vt + vf, _KIND_S)
+    least = np.where(found.any() and _repeats_slowly(signal, fs), 0.5, _VF_SHARE)
+    is_vf = smoothed(vf, _KIND_S) > least * smoothed(vt + vf, _KIND_S)
     return Ventricular(found & ~is_vf, found & is_vf)
