@@ -12,6 +12,7 @@ import scipy  # which imports `signal` and `ndimage` on first use
 from ecgjax.measurement._peaks import Peaks, network_input
 from ecgjax.measurement._segmenters import shipped_segmenter
 from ecgjax.runs._shipped import VENTRICULAR
+from ecgjax.signal._beats import cut_beats
 from ecgjax.signal._filters import band_pass
 from ecgjax.signal._gaps import stretches
 
@@ -60,7 +61,19 @@ def in_ventricular_rhythm(peaks: Peaks, found: Ventricular, signal: np.ndarray, 
         inside = (samples >= start) & (samples < end)
         if np.diff([start, *samples[inside], end]).max() > _MAX_RR_S * fs:
             samples = np.union1d(samples[~inside], start + _crests(waves[start:end], fs))
+        elif inside.sum() > 3:
+            near = (samples >= start - _SURE_S / 2 * fs) & (samples < end)  # it is seen late
+            samples = np.union1d(samples, _skipped(waves, samples, near))
     return Peaks(samples, peaks.noisy & ~is_found[:, None], peaks.unreadable & ~is_found)
+
+
+def _skipped(waves: np.ndarray, samples: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """The beats of a VT that passed for a T wave: amid a double interval, and like the next."""
+    intervals, half = np.diff(samples), int(np.median(np.diff(samples[inside]))) // 2
+    ends = 1 + np.flatnonzero(inside[1:] & (np.abs(intervals - 4 * half) < half / 2))
+    middles = samples[ends] - intervals[ends - 1] // 2
+    ours, theirs = (cut_beats(waves, x, half, 2 * half) for x in (middles, samples[ends]))
+    return middles[np.square(ours - theirs).sum((1, 2)) < np.square(theirs).sum((1, 2)) / 2]
 
 
 def _repeats_slowly(signal: np.ndarray, fs: float) -> np.ndarray:

@@ -1,17 +1,17 @@
 """Cutting beats out of a conditioned signal."""
 
 import numpy as np
-from jaxtyping import Float32, Int
+from jaxtyping import Float32, Int, Real
 
 _QRS_S = 0.07  # half the width of a wide QRS
 
 
 def cut_beats(
-    signal: Float32[np.ndarray, "time lead"],
+    signal: Real[np.ndarray, "time lead"],
     places: Int[np.ndarray, " beat"],
     before: int,
     length: int,
-) -> Float32[np.ndarray, "beat length lead"]:
+) -> Real[np.ndarray, "beat length lead"]:
     """Cut a window around each place. Beyond the signal's ends, the edge samples repeat."""
     return signal.take(places[:, None] + np.arange(-before, length - before), axis=0, mode="clip")
 

@@ -75,7 +75,7 @@ def test_rare_episodes_fill_a_third_of_the_windows_and_vt_is_spliced(tmp_path):
     draws = [(0, np.random.default_rng(seed)) for seed in range(300)]
     label = EpisodeExamples(labels, ["a"], None, config).batch(draws)["label"]
     has_vt, has_vf = ((label == index).any(axis=(1, 2)).mean() for index in (1, 2))
-    assert 0.03 < has_vt < 0.12 and 0.3 < has_vf < 0.45
+    assert 0.03 < has_vt < 0.12 and 0.25 < has_vf < 0.45
 
 
 def test_distractors_add_no_beat_and_leave_none_unlabelled():

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import requests
 import wfdb
-from annotated_beats import recording
+from annotated_beats import NORMAL, drawn, recording
 from formats import ecg
 from helpers import ROOT, free_port
 from servers import API, Device, address, npz, opened, serving
@@ -265,3 +265,15 @@ def test_the_example_client_on_a_server_that_loads_and_compiles_once(runs, annot
         assert [(int(r["sample"]), r["label"]) for r in rows] == [
             (b.sample, b.label) for b in beats
         ]
+
+
+def test_asystole_is_listed_before_a_later_pause(client):
+    intervals = np.full(70, 0.8)
+    intervals[[20, 45]] = 9, 3
+    times, stream = intervals.cumsum(), client.stream(360)
+    signal = drawn(times, [NORMAL] * 70, times[-1] + 0.5, 360, np.random.default_rng(0))[:, 0]
+    for number, half in enumerate(np.array_split(signal, 2)):
+        client.chunk(stream, number, half, last=bool(number))
+    episodes = client.api("GET", f"{stream}/episodes")["episodes"]
+    assert [episode["kind"] for episode in episodes] == ["asystole", "pause", "pause"]
+    np.testing.assert_allclose([x["start_s"] for x in episodes], times[[19, 44, 19]], atol=0.05)
