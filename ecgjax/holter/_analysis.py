@@ -57,7 +57,7 @@ class Analysis:
     @cached_property
     def intervals_s(self) -> np.ndarray:
         """The RR interval that ends at each beat: NaN for the first, and across a gap or VF."""
-        breaks = [gap.start for gap in self.gaps]
+        breaks: list[float] = [gap.start for gap in self.gaps]
         breaks += [(e.start_s + e.end_s) / 2 * self.fs for e in self.episodes if e.kind == "VF"]
         gaps_before = np.searchsorted(sorted(breaks), self.samples)
         joined = np.diff(gaps_before, prepend=-1) == 0

@@ -100,7 +100,7 @@ class EpisodeExamples(SampleExamples):
         train = np.zeros((length, 1))
         train[starts[starts < length], 0] = rng.normal(1, 0.06, (starts < length).sum())
         made = scipy.signal.fftconvolve(train, beat, axes=0)[:length]
-        start = rng.integers(-length, length // 2)
-        share = envelope(length, start, max(start, 0) + rng.integers(length // 5, 2 * length))
+        start = int(rng.integers(-length, length // 2))
+        share = envelope(length, start, max(start, 0) + int(rng.integers(length // 5, 2 * length)))
         signal = signal + share * (made - made.mean(axis=0) - signal)
         return signal, np.where(share > 0.5, self._vt * (periods_s == _VT_S), label)
