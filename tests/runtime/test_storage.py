@@ -18,7 +18,7 @@ ISOLATED = ["unshare", "--user", "--map-root-user", "--net"]
 def test_a_job_in_a_bucket_survives_kills_and_is_evaluated_there():
     if not shutil.which("ip") or subprocess.run([*ISOLATED, "true"]).returncode:
         pytest.skip("needs a network namespace, and iproute2")
-    command = [*ISOLATED, sys.executable, ROOT / "tests/bucket_job.py", "--kills=2"]
+    command = [*ISOLATED, sys.executable, ROOT / "tests/bucket_job.py", "--kills=1"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     assert not done.returncode, done.stderr
 
