@@ -32,8 +32,14 @@ from ecgjax.runtime._storage import Place, location
 if TYPE_CHECKING:
     from ecgjax.config._card import Card
     from ecgjax.config._schema import Config
+    from ecgjax.training._writer import Callback
 
-_KEYS = {"model": "model.name", "loss": "train.loss", "optimizer": "optimizer.name"}
+_KEYS = {
+    "model": "model.name",
+    "loss": "train.loss",
+    "optimizer": "optimizer.name",
+    "augment": "augment.function",
+}
 
 
 def train(
@@ -44,6 +50,9 @@ def train(
     model: Any = None,
     loss: Any = None,
     optimizer: Any = None,
+    *,
+    augment: Any = None,
+    callbacks: "Iterable[Callback]" = (),
 ) -> Predictor:
     """Train a recipe, as `ecgjax train` does. Repeating the call resumes the run.
 
@@ -56,6 +65,11 @@ def train(
         loss: a custom function of the outputs and the labels. Its mean is minimised.
         optimizer: an Optax optimiser, or a function from the learning rate to one. A function
             follows the recipe's schedule.
+        augment: a pure function of one example (time, lead) and a JAX key, which returns the
+            augmented example. It runs inside the step, after the recipe's augmentations and
+            normalisation.
+        callbacks: functions of the step and a dict of values. The first process calls them with
+            each line of the log: a step's `loss` and `learning_rate`, or a validation's scores.
 
     Returns:
         The best checkpoint, as `load` would open it.
@@ -68,21 +82,24 @@ def train(
         >>> train("chapman_fast", set={"data.card": "cpsc2018", **small}).classes[:2]
         ['Normal', 'AF']
     """
-    settings, objects = with_user_code(set, model, loss, optimizer)
+    settings, objects = with_user_code(set, model, loss, optimizer, augment)
+    hooks = [callbacks] if callable(callbacks) else list(callbacks)
+    if not all(map(callable, hooks)):
+        raise EcgjaxError("callbacks must be functions of (step, values); pass those in a list")
     with user_code(objects):
         config, card = recipe_for(recipe, data, settings)
         folders = locate_data(data).folders
         with training_into(out) as folder:
-            say(train_recipe(config, card, folders, folder))
+            say(train_recipe(config, card, folders, folder, hooks))
         return Predictor(Run.open(folder))
 
 
 def with_user_code(
-    changes: Mapping[str, Any] | None, model: Any, loss: Any, optimizer: Any
+    changes: Mapping[str, Any] | None, model: Any, loss: Any, optimizer: Any, augment: Any = None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The recipe's changes by dotted key, and the user's objects by the names that those use."""
     settings, objects = dotted(dict(changes or {})), {}
-    for role, given in {"model": model, "loss": loss, "optimizer": optimizer}.items():
+    for role, given in zip(_KEYS, (model, loss, optimizer, augment), strict=True):
         if isinstance(given, str):
             settings[_KEYS[role]] = given
         elif given is not None:
@@ -101,13 +118,19 @@ def training_into(out: Place | None) -> Iterator[Path]:
         raise KeyboardInterrupt from None
 
 
-def train_recipe(config: "Config", card: "Card", folders: Sequence[Path], out: Path) -> str:
+def train_recipe(
+    config: "Config",
+    card: "Card",
+    folders: Sequence[Path],
+    out: Path,
+    callbacks: "Sequence[Callback]" = (),
+) -> str:
     """Train, for both `train` and the command, and return a one-line summary."""
     from ecgjax.training import _train  # lazily, as evaluation must not import the trainer
 
     if config.sweep.factors or config.sweep.rows:
         warn("the recipe has a [sweep], which only the command line runs; this trains one model")
-    run, selection = _train.train(config, card, folders, out)
+    run, selection = _train.train(config, card, folders, out, callbacks)
     best = {key.removeprefix("validation_"): value for key, value in selection.best.items()}
     forms = {"snr_db": "SNR {:.1f} dB", "mae": "MAE {:.3g}", "macro_f1": "macro F1 {:.3f}"}
     forms |= {"auc": "AUC {:.3f}", "c_index": "C-index {:.3f}"}

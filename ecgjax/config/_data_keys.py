@@ -194,6 +194,10 @@ class Augment(Section):
         offset: each lead gets a random DC offset of up to this many mV.
         lead_mix: adds a random mixture of all leads to each lead, at this relative size and keeping
             the mean power. It runs last. Do not use it for diagnoses that need particular leads.
+        mixup: the alpha of mixup (Zhang et al., 2018). Each slice is blended with its neighbour in
+            the batch, by a share from Beta(alpha, alpha), and so are their losses. 0.2 is usual.
+        function: a custom augmentation as `FILE.py:NAME`, which runs last, inside the step. It maps
+            one example (time, lead) and a JAX key to an example of the same shape.
         on_device: whether `noise`, `offset`, `lead_gain`, `lead_dropout` and `lead_mix` run in the
             step, sparing the host. The random draws then differ. Blocks are not supported.
     """
@@ -209,6 +213,8 @@ class Augment(Section):
     shorten: Fraction = 0.0
     offset: NonNegativeFloat = 0.0
     lead_mix: NonNegativeFloat = 0.0
+    mixup: NonNegativeFloat = optional(0.0)
+    function: Annotated[str, Field(pattern=r".:\w+$")] | None = optional(None)
     on_device: bool = False
 
     @model_validator(mode="after")

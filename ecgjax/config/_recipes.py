@@ -10,7 +10,7 @@ from typing import Any, Literal
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._files import read_text
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, dotted
+from ecgjax.config._schema import CODE_KEYS, Config, dotted
 from ecgjax.config._training_keys import Model
 from ecgjax.config._validation import validate
 
@@ -60,8 +60,8 @@ def _to_json(value: Any) -> Any:
 
 
 def _with_absolute_code_paths(table: Table, folder: Path) -> Table:
-    """Make the file paths of a custom model, optimiser and loss absolute, relative to `folder`."""
-    for section, key in (("model", "name"), ("optimizer", "name"), ("train", "loss")):
+    """Make the file paths of custom code absolute, relative to `folder`."""
+    for section, key in (key.split(".") for key in CODE_KEYS):
         values = table.get(section)
         file, _, name = str(values.get(key) if isinstance(values, dict) else "").rpartition(":")
         if file.endswith(".py"):

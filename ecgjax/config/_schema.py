@@ -18,6 +18,7 @@ from ecgjax.config._validation import Section, optional
 
 Kind = Literal["records", "beats", "denoising", "regression", "segmentation", "cohort", "features"]
 
+CODE_KEYS = ("model.name", "optimizer.name", "train.loss", "augment.function")  # may name user code
 AGE = "age"  # the only regression target that needs no label table
 
 
@@ -131,6 +132,7 @@ _RECORD_KEYS = (
     "augment.lead_subsets",
     "augment.handheld",
     "augment.shorten",
+    "augment.mixup",
     "train.start_at_prior",
     "split.test_first",
     "split.test_folds",
@@ -167,6 +169,18 @@ _FIXED_KEYS = {
         *("preprocess.leads", "preprocess.fs"),
         *("segment.marks", "segment.reach_s", "segment.per_lead", "segment.noise"),
     ),
+}
+_OF_CLASSES = ("loss", "accuracy", "macro_f1", "micro_f1", "macro_auc")
+_OF_NUMBERS = ("loss", "mae", "rmse", "r", "bias")
+_SCORES = {  # in validation, by kind of task or of target
+    **dict.fromkeys(("records", "beats", "features"), _OF_CLASSES),
+    **dict.fromkeys(("regression", "number"), _OF_NUMBERS),
+    "segmentation": ("loss", "accuracy", "macro_f1"),
+    "denoising": ("loss", "snr_db"),
+    "cohort": ("loss",),
+    "binary": ("loss", "auc"),
+    "class": ("loss", "accuracy", "auc"),
+    "event": ("loss", "c_index"),
 }
 _INAPPLICABLE_KEYS = {
     "records": (),
@@ -266,27 +280,38 @@ class Config(Section):
             raise ValueError("[features] is a task of its own; remove the other task's section")
         if self.segment and self.preprocess.normalize != "none":
             raise ValueError("[segment] works in mV; set preprocess.normalize=none")
-        if self.segment and self.train.monitor not in ("loss", "last", "macro_f1"):
-            raise ValueError("[segment] needs train.monitor=loss, macro_f1 or last; set one")
         if self.beats and self.beats.before >= self.preprocess.slice_length:
             raise ValueError("beats.before must be below preprocess.slice_length")
         if self.denoise and self.preprocess.normalize != "center":
             raise ValueError("a denoiser works in mV; set preprocess.normalize=center")
-        if (self.denoise or self.regression) and self.train.monitor not in ("loss", "last"):
-            raise ValueError(f"{self.task} has no classes to score; set train.monitor=loss or last")
-        if self.targets is not None and self.train.monitor not in ("loss", "last"):
-            raise ValueError("[targets] are chosen by train.monitor=loss or last; set one")
         has_numbers = self.regression or any(
             x.kind == "number" for x in (self.targets or {}).values()
         )
         if self.train.loss and not (has_numbers or is_user_code(self.train.loss)):
             raise ValueError(f"train.loss = {self.train.loss} is for a [regression]; remove it")
+        kinds = {x.kind for x in (self.targets or {}).values()} or {self.task}
+        lacks_classes = kinds <= {"regression", "denoising", "number", "event"}
+        for key in ("label_smoothing", "focal_gamma"):
+            if getattr(self.train, key) and (lacks_classes or is_user_code(self.train.loss)):
+                raise ValueError(f"train.{key} is for the built-in loss on classes; remove it")
         kind = "beats in context" if self.beats and self.beats.context else self.task
         for key in _INAPPLICABLE_KEYS[kind]:
             section, name = key.split(".")
             given = getattr(self, section)
             if getattr(given, name) != type(given).model_fields[name].default:
                 raise ValueError(f"{key} has no meaning for {kind}; remove it")
+        return self
+
+    @model_validator(mode="after")
+    def _monitor_is_reported(self) -> Self:
+        names = [*_SCORES[self.task], "last"]
+        for name, target in (self.targets or {}).items():
+            names += [prefix + x for prefix in (f"{name}_", "") for x in _SCORES[target.kind]]
+        if self.train.monitor not in names:
+            raise ValueError(
+                f"train.monitor = {self.train.monitor} is no score of {self.task}; choose "
+                + ", ".join(dict.fromkeys(names))
+            )
         return self
 
     @model_validator(mode="after")
@@ -312,6 +337,8 @@ class Config(Section):
             or self.preprocess.slicing == "block"
         ):
             raise ValueError("augment.on_device is for plain slices of whole records; remove it")
+        if augment.on_device and augment.mixup:
+            raise ValueError("augment.mixup blends on the host; remove it or augment.on_device")
         if unknown := [lead for group in augment.lead_sets for lead in group if lead not in leads]:
             raise ValueError(f"augment.lead_sets has {unknown[0]}, which preprocess.leads lacks")
         return self

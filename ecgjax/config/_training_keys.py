@@ -15,7 +15,7 @@ from pydantic import (
 
 from ecgjax._errors import suggest
 from ecgjax.config._data_keys import Fraction, Share
-from ecgjax.config._validation import Section
+from ecgjax.config._validation import Section, optional
 
 
 def is_user_code(name: str | None) -> bool:
@@ -105,12 +105,15 @@ class Train(Section):
             0 those layers and their batch norm statistics are frozen, and have no dropout.
         loss: for a regression, `squared` (the default) or `absolute`. For any task, a custom loss
             as `FILE.py:NAME`.
+        label_smoothing: the share of each class label that is spread evenly over all its values.
+        focal_gamma: the exponent of the focal loss (Lin et al., 2017), which weighs easy examples
+            down. 0 is plain cross-entropy, and 2 is usual.
         start_at_prior: whether the last layer's bias is initialised from the class frequencies.
         eval_every: steps between validations, each of which saves a checkpoint. Default: one epoch.
         checkpoint_every: steps between additional checkpoints.
-        monitor: the validation metric that picks the best checkpoint: `loss`, `accuracy`,
-            `macro_f1`, `micro_f1` or `macro_auc`. `last` takes the final step. In the macro
-            averages, a class with n < 10 cases has the weight n / 10.
+        monitor: the validation score that picks the best checkpoint. It is `loss`, or any other
+            score of the log, such as `macro_auc`, `mae` or a target's `NAME_auc`. `last` takes the
+            final step. In the macro averages, a class with n < 10 cases has the weight n / 10.
         patience: stop early after this many validations without a new best; 0 never stops early.
         processes: data-loading worker processes for each training process. The default is none on a
             CPU, and with accelerators one for each spare core, up to 8. They change no batch.
@@ -133,10 +136,12 @@ class Train(Section):
     init_from: Annotated[str, Field(min_length=1)] | None = None
     trunk_rate: Annotated[float, Field(ge=0, le=1)] = 1.0
     loss: Annotated[str, _built_in_or_custom("squared", "absolute")] | None = None
+    label_smoothing: Fraction = optional(0.0)
+    focal_gamma: NonNegativeFloat = optional(0.0)
     start_at_prior: bool = False
     eval_every: PositiveInt | None = None
     checkpoint_every: PositiveInt | None = None
-    monitor: Literal["loss", "macro_f1", "micro_f1", "accuracy", "macro_auc", "last"] = "loss"
+    monitor: Annotated[str, AfterValidator(lambda x: x.removeprefix("validation_"))] = "loss"
     patience: NonNegativeInt = 0
     processes: NonNegativeInt | None = None
     workers: NonNegativeInt = 1

@@ -61,10 +61,19 @@ def apply_each(
     """
     outputs, previous = [], jnp.zeros(0, jnp.float32)
     for block, x in zip(blocks, inputs, strict=True):
-        if mode.axis_name:
-            x += 0 * previous.sum().astype(x.dtype)
-        outputs.append(previous := block(x, mode))
+        outputs.append(previous := block(after(previous, x, mode), mode))
     return outputs
+
+
+def after(earlier: jax.Array, x: jax.Array, mode: Mode) -> jax.Array:
+    """`x`, which on several devices waits for `earlier` and so for the all-reduces behind that."""
+    return x + 0 * earlier.sum().astype(x.dtype) if mode.axis_name else x
+
+
+def row_keys(key: jax.Array, rows: int, mode: Mode) -> jax.Array:
+    """A key for each of this device's rows of the batch, which is the same for any sharding."""
+    first = jax.lax.axis_index(mode.axis_name) * rows if mode.axis_name else 0
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, first + jnp.arange(rows))
 
 
 def as_mode(train: Any, dropout: float) -> Mode:

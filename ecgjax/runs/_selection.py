@@ -1,5 +1,6 @@
 """Selecting the best checkpoint, and early stopping."""
 
+import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -10,15 +11,19 @@ from ecgjax.config._validation import optional
 from ecgjax.metrics._calibration import Calibration
 from ecgjax.metrics._operating_point import ValidationRisks
 
+_ERRORS = ("_loss", "_mae", "_rmse", "_bias")  # the scores that are best near 0
+
 
 def selection_key(scores: dict[str, float], monitor: str) -> tuple[float, float]:
     """A sort key, lowest best. The loss breaks ties, and decides if the metric is undefined.
 
     If a class is rare, a macro average is replaced by its `steady` form, which down-weights it.
     """
-    plain = 0 if monitor == "loss" else scores.get(f"validation_{monitor}", 0)
-    watched = scores.get(f"validation_steady_{monitor}", plain)
-    return -watched, scores["validation_loss"]
+    loss, name = scores.get("validation_loss", 0), f"validation_{monitor}"
+    if monitor != "loss" and name.endswith(_ERRORS):
+        return abs(scores.get(name, math.inf)), loss
+    plain = 0 if monitor == "loss" else scores.get(name, 0)
+    return -scores.get(f"validation_steady_{monitor}", plain), loss
 
 
 class Selection(BaseModel):

@@ -58,6 +58,9 @@ class Objective:
         Both can be averaged over devices and microbatches, and their ratio is the mean loss. The
         count is None if the first value already is the mean loss.
         """
+        if "mix" in batch:
+            (first, count), (second, _) = (self.loss(outputs, x) for x in _unmixed(batch))
+            return first + second, count
         label, has_unknowns = batch["label"], any(head.HAS_UNKNOWNS for head in self.heads)
         known = self.by_head("known", label) if has_unknowns else None
         if self.function and has_unknowns:  # a custom loss may mix labels, so mask its inputs
@@ -95,6 +98,13 @@ class Objective:
         """Call a method of each head on that head's columns, and concatenate the results."""
         results = [getattr(head, method)(*columns) for head, *columns in self.columns(*arrays)]
         return jnp.concatenate(results, axis=-1) if results[1:] else results[0]
+
+
+def _unmixed(batch: Batch) -> Iterator[Batch]:
+    """The two sets of labels of a batch from mixup, each weighted by its share."""
+    for prefix, share in (("", batch["mix"]), ("other_", 1 - batch["mix"])):
+        weight = batch.get(f"{prefix}weight", jnp.ones_like(share))
+        yield {"label": batch[f"{prefix}label"], "weight": weight * _expand_like(share, weight)}
 
 
 def _expand_like(values: Any, like: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Checks on resuming that a custom model, loss or optimiser still computes the same.
+"""Checks on resuming that custom code, such as a model or a loss, still computes the same.
 
 Comparing names is too weak, since a notebook can redefine one. Comparing source is too strict,
 since most edits change nothing. So the custom code is traced, and its jaxprs are compared.
@@ -8,16 +8,19 @@ The built-in training step is not part of the digest, and may change.
 import ast
 import hashlib
 import re
+from functools import partial
 from typing import Any
 
 import jax
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import warn
+from ecgjax.config._schema import CODE_KEYS, dotted
 from ecgjax.config._training_keys import is_user_code
 from ecgjax.runs._checkpoints import shapes_of
 from ecgjax.runs._run import Run
 from ecgjax.runs._user_code import SOURCE, source_of
+from ecgjax.training._device_augment import augmented
 from ecgjax.training._program import knobs_of, program_of
 
 _VERSION = 2  # raise it when the same code would get another digest. Version 1 was of the step.
@@ -26,7 +29,7 @@ _VERSION = 2  # raise it when the same code would get another digest. Version 1 
 def traces_of(run: Run) -> dict[str, str]:
     """A digest of the custom code's jaxprs, keyed by `_VERSION` and JAX's, which prints them."""
     config = run.config
-    if not any(map(is_user_code, (config.model.name, config.optimizer.name, config.train.loss))):
+    if not any(map(is_user_code, map(dotted(config.model_dump()).get, CODE_KEYS))):
         return {}
     program, knobs = program_of(config, run.model, run.task), knobs_of(config, run.model)
     spec, variables = run.task.batch_spec(config.train.batch_size), run.abstract_variables()
@@ -48,6 +51,9 @@ def traces_of(run: Run) -> dict[str, str]:
         traced.append(jax.make_jaxpr(loss)(spec["outputs"], spec["label"]))
     if is_user_code(config.optimizer.name):
         traced.append(jax.make_jaxpr(optimizer)(variables["params"], knobs))
+    if function := program.augmentation:
+        keys = jax.random.split(jax.random.key(0), config.train.batch_size)
+        traced.append(jax.make_jaxpr(partial(augmented, function))(spec["signal"], keys))
     text = re.sub(r"0x[0-9a-f]+", "", "".join(map(str, traced)))
     return {f"{_VERSION}/{jax.__version__}": hashlib.sha256(text.encode()).hexdigest()[:20]}
 
@@ -58,8 +64,8 @@ def refuse_other_code(earlier: Run, run: Run, traces: dict[str, str]) -> None:
     is_comparable = traces.keys() <= stored.keys()
     if not (traces.items() <= stored.items() if is_comparable else _has_same_model(earlier, run)):
         raise EcgjaxError(
-            f"{earlier.folder}: was begun with another model, loss or optimiser of the same name; "
-            "restore that code to resume, or choose a new --out"
+            f"{earlier.folder}: was begun with another model, loss or optimiser of the same name, "
+            "or another augmentation; restore that code to resume, or choose a new --out"
         )
     if not is_comparable:
         warn(f"{earlier.folder}: was begun by other releases; see that your code is still the same")

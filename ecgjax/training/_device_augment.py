@@ -1,12 +1,17 @@
-"""Augmentation and normalisation inside the training step, for `augment.on_device`."""
+"""Augmentation inside the training step: `augment.on_device`, and a user's function."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
+from ecgjax._errors import EcgjaxError
 from ecgjax.config._data_keys import Augment, Preprocess
 from ecgjax.signal._augment import perturb
 from ecgjax.signal._keyed import KeyedRandom
 from ecgjax.tasks._objective import Batch
+
+Augmentation = Callable[[jax.Array, jax.Array], jax.Array]
 
 _RAW_KEYS = ("signal", "seed", "inside", "live", "scale")  # see `Slicer.in_millivolts`
 
@@ -27,3 +32,13 @@ def finish(batch: Batch, augment: Augment, settings: Preprocess) -> Batch:
     with jax.default_matmul_precision("highest"):
         signals = jax.vmap(augment_row)(*(batch[key] for key in _RAW_KEYS))
     return {key: x for key, x in batch.items() if key not in _RAW_KEYS} | {"signal": signals}
+
+
+def augmented(function: Augmentation, signals: jax.Array, keys: jax.Array) -> jax.Array:
+    result = jax.vmap(function)(signals, keys)
+    if getattr(result, "shape", None) != signals.shape:
+        raise EcgjaxError(
+            f"augment: must return an array of its input's shape {signals.shape[1:]}; it gets "
+            "one example and a key"
+        )
+    return result.astype(signals.dtype)

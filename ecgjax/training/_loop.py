@@ -1,6 +1,6 @@
 """The training loop, which all hosts run in lockstep."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 
 import jax
@@ -25,10 +25,12 @@ from ecgjax.training._resume import starting_point
 from ecgjax.training._step import State
 from ecgjax.training._transfer import Weights
 from ecgjax.training._validation import Validator
-from ecgjax.training._writer import Writer
+from ecgjax.training._writer import Callback, Writer
 
 
-def fit(run: Run, setup: Setup, pretrained: Weights | None) -> Selection:
+def fit(
+    run: Run, setup: Setup, pretrained: Weights | None, callbacks: Sequence[Callback] = ()
+) -> Selection:
     """Train a run to its end, from its latest checkpoint or from the start."""
     settings = run.config.train
     neighbours, draws = processes_here(), run.manifest.draws
@@ -47,7 +49,7 @@ def fit(run: Run, setup: Setup, pretrained: Weights | None) -> Selection:
     first_step, validator = int(state.step), Validator(run, setup.division)
     with (
         catch_signals() as stop,
-        Writer(run, first_step, selection) as writer,
+        Writer(run, first_step, selection, callbacks) as writer,
         progress("training", last_step, first_step) as advance,
         batches.between(first_step, last_step, processes) as stream,
         closing(Profiler(writer.folder, settings.profile and is_first())) as profiler,

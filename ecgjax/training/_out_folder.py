@@ -5,7 +5,7 @@ from typing import Any
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._card import Card
-from ecgjax.config._schema import Config, dotted
+from ecgjax.config._schema import CODE_KEYS, Config, dotted
 from ecgjax.config._training_keys import is_user_code
 from ecgjax.runtime._storage import children
 
@@ -49,8 +49,8 @@ def recipe_facts(config: Config, card: Card) -> dict[str, Any]:
     if not card.classes_from_labels:  # each record's classes are compared too
         flat = {"classes": list(card.classes), **flat}
     flat |= dotted(config.model_dump(mode="json"))
-    for key in ("model.name", "train.loss", "optimizer.name"):
-        if is_user_code(flat[key]):  # custom code may move, since its jaxpr is compared instead
+    for key in CODE_KEYS:
+        if is_user_code(flat.get(key)):  # custom code may move, since its jaxpr is compared
             flat[key] = Path(flat[key]).name
     return {key: value for key, value in flat.items() if key not in _MAY_CHANGE_ON_RESUME}
 

@@ -17,7 +17,7 @@ from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import is_user_code
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import HEAD, META, Network, init_variables
-from ecgjax.nn._mode import Mode
+from ecgjax.nn._mode import Mode, row_keys
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._user_code import resolve
 from ecgjax.runtime._cpu import compiler_options
@@ -25,7 +25,7 @@ from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, Placement, on_each
 from ecgjax.tasks._objective import Batch, Objective
 from ecgjax.tasks._task import Task
-from ecgjax.training._device_augment import finish
+from ecgjax.training._device_augment import Augmentation, augmented, finish
 from ecgjax.training._optimizer import make_optimizer, with_trunk_rate
 from ecgjax.training._step import State, state_of, take_step
 
@@ -71,6 +71,7 @@ class Program:
     is_custom: bool  # whether the model or loss is user-defined, and so has no collectives
     matmul_precision: str
     on_device: tuple[Augment, Preprocess] | None
+    augmentation: Augmentation | None  # a user's
 
     def init(self, knobs: Knobs) -> State:
         key, _ = jax.random.split(jax.random.key(knobs.seed))
@@ -83,6 +84,10 @@ class Program:
         optimizer, mode = self.make_optimizer(knobs), self.mode.replace(dropout=knobs.dropout)
         mode = mode if mode.train else mode.replace(dropout=None)
         batch = finish(batch, *self.on_device) if self.on_device else batch
+        if self.augmentation:
+            of_step = jax.random.fold_in(jax.random.split(key)[1], state.step)
+            keys = row_keys(of_step, len(batch["signal"]), mode)
+            batch = batch | {"signal": augmented(self.augmentation, batch["signal"], keys)}
         settings = self.accumulate, knobs.ema_decay
         return take_step(self.model, self.objective, optimizer, mode, state, batch, key, *settings)
 
@@ -100,9 +105,11 @@ class Program:
 def program_of(config: Config, model: Network, task: Task, over_known: bool = True) -> Program:
     train, name = config.train, config.optimizer.name
     function = resolve(train.loss) if train.loss and is_user_code(train.loss) else None
+    shaping = {"smoothing": train.label_smoothing, "focal_gamma": train.focal_gamma}
+    heads = tuple(replace(head, **shaping) for head in task.heads)  # type: ignore[arg-type]
     return Program(
         model=without_dropout(model),
-        objective=replace(task.objective, function=function, over_known=over_known),
+        objective=replace(task.objective, heads=heads, function=function, over_known=over_known),
         shape=task.unit.shape,
         optimizer=resolve(name) if is_user_code(name) else name,
         clip_norm=config.optimizer.clip_norm,
@@ -113,6 +120,7 @@ def program_of(config: Config, model: Network, task: Task, over_known: bool = Tr
         is_custom=is_user_code(config.model.name) or is_user_code(train.loss),
         matmul_precision=train.matmul_precision,
         on_device=(config.augment, config.preprocess) if config.augment.on_device else None,
+        augmentation=resolve(config.augment.function) if config.augment.function else None,
     )
 
 

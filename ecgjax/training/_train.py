@@ -32,12 +32,19 @@ from ecgjax.training._setup import (
     with_model_defaults,
 )
 from ecgjax.training._transfer import Weights, leak_notes, open_pretrained
+from ecgjax.training._writer import Callback
 
 
-def train(config: Config, card: Card, folders: Sequence[Path], out: Path) -> tuple[Run, Selection]:
+def train(
+    config: Config,
+    card: Card,
+    folders: Sequence[Path],
+    out: Path,
+    callbacks: Sequence[Callback] = (),
+) -> tuple[Run, Selection]:
     """Start or resume the run in `out`. Nothing is written until the input passes its checks."""
     plan = plan_run(config, card, folders, location(out))
-    return plan.run, run_plan(plan)
+    return plan.run, run_plan(plan, callbacks)
 
 
 def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> Plan:
@@ -64,14 +71,14 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
     return plan
 
 
-def run_plan(plan: Plan) -> Selection:
+def run_plan(plan: Plan, callbacks: Sequence[Callback] = ()) -> Selection:
     neighbours = processes_here()
     idle = dict.fromkeys(text for texts in gather(idle_accelerators(neighbours)) for text in texts)
     with ExitStack() as held:
         with together():
             pretrained = _begin(plan, held) if is_first() else None
         _announce_machine(plan.run.config.train, neighbours, idle)
-        return fit(plan.run, plan.setup, pretrained)
+        return fit(plan.run, plan.setup, pretrained, callbacks)
 
 
 def _begin(plan: Plan, held: ExitStack) -> Weights | None:

@@ -1,6 +1,6 @@
 """Writing a run's log and checkpoints, which only the first host does."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
@@ -13,6 +13,8 @@ from ecgjax.runtime._hosts import is_first, together
 from ecgjax.runtime._lock import confirm
 from ecgjax.training._step import State
 
+Callback = Callable[[int, Row], object]
+
 
 class Writer:
     """Writes the log, and checkpoints in the background, one at a time.
@@ -21,7 +23,10 @@ class Writer:
     all hosts call together, raises it on each.
     """
 
-    def __init__(self, run: Run, step: int, selection: Selection) -> None:
+    def __init__(
+        self, run: Run, step: int, selection: Selection, callbacks: Sequence[Callback] = ()
+    ) -> None:
+        self._callbacks = callbacks
         self._run, self.folder = run, run.folder  # a local one, for the profiler
         self._saved = step, selection  # the newest checkpoint, which is known to be intact
         self._saving: Future[None] | None = None
@@ -52,6 +57,17 @@ class Writer:
         if is_first() and not self._error:
             with self._recording_errors():
                 self._log.write(step, values)
+                self._call_back(step, values)
+
+    def _call_back(self, step: int, values: Row) -> None:
+        try:
+            for callback in self._callbacks:
+                callback(step, dict(values))
+        except Exception as error:  # whatever the user's code raises
+            raise EcgjaxError(
+                f"a callback failed at step {step} ({type(error).__name__}: {brief(error)}); "
+                "correct it, and the same call resumes from the last checkpoint"
+            ) from error
 
     def save(self, state: State, selection: Selection) -> None:
         """Start saving `state`, a copy in host memory. Only the previous save is waited for."""

@@ -206,7 +206,7 @@ def test_annotations_at_a_rate_of_their_own(annotated, tmp_path):
         ("mitdb_drsl", "beats.split_by=patient", "most_per_class needs"),
         ("mitdb_interpatient", "beats.split_by=beat", "would train on test beats"),
         ("mitdb_interpatient", "denoise.clean=0.1", "not two"),
-        ("mitdb_denoiser", "train.monitor=macro_f1", "no classes to score"),
+        ("mitdb_denoiser", "train.monitor=macro_f1", "is no score of denoising"),
     ],
 )
 def test_keys_that_contradict_the_task(recipe, setting, message):

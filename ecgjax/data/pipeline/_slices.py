@@ -60,6 +60,8 @@ class RecordSlices:
                 slicer.at(start, partial(self._perturb, rng=rng, coarse=coarse), out=out)
         rows = self._rows[[item for item, _ in draws]]
         batch = {"signal": signals, **{key: each[rows] for key, each in self._columns.items()}}
+        if alpha := self._config.augment.mixup:
+            return _mixed_up(batch, np.float32([rng.beta(alpha, alpha) for _, rng in draws]))
         return batch | {
             key: np.array([row[key] for row in for_device]) for key in next(iter(for_device), ())
         }
@@ -92,3 +94,12 @@ class RecordSlices:
         if signal.nbytes <= self._free:
             self._cache[row], self._free = record, self._free - signal.nbytes
         return record
+
+
+def _mixed_up(batch: Batch, shares: np.ndarray) -> Batch:
+    """Blend each pair of rows. `mix` is a row's share of itself, and the rest is its `other_`'s."""
+    rows = np.arange(len(shares))
+    other, mix = np.minimum(rows ^ 1, rows[-1]), np.maximum(shares, 1 - shares)[rows & ~1]
+    blended = {k: (mix * batch[k].T + (1 - mix) * batch[k][other].T).T for k in ("signal", "meta")}
+    others = {f"other_{key}": batch[key][other] for key in ("label", "weight") if key in batch}
+    return batch | blended | others | {"mix": mix}

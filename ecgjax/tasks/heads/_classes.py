@@ -51,6 +51,8 @@ class Softmax(Head):
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
         import optax  # slow to import, and prediction needs no loss
 
+        if self.smoothing or self.focal_gamma:
+            return cross_entropy(self, outputs, jax.nn.one_hot(label, outputs.shape[-1])).sum(-1)
         return optax.softmax_cross_entropy_with_integer_labels(outputs, label)
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
@@ -99,7 +101,12 @@ class Sigmoid(Head):
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
         import optax
 
-        terms = optax.sigmoid_binary_cross_entropy(outputs, jnp.where(self.known(label), label, 0))
+        present = jnp.where(self.known(label), label, 0)
+        if self.smoothing or self.focal_gamma:
+            both = jnp.stack([outputs, 0 * outputs], -1), jnp.stack([present, 1 - present], -1)
+            terms = cross_entropy(self, *both).sum(-1)
+        else:
+            terms = optax.sigmoid_binary_cross_entropy(outputs, present)
         return jnp.where(self.known(label), terms, 0)
 
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
@@ -114,6 +121,16 @@ class Sigmoid(Head):
     def export_steps(self, is_calibrated: bool) -> list[str]:
         calibrated = [_CALIBRATED.format("sigmoid(logit(p) / temperature + shifts)")]
         return ["Predict each class that reaches its threshold.", *calibrated * is_calibrated]
+
+
+def cross_entropy(head: Head, logits: jax.Array, one_hot: jax.Array) -> jax.Array:
+    """Each class's term, with the head's label smoothing and focal weight. Zeros are no label."""
+    log_p, target = jax.nn.log_softmax(logits), one_hot
+    if head.smoothing:
+        target = target + head.smoothing * (target.mean(axis=-1, keepdims=True) - target)
+    if head.focal_gamma:
+        target = target * jnp.maximum(-jnp.expm1(log_p), 1e-12) ** head.focal_gamma
+    return -target * log_p
 
 
 def _class_weights(settings: Train, counts: np.ndarray, terms: np.ndarray) -> np.ndarray | None:

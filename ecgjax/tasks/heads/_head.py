@@ -1,7 +1,7 @@
 """The base class of heads. A head interprets some columns of a network's last layer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -29,6 +29,8 @@ class Head:
     """The base class. By itself it serves a custom loss, with labels of any shape."""
 
     width: int
+    smoothing: float = field(default=0.0, kw_only=True)  # these two shape a loss on classes
+    focal_gamma: float = field(default=0.0, kw_only=True)
 
     HAS_UNKNOWNS: ClassVar[bool] = False  # whether a batch's labels may be unknown
     AVERAGES_KNOWN: ClassVar[bool] = True  # whether its loss is divided by the known labels' count

@@ -19,7 +19,7 @@ from ecgjax.data._classes import Truth
 from ecgjax.metrics._operating_point import ValidationRisks
 from ecgjax.metrics._ranking import areas
 from ecgjax.metrics._regression import point_scores
-from ecgjax.tasks.heads._classes import Sigmoid, Softmax
+from ecgjax.tasks.heads._classes import Sigmoid, Softmax, cross_entropy
 from ecgjax.tasks.heads._head import Head, Shape, Validation
 from ecgjax.tasks.heads._numeric import Numeric
 
@@ -149,7 +149,7 @@ class Classes(Outcome, Softmax):
         return jnp.where(self.known(label), label, self.activate(outputs))
 
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
-        return -jnp.where(self.known(label), label, 0) * jax.nn.log_softmax(outputs)
+        return cross_entropy(self, outputs, jnp.where(self.known(label), label, 0))
 
     def scores(self, predictions: np.ndarray, values: np.ndarray) -> Scores:
         has = values[:, :1] == np.arange(self.width)

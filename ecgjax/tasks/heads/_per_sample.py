@@ -31,6 +31,8 @@ class Samples(Softmax):
         return label >= 0
 
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
+        if self.smoothing or self.focal_gamma:
+            return super().losses(outputs, label)
         chosen = jax.nn.one_hot(label, self.width, dtype=bool)
         return -jnp.where(chosen, jax.nn.log_softmax(outputs), 0).sum(axis=-1)
 
