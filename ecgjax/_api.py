@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from ecgjax._errors import EcgjaxError, Interrupted, suggest
 from ecgjax._progress import say, warn
 from ecgjax.config._recipes import load_card
-from ecgjax.config._schema import dotted
-from ecgjax.data._given import Data, locate_data, recipe_for
+from ecgjax.config._validation import dotted
+from ecgjax.data._given import Data, locate_data
 from ecgjax.evaluation._by_task import evaluate_runs
 from ecgjax.evaluation._ensemble import Combine, open_all
 from ecgjax.evaluation._matching import card_of, with_labels
@@ -24,6 +24,7 @@ from ecgjax.inference._predictor import Predictor, runs_of
 from ecgjax.io._mirror import mirrored_file
 from ecgjax.io._read import make_hints
 from ecgjax.metrics._operating_point import Goal
+from ecgjax.runs._recipes import recipe_for
 from ecgjax.runs._run import Run
 from ecgjax.runs._user_code import name_of, user_code
 from ecgjax.runtime._hosts import on_first

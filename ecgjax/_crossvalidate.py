@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from ecgjax._api import training_into, with_user_code
-from ecgjax.data._given import Data, locate_data, recipe_for
+from ecgjax.data._given import Data, locate_data
 from ecgjax.evaluation._records import Request
 from ecgjax.evaluation._result import Result
 from ecgjax.metrics._operating_point import Goal
+from ecgjax.runs._recipes import recipe_for
 from ecgjax.runs._user_code import user_code
 from ecgjax.runtime._storage import Place
 from ecgjax.studies._crossvalidation import run_crossvalidation

@@ -10,7 +10,7 @@ import own_models
 from annotated_beats import write_database
 
 import ecgjax
-from ecgjax.config._schema import dotted
+from ecgjax.config._validation import dotted
 
 LEADS = ["I", "II", "V1"]
 HERTZ = np.array([4, 9, 16, 26])

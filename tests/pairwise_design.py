@@ -15,8 +15,8 @@ from easy_problems import CLASSIFIERS, MODELS, OWN, TASKS
 
 from ecgjax import EcgjaxError
 from ecgjax.config._recipes import _nested
-from ecgjax.config._schema import Config, dotted
-from ecgjax.config._validation import validate
+from ecgjax.config._schema import Config
+from ecgjax.config._validation import dotted, validate
 
 FILE = Path(__file__).parent / "tasks/pairwise.csv"
 DONOR = "a run of the same model"

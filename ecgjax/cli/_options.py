@@ -183,15 +183,15 @@ def _call(function: Callable[..., Any], flat: dict[str, Any]) -> Any:
 
 def resolve_recipe(recipe: str, overrides: Overrides) -> "tuple[Config, Card]":
     """Load a recipe, with the flags as its `data` keys so that the run stores them."""
-    from ecgjax.config._recipes import load_recipe
     from ecgjax.io._read import make_hints
+    from ecgjax.runs._recipes import open_recipe
 
     settings, reference, label_columns, unstated = overrides
     hints = unstated.hints().model_dump(exclude_none=True)
     hints |= {"reference": str(reference)} if reference else {}
     hints |= {"label_columns": label_columns} if label_columns else {}
     flags = [f"data.{key}={json.dumps(value, ensure_ascii=False)}" for key, value in hints.items()]
-    config, card = load_recipe(recipe, [*(settings or ()), *flags])
+    config, card = open_recipe(recipe, [*(settings or ()), *flags])
     make_hints(config.data.fs, config.data.units, config.data.leads)
     return config, card
 

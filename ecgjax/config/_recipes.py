@@ -2,7 +2,7 @@
 
 import json
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import Any, Literal
@@ -10,9 +10,9 @@ from typing import Any, Literal
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._files import read_text
 from ecgjax.config._card import Card
-from ecgjax.config._schema import CODE_KEYS, Config, dotted
-from ecgjax.config._training_keys import Model
-from ecgjax.config._validation import validate
+from ecgjax.config._schema import CODE_KEYS, Config
+from ecgjax.config._training_keys import PRETRAINED, Model, is_user_code
+from ecgjax.config._validation import dotted, validate
 
 Kind = Literal["configs", "datasets"]
 Table = dict[str, Any]
@@ -30,14 +30,23 @@ def load_card(name: str) -> Card:
     return validate(Card, _read_card(path, ()), path)
 
 
-def load_recipe(name: str, settings: Sequence[str] | Table = ()) -> tuple[Config, Card]:
-    """Load a recipe and its card. `settings` is a dict by dotted key, or `key=value` strings."""
+def load_recipe(
+    name: str,
+    settings: Sequence[str] | Table = (),
+    settings_of: Callable[[str], Table] | None = None,
+) -> tuple[Config, Card]:
+    """Load a recipe and its card. `settings` is a dict by dotted key, or `key=value` strings.
+
+    `settings_of` reads the keys that the model `pretrained` takes from `train.init_from`.
+    """
     table = _read_recipe(_find("configs", name, Path()), ())
     if isinstance(settings, dict):
         changes = _nested(json.loads(json.dumps(dotted(settings), default=_to_json)))
     else:
         changes = reduce(_extend, map(_parse_setting, settings), {})
-    table = _extend(table, _with_absolute_code_paths(changes, Path()))
+    first, table = table, _extend(table, _with_absolute_code_paths(changes, Path()))
+    if settings_of and PRETRAINED in (dotted(x).get("model.name") for x in (first, table)):
+        table = _on_pretrained(table, settings_of, name)
     data = table.get("data")
     if not isinstance(data, dict) or not isinstance(data.get("card"), str):
         validate(Config, table, name)
@@ -52,6 +61,21 @@ def load_recipe(name: str, settings: Sequence[str] | Table = ()) -> tuple[Config
         config,
         card.without_classes() if config.regression or config.targets is not None else card,
     )
+
+
+def _on_pretrained(table: Table, settings_of: Callable[[str], Table], name: str) -> Table:
+    """The recipe, with the pretrained run's keys wherever it sets none."""
+    if not (source := dotted(table).get("train.init_from")):
+        raise EcgjaxError(f"{name}: model.name = {PRETRAINED} needs a run; set train.init_from")
+    base = settings_of(str(source))
+    if dotted(table).get("model.name") != PRETRAINED:
+        return _merge(base | {"model": {}}, table)
+    if is_user_code(model := base["model"]["name"]):  # a run's code is never run unasked
+        raise EcgjaxError(
+            f"{source}: its model is custom code ({model}); set model.name to FILE.py:NAME, or "
+            "give it as `model`"
+        )
+    return _merge(_merge(base, table), {"model": {"name": model}})
 
 
 def _to_json(value: Any) -> Any:

@@ -14,27 +14,12 @@ from ecgjax.config._cohort_keys import Covariates, Target, Title
 from ecgjax.config._data_keys import Augment, Data, Lead, Preprocess, Seed, Split
 from ecgjax.config._task_keys import Beats, Denoise, Regression, Segment
 from ecgjax.config._training_keys import Model, Optimizer, Train, is_user_code
-from ecgjax.config._validation import Section, optional
+from ecgjax.config._validation import Section, dotted, optional
 
 Kind = Literal["records", "beats", "denoising", "regression", "segmentation", "cohort", "features"]
 
 CODE_KEYS = ("model.name", "optimizer.name", "train.loss", "augment.function")  # may name user code
 AGE = "age"  # the only regression target that needs no label table
-
-
-def dotted(table: Any) -> Any:
-    """Flatten nested tables into dotted keys. Anything else is left for the schema to reject.
-
-    >>> dotted({"seed": 1, "train": {"steps": 2}})
-    {'seed': 1, 'train.steps': 2}
-    """
-    if not isinstance(table, dict):
-        return table
-    flat: dict[str, Any] = {}
-    for name, value in table.items():
-        inner = isinstance(value, dict)
-        flat |= {f"{name}.{k}": v for k, v in dotted(value).items()} if inner else {name: value}
-    return flat
 
 
 class Features(Section):
@@ -170,6 +155,7 @@ _FIXED_KEYS = {
         *("segment.marks", "segment.reach_s", "segment.per_lead", "segment.noise"),
     ),
 }
+_FINE_TUNING_KEYS = ("trunk_rate", "layer_decay", "probe_first", "init_only")
 _OF_CLASSES = ("loss", "accuracy", "macro_f1", "micro_f1", "macro_auc")
 _OF_NUMBERS = ("loss", "mae", "rmse", "r", "bias")
 _SCORES = {  # in validation, by kind of task or of target
@@ -346,8 +332,9 @@ class Config(Section):
     @model_validator(mode="after")
     def _training_suits_the_model(self) -> Self:
         train = self.train
-        if train.trunk_rate < 1 and not train.init_from:
-            raise ValueError("train.trunk_rate is for fine-tuning; set train.init_from too")
+        for key in () if train.init_from else _FINE_TUNING_KEYS:
+            if getattr(train, key) != Train.model_fields[key].default:
+                raise ValueError(f"train.{key} is for fine-tuning; set train.init_from too")
         if is_user_code(self.model.name) and (train.remat or train.precision != "float32"):
             raise ValueError(
                 "train.remat and train.precision do not apply to a custom model; use nn.remat "

@@ -1,9 +1,11 @@
 """The recipe sections for the model, the optimiser and the training loop."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeFloat,
@@ -15,7 +17,9 @@ from pydantic import (
 
 from ecgjax._errors import suggest
 from ecgjax.config._data_keys import Fraction, Share
-from ecgjax.config._validation import Section, optional
+from ecgjax.config._validation import Section, as_list, dotted, optional
+
+PRETRAINED = "pretrained"  # in place of a model's name
 
 
 def is_user_code(name: str | None) -> bool:
@@ -37,7 +41,8 @@ class Model(Section):
 
     Attributes:
         name: a built-in model, or a custom one as `FILE.py:NAME` or `MODULE:NAME`. Changing the
-            name drops the model options that the recipe had.
+            name drops the model options that the recipe had. `pretrained` takes the model, the
+            preprocessing and `augment.shift` from `train.init_from`, where the recipe sets none.
     """
 
     model_config = ConfigDict(extra="allow")
@@ -87,6 +92,8 @@ class Train(Section):
     Attributes:
         epochs: the number of passes over the training slices, unless `steps` is set.
         steps: the number of optimiser steps.
+        scale_steps_from: the number of training records that `steps` is meant for. With more or
+            fewer, the steps follow the square root of their number.
         batch_size: the global batch size, in slices. It must be divisible by the number of devices
             times `accumulate`.
         accumulate: the number of microbatches for gradient accumulation, to save memory. Batch norm
@@ -100,9 +107,15 @@ class Train(Section):
             checkpointing). It saves memory, with the same result. A CPU's compiler may undo it.
         ema_decay: the per-step decay of an exponential moving average (EMA) of the weights and
             batch norm statistics. If set, the EMA is what is validated and kept.
-        init_from: a pretrained run or shipped model to fine-tune, with a new last layer.
+        init_from: a pretrained run or shipped model to fine-tune, with a new last layer. It may
+            also be a `.safetensors` or `.npz` file of a state dict in PyTorch's layout.
+        init_map: a table that renames parts of the pretrained weights' dotted names, such as
+            `{ "layer1.0" = "member1.block1", bn1 = "norm1" }`. What finds no place is skipped.
+        init_only: the layers to load, as dotted paths in this model, such as `member1.stem`.
         trunk_rate: with `init_from`, the learning rate's multiplier for all layers but the last. At
             0 those layers and their batch norm statistics are frozen, and have no dropout.
+        layer_decay: a further multiplier, applied once more for each layer from the last one down.
+        probe_first: the fraction of the steps in which the last layer alone learns, at the start.
         loss: for a regression, `squared` (the default) or `absolute`. For any task, a custom loss
             as `FILE.py:NAME`.
         label_smoothing: the share of each class label that is spread evenly over all its values.
@@ -127,6 +140,7 @@ class Train(Section):
 
     epochs: PositiveInt = 50
     steps: PositiveInt | None = None
+    scale_steps_from: PositiveInt | None = optional(None)
     batch_size: PositiveInt = 32
     accumulate: PositiveInt = 1
     precision: Literal["float32", "bfloat16"] = "float32"
@@ -134,7 +148,11 @@ class Train(Section):
     remat: bool = False
     ema_decay: Fraction = 0.0
     init_from: Annotated[str, Field(min_length=1)] | None = None
+    init_map: Annotated[dict[str, str], BeforeValidator(dotted)] = optional({})
+    init_only: Annotated[tuple[str, ...], BeforeValidator(as_list)] = optional(())
     trunk_rate: Annotated[float, Field(ge=0, le=1)] = 1.0
+    layer_decay: Annotated[float, Field(gt=0, le=1)] = optional(1.0)
+    probe_first: Fraction = optional(0.0)
     loss: Annotated[str, _built_in_or_custom("squared", "absolute")] | None = None
     label_smoothing: Fraction = optional(0.0)
     focal_gamma: NonNegativeFloat = optional(0.0)
@@ -148,6 +166,20 @@ class Train(Section):
     profile: bool = False
     balance: bool = False
     class_weights: Literal["none", "inverse", "inverse_log"] | tuple[PositiveFloat, ...] = "none"
+
+    @property
+    def slows_trunk(self) -> bool:
+        return self.trunk_rate < 1 or self.layer_decay < 1 or self.probe_first > 0
+
+    def total_steps(self, steps_per_epoch: int, records: int) -> int:
+        scale = math.sqrt(records / self.scale_steps_from) if self.scale_steps_from else 1
+        return math.ceil(scale * self.steps) if self.steps else self.epochs * steps_per_epoch
+
+    @model_validator(mode="after")
+    def _scaled_steps_are_set(self) -> Self:
+        if self.scale_steps_from and not self.steps:
+            raise ValueError("scale_steps_from scales train.steps; set that too")
+        return self
 
     @model_validator(mode="after")
     def _patience_has_a_metric(self) -> Self:

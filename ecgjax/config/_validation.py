@@ -20,6 +20,21 @@ def optional(default: Any) -> Any:
     return Field(default=default, exclude_if=lambda value: value == default)
 
 
+def dotted(table: Any) -> Any:
+    """Flatten nested tables into dotted keys. Anything else is left for the schema to reject.
+
+    >>> dotted({"seed": 1, "train": {"steps": 2}})
+    {'seed': 1, 'train.steps': 2}
+    """
+    if not isinstance(table, dict):
+        return table
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        inner = isinstance(value, dict)
+        flat |= {f"{name}.{k}": v for k, v in dotted(value).items()} if inner else {name: value}
+    return flat
+
+
 def as_list(value: Any) -> Any:
     """One value in place of a list stands for a list of it."""
     return [value] if isinstance(value, str | int | float) else value

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ecgjax._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from ecgjax.tasks._stream import dataset
+    from ecgjax.training._stream import dataset
 
 __all__ = ["dataset"]
 

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,9 +11,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import csv_line, write_text
-from ecgjax.config._card import Card
-from ecgjax.config._recipes import load_card, load_recipe, shipped
-from ecgjax.config._schema import Config, dotted
+from ecgjax.config._recipes import load_card, shipped
 from ecgjax.io._demographics import OVER_89_CODE, Over89
 from ecgjax.io._record import SIMULATOR, Record
 from ecgjax.io.labels._column_roles import labels_in
@@ -31,20 +29,10 @@ class Given(NamedTuple):
     order: Sequence[str] = ()  # the ids of Records, as they were given
 
 
-def recipe_for(recipe: Place, data: Data, settings: Mapping[str, Any]) -> tuple[Config, Card]:
-    """Load a recipe. A card named as `data` replaces its card, unless both have the same source."""
-    config, card = load_recipe(os.fspath(recipe), dict(settings))
-    if not _is_card(data) or "data.card" in dotted(dict(settings)):
-        return config, card
-    if load_card(str(data)).source == card.source:
-        return config, card
-    return load_recipe(os.fspath(recipe), dotted(dict(settings)) | {"data.card": data})
-
-
 def locate_data(data: Data) -> Given:
     if data is None:
         return Given([])
-    if _is_card(data):
+    if is_card(data):
         return Given([_downloaded(str(data))])
     items = [data] if isinstance(data, str | os.PathLike | Record) else list(data)
     if not items:
@@ -60,7 +48,7 @@ def locate_data(data: Data) -> Given:
     )
 
 
-def _is_card(data: Data) -> bool:
+def is_card(data: Data) -> bool:
     """Whether `data` names a shipped card. An existing folder of that name takes precedence."""
     return isinstance(data, str) and data in shipped("datasets") and not Path(data).is_dir()
 

@@ -57,8 +57,19 @@ def open_all(given: Iterable[Path | Run]) -> list[Run]:
 
 
 def group_members(runs: Sequence[Run]) -> list[Group]:
-    first = runs[0]
+    require_alike(runs)
     alike: dict[tuple[Task, Network], list[int]] = {}
+    for index, run in enumerate(runs):
+        alike.setdefault((run.task, without_dropout(run.model)), []).append(index)
+    return [
+        Group(at, task, model, Forward(model, task), stack([runs[i].best_variables() for i in at]))
+        for (task, model), at in alike.items()
+    ]
+
+
+def require_alike(runs: Sequence[Run]) -> None:
+    """Raise unless the runs can form an ensemble."""
+    first = runs[0]
     for index, run in enumerate(runs):
         run.require(first.task.kind, f"an ensemble with {first.name}")
         if run.task.outputs != first.task.outputs:
@@ -74,13 +85,8 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
             raise EcgjaxError(
                 f"{run.name}: has other kinds of target than {first.name}; evaluate them apart"
             )
-        if any(run.folder.samefile(other.folder) for other in runs[:index]):
+        if any(map(run.is_same, runs[:index])):
             raise EcgjaxError(f"{run.name}: is given twice and would count twice; give it once")
-        alike.setdefault((run.task, without_dropout(run.model)), []).append(index)
-    return [
-        Group(at, task, model, Forward(model, task), stack([runs[i].best_variables() for i in at]))
-        for (task, model), at in alike.items()
-    ]
 
 
 def covariate_kinds(runs: Sequence[Run]) -> dict[str, bool]:

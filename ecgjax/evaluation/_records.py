@@ -1,6 +1,7 @@
 """Selecting an evaluation's records, and warning of leakage and whatever else inflates scores."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -132,7 +133,7 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     }
     unusable = {item.record: item for dataset in datasets.values() for item in dataset.skipped}
     is_external = bool(in_split) and in_split is run.parts.external
-    in_split = _as_named_in(listing, in_split)
+    in_split = _as_named_in(listing, _identified(in_split, datasets.values()))
     wanted = [member.id for member in in_split] or [
         *dict.fromkeys([*request.order, *listing.records, *unusable])
     ]
@@ -219,6 +220,16 @@ def provenance(
     }
 
 
+def _identified(members: Sequence[Member], datasets: Iterable[Dataset]) -> Sequence[Member]:
+    """Name a packed run's members, whose ids are their fingerprints, by the records with those."""
+    if not members or members[0].id != members[0].fingerprint:
+        return members
+    names = defaultdict(list)
+    for entry in next(iter(datasets)).entries.values():
+        names[entry.fingerprint].append(entry.id)
+    return [m.model_copy(update={"id": (names[m.id] or [m.id]).pop(0)}) for m in members]
+
+
 def _as_named_in(listing: Listing, members: Sequence[Member]) -> Sequence[Member]:
     """Rename `members` to the listing's ids, so a PTB-XL run finds them at either sampling rate."""
     if all(member.id in listing.records for member in members):
@@ -229,7 +240,7 @@ def _as_named_in(listing: Listing, members: Sequence[Member]) -> Sequence[Member
 
 def _training_folders(run: Run, split: str) -> Sequence[Path]:
     folders = [location(folder) for folder in run.manifest.data]
-    if not all(folder.is_absolute() for folder in folders):
+    if not (folders and all(folder.is_absolute() for folder in folders)):
         raise EcgjaxError(
             f"{run.name}: comes without its data; give --data PATH, and if that is the database "
             f"that it was trained on, --split {split}"
@@ -270,6 +281,11 @@ def find_overlap(
             )
         seen |= dict.fromkeys(hits)
         namesakes |= dict.fromkeys(e.id for e in entries if _base_name(e.id) in ids)
+    if imported := [run.name for run in runs if run.manifest.imported]:
+        warnings.append(
+            f"{some(imported)} has weights from outside ecgjax; see for yourself that they were "
+            "not trained on these patients"
+        )
     held_out = {
         member.fingerprint for run in runs[: None if folds else 1] for member in run.parts.test
     }

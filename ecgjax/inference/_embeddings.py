@@ -19,7 +19,7 @@ from ecgjax.io._read import read_record
 from ecgjax.runs._forward import Forward
 from ecgjax.runs._run import Run
 from ecgjax.tasks._covariates import covariate_warnings, person_of
-from ecgjax.tasks._task import WHOLE_RECORDS
+from ecgjax.tasks._task import EMBEDDED
 from ecgjax.tasks.units._unit import Case
 
 _MAX_HELD_SAMPLES = 2**22  # of preprocessed records in memory at a time
@@ -47,7 +47,7 @@ def embed_files(
     """Write the files' embeddings. Returns their shape, and an error for each skipped file."""
     if out.suffix.lower() != ".npz" or out.is_dir():
         raise EcgjaxError(f"{out}: cannot write that; give --out a file that ends in .npz")
-    runs[0].require(WHOLE_RECORDS, "embed")
+    runs[0].require(EMBEDDED, "embed")
     groups, files = group_members(runs), named_files(paths)
     if out.exists() and any(file.exists() and out.samefile(file) for _, file in files):
         raise EcgjaxError(f"{out}: is one of the records; give --out another name")

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -31,14 +31,15 @@ from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.inference._covariates import with_covariates
 from ecgjax.inference._embeddings import embed_members
 from ecgjax.io._record import Record
+from ecgjax.models._embedding import embed
 from ecgjax.runs._members import open_members, short_names
 from ecgjax.runs._run import Run
 from ecgjax.runs._user_code import user_code
 from ecgjax.signal._preprocess import Slicer, condition
 from ecgjax.tasks._covariates import encode_covariates
-from ecgjax.tasks._task import WHOLE_RECORDS
+from ecgjax.tasks._task import EMBEDDED, WHOLE_RECORDS
 
-UNCALIBRATED = "it was trained by a release that did not calibrate; train it anew for that"
+UNCALIBRATED = "it was imported, or trained before ecgjax calibrated; fine-tune it for that"
 
 
 class Predictor:
@@ -117,7 +118,7 @@ class Predictor:
 
         An ensemble concatenates its members' features.
         """
-        self._runs[0].require(WHOLE_RECORDS, "embed")
+        self._runs[0].require(EMBEDDED, "embed")
         if not (given := self._with_covariates(records)):
             return np.empty((0, 0), np.float32)
         return embed_members(
@@ -161,7 +162,7 @@ class Predictor:
 
         `meta` has age and sex, or the encoded `[covariates]` of each distinct member.
         """
-        self._runs[0].require(WHOLE_RECORDS, "inputs")
+        self._runs[0].require(EMBEDDED, "inputs")
         settings = self._shared_settings()
         signal, person = conditioned(self._with_covariates(record)[0], settings)
         covariates = joint_meta(self._runs)[0]
@@ -190,16 +191,37 @@ class Predictor:
         first, objective = self._runs[0], self._runs[0].task.objective
         if len(self._runs) == 1:
             return objective.apply(first.model, variables, signal, meta, train=train, **options)
-        self._shared_settings()
         if train or options:
             raise EcgjaxError("an ensemble only predicts; train with one of its .members")
-        outputs = []
-        for run, name, columns in zip(
-            self._runs, self._names, joint_meta(self._runs)[1], strict=True
-        ):
-            of_run = None if meta is None else jnp.asarray(meta)[:, columns]
-            outputs.append(run.task.objective.apply(run.model, variables[name], signal, of_run))
+        outputs = [
+            run.task.objective.apply(run.model, weights, signal, of_run)
+            for run, weights, of_run in self._by_member(variables, meta)
+        ]
         return objective.by_head("merge", jnp.stack(outputs))
+
+    def features(
+        self, variables: Any, signal: ArrayLike, meta: ArrayLike | None = None
+    ) -> jax.Array:
+        """The last dense layer's input, (slice, feature). Like `apply`, it is a pure function.
+
+        Put a head of your own on it, and differentiate both. Dropout is off, and batch norm uses
+        its stored statistics. An ensemble concatenates its members' features.
+        """
+        self._runs[0].require(EMBEDDED, "features")
+        signal, each = jnp.asarray(signal), []
+        for run, weights, given in self._by_member(variables, meta):
+            objective = run.task.objective
+            of_run = jnp.zeros((len(signal), len(objective.shown))) if given is None else given
+            each.append(embed(run.model, weights, signal, objective.visible(of_run)))
+        return jnp.concatenate(each, axis=1)
+
+    def _by_member(self, variables: Any, meta: Any) -> Iterator[tuple[Run, Any, Any]]:
+        """Each run, with its variables and its columns of `meta`."""
+        self._shared_settings()
+        columns = joint_meta(self._runs)[1]
+        for run, name, of_run in zip(self._runs, self._names, columns, strict=True):
+            weights = variables[name] if self._runs[1:] else variables
+            yield run, weights, None if meta is None else jnp.asarray(meta)[:, of_run]
 
     def _with_covariates(self, records: Iterable[Record] | Record) -> list[Record]:
         """Look up the covariates, and warn of those that are missing or unlike training's."""
@@ -232,12 +254,12 @@ def _unstack(stacked: Any, index: int) -> Any:
 def load(
     run: str | os.PathLike[str], *more: str | os.PathLike[str], trust_code: bool = False
 ) -> Predictor:
-    """Load a run folder, a sweep folder, or a shipped model such as "ptbxl".
+    """Load a run or sweep folder, a packed `.ecgjax` file, or a shipped model such as "ptbxl".
 
     Several runs make one ensemble. A run loads without its training data, and may have been moved.
 
     Args:
-        run: a folder, or a shipped model's name.
+        run: a folder, a file, or a shipped model's name.
         *more: further runs, for an ensemble.
         trust_code: whether to run the code stored with a run that has a custom model.
 

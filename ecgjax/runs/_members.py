@@ -1,4 +1,4 @@
-"""Opening a folder as a list of runs: a single run, or the members of a sweep's ensemble."""
+"""Opening a folder or a packed file as a list of runs: one, or an ensemble's members."""
 
 import os
 from collections.abc import Sequence
@@ -11,8 +11,9 @@ from ecgjax._errors import EcgjaxError
 from ecgjax._files import printable, write_json
 from ecgjax.config._schema import Kind
 from ecgjax.config._validation import Section, validate
+from ecgjax.runs._packs import open_pack
 from ecgjax.runs._run import Run, read_versioned
-from ecgjax.runs._shipped import FOLDER, SHIPPED, run_folder
+from ecgjax.runs._shipped import FOLDER, SHIPPED, is_pack, run_folder
 from ecgjax.runtime._storage import Place
 
 FORMAT_VERSION = 1
@@ -34,7 +35,8 @@ def write_members(folder: Path, members: Sequence[Path]) -> None:
 
 
 def open_members(place: Place) -> list[Run]:
-    folder = run_folder(place)
+    if is_pack(folder := run_folder(place)):
+        return open_pack(folder)
     path = folder / _FILE
     if path.exists():
         ensemble = validate(_Ensemble, read_versioned(path, FORMAT_VERSION), f"{path}: damaged")
@@ -43,6 +45,13 @@ def open_members(place: Place) -> list[Run]:
         if (folder / name).exists():
             raise EcgjaxError(f"{folder}: the {study} has not finished; run its command again")
     return [Run.open(folder)]
+
+
+def open_single(place: Place) -> Run:
+    first, *others = open_members(place)
+    if others:
+        raise EcgjaxError(f"{place}: is an ensemble of {1 + len(others)} runs; give one of them")
+    return first
 
 
 def open_runs(folder: RunFolder, kind: Kind, taker: str) -> list[Run]:

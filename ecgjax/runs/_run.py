@@ -11,6 +11,8 @@
 - With `[targets]` or `[covariates]`, `run.json` has each class target's `levels`, the encodings of
   the `covariates`, and the coefficients of the `baseline`. `split.json` then has each record's age,
   sex and other `covariates`. The best checkpoint has each binary target's validation `risks`.
+- `init_from.csv` has each array that `train.init_from` loaded, skipped or left new. If weights
+  came from outside ecgjax, `run.json` says that they are `imported`.
 - `skipped.csv` has each record that is in no split, and the reason.
 - `log.jsonl` has a line for each step, with `loss` and `learning_rate`, and a line for each
   validation, with `validation_loss`. The other metrics have the same prefix: `accuracy`,
@@ -57,11 +59,11 @@ from ecgjax.runs._checkpoints import RESTORE, Checkpoints
 from ecgjax.runs._selection import Selection
 from ecgjax.runs._shipped import FOLDER, NAMES
 from ecgjax.runs._traced import shapes_of_variables
-from ecgjax.runs._user_code import model_of_run, resolve
+from ecgjax.runs._user_code import model_of_run, resolve, stored_model
 from ecgjax.runtime._storage import location
 from ecgjax.tasks._covariates import Covariate
 from ecgjax.tasks._objective import Coefficients
-from ecgjax.tasks._parts import Parts
+from ecgjax.tasks._parts import Member, Parts
 from ecgjax.tasks._task import Fitted, Task, require_kind, task_of
 from ecgjax.tasks.heads._outcomes import Binary
 
@@ -89,6 +91,7 @@ class Manifest(Section):
     levels: dict[str, tuple[str, ...]] = optional({})  # the values of each class target
     covariates: tuple[Covariate, ...] = optional(())
     baseline: Coefficients = optional(())
+    imported: bool = optional(False)  # whether it learnt from records that no split lists
     traces: dict[str, str] = Field(default_factory=dict)  # see training/_custom_traces.py
 
     def task(self) -> Task:
@@ -102,6 +105,24 @@ def _upgraded(manifest: Manifest) -> Manifest:
     if manifest.format_version == 6 and manifest.classes[:1] == ("N",):
         config = config.with_normal_boost(8.0)
     return manifest.model_copy(update={"format_version": FORMAT_VERSION, "config": config})
+
+
+def checked_manifest(values: Any, path: Path) -> Manifest:
+    values = versioned(values, path, FORMAT_VERSION)
+    try:
+        manifest = _upgraded(validate(Manifest, values, "its content"))
+        if not is_user_code((config := manifest.config).model.name):
+            build_model(config, manifest.card)
+        outputs = config.target_names or tuple(manifest.card.classes)
+        if len(manifest.scales) != len(config.target_names):
+            raise EcgjaxError("its targets' scales are wrong")
+        if manifest.classes != (manifest.task().outputs or outputs):
+            raise EcgjaxError("its class names are wrong")
+        if tuple(x.name for x in manifest.covariates) != config.covariates.columns:
+            raise EcgjaxError("its covariates are wrong")
+    except EcgjaxError as error:
+        raise EcgjaxError(f"{path}: damaged run ({error}); {RESTORE}") from None
+    return manifest
 
 
 def current_versions() -> dict[str, str]:
@@ -136,21 +157,8 @@ class Run:
                 f"{folder}: not a run, or a damaged one (it has no run.json); "
                 "give the --out folder of a training"
             )
-        values = read_versioned(path, FORMAT_VERSION)
-        try:
-            manifest = _upgraded(validate(Manifest, values, "its content"))
-            config, name = manifest.config, manifest.config.model.name
-            if not is_user_code(name):
-                build_model(config, manifest.card)
-            outputs = config.target_names or tuple(manifest.card.classes)
-            if len(manifest.scales) != len(config.target_names):
-                raise EcgjaxError("its targets' scales are wrong")
-            if manifest.classes != (manifest.task().outputs or outputs):
-                raise EcgjaxError("its class names are wrong")
-            if tuple(x.name for x in manifest.covariates) != config.covariates.columns:
-                raise EcgjaxError("its covariates are wrong")
-        except EcgjaxError as error:
-            raise EcgjaxError(f"{path}: damaged run ({error}); {RESTORE}") from None
+        manifest = checked_manifest(_read_json(path), path)
+        name = manifest.config.model.name
         return cls(folder, manifest, model_of_run(name, folder) if is_user_code(name) else None)
 
     def write(self, parts: Parts) -> None:
@@ -198,6 +206,19 @@ class Run:
         if parts.digest() != self.manifest.split_sha256:
             raise EcgjaxError(f"{path}: damaged run (not the split that was trained); {RESTORE}")
         return parts
+
+    @property
+    def seen(self) -> tuple[Member, ...]:
+        """The records that its weights, or the choice of them, depend on."""
+        parts = self.parts
+        return tuple(dict.fromkeys([*parts.train, *parts.validation, *parts.inherited]))
+
+    def is_same(self, other: "Run") -> bool:
+        return other.folder.is_dir() and self.folder.samefile(other.folder)
+
+    def stored_model(self) -> bytes:
+        """A custom model's source or pickle. Empty for any other model."""
+        return stored_model(self.config.model.name, self.folder)
 
     def best_variables(self) -> Variables:
         return self.best.load(self.best_step(), self.abstract_variables())
@@ -274,7 +295,10 @@ def abstract_variables(model: Network, task: Task) -> Variables:
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:
     """Read one of ecgjax's JSON files, in any format version up to `newest`."""
-    values = _read_json(path)
+    return versioned(_read_json(path), path, newest)
+
+
+def versioned(values: Any, path: Path, newest: int) -> dict[str, Any]:
     stored = values.get("format_version") if isinstance(values, dict) else None
     if not isinstance(stored, int) or stored < 1:
         raise EcgjaxError(f"{path}: damaged run (it has no format version); {RESTORE}")

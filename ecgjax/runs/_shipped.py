@@ -15,12 +15,17 @@ FINDER, VENTRICULAR, DELINEATOR = "holter_finder", "holter_ventricular", "ludb_d
 # Earlier defaults for beats. A stream that began with one goes on with it.
 FORMER_BEATS = ("mitdb_interpatient", "holter_beats/first_stage")
 NAMES = (*SHIPPED.values(), FINDER, VENTRICULAR, DELINEATOR, FORMER_BEATS[0])
+PACK_SUFFIX = ".ecgjax"
 _RUN_FILES = ("run.json", "ensemble.json", "sweep.json", "checkpoints")
 
 
 def is_run(path: Path) -> bool:
     """Whether `path` names a run or a sweep, even a shipped, unfinished or damaged one."""
-    return any((run_folder(path) / name).exists() for name in _RUN_FILES)
+    return is_pack(path) or any((run_folder(path) / name).exists() for name in _RUN_FILES)
+
+
+def is_pack(path: Path) -> bool:
+    return path.suffix == PACK_SUFFIX and not path.is_dir()
 
 
 def run_folder(place: Place) -> Path:

@@ -83,31 +83,44 @@ def store_model(name: str, folder: Path) -> None:
         import cloudpickle  # which, unlike pickle, keeps a class that a script or notebook defines
 
         try:
-            file, content = _PICKLE, cloudpickle.dumps(source)
+            content = cloudpickle.dumps(source)
         except Exception as error:  # whatever the object's own methods raise
             raise EcgjaxError(
                 f"model {name}: cannot be stored ({brief(error)}); define it in a file, and set "
                 "model.name to FILE.py:NAME"
             ) from error
-    elif content := source_of(name):
-        file = SOURCE
     else:
-        return
-    with replacing(folder / file) as stored:
-        stored.write(content)
+        content = source_of(name)
+    write_model(name, content, folder)
 
 
-def model_of_run(name: str, folder: Path) -> Any | None:
+def write_model(name: str, content: bytes, folder: Path) -> None:
+    if content:
+        with replacing(folder / _file_of(name)) as stored:
+            stored.write(content)
+
+
+def stored_model(name: str, folder: Path) -> bytes:
+    return _read(folder / file) if (file := _file_of(name)) else b""
+
+
+def _file_of(name: str) -> str:
+    """The file in which a run keeps this model, if it keeps one."""
+    place = name.rpartition(":")[0]
+    return _PICKLE if place == _OBJECT else SOURCE * place.endswith(".py")
+
+
+def model_of_run(name: str, folder: Path, content: bytes | None = None) -> Any | None:
     """A run's custom model, or None unless the user has named this model or trusts the run."""
     scope, (place, _, attribute) = _scope.get() or _Scope(), name.rpartition(":")
     if name in scope.named or not scope.trusts_runs:
         return scope.named.get(name)
+    content = stored_model(name, folder) if content is None else content
     if place.endswith(".py"):
-        module = _execute(_read(folder / SOURCE), folder / SOURCE, Path(place).parent)
+        module = _execute(content, folder / SOURCE, Path(place).parent)
         return _attribute(module, str(folder / SOURCE), attribute)
     if place != _OBJECT:
         return _attribute(_import(place), place, attribute)
-    content = _read(folder / _PICKLE)
     try:
         return pickle.loads(content)
     except Exception as error:

@@ -9,7 +9,8 @@ import covertable
 from ecgjax._errors import EcgjaxError, about
 from ecgjax.config._card import Card
 from ecgjax.config._recipes import with_keys
-from ecgjax.config._schema import Config, Sweep, dotted
+from ecgjax.config._schema import Config, Sweep
+from ecgjax.config._validation import dotted
 from ecgjax.studies._trials import Trial
 from ecgjax.training._setup import with_model_defaults
 

@@ -49,4 +49,6 @@ class Parts(Section):
 def seen_among(records: Iterable[Entry | Member], members: Sequence[Member]) -> list[str]:
     """The ids of the records that share a signal fingerprint or a patient with any of `members`."""
     signals, patients = {m.fingerprint for m in members}, {m.patient for m in members if m.patient}
+    records = list(records)  # a packed run knows no patients, but the records may
+    patients |= {r.patient for r in records if r.patient and r.fingerprint in signals}
     return [r.id for r in records if r.fingerprint in signals or r.patient in patients]

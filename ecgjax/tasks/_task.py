@@ -45,6 +45,7 @@ _KINDS: dict[Kind, tuple[str, str]] = {  # each kind's title, and the command th
     "features": ("a classifier of features", "export"),
 }
 WHOLE_RECORDS: tuple[Kind, ...] = ("records", "regression", "cohort")
+EMBEDDED = WHOLE_RECORDS
 _META_FEATURES = 16  # for a model that would otherwise ignore its covariates
 
 

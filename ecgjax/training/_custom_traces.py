@@ -15,8 +15,9 @@ import jax
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import warn
-from ecgjax.config._schema import CODE_KEYS, dotted
+from ecgjax.config._schema import CODE_KEYS
 from ecgjax.config._training_keys import is_user_code
+from ecgjax.config._validation import dotted
 from ecgjax.runs._checkpoints import shapes_of
 from ecgjax.runs._run import Run
 from ecgjax.runs._user_code import SOURCE, source_of

@@ -12,6 +12,7 @@ from ecgjax.data.pipeline._examples import Batch
 from ecgjax.data.pipeline._pipeline import Pipeline
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
+from ecgjax.runs._weight_files import Arrays
 from ecgjax.runtime._accelerators import input_processes
 from ecgjax.runtime._hosts import gather, is_first, processes_here, together
 from ecgjax.runtime._mesh import placement, put
@@ -23,13 +24,12 @@ from ecgjax.training._optimizer import learning_rate
 from ecgjax.training._program import Program, jit_step, knobs_of, program_of
 from ecgjax.training._resume import starting_point
 from ecgjax.training._step import State
-from ecgjax.training._transfer import Weights
 from ecgjax.training._validation import Validator
 from ecgjax.training._writer import Callback, Writer
 
 
 def fit(
-    run: Run, setup: Setup, pretrained: Weights | None, callbacks: Sequence[Callback] = ()
+    run: Run, setup: Setup, pretrained: Arrays | None, callbacks: Sequence[Callback] = ()
 ) -> Selection:
     """Train a run to its end, from its latest checkpoint or from the start."""
     settings = run.config.train
@@ -38,7 +38,7 @@ def fit(
     with together():
         examples = setup.examples(neighbours * max(processes, 1))
         batches = Pipeline(examples, run.config, jax.process_index(), jax.process_count(), draws)
-    last_step = settings.steps or settings.epochs * batches.steps_per_epoch
+    last_step = settings.total_steps(batches.steps_per_epoch, len(setup.division.parts.train))
     interval = settings.eval_every or batches.steps_per_epoch
     program = program_of(run.config, run.model, run.task, setup.over_known)
     truth = setup.dataset.truth(setup.division.labelled)
@@ -102,6 +102,8 @@ class _Loop:
             plateaus, epochs = self.selection.plateaus, self.step // steps_per_epoch
             rate = learning_rate(settings, self.step, self._last_step, plateaus, epochs)
             knobs = self._knobs._replace(learning_rate=np.float32(rate))
+            if self.step < self._config.train.probe_first * self._last_step:
+                knobs = knobs._replace(trunk_rate=np.float32(0))
             batch = put(self._waiting.next(stream), self._placement.by_batch)
             self._state, loss = self._take_step(self._state, batch, knobs)
             self.step += 1

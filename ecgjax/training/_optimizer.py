@@ -77,22 +77,6 @@ def make_optimizer(
     return optax.chain(optax.clip_by_global_norm(clip_norm), inner) if clip_norm else inner
 
 
-def with_trunk_rate(
-    inner: optax.GradientTransformation, rate: Any, new_layers: tuple[str, ...]
-) -> optax.GradientTransformation:
-    """Scale the updates of all layers but the head by `rate`. None freezes those layers."""
-
-    def scaled(tree: Any) -> Any:
-        trunk = optax.tree.zeros_like(tree) if rate is None else optax.tree.scale(rate, tree)
-        return {**trunk, **{name: tree[name] for name in new_layers if name in tree}}
-
-    def update(grads: Any, state: optax.OptState, params: Any = None) -> tuple[Any, optax.OptState]:
-        updates, state = inner.update(scaled(grads) if rate is None else grads, state, params)
-        return scaled(updates), state
-
-    return optax.GradientTransformation(inner.init, update)
-
-
 def _hidden_kernels(params: optax.Params) -> Any:
     """Muon's weights: each kernel but the head's, as a matrix with a column for each output."""
 

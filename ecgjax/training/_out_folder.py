@@ -5,8 +5,9 @@ from typing import Any
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._card import Card
-from ecgjax.config._schema import CODE_KEYS, Config, dotted
+from ecgjax.config._schema import CODE_KEYS, Config
 from ecgjax.config._training_keys import is_user_code
+from ecgjax.config._validation import dotted
 from ecgjax.runtime._storage import children
 
 # These change no weight beyond rounding. A card is compared by its content.

@@ -26,7 +26,8 @@ from ecgjax.runtime._mesh import AXIS, Placement, on_each
 from ecgjax.tasks._objective import Batch, Objective
 from ecgjax.tasks._task import Task
 from ecgjax.training._device_augment import Augmentation, augmented, finish
-from ecgjax.training._optimizer import make_optimizer, with_trunk_rate
+from ecgjax.training._layer_rates import layer_factors, with_trunk_rate
+from ecgjax.training._optimizer import make_optimizer
 from ecgjax.training._step import State, state_of, take_step
 
 _MAX_LEAVES_TO_CACHE_INIT = 100
@@ -68,6 +69,7 @@ class Program:
     accumulate: int
     averaged: bool
     new_layers: tuple[str, ...]  # that keep the whole learning rate; none if the trunk does too
+    layer_factors: tuple[float, ...]  # of each weight's learning rate, if they differ
     is_custom: bool  # whether the model or loss is user-defined, and so has no collectives
     matmul_precision: str
     on_device: tuple[Augment, Preprocess] | None
@@ -98,7 +100,10 @@ class Program:
         if not self.new_layers:
             return optimizer
         return with_trunk_rate(
-            optimizer, knobs.trunk_rate if self.mode.train else None, self.new_layers
+            optimizer,
+            knobs.trunk_rate if self.mode.train else None,
+            self.new_layers,
+            self.layer_factors,
         )
 
 
@@ -107,6 +112,8 @@ def program_of(config: Config, model: Network, task: Task, over_known: bool = Tr
     function = resolve(train.loss) if train.loss and is_user_code(train.loss) else None
     shaping = {"smoothing": train.label_smoothing, "focal_gamma": train.focal_gamma}
     heads = tuple(replace(head, **shaping) for head in task.heads)  # type: ignore[arg-type]
+    new_layers = (HEAD, META)[: 1 + bool(task.unit.encodings)] if train.slows_trunk else ()
+    decay = train.layer_decay
     return Program(
         model=without_dropout(model),
         objective=replace(task.objective, heads=heads, function=function, over_known=over_known),
@@ -116,7 +123,8 @@ def program_of(config: Config, model: Network, task: Task, over_known: bool = Tr
         mode=Mode(train=train.trunk_rate > 0, dtype=train.precision, remat=train.remat),
         accumulate=train.accumulate,
         averaged=bool(train.ema_decay),
-        new_layers=(HEAD, META)[: 1 + bool(task.unit.encodings)] if train.trunk_rate < 1 else (),
+        new_layers=new_layers,
+        layer_factors=layer_factors(model, task, decay, new_layers) if decay < 1 else (),
         is_custom=is_user_code(config.model.name) or is_user_code(train.loss),
         matmul_precision=train.matmul_precision,
         on_device=(config.augment, config.preprocess) if config.augment.on_device else None,

@@ -8,14 +8,15 @@ from ecgjax.data._classes import Truth
 from ecgjax.models._variables import HEAD
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
+from ecgjax.runs._weight_files import Arrays
 from ecgjax.runtime._hosts import on_first
 from ecgjax.training._program import Program, first_state, jit_init, knobs_of
 from ecgjax.training._step import State
-from ecgjax.training._transfer import Weights, with_weights
+from ecgjax.training._transfer import with_weights
 
 
 def starting_point(
-    run: Run, program: Program, first_validation: int, pretrained: Weights | None, truth: Truth
+    run: Run, program: Program, first_validation: int, pretrained: Arrays | None, truth: Truth
 ) -> tuple[State, Selection]:
     """The state and selection, broadcast from the first host. `truth` is the training labels."""
     knobs = knobs_of(run.config, run.model)
@@ -31,7 +32,8 @@ def starting_point(
                 head = state.variables["params"][HEAD]
                 head["bias"] = run.task.initial_bias(truth, len(head["bias"]))
             if pretrained:
-                state = state._replace(variables=with_weights(pretrained, state.variables))
+                variables = with_weights(pretrained, state.variables)
+                state = state._replace(variables=variables, average=state.average and variables)
         return {"leaves": jax.tree.leaves(state), "selection": selection.model_dump()}
 
     shared = on_first(load_or_init)

@@ -84,7 +84,7 @@ def _check_custom_model(model: Network, config: Config, task: Task) -> None:
             "end it in a dense layer of num_classes outputs"
         )
     head, at_prior = variables.get("params", {}).get(HEAD), task.starts_at_prior(config.train)
-    if head is None and (config.train.trunk_rate < 1 or at_prior):
+    if head is None and (config.train.slows_trunk or at_prior):
         raise EcgjaxError(
             f"model {name}: train.trunk_rate and train.start_at_prior need to know its last "
             f"layer; name that '{HEAD}'"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 
+from ecgjax._files import write_csv
 from ecgjax._progress import say, warn
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
@@ -16,6 +17,7 @@ from ecgjax.io._skipped import by_cause, write_skipped
 from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runs._user_code import store_model
+from ecgjax.runs._weight_files import Arrays
 from ecgjax.runtime._accelerators import idle_accelerators, input_processes
 from ecgjax.runtime._hosts import gather, is_first, on_first, processes_here, require_same, together
 from ecgjax.runtime._lock import locked
@@ -31,7 +33,7 @@ from ecgjax.training._setup import (
     make_plan,
     with_model_defaults,
 )
-from ecgjax.training._transfer import Weights, leak_notes, open_pretrained
+from ecgjax.training._transfer import leak_notes, open_pretrained
 from ecgjax.training._writer import Callback
 
 
@@ -81,7 +83,7 @@ def run_plan(plan: Plan, callbacks: Sequence[Callback] = ()) -> Selection:
         return fit(plan.run, plan.setup, pretrained, callbacks)
 
 
-def _begin(plan: Plan, held: ExitStack) -> Weights | None:
+def _begin(plan: Plan, held: ExitStack) -> Arrays | None:
     """Lock the run folder and write its manifest. Return the weights of `train.init_from`."""
     out, manifest, parts = plan.run.folder, plan.run.manifest, plan.setup.division.parts
     source = manifest.config.train.init_from
@@ -102,6 +104,7 @@ def _begin(plan: Plan, held: ExitStack) -> Weights | None:
         "traces": (earlier.manifest.traces if earlier else {}) | traces,
         "split_sha256": parts.digest(),
         "notes": (*manifest.notes, *leak_notes(parts)),
+        "imported": base.is_imported if base else (earlier or plan.run).manifest.imported,
         "versions": (earlier or plan.run).manifest.versions,
     }
     run = Run(out, manifest.model_copy(update=changes))
@@ -109,7 +112,10 @@ def _begin(plan: Plan, held: ExitStack) -> Weights | None:
     if is_user_code(manifest.config.model.name):
         store_model(manifest.config.model.name, out)
     _announce(run, parts)
-    return base.weights if base else None
+    if base:
+        write_csv(out / "init_from.csv", ["variable", "source", "status"], base.matched.rows())
+        say(f"from {source}: {base.matched}")
+    return base.matched.weights if base else None
 
 
 def _earlier_run(out: Path, config: Config, card: Card) -> Run | None:

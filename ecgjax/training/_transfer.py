@@ -1,4 +1,4 @@
-"""Transfer learning: a pretrained run's weights, and the records that it has seen."""
+"""Transfer learning: the weights of a pretrained run or a file, and the records it has seen."""
 
 from typing import NamedTuple
 
@@ -9,25 +9,50 @@ from ecgjax._errors import EcgjaxError, about, some
 from ecgjax._progress import warn
 from ecgjax.models._variables import HEAD, META, Variables
 from ecgjax.runs._checkpoints import named_leaves, shapes_of
+from ecgjax.runs._matching import Matched, match
+from ecgjax.runs._members import open_single
 from ecgjax.runs._run import Run
-from ecgjax.runs._shipped import run_folder
+from ecgjax.runs._weight_files import Arrays, is_weight_file, read_weight_file
+from ecgjax.runtime._storage import location
 from ecgjax.tasks._parts import Member, Parts, seen_among
-
-Weights = dict[str, np.ndarray]  # by dotted path
 
 _AFTER_META = ("params.hidden.kernel",)
 
 
 class Pretrained(NamedTuple):
-    weights: Weights
+    matched: Matched
     seen: tuple[Member, ...]
+    is_imported: bool  # see `Manifest.imported`
 
 
-def open_pretrained(folder: str, run: Run) -> Pretrained:
-    """Read a pretrained run's weights, less its head. Its custom code is never executed."""
+def open_pretrained(place: str, run: Run) -> Pretrained:
+    """Read a file's weights, or a run's without its head. No custom code is executed."""
+    settings, like = run.config.train, run.abstract_variables()
     with about("train.init_from"):
-        source = Run.open(run_folder(folder))
-        arrays, parts = source.best.arrays(source.best_step()), source.parts
+        if is_weight_file(path := location(place)):
+            arrays = read_weight_file(path)
+            with about(path):
+                return Pretrained(
+                    match(arrays, like, settings.init_map, settings.init_only), (), True
+                )
+        arrays = (source := open_single(place)).best.arrays(source.best_step())
+        if settings.init_map or settings.init_only:
+            head = [name for name in arrays if name.startswith(f"params.{HEAD}.")]
+            trunk = {name: array for name, array in arrays.items() if name not in head}
+            matched = match(trunk, like, settings.init_map, settings.init_only)
+            matched.skipped.extend(head)
+        else:
+            matched = _whole_trunk(arrays, source, run)
+    before, after = source.config.preprocess, run.config.preprocess
+    keys = ("leads", "fs", "band_hz", "normalize")
+    if changed := [f"preprocess.{k}" for k in keys if getattr(before, k) != getattr(after, k)]:
+        warn(f"{source.name} was trained with another {', '.join(changed)}")
+    if source.unfinished():
+        warn(f"{source.name} has not finished training")
+    return Pretrained(matched, source.seen, source.manifest.imported)
+
+
+def _whole_trunk(arrays: Arrays, source: Run, run: Run) -> Matched:
     saved, expected = shapes_of(arrays), shapes_of(run.abstract_variables())
     meta = f"params.{META}."
     old, new = (
@@ -35,7 +60,7 @@ def open_pretrained(folder: str, run: Run) -> Pretrained:
     )
     keeps_meta = old == new and not (source.task.unit.encodings or run.task.unit.encodings)
     fresh = (f"params.{HEAD}.", meta)[: 2 - keeps_meta]
-    trunk = [name for name in expected | saved if not name.startswith(fresh)]
+    trunk = {name: name for name in expected | saved if not name.startswith(fresh)}
     old_width, new_width = (shapes.get(f"{meta}bias", (0,))[0] for shapes in (old, new))
     for name in trunk:
         was, now = saved.get(name, ()), expected.get(name, ())
@@ -50,21 +75,15 @@ def open_pretrained(folder: str, run: Run) -> Pretrained:
             arrays[name] = arrays[name][: was[0] - old_width]
         elif saved.get(name) != expected.get(name):
             raise EcgjaxError(
-                f"train.init_from: {source.name} has {name} of shape {saved.get(name)}, and this "
-                f"model {expected.get(name)}; give the recipe the same model options, and a custom "
-                f"model's last layer the name '{HEAD}'"
+                f"{source.name} has {name} of shape {saved.get(name)}, and this model "
+                f"{expected.get(name)}; give the recipe the same model options, and a custom "
+                f"model's last layer the name '{HEAD}', or take a part with train.init_only"
             )
-    before, after = source.config.preprocess, run.config.preprocess
-    keys = ("leads", "fs", "band_hz", "normalize")
-    if changed := [f"preprocess.{k}" for k in keys if getattr(before, k) != getattr(after, k)]:
-        warn(f"{source.name} was trained with another {', '.join(changed)}")
-    if source.unfinished():
-        warn(f"{source.name} has not finished training")
-    seen = tuple(dict.fromkeys([*parts.train, *parts.validation, *parts.inherited]))
-    return Pretrained({name: arrays[name] for name in trunk}, seen)
+    skipped, left = ([name for name in names if name not in trunk] for names in (saved, expected))
+    return Matched({name: arrays[name] for name in trunk}, trunk, skipped, left)
 
 
-def with_weights(pretrained: Weights, fresh: Variables) -> Variables:
+def with_weights(pretrained: Arrays, fresh: Variables) -> Variables:
     """`fresh` with the pretrained arrays. One with fewer rows replaces only the first rows."""
 
     def load(name: str, leaf: np.ndarray) -> np.ndarray:

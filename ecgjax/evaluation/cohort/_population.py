@@ -27,6 +27,8 @@ def cohort_table(run: Run, records: Records) -> Table:
         groups = {"All": scored}
         for member, fold in zip(scored, records.folds, strict=True):
             groups[f"Fold {fold}"] = [*groups.get(f"Fold {fold}", ()), member]
+    elif not any(member.values for member in run.parts.train):  # a packed run keeps none
+        groups = {"Evaluated": scored}
     else:
         groups = {part.title(): getattr(run.parts, part) for part in PARTS}
         groups |= {} if records.members else {"Evaluated": scored}

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ecgjax.config import _task_keys as keys
-from ecgjax.config._schema import Config, dotted
+from ecgjax.config._schema import Config
+from ecgjax.config._validation import dotted
 from ecgjax.data._classes import NO_CLASS, Classes, Truth
 from ecgjax.data._dataset import Dataset
 from ecgjax.data._parts import by_patient, require_usable

@@ -8,10 +8,11 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError, suggest
 from ecgjax.config._training_keys import Train
-from ecgjax.data._given import Data, locate_data, recipe_for
+from ecgjax.data._given import Data, locate_data
 from ecgjax.data._splits import PARTS
 from ecgjax.data.pipeline._examples import Batch
 from ecgjax.data.pipeline._pipeline import Pipeline
+from ecgjax.runs._recipes import recipe_for
 from ecgjax.runtime._storage import Place
 from ecgjax.signal._preprocess import Slicer, example_starts
 from ecgjax.tasks._setup import Setup, set_up
@@ -71,7 +72,7 @@ def dataset(
     if split != "train":
         return _in_order(setup, names)
     pipeline = Pipeline(setup.examples(), config)
-    steps = config.train.steps or config.train.epochs * pipeline.steps_per_epoch
+    steps = config.train.total_steps(pipeline.steps_per_epoch, len(names))
     return Batches(pipeline.batches.__getitem__, steps, setup.task, names)
 
 
