@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ecgjax import augment, data, metrics, models, nn, plot, signal, training
     from ecgjax._api import evaluate, train
     from ecgjax._crossvalidate import crossvalidate
+    from ecgjax._save import save
     from ecgjax.evaluation._result import Result
     from ecgjax.holter._analyzer import Analyzer, Beat
     from ecgjax.holter._beat_finder import Gap
@@ -50,6 +51,7 @@ __all__ = [
     "nn",
     "plot",
     "read_record",
+    "save",
     "signal",
     "train",
     "training",

@@ -87,7 +87,7 @@ def test_a_run_without_calibration_says_so(cli, unseen):
     (answer,) = json.loads(result.out)
     assert answer["calibrated_probabilities"] is None
     assert "the probabilities are raw" in result.err
-    with pytest.raises(ecgjax.EcgjaxError, match="did not calibrate"):
+    with pytest.raises(ecgjax.EcgjaxError, match="before ecgjax calibrated"):
         ecgjax.load(run).predict(ecgjax.read_record(file), calibrated=True)
 
 
