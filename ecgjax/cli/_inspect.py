@@ -12,7 +12,7 @@ _MAX_RECORDS_SHOWN = 20  # from one file
 
 
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A record.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A record, or a run.")],
     *,
     as_json: options.AsJson = False,
     plot: Annotated[
@@ -20,12 +20,18 @@ def inspect(
     ] = None,
     unstated: options.MetadataFlags,
 ) -> None:
-    """Show a file as read: sampling rate, leads, amplitudes, age, sex, labels and quality."""
+    """Show a file as read: sampling rate, leads, amplitudes, age, sex, labels and quality.
+
+    For a run, show what it is, what it expects, and what it was trained on.
+    """
     from ecgjax.inference._inspect import describe
     from ecgjax.io._read import read_record
     from ecgjax.io.formats._containers import members
+    from ecgjax.runs._shipped import is_run
     from ecgjax.runtime._compile_cache import compile_cache
 
+    if is_run(file):
+        return _inspect_run(file, as_json, plot)
     files = [file] if plot else members(file)  # a plot shows one record
     if len(files) > 1 and not as_json:
         print(f"{file.name} holds {len(files):,} records; name one as in {files[0]}")
@@ -41,6 +47,22 @@ def inspect(
         print(json.dumps(described if len(files) > 1 else described[0], indent=1))
     for facts in () if as_json else described:
         _print(facts)
+
+
+def _inspect_run(place: Path, as_json: bool, plot: Path | None) -> None:
+    from ecgjax._errors import EcgjaxError
+    from ecgjax._progress import warn
+    from ecgjax.inference._run_facts import describe_run, run_in_words
+    from ecgjax.runs._members import open_members
+
+    if plot:
+        raise EcgjaxError(f"{place}: is a run, and --plot draws a record; drop it")
+    described = list(map(describe_run, open_members(place)))
+    if as_json:
+        print(json.dumps(described if described[1:] else described[0], indent=1))
+    else:
+        print("\n\n".join("\n".join(run_in_words(facts)) for facts in described), flush=True)
+        warn(*(text for facts in described for text in facts["warnings"]))
 
 
 def _print(facts: dict[str, Any]) -> None:

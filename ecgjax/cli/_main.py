@@ -24,6 +24,7 @@ from ecgjax.cli import (
     _inspect,
     _leads,
     _measure,
+    _pack,
     _plan,
     _predict,
     _serve,
@@ -44,6 +45,7 @@ app.command()(as_command(_predict.predict))
 app.command()(as_command(_measure.measure))
 app.command()(as_command(_predict.embed))
 app.command()(as_command(_inspect.inspect))
+app.command()(as_command(_pack.pack))
 app.command()(as_command(_export.export))
 app.command()(as_command(_holter.analyze))
 app.command()(as_command(_holter.denoise))
