@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecgjax.models.denoisers._unet import _low_pass
+from ecgjax.nn._attention import positions
 
 
 class _Plain(nn.Module):
@@ -182,6 +183,18 @@ class ResNet1D(_Plain):
         x = nn.relu(self.norm(self.conv(x, 256, 1), train))
         x = self.norm(jnp.hstack([x.mean(1), x.max(1)]), train)
         return nn.Dense(self.num_classes)(nn.Dropout(0.1)(x, not train))
+
+
+class Transformer(_Plain):
+    @nn.nowrap
+    def network(self, x: Array, meta: Array, train: bool) -> Array:
+        x = nn.Dense(96, dtype=self.dtype)((x / (1 + 16 * x * x) ** 0.25).reshape(len(x), -1, 96))
+        x += positions(*x.shape[1:]).astype(x.dtype)
+        for _ in range(4):
+            x += nn.MultiHeadDotProductAttention(3, x.dtype)(nn.LayerNorm(dtype=x.dtype)(x))
+            hidden = nn.Dense(384, dtype=x.dtype)(nn.LayerNorm(dtype=x.dtype)(x))
+            x += nn.Dense(96, dtype=x.dtype)(nn.gelu(hidden))
+        return nn.Dense(self.num_classes)(nn.Dropout(0.1)(nn.LayerNorm()(x).mean(1), not train))
 
 
 class DRSL(_Plain):

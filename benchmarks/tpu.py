@@ -29,6 +29,7 @@ CASES = {  # the recipe, and the records on each chip
     "SEResNetGRU": ("hefei_seresnet_gru_v3", 16),
     "CompactCNN": ("chapman_fast", 32),
     "ResNet1D": ("ptbxl_quick", 32),
+    "Transformer": ("ptbxl_quick", 32),
     "DRSL": ("mitdb_drsl", 64),
     "BeatCNN": ("mitdb_beat_cnn", 125),
     "BeatContext": ("mitdb_interpatient", 64),
@@ -83,6 +84,7 @@ if __name__ == "__main__":
             "plain": [f"model.name={twin}:{case}"],
         }
         sides["ours"] += ["model.depths=[1,1,1,1]"] * ("SEResNet" in case)  # to compile sooner
+        sides["ours"] += ["model.name=vit_tiny"] * (case == "Transformer")
         for side in [given.only] if given.only else sides:
             start = time.perf_counter()
             with user_code():

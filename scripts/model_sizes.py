@@ -31,7 +31,7 @@ def task(name: str) -> tuple[tuple[int, ...], int]:
         return (1900 if name == "cnn_r" else 1700, 8), 2
     if name.endswith("_denoiser"):
         return (3600 if name == "unet_denoiser" else 300, 1), 0
-    if name in ("resnet1d", "resnet1d_s4", "s4"):
+    if name in ("resnet1d", "resnet1d_s4", "s4") or name.startswith("vit_"):
         return (250, 12), 75
     if name == "compact_cnn":
         return (896, 12), 4

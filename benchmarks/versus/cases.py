@@ -30,6 +30,13 @@ CASES = {
     "state_space": Case(
         "ptbxl_quick", "state_space.ResNetS4", 64, settings=("model.name=resnet1d_s4",)
     ),
+    "transformer": Case(
+        "ptbxl_quick",
+        "transformer.Transformer",
+        64,
+        planes=False,
+        settings=("model.name=vit_tiny",),
+    ),
 }
 FAMILIES = ("lcnn", "drsl", "ecgnet_v3", "gru_v3", "lstm_denoiser")
 

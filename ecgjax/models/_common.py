@@ -1,7 +1,7 @@
 """What all model families share: argument types, input handling and last layers."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import flax.linen as nn
 import jax
@@ -25,6 +25,8 @@ Triple = tuple[PositiveInt, PositiveInt, PositiveInt]
 Options = dict[str, Any]
 Presets = dict[str, Options]
 
+EXPOSED = "exposed"  # the Flax collection of `expose`
+
 
 def as_signal(signal: Signal, mode: Mode, blocks: bool = False) -> Array:
     x = jnp.asarray(signal, mode.dtype)
@@ -41,6 +43,12 @@ def as_signal(signal: Signal, mode: Mode, blocks: bool = False) -> Array:
 def compressed(x: Array, strength: float) -> Array:
     """Compress amplitudes beyond 1 / `strength` like a square root, so small waves count."""
     return x * jax.lax.rsqrt(jnp.sqrt(1 + jnp.square(strength * x)))
+
+
+def expose(module: nn.Module, name: Literal["steps", "pooled"], features: Array) -> None:
+    """Offer pretraining the features before the pooling, (step, channel, batch), or after it."""
+    if not module.is_initializing():
+        module.sow(EXPOSED, name, features)
 
 
 def each_lead(

@@ -18,6 +18,7 @@ from ecgjax.models import (
     _resnet1d,
     _resnet_gru,
     _segmenter,
+    _transformer,
 )
 from ecgjax.models._common import Presets
 from ecgjax.models._variables import Network
@@ -33,6 +34,7 @@ _FAMILIES: dict[type[nn.Module], Presets] = {
     _resnet_gru.ResNetGRU: _resnet_gru.PRESETS,
     _compact_cnn.CompactCNN: {"compact_cnn": {}},
     _resnet1d.ResNet1D: _resnet1d.PRESETS,
+    _transformer.Transformer: _transformer.PRESETS,
     _mlp.MLP: {"mlp": {}},
     _drsl.DRSL: _drsl.PRESETS,
     _beat_cnn.BeatCNN: {"beat_cnn": {}},

@@ -21,6 +21,7 @@ from ecgjax.models._common import (
     Signal,
     as_signal,
     compressed,
+    expose,
     with_patient,
 )
 from ecgjax.nn._blocks import BasicBlock
@@ -111,6 +112,7 @@ class ResNet1D(nn.Module):
             outputs = apply_each(trunks, shares, mode)
             features = jnp.stack(outputs, axis=1)[:, :, None] * jnp.eye(count)[None, :, :, None]
             features = features.reshape(len(x), -1)
+        expose(self, "pooled", features)
         features = with_patient(features, meta, self.meta_features)
         return nn.Dense(self.num_classes, kernel_init=_HEAD_INIT, name="head")(features)
 
@@ -141,4 +143,5 @@ class _Trunk(nn.Module):
             x = nn.relu(batch_norm(mode, "widen_norm")(x))
         pooled = jnp.concatenate([x.mean(axis=0, dtype=jnp.float32), global_max(x)])
         pooled = batch_norm(mode.replace(dtype="float32"), "pooled_norm")(pooled[None])[0]
+        expose(self, "steps", x)
         return drop(self, pooled, mode).T

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ecgjax._lazy import lazy_names
 
 if TYPE_CHECKING:
+    from ecgjax.nn._attention import TransformerBlock
     from ecgjax.nn._layers import (
         GRU,
         LSTM,
@@ -29,6 +30,7 @@ __all__ = [
     "Shrinkage",
     "SqueezeExcite",
     "StateSpace",
+    "TransformerBlock",
     "soft_threshold",
 ]
 

@@ -31,6 +31,7 @@ SMALL = {
     "DRSL": {"widths": (4,), "hidden": 16},
     "CompactCNN": {"widths": (4, 8), "kernel_size": 3},
     "ResNet1D": {"stem_width": 4, "widths": (6,), "head_width": 8},
+    "Transformer": {"patch": 5, "width": 8, "depth": 1, "heads": 2},
     "MLP": {"widths": (16, 8)},
     "BeatCNN": {"widths": (4,), "hidden": 16},
     "BeatContext": {"widths": (4,), "hidden": 16},

@@ -24,6 +24,7 @@ SMALL = {
     "chapman_fast": ["model.widths=[4]", "augment.on_device=true"],
     "ptbxl_best": ["model.widths=[]", "model.state_layers=1", "model.members=1", "augment.shift=0"],
     "swapped_arms": [],
+    "ptbxl_quick": ["model.name=vit_tiny", "model.depth=1"],
     "mitdb_drsl": ["model.widths=[4]"],
     "mitdb_beat_cnn": ["model.widths=[4]", "model.hidden=8"],
     "mitdb_interpatient": ["model.widths=[4]"],
