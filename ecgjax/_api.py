@@ -135,7 +135,8 @@ def train_recipe(
     best = {key.removeprefix("validation_"): value for key, value in selection.best.items()}
     forms = {"snr_db": "SNR {:.1f} dB", "mae": "MAE {:.3g}", "macro_f1": "macro F1 {:.3f}"}
     forms |= {"auc": "AUC {:.3f}", "c_index": "C-index {:.3f}"}
-    metrics = [f"loss {best['loss']:.3f}", *(forms[k].format(best[k]) for k in forms if k in best)]
+    forms = {"loss": "loss {:.3f}", "rank": "rank {:.0f}", "probe_auc": "probe AUC {:.3f}"} | forms
+    metrics = [forms[key].format(best[key]) for key in forms if key in best]
     return (
         f"{run.folder}: trained {selection.validated} steps"
         f"{' on simulated records' * run.manifest.simulated}; "

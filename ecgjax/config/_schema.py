@@ -12,11 +12,20 @@ from pydantic import (
 
 from ecgjax.config._cohort_keys import Covariates, Target, Title
 from ecgjax.config._data_keys import Augment, Data, Lead, Preprocess, Seed, Split
-from ecgjax.config._task_keys import Beats, Denoise, Regression, Segment
+from ecgjax.config._task_keys import BEAT_S, Beats, Denoise, Pretrain, Regression, Segment
 from ecgjax.config._training_keys import Model, Optimizer, Train, is_user_code
 from ecgjax.config._validation import Section, dotted, optional
 
-Kind = Literal["records", "beats", "denoising", "regression", "segmentation", "cohort", "features"]
+Kind = Literal[
+    "records",
+    "beats",
+    "denoising",
+    "regression",
+    "segmentation",
+    "cohort",
+    "features",
+    "pretraining",
+]
 
 CODE_KEYS = ("model.name", "optimizer.name", "train.loss", "augment.function")  # may name user code
 AGE = "age"  # the only regression target that needs no label table
@@ -164,6 +173,7 @@ _SCORES = {  # in validation, by kind of task or of target
     "segmentation": ("loss", "accuracy", "macro_f1"),
     "denoising": ("loss", "snr_db"),
     "cohort": ("loss",),
+    "pretraining": ("probe_auc", "rank"),
     "binary": ("loss", "auc"),
     "class": ("loss", "accuracy", "auc"),
     "event": ("loss", "c_index"),
@@ -176,6 +186,11 @@ _INAPPLICABLE_KEYS = {
         *(f"preprocess.{name}" for name in Preprocess.model_fields),
         *(f"augment.{name}" for name in Augment.model_fields),
         *(*_RECORD_KEYS, "train.balance"),
+    ),
+    "pretraining": (
+        *("train.balance", "train.class_weights", "train.start_at_prior", "train.loss"),
+        *("train.label_smoothing", "train.focal_gamma", "train.trunk_rate", "train.probe_first"),
+        *("augment.mixup", "covariates.columns"),
     ),
     "beats": _RECORD_KEYS,
     "beats in context": (*_RECORD_KEYS, *_LEAD_KEYS, "augment.noise"),
@@ -207,6 +222,7 @@ class Config(Section):
     regression: Regression | None = None
     segment: Segment | None = None
     features: Features | None = optional(None)
+    pretrain: Pretrain | None = optional(None)
     targets: dict[Title, Target] | None = optional(None)
     covariates: Covariates = optional(Covariates())
     model: Model = Model()
@@ -218,6 +234,8 @@ class Config(Section):
 
     @property
     def task(self) -> Kind:
+        if self.pretrain:
+            return "pretraining"
         if self.targets is not None:
             return "cohort"
         if self.features:
@@ -262,8 +280,9 @@ class Config(Section):
             raise ValueError(
                 "a recipe has one of [beats], [denoise], [regression] and [segment], not two"
             )
-        if self.features and self.model_copy(update={"features": None}).task != "records":
-            raise ValueError("[features] is a task of its own; remove the other task's section")
+        for name in ("pretrain", "features"):
+            if getattr(self, name) and self.model_copy(update={name: None}).task != "records":
+                raise ValueError(f"[{name}] is a task of its own; remove the other task's section")
         if self.segment and self.preprocess.normalize != "none":
             raise ValueError("[segment] works in mV; set preprocess.normalize=none")
         if self.beats and self.beats.before >= self.preprocess.slice_length:
@@ -275,7 +294,8 @@ class Config(Section):
         )
         if self.train.loss and not (has_numbers or is_user_code(self.train.loss)):
             raise ValueError(f"train.loss = {self.train.loss} is for a [regression]; remove it")
-        kinds = {x.kind for x in (self.targets or {}).values()} or {self.task}
+        kinds: set[str] = {x.kind for x in (self.targets or {}).values()}
+        kinds = kinds or {self.task}
         lacks_classes = kinds <= {"regression", "denoising", "number", "event"}
         for key in ("label_smoothing", "focal_gamma"):
             if getattr(self.train, key) and (lacks_classes or is_user_code(self.train.loss)):
@@ -298,6 +318,23 @@ class Config(Section):
                 f"train.monitor = {self.train.monitor} is no score of {self.task}; choose "
                 + ", ".join(dict.fromkeys(names))
             )
+        return self
+
+    @model_validator(mode="after")
+    def _pretraining_has_what_it_needs(self) -> Self:
+        if not (settings := self.pretrain):
+            return self
+        if settings.objective == "jepa" and not self.train.ema_decay:
+            raise ValueError(
+                "jepa learns from the weights' average; set train.ema_decay, to 0.99 say"
+            )
+        if settings.beat and self.preprocess.slice_length <= BEAT_S * self.preprocess.fs + 1:
+            raise ValueError(f"pretrain.beat needs slices of over {BEAT_S} s; set it to 0")
+        if (
+            settings.objective == "contrastive"
+            and self.train.batch_size < 2 * self.train.accumulate
+        ):
+            raise ValueError("the contrastive loss compares records; raise train.batch_size")
         return self
 
     @model_validator(mode="after")

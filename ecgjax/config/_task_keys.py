@@ -11,8 +11,10 @@ from pydantic import (
     model_validator,
 )
 
-from ecgjax.config._data_keys import Fraction
+from ecgjax.config._data_keys import Fraction, Share
 from ecgjax.config._validation import Section
+
+BEAT_S = 0.7  # of the beat that `pretrain.beat` draws
 
 
 class Beats(Section):
@@ -147,6 +149,25 @@ class Segment(Section):
         if self.distractors and self.marks != "points":
             raise ValueError("distractors needs marks = 'points'; set it, or drop it")
         return self
+
+
+class Pretrain(Section):
+    """Self-supervised pretraining: the model's trunk learns from records that need no label.
+
+    Attributes:
+        objective: `contrastive` tells two slices of a record from those of the batch's others.
+            `jepa` predicts the features of a slice's hidden part, and needs `train.ema_decay`.
+        beat: the weight of a further loss, for drawing a beat in all leads from the embedding.
+        lead_mask: the mean share of a slice's leads that are hidden.
+        mask: for `jepa`, the share of a slice's time that is hidden.
+        temperature: for `contrastive`, what the cosine similarities are divided by.
+    """
+
+    objective: Literal["contrastive", "jepa"] = "contrastive"
+    beat: NonNegativeFloat = 20.0
+    lead_mask: Annotated[float, Field(ge=0, le=0.5)] = 0.25
+    mask: Share = 0.5
+    temperature: PositiveFloat = 0.2
 
 
 class Regression(Section):

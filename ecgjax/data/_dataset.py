@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -118,11 +119,13 @@ def open_for_training(
     )
     more = reference, targets, config.data.label_columns, blank_is_zero, scanned, cohort
     whole = takes_whole_records(config)
-    return listing, open_dataset(listing, card, config.preprocess, hints, *more, whole=whole)
+    return listing, open_dataset(
+        listing, card, config.preprocess, hints, *more, whole, not config.pretrain
+    )
 
 
 def takes_whole_records(config: Config) -> bool:
-    return config.task in ("records", "regression", "cohort")
+    return config.task in ("records", "regression", "cohort", "pretraining")
 
 
 def open_dataset(
@@ -137,9 +140,10 @@ def open_dataset(
     scanned: Scanned | None = None,
     request: CohortRequest = CohortRequest(),  # noqa: B008
     whole: bool = False,
+    needs_labels: bool = True,
 ) -> Dataset:
     """`targets` are a regression's, and `request` has an outcome study's."""
-    listed = read_labels(listing, card, reference, targets, label_columns, request)
+    listed = read_labels(listing, card, reference, targets, label_columns, request, needs_labels)
     prepared = scanned or prepare(listing, settings, hints, whole)
     require_readable(listing, prepared.entries, prepared.skipped)
     entries, labels, negative, blank, parts, values = {}, {}, {}, {}, {}, {}
@@ -162,7 +166,7 @@ def open_dataset(
         ineligible |= {
             name: f"no {column}, which the split needs" for name in entries if name not in parts
         }
-    with about(listing):
+    with about(listing), suppress(*() if needs_labels else (EcgjaxError,)):
         card = card if targets else with_inferred_classes(card, labels.values())
     to_classes = LabelMap(card)
     classes_of, can_score = cache(to_classes), cache(to_classes.scores)  # labels recur
@@ -199,12 +203,15 @@ def read_labels(
     targets: Sequence[str],
     label_columns: Sequence[str],
     request: CohortRequest,
+    needs_labels: bool = True,
 ) -> Listed:
     """What the label tables say. Unclear label columns are an error, except in a regression."""
     columns = tuple(name for name in targets if name.casefold() != AGE)
     wanted = Wanted.of_card(card, label_columns, columns)
     wanted = replace(wanted, outcomes=request.outcome_titles, others=request.other_titles)
-    return look_up(listing, reference and mirrored_file(reference), wanted, not targets)
+    return look_up(
+        listing, reference and mirrored_file(reference), wanted, needs_labels and not targets
+    )
 
 
 def target_values(entry: Entry, row: Row, targets: Sequence[str]) -> tuple[float, ...]:

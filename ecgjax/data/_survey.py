@@ -51,7 +51,9 @@ def survey(
     listing, request = list_records(folders), CohortRequest.for_training(config)
     targets = config.regression.targets if config.regression else ()
     reference = location(config.data.reference) if config.data.reference else None
-    listed = read_labels(listing, card, reference, targets, config.data.label_columns, request)
+    listed = read_labels(
+        listing, card, reference, targets, config.data.label_columns, request, not config.pretrain
+    )
     seen, skipped, scanned = [], list(listed.absent), Scanned([], [])
     repairs = takes_whole_records(config) and config.preprocess.repair
     read = partial(_scan, settings=config.preprocess, hints=config.data.hints(), repairs=repairs)

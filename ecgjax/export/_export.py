@@ -41,6 +41,8 @@ def export_runs(runs: Sequence[Run], out: Path, batch: int | None) -> tuple[Path
             f"{out}: cannot write that; give a file that ends in {', '.join(_SUFFIXES)}"
         )
     unit = runs[0].task.unit
+    if runs[0].config.pretrain:
+        runs[0].require("records", "export")
     for run in runs[1:]:
         if run.config.preprocess != unit.preprocess or run.task.unit.grid != unit.grid:
             raise EcgjaxError(

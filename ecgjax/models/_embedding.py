@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Var, jaxpr_as_fun
 
 from ecgjax._errors import EcgjaxError
+from ecgjax.models._encoder import Encoder
 from ecgjax.models._variables import Variables
 
 
@@ -15,6 +16,8 @@ def embed(model: Any, variables: Variables, signal: jax.Array, meta: jax.Array) 
 
     If the output joins several dense layers, their signal-dependent inputs are concatenated.
     """
+    if isinstance(model, Encoder):
+        return model.apply(variables, signal)
     traced = jax.make_jaxpr(model.apply)(variables, signal, meta)
     jaxpr, output = traced.jaxpr, traced.out_avals[0].shape
     shapes = [output, (output[0], 1)] if output[-1] == 2 else [output]  # or one logit for both

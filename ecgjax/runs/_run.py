@@ -210,8 +210,12 @@ class Run:
     @property
     def seen(self) -> tuple[Member, ...]:
         """The records that its weights, or the choice of them, depend on."""
-        parts = self.parts
-        return tuple(dict.fromkeys([*parts.train, *parts.validation, *parts.inherited]))
+        parts, is_unchosen = (
+            self.parts,
+            self.config.pretrain and self.config.train.monitor == "last",
+        )
+        validation = () if is_unchosen else parts.validation
+        return tuple(dict.fromkeys([*parts.train, *validation, *parts.inherited]))
 
     def is_same(self, other: "Run") -> bool:
         return other.folder.is_dir() and self.folder.samefile(other.folder)

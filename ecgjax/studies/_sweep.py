@@ -61,6 +61,8 @@ def run_sweep(
 ) -> list[Outcome]:
     """Train the remaining trials, or trial `only`. The job that finishes the last trial writes the
     summary and returns the outcomes. Other jobs, and hosts other than the first, return []."""
+    if config.pretrain:
+        raise EcgjaxError("a sweep ranks by validation loss, and pretraining has none; use `train`")
     require_same({"--out": out, "--trial": only, "the sweep": config.sweep})
     rows = json.loads(on_first(lambda: json.dumps(_rows(config, card, out), default=str)))
     trials = make_trials(config, card, rows)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.models._variables import Network, Variables
+from ecgjax.nn._mode import Mode
 from ecgjax.tasks.heads._head import Head
 
 Batch = dict[str, Any]
@@ -47,6 +48,20 @@ class Objective:
             outputs = outputs + self.baseline_outputs(meta)
         outputs = self.by_head("in_units", outputs)
         return (outputs, *collections) if collections else outputs
+
+    def training_loss(
+        self,
+        model: Network,
+        variables: Variables,
+        batch: Batch,
+        mode: Mode,
+        key: jax.Array,
+        average: Any,
+    ) -> tuple[jax.Array, jax.Array | None, Variables]:
+        """`loss` on a training batch, and the new batch norm statistics. `average` is the EMA."""
+        options = {"train": mode, "rngs": {"dropout": key}, "mutable": ["batch_stats"]}
+        outputs, updated = self.apply(model, variables, batch["signal"], batch["meta"], **options)
+        return *self.loss(outputs, batch), updated
 
     def baseline_outputs(self, meta: Any) -> jax.Array:
         weights, meta = np.array(self.baseline, np.float32), jnp.asarray(meta)

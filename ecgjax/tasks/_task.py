@@ -12,15 +12,19 @@ from ecgjax._errors import EcgjaxError, some
 from ecgjax.config._card import Card
 from ecgjax.config._cohort_keys import Target
 from ecgjax.config._schema import AGE, Config, Kind
+from ecgjax.config._task_keys import BEAT_S, Pretrain
 from ecgjax.config._training_keys import Model, Train, is_user_code
 from ecgjax.data._classes import Truth
 from ecgjax.data._cohort import Levels
 from ecgjax.models._custom import adapt
+from ecgjax.models._encoder import Encoder
 from ecgjax.models._registry import create, names
 from ecgjax.models._variables import Network
 from ecgjax.tasks._covariates import Covariate, encode_covariates
 from ecgjax.tasks._objective import Coefficients, Objective
+from ecgjax.tasks._self_supervised import SelfSupervised
 from ecgjax.tasks.heads._classes import Sigmoid, Softmax
+from ecgjax.tasks.heads._features import Features
 from ecgjax.tasks.heads._hazard import Hazard, interval_edges
 from ecgjax.tasks.heads._head import Head, Validation
 from ecgjax.tasks.heads._numeric import POWERS, Numeric
@@ -29,6 +33,7 @@ from ecgjax.tasks.heads._per_sample import Samples, Signal
 from ecgjax.tasks.units._beats import Beats
 from ecgjax.tasks.units._records import Records
 from ecgjax.tasks.units._unit import Unit
+from ecgjax.tasks.units._unlabelled import Unlabelled
 from ecgjax.tasks.units._vectors import Vectors
 from ecgjax.tasks.units._windows import LabelledWindows, NoisyWindows
 
@@ -43,9 +48,10 @@ _KINDS: dict[Kind, tuple[str, str]] = {  # each kind's title, and the command th
     "segmentation": ("a segmenter", "evaluate"),
     "denoising": ("a denoiser", "denoise --run"),
     "features": ("a classifier of features", "export"),
+    "pretraining": ("a pretrained encoder", "embed`, or `ecgjax train finetune"),
 }
 WHOLE_RECORDS: tuple[Kind, ...] = ("records", "regression", "cohort")
-EMBEDDED = WHOLE_RECORDS
+EMBEDDED: tuple[Kind, ...] = (*WHOLE_RECORDS, "pretraining")
 _META_FEATURES = 16  # for a model that would otherwise ignore its covariates
 
 
@@ -57,6 +63,7 @@ class Task:
     outputs: tuple[str, ...]  # classes or targets; empty until found, with classes_from_labels
     hidden: tuple[str, ...] = ()  # covariates that the network never gets, as they are targets
     baseline: Coefficients = ()  # see _baseline.py
+    pretrain: Pretrain | None = None
 
     @property
     def title(self) -> str:
@@ -94,6 +101,8 @@ class Task:
 
     @property
     def objective(self) -> Objective:
+        if self.pretrain:
+            return SelfSupervised(self.heads, settings=self.pretrain, fs=self.unit.preprocess.fs)
         return Objective(
             self.heads,
             tuple(c not in self.hidden for c in self.unit.covariates),
@@ -131,8 +140,12 @@ class Task:
     def validate(self, predictions: np.ndarray, truth: Truth, card: Card) -> Validation:
         """The loss over all heads' known labels, and each score of the first head that has it."""
         results = [head.validate(x, truth, card) for head, x in self.by_output(predictions)]
-        total, count = np.sum([(v.scores["loss"] * v.labels, v.labels) for v in results], axis=0)
-        scores = dict(ChainMap({"loss": total / (count or 1)}, *(x.scores for x in results)))
+        scores = dict(ChainMap(*(x.scores for x in results)))
+        if "loss" in scores:
+            total, count = np.sum(
+                [(v.scores["loss"] * v.labels, v.labels) for v in results], axis=0
+            )
+            scores["loss"] = total / (count or 1)
         named = {f"validation_{key}": float(x) for key, x in scores.items() if x is not None}
         return results[0]._replace(scores=named, risks=dict(ChainMap(*(x.risks for x in results))))
 
@@ -141,6 +154,8 @@ class Task:
         if "num_classes" in settings.options:
             raise EcgjaxError("model.num_classes comes from the card; remove it from the recipe")
         width = None if isinstance(self.heads[0], Signal) else self.width or 2
+        if self.pretrain:
+            return self._encoder(settings, self.pretrain)
         if is_user_code(settings.name):
             return adapt(settings.name, source, width, settings.options)
         model = create(settings.name, width or 2, **settings.options)
@@ -152,6 +167,11 @@ class Task:
             model = model.clone(meta_features=_META_FEATURES)
         needs_all_logits = hasattr(model, "logistic") and type(self.heads[0]) is not Softmax
         return model.clone(logistic=False) if needs_all_logits else model
+
+    def _encoder(self, model: Model, settings: Pretrain) -> Encoder:
+        classifier = None if is_user_code(model.name) else create(model.name, 1, **model.options)
+        beat_size = round(BEAT_S * self.unit.preprocess.fs) * len(self.unit.preprocess.leads)
+        return Encoder(classifier, settings.objective == "jepa", beat_size * bool(settings.beat))
 
     def check(self, config: Config, card: Card) -> None:
         """Raise unless the card and the model's name suit the task."""
@@ -212,6 +232,8 @@ def task_of(config: Config, card: Card, fitted: Fitted = Fitted()) -> Task:  # n
         unit, heads = LabelledWindows(settings, config.segment), [Samples(width)]
     elif config.denoise:
         unit, heads, outputs = NoisyWindows(settings, config.denoise), [Signal(1)], ()
+    elif config.pretrain:
+        return Task(config.task, Unlabelled(settings), (Features(1),), (), pretrain=config.pretrain)
     elif config.features:
         unit = Vectors(settings, config.features.count)
     elif config.regression:

@@ -88,8 +88,10 @@ class Program:
         batch = finish(batch, *self.on_device) if self.on_device else batch
         if self.augmentation:
             of_step = jax.random.fold_in(jax.random.split(key)[1], state.step)
-            keys = row_keys(of_step, len(batch["signal"]), mode)
-            batch = batch | {"signal": augmented(self.augmentation, batch["signal"], keys)}
+            for name in sorted(batch.keys() & {"signal", "other"}, reverse=True):
+                keys = row_keys(of_step, len(batch[name]), mode)
+                batch = batch | {name: augmented(self.augmentation, batch[name], keys)}
+                of_step = jax.random.split(of_step)[0]
         settings = self.accumulate, knobs.ema_decay
         return take_step(self.model, self.objective, optimizer, mode, state, batch, key, *settings)
 

@@ -12,6 +12,7 @@ from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import Model, is_user_code
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_REPAIR
+from ecgjax.models._encoder import Encoder
 from ecgjax.models._registry import options_of
 from ecgjax.models._variables import HEAD, Network
 from ecgjax.runs._checkpoints import shapes_of
@@ -38,7 +39,9 @@ class Plan(NamedTuple):
 def with_model_defaults(config: Config, card: Card) -> Config:
     if is_user_code(config.model.name):
         return config
-    model = Model(name=config.model.name, **options_of(build_model(config, card)))
+    network = build_model(config, card)
+    network = network.classifier if isinstance(network, Encoder) else network
+    model = Model(name=config.model.name, **options_of(network))
     return config.model_copy(update={"model": model})
 
 

@@ -128,7 +128,7 @@ def take_step(
 ) -> tuple[State, jax.Array]:
     statistics = dict(state.variables)
     params = statistics.pop("params")
-    gradient = partial(_gradient, model, objective, mode, params)
+    gradient = partial(_gradient, model, objective, mode, state.average, params)
     key = jax.random.fold_in(key, state.step)
     if accumulate == 1:
         statistics, result = gradient(statistics, batch, key)
@@ -162,6 +162,7 @@ def _gradient(
     model: Network,
     objective: Objective,
     mode: Mode,
+    average: Variables | None,
     params: optax.Params,
     statistics: Variables,
     batch: Batch,
@@ -170,16 +171,8 @@ def _gradient(
     """The new batch norm statistics, and this device's `Objective.loss` with its gradient."""
 
     def loss_of(params: optax.Params) -> tuple[jax.Array, Any]:
-        outputs, updated = objective.apply(
-            model,
-            {**statistics, "params": params},
-            batch["signal"],
-            batch["meta"],
-            train=mode,
-            rngs={"dropout": key},
-            mutable=["batch_stats"],
-        )
-        value, count = objective.loss(outputs, batch)
+        variables = {**statistics, "params": params}
+        value, count, updated = objective.training_loss(model, variables, batch, mode, key, average)
         return value, (count, updated)
 
     if mode.axis_name:  # or `shard_map` would all-reduce the gradient of replicated weights

@@ -4,15 +4,19 @@ import pytest
 from ecgjax import EcgjaxError
 from ecgjax.config._recipes import load_card, load_recipe, shipped
 from ecgjax.data._classes import LabelMap
-from ecgjax.runs._run import build_model
+from ecgjax.runs._recipes import open_recipe
+from ecgjax.runs._run import abstract_variables, build_model
 from ecgjax.tasks._task import task_of
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", shipped("configs"))
 def test_every_recipes_model_takes_its_input(name):
-    config, card = load_recipe(name)
+    config, card = open_recipe(name)
     model = build_model(config, card)
+    if config.pretrain:
+        assert abstract_variables(model, task_of(config, card))["params"]["head"]
+        return
     signal = jax.ShapeDtypeStruct((3, *task_of(config, card).unit.shape), "float32")
     logits, _ = jax.eval_shape(model.init_with_output, jax.random.key(0), signal)
     outputs = len(config.target_names or card.classes) or 2

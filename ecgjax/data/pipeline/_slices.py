@@ -61,7 +61,7 @@ class RecordSlices:
         rows = self._rows[[item for item, _ in draws]]
         batch = {"signal": signals, **{key: each[rows] for key, each in self._columns.items()}}
         if alpha := self._config.augment.mixup:
-            return _mixed_up(batch, np.float32([rng.beta(alpha, alpha) for _, rng in draws]))
+            return _mixed_up(batch, np.array([rng.beta(alpha, alpha) for _, rng in draws], "f4"))
         return batch | {
             key: np.array([row[key] for row in for_device]) for key in next(iter(for_device), ())
         }
@@ -94,6 +94,18 @@ class RecordSlices:
         if signal.nbytes <= self._free:
             self._cache[row], self._free = record, self._free - signal.nbytes
         return record
+
+
+class SlicePairs(RecordSlices):
+    """Each slice comes with an `other` one of its record, which is augmented separately."""
+
+    def batch(self, draws: Sequence[Draw], coarse: bool = True) -> Batch:
+        rows = self._rows[[item for item, _ in draws]]
+        firsts, ends = np.searchsorted(self._rows, [rows, rows + 1]).tolist()
+        others = [
+            (int(rng.integers(*x)), rng) for (_, rng), *x in zip(draws, firsts, ends, strict=True)
+        ]
+        return super().batch(draws, coarse) | {"other": super().batch(others, coarse)["signal"]}
 
 
 def _mixed_up(batch: Batch, shares: np.ndarray) -> Batch:

@@ -37,7 +37,7 @@ _COVARIATES_STEP = (
     "category gives 1 or 0 for each of its categories less their shares, or zeros if it is none."
 )
 _QUANTILES = (0.2, 0.4, 0.6, 0.8)
-_NO_CACHE = 2**40  # so many readers that every record is read from disk, as in a large database
+NO_CACHE = 2**40  # so many readers that every record is read from disk, as in a large database
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Records(Unit):
         values = np.zeros((len(names), 2 * len(dataset.targets))).tolist()  # an event has two
         truth = dataset.truth(names)._replace(values=values, people=[Person()] * len(names))
         labels = encode(truth)
-        return RecordSlices(dataset, names, config, labels, readers=_NO_CACHE)
+        return RecordSlices(dataset, names, config, labels, readers=NO_CACHE)
 
     def export_steps(self) -> Iterator[str]:
         yield self._scale_step("the record")
