@@ -1,6 +1,7 @@
 """Models as a user writes them. Tests also name this file in recipes."""
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import optax
 from flax import nnx
@@ -72,3 +73,7 @@ def huber(outputs, labels):
 
 def signed(rate):
     return optax.lion(rate / 2)
+
+
+def jitter(signal, key):
+    return signal + 0.05 * jax.random.normal(key, signal.shape)

@@ -43,7 +43,10 @@ SWITCHES = {
     "augment.offset": 0.1,
     "augment.lead_mix": 0.2,
     "augment.on_device": True,
+    "augment.mixup": 0.2,
+    "augment.function": f"{OWN}:jitter",
 }
+BY_LAYER = {"train.layer_decay": 0.9, "train.probe_first": 0.2, "train.init_map": {"a": "b"}}
 SUBSETS = {"augment.lead_subsets": 0.3, "preprocess.missing_leads": "zero"}
 # Each factor's levels, and the keys that a level sets.
 FACTORS = {
@@ -71,6 +74,7 @@ FACTORS = {
     "loss": {
         "ours": {},
         "absolute": {"train.loss": "absolute"},
+        "shaped": {"train.label_smoothing": 0.05, "train.focal_gamma": 1},
         "user's": {"train.loss": f"{OWN}:LOSS"},
     },
     "class_weights": {
@@ -78,7 +82,7 @@ FACTORS = {
     },
     "start": {
         "new": {},
-        "slow trunk": {"train.init_from": DONOR, "train.trunk_rate": 0.1},
+        "slow trunk": {"train.init_from": DONOR, "train.trunk_rate": 0.1, **BY_LAYER},
         "frozen trunk": {"train.init_from": DONOR, "train.trunk_rate": 0.0},
     },
     "leads": {

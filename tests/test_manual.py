@@ -27,7 +27,7 @@ def test_a_notebook_runs_and_comes_with_its_plots(name, tmp_path, monkeypatch):
     assert "image/png" in nbformat.writes(ran)
 
 
-@pytest.mark.parametrize("page", ["own-model", "python"])
+@pytest.mark.parametrize("page", ["own-model", "python", "weights"])
 def test_a_pages_examples_run_as_a_script(page, simulated, tmp_path):
     (tmp_path / "patients").symlink_to(simulated)
     blocks = re.findall("```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.S)

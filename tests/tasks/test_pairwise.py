@@ -32,13 +32,14 @@ def test_the_design_has_every_key_and_every_pair_that_is_not_refused():
     sections = {"train": Train, "augment": Augment, "optimizer": Optimizer}
     keys = {f"{name}.{key}" for name, section in sections.items() for key in section.model_fields}
     varied = {key for levels in FACTORS.values() for level in levels.values() for key in level}
-    # The first four are the same in all rows. The last two change no batch and no weight.
-    fixed = "epochs", "steps", "batch_size", "eval_every", "processes", "profile"
+    # The first five are the same in all rows. Two change no weight, and the last names a layer.
+    fixed = "epochs", "steps", "scale_steps_from", "batch_size", "eval_every"
+    fixed += "processes", "profile", "init_only"
     assert keys - varied == {f"train.{key}" for key in fixed}
 
     (allowed, refused), met = allowed_and_refused(), set().union(*map(pairs_of, ROWS))
     assert [pair for pair in allowed if not pairs_of(pair) <= met] == [], "draw the design again"
-    assert 50 < len(refused) < 100
+    assert 50 < len(refused) < 130
     assert all("; " in refusal(pair) for pair in refused)  # the remedy follows the cause
 
 

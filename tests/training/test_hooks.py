@@ -50,7 +50,9 @@ def test_mixup_blends_signals_and_losses_by_one_share(problems):
     logits, one_hot = np.resize(LOGITS, (32, 4)), np.eye(4)[plain["label"]]
     soft = (mix * one_hot.T + (1 - mix) * one_hot[other].T).T
     loss, _ = Objective((Softmax(4),)).loss(logits, mixed)
-    assert loss == pytest.approx(optax.softmax_cross_entropy(logits, soft).mean(), 1e-5)
+    assert float(loss) == pytest.approx(
+        float(optax.softmax_cross_entropy(logits, soft).mean()), 1e-5
+    )
 
 
 def test_a_row_has_one_key_on_any_number_of_devices():
