@@ -40,6 +40,8 @@ nav:
       - evaluation.md
       - own-model.md
       - transfer.md
+      - pretraining.md
+      - weights.md
       - regression.md
       - outcomes.md
       - python.md

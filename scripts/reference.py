@@ -32,6 +32,7 @@ from ecgjax.web._api import PREFIX, ROUTES
 ROOT = Path(__file__).parents[1]
 FILES = {
     "Runs": "ecgjax/runs/_run.py",
+    "Packed runs": "ecgjax/runs/_packs.py",
     "Plans": "ecgjax/planning/_plan.py",
     "Evaluations": "ecgjax/evaluation/_outputs.py",
     "Outcome predictions": "ecgjax/evaluation/cohort/_evaluate.py",
@@ -54,6 +55,8 @@ METHODS = {
     "The baseline": "ecgjax/tasks/_baseline.py",
     "Survival scores": "ecgjax/metrics/_survival.py",
     "Risk scores": "ecgjax/metrics/_risk.py",
+    "Pretraining": "ecgjax/tasks/_self_supervised.py",
+    "Scores of an encoder": "ecgjax/tasks/heads/_features.py",
     "Matching classes": "ecgjax/evaluation/_matching.py",
     "Attribution": "ecgjax/inference/_attribution.py",
     "R peaks": "ecgjax/measurement/_peaks.py",
