@@ -67,12 +67,11 @@ def predicted(run: Run) -> np.ndarray:
 def arms() -> dict[str, tuple[str, dict]]:
     untrained = {
         "train.steps": 40,
-        "train.batch_size": 64,
         "optimizer.learning_rate": 1e-9,
     }  # for batch norm's statistics
     random = ecgjax.train("ptbxl_pretrain", given.ptbxl, given.out / "random", untrained).folder
     same = dotted(Run.open(given.run).config.model_dump(include={"model", "preprocess"}))
-    same |= {"augment.lead_gain": 1.1, "train.batch_size": 256}
+    same |= {"augment.lead_gain": 1.1}
     return {
         "fine-tuned": ("finetune", {"train.init_from": given.run}),
         "frozen": ("finetune", {"train.init_from": given.run, **FROZEN}),
