@@ -139,7 +139,8 @@ def _gpus(name: str, kind: str, count: int) -> Target:
     devices = topologies.get_topology_desc(
         platform="cuda", target_config=described, topology=f"1x{hosts}x{count // hosts}"
     ).devices
-    untuned = {"xla_gpu_autotune_level": 0}  # tuning times kernels on the device
+    # Tuning times kernels on the device, and without it Triton finds no tiles for large matmuls.
+    untuned = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
     return Target(name, devices, hosts, None, int(_JAX_MEMORY_FRACTION * _GPU_BYTES), untuned)
 
 
