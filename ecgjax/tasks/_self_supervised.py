@@ -20,7 +20,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float
 
 from ecgjax._errors import EcgjaxError
@@ -62,10 +61,9 @@ class SelfSupervised(Objective):
             drawn = jnp.concatenate([batch["other"], batch["signal"]])
         if self.settings.beat:
             beats = steepest_beat(drawn, self.fs)
-            errors = optax.huber_loss(
-                _DRAWN_GAIN * outputs["beat"].reshape(beats.shape),
-                _BEAT_GAIN * compressed(beats, _BEAT_COMPRESSION),
-            )
+            guess = _DRAWN_GAIN * outputs["beat"].reshape(beats.shape)
+            apart = jnp.abs(guess - _BEAT_GAIN * compressed(beats, _BEAT_COMPRESSION))
+            errors = jnp.where(apart < 1, apart * apart / 2, apart - 0.5)  # Huber's
             loss += self.settings.beat * (errors * drawn.any(axis=1, keepdims=True)).mean()
         return loss, None, statistics
 
@@ -127,7 +125,7 @@ def info_nce(projections: Float[Array, "rows dimension"], temperature: float, mo
     is_itself = places[:, None] == jnp.arange(len(everyone))[None]
     logits = jnp.where(is_itself, -1e9, ours @ everyone.T / temperature)
     partners = jnp.roll(places, rows // 2)
-    return optax.softmax_cross_entropy_with_integer_labels(logits, partners).mean()
+    return -jax.nn.log_softmax(logits)[jnp.arange(rows), partners].mean()
 
 
 def block_mask(keys: Array, steps: int, share: float) -> tuple[Bool[Array, "batch step"], Array]:

@@ -84,7 +84,7 @@ def test_flat_leads_are_warned_of_and_derived_ones_are_not(cli, any_leads, runs,
     two = write_challenge(tmp_path, "two", counts(leads=2), leads=LEADS[:2])
     eight = write_challenge(tmp_path, "eight", counts(leads=8), leads=LEADS[:2] + LEADS[6:])
     answers = json.loads(cli("predict", any_leads, two, eight, "--json").out)
-    assert [a["warnings"][:-1] for a in answers] == [
+    assert [[x for x in a["warnings"] if "lead" in x] for a in answers] == [
         ["missing leads count as flat (V1, V2, V3, V4, V5, V6)"],
         [],
     ]
