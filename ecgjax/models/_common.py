@@ -25,6 +25,7 @@ Triple = tuple[PositiveInt, PositiveInt, PositiveInt]
 Options = dict[str, Any]
 Presets = dict[str, Options]
 
+HEAD_INIT = nn.initializers.normal(0.002)  # so that the initial logits are the last layer's bias
 EXPOSED = "exposed"  # the Flax collection of `expose`
 
 

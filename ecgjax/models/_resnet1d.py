@@ -14,6 +14,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.models._common import (
+    HEAD_INIT,
     Logits,
     Meta,
     Presets,
@@ -31,8 +32,6 @@ from ecgjax.nn._norm import batch_norm
 from ecgjax.nn._pool import global_max
 from ecgjax.nn._state_space import StateSpaceBlock
 from ecgjax.nn.conv._layers import Algorithm, Conv
-
-_HEAD_INIT = nn.initializers.normal(0.002)  # so that the initial logits are the last layer's bias
 
 PRESETS: Presets = {
     "resnet1d": {},
@@ -114,7 +113,7 @@ class ResNet1D(nn.Module):
             features = features.reshape(len(x), -1)
         expose(self, "pooled", features)
         features = with_patient(features, meta, self.meta_features)
-        return nn.Dense(self.num_classes, kernel_init=_HEAD_INIT, name="head")(features)
+        return nn.Dense(self.num_classes, kernel_init=HEAD_INIT, name="head")(features)
 
 
 class _Trunk(nn.Module):

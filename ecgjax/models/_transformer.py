@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from ecgjax.models._common import (
+    HEAD_INIT,
     Logits,
     Meta,
     Presets,
@@ -80,4 +81,4 @@ class Transformer(nn.Module):
         expose(self, "steps", x.transpose(1, 2, 0))
         expose(self, "pooled", pooled := x.mean(axis=1))
         features = with_patient(drop(self, pooled.T, mode).T, meta, self.meta_features)
-        return nn.Dense(self.num_classes, name="head")(features)
+        return nn.Dense(self.num_classes, kernel_init=HEAD_INIT, name="head")(features)
