@@ -52,7 +52,7 @@ def test_a_row_learns(problems, tmp_path, monkeypatch, row):
 
 @pytest.mark.parametrize("row", OF_NUMBERS, ids=[row["model"] for row in OF_NUMBERS])
 def test_an_outcome_study_learns_with_a_regressions_options(problems, tmp_path, monkeypatch, row):
-    study = {"regression": None, "covariates.columns": ["age", "sex"]}
+    study = {"regression": None, "covariates.columns": ["age", "sex"], "train.init_map": {}}
     study["targets"] = {"a": "binary", "kind": "class", "period": "number"}
     scores = validation_scores(problems, tmp_path, monkeypatch, row, study)
     assert min(scores[f"validation_{key}"] for key in ("a_auc", "kind_auc", "period_r")) > 0.7
@@ -69,7 +69,9 @@ def validation_scores(problems, tmp_path, monkeypatch, row, changes=()):
     if row["loss"] == "user's":
         settings["train.loss"] = settings["train.loss"][:-4] + LOSSES.get(task, "smoothed")
     if (task, row["optimizer"]) == ("denoising", "sgd"):  # an error in mV has small gradients
-        settings["optimizer.learning_rate"] *= 30
+        factor = 90 if row["loss"] == "user's" else 30  # Huber's loss has smaller ones still
+        settings["optimizer.learning_rate"] *= factor
+        settings["optimizer.weight_decay"] = settings.get("optimizer.weight_decay", 0) / factor
     if settings.get("train.init_from") == DONOR:
         settings["train.init_from"] = problems.trained(task, row["model"]).folder
     run = Run.open(problems.train(task, tmp_path, settings | dict(changes), row["model"]).folder)
