@@ -52,7 +52,7 @@ def test_a_row_learns(problems, tmp_path, monkeypatch, row):
 
 @pytest.mark.parametrize("row", OF_NUMBERS, ids=[row["model"] for row in OF_NUMBERS])
 def test_an_outcome_study_learns_with_a_regressions_options(problems, tmp_path, monkeypatch, row):
-    study = {"regression": None, "covariates.columns": ["age", "sex"], "train.init_map": {}}
+    study = {"regression": None, "covariates.columns": ["age", "sex"]}
     study["targets"] = {"a": "binary", "kind": "class", "period": "number"}
     scores = validation_scores(problems, tmp_path, monkeypatch, row, study)
     assert min(scores[f"validation_{key}"] for key in ("a_auc", "kind_auc", "period_r")) > 0.7
@@ -66,6 +66,8 @@ def validation_scores(problems, tmp_path, monkeypatch, row, changes=()):
         )
     task, settings = row["task"], settings_of(row) | {"train.eval_every": 50}
     del settings["model.name"]
+    if changes:  # with a map of names, a layer that the covariates widen is refused
+        settings.pop("train.init_map.a", None)
     if row["loss"] == "user's":
         settings["train.loss"] = settings["train.loss"][:-4] + LOSSES.get(task, "smoothed")
     if (task, row["optimizer"]) == ("denoising", "sgd"):  # an error in mV has small gradients
