@@ -9,7 +9,6 @@
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import scipy  # which imports `stats` on first use
@@ -17,6 +16,7 @@ import scipy  # which imports `stats` on first use
 from ecgjax.config._card import Card
 from ecgjax.config._training_keys import Train
 from ecgjax.data._classes import Truth, membership
+from ecgjax.metrics._arrays import auc
 from ecgjax.tasks.heads._head import Head, Validation
 
 _FOLDS, _MIN_LABELLED, _MIN_CASES = 4, 20, 5  # the last, of a class and of its absence
@@ -24,8 +24,6 @@ _FOLDS, _MIN_LABELLED, _MIN_CASES = 4, 20, 5  # the last, of a class and of its 
 
 @dataclass(frozen=True)
 class Features(Head):
-    EXPORTED: ClassVar[tuple[str, str]] = ("", "embedding")
-
     def labels(self, truth: Truth, settings: Train) -> dict[str, np.ndarray]:
         return {}
 
@@ -57,9 +55,5 @@ def probe_auc(features: np.ndarray, labels: np.ndarray, known: np.ndarray) -> fl
         held = np.arange(len(x)) % _FOLDS == fold
         gram = x[~held].T @ x[~held] + x.shape[1] * np.eye(x.shape[1])
         outputs[held] = x[held] @ np.linalg.solve(gram, x[~held].T @ y[~held])
-    cases = ((x[k & y], x[k & ~y]) for x, y, k in zip(outputs.T, labels.T, known.T, strict=True))
-    return float(np.mean([_auc(*sides) for sides in cases]))
-
-
-def _auc(positives: np.ndarray, negatives: np.ndarray) -> float:
-    return scipy.stats.mannwhitneyu(positives, negatives)[0] / len(positives) / len(negatives)
+    columns = zip(labels.T, outputs.T, known.T, strict=True)
+    return float(np.mean([auc(truth[rows], scores[rows]) for truth, scores, rows in columns]))
