@@ -103,6 +103,8 @@ def _print_survey(stats: dict[str, Any], recipe: str) -> None:
     for key, title in titles.items():
         counts = [f"{name} ({count:,})" for name, count in stats[key].items()]
         print(f"{title}: {some(counts, 80 if key == 'classes' else 5) or 'none'}")
+    if unmapped := [f"{name} ({n:,})" for name, n in stats["labels_without_class"].items()]:
+        print(f"labels without a class: {some(unmapped, 20)}")
     print(
         "lengths: {min:g} to {max:g} s, with a median of {median:g} s".format(**stats["duration_s"])
     )

@@ -71,6 +71,12 @@ class LabelMap:
         knows_any = len(self.unknown(labels, unknown)) < len(set(self._index.values()))
         return bool(self(labels, unknown)) or (self._keeps_negatives and was_read and knows_any)
 
+    def unmapped(self, labels: Iterable[Sequence[str]]) -> dict[str, int]:
+        """How many records have each label that the card does not list, the commonest first."""
+        counts = Counter(label for given in labels for label in given).most_common()
+        known = self._index.keys() | self._invalid
+        return {label: count for label, count in counts if label.casefold() not in known}
+
     def _indices(self, labels: Sequence[str]) -> set[int]:
         return {self._index[key] for key in map(str.casefold, labels) if key in self._index}
 

@@ -21,6 +21,8 @@ from ecgjax.data._cohort import Cohort, CohortRequest
 from ecgjax.data._index import Entry
 from ecgjax.data._prepare import prepare, require_readable
 from ecgjax.data._source import Source
+from ecgjax.data._spellings import respelt
+from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_REPAIR, WITH_UNKNOWNS
 from ecgjax.io._demographics import Over89
 from ecgjax.io._folders import Listing, list_records
 from ecgjax.io._mirror import mirrored_file
@@ -105,7 +107,7 @@ def open_for_training(
     folders: Sequence[Path],
     config: Config,
     card: Card,
-    blank_is_zero: bool = False,
+    draws: int = DRAWS_VERSION,
     scanned: Scanned | None = None,
 ) -> tuple[Listing, Dataset]:
     if not folders and not config.data.simulate:
@@ -117,7 +119,7 @@ def open_for_training(
         config.regression.targets if config.regression else (),
         CohortRequest.for_training(config),
     )
-    more = reference, targets, config.data.label_columns, blank_is_zero, scanned, cohort
+    more = reference, targets, config.data.label_columns, draws, scanned, cohort
     whole = takes_whole_records(config)
     return listing, open_dataset(
         listing, card, config.preprocess, hints, *more, whole, not config.pretrain
@@ -136,24 +138,29 @@ def open_dataset(
     reference: Path | None = None,
     targets: tuple[str, ...] = (),
     label_columns: Sequence[str] = (),
-    blank_is_zero: bool = False,
+    draws: int = DRAWS_VERSION,
     scanned: Scanned | None = None,
     request: CohortRequest = CohortRequest(),  # noqa: B008
     whole: bool = False,
     needs_labels: bool = True,
 ) -> Dataset:
-    """`targets` are a regression's, and `request` has an outcome study's."""
+    """`targets` are a regression's, and `request` has an outcome study's.
+
+    A resumed run reads its labels by the rules of the `draws` that it began with.
+    """
     listed = read_labels(listing, card, reference, targets, label_columns, request, needs_labels)
     prepared = scanned or prepare(listing, settings, hints, whole)
     require_readable(listing, prepared.entries, prepared.skipped)
     entries, labels, negative, blank, parts, values = {}, {}, {}, {}, {}, {}
     by_card = {name: part for part, names in card.parts.items() for name in names}
+    rows = rows_of(prepared.entries, listed)
+    rows, changes = respelt(rows, card) if draws >= WITH_REPAIR else (rows, [])
     for entry in prepared.entries:
-        row = combine(listed.rows[entry.id], entry.labels)
+        row = rows[entry.id]
         facts: dict[str, Any] = row.person()
         entries[entry.id] = _with_patient_warning(replace(entry, **facts))
         labels[entry.id], negative[entry.id] = row.labels or (), row.negative
-        blank[entry.id] = () if blank_is_zero else row.unknown
+        blank[entry.id] = row.unknown if draws >= WITH_UNKNOWNS else ()
         values[entry.id] = target_values(entry, row, targets)
         if part := row.split or by_card.get(entry.id.rpartition("/")[2]):
             parts[entry.id] = part
@@ -189,11 +196,20 @@ def open_dataset(
         cohort=cohort,
         parts=parts,
         skipped=[*prepared.skipped, *{item.record: item for item in listed.absent}.values()],
-        warnings=[*listed.warnings, *cohort.warnings],
+        warnings=[*listed.warnings, *changes, *cohort.warnings],
         has_table_labels=any(
             found.row.labels is not None for rows in listed.rows.values() for found in rows
         ),
     )
+
+
+def rows_of(entries: Sequence[Entry], listed: Listed) -> dict[str, Row]:
+    """Each record's labels and patient, from its tables or else its file."""
+    rows = ((entry, combine(listed.rows[entry.id], entry.labels)) for entry in entries)
+    return {
+        entry.id: replace(row, patient=entry.patient) if entry.patient and not row.patient else row
+        for entry, row in rows
+    }
 
 
 def read_labels(

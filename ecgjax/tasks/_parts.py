@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Sequence
 
+from ecgjax._spelling import patient_key
 from ecgjax.config._validation import Section
 from ecgjax.data._index import Entry
 
@@ -48,7 +49,12 @@ class Parts(Section):
 
 def seen_among(records: Iterable[Entry | Member], members: Sequence[Member]) -> list[str]:
     """The ids of the records that share a signal fingerprint or a patient with any of `members`."""
-    signals, patients = {m.fingerprint for m in members}, {m.patient for m in members if m.patient}
-    records = list(records)  # a packed run knows no patients, but the records may
-    patients |= {r.patient for r in records if r.patient and r.fingerprint in signals}
-    return [r.id for r in records if r.fingerprint in signals or r.patient in patients]
+    signals, records = {m.fingerprint for m in members}, list(records)
+    # A packed run knows no patients, but the records may.
+    known = (*members, *(r for r in records if r.fingerprint in signals))
+    patients = {patient_key(x.patient) for x in known if x.patient}
+    return [
+        r.id
+        for r in records
+        if r.fingerprint in signals or (r.patient and patient_key(r.patient) in patients)
+    ]

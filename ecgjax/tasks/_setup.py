@@ -10,6 +10,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError, about, some
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
+from ecgjax.data._classes import LabelMap
 from ecgjax.data._dataset import Dataset, Scanned, open_for_training
 from ecgjax.data.pipeline._examples import Examples
 from ecgjax.data.pipeline._sampling import DRAWS_VERSION, WITH_UNKNOWNS
@@ -61,7 +62,7 @@ def set_up(
             "learns one or the other, so drop one of them"
         )
     scanned = task_of(config, card).unit.scan(folders) or scanned
-    listing, dataset = open_for_training(folders, config, card, is_legacy, scanned)
+    listing, dataset = open_for_training(folders, config, card, draws, scanned)
     weights, classes = config.train.class_weights, list(dataset.card.classes)
     if not isinstance(weights, str) and len(weights) != len(classes):
         raise EcgjaxError(
@@ -87,8 +88,19 @@ def set_up(
             "no record names its patient, so each counts as one; if patients "
             "have several, add a column 'patient'"
         )
+    division.notes.extend(_unmapped_statements(dataset))
     division.notes.extend(_option_warnings(config, is_legacy))
     return Setup(config, draws, listing, dataset, division, fitted, task)
+
+
+def _unmapped_statements(dataset: Dataset) -> list[str]:
+    """Cards leave out codes on purpose, but a statement in words may be a synonym of a class."""
+    if not dataset.card.multilabel or dataset.targets:
+        return []
+    counts = LabelMap(dataset.card).unmapped(dataset.labels.values())
+    listed = [f"{label} ({count:,})" for label, count in counts.items() if label != label.upper()]
+    note = f"the card has no class for these labels, so they count as no finding: {some(listed, 8)}"
+    return [f"{note}; `ecgjax data check --json` lists them all"] * bool(listed)
 
 
 def _option_warnings(config: Config, is_legacy: bool) -> list[str]:

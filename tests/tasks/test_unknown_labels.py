@@ -56,10 +56,6 @@ def test_without_any_0_the_ones_are_ticks(tmp_path):
     assert "empty ones are read as 0" in found.warnings[0]
 
 
-def test_a_word_for_unknown_among_labels_gets_a_warning(tmp_path):
-    assert "? is read as a label" in table(tmp_path, "record,label\nr,AF\ns,?\n").warnings[0]
-
-
 def test_a_table_says_nothing_of_a_column_that_only_another_has(tmp_path):
     for seed, (site, head) in enumerate({"x": "record,a,b", "y": "record,a,c"}.items()):
         (tmp_path / site).mkdir()

@@ -7,7 +7,8 @@
 4. Balanced classes are reordered in each round: microbatches and ensemble members take every n-th
    row, so in a fixed order each saw only some classes. A blank label is unknown and no longer 0,
    and the loss is the mean over the known labels alone.
-5. Whole records are repaired when they are prepared. The order and the generators are those of 4.
+5. Whole records are repaired when they are prepared, and have a limit on their length. Each label
+   and patient gets one spelling. The order and the generators are those of 4.
 """
 
 import copy

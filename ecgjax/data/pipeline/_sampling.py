@@ -7,7 +7,7 @@ import numpy as np
 
 DRAWS_VERSION = 5
 SAME_ORDER_SINCE = 4
-WITH_REPAIR = 5  # the first version that trains on repaired records
+WITH_REPAIR = 5  # the first version that repairs records, and respells labels and patients
 WITH_UNKNOWNS = 4  # the first version in which a blank label is unknown
 
 

@@ -8,6 +8,7 @@ from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import printable
 from ecgjax.config._card import Card
 from ecgjax.data._classes import LabelMap
+from ecgjax.data._spellings import respelt
 from ecgjax.evaluation.scoring._challenge_files import FOLDER, is_challenge_file, read_challenge
 from ecgjax.evaluation.scoring._evaluation import (
     Evaluation,
@@ -53,7 +54,8 @@ def score_stored(
     table = read_table(mirrored_file(reference), Wanted.of_card(card, label_columns))
     if table.doubt:
         raise EcgjaxError(table.doubt)
-    rows, classes = {name: table.row_named(name) or Row() for name in names}, LabelMap(card)
+    listed = {name: table.row_named(name) or Row() for name in names}
+    (rows, changes), classes = respelt(listed, card), LabelMap(card)
     labels = {name: row.labels or () for name, row in rows.items()}
     known = {
         name: classes(labels[name], row.unknown)
@@ -73,8 +75,8 @@ def score_stored(
     ]
     entries = {n: replace(entry, **rows[n].person()) for n, entry in predictions.entries.items()}
     groups = find_groups(by, entries, [table.path], Table.row_named)
-    skipped = {item.record: item for item in (*_unpredicted(table, rows), *origin.skipped)}
-    warnings = tuple(dict.fromkeys([*origin.warnings, *table.warnings]))
+    skipped = {item.record: item for item in (*_unpredicted(table, listed), *origin.skipped)}
+    warnings = tuple(dict.fromkeys([*origin.warnings, *table.warnings, *changes]))
     origin = origin.model_copy(update={"skipped": tuple(skipped.values()), "warnings": warnings})
     return Evaluation.of(
         replace(predictions, truth=truth, unknown=unknown_of(names, unknown), entries=entries),

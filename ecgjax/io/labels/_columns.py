@@ -15,6 +15,7 @@ from pathlib import Path
 from dateutil import parser
 
 from ecgjax._errors import EcgjaxError, some
+from ecgjax._spelling import spelling_key
 from ecgjax.io.text._csv import Line, cell, whole
 
 # As pandas, R, SAS, Stata, SQL and Excel write a missing value. "None" may be a grade.
@@ -74,7 +75,7 @@ def columns_of(
 @lru_cache(maxsize=4096)
 def category_key(text: str) -> str | None:
     """What different spellings of one category share. None if the value is missing."""
-    key = " ".join(whole(text.strip()).casefold().split())
+    key = spelling_key(whole(text.strip()))
     return None if key in _MISSING else key
 
 

@@ -55,9 +55,6 @@ def read_reference(path: Path, wanted: Wanted = Wanted(cpsc_numbers=True)) -> Ta
         warnings.append(f"{blanks} label cell(s) hold neither 0 nor 1, and are left out as unknown")
     if columns.flags and not has_zeros:
         warnings.append("no label cell holds a 0, so empty ones are read as 0")
-    all_labels = {label for row in rows.values() for label in row.labels or ()}
-    if doubtful := sorted(label for label in all_labels if label.lower() in (*UNKNOWN, "-1")):
-        warnings.append(f"{some(doubtful)} is read as a label; for unknown, leave the cell empty")
     warnings = [f"{path}: {warning}" for warning in warnings]
     doubt = columns.doubt and f"{path}: {columns.doubt}"
     flags = tuple(columns.flags.values())
