@@ -1,4 +1,4 @@
-"""The score of the PhysioNet/CinC Challenge 2021, from its table of weights."""
+"""The score of the PhysioNet/CinC Challenges of 2020 and 2021, from their tables of weights."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from ecgjax.io.text._csv import read_lines, whole
 
 FILE_NAME = "weights.csv"
 _SINUS_RHYTHM = "426783006"
+# The scorer of 2020 merges each pair into its first code, though its table lists both.
+_EQUIVALENT = {"713427006": "59118001", "284470004": "63593006", "427172004": "17338001"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ def read_weights(path: Path) -> Weights:
             raise ValueError("its rows do not name the same codes as its columns")
         credit = np.array([[float(cell.replace(",", ".")) for cell in row[1:]] for row in rows])
         columns = {code.strip(): i for i, title in enumerate(head[1:]) for code in title.split("|")}
+        columns |= {twin: columns[code] for code, twin in _EQUIVALENT.items() if code in columns}
         if _SINUS_RHYTHM not in columns or not np.isfinite(credit).all():
             raise ValueError(f"it lacks sinus rhythm, {_SINUS_RHYTHM}, or a number")
     except ValueError as error:

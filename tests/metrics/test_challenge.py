@@ -57,3 +57,18 @@ def test_perfect_answers_score_1_and_always_normal_0(real):
     assert [{weights.columns[code] for code in codes} for codes in card.classes.values()] == [
         {index} for index in range(26)
     ]
+
+
+def test_the_table_of_2020_has_its_three_pairs_merged(tmp_path):
+    pairs = [("713427006", "59118001"), ("284470004", "63593006"), ("427172004", "17338001")]
+    codes = ["426783006", *(code for pair in pairs for code in pair)]
+    credit = np.where(np.eye(7), 1, 0.25)
+    lines = [
+        ["", *codes],
+        *([code, *map(str, row)] for code, row in zip(codes, credit, strict=True)),
+    ]
+    (tmp_path / "weights.csv").write_text("\n".join(map(",".join, lines)))
+    card = load_card("cinc2020")
+    chosen = np.array([[code in card.codes_of(name) for name in card.classes] for code in codes])
+    score = ChallengeScore(read_weights(tmp_path / "weights.csv"), card, np.c_[codes], chosen)
+    assert score(np.ones((1, 7)))["score"] == pytest.approx([1])

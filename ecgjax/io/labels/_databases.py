@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count
 from typing import NamedTuple
 
+_HEDGE = re.compile(r"possibl[ey]|probabl[ey]|consider|suspect\w*|cannot rule out|borderline", re.I)
+
 
 class Layout(NamedTuple):
     file: str  # its usual file name, without the suffix
@@ -23,7 +25,17 @@ def _without_modifiers(cell: str) -> list[str]:
 
 
 def _statements(cell: str) -> list[str]:
-    return [part.strip(" .") for part in cell.split(" with ")]
+    """Split a cart's line into statements. A hedge covers all that "and" joins to it.
+
+    >>> _statements("- possible AF and LAFB with PVCs."), _statements("Incomplete RBBB and LAFB")
+    (['possible AF', 'possible LAFB', 'PVCs'], ['Incomplete RBBB', 'LAFB'])
+    """
+    statements = []
+    for clause in re.split(r"(?i)(?:^| )with ", cell.strip(" .-")):
+        first, *others = (part.strip(" .,") for part in re.split("(?i) and ", clause))
+        hedge = _HEDGE.search(first)
+        statements += [first, *(f"{hedge[0]} {text}" if hedge else text for text in others)]
+    return statements
 
 
 def _echonext_names(splits: Sequence[str]) -> list[str]:
