@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, suggest
-from ecgjax._leads import canonical_lead
+from ecgjax._leads import canonical_lead, numbered_repeats
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._plausibility import signal_warnings
 from ecgjax.io._read import checksum_warnings, locate, reporting_read_errors
@@ -60,9 +60,11 @@ class Recording:
         return self.start.fs / (self._signals.per_frame if self._signals else 1)
 
     def keep(self, leads: Sequence[str]) -> None:
-        """Restrict the recording to `leads`, in that order."""
-        present = list(self.start.leads)
-        for lead in (wanted := list(dict.fromkeys(map(canonical_lead, leads)))):
+        """Restrict the recording to `leads`, in that order. A name's second use is `NAME (2)`."""
+        present = numbered_repeats(self.start.leads)
+        named = [canonical_lead(lead) for lead in leads]
+        wanted = [name for name in numbered_repeats(named) if name in present or name in named]
+        for lead in wanted:
             if lead not in present:
                 raise EcgjaxError(f"{self.path}: has no lead {lead}; {suggest(lead, present)}")
         self._columns = [self._columns[present.index(lead)] for lead in wanted]

@@ -6,17 +6,18 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._leads import canonical_lead
+from ecgjax._leads import canonical_lead, numbered_repeats
 from ecgjax.io._demographics import patient_age, patient_fields
 from ecgjax.io._record import millivolts_per
 from ecgjax.io._signals import Channel, Stored
-from ecgjax.io.formats.carts._common import device_results, side_by_side
+from ecgjax.io.formats.carts._common import device_results, side_by_side, without_calibration
 from ecgjax.io.formats.carts._xml import number, text
 from ecgjax.io.text._column_titles import seconds_per
 
 _MEASUREMENTS = {  # after "MDC_ECG_"
     "HEART_RATE": "heart_rate_bpm", "TIME_PD_RR": "rr_ms", "TIME_PD_PR": "pr_ms",
     "TIME_PD_QRS": "qrs_ms", "TIME_PD_QT": "qt_ms", "TIME_PD_QTC": "qtc_ms",
+    "TIME_PD_QTCB": "qtc_bazett_ms", "TIME_PD_QTCF": "qtc_fridericia_ms",
     "ANGLE_P_FRONT": "p_axis_deg", "ANGLE_QRS_FRONT": "qrs_axis_deg", "ANGLE_T_FRONT": "t_axis_deg",
 }  # fmt: skip
 _AGE = "21612-7"  # LOINC's code
@@ -31,13 +32,15 @@ def read_aecg(root: Element) -> Stored:
     leads: dict[str, tuple[float, np.ndarray]] = {}  # each lead's start in seconds, and its mV
     steps = set()
     for group in series[0].findall("component/sequenceSet") if series else ():
-        parts = {text(seq, "code/@code"): seq for seq in group.findall("component/sequence")}
-        clock = next((parts.pop(code) for code in list(parts) if code.startswith("TIME_")), None)
+        parts = [(text(seq, "code/@code"), seq) for seq in group.findall("component/sequence")]
+        clock = next((seq for code, seq in parts if code.startswith("TIME_")), None)
         if clock is None:
             raise ValueError("its leads have no times")
         steps.add(_seconds(clock, "value/increment"))
-        for code, seq in parts.items():
-            name, samples = canonical_lead(code.removeprefix("MDC_ECG_LEAD_")), _millivolts(seq)
+        parts = [(code, seq) for code, seq in parts if not code.startswith("TIME_")]
+        names = [canonical_lead(code.removeprefix("MDC_ECG_LEAD_")) for code, _ in parts]
+        for name, (_, seq) in zip(numbered_repeats(names), parts, strict=True):
+            samples = _millivolts(seq)
             if name not in leads or len(samples) > len(leads[name][1]):  # a rhythm strip
                 leads[name] = _start(clock), samples
     if not leads:
@@ -47,11 +50,12 @@ def read_aecg(root: Element) -> Stored:
     fs, first = round(1 / min(steps), 6), min(start for start, _ in leads.values())
     starts = [round((start - first) * fs) for start, _ in leads.values()]
     table = side_by_side([samples for _, samples in leads.values()], starts)
+    table, warnings = without_calibration(table, fs)
     channels, facts = (
         [Channel(name, "mV") for name in leads],
         _patient(root) | _cart_results(series[0]),
     )
-    stored = Stored.of_table(channels, table, fs, facts=facts, only_ecg=True)
+    stored = Stored.of_table(channels, table, fs, facts=facts, only_ecg=True, warnings=warnings)
     if series[1:]:
         stored.warnings.append(f"left out the series after the first: {len(series) - 1}")
     return stored
@@ -102,7 +106,7 @@ def _cart_results(series: Element) -> dict[str, object]:
     values: dict[str, object] = {}
     statements = []
     for note in series.findall(".//annotationSet/component/annotation"):
-        code = text(note, "code/@code").upper().removeprefix("MDC_ECG_")
+        code = text(note, "code/@code").upper().removeprefix("MDC_ECG_").removesuffix("_GL")
         if name := _MEASUREMENTS.get(code):
             value = text(note, "value/@value")
             in_seconds = text(note, "value/@unit") == "s" and value.replace(".", "", 1).isdecimal()
@@ -110,4 +114,6 @@ def _cart_results(series: Element) -> dict[str, object]:
         elif code == "RHY" or code.startswith("INTERPRETATION"):
             statements += [node.text or node.get("displayName") for node in note.findall("value")]
             statements += [node.text for node in note.findall("component/annotation/value")]
+    if "qtc_bazett_ms" in values:
+        values.setdefault("qtc_ms", values["qtc_bazett_ms"])
     return device_results(values, dict.fromkeys(statements))

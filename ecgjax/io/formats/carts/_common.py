@@ -28,6 +28,24 @@ def device_results(values: Mapping[str, object], statements: Iterable[object]) -
     return {"device_measurements": numbers, "device_statements": list(filter(None, texts))}
 
 
+def without_calibration(
+    table: np.ndarray, fs: float, padding_too: bool = False
+) -> tuple[np.ndarray, list[str]]:
+    """Cut off a calibration pulse at the start or the end, where all leads are equal."""
+    differing = np.flatnonzero(~(np.ptp(table, axis=1) == 0))
+    if table.shape[1] < 3 or not differing.size:
+        return table, []
+    edges = {"start": table[: differing[0], 0], "end": table[differing[-1] + 1 :, 0]}
+    cut = {
+        side: len(edge)
+        for side, edge in edges.items()
+        if fs / 10 < len(edge) < len(table) / 2
+        and (np.ptp(edge) or (padding_too and side == "end"))
+    }
+    warnings = [f"left out the calibration pulse at its {side}" for side in cut]
+    return table[cut.get("start", 0) : len(table) - cut.get("end", 0)], warnings
+
+
 def side_by_side(leads: Sequence[np.ndarray], starts: Sequence[int]) -> np.ndarray:
     """Stack leads as (time, lead), each at its start. Sequential leads are padded with NaN."""
     first = min(starts)

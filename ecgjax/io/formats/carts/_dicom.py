@@ -13,7 +13,7 @@ from ecgjax.config._data_keys import Hints
 from ecgjax.io._demographics import patient_age, patient_fields
 from ecgjax.io._limits import check_memory, check_shape, check_unpacked, max_unpacked
 from ecgjax.io._signals import Channel, Stored
-from ecgjax.io.formats.carts._common import LEAD_NUMBERS, device_results
+from ecgjax.io.formats.carts._common import LEAD_NUMBERS, device_results, without_calibration
 from ecgjax.io.text._column_titles import is_ecg, parse_title
 
 _CODES = {  # a code's meaning may be in any language
@@ -48,9 +48,9 @@ def read_dicom(path: Path, hints: Hints) -> Stored:
     best = max(range(len(groups)), key=merit)
     table = _counts(dataset, best, len(channels[best]))
     fs = float(groups[best].SamplingFrequency)
-    stored = Stored.of_table(
-        channels[best], table, fs, facts=_patient(dataset) | _cart_results(dataset)
-    )
+    table, warnings = without_calibration(table, fs)
+    facts = _patient(dataset) | _cart_results(dataset)
+    stored = Stored.of_table(channels[best], table, fs, facts=facts, warnings=warnings)
     if others := [
         str(group.get("MultiplexGroupLabel") or index + 1)
         for index, group in enumerate(groups)

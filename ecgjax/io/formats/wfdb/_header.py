@@ -19,7 +19,7 @@ _COUNT = r"[-+]?\d+(?:\.0*)?|nan"
 # Each field needs those before it. The name may come early, unless it looks like a number.
 _SIGNAL_LINE = re.compile(
     r"(?P<file>\S+) (?P<storage>\d+(?:x\d+)?(?::\d+)?(?:\+\d+)?)"
-    rf"(?: (?P<gain>{_NUMBER})(?:\((?P<baseline>{_COUNT})\))?(?:/(?P<units>\S+))?"
+    rf"(?: (?P<gain>{_NUMBER})(?:\((?P<baseline>{_COUNT})\))?(?:/(?P<units>\S*))?"
     rf"(?: \d+(?: (?P<zero>{_COUNT})(?: (?P<first>{_COUNT})(?: (?P<checksum>{_COUNT})"
     r"(?P<block> \d+)?)?)?)?)?(?: (?P<name>(?(block).+|[^-+\d].*)))?)?",
     re.IGNORECASE,
@@ -126,7 +126,7 @@ def _channel(path: Path, line: re.Match[str]) -> Channel:
         storage=line["storage"],
         gain=float(line["gain"] or 0) or _DEFAULT_GAIN,
         baseline=count("baseline", zero),
-        units=line["units"],
+        units=line["units"] or None,
         first=count("first", zero),
         checksum=count("checksum", 0),
         name=line["name"],
