@@ -23,7 +23,7 @@ def starting_point(
     like = jit_init(program).eval_shape(knobs)
 
     def load_or_init() -> dict:
-        if checkpoint := _load_newest(run, like):
+        if checkpoint := _load_newest(run, like, first_validation):
             state, selection = checkpoint
         else:
             _clear_best(run, first_validation)
@@ -42,30 +42,42 @@ def starting_point(
     )
 
 
-def _load_newest(run: Run, like: State) -> tuple[State, Selection] | None:
+def _load_newest(run: Run, like: State, interval: int) -> tuple[State, Selection] | None:
     """Load the newest intact checkpoint. Later steps will be trained again, identically."""
-    steps, faults = run.latest.steps(), []
-    for step in reversed(steps):
+    faults: list[EcgjaxError] = []
+    without_best: list[tuple[State, Selection]] = []
+    for step in reversed(run.latest.steps()):
         try:
-            state, selection = run.latest.load(step, like), run.selection(step)
-            if selection.best_step:
-                run.best.load(selection.best_step, like.variables)
+            without_best.append((run.latest.load(step, like), run.selection(step)))
+            if best_step := without_best[-1][1].best_step:
+                run.best.load(best_step, like.variables)
         except EcgjaxError as error:
             faults.append(error)
-            continue
-        for fault in faults:
-            warn(f"{str(fault).rpartition(';')[0]}; going back to step {step}")
-        run.latest.keep_only([saved for saved in steps if saved <= step])
-        run.best.keep_only([saved for saved in run.best.steps() if saved <= selection.best_step])
-        say(
-            f"{run.folder} is already finished"
-            if selection.finished
-            else f"resuming at step {step}"
-        )
-        return state, selection
-    if faults:
-        raise faults[0]
-    return None
+        else:
+            return _resume_from(run, *without_best[-1], faults, f"going back to step {step}")
+    if not without_best:
+        if faults:
+            raise faults[0]
+        return None
+    # A checkpoint of the best step has the best weights. Validating it again restores them.
+    exact = [pair for pair in without_best if pair[1].best_step == int(pair[0].step)]
+    state, old = (exact or without_best)[0]
+    step = int(state.step)
+    validated = step - interval if old.validated == step else old.validated
+    remedy = f"making it again from step {step}" if exact else f"choosing anew from step {step} on"
+    selection = Selection(validated=validated, plateaus=old.plateaus)
+    return _resume_from(run, state, selection, faults, remedy)
+
+
+def _resume_from(
+    run: Run, state: State, selection: Selection, faults: list[EcgjaxError], remedy: str
+) -> tuple[State, Selection]:
+    step = int(state.step)
+    warn(*dict.fromkeys(f"{str(fault).rpartition(';')[0]}; {remedy}" for fault in faults))
+    run.latest.keep_only([saved for saved in run.latest.steps() if saved <= step])
+    run.best.keep_only([saved for saved in run.best.steps() if saved <= selection.best_step])
+    say(f"{run.folder} is already finished" if selection.finished else f"resuming at step {step}")
+    return state, selection
 
 
 def _clear_best(run: Run, first_validation: int) -> None:

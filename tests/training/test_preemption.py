@@ -30,6 +30,7 @@ from ecgjax.data.pipeline._slices import RecordSlices
 from ecgjax.runs._checkpoints import Checkpoints
 from ecgjax.runs._forward import Forward
 from ecgjax.runs._log import read_log
+from ecgjax.runs._run import Run
 from ecgjax.runtime._compile_cache import compile_cache
 from ecgjax.training._writer import Writer
 
@@ -232,3 +233,16 @@ def test_the_compilation_cache_mends_an_entry_that_was_cut_short(tmp_path, monke
         jax.config.update(key, least)
         jax.monitoring.unregister_event_listener(listen)
     assert not recwarn
+
+
+@pytest.mark.parametrize("is_finished", [False, True])
+def test_a_damaged_best_checkpoint_does_not_block_resuming(cli, train, runs, tmp_path, is_finished):
+    later = shutil.ignore_patterns(*["40"] * (not is_finished))
+    run = shutil.copytree(runs[0], tmp_path / "run", ignore=later)
+    for step in (run / "checkpoints/best").iterdir():
+        os.truncate(largest_file(step / "arrays"), 100)
+    assert "checkpoints/best" in cli(*train).err
+    ours, whole = (Run.open(folder) for folder in (run, runs[0]))
+    np.testing.assert_equal(ours.latest.arrays(40), whole.latest.arrays(40))
+    assert whole.best_step() >= 30  # so that a whole checkpoint still leads to the best weights
+    np.testing.assert_equal(ours.best_variables(), whole.best_variables())
