@@ -72,9 +72,10 @@ def predict(
 
 def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
     """Split paths into runs and records. A mistyped run never falls back on the shipped model."""
+    from ecgjax._progress import warn
     from ecgjax.io._names import SUFFIXES
     from ecgjax.io._read import locate
-    from ecgjax.io.formats._containers import members
+    from ecgjax.io.formats._containers import archive_warnings, members
     from ecgjax.runs._shipped import is_run
 
     count = next((index for index, path in enumerate(paths) if not is_run(path)), len(paths))
@@ -85,6 +86,7 @@ def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
             locate(local(paths[0]))
         except EcgjaxError:
             count = 1
+    warn(*(text for path in paths[count:] for text in archive_warnings(path)))
     return paths[:count], [file for path in paths[count:] for file in members(path)]
 
 

@@ -11,11 +11,12 @@ from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import printable
+from ecgjax._progress import warn
 from ecgjax.io._archives import unpacked_folder
 from ecgjax.io._mirror import mirrored_file, mirrored_folder
 from ecgjax.io._names import bare
-from ecgjax.io.formats._containers import holds_one_record, members
-from ecgjax.io.formats._detection import NAMES, records_among
+from ecgjax.io.formats._containers import archive_warnings, holds_one_record, members
+from ecgjax.io.formats._detection import NAMES, blank_among, blank_warning, records_among
 from ecgjax.io.labels._of_record import is_table
 from ecgjax.io.labels._ptbxl import NATIVE_NAME
 from ecgjax.runtime._cache import cache_folder
@@ -30,6 +31,7 @@ class Listing:
     tables: tuple[Path, ...]  # label tables
     files: tuple[Path, ...]  # the record files and their siblings, without the label tables
     stamp: str  # changes whenever a file in a record's folder is edited or moved
+    warnings: Sequence[str] = ()
 
     def __str__(self) -> str:
         return printable(", ".join(map(str, self.folders)))
@@ -61,34 +63,39 @@ def list_records(paths: Sequence[Path]) -> Listing:
     record_paths: list[Path] = []
     siblings: list[Path] = []
     tables: list[Path] = []
+    blank: list[Path] = []
     stamp = hashlib.sha256()
     seen: set[Path] = set()
     for files in (files for folder in on_disk for files in _walk(folder, seen)):
         tables += [file for file in files if is_table(file)]
-        if records := _records_in(files):
+        blank += blank_among(files, records := _records_in(files))
+        if records:
             record_paths += records
             siblings += [file for file in files if not is_table(file)]
             for file in files:
                 stamp.update(_stamp(file))
 
     by_id = _by_id(_without_100_hz_copies(record_paths))
-    listing = Listing(folders, on_disk, by_id, tuple(tables), tuple(siblings), stamp.hexdigest())
+    notes = blank_warning([printable(file.name) for file in blank])
+    listing = Listing(
+        folders, on_disk, by_id, tuple(tables), tuple(siblings), stamp.hexdigest(), notes
+    )
     if not record_paths:
-        raise EcgjaxError(f"{listing}: no usable records; expected {NAMES} files")
+        cause = notes[0] if notes else f"expected {NAMES} files"
+        raise EcgjaxError(f"{listing}: no usable records; {cause}")
     return listing
 
 
 def named_files(paths: Sequence[Path]) -> list[tuple[str, Path]]:
     """(name, path) of each record in `paths`. If any two names clash, all are named by path."""
-    records = [
-        item
-        for path in paths
-        for item in (
-            list_records([path]).records.items()
-            if path.is_dir()
-            else [(bare(member.name), member) for member in members(path)]
-        )
-    ]
+    records: list[tuple[str, Path]] = []
+    for path in paths:
+        if path.is_dir():
+            records += (listing := list_records([path])).records.items()
+            warn(*listing.warnings)
+        else:
+            records += [(bare(member.name), member) for member in members(path)]
+            warn(*archive_warnings(path))
     are_distinct = len({name for name, _ in records}) == len(records)
     return [(printable(name if are_distinct else str(file)), file) for name, file in records]
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, some, suggest
+from ecgjax._spelling import spelling_key
 from ecgjax.data._index import Entry
 from ecgjax.io._folders import natural
 from ecgjax.io.labels._columns import Column, holds_dates, read_dates
@@ -24,8 +25,13 @@ def find_groups(
     entries: Mapping[str, Entry],
     tables: Sequence[Path],
     row_of: Callable[[Table, str], Row | None],
+    tables_of: Mapping[str, Sequence[Path]] | None = None,
 ) -> dict[str, Groups]:
-    """Group the records by each of `by`. A value comes from the first of `tables` that has it."""
+    """Group the records by each of `by`. A value comes from the first table that has it.
+
+    `tables_of` has the tables that list each record. By default any of `tables` may.
+    """
+    tables_of = tables_of or dict.fromkeys(entries, tables)
     by_column = {}
     for title in by:
         order: Sequence[str] = ()
@@ -34,7 +40,7 @@ def find_groups(
         elif title.casefold() == "age":
             values, order = {n: _age_group(e.age) for n, e in entries.items()}, list(_AGE_LIMITS)
         else:
-            values, order = _bin_quartiles(_column(title, list(entries), tables, row_of))
+            values, order = _bin_quartiles(_column(title, tables_of, tables, row_of))
         order = order or sorted({value for value in values.values() if value}, key=natural)
         if len(order) > _MAX_GROUPS:
             raise EcgjaxError(
@@ -54,16 +60,22 @@ def _age_group(age: float | None) -> str | None:
 
 def _column(
     title: str,
-    names: Sequence[str],
+    tables_of: Mapping[str, Sequence[Path]],
     paths: Sequence[Path],
     row_of: Callable[[Table, str], Row | None],
 ) -> dict[str, str | None]:
     read = [read_column(path, title) for path in paths]
-    if not (tables := [table for table, _ in read if table]):
+    if not (tables := {table.path: table for table, _ in read if table}):
         titles = dict.fromkeys(["sex", "age", *(col for _, head in read for col in head if col)])
         raise EcgjaxError(f"--by {title}: no label table has that column; {suggest(title, titles)}")
-    rows = {name: [row_of(table, name) for table in tables] for name in names}
-    return {n: next((r.labels[0] for r in rs if r and r.labels), None) for n, rs in rows.items()}
+    spellings: dict[str, str] = {}
+
+    def value(name: str) -> str | None:
+        rows = (row_of(tables[path], name) for path in tables_of[name] if path in tables)
+        text = next((row.labels[0] for row in rows if row and row.labels), None)
+        return text and spellings.setdefault(spelling_key(text), text)
+
+    return {name: value(name) for name in tables_of}
 
 
 def _bin_quartiles(values: dict[str, str | None]) -> tuple[dict[str, str | None], list[str]]:

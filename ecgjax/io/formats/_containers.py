@@ -4,7 +4,8 @@ import tempfile
 import weakref
 import zipfile
 from collections import defaultdict
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from functools import lru_cache
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, some
@@ -13,7 +14,15 @@ from ecgjax.io._archives import copy_gunzipped, entries, extract, sheet_as_csv, 
 from ecgjax.io._limits import check_file
 from ecgjax.io._names import HDF5_SUFFIXES, bare
 from ecgjax.io._signals import ResolvedSignals, Signals
-from ecgjax.io.formats._detection import NAMES, SNIFF_BYTES, claimed_by, open_plain, records_among
+from ecgjax.io.formats._detection import (
+    NAMES,
+    SNIFF_BYTES,
+    blank_among,
+    blank_warning,
+    claimed_by,
+    open_plain,
+    records_among,
+)
 from ecgjax.io.formats.arrays._stacks import read_stacked, stacked_names
 
 _STACKS = (*HDF5_SUFFIXES, ".npy")
@@ -72,6 +81,24 @@ def open_signals(path: Path, hints: Hints) -> Signals:
 def _names(path: Path) -> list[str]:
     if (suffix := path.suffix.lower()) != ".zip":
         return list(stacked_names(path)) if suffix in _STACKS else []
+    return _contents(path, _stamp(path))[0]
+
+
+def archive_warnings(path: Path) -> list[str]:
+    with suppress(Exception):  # reported when it is read
+        if path.suffix.lower() == ".zip":
+            return blank_warning(_contents(path, _stamp(path))[1])
+    return []
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_ctime_ns
+
+
+@lru_cache(maxsize=2)
+def _contents(path: Path, _version: tuple[int, ...]) -> tuple[list[str], list[str]]:
+    """The names of a zip's records, and of its blank files."""
     with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as scratch:
         if len(items := entries(archive)) > _MAX_ENTRIES:
             raise EcgjaxError(f"holds {len(items):,} files; unpack it, or give it to --data")
@@ -79,8 +106,20 @@ def _names(path: Path) -> list[str]:
         folders = defaultdict(list)
         for file in sorted(Path(scratch, name) for name in items):
             folders[file.parent].append(file)
-        records = (record for files in folders.values() for record in records_among(files))
-        return [record.relative_to(scratch).as_posix() for record in records]
+        records, blank = [], []
+        for files in folders.values():
+            records += (found := records_among(files))
+            blank += blank_among(files, found)
+        return [r.relative_to(scratch).as_posix() for r in records], [file.name for file in blank]
+
+
+@lru_cache(maxsize=2)
+def _opened(
+    path: Path, _version: tuple[int, ...]
+) -> tuple[zipfile.ZipFile, dict[str, zipfile.ZipInfo]]:
+    """A zip stays open, or reading each of its records would parse its whole directory."""
+    archive = zipfile.ZipFile(path)
+    return archive, entries(archive)
 
 
 def _choose(file: Path, names: list[str], name: str | None) -> str:
@@ -105,8 +144,8 @@ def _unpack(file: Path, name: str | None, scratch: Path) -> Path:
             with (scratch / entry.stem).open("wb") as target:
                 copy_gunzipped(entry, target)
         return scratch / file.stem
-    with zipfile.ZipFile(file) as archive:
-        items = entries(archive)
+    archive, items = (_opened if name else _opened.__wrapped__)(file, _stamp(file))
+    with nullcontext() if name else archive:
         name = name if name in items else _choose(file, _names(file), name)
         wanted, done = {str(name)}, set[str]()
         while wanted:
@@ -121,5 +160,5 @@ def _unpack(file: Path, name: str | None, scratch: Path) -> Path:
                     *(Path(entry).stem + e for e in (".dat", ".mat")),
                 )
             }
-            wanted = (named & items.keys()) - done
+            wanted = {entry for entry in named if entry in items} - done
     return scratch / str(name)

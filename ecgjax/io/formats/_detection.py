@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
-from ecgjax._errors import EcgjaxError
+from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import read_start
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._limits import check_file
@@ -64,7 +65,8 @@ _BY_MAGIC: dict[bytes, Reader] = {
     rb"(?s)(0 {7}|\xffBIOSEMI).{160}\d\d\.\d\d\.": read_edf,
 }
 NAMES = "WFDB, MATLAB, NumPy, HDF5, CSV or text, EDF, ISHNE, a cart's XML, SCP-ECG or DICOM"
-SNIFF_BYTES = 2**14  # bytes
+SNIFF_BYTES = 2**14
+_KNOWN_BY_CONTENT = (".csv", ".tsv", ".txt", ".xml", ".ecg", ".gz", ".zip", "")
 
 
 def open_plain(path: Path, hints: Hints) -> Signals:
@@ -113,6 +115,28 @@ def records_among(files: list[Path]) -> list[Path]:
     claiming = [header for header in headers if loose or header.stem not in paired]
     claimed = {name for header in claiming for name in claimed_by(header)}
     return [file for file in (*headers, *loose) if file.name not in claimed]
+
+
+def blank_among(files: list[Path], records: list[Path]) -> list[Path]:
+    """The files that could have been records, but are empty or zero-filled, as after a crash."""
+
+    def is_blank(file: Path) -> bool:
+        with suppress(OSError), file.open("rb") as opened:
+            return not opened.read(SNIFF_BYTES).strip(b"\0\r\n\t \xef\xbb\xbf")
+        return False
+
+    names = {bare(record.name) for record in records}
+    return [
+        file
+        for file in files
+        if file.suffix.lower() in _KNOWN_BY_CONTENT and bare(file.name) not in names
+        if not is_table(file) and file.is_file() and is_blank(file)
+    ]
+
+
+def blank_warning(names: list[str]) -> list[str]:
+    text = f"passed over {len(names):,} file(s) that are empty or filled with zeros: {some(names)}"
+    return [text] * bool(names)
 
 
 def claimed_by(path: Path) -> set[str]:

@@ -76,8 +76,7 @@ class Table:
         if inside and (relative := base.relative_to(self.folder).as_posix()) in self.rows:
             return relative
         if name is not None:
-            tails = ("/".join(base.parts[first:]) for first in range(1, len(base.parts) - 1))
-            return next((key for key in (name, *tails) if key in self.rows), None)
+            return next((key for key in (name, *path_tails(record)) if key in self.rows), None)
         is_unique = inside and base.name in self.rows and self._stems[base.name] < 2
         return base.name if is_unique else None
 
@@ -103,6 +102,12 @@ class Table:
             folders[:] = [name for name in folders if not name.startswith(".")]
             counts.update({bare(name) for name in files if name.lower().endswith(SUFFIXES)})
         return counts
+
+
+def path_tails(record: Path) -> list[str]:
+    """The ends of a record's path that include a folder, the longest first, without a suffix."""
+    parts = (*record.parts[1:-1], bare(record.name))
+    return ["/".join(parts[first:]) for first in range(len(parts) - 1)]
 
 
 def record_key(text: str) -> str:
