@@ -28,12 +28,12 @@ def measure(
     from ecgjax._files import printable
     from ecgjax._progress import progress, say
     from ecgjax.io._folders import named_files
-    from ecgjax.io._read import read_record
+    from ecgjax.io._read import read_among
     from ecgjax.measurement._measure import measure_examined
     from ecgjax.measurement._quality import examine
     from ecgjax.runtime._compile_cache import compile_cache
 
-    files, rows, _ = named_files(paths), list[dict[str, Any]](), unstated.hints()
+    files, rows, hints = named_files(paths), list[dict[str, Any]](), unstated.hints()
     if plot and len(files) > 1:
         raise EcgjaxError(f"--plot draws one record, and these are {len(files)}; name one")
     if out and (
@@ -45,7 +45,7 @@ def measure(
             row: dict[str, Any] = {"record": name, "file": printable(str(file))}
             rows.append(row)
             try:
-                record = read_record(file, *unstated)
+                record = read_among(len(files), file, hints)
                 measurement, beat = measure_examined(seen := examine(record))
                 row |= measurement.to_dict() | {"warnings": list(seen.repaired.record.warnings)}
                 row["device_measurements"] = dict(record.device_measurements)

@@ -3,6 +3,7 @@
 import json
 import tomllib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any, Literal
@@ -16,6 +17,8 @@ from ecgjax.config._validation import dotted, validate
 
 Kind = Literal["configs", "datasets"]
 Table = dict[str, Any]
+
+_MAX_DEPTH = 32
 
 
 def shipped(kind: Kind) -> dict[str, Path]:
@@ -113,12 +116,23 @@ def _find(kind: Kind, name: str, beside: Path) -> Path:
 def _read_toml(path: Path) -> Table:
     """Read TOML. Bytes of an unknown encoding are allowed in comments, but not in values."""
     try:
-        table = tomllib.loads(text := read_text(path, legacy=True, code_page="ascii"))
+        table = _parsed(text := read_text(path, legacy=True, code_page="ascii"), path)
     except tomllib.TOMLDecodeError as error:
         raise EcgjaxError(f"{path}: not valid TOML: {error}; correct that line") from None
     if "\ufffd" in text and "\ufffd" in str(table):
         read_text(path)  # raises an error that names the line
     return table
+
+
+def _parsed(text: str, origin: object) -> Table:
+    """Parse TOML. Deep nesting is refused, as the parser and the merging recurse."""
+    with suppress(RecursionError):
+        level: list[Any] = [table := tomllib.loads(text)]
+        for _ in range(_MAX_DEPTH):
+            inner = (x.values() if isinstance(x, dict) else x for x in level)
+            if not (level := [y for x in inner for y in x if isinstance(y, dict | list)]):
+                return table
+    raise EcgjaxError(f"{origin}: is nested over {_MAX_DEPTH} levels deep; correct it")
 
 
 def _read_card(path: Path, children: tuple[Path, ...]) -> Table:
@@ -175,11 +189,11 @@ def _merge(base: Table, changes: Table) -> Table:
 def _parse_setting(setting: str) -> Table:
     """Parse `key=value` as TOML, or else as a string. `[I,II]` is a list of strings."""
     key, equals, text = (part.strip() for part in setting.partition("="))
-    if not equals or not key:
-        raise EcgjaxError(f"--set {setting}: write it as key=value, such as train.steps=100")
+    if not equals or not key or key.count(".") > _MAX_DEPTH:
+        raise EcgjaxError(f"--set {setting[:200]}: write it as key=value, such as train.steps=100")
     value: Any
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        value = _parsed(f"value = {text}", f"--set {key}")["value"]
     except tomllib.TOMLDecodeError:
         is_list = text.startswith("[") and text.endswith("]")
         value = [item.strip() for item in text[1:-1].split(",")] if is_list else text

@@ -1,6 +1,7 @@
 """The metadata that is kept in memory for each record. Worker processes run this module."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from ecgjax._errors import EcgjaxError, naming
 from ecgjax._files import printable
 from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.io._demographics import Over89
+from ecgjax.io._limits import limit_whole_records
 from ecgjax.io._read import read_file
 from ecgjax.io._record import Record, fingerprint
 from ecgjax.io._skipped import Skipped
@@ -39,15 +41,19 @@ def read_entry(
     name: str, path: Path, settings: Preprocess, hints: Hints, repairs: bool = False
 ) -> Outcome:
     try:
-        record, ready = checked(read_file(path, hints), repairs)
+        record, ready = read_checked(path, settings, hints, repairs)
         signal = condition(ready, settings)
     except EcgjaxError as error:
         return Skipped(name, printable(str(naming(path, error))))
     return entry_of(name, record, len(signal), lead_warnings(record, settings)), signal
 
 
-def checked(record: Record, repairs: bool) -> tuple[Record, Record]:
+def read_checked(
+    path: Path, settings: Preprocess, hints: Hints, repairs: bool
+) -> tuple[Record, Record]:
     """The record with the check's findings among its warnings, and the record for the model."""
+    with limit_whole_records([settings]) if repairs else nullcontext():
+        record = read_file(path, hints)
     if not repairs:
         return record, record
     fixed, findings, *_ = repaired = repair(record)

@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Executor, Future
+from concurrent.futures.process import BrokenProcessPool
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
@@ -10,7 +11,11 @@ from typing import TypeVar
 import joblib
 from joblib.externals.loky import ProcessPoolExecutor
 
+from ecgjax._errors import EcgjaxError
+from ecgjax._files import printable
+
 T = TypeVar("T")
+Chunk = Sequence[tuple[str, str]]  # ids and paths
 
 _PARALLEL_FROM = 400  # records; for fewer, starting workers costs more than it saves
 _CHUNKS_PER_WORKER, _CHUNK_BYTES, _MAX_CHUNK_RECORDS = 3, 2**21, 64
@@ -26,7 +31,7 @@ def read_all(
     if workers == 1:
         yield from (read(*record) for record in records)
         return
-    pending: deque[Future[list[T]]] = deque()
+    pending: deque[tuple[Chunk, Future[list[T]]]] = deque()
     size = 1
     pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
     try:
@@ -34,10 +39,18 @@ def read_all(
             while len(pending) < _CHUNKS_PER_WORKER * workers and (
                 chunk := [(name, str(path)) for name, path in islice(records, size)]
             ):
-                pending.append(pool.submit(_read_chunk, read, chunk))
+                pending.append((chunk, _submit(pool, read, chunk)))
             if not pending:
                 return
-            outcomes = pending.popleft().result()
+            try:
+                outcomes = pending[0][1].result()
+                pending.popleft()
+            except BrokenProcessPool:
+                pool.shutdown(kill_workers=True)
+                yield from _one_by_one(read, [record for chunk, _ in pending for record in chunk])
+                pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
+                pending.clear()
+                continue
             largest = max(1, *map(bytes_of, outcomes))
             size = min(max(_CHUNK_BYTES // largest, 1), 2 * size, _MAX_CHUNK_RECORDS)
             yield from outcomes
@@ -45,5 +58,27 @@ def read_all(
         pool.shutdown(kill_workers=True)
 
 
-def _read_chunk(read: Callable[[str, Path], T], chunk: Sequence[tuple[str, str]]) -> list[T]:
+def _submit(pool: Executor, read: Callable[[str, Path], T], chunk: Chunk) -> Future[list[T]]:
+    try:
+        return pool.submit(_read_chunk, read, chunk)
+    except BrokenProcessPool as error:
+        failed: Future[list[T]] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _one_by_one(read: Callable[[str, Path], T], chunk: Chunk) -> Iterator[T]:
+    """Read again what a killed process had in hand, so that a second kill names its file."""
+    with ProcessPoolExecutor(1, env=_ONE_THREAD) as pool:
+        for record in chunk:
+            try:
+                yield from _submit(pool, read, [record]).result()
+            except BrokenProcessPool:
+                raise EcgjaxError(
+                    f"{printable(record[1])}: the process that read it was killed, perhaps for "
+                    "lack of memory; give the job more, or move the file away"
+                ) from None
+
+
+def _read_chunk(read: Callable[[str, Path], T], chunk: Chunk) -> list[T]:
     return [read(name, Path(file)) for name, file in chunk]

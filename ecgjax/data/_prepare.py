@@ -33,7 +33,7 @@ from ecgjax.runtime._storage import children, copy_file, files_below, in_bucket,
 
 # Raise this when the stored form changes.
 FORMAT_VERSION = 1
-_READER_VERSION = 4  # raise this when a reader's output changes for any file
+_READER_VERSION = 5  # raise this when a reader's output changes for any file
 _REPAIR_VERSION = 1  # raise this, and DRAWS_VERSION, when a repair's output changes
 _INDEX = "index.json"
 

@@ -18,16 +18,22 @@ from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.data._classes import LabelMap, with_inferred_classes
 from ecgjax.data._cohort import Cohort, CohortRequest
-from ecgjax.data._dataset import Scanned, objection, read_labels, takes_whole_records, target_values
-from ecgjax.data._index import Entry, checked, entry_of
+from ecgjax.data._dataset import (
+    Scanned,
+    objection,
+    read_labels,
+    rows_of,
+    takes_whole_records,
+    target_values,
+)
+from ecgjax.data._index import Entry, entry_of, read_checked
 from ecgjax.data._parallel import read_all
+from ecgjax.data._spellings import respelt
 from ecgjax.data._splits import patients_of
 from ecgjax.io._folders import list_records
 from ecgjax.io._plausibility import largest_swing_mv
-from ecgjax.io._read import read_file
 from ecgjax.io._skipped import Skipped
 from ecgjax.io.formats._containers import container_of
-from ecgjax.io.labels._of_record import combine
 from ecgjax.runtime._storage import location
 from ecgjax.signal._preprocess import condition
 
@@ -70,7 +76,8 @@ def survey(
                 scanned.entries.append(outcome.entry)
             advance(1, "")
 
-    rows = [combine(listed.rows[scan.entry.id], scan.entry.labels) for scan in seen]
+    by_id, changes = respelt(rows_of([scan.entry for scan in seen], listed), card)
+    rows = list(by_id.values())
     entries = [
         dataclasses.replace(scan.entry, **row.person())
         for scan, row in zip(seen, rows, strict=True)
@@ -114,6 +121,7 @@ def survey(
         },
         "odd_units": _odd_units(seen),
         "classes": {name: counts[name] for name in names},
+        "labels_without_class": to_classes.unmapped(row.labels or () for row in rows if names),
         "patients": len(set(patients_of(entries))) if entries else 0,
         "without_patient": sum(not entry.patient for entry in entries),
         "without_age": sum(entry.age is None for entry in entries),
@@ -121,7 +129,7 @@ def survey(
         "duplicates": [ids for ids in copies.values() if len(ids) > 1],
         "skipped": [dataclasses.asdict(skip) for skip in skipped],
         "doubts": dict(doubts),
-        "warnings": listed.warnings,
+        "warnings": [*listed.warnings, *changes],
     }
     return stats, scanned
 
@@ -130,7 +138,7 @@ def _scan(
     name: str, path: Path, settings: Preprocess, hints: Hints, repairs: bool
 ) -> _Scan | Skipped:
     try:
-        record, ready = checked(read_file(path, hints), repairs)
+        record, ready = read_checked(path, settings, hints, repairs)
     except EcgjaxError as error:
         return Skipped(name, printable(str(error)))
     try:

@@ -27,12 +27,14 @@ from ecgjax.io.labels._ptbxl import native_name
 from ecgjax.metrics._operating_point import YOUDEN, Goal
 from ecgjax.runs._run import Run
 from ecgjax.runtime._storage import location
+from ecgjax.signal._checks import MIN_S
 from ecgjax.simulate._patients import cached_simulation, simulation_folder
 from ecgjax.tasks._covariates import covariate_warnings
 from ecgjax.tasks._leaks import repeated_covariates
 from ecgjax.tasks._parts import Member, seen_among
 from ecgjax.tasks.units._unit import Case
 
+_FEW_TABLES = 32
 _USES = {
     "train": "trained on",
     "validation": "used for validation",
@@ -85,7 +87,19 @@ class Records:
     def subgroups(self, by: Sequence[str]) -> dict[str, Groups]:
         """Each column's groups, and in a cross-validation the folds."""
         entries, files = {n: self.dataset.entries[n] for n in self.names}, self.dataset.files
-        groups = find_groups(by, entries, self.tables, lambda table, n: table.row_of(files[n], n))
+        by_folder = defaultdict(list)
+        for table in self.tables:
+            by_folder[table.parent].append(table)
+
+        def tables_of(name: str) -> list[Path]:
+            """The first, those above it, and a few others: there may be one for each patient."""
+            above = (table for folder in files[name].parents for table in by_folder.get(folder, ()))
+            return [*self.tables[:1], *above, *self.tables[1:_FEW_TABLES]]
+
+        near = {name: tables_of(name) for name in self.names if by}
+        groups = find_groups(
+            by, entries, self.tables, lambda table, n: table.row_of(files[n], n), near
+        )
         for name, fold in zip(self.names, self.folds, strict=False):
             groups.setdefault("fold", {}).setdefault(str(fold), set()).add(name)
         return groups
@@ -190,8 +204,20 @@ def gather(runs: Sequence[Run], request: Request) -> Records:
     if people := records.dataset.cohort.people:
         covariates = [x for x in run.task.covariates if not folds]  # or training has seen them all
         records.warnings.extend(covariate_warnings(covariates, {n: people[n] for n in names}))
+    if takes_whole_records(run.config):
+        records.warnings.extend(_too_short(records.dataset, names))
     records.warnings.extend(records.dataset.doubts(names))
     return records
+
+
+def _too_short(dataset: Dataset, names: Sequence[str]) -> list[str]:
+    settings = dataset.settings
+    fewest = min(MIN_S * settings.fs, settings.slice_length / 2)
+    short = [name for name in names if dataset.entries[name].samples < fewest]
+    return [
+        f"{len(short)} record(s) last under {fewest / settings.fs:.3g} s, so the model sees mostly "
+        f"padding: {some(short)}"
+    ] * bool(short)
 
 
 def _are_folds(runs: Sequence[Run]) -> bool:

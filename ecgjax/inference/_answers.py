@@ -47,7 +47,7 @@ from ecgjax.evaluation._operating_points import operating_points
 from ecgjax.inference._attribution import Explanation, explain
 from ecgjax.inference._covariates import with_covariates
 from ecgjax.inference._withholding import best_guess, voided_classes, voiding_faults
-from ecgjax.io._read import read_record
+from ecgjax.io._read import read_among
 from ecgjax.io._record import Record
 from ecgjax.measurement._quality import Examined, examine
 from ecgjax.runs._run import Run
@@ -71,6 +71,7 @@ class Answerer:
     def __init__(self, runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> None:
         self._runs, self._combine, self._groups = runs, combine, groups or group_members(runs)
         self.card, self._classes = runs[0].manifest.card, runs[0].manifest.classes
+        self.settings = [group.settings for group in self._groups]
         self.is_simulated = any(run.manifest.simulated for run in runs)
         self.is_calibrated = not self._HAS_CLASSES or calibration_of(runs) is not None
 
@@ -272,7 +273,7 @@ def answer_files(
     for file in files:
         result: Answer = {"file": printable(str(file))}
         try:
-            record = read_record(file, hints.fs, hints.units, hints.leads)
+            record = read_among(len(files), file, hints, answerer.settings)
             record = answerer.with_covariates(record, reference)
             result |= answerer.answer_with_caveats(record)
             if paths:

@@ -15,7 +15,7 @@ from ecgjax.evaluation._ensemble import Group, group_members
 from ecgjax.inference._answers import conditioned
 from ecgjax.inference._covariates import with_covariates
 from ecgjax.io._folders import named_files
-from ecgjax.io._read import read_record
+from ecgjax.io._read import read_among
 from ecgjax.runs._forward import Forward
 from ecgjax.runs._run import Run
 from ecgjax.tasks._covariates import covariate_warnings, person_of
@@ -64,7 +64,7 @@ def embed_files(
         for name, file in files:
             advance(1, "")
             try:
-                read = read_record(file, hints.fs, hints.units, hints.leads)
+                read = read_among(len(files), file, hints, [g.settings for g in groups])
                 record = replace(with_covariates(read, runs, reference), name=str(file))
                 held.append({g.settings: conditioned(record, g.settings) for g in groups})
             except EcgjaxError as error:
@@ -72,7 +72,8 @@ def embed_files(
                 continue
             names.append(name)
             people[name] = person_of(record)
-            if (samples := samples + record.signal.size) > _MAX_HELD_SAMPLES:
+            samples += sum(signal.size for signal, _ in held[-1].values())
+            if samples > _MAX_HELD_SAMPLES:
                 flush()
                 samples = 0
     if held:

@@ -1,7 +1,7 @@
 """Size and memory limits. Readers check a header's claims against them before allocating."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -9,17 +9,22 @@ from pathlib import Path
 import psutil
 
 from ecgjax._errors import EcgjaxError
+from ecgjax.config._data_keys import Preprocess
 
 # Seven days of twelve leads at 1,000 Hz are 7.3e9 samples, and 55 GB as text.
 MAX_BYTES = 128 * 2**30
 MAX_SAMPLES = 2**34
 MAX_DAYS = 31
 MAX_CHANNELS = 512
+MIN_FS, MAX_FS = 10, 100_000
+# For a model of whole records: 46 minutes of twelve leads at 500 Hz, which take about 1 GB.
+MAX_WHOLE_SAMPLES = 2**24
 # An ECG compresses 20-fold at best, and zeros 1,000-fold.
 MAX_EXPANSION, ALWAYS_UNPACKED = 100, 2**28
 
 _SPLIT = "cut it into several records"
 _budget = ContextVar("budget", default=MAX_BYTES * 8)
+_resampled_to = ContextVar[float | None]("resampled_to", default=None)  # samples a second
 
 
 @contextmanager
@@ -30,6 +35,33 @@ def memory_budget(max_bytes: int) -> Iterator[None]:
         yield
     finally:
         _budget.reset(token)
+
+
+@contextmanager
+def limit_whole_records(settings: Iterable[Preprocess] = ()) -> Iterator[None]:
+    """Refuse a record whose length, as read or after `settings`, could cost a job its memory."""
+    token = _resampled_to.set(max((x.fs * len(x.leads) for x in settings), default=0))
+    try:
+        yield
+    finally:
+        _resampled_to.reset(token)
+
+
+def check_whole(length: int, channels: int, fs: float) -> None:
+    if (resampled := _resampled_to.get()) is None:
+        return
+    if length / fs > (longest_s := MAX_WHOLE_SAMPLES / max(fs * channels, resampled)):
+        raise EcgjaxError(
+            f"is too long to take whole among other records: it lasts {length / fs / 60:,.0f} min, "
+            f"and the limit is {longest_s / 60:,.0f}; {_SPLIT}, or give it to analyze"
+        )
+
+
+def check_rate(fs: float) -> None:
+    if not MIN_FS <= fs <= MAX_FS:
+        raise EcgjaxError(
+            f"the sampling rate is {fs:g} Hz, and must be {MIN_FS} to {MAX_FS:,} Hz; correct it"
+        )
 
 
 def check_file(path: Path) -> None:

@@ -3,16 +3,16 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import numpy as np
 
 from ecgjax._errors import EcgjaxError, brief, naming, some
-from ecgjax.config._data_keys import Hints
+from ecgjax.config._data_keys import Hints, Preprocess
 from ecgjax.config._validation import validate
-from ecgjax.io._limits import check_shape
+from ecgjax.io._limits import check_rate, check_shape, check_whole, limit_whole_records
 from ecgjax.io._names import SUFFIXES
 from ecgjax.io._plausibility import record_warnings
 from ecgjax.io._record import Record, millivolts_per
@@ -50,6 +50,12 @@ def read_record(
     return with_table_metadata(read_file(file, make_hints(fs, units, leads)), file)
 
 
+def read_among(count: int, path: Path, hints: Hints, settings: Iterable[Preprocess] = ()) -> Record:
+    """Read one of a command's `count` records. Only a lone one may be of any length."""
+    with limit_whole_records(settings) if count > 1 else nullcontext():
+        return read_record(path, hints.fs, hints.units, hints.leads)
+
+
 def make_hints(fs: float | None, units: str | None, leads: Sequence[str] | str | None) -> Hints:
     if units is not None and not millivolts_per(units):
         raise EcgjaxError(
@@ -62,12 +68,18 @@ def make_hints(fs: float | None, units: str | None, leads: Sequence[str] | str |
 def read_file(path: Path, hints: Hints) -> Record:
     """Read a record with only the labels that its file holds, ignoring label tables."""
     with reporting_read_errors(path):
-        signals = open_signals(path, hints)
-        record = signals.record(signals.read_all())
-        check_shape(len(record.signal), len(record.leads), record.fs)
-        problems = checksum_warnings(signals)
-        problems += record_warnings(record.signal, record.leads, record.fs)
-        return dataclasses.replace(record, warnings=[*record.warnings, *problems])
+        return read_whole(open_signals(path, hints))
+
+
+def read_whole(signals: Signals) -> Record:
+    check_rate(signals.fs)
+    check_whole(signals.length, len(signals.leads), signals.fs)
+    record = signals.record(signals.read_all())
+    for check in (check_shape, check_whole):  # a header need not state the length
+        check(len(record.signal), len(record.leads), record.fs)
+    problems = checksum_warnings(signals)
+    problems += record_warnings(record.signal, record.leads, record.fs)
+    return dataclasses.replace(record, warnings=[*record.warnings, *problems])
 
 
 def read_frame_rate(path: Path, hints: Hints) -> float:

@@ -1,7 +1,6 @@
 """The in-memory Record, voltage units, and the fingerprint that detects duplicates."""
 
 import hashlib
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax._leads import canonical_lead
 from ecgjax.io._demographics import is_unknown, parse_age, parse_sex
+from ecgjax.io._limits import check_rate
 
 SIMULATOR = "ecgjax simulator"  # the `source` that simulated records state
 _TO_MILLIVOLTS = {
@@ -31,7 +31,7 @@ class Record:
 
     Attributes:
         signal: float32 (time, lead), in mV. Missing samples are NaN.
-        fs: samples per second.
+        fs: samples per second, from 10 to 100,000.
         leads: the name of each column, in the standard spelling.
         age: in years, or None if unknown.
         sex: "male", "female", or None if unknown.
@@ -45,7 +45,7 @@ class Record:
             are not here are looked up in the label tables beside the `file`.
         file: where `read_record` found it.
         device_measurements: the recording device's measurements, named as in `Measurement`. The QTc
-            is `qtc_ms`, as files seldom name the correction formula.
+            is also or only `qtc_ms`, as files seldom name the correction formula.
         device_statements: the device's automatic interpretation. It is never used as a label.
 
     Examples:
@@ -92,8 +92,7 @@ class Record:
                 f"a signal of shape {self.signal.shape} does not fit {len(self.leads)} lead "
                 "names; it must be (time, lead), and not empty"
             )
-        if not 0 < self.fs < math.inf:
-            raise EcgjaxError(f"the sampling rate is {self.fs:g} Hz; it must be above 0")
+        check_rate(self.fs)
 
     @property
     def duration_s(self) -> float:

@@ -7,6 +7,7 @@ from itertools import compress
 import numpy as np
 
 from ecgjax._leads import FROM_I_AND_II, STANDARD_LEADS
+from ecgjax.io._limits import MAX_FS
 from ecgjax.io._record import Record
 from ecgjax.measurement._arms import are_arms_swapped
 from ecgjax.measurement._intervals import Intervals, measure_intervals
@@ -150,10 +151,9 @@ def _check_beats(
 
 def _reads_when_faster(seen: Examined) -> bool:
     """Whether an unreadable signal is a sound ECG, with P waves, at a far higher sampling rate."""
-    faster = Record(seen.signal, _FAR_FASTER * seen.fs, seen.leads)
-    if faster.duration_s < MIN_S:
+    if (fs := _FAR_FASTER * seen.fs) > min(MAX_FS, len(seen.signal) / MIN_S):
         return False
-    other = examine(faster)
+    other = examine(Record(seen.signal, fs, seen.leads))
     return (
         other.is_acceptable
         and other.rr_s > 0.4

@@ -82,7 +82,7 @@ class Checkpoints:
     def info(self, step: int) -> Info:
         try:
             return dict(json.loads((self.folder / str(step) / "info.json").read_bytes()))
-        except (OSError, ValueError, TypeError) as error:
+        except (OSError, ValueError, TypeError, RecursionError) as error:
             raise self.damaged(step, f"info.json: {brief(error)}") from None
 
     def arrays(self, step: int) -> dict[str, np.ndarray]:

@@ -128,7 +128,7 @@ def open_pack(path: Path) -> list[Run]:
         if arrays.pop("sha256").tobytes() != _checksum(arrays):
             raise ValueError("it fails its checksum")
         values = versioned(json.loads(arrays["description"].tobytes()), path, FORMAT_VERSION)
-    except (KeyError, ValueError) as error:
+    except (KeyError, ValueError, RecursionError) as error:
         cause = "it lacks a description" if isinstance(error, KeyError) else brief(error)
         raise EcgjaxError(f"{path}: damaged run ({cause}); {RESTORE}") from None
     members = validate(_Description, values, f"{path}: damaged run").members

@@ -314,5 +314,5 @@ def versioned(values: Any, path: Path, newest: int) -> dict[str, Any]:
 def _read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise EcgjaxError(f"{path}: damaged run ({brief(error)}); {RESTORE}") from None

@@ -14,7 +14,6 @@ from ecgjax.signal._limbs import arrange, lacking, substitutes
 from ecgjax.signal._repair import repair
 from ecgjax.signal._slices import block_hop, cut, slice_starts
 
-_RATES_HZ = (10, 100_000)
 _FLAT_MV = 1e-3
 _MAX_MV = 1e9  # well above any mistake of units, well below float32 overflow when squared
 
@@ -53,8 +52,6 @@ def lead_warnings(record: Record, settings: Preprocess) -> list[str]:
 def condition(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time lead"]:
     """Select leads, fill gaps, resample and band-pass a record. The result is still in mV."""
     signal = fill_gaps(select_leads(record.signal, record.leads, settings))
-    if not _RATES_HZ[0] <= record.fs <= _RATES_HZ[1]:
-        raise EcgjaxError(f"{record.fs:g} Hz is not the rate of an ECG; correct it")
     if np.abs(signal).max() > _MAX_MV:
         raise EcgjaxError(f"it reaches {np.abs(signal).max():.2g} mV; correct the gain or units")
     if (signal[1:] == signal[:-1]).all():

@@ -47,7 +47,7 @@ def read_scored(folder: Path) -> Scored:
     try:
         facts = json.loads(path.read_bytes()) if (path := folder / "metrics.json").exists() else {}
         scored = _from_sums(facts) if "cases" in facts else None
-    except (ValueError, LookupError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise damaged(path, ValueError(error)) from None
     if "targets" in facts:
         scored = _of_targets(folder, facts["targets"])

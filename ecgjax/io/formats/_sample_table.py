@@ -6,10 +6,10 @@ import numpy as np
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._data_keys import Hints
-from ecgjax.io._limits import MAX_CHANNELS, check_shape
+from ecgjax.io._limits import MAX_CHANNELS, MAX_FS, MIN_FS, check_shape
 from ecgjax.io._signals import Channel, Stored, given_leads
 from ecgjax.io.text._column_titles import Title, is_index, is_time, seconds_per
-from ecgjax.io.text._time_column import fit_clock, rises
+from ecgjax.io.text._time_column import fit_clock, rises, ungrouped
 
 _CHECKED_ROWS = 2**16  # rows
 
@@ -79,6 +79,9 @@ def _clock_columns(table: np.ndarray, titles: Sequence[Title], leads: int) -> li
 
 def _apply_clock(stored: Stored, column: np.ndarray, title: Title, hints: Hints) -> None:
     counts_rows = is_index(title.name)
+    if (whole := ungrouped(column, seconds_per(title.units))) is not None:
+        column = whole
+        stored.warnings.append("the comma or point in its times is taken to separate thousands")
     if not (ticks := fit_clock(column)):
         if not counts_rows and not (hints.fs or stored.fs):
             raise EcgjaxError(
@@ -94,6 +97,14 @@ def _apply_clock(stored: Stored, column: np.ndarray, title: Title, hints: Hints)
             stored.warnings.append(f"its times are taken as {unit}; confirm the rate with --fs")
     if seconds:
         fs = ticks.rate(seconds)
+        if not MIN_FS <= fs <= MAX_FS:
+            fault = f"its times, in {title.units}, give a sampling rate of {fs:g} Hz"
+            if not (hints.fs or stored.fs):
+                raise EcgjaxError(
+                    f"{fault}, outside {MIN_FS} to {MAX_FS:,}; correct their unit, or give --fs"
+                )
+            stored.warnings.append(f"{fault}, and are ignored")
+            return
         if stored.fs and abs(stored.fs / fs - 1) > 1e-3 + ticks.doubt:
             raise EcgjaxError(
                 f"states {stored.fs:g} Hz, and its times give {fs:g} Hz; correct one of them"

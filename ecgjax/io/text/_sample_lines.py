@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -110,6 +111,8 @@ class Rows:
 
 
 def not_a_number(line: int, cell: str) -> EcgjaxError:
+    is_grouped = re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+", cell)
+    remedy = "save it without thousands separators" if is_grouped else "correct it"
     return EcgjaxError(
-        f"line {line} has {cell[:30]!r}, which is no number like the others; correct it"
+        f"line {line} has {cell[:30]!r}, which is no number like the others; {remedy}"
     )

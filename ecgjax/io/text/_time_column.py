@@ -59,3 +59,21 @@ def fit_clock(column: np.ndarray) -> Ticks | None:
     step = float(centred @ times / (centred @ centred))
     error = float(np.abs(times - times.mean() - step * centred).max())
     return Ticks(step, error / times[-1] + 1e-7, positions.astype(int)) if error < step else None
+
+
+def ungrouped(column: np.ndarray, seconds: float | None) -> np.ndarray | None:
+    """The times, if a thousands separator was read as a decimal one: 998, 1.000, 1.002 and so on.
+
+    Times that start above 1,000 give that away by the rate that their unit, of `seconds`, implies.
+
+    >>> ungrouped(np.array([996, 998, 1.0, 1.002]), None).tolist()
+    [996.0, 998.0, 1000.0, 1002.0]
+    """
+    if len(column) < 2 or not (column < 1000).all():
+        return None
+    first = next(iter(np.flatnonzero(np.diff(column.astype(float)) < -500) + 1), 0)
+    if not first and not (seconds and 0 < (column[1] - column[0]) * seconds < 1 / _RATES_HZ[1]):
+        return None
+    times = np.concatenate([column[:first], 1000.0 * column[first:]])
+    is_whole = np.allclose(times, times.round(), rtol=0, atol=1e-6) and times[first] >= 1000
+    return times.round() if is_whole and fit_clock(times) else None
