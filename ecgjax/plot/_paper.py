@@ -34,17 +34,18 @@ def draw_paper(
     """Draw strips on ECG paper at true size. `below` is room in mm for another plot."""
     rows = max(strip.row for strip in strips) + 1
     pitch = 30 if rows <= 6 else 20
-    height = rows * pitch + 10
+    strips = [strip._replace(samples=centred(strip.samples)) for strip in strips]
+    gain, pulse_mv = _gain(strips, pitch)
+    above, under = overshoot(strips, pitch, gain)
+    height = above + rows * pitch + 10 + under
     size = np.array([_WIDTH + 2 * _MARGIN, height + _HEAD + 1.5 * _MARGIN + below])
     figure = Figure(figsize=tuple(size / _MM_PER_INCH))
     corner = np.array([_MARGIN, 1.5 * _MARGIN + below])
     axes = figure.add_axes((*corner / size, *np.array([_WIDTH, height]) / size))
     _grid(axes, height, first_s)
 
-    strips = [strip._replace(samples=centred(strip.samples)) for strip in strips]
-    gain, pulse_mv = _gain(strips, pitch)
     for strip in strips:
-        level = height - 5 - (strip.row + 0.5) * pitch
+        level = height - above - baseline(strip.row, pitch)
         x = _LEFT + MM_PER_S * (strip.start_s + np.arange(len(strip.samples)) / fs)
         if not strip.start_s:
             pulse = level + gain * pulse_mv * np.array([0, 0, 1, 1, 0, 0])
@@ -82,6 +83,21 @@ def _grid(axes: Axes, height: float, first_s: float) -> None:
 def centred(samples: np.ndarray) -> np.ndarray:
     known = samples[np.isfinite(samples)].astype(float)
     return samples - np.median(known) if known.size else samples
+
+
+def baseline(row: int, pitch: float) -> float:
+    """A row's distance from the top of the paper, in mm."""
+    return 6 + (row + 0.55) * pitch
+
+
+def overshoot(strips: Sequence[Strip], pitch: float, gain: float) -> tuple[int, int]:
+    """How much more paper the tallest waves need above and below, in whole large squares."""
+    height = pitch * (max(strip.row for strip in strips) + 1) + 10
+    places = [baseline(x.row, pitch) - gain * centred(x.samples) for x in strips]
+    known = np.concatenate([x[np.isfinite(x)] for x in places])
+    beyond = 1 - known.min(initial=1), known.max(initial=height - 1) - (height - 1)
+    above, below = (5 * math.ceil(mm / 5) for mm in beyond)
+    return above, below
 
 
 def _gain(strips: Sequence[Strip], pitch: float) -> tuple[float, float]:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.signal
 from matplotlib.axes import Axes
 
+from ecgjax._errors import some
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.io._record import Record
@@ -27,6 +28,8 @@ def draw_sheet(record: Record) -> Figure:
         strips = sheet_strips(signal, leads, record.fs, SHOWN_S)
         derived = ", ".join(lead for lead in STANDARD_LEADS if lead not in leads)
         note = f"Unfiltered; {derived} derived." if derived else "Unfiltered."
+        if others := [lead for lead in leads if lead not in STANDARD_LEADS]:
+            note += f" Not shown: {some(others)}."
     title = f"{record.name}: {record.duration_s:g} s at {record.fs:g} Hz"
     title += " (simulated)" * record.simulated
     figure = draw_paper(strips, record.fs, title, note, below=_SPECTRUM_MM)

@@ -10,13 +10,14 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from ecgjax._leads import STANDARD_LEADS
-from ecgjax.plot._paper import MM_PER_S, Strip, centred
+from ecgjax.plot._paper import MM_PER_S, Strip, baseline, centred, overshoot
 from ecgjax.signal._gaps import stretches
 from ecgjax.signal._limbs import arrange, lacking
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Warmer colours mark the
 # more important beats.
 BEAT_COLOURS = {"V": "#d55e00", "F": "#b98000", "S": "#0072b2", "P": "#009e73"}
+_CUT = "#b3261e"
 _LEFT = 9  # mm, for the calibration pulse
 _DRAWN_HZ = 125  # from three times this rate, only each bin's minimum and maximum are drawn
 
@@ -36,10 +37,17 @@ def svg_paper(
     gain: float = 10,
     notes: Sequence[Note] = (),
     shaded: Sequence[tuple[float, float, str]] = (),
+    spare: int = 40,
 ) -> Markup:
-    """Draw strips on ECG paper as SVG, at true size unless CSS scales it. `pitch` is the mm between
-    rows, and `gain` is in mm/mV."""
-    width, height = _LEFT + MM_PER_S * seconds + 1, pitch * (max(s.row for s in strips) + 1) + 10
+    """Draw strips on ECG paper as SVG, at true size unless CSS scales it.
+
+    `pitch` is the mm between rows, and `gain` is in mm/mV. For tall waves the paper grows by up to
+    `spare` mm above and below. What still does not fit is cut off, and marked so.
+    """
+    above, below = (min(mm, spare) for mm in overshoot(strips, pitch, gain))
+    rows = max(strip.row for strip in strips) + 1
+    width, height = _LEFT + MM_PER_S * seconds + 1, above + pitch * rows + 10 + below
+    cuts: list[str] = []
     parts = [
         f'<svg role="img" aria-label="{escape(label)}" width="{width:g}mm" height="{height:g}mm" '
         f'viewBox="0 0 {width:g} {height:g}" fill="none" font-family="sans-serif" font-size="3.6">'
@@ -55,15 +63,25 @@ def svg_paper(
             'opacity=".18"/>'
         )
     for strip in strips:
-        x, y = _LEFT + MM_PER_S * strip.start_s, 6 + (strip.row + 0.55) * pitch
+        x, y = _LEFT + MM_PER_S * strip.start_s, above + baseline(strip.row, pitch)
         mark = f"M{x:g} {y - 3:g}v-4" if strip.start_s else f"M1 {y:g}h1v{-gain:g}h5v{gain:g}h1"
-        heights = (y - gain * centred(strip.samples)).clip(0, height)
+        heights = y - gain * centred(strip.samples)
+        for edge, is_cut in ((0.5, heights < 0), (height - 0.5, heights > height)):
+            spans = MM_PER_S * np.reshape(stretches(is_cut), (-1, 2)) / fs
+            cuts += [f"M{x + left - 1:.1f} {edge:g}H{x + right + 1:.1f}" for left, right in spans]
+        heights = heights.clip(0, height)
         parts.append(
             f'<path d="{mark}" stroke="#111" stroke-width=".25"/>'
             f'<path d="{_line(x, heights, fs)}" transform="scale(.05)" stroke="#111" '
             'stroke-width="5" stroke-linejoin="round"/>'
             f'<text x="{x + 1:g}" y="{y - 0.32 * pitch:g}" fill="#111" '
             f'font-weight="bold">{escape(strip.lead)}</text>'
+        )
+    if cuts:
+        parts.append(
+            f'<path d="{"".join(cuts)}" stroke="{_CUT}" stroke-width="1"/><text x="{width - 1:g}" '
+            f'y="{height - 2:g}" fill="{_CUT}" text-anchor="end">Red bars mark where the trace is '
+            "cut off</text>"
         )
     for note in notes:
         parts.append(
