@@ -58,7 +58,8 @@ class Card(Section):
 
     Attributes:
         title: the database's name.
-        source: the address of its home page.
+        source: the address of its home page, or several joined by "and".
+        access: how to get it, if it has no `download`.
         licence: its licence.
         citation: what to cite.
         layout: how its files are arranged.
@@ -95,6 +96,7 @@ class Card(Section):
 
     title: str
     source: str = ""
+    access: str = Field(default="", exclude=True)
     licence: str = ""
     citation: str = ""
     layout: str = ""

@@ -61,6 +61,7 @@ def download_card(name: str, card: Card, folder: Path) -> tuple[int, int]:
     """Download a card's files. Returns how many were fetched, and how many were there already."""
     if not card.download:
         remedy = f"get it from {card.source}" if card.source else "give your own folder to --data"
+        remedy += f". {card.access}" * bool(card.access)
         raise EcgjaxError(f"{name}: has no open download; {remedy}")
     fetcher = _Fetcher(folder)
     listed = {source: fetcher.listed(source) for source in card.download}

@@ -1,6 +1,7 @@
 """The catalogue of public ECG databases, built from the cards (dataset definitions)."""
 
 import functools
+import re
 from typing import NamedTuple
 
 from ecgjax.config._card import Card
@@ -15,11 +16,15 @@ class Entry(NamedTuple):
     @property
     def links(self) -> list[str]:
         """The URLs of the records. A card's further downloads are only accompanying tables."""
-        if not self.card.download:
-            return []
-        first = self.card.download[0]
-        folders = [f"{first.url}{part}/" for part in first.only if "." not in part]
-        return folders or [first.url]
+        links = []
+        for download in self.card.download[: len(self.sources)]:
+            folders = [f"{download.url}{part}/" for part in download.only if "." not in part]
+            links += folders or [download.url]
+        return links
+
+    @property
+    def sources(self) -> list[str]:
+        return re.findall(r"https?://\S+", self.card.source)
 
 
 @functools.cache
