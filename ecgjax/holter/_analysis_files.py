@@ -17,6 +17,7 @@
 - `report.html` has the same, with a tachogram, a Poincaré plot, and strips of the findings.
 """
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,49 +30,56 @@ from ecgjax.holter._analysis_report import render_analysis
 from ecgjax.io._annotations import BEAT_SYMBOLS, Annotations, Mark, write_annotations
 from ecgjax.metrics._ec57 import ec57_counts, ec57_scores
 
+Rows = Iterator[list[Any]]
+
 # Not "atr", which would pass for the reference labels, and could overwrite them.
 ANNOTATOR = "ecgjax"
 _UNREADABLE, _CLEAN = -1, 0  # subtypes of WFDB's signal-quality mark, for all leads
 _RHYTHMS = {"VF": "(VF", "VT": "(VT", "asystole": "(ASYS", "AF": "(AFIB"}
 
 
-def write_analysis(result: Analysis, out: Path) -> None:
-    report, fs, classes = render_analysis(result), result.fs, result.classes
+def _beats(result: Analysis) -> Rows:
+    yield ["sample", "time_s", "label", *(classes := result.classes)]
+    columns = result.samples.tolist(), result.labels, result.probabilities.round(6).tolist()
+    for sample, label, row in zip(*columns, strict=True):
+        yield [sample, round(sample / result.fs, 6), classes[label], *row]
+
+
+def _gaps(result: Analysis) -> Rows:
+    yield ["start_sample", "end_sample", "start_s", "end_s", "cause"]
+    for g in result.gaps:
+        yield [g.start, g.end, round(g.start / result.fs, 6), round(g.end / result.fs, 6), g.cause]
+
+
+def _episodes(result: Analysis) -> Rows:
+    yield ["kind", "start_s", "end_s", "beats", "rate_bpm"]
+    for e in result.episodes:
+        yield [e.kind, round(e.start_s, 6), round(e.end_s, 6), e.beats, round(e.rate_bpm, 1) or ""]
+
+
+TABLES = {"beats.csv": _beats, "episodes.csv": _episodes, "gaps.csv": _gaps}
+
+
+def write_analysis(result: Analysis, out: Path, annotations: bool = True) -> None:
+    report = render_analysis(result)
     out.mkdir(parents=True, exist_ok=True)
-    beats = list(zip(result.samples.tolist(), result.labels.tolist(), strict=True))
-    rows = zip(beats, result.probabilities.round(6).tolist(), strict=True)
-    write_csv(
-        out / "beats.csv",
-        ["sample", "time_s", "label", *classes],
-        ([sample, round(sample / fs, 6), classes[label], *row] for (sample, label), row in rows),
-    )
-    write_csv(
-        out / "gaps.csv",
-        ["start_sample", "end_sample", "start_s", "end_s", "cause"],
-        (
-            [g.start, g.end, round(g.start / fs, 6), round(g.end / fs, 6), g.cause]
-            for g in result.gaps
-        ),
-    )
+    for name, table in TABLES.items():
+        write_csv(out / name, next(rows := table(result)), rows)
+    if annotations:
+        path = out / f"{result.recording.start.name}.{ANNOTATOR}"
+        write_annotations(path, sorted(_marks(result)), result.fs)
+    write_json(out / "summary.json", result.summary)
+    write_text(out / "report.html", report)
 
-    write_csv(
-        out / "episodes.csv",
-        ["kind", "start_s", "end_s", "beats", "rate_bpm"],
-        (
-            [e.kind, round(e.start_s, 6), round(e.end_s, 6), e.beats, round(e.rate_bpm, 1) or ""]
-            for e in result.episodes
-        ),
-    )
 
-    symbols = [_symbol(name, result.card) for name in classes]
+def _marks(result: Analysis) -> list[Mark]:
+    beats = zip(result.samples.tolist(), result.labels.tolist(), strict=True)
+    symbols = [_symbol(name, result.card) for name in result.classes]
     marks = [Mark(sample, *symbols[label]) for sample, label in beats]
     for gap in result.gaps:
         marks.append(Mark(gap.start, "~", gap.cause, _UNREADABLE))
         marks += [Mark(gap.end, "~", "", _CLEAN)] * (gap.end < result.recording.length)
-    marks += _episode_marks(result)
-    write_annotations(out / f"{result.recording.start.name}.{ANNOTATOR}", sorted(marks), fs)
-    write_json(out / "summary.json", result.summary)
-    write_text(out / "report.html", report)
+    return marks + _episode_marks(result)
 
 
 def _episode_marks(result: Analysis) -> list[Mark]:

@@ -10,13 +10,13 @@ import numpy as np
 from flax.serialization import msgpack_restore, msgpack_serialize
 
 from ecgjax._errors import EcgjaxError
+from ecgjax._progress import Advance
 from ecgjax.holter._analysis import Analysis, analyze_with
 from ecgjax.holter._analyzer import Analyzer, Beat, analyzer_state, resume_analyzer
 from ecgjax.holter._beat_finder import Gap
 from ecgjax.holter._blocks import State
 from ecgjax.holter._denoiser import Denoiser, denoiser_state, resume_denoiser
 from ecgjax.holter._episodes import Episode
-from ecgjax.io._record import Record
 from ecgjax.io._recording import Recording
 from ecgjax.runs._members import open_runs
 
@@ -56,10 +56,14 @@ class Monitor:
         state = b"" if last else _serialize(analyzer, denoiser)
         return Step(denoised[:, 0], beats, gaps, analyzer.episodes, state)
 
-    def analysis(self, record: Record) -> Analysis:
-        """Analyse a whole record, as `ecgjax analyze` does."""
-        analyzer = resume_analyzer(self._analyzer, record.fs, record.leads, {})
-        return analyze_with(analyzer, Recording.of(record), self.runs[0], self.runs[0].folder.name)
+    def analyzer_for(self, recording: Recording) -> Analyzer:
+        """A new analyzer, or an error if the models cannot take that rate or those leads."""
+        return resume_analyzer(self._analyzer, recording.start.fs, recording.start.leads, {})
+
+    def analysis(self, recording: Recording, advance: Advance = lambda *_: None) -> Analysis:
+        """Analyse a whole recording, as `ecgjax analyze` does."""
+        analyzer, run = self.analyzer_for(recording), self.runs[0]
+        return analyze_with(analyzer, recording, run, run.folder.name, advance)
 
     def _resume(
         self, fs: float, lead: str, of_analyzer: State, of_denoiser: State

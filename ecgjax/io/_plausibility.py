@@ -19,9 +19,8 @@ def signal_warnings(signal: np.ndarray, leads: Sequence[str], whole: bool = True
     """Warnings about a (time, lead) `signal` in mV: the `whole` record, or else only its start."""
     by_lead = np.ascontiguousarray(signal.T) if len(signal) <= _LIMB_SAMPLES else signal.T
     swings = np.fmax.reduce(by_lead, axis=1).astype(float) - np.fmin.reduce(by_lead, axis=1)
-    live, issues = swings > 0, []
-    if live.any() and not _PLAUSIBLE_MV[0] <= (swing := swings[live].max()) <= _PLAUSIBLE_MV[1]:
-        issues.append(f"the amplitude is implausible for mV: it spans {swing:.3g}; check its units")
+    live = swings > 0
+    issues = amplitude_warning(swings[live].max(initial=0))
     if whole and not live.all():
         issues.append(f"flat or empty leads: {some(list(compress(leads, ~live)), 12)}")
     if whole and (gappy := live & np.isnan(by_lead.sum(axis=1, dtype=float))).any():
@@ -30,6 +29,12 @@ def signal_warnings(signal: np.ndarray, leads: Sequence[str], whole: bool = True
     if limb_error(by_lead[limbs, :_LIMB_SAMPLES], [leads[i] for i in limbs]) > _MAX_LIMB_ERROR:
         issues.append("the limb leads contradict each other: check their names, order and signs")
     return issues
+
+
+def amplitude_warning(swing: float) -> list[str]:
+    if not swing or _PLAUSIBLE_MV[0] <= swing <= _PLAUSIBLE_MV[1]:
+        return []
+    return [f"the amplitude is implausible for mV: it spans {swing:.3g}; check its units"]
 
 
 def record_warnings(signal: np.ndarray, leads: Sequence[str], fs: float) -> list[str]:

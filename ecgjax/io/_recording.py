@@ -12,14 +12,14 @@ from ecgjax._errors import EcgjaxError, suggest
 from ecgjax._leads import canonical_lead, numbered_repeats
 from ecgjax.config._data_keys import Hints
 from ecgjax.io._plausibility import signal_warnings
-from ecgjax.io._read import checksum_warnings, locate, reporting_read_errors
+from ecgjax.io._read import checksum_warnings, locate, read_whole, reporting_read_errors
 from ecgjax.io._record import Record
 from ecgjax.io._signals import Signals
 from ecgjax.io.formats._containers import open_signals
 from ecgjax.runtime._storage import local
 
 _CHUNK = 2**20  # samples of all leads together
-_CHECKED_SAMPLES = 2**15  # at the start, checked for plausibility
+CHECKED_SAMPLES = 2**15  # at the start, checked for plausibility
 
 
 class Recording:
@@ -41,7 +41,7 @@ class Recording:
             if not signals.can_seek:
                 whole = signals.read_all()
                 self.length, self._read = len(whole), lambda start, end: whole[start:end]
-            self.start = start = signals.record(self._read(0, min(_CHECKED_SAMPLES, self.length)))
+            self.start = start = signals.record(self._read(0, min(CHECKED_SAMPLES, self.length)))
             self.warnings = [*start.warnings, *signal_warnings(start.signal, start.leads, False)]
         self._columns = list(range(len(start.leads)))
 
@@ -50,7 +50,9 @@ class Recording:
         """Wrap a Record that is already in memory."""
         self = cls.__new__(cls)
         self.path, self.files, self.length = Path(record.name), [], len(record.signal)
-        self.start, self.warnings, self._signals = record, [], None
+        self.start, self._signals = record, None
+        doubts = signal_warnings(record.signal[:CHECKED_SAMPLES], record.leads, False)
+        self.warnings = list(dict.fromkeys([*record.warnings, *doubts]))
         self._read = lambda start, end: record.signal[start:end]
         self._columns = list(range(len(record.leads)))
         return self
@@ -58,6 +60,11 @@ class Recording:
     @property
     def frame_rate(self) -> float:
         return self.start.fs / (self._signals.per_frame if self._signals else 1)
+
+    def whole(self) -> Record:
+        """All of it, with the warnings that `read_record` gives."""
+        with reporting_read_errors(self.path):
+            return read_whole(self._signals) if self._signals else self.start
 
     def keep(self, leads: Sequence[str]) -> None:
         """Restrict the recording to `leads`, in that order. A name's second use is `NAME (2)`."""
