@@ -18,7 +18,7 @@ from ecgjax.runs._members import write_members
 from ecgjax.simulate._patients import simulate
 
 # These train, or start a compiler for accelerators.
-SLOW_FIXTURES = {"runs", "problems", "study", "offline"}
+SLOW_FIXTURES = {"runs", "problems", "study", "offline", "served_as_shipped"}
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
@@ -138,14 +138,19 @@ def served(ensemble):
     return loaded(ensemble)
 
 
-@pytest.fixture(params=["sqlite", "mariadb"])
+@pytest.fixture(scope="session")
+def served_as_shipped():
+    return loaded()
+
+
+@pytest.fixture(params=["sqlite", "mariadb", "mysql"])
 def database(request, tmp_path):
-    """The URL of an empty database. MariaDB's has a default character set without Chinese."""
+    """The URL of an empty database. A server's has a default character set without Chinese."""
     if request.param == "sqlite":
         yield f"sqlite:///{tmp_path}/心电.db"
         return
-    if not (server := os.environ.get("ECGJAX_TEST_MARIADB")):
-        pytest.skip("run the tests under .ci/with-mariadb")
+    if not (server := os.environ.get(f"ECGJAX_TEST_{request.param.upper()}")):
+        pytest.skip("run the tests under .ci/with-databases")
     name, url = f"test_{uuid.uuid4().hex}", sa.make_url(server).set(drivername="mysql+pymysql")
     with sa.create_engine(url, poolclass=sa.NullPool).connect() as connection:
         connection.exec_driver_sql(f"CREATE DATABASE {name} CHARACTER SET latin1")

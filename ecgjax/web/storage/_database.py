@@ -1,5 +1,6 @@
 """Opening the database, migrating it to this release's schema, and transactions."""
 
+import hashlib
 import math
 import secrets
 import threading
@@ -17,13 +18,15 @@ from alembic.script import ScriptDirectory
 
 from ecgjax._errors import EcgjaxError, brief
 from ecgjax.runtime._lock import locked
-from ecgjax.web._shapes import Model, Paging
+from ecgjax.web._requests import Paging
+from ecgjax.web._shapes import Model
 from ecgjax.web.storage import _tables as tables
 
 VERSION_TABLE = "ecgjax_version"
 _WAIT_S = 30  # for a lock, or for the database's server
 # A server that falls silent must not hold a thread for ever. It waits up to 50 s for a row itself.
 _TIMEOUTS_S = {"connect_timeout": _WAIT_S, "read_timeout": 60, "write_timeout": 60}
+_TRIES = 300
 _EXAMPLES = "give a file's path, or a URL such as mysql://user:password@host/name"
 
 
@@ -64,9 +67,17 @@ class Database:
             yield connection
 
     def register(self, model: Model) -> None:
+        description = model.model_dump()
         with suppress(sa.exc.IntegrityError), self.writing() as connection:  # already registered
-            row = {"id": model.id, "description": model.model_dump()}
+            row = {"id": model.id, "description": description}
             connection.execute(tables.models.insert(), row)
+            return
+        with self.writing() as connection:  # an earlier release described it with fewer keys
+            same = tables.models.c.id == model.id
+            stored = connection.scalar(sa.select(tables.models.c.description).where(same)) or {}
+            if description.keys() - stored.keys():
+                whole = description | stored
+                connection.execute(tables.models.update().where(same).values(description=whole))
 
     def check(self) -> None:
         with self.reading() as connection:
@@ -83,8 +94,11 @@ class Database:
                 yield connection
             return
         with self._engine.connect() as holder:
-            lock = sa.func.md5(sa.func.concat(VERSION_TABLE, sa.func.database()))
-            if not holder.scalar(sa.select(sa.func.get_lock(lock, 10 * _WAIT_S))):
+            name = f"{VERSION_TABLE}{holder.scalar(sa.select(sa.func.database()))}"
+            lock = hashlib.md5(name.encode(), usedforsecurity=False).hexdigest()
+            # A second at a time, as one long wait would run into the read timeout.
+            tries = (holder.scalar(sa.select(sa.func.get_lock(lock, 1))) for _ in range(_TRIES))
+            if not any(tries):
                 raise EcgjaxError(f"{self.name}: another server is still migrating it; try again")
             try:
                 with self.writing() as connection:

@@ -53,6 +53,8 @@ def _owner(name: str, table: sa.Table) -> sa.Column:
 
 secrets = _table("secrets", _key("purpose", sa.String(32)), _column("value", _LINE))
 
+sessions = _table("sessions", _key("digest", sa.String(64)), _column("expires_at", _Time))
+
 models = _table("models", _key("id", sa.String(32)), _column("description", sa.JSON))
 
 results = _table(
@@ -63,15 +65,47 @@ results = _table(
     _column("model_id", sa.String(32), sa.ForeignKey(models.c.id)),
     _column("finding", sa.JSON),
     _column("status", sa.String(16)),
-    _column("words", _TEXT),  # what a search looks in, case-folded
+    _column("words", _TEXT),  # see _search.py
+    sa.Column("predicted", _TEXT),
+    sa.Column("reviewed", _TEXT),
     sa.Column("patient", _LINE),
     sa.Column("review", sa.JSON(none_as_null=True)),
+    sa.Column("earlier_reviews", sa.JSON(none_as_null=True)),
+    sa.Column("revision", sa.Integer),
     sa.Index("ecgjax_results_status", "status"),
 )
 
 # A result's signal and attribution as _trace.py packs them, in pieces that fit MySQL's packets.
 traces = _table(
     "traces", _owner("result_id", results), _key("piece", sa.Integer), _column("content", _BLOB)
+)
+
+analyses = _table(
+    "analyses",
+    sa.Column("id", sa.Integer, primary_key=True),
+    _column("file", _LINE),
+    _column("uploaded_at", _Time),
+    _column("model_id", sa.String(32), sa.ForeignKey(models.c.id)),
+    _column("upload", sa.JSON),  # its files' names, and the form's fields
+    _column("record", sa.JSON),
+    _column("warnings", sa.JSON),
+    _column("status", sa.String(16)),
+    _column("progress", sa.Double),
+    _column("attempts", sa.Integer),
+    _column("touched_at", _Time),  # when its claim was last renewed
+    sa.Column("worker", sa.String(32)),
+    sa.Column("patient", _LINE),
+    sa.Column("error", _TEXT),
+    sa.Column("summary", sa.JSON(none_as_null=True)),
+)
+
+# The uploaded files as they came, and the analysis's own. An empty piece ends each.
+analysis_files = _table(
+    "analysis_files",
+    _owner("analysis_id", analyses),
+    _key("name", sa.String(32)),
+    _key("piece", sa.Integer),
+    _column("content", _BLOB),
 )
 
 streams = _table(
@@ -92,6 +126,8 @@ streams = _table(
     _column("finished", sa.Boolean),
     _column("beats", sa.JSON),
     _column("state", _BLOB),  # see holter/_monitor.py
+    sa.Column("lowest", sa.Double),  # of its first samples, for the check of units
+    sa.Column("highest", sa.Double),
 )
 
 chunks = _table(
@@ -127,4 +163,12 @@ episodes = _table(
     _key("kind", sa.String(32)),
     _column("end", sa.BigInteger),
     _column("beats", sa.Integer),
+)
+
+dropouts = _table(
+    "dropouts",
+    _owner("stream_id", streams),
+    _key("start", sa.BigInteger),
+    _column("end", sa.BigInteger),
+    _column("cause", sa.String(32)),
 )
