@@ -1,108 +1,18 @@
-"""The API's request and response schemas, also used by the pages and the OpenAPI description."""
+"""The schemas of the API's responses, which the pages show too."""
 
-import re
+from collections.abc import Collection
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictBool, StrictInt
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from ecgjax.config._validation import Section
 from ecgjax.inference._withholding import CAUSES
 from ecgjax.signal._findings import Kind as Fault
+from ecgjax.web._requests import Status
 
 NOTICE = "Research software, not a medical device. Do not base a diagnosis or treatment on it."
-# Control characters, halves of surrogate pairs, and marks that turn the direction of the text.
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]+")
 
-
-def one_line(text: str) -> str:
-    return _UNPRINTABLE.sub(" ", text).strip()
-
-
-Line = Annotated[str, Field(max_length=255), AfterValidator(one_line)]
-Count = Annotated[StrictInt, Field(ge=0, lt=2**31)]
-Sample = Annotated[int, Field(ge=0, lt=2**53)]
 Signal = Annotated[list[float | None], Field(description="In mV; null where it is missing.")]
-Status = Literal["waiting", "confirmed", "corrected"]
-
-
-class Upload(Section):
-    """An upload's form fields. All but age and sex are for files that do not state them."""
-
-    fs: float | None = Field(default=None, gt=0, description="Samples per second.")
-    units: Line | None = Field(default=None, description="V, mV, uV, or a count's size: 4.88uV.")
-    leads: str | None = Field(
-        default=None, max_length=4000, description="In the file's order: I,II,V1."
-    )
-    age: float | None = Field(default=None, ge=0, le=125, description="In place of the file's.")
-    sex: Literal["male", "female"] | None = Field(
-        default=None, description="In place of the file's."
-    )
-
-
-class Filter(Section):
-    q: Line = Field(
-        default="", description="Words that the name, prediction, review or patient must contain."
-    )
-    status: Status | None = None
-
-
-class Paging(Section):
-    page: int = Field(default=1, ge=1, le=10**8)
-    per_page: int = Field(default=25, ge=1, le=200)
-
-
-class Search(Filter, Paging):
-    pass
-
-
-class Start(Section):
-    start_s: int | None = Field(
-        default=None,
-        ge=0,
-        lt=2**31,
-        description="By default, the start of the page with the most attribution.",
-    )
-
-
-class NewReview(Section):
-    labels: list[Line] = Field(
-        max_length=200,
-        description="The correct labels: one, or for a multi-label model any number. "
-        "They need not be the model's classes.",
-    )
-    reviewer: Line = ""
-    note: Annotated[str, Field(max_length=2000), AfterValidator(one_line)] = ""
-    patient: Line | None = Field(
-        default=None, description="In place of the file's; empty for unknown."
-    )
-
-
-class NewStream(Section):
-    fs: float = Field(ge=50, le=2000, description="Samples per second.")
-    name: Line = ""
-    lead: Annotated[Line, Field(min_length=1)] = "II"
-    units: Line = Field(
-        default="mV", description="Of the chunks: V, mV, uV, or a count's size: 4.88uV."
-    )
-
-
-class NewChunk(Section):
-    number: Count = Field(description="From 0.")
-    samples: list[Annotated[float, Field(strict=True, allow_inf_nan=True)] | None] = Field(
-        description="In the stream's units; null where one is missing. At most 60 s."
-    )
-    lost_samples: Count = Field(
-        default=0, description="How many samples before these will never come. At most 300 s."
-    )
-    last: StrictBool = Field(
-        default=False, description="Ends the stream, and returns what is held back."
-    )
-
-
-class Span(Section):
-    start: Sample = Field(default=0, description="The first sample.")
-    end: Sample | None = Field(default=None, description="The first sample after it.")
 
 
 class Member(BaseModel):
@@ -115,11 +25,20 @@ class Wording(BaseModel):
     group: str
 
 
+class Group(BaseModel):
+    title: str
+    classes: list[str]
+
+
 class Model(BaseModel):
     id: str = Field(description="A digest of the weights and of all that decides a prediction.")
     classes: list[str]
     multilabel: bool
     statements: dict[str, Wording] = Field(default={}, description="The classes in words.")
+    groups: list[Group] = Field(default=[], description="The classes under their headings.")
+    superclasses: dict[str, list[str]] = Field(
+        default={}, description="The classes that imply each."
+    )
     combine: Literal["mean", "vote"]
     members: list[Member]
     warnings: list[str] = Field(description="Reasons not to trust it.")
@@ -131,6 +50,18 @@ class Model(BaseModel):
 
     def text_of(self, name: str) -> str:
         return self.statements[name].text if name in self.statements else name
+
+    def implied_by(self, labels: Collection[str]) -> list[str]:
+        return [x for x in self.classes if not set(self.superclasses.get(x, ())).isdisjoint(labels)]
+
+    def specific(self, labels: Collection[str]) -> list[str]:
+        """The labels without the superclasses that they imply."""
+        implied = self.implied_by(labels)
+        return [label for label in labels if label not in implied]
+
+    def in_order(self, by_class: dict[str, Any]) -> dict[str, Any]:
+        """In the classes' order, which MySQL's JSON does not keep."""
+        return {name: by_class[name] for name in self.classes if name in by_class} | by_class
 
 
 class Service(BaseModel):
@@ -197,10 +128,13 @@ class Measurement(BaseModel):
 
 
 class Review(BaseModel):
-    labels: list[str]
+    labels: list[str] = Field(description="With their superclasses. Empty means no finding.")
+    unreadable: bool = False
     reviewer: str
     note: str
+    patient: str | None = None
     reviewed_at: datetime
+    withdrawn_at: datetime | None = None
 
 
 class Statement(Wording):
@@ -255,7 +189,18 @@ class Result(Finding):
     model: Model
     status: Status
     review: Review | None
+    earlier_reviews: list[Review] = Field(description="Replaced or withdrawn, oldest first.")
+    revision: int = Field(description="Counts the changes of its review.")
     notice: str = NOTICE
+
+    @model_validator(mode="after")
+    def _sorted(self) -> Self:
+        verdicts: list[Verdict] = [self, *self.members]
+        for verdict in verdicts:
+            verdict.probabilities = self.model.in_order(verdict.probabilities)
+            if calibrated := verdict.calibrated_probabilities:
+                verdict.calibrated_probabilities = self.model.in_order(calibrated)
+        return self
 
 
 class Page(BaseModel):
@@ -266,6 +211,27 @@ class Page(BaseModel):
 
 class ResultPage(Page):
     results: list[Result]
+
+
+class Analysis(BaseModel):
+    """A Holter analysis, which runs in the background."""
+
+    id: int
+    file: str
+    uploaded_at: datetime
+    patient: str | None
+    record: Facts
+    status: Literal["queued", "running", "done", "failed"]
+    progress: float = Field(description="From 0 to 1.")
+    error: str | None = Field(description="Why it failed.")
+    warnings: list[str]
+    summary: dict[str, Any] | None = Field(description="As `ecgjax analyze`'s summary.json.")
+    model: Model
+    notice: str = NOTICE
+
+
+class AnalysisPage(Page):
+    analyses: list[Analysis]
 
 
 class Beat(BaseModel):
@@ -292,8 +258,29 @@ class Episode(BaseModel):
     beats: int
 
 
+class ListedEpisode(Episode):
+    ongoing: bool = Field(description="Whether it reaches the end of what has been analysed.")
+
+
+class Total(BaseModel):
+    kind: str
+    count: int
+    total_s: float
+
+
+class Coverage(BaseModel):
+    """How much of a stream could be analysed. An episode can be found only in that."""
+
+    examined_s: float = Field(description="Without the newest seconds, which await their context.")
+    analysed_s: float = Field(description="Of those, the ones outside dropouts.")
+    causes: list[Total] = Field(description="Of the dropouts.")
+    latest: list[Dropout] = Field(description="The newest dropouts.")
+
+
 class EpisodePage(Page):
-    episodes: list[Episode]
+    episodes: list[ListedEpisode]
+    kinds: list[Total] = Field(description="Of the whole stream, the gravest first.")
+    coverage: Coverage
 
 
 class Gap(BaseModel):
@@ -318,6 +305,7 @@ class Stream(BaseModel):
     lost: int
     finished: bool
     beats: dict[str, int] = Field(description="How many of each class.")
+    warnings: list[str] = Field(description="About its signal, as when its units seem wrong.")
     model: Model
     notice: str = NOTICE
 
@@ -361,4 +349,8 @@ class Error(BaseModel):
     )
     next_number: int | None = Field(
         default=None, description="Of a stream: the chunk that it waits for."
+    )
+    review: Review | None = Field(default=None, description="Of a conflict: the stored review.")
+    revision: int | None = Field(
+        default=None, description="Of a conflict: send this to replace it."
     )

@@ -1,27 +1,19 @@
 """The stored results: adding, finding, reviewing and deleting them."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from itertools import chain
 from typing import Any
 
 import sqlalchemy as sa
 
-from ecgjax._errors import EcgjaxError, some
 from ecgjax.io._record import Record
-from ecgjax.io.labels._column_roles import labels_in
-from ecgjax.web._refusal import not_found
-from ecgjax.web._shapes import (
-    Filter,
-    Finding,
-    Model,
-    NewReview,
-    Result,
-    ResultPage,
-    Review,
-    Search,
-    one_line,
-)
+from ecgjax.web._refusal import Refusal, not_found
+from ecgjax.web._requests import Filter, NewReview, Search, one_line
+from ecgjax.web._reviews import checked_review, status_of
+from ecgjax.web._shapes import Finding, Model, Result, ResultPage, Review
 from ecgjax.web._trace import Trace
 from ecgjax.web.storage._database import Database, inserted, now, paged
+from ecgjax.web.storage._search import conditions, search_texts
 from ecgjax.web.storage._tables import models, results, traces
 
 _PIECE_BYTES = 2**20
@@ -42,7 +34,7 @@ class Results:
             "finding": finding.model_dump(),
             "status": "waiting",
             "patient": patient,
-            "words": _search_text(record.name, finding, patient, None),
+            "words": "",
         }
         with self._database.writing() as connection:
             number = inserted(connection, results, row)
@@ -51,7 +43,8 @@ class Results:
                 connection.execute(
                     traces.insert(), {"result_id": number, "piece": piece, "content": part}
                 )
-            return _load_result(connection, number)
+            _index(connection, result := _load_result(connection, number))
+            return result
 
     def get(self, number: int) -> Result:
         with self._database.reading() as connection:
@@ -65,21 +58,27 @@ class Results:
         return Trace.unpacked(content)
 
     def page(self, search: Search, oldest_first: bool = False) -> ResultPage:
-        query = _matching(search).order_by(results.c.id if oldest_first else results.c.id.desc())
+        order = results.c.id if oldest_first else results.c.id.desc()
         with self._database.reading() as connection:
-            rows, page = paged(connection, query, search)
+            rows, page = paged(connection, _matching(connection, search).order_by(order), search)
         return ResultPage(results=list(map(_result, rows)), **page)
 
-    def each(self, wanted: Filter, reviewed: bool = False) -> Iterator[Result]:
-        """Yield the matches, oldest first, in batches and without holding a transaction open."""
-        query = _matching(wanted).order_by(results.c.id).limit(_BATCH)
-        query, after = query.where(results.c.status != "waiting") if reviewed else query, 0
+    def each(self, wanted: Filter, labelled: bool = False) -> Iterator[Result]:
+        """Yield the matches, oldest first. The `labelled` ones are confirmed or corrected."""
+        with self._database.reading() as connection:
+            query = _matching(connection, wanted)
+        query = query.where(results.c.status.in_(["confirmed", "corrected"])) if labelled else query
+        return chain.from_iterable(self._batches(query))
+
+    def _batches(self, query: sa.Select) -> Iterator[list[Result]]:
+        """Read in batches, without holding a transaction open."""
+        query, after = query.order_by(results.c.id).limit(_BATCH), 0
         while True:
             with self._database.reading() as connection:
                 rows = connection.execute(query.where(results.c.id > after)).all()
             if not rows:
                 return
-            yield from map(_result, rows)
+            yield list(map(_result, rows))
             after = rows[-1].id
 
     def counts(self) -> dict[str, int]:
@@ -88,21 +87,51 @@ class Results:
         with self._database.reading() as connection:
             return {status: count for status, count in connection.execute(query)}  # noqa: C416
 
+    def next_waiting(self, number: int) -> int | None:
+        """The oldest waiting result after this one, or else the oldest of the others."""
+        oldest = sa.select(sa.func.min(results.c.id)).where(results.c.status == "waiting")
+        with self._database.reading() as connection:
+            later = connection.scalar(oldest.where(results.c.id > number))
+            return later or connection.scalar(oldest.where(results.c.id < number))
+
     def review(self, number: int, new: NewReview) -> Result:
-        """Store a review, replacing any earlier one. The model's prediction stays as it was."""
-        result = self.get(number)
-        labels = _checked_labels(new.labels, result.model)
-        patient = result.patient if new.patient is None else new.patient or None
-        review = Review(labels=labels, reviewer=new.reviewer, note=new.note, reviewed_at=now())
-        values = {
-            "review": review.model_dump(mode="json"),
-            "status": "confirmed" if set(labels) == set(result.classes) else "corrected",
-            "patient": patient,
-            "words": _search_text(result.file, result, patient, review),
-        }
-        with self._database.writing() as connection:
-            connection.execute(results.update().filter_by(id=number).values(values))
-            return _load_result(connection, number)
+        """Store a review, and keep the one that it replaces. The prediction stays as it was."""
+        return self._revise(number, new.revision, lambda result: checked_review(new, result, now()))
+
+    def withdraw(self, number: int, revision: int | None) -> Result:
+        return self._revise(number, revision, lambda _: None)
+
+    def _revise(
+        self, number: int, revision: int | None, review_of: Callable[[Result], Review | None]
+    ) -> Result:
+        while True:  # again only if another request has changed it in the meantime
+            result = self.get(number)
+            new, old = review_of(result), result.review
+            if (new and new.model_copy(update={"reviewed_at": old and old.reviewed_at})) == old:
+                return result  # as after a double click
+            if revision is not None and revision < result.revision:
+                raise _conflict(result)
+            ended = old and old.model_copy(update={} if new else {"withdrawn_at": now()})
+            earlier = filter(None, [*result.earlier_reviews, ended])
+            values = {
+                "review": new and new.model_dump(mode="json"),
+                "earlier_reviews": [review.model_dump(mode="json") for review in earlier],
+                "revision": result.revision + 1,
+                "status": status_of(new, result),
+                "patient": new.patient if new else result.patient,
+            }
+            with self._database.writing() as connection:
+                if connection.execute(_if_unchanged(result).values(values)).rowcount:
+                    _index(connection, result := _load_result(connection, number))
+                    return result
+
+    def index_older(self) -> None:
+        """Make the results of earlier releases searchable by their findings."""
+        query = _WITH_MODEL.where(results.c.predicted.is_(None))
+        for batch in self._batches(query):
+            with self._database.writing() as connection:
+                for result in batch:
+                    _index(connection, result)
 
     def delete(self, numbers: Collection[int]) -> int:
         """Delete results with their signals and reviews, and return how many there were."""
@@ -110,34 +139,29 @@ class Results:
             return connection.execute(results.delete().where(results.c.id.in_(numbers))).rowcount
 
 
-def _checked_labels(given: list[str], model: Model) -> list[str]:
-    """Validate a review's labels. They match classes case-insensitively, as for `train`."""
-    classes = {name.casefold(): name for name in model.classes}
-    labels = list({k.casefold(): classes.get(k.casefold(), k) for k in given if k}.values())
-    for label in labels:
-        if label not in model.classes and labels_in(label) != [label]:
-            raise EcgjaxError(
-                f"'{label}' cannot be a label, as a label table would read it as none or several; "
-                "choose another name, without , ; or |"
-            )
-    if not model.multilabel and len(labels) != 1:
-        raise EcgjaxError(
-            f"this model gives one class, and the review has {some(labels) or 'none'}; choose one"
-        )
-    return labels
+def _conflict(result: Result) -> Refusal:
+    latest = result.review or result.earlier_reviews[-1]
+    change = f"saved by {latest.reviewer or 'someone else'}" if result.review else "withdrawn"
+    return Refusal(
+        409,
+        f"meanwhile the review of result {result.id} was {change}; look at it before you change it",
+        review=result.review,
+        revision=result.revision,
+    )
 
 
-def _search_text(file: str, finding: Finding, patient: str | None, review: Review | None) -> str:
-    """The text that a search looks in, case-folded here because SQLite folds only ASCII."""
-    texts = [statement.text for statement in finding.statements]
-    of_review = [*review.labels, review.reviewer, review.note] if review else []
-    return " ".join([file, *finding.classes, *texts, patient or "", *of_review]).casefold()
+def _matching(connection: sa.Connection, wanted: Filter) -> sa.Select:
+    descriptions = connection.scalars(sa.select(models.c.description)) if wanted.q else ()
+    return _WITH_MODEL.where(*conditions(wanted, list(map(Model.model_validate, descriptions))))
 
 
-def _matching(wanted: Filter) -> sa.Select:
-    words = (results.c.words.contains(w, autoescape=True) for w in wanted.q.casefold().split())
-    query = _WITH_MODEL.where(*words)
-    return query.where(results.c.status == wanted.status) if wanted.status else query
+def _if_unchanged(result: Result) -> sa.Update:
+    revision = sa.func.coalesce(results.c.revision, 0)
+    return results.update().filter_by(id=result.id).where(revision == result.revision)
+
+
+def _index(connection: sa.Connection, result: Result) -> None:
+    connection.execute(_if_unchanged(result).values(search_texts(result)))
 
 
 def _load_result(connection: sa.Connection, number: int) -> Result:
@@ -147,4 +171,13 @@ def _load_result(connection: sa.Connection, number: int) -> Result:
 
 
 def _result(row: Any) -> Result:
-    return Result.model_validate({**row._mapping, **row.finding, "model": row.description})
+    return Result.model_validate(
+        {
+            **row._mapping,
+            **row.finding,
+            "model": row.description,
+            "review": row.review and {"patient": row.patient, **row.review},
+            "earlier_reviews": row.earlier_reviews or [],
+            "revision": row.revision or 0,
+        }
+    )
