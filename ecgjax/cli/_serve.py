@@ -49,14 +49,23 @@ def serve(
         ),
     ] = None,
     max_upload_mb: Annotated[
-        int, typer.Option(min=1, help="The total size of its files.", rich_help_panel=_LIMITS)
-    ] = 32,
+        int | None,
+        typer.Option(
+            min=1, help="The total size of its files. Default: 2,048.", rich_help_panel=_LIMITS
+        ),
+    ] = None,
     max_duration_s: Annotated[
-        int, typer.Option(min=1, help="The duration of its record.", rich_help_panel=_LIMITS)
-    ] = 600,
+        int | None,
+        typer.Option(
+            min=1,
+            help="The duration of its record. By default, records of up to 600 s are classified, "
+            "and longer ones of up to 14 days get a Holter analysis.",
+            rich_help_panel=_LIMITS,
+        ),
+    ] = None,
     trust_code: TrustCode = False,
 ) -> None:
-    """Serve the web pages and API: uploads, their history and review, and live devices."""
+    """Serve the web pages and API: uploads, their review, Holter analyses, and live devices."""
     from ecgjax._extras import require
     from ecgjax.web._settings import Settings
 

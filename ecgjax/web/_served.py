@@ -26,7 +26,8 @@ from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER, FORMER_BEATS
 from ecgjax.signal._preprocess import select_leads
 from ecgjax.simulate._patients import simulated_record
-from ecgjax.web._shapes import Facts, Finding, Member, Model, Wording, one_line
+from ecgjax.web._requests import one_line
+from ecgjax.web._shapes import Facts, Finding, Group, Member, Model, Wording
 from ecgjax.web._trace import Trace, trace_of
 
 
@@ -87,10 +88,15 @@ class Served:
         self.sample = simulated_record("PVC")
         self._warm_up(lineup.ensemble)
 
+    def takes(self, record: Record) -> bool:
+        return (
+            self._classifier.takes(record) or _is_handheld(record) or self._fallback.takes(record)
+        )
+
     def examine(self, record: Record) -> tuple[Finding, Trace, Model]:
         """Classify a record, with the shipped model if it lacks the served models' leads."""
         classifier, notes = self._classifier, []
-        if not classifier.takes(record) and len(record.leads) == 1 and not is_lead(record.leads[0]):
+        if not classifier.takes(record) and _is_handheld(record):
             notes.append(f"its one lead, {record.leads[0]}, is taken as I, as on a watch")
             record = replace(record, leads=["I"])
         if not classifier.takes(record) and self._fallback.takes(record):
@@ -123,6 +129,10 @@ class Served:
         self.monitor.step(fs, lead, self.monitor.start(fs, lead), signal, last=True)
 
 
+def _is_handheld(record: Record) -> bool:
+    return len(record.leads) == 1 and not is_lead(record.leads[0])
+
+
 def _at_most_one(opened: Sequence[tuple[Path, list[Run]]]) -> Path | None:
     folders = [folder for folder, _ in opened]
     if len(folders) > 1:
@@ -132,14 +142,18 @@ def _at_most_one(opened: Sequence[tuple[Path, list[Run]]]) -> Path | None:
 
 def _describe(runs: Sequence[Run], combine: Combine) -> Model:
     """Describe an ensemble for clients, by run names and never by the server's paths."""
-    names = short_names(runs)
+    names, card = short_names(runs), runs[0].manifest.card
     return Model(
         id=hashlib.sha256(" ".join([combine, *map(_digest, runs)]).encode()).hexdigest()[:32],
         classes=list(runs[0].manifest.classes),
-        multilabel=runs[0].manifest.card.multilabel,
+        multilabel=card.multilabel,
         statements={
             name: Wording(text=statement.text, group=statement.group)
-            for name, statement in runs[0].manifest.card.statements.items()
+            for name, statement in card.statements.items()
+        },
+        groups=[Group(title=title, classes=names) for title, names in card.groups.items()],
+        superclasses={
+            name: list(members) for name, members in card.superclasses.items() if members
         },
         combine=combine,
         members=[

@@ -22,9 +22,9 @@ from ecgjax.web._settings import Settings, is_loopback
 from ecgjax.web.storage._database import Database
 
 _THREADS, _CONNECTIONS = 8, 500
-# Waitress takes in a whole body before the application sees it. Up to this many times the limit,
+# Waitress takes in a whole body before the application sees it. Up to this much over the limit,
 # the sender gets our response; beyond, Waitress's own 413, without waiting for the rest.
-_BODY_LIMIT_FACTOR = 4
+_EXCESS_PER_HELD_BYTE = 3
 
 
 def serve(
@@ -40,19 +40,22 @@ def serve(
         if not is_loopback(settings.host):
             warn("tokens and ECGs travel as plain HTTP; off a trusted network, add a TLS proxy")
         logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a line for each that waits
+        platform = Platform(served, database, settings)
+        excess = _EXCESS_PER_HELD_BYTE * settings.max_held_bytes
         server: Any = waitress.create_server(
-            create_app(Platform(served, database, settings)),
+            create_app(platform),
             sockets=[listener],
             ident="ecgjax",
             threads=_THREADS,
             connection_limit=_CONNECTIONS,
             asyncore_use_poll=True,
-            max_request_body_size=_BODY_LIMIT_FACTOR * settings.max_upload_bytes,
+            max_request_body_size=settings.max_upload_bytes + excess,
         )
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # on which Waitress winds up
         say(f"database: {database.name}")
         print(_url(*listener.getsockname()[:2]), flush=True)
-        server.run()
+        with platform.analyst.running():
+            server.run()
 
 
 def _bind(host: str, port: int) -> socket.socket:

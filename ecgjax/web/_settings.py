@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 from ecgjax._errors import EcgjaxError
 
+_HOLTER_MB, _HOLTER_S = 2048, 14 * 86_400  # a day of twelve leads at 1,000 Hz, and a patch's wear
+_HELD_MB, _CLASSIFIED_S = 32, 600
 _TOKEN_HINT = "set ECGJAX_TOKEN, for example to the output of `openssl rand -hex 16`"
 
 
@@ -14,8 +16,8 @@ class Settings:
     host: str = "127.0.0.1"
     token: str | None = field(default=None, repr=False)
     host_names: tuple[str, ...] = ()  # besides addresses and this machine's own name
-    max_upload_mb: int = 32
-    max_duration_s: float = 600
+    max_upload_mb: int | None = None
+    max_duration_s: float | None = None
 
     def __post_init__(self) -> None:
         if self.token is not None and not re.fullmatch(r"[!-~]{16,}", self.token):
@@ -34,7 +36,21 @@ class Settings:
 
     @property
     def max_upload_bytes(self) -> int:
-        return self.max_upload_mb * 2**20
+        return (self.max_upload_mb or _HOLTER_MB) * 2**20
+
+    @property
+    def max_held_bytes(self) -> int:
+        """The size that the limits on memory are multiples of."""
+        return (self.max_upload_mb or _HELD_MB) * 2**20
+
+    @property
+    def longest_s(self) -> float:
+        return self.max_duration_s or _HOLTER_S
+
+    @property
+    def longest_classified_s(self) -> float:
+        """A longer record gets a Holter analysis instead."""
+        return self.max_duration_s or _CLASSIFIED_S
 
 
 def address_of(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:

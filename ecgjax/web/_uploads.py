@@ -1,30 +1,33 @@
-"""Reading uploaded files into a Record.
+"""Reading uploaded files as a record.
 
 The readers take paths, so the files are written under generated names. A WFDB header is rewritten
 to point at those names, and messages get the user's file names back.
 """
 
 import dataclasses
+import io
 import re
 import secrets
 import tempfile
 import threading
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple, Self
 
 from ecgjax._errors import EcgjaxError, some
 from ecgjax._files import read_text
 from ecgjax.io._limits import memory_budget
 from ecgjax.io._names import SUFFIXES
-from ecgjax.io._read import locate, make_hints, read_file
+from ecgjax.io._read import locate, make_hints
 from ecgjax.io._record import Record
+from ecgjax.io._recording import Recording
 from ecgjax.io.formats._detection import records_among
 from ecgjax.web._refusal import Refusal
+from ecgjax.web._requests import Upload, one_line
 from ecgjax.web._settings import Settings
-from ecgjax.web._shapes import Upload, one_line
 
+_BLOCK_BYTES = 2**20  # which fits MySQL's packets
 _FLAG = re.compile(r"(?<= )--(fs|units|leads)\b")
 # Per byte of the upload limit. An ordinary file stays far below both.
 _MAX_SAMPLES_PER_BYTE, _MAX_MEMORY_PER_BYTE = 2, 32
@@ -35,32 +38,78 @@ _reading = threading.Lock()
 
 class File(NamedTuple):
     name: str
-    content: bytes
+    blocks: Callable[[], Iterator[bytes]]  # its content, from the start
+
+    @classmethod
+    def of(cls, name: str, stream: IO[bytes]) -> Self:
+        def blocks() -> Iterator[bytes]:
+            stream.seek(0)
+            return iter(lambda: stream.read(_BLOCK_BYTES), b"")
+
+        return cls(name, blocks)
+
+    @classmethod
+    def at(cls, path: Path) -> Self:
+        return cls.of(path.name, io.BytesIO(path.read_bytes()))
 
 
-def read_upload(files: Sequence[File], fields: Upload, settings: Settings) -> Record:
-    """Read the one record in `files`. It is named after its file, with the suffix."""
+class OpenUpload:
+    """The one record in some files. It is named after its file, with the suffix."""
+
+    def __init__(self, folder: "_UploadFolder", fields: Upload, settings: Settings) -> None:
+        self._folder, self._fields, self._settings = folder, fields, settings
+        hints = make_hints(fields.fs, fields.units, fields.leads)
+        with self._reading():
+            self._path = folder.record()
+            self.recording = recording = Recording(self._path, hints)
+        recording.start = self._renamed(recording.start)
+        recording.warnings = self._reworded(recording.warnings)
+        self.duration_s = recording.length / recording.start.fs
+        samples = recording.length * len(recording.start.leads)
+        _check_size(recording.start, self.duration_s, samples, settings)
+        self.is_short = (
+            self.duration_s <= settings.longest_classified_s
+            and samples <= _MAX_SAMPLES_PER_BYTE * settings.max_held_bytes
+        )
+
+    def record(self) -> Record:
+        with self._reading():
+            return self._renamed(self.recording.whole())
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        with _reading, memory_budget(_MAX_MEMORY_PER_BYTE * self._settings.max_held_bytes):
+            yield
+
+    def _renamed(self, record: Record) -> Record:
+        return dataclasses.replace(
+            record,
+            name=self._folder.names[self._path],
+            warnings=self._reworded(record.warnings),
+            leads=list(map(one_line, record.leads)),
+            **self._fields.model_dump(include={"age", "sex"}, exclude_none=True),
+        )
+
+    def _reworded(self, warnings: Sequence[str]) -> list[str]:
+        texts = *warnings, *self._folder.unused(self._path)
+        return [_flags_to_fields(self._folder.restore_names(text)) for text in texts]
+
+
+@contextmanager
+def opened_upload(
+    files: Sequence[File], fields: Upload, settings: Settings
+) -> Iterator[OpenUpload]:
+    """Errors in the block are reworded too, as a long record is read only then."""
     if not files:
         raise Refusal(400, "no file was sent; choose one, or send it as the form's field 'file'")
     with tempfile.TemporaryDirectory() as scratch:
         folder = _UploadFolder(Path(scratch), files)
         try:
-            hints = make_hints(fields.fs, fields.units, fields.leads)
-            with _reading, memory_budget(_MAX_MEMORY_PER_BYTE * settings.max_upload_bytes):
-                path = folder.record()
-                record = read_file(path, hints)
+            yield OpenUpload(folder, fields, settings)
+        except Refusal:
+            raise
         except EcgjaxError as error:
             raise refused(folder.restore_names(str(error))) from None
-        warnings = [*record.warnings, *folder.unused(path)]
-    name = folder.names[path]
-    _check_size(name, record, settings)
-    return dataclasses.replace(
-        record,
-        name=name,
-        warnings=[_flags_to_fields(folder.restore_names(text)) for text in warnings],
-        leads=list(map(one_line, record.leads)),
-        **fields.model_dump(include={"age", "sex"}, exclude_none=True),
-    )
 
 
 def refused(message: str) -> Refusal:
@@ -74,15 +123,17 @@ def _flags_to_fields(message: str) -> str:
     return one_line(_FLAG.sub(r"the \1 field", message).replace("drop the flag", "clear it"))
 
 
-def _check_size(name: str, record: Record, settings: Settings) -> None:
-    if record.duration_s > settings.max_duration_s:
+def _check_size(start: Record, duration_s: float, samples: int, settings: Settings) -> None:
+    if duration_s > settings.longest_s:
         raise Refusal(
             413,
-            f"{name}: lasts {record.duration_s:,.0f} s at {record.fs:g} Hz, over this server's "
-            f"limit of {settings.max_duration_s:,g} s; cut it up, or replay it to the monitor",
+            f"{start.name}: lasts {duration_s:,.0f} s at {start.fs:g} Hz, over this server's "
+            f"limit of {settings.longest_s:,.0f} s; cut it up",
         )
-    if record.signal.size > (limit := _MAX_SAMPLES_PER_BYTE * settings.max_upload_bytes):
-        raise Refusal(413, f"{name}: has over this server's limit of {limit:,} samples; cut it up")
+    if samples > (limit := _MAX_SAMPLES_PER_BYTE * settings.max_upload_bytes):
+        raise Refusal(
+            413, f"{start.name}: has over this server's limit of {limit:,} samples; cut it up"
+        )
 
 
 class _UploadFolder:
@@ -95,10 +146,10 @@ class _UploadFolder:
         self._by_name: dict[str, Path] = {}
         for file in files:
             name = one_line(file.name)[-255:] or "unnamed"
-            if not file.content and len(files) == 1:
+            with (path := self._place(name)).open("wb") as target:
+                target.writelines(file.blocks())
+            if len(files) == 1 and not path.stat().st_size:
                 raise Refusal(400, f"{name}: is empty; copy it again")
-            path = self._place(name)
-            path.write_bytes(file.content)
             self.names[path] = name
         for path in self.names:
             if path.suffix == ".hea":
