@@ -5,10 +5,19 @@ import hashlib
 import hmac
 import re
 import socket
-from datetime import timedelta
 from pathlib import Path
 
-from flask import Blueprint, Flask, Response, redirect, render_template, request, session, url_for
+from flask import (
+    Blueprint,
+    Flask,
+    Response,
+    g,
+    redirect,
+    render_template,
+    request,
+    session,
+    url_for,
+)
 from flask.typing import ResponseReturnValue
 from flask_wtf.csrf import CSRFProtect
 
@@ -16,6 +25,7 @@ from ecgjax.web._api import api
 from ecgjax.web._platform import platform
 from ecgjax.web._refusal import Refusal, wants_json
 from ecgjax.web._settings import address_of, is_loopback
+from ecgjax.web.storage._sessions import LIFETIME
 
 # Without the token not even the style sheet is served, so the sign-in page carries it.
 _STYLE = Path(__file__).with_name("static").joinpath("style.css").read_text(encoding="utf-8")
@@ -44,7 +54,7 @@ def guard(app: Flask, secret: str, token: str | None) -> None:
         # Cookies ignore the port, and another platform on this host must not overwrite ours.
         SESSION_COOKIE_NAME=f"ecgjax-{hashlib.sha256(key).hexdigest()[:8]}",
         SESSION_COOKIE_SAMESITE="Lax",
-        PERMANENT_SESSION_LIFETIME=timedelta(days=7),
+        PERMANENT_SESSION_LIFETIME=LIFETIME,
         WTF_CSRF_TIME_LIMIT=None,
     )
     app.jinja_env.globals["style"] = _STYLE
@@ -56,10 +66,17 @@ def guard(app: Flask, secret: str, token: str | None) -> None:
 
 
 def is_authenticated() -> bool:
-    if not platform().settings.token or session.get("signed_in"):
+    if not platform().settings.token or _is_signed_in():
         return True
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
     return scheme.lower() == "bearer" and _is_token(given)
+
+
+def _is_signed_in() -> bool:
+    if "is_signed_in" not in g:
+        g.is_signed_in = False  # for the error page, if the database fails
+        g.is_signed_in = "key" in session and platform().sessions.has(session["key"])
+    return g.is_signed_in
 
 
 def _is_token(given: str) -> bool:
@@ -77,11 +94,15 @@ def _check_host() -> None:
 
 
 def _check_token() -> ResponseReturnValue | None:
-    if request.endpoint in ("api.health", "access.sign_in") or is_authenticated():
+    if (
+        request.endpoint in ("api.health", "access.sign_in", "access.sign_in_form")
+        or is_authenticated()
+    ):
         return None
     if wants_json():
         raise Refusal(401, "the access token is missing or wrong; send Authorization: Bearer TOKEN")
-    return _sign_in_page(request.full_path.rstrip("?") if request.method == "GET" else "/")
+    is_page = request.method == "GET" and request.endpoint
+    return _sign_in_page(request.full_path.rstrip("?") if is_page else "/")
 
 
 def _check_origin() -> None:
@@ -110,17 +131,29 @@ def _sign_in_page(target: str, error: str = "") -> ResponseReturnValue:
     return render_template("sign_in.html", target=target, error=error), 401
 
 
+@access.get("/sign-in")
+def sign_in_form() -> ResponseReturnValue:
+    return redirect("/", 303) if is_authenticated() else render_template("sign_in.html", target="/")
+
+
 @access.post("/sign-in")
 def sign_in() -> ResponseReturnValue:
     target = request.form.get("target", "")
     target = target if re.fullmatch(r"/(?![/\\])[!-~]*", target) else "/"
     if not _is_token(request.form.get("token", "")):
         return _sign_in_page(target, "That is not this server's access token.")
-    session["signed_in"] = True
+    _end_session()
+    session["key"] = platform().sessions.begin()
     return redirect(target, 303)
 
 
 @access.post("/sign-out")
 def sign_out() -> ResponseReturnValue:
+    _end_session()
     session.clear()
     return redirect(url_for("pages.upload"), 303)
+
+
+def _end_session() -> None:
+    if key := session.get("key"):
+        platform().sessions.end(key)

@@ -24,7 +24,12 @@ def description() -> dict[str, Any]:
         paths.setdefault(path, {})[route.method.lower()] = _operation(route)
     used = [
         Error,
-        *(s for r in ROUTES for s in (r.takes.get("body"), r.gives) if isinstance(s, type)),
+        *(
+            s
+            for r in ROUTES
+            for s in (r.takes.get("body"), *r.gives.values())
+            if isinstance(s, type)
+        ),
     ]
     _, schemas = models_json_schema([(s, "validation") for s in used], ref_template=_REFERENCE)
     return {
@@ -46,14 +51,18 @@ def description() -> dict[str, Any]:
 
 
 def _operation(route: Route) -> dict[str, Any]:
-    success = {"description": "Done."} | ({"content": _content(route.gives)} if route.gives else {})
+    successes = {
+        str(status): {"description": "Queued." if status == 202 else "Done."}
+        | ({"content": _content(kind)} if kind else {})
+        for status, kind in route.gives.items()
+    }
     refusal = {"description": "Refused. Nothing was stored.", "content": _content(Error)}
     outage = {"description": "The database failed. Try again.", "content": _content(Error)}
     operation: dict[str, Any] = {
         "operationId": route.view.__name__,
         "summary": route.view.__doc__,
         "parameters": _parameters(route),
-        "responses": {str(route.status): success, "4XX": refusal, "503": outage},
+        "responses": {**successes, "4XX": refusal, "503": outage},
     }
     if shape := route.takes.get("body"):
         operation["requestBody"] = {"required": True, "content": _content(shape)}

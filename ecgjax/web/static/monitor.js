@@ -1,5 +1,6 @@
 // Polls a stream, and shows 30 s of it.
 
+import { clock, showFindings, wanted, write } from "./findings.js";
 import { drawPaper, SHOWN_S } from "./paper.js";
 
 const POLL_MS = 1000;
@@ -7,13 +8,7 @@ const SILENT_S = 75; // longer than the longest chunk
 const panel = document.getElementById("monitor");
 const [canvas, slider] = [panel.querySelector("canvas"), panel.querySelector("[type=range]")];
 const follow = document.getElementById("follow");
-let shown = {};
-
-function write(id, text) {
-  const element = document.getElementById(id);
-  if (element.textContent !== text) element.textContent = text; // or a screen reader repeats it
-  element.hidden = !text;
-}
+let [shown, listed, isOver] = [{}, "", false];
 
 async function get(path) {
   const response = await fetch(panel.dataset.address + path, { signal: AbortSignal.timeout(15000) });
@@ -25,8 +20,8 @@ function showStatus(stream) {
   const isSilent = stream.now - Date.parse(stream.updated_at) > 1000 * SILENT_S;
   const open = !stream.next_number ? "Waiting for the device" : isSilent ? "Silent" : "Live";
   write("state", stream.finished ? "Finished" : open);
-  const seconds = Math.floor(stream.received / stream.fs);
-  write("length", `${Math.floor(seconds / 60)} min ${seconds % 60} s`);
+  write("length", clock(stream.received / stream.fs));
+  write("warnings", stream.warnings.map((text) => `Warning: ${text}.`).join(" "));
   const counts = stream.model.classes.map((name) => `${name} ${stream.beats[name]}`);
   write("counts", `Beats so far: ${counts.join(", ")}.`);
   const awaited = `Gap: waiting for ${stream.awaited} missing chunk(s), from ${stream.next_number}.`;
@@ -42,7 +37,7 @@ function meanHeartRate({ beats, dropouts, gaps }) {
 }
 
 function draw() {
-  if (!shown.view) return;
+  if (!shown.view || isOver) return;
   const { view, stream } = shown;
   write("scale", String(drawPaper(canvas, view, stream.fs, stream.model.classes[0])));
   const rate = meanHeartRate(view);
@@ -51,28 +46,12 @@ function draw() {
   canvas.setAttribute("aria-label", `${SHOWN_S} s on ECG paper. Beats: ${labels}`);
 }
 
-function showEpisodes({ episodes, total }) {
-  const clock = (seconds) => `${Math.floor(seconds / 60)} min ${Math.floor(seconds % 60)} s`;
-  const items = episodes.map(({ kind, start_s, end_s, beats }) => {
-    const [item, link] = ["li", "a"].map((tag) => document.createElement(tag));
-    link.href = "#monitor";
-    link.textContent = `${kind} at ${clock(start_s)}, for ${(end_s - start_s).toFixed(1)} s${beats ? ` (${beats} beats)` : ""}`;
-    if (["VF", "VT", "asystole"].includes(kind)) link.style.fontWeight = "bold";
-    link.addEventListener("click", () => {
-      [follow.checked, slider.value] = [false, Math.max(start_s - 5, 0)];
-      update();
-    });
-    item.append(link);
-    return item;
-  });
-  const list = document.getElementById("episodes");
-  if (list.textContent !== items.map((item) => item.textContent).join("")) list.replaceChildren(...items);
-  write("no-episodes", total > items.length ? `${items.length} of ${total}, the gravest and then the newest:` : total ? "" : "None so far.");
+function lookAt(seconds) {
+  [follow.checked, slider.value] = [false, Math.max(seconds - 5, 0)];
+  update();
 }
 
-async function refresh() {
-  const stream = await get("");
-  showStatus(stream);
+async function refreshTrace(stream) {
   // In steps of 5 s, so that the beats keep their places on the paper.
   slider.step = 5;
   slider.max = Math.max(5 * Math.ceil((stream.received / stream.fs - SHOWN_S) / 5), 0);
@@ -84,19 +63,42 @@ async function refresh() {
   if (start !== Math.round(slider.value * stream.fs)) return; // it has been moved on meanwhile
   shown = { key, view, stream };
   draw();
-  showEpisodes(await get("/episodes"));
 }
 
-function update() {
-  const causes = { 401: "Signed out; reload the page", 404: "Deleted" };
-  return refresh().catch((error) => write("state", causes[error.status] ?? "No connection"));
+// A request that fails leaves `listed` as it was, so the next poll makes it again.
+async function refreshFindings(stream) {
+  const query = String(new URLSearchParams(wanted));
+  const key = `${query} ${stream.next_number}`;
+  if (key === listed) return;
+  const found = await get(`/episodes?${query}`).catch((error) => {
+    write("stale", "The findings could not be loaded; trying again.");
+    throw error;
+  });
+  if (query !== String(new URLSearchParams(wanted))) return;
+  showFindings(found, stream.fs, lookAt, update);
+  write("stale", "");
+  listed = key;
+}
+
+async function update() {
+  try {
+    const stream = await get("");
+    showStatus(stream);
+    await Promise.all([refreshTrace(stream), refreshFindings(stream)]);
+  } catch (error) {
+    if (![401, 404].includes(error.status)) return write("state", "No connection");
+    isOver = true; // signed out or deleted, so nothing of the stream may stay in sight
+    document.querySelector("main").replaceChildren();
+    location.reload();
+  }
 }
 
 slider.addEventListener("input", () => (follow.checked = false));
 slider.addEventListener("change", update);
 follow.addEventListener("change", update);
 addEventListener("resize", draw);
-for (;;) {
+document.addEventListener("visibilitychange", update);
+while (!isOver) {
   if (!document.hidden) await update();
   await new Promise((resume) => setTimeout(resume, POLL_MS));
 }

@@ -62,8 +62,12 @@ export function drawPaper(canvas, view, fs, usual) {
     for (const [signal, colour] of [[view.samples, "#98a2b0"], [view.denoised, "#111"]]) {
       const part = signal.slice(first, end);
       const centre = median(part);
-      const place = (mv, i) => mv !== null && [(i / fs) * MM_PER_S, level - gain * (mv - centre)];
-      stroke(context, colour, letterMm / 11, part.map(place));
+      const points = part.map((mv, i) => mv !== null && [(i / fs) * MM_PER_S, level - gain * (mv - centre)]);
+      stroke(context, colour, letterMm / 11, points);
+      context.fillStyle = "#b3261e"; // marks where a wave leaves the paper
+      for (const [x, y] of points.filter((point) => point && (point[1] < 0 || point[1] > height))) {
+        context.fillRect(x - 1, y < 0 ? 0 : height - 1, 2, 1);
+      }
     }
     Object.assign(context, { font: `${0.9 * letterMm}px sans-serif`, textAlign: "left" });
     context.fillStyle = "#566070";

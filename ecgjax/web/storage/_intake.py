@@ -16,12 +16,14 @@ from ecgjax._leads import canonical_lead
 from ecgjax.holter._monitor import Monitor, Step
 from ecgjax.io._read import make_hints
 from ecgjax.io._record import millivolts_per
+from ecgjax.io._recording import CHECKED_SAMPLES
 from ecgjax.web._refusal import Refusal
+from ecgjax.web._requests import NewChunk, NewStream
 from ecgjax.web._served import Served
-from ecgjax.web._shapes import Chunk, NewChunk, NewStream, Stream
+from ecgjax.web._shapes import Chunk, Stream
 from ecgjax.web.storage._database import Database, inserted, now
 from ecgjax.web.storage._streams import LONGEST_CHUNK_S, beats_of, gap_of, load_stream, to_json_list
-from ecgjax.web.storage._tables import beats, chunks, episodes, streams
+from ecgjax.web.storage._tables import beats, chunks, dropouts, episodes, streams
 
 _MAX_LOSS_S = 300
 
@@ -122,6 +124,7 @@ def _store(
         finished=chunk.last,
         beats=dict(counts),
         state=step.state,
+        **_extremes(connection, stream, samples),
     )
     if not connection.execute(moved).rowcount:
         return False
@@ -142,6 +145,9 @@ def _store(
     if step.beats:
         owner = {"stream_id": stream.id, "chunk": chunk.number}
         connection.execute(beats.insert(), [owner | vars(beat) for beat in step.beats])
+    for gap in step.gaps:
+        connection.execute(dropouts.delete().filter_by(stream_id=stream.id, start=gap.start))
+        connection.execute(dropouts.insert(), {"stream_id": stream.id, **dataclasses.asdict(gap)})
     for e in step.episodes:
         start, end = round(e.start_s * stream.fs), round(e.end_s * stream.fs)
         key = {"stream_id": stream.id, "start": start}
@@ -149,6 +155,16 @@ def _store(
         connection.execute(episodes.delete().filter_by(**key).where(former))
         connection.execute(episodes.insert(), {**key, "kind": e.kind, "end": end, "beats": e.beats})
     return True
+
+
+def _extremes(connection: sa.Connection, stream: Stream, samples: np.ndarray) -> dict[str, float]:
+    """The range of the stream's start, as `analyze` checks it, or else of its first live signal."""
+    query = sa.select(streams.c.lowest, streams.c.highest).filter_by(id=stream.id)
+    low, high = connection.execute(query).one()
+    known = np.append(samples[~np.isnan(samples)], [] if low is None else [low, high])
+    if not known.size or (low != high and stream.received >= CHECKED_SAMPLES):
+        return {}
+    return {"lowest": float(known.min()), "highest": float(known.max())}
 
 
 def _row(connection: sa.Connection, stream: Stream, chunk: NewChunk) -> Any:

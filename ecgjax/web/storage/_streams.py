@@ -7,24 +7,22 @@ import numpy as np
 import sqlalchemy as sa
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.holter._episodes import CRITICAL
+from ecgjax.io._plausibility import amplitude_warning
 from ecgjax.web._refusal import not_found
+from ecgjax.web._requests import Paging, Span
 from ecgjax.web._shapes import (
     Beat,
     Dropout,
-    Episode,
-    EpisodePage,
     Gap,
-    Paging,
-    Span,
     Stream,
     StreamPage,
     Window,
 )
 from ecgjax.web.storage._database import Database, paged
-from ecgjax.web.storage._tables import beats, chunks, episodes, models, streams
+from ecgjax.web.storage._tables import beats, chunks, models, streams
 
 LONGEST_CHUNK_S = 60
+_JUDGED_AFTER_S = 5  # by when a beat has shown the amplitude
 _BATCH = 2000  # rows
 _WITH_MODEL = sa.select(
     *(column for column in streams.c if column.name != "state"), models.c.description
@@ -48,20 +46,6 @@ class Streams:
         with self._database.writing() as connection:
             if not connection.execute(streams.delete().filter_by(id=number)).rowcount:
                 raise not_found("stream", number)
-
-    def episodes(self, number: int, paging: Paging) -> EpisodePage:
-        is_critical = episodes.c.kind.in_(list(CRITICAL))
-        query = (
-            episodes.select()
-            .filter_by(stream_id=number)
-            .order_by(sa.case((is_critical, 0), else_=1), episodes.c.start.desc(), episodes.c.kind)
-        )
-        with self._database.reading() as connection:
-            fs, (rows, page) = load_stream(connection, number).fs, paged(connection, query, paging)
-        items = [
-            Episode(**row._mapping, start_s=row.start / fs, end_s=row.end / fs) for row in rows
-        ]
-        return EpisodePage(episodes=items, **page)
 
     def each_beat(self, stream: Stream) -> Iterator[Beat]:
         after = -1
@@ -138,4 +122,7 @@ def _joined(pieces: list[tuple[int, bytes]], start: int, end: int) -> list[float
 
 def _stream(row: Any) -> Stream:
     awaited = 0 if row.finished else max(row.furthest - row.next_number, 0)
-    return Stream.model_validate({**row._mapping, "awaited": awaited, "model": row.description})
+    swing = (row.highest or 0) - (row.lowest or 0)
+    is_judged = row.finished or row.received >= _JUDGED_AFTER_S * row.fs
+    more = {"awaited": awaited, "warnings": amplitude_warning(swing) if is_judged else []}
+    return Stream.model_validate({**row._mapping, **more, "model": row.description})
