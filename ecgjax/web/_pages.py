@@ -1,31 +1,27 @@
 """The HTML pages. All but the live monitor work without JavaScript."""
 
 import re
-from functools import partial
 from typing import Any
 
 from flask import Blueprint, flash, redirect, render_template, request, session, url_for
 from flask.typing import ResponseReturnValue
 
 from ecgjax._errors import EcgjaxError
-from ecgjax.config._validation import validate
-from ecgjax.holter._analysis_report import render_analysis
 from ecgjax.io.formats._detection import NAMES
 from ecgjax.measurement._measure import TITLES, measure
 from ecgjax.plot._paper import SHOWN_S
 from ecgjax.web._catalogue import catalogue
-from ecgjax.web._guards import POLICY
 from ecgjax.web._platform import parse_fields, platform
 from ecgjax.web._refusal import Refusal, as_refusal, wants_json
-from ecgjax.web._shapes import NewReview, Paging, Result, Search, Start, Upload
-from ecgjax.web._trace import draw_sheet, drawing, record_of, shown_start_s
+from ecgjax.web._requests import Paging, Revision, Search, Start, Upload
+from ecgjax.web._review_form import initial_form, model_labels, submitted_labels, submitted_review
+from ecgjax.web._shapes import Result
+from ecgjax.web._sheets import Sheets
+from ecgjax.web._trace import record_of, shown_start_s
 
 pages = Blueprint("pages", __name__)
 
 _MIN_REPORT_S = 20  # a record this long is offered a beat report
-_REPORT_POLICY = (
-    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
-)
 
 
 def _redirect_to(endpoint: str, **values: object) -> ResponseReturnValue:
@@ -42,13 +38,15 @@ def upload(refusal: Refusal | None = None) -> str:
 @pages.post("/")
 def add_upload() -> ResponseReturnValue:
     try:
-        result = platform().add_upload(parse_fields(Upload, request.form, "the form"))
+        added = platform().add_upload(parse_fields(Upload, request.form, "the form"))
     except EcgjaxError as error:
         if wants_json():  # the page's script shows it, and the files stay chosen
             raise
         refusal = as_refusal(error)
         return upload(refusal), refusal.status
-    return _redirect_to(".result", number=result.id)
+    return _redirect_to(
+        ".result" if isinstance(added, Result) else "holter.analysis", number=added.id
+    )
 
 
 @pages.post("/sample")
@@ -57,29 +55,29 @@ def add_sample() -> ResponseReturnValue:
 
 
 @pages.get("/results/<id:number>")
-def result(number: int, error: str = "") -> str:
+def result(number: int, refusal: Refusal | None = None) -> str:
+    """After a refused review, the form has what was submitted."""
     stored, values = _result_context(number)
-    waiting = platform().results.page(Search(status="waiting", per_page=2), oldest_first=True)
-    following = next((other for other in waiting.results if other.id != number), None)
-    is_long = stored.record.duration_s >= _MIN_REPORT_S and stored.record.fs >= 50
+    form = request.form if refusal else initial_form(stored, session.get("reviewer", ""))
     return render_template(
-        "result.html", **values, error=error, following=following, is_long=is_long
+        "result.html",
+        **values,
+        refusal=refusal,
+        form=form,
+        ticked=form.getlist("labels")
+        if form.get("action") != "agree"
+        else submitted_labels(form, stored),
+        submitted=submitted_labels(form, stored),
+        agreed=model_labels(stored),
+        implied={stored.model.text_of(name): x for name, x in stored.model.superclasses.items()},
+        following=platform().results.next_waiting(number),
+        is_long=stored.record.duration_s >= _MIN_REPORT_S and stored.record.fs >= 50,
     )
 
 
 @pages.get("/results/<id:number>/print")
 def print_layout(number: int) -> str:
     return render_template("print.html", **_result_context(number)[1])
-
-
-@pages.get("/results/<id:number>/report")
-def beat_report(number: int) -> ResponseReturnValue:
-    results = platform().results
-    analysis = platform().served.monitor.analysis(
-        record_of(results.get(number), results.trace(number))
-    )
-    with drawing:
-        return render_analysis(analysis), {POLICY: _REPORT_POLICY}
 
 
 def _result_context(number: int) -> tuple[Result, dict[str, Any]]:
@@ -95,26 +93,30 @@ def _result_context(number: int) -> tuple[Result, dict[str, Any]]:
         if stored.measurement
         else measure(record).to_dict(),
         "titles": TITLES,
-        "sheet": partial(draw_sheet, record, start_s),
+        "sheets": Sheets(record, start_s),
     }
 
 
 @pages.post("/results/<id:number>")
 def add_review(number: int) -> ResponseReturnValue:
-    form = request.form
-    values: dict[str, object] = {k: form[k] for k in ("reviewer", "note", "patient") if k in form}
-    ticked, typed = form.getlist("labels"), form.get("other", "").strip()
-    if platform().results.get(number).model.multilabel:
-        values["labels"] = [*ticked, *typed.split(";")]
-    else:  # a radio button cannot be cleared
-        values["labels"] = [typed] if typed else ticked
+    results, form, action = platform().results, request.form, request.form.get("action")
+    stored = results.get(number)
     try:
-        reviewed = platform().results.review(number, validate(NewReview, values, "the review"))
+        if action == "withdraw":
+            seen = parse_fields(Revision, {"revision": form.get("revision", "")}, "the review")
+            results.withdraw(number, seen.revision)
+            flash("The review is withdrawn.")
+            return _redirect_to(".result", number=number)
+        reviewed = results.review(number, new := submitted_review(form, stored))
     except EcgjaxError as error:
-        return result(number, str(error)), as_refusal(error).status
-    session["reviewer"] = reviewed.review and reviewed.review.reviewer
-    flash(f"The result is {reviewed.status}.")
-    return _redirect_to(".result", number=number)
+        return result(number, as_refusal(error)), as_refusal(error).status
+    session["reviewer"] = new.reviewer
+    if action not in ("next", "agree"):
+        flash(f"The result is {reviewed.status}.")
+        return _redirect_to(".result", number=number)
+    following = results.next_waiting(number)
+    flash(f"{reviewed.file} is {reviewed.status}." + " No other result waits." * (not following))
+    return _redirect_to(".result", number=following) if following else _redirect_to(".review")
 
 
 @pages.get("/history")
@@ -123,7 +125,10 @@ def history() -> ResponseReturnValue:
     listing, filters = platform().results.page(search), search.model_dump(exclude_defaults=True)
     if search.page > max(listing.pages, 1):  # as after deleting the last page's rows
         return _redirect_to(".history", **filters | {"page": max(listing.pages, 1)})
-    return render_template("history.html", listing=listing, search=search, filters=filters)
+    model = platform().served.classifier_model
+    return render_template(
+        "history.html", listing=listing, search=search, filters=filters, model=model
+    )
 
 
 @pages.post("/history")

@@ -4,17 +4,15 @@ import io
 import math
 import threading
 import zlib
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from flax.serialization import msgpack_restore, msgpack_serialize
-from markupsafe import Markup
 
 from ecgjax.inference._answers import SIMULATED_TITLE
 from ecgjax.inference._attribution import Explanation
 from ecgjax.io._record import Record
 from ecgjax.plot._paper import SHOWN_S, Strip, draw_paper
-from ecgjax.plot._svg_paper import sheet_strips, svg_paper
 from ecgjax.signal._limbs import arrange, lacking
 from ecgjax.web._refusal import Refusal
 from ecgjax.web._shapes import Attribution, Result
@@ -63,20 +61,8 @@ def shown_start_s(result: Result, asked: int | None) -> int:
 
 def record_of(result: Result, trace: Trace) -> Record:
     facts = result.record
-    return Record(trace.signal, facts.fs, facts.leads, name=result.file, simulated=facts.simulated)
-
-
-def draw_sheet(record: Record, start_s: int, width_s: int, most_rows: int = 24) -> Markup:
-    """An SVG of ten seconds at 10 mm/mV, unfiltered. A single lead fills three rows instead."""
-    first = min(round(start_s * record.fs), len(record.signal) - 1)
-    seconds = 3 * SHOWN_S if len(record.leads) == 1 and width_s == SHOWN_S else SHOWN_S
-    strips = sheet_strips(
-        record.signal[first:][: round(seconds * record.fs)], record.leads, record.fs, width_s
-    )
-    pitch = min(30, 30 * most_rows // (max(strip.row for strip in strips) + 1))
-    return svg_paper(
-        strips, record.fs, width_s, f"The record on ECG paper, from {start_s} s", pitch
-    )
+    more: dict[str, Any] = {"simulated": facts.simulated, "warnings": result.warnings}
+    return Record(trace.signal, facts.fs, facts.leads, name=result.file, **more)
 
 
 def draw_trace(result: Result, trace: Trace, start_s: int) -> bytes:

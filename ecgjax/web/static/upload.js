@@ -4,6 +4,7 @@
 const form = document.getElementById("upload");
 const [chooser, zone] = [form.elements.file, form.querySelector(".drop")];
 const [error, working] = [document.getElementById("error"), document.getElementById("working")];
+let isSent = false;
 
 function listChosen() {
   const names = [...chooser.files].map((file) => file.name);
@@ -39,13 +40,28 @@ async function send() {
   }
   const headers = { Accept: "application/json" };
   const response = await fetch(form.action, { method: "POST", body: new FormData(form), headers });
-  if (response.ok) return location.assign(response.url);
+  isSent = response.ok;
+  if (isSent) return location.assign(response.url);
   if (response.status === 401) return location.reload();
   const unexplained = { error: `the server answered ${response.status} ${response.statusText}` };
   const body = await response.json().catch(() => unexplained);
   refuse(body.error, body.fields);
 }
 
+// What is filled in overrides the file, so it stays in sight even while the fields are folded away.
+function showGiven() {
+  const given = [...form.querySelectorAll("details [name]")].filter((field) => field.value);
+  const text = given.map((field) => `${field.name} ${field.value}`).join(", ");
+  Object.assign(document.getElementById("given"), { textContent: `Sent with the file: ${text}.`, hidden: !text });
+}
+
+// Back must not bring the values of the last file along to the next.
+addEventListener("pageshow", () => {
+  if (isSent) form.reset();
+  isSent = false;
+  showGiven();
+});
+form.addEventListener("input", showGiven);
 chooser.addEventListener("change", listChosen);
 document.addEventListener("dragleave", () => zone.classList.remove("over"));
 document.addEventListener("dragover", (event) => {
@@ -65,7 +81,7 @@ form.addEventListener("submit", async (event) => {
   if (working.textContent) return;
   for (const field of form.elements) field.removeAttribute("aria-invalid");
   error.hidden = true;
-  working.textContent = "Classifying…";
+  working.textContent = "Uploading…";
   await send().catch(() => refuse("the file could not be read, or the server not be reached"));
   working.textContent = "";
 });
