@@ -1,8 +1,11 @@
 """The platform inside a test, and as a process on loopback."""
 
+import csv
+import html
 import io
 import re
 import runpy
+import zipfile
 from contextlib import closing, contextmanager
 
 import numpy as np
@@ -51,10 +54,33 @@ class Client(FlaskClient):
         body = {"number": number, "samples": samples, **more}
         return self.api("POST", f"{stream}/chunks", status, json=body)
 
+    @property
+    def platform(self):
+        return self.application.extensions["ecgjax"]
+
+    def text(self, path):
+        """A page's words, without its markup and pictures."""
+        response = self.get(path)
+        assert response.status_code == 200, response.text
+        return words_of(response)
+
     def submit(self, path, **fields):
         """As a form of one of its pages does."""
         token = re.search(r'name="csrf_token" value="(.+?)"', self.get("/").text)[1]
         return self.post(path, data={"csrf_token": token, **fields})
+
+
+def words_of(response):
+    return " ".join(html.unescape(re.sub(r"(?s)<svg.*?</svg>|<.*?>", "", response.text)).split())
+
+
+def rows_of(content):
+    return list(csv.DictReader(io.StringIO(content.decode("utf-8-sig"))))
+
+
+def exported(client, folder):
+    zipfile.ZipFile(io.BytesIO(client.api("GET", "/reviewed.zip"))).extractall(folder)
+    return folder / "reviewed"
 
 
 def loaded(*folders, combine="mean"):

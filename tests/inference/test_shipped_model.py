@@ -111,10 +111,9 @@ def test_several_runs_are_one_ensemble_and_a_simulated_one_says_so(cli, runs, tm
         assert "trained on simulated" in client.get("/history").text
 
 
-@pytest.mark.slow
-def test_the_platform_answers_a_watch_and_faulty_records_in_words(tmp_path):
+def test_the_platform_answers_a_watch_and_faulty_records_in_words(served_as_shipped, tmp_path):
     record = only(whole := ecgjax.read_record(REAL), "I")
-    with opened(loaded(), tmp_path / "db") as client:
+    with opened(served_as_shipped, tmp_path / "db") as client:
         result = client.upload(("watch.npz", npz(record.signal, record.fs, record.leads)))
         assert result["statements"][0]["class"] == "SR"
         assert client.find(q="sinus rhythm") == ["watch.npz"]

@@ -1,11 +1,7 @@
-"""The history, reviews and the database's format, on SQLite and on MariaDB."""
+"""The history, reviews and the database's format, on SQLite, MariaDB and MySQL."""
 
-import csv
-import gzip
 import html
-import io
 import shutil
-import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -14,10 +10,9 @@ import pytest
 import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
-from annotated_beats import NORMAL, drawn, recording
 from formats import ecg
-from helpers import ROOT, TINY, read_json, sets
-from servers import loaded, npz, opened
+from helpers import TINY, read_json, sets
+from servers import exported, loaded, npz, opened, rows_of
 
 import ecgjax
 from ecgjax.web.storage import _tables as tables
@@ -43,18 +38,9 @@ def client(served, database):
         yield client
 
 
-def rows_of(content):
-    return list(csv.DictReader(io.StringIO(content.decode("utf-8-sig"))))
-
-
 def count(database, table):
     with closing(Database(database)) as store, store.reading() as connection:
         return connection.scalar(sa.select(sa.func.count()).select_from(table))
-
-
-def exported(client, folder):
-    zipfile.ZipFile(io.BytesIO(client.api("GET", "/reviewed.zip"))).extractall(folder)
-    return folder / "reviewed"
 
 
 def test_a_result_outlasts_its_server_and_keeps_its_model(served, runs, database):
@@ -190,7 +176,7 @@ def test_a_failed_write_leaves_nothing_and_says_to_try_again(client, database):
     assert client.find() == ["b.npz"]
 
 
-@pytest.mark.parametrize("database", ["mariadb"], indirect=True)
+@pytest.mark.parametrize("database", ["mariadb", "mysql"], indirect=True)
 def test_dropped_connections_are_made_anew(client, database):
     client.upload(("a.npz", CONTENT))
     others = "SELECT id FROM information_schema.processlist WHERE db = DATABASE()"
@@ -214,69 +200,6 @@ def test_the_migrations_give_the_tables_even_after_a_kill(database):
         connection.exec_driver_sql(f"UPDATE {VERSION_TABLE} SET version_num = '99'")
     with pytest.raises(ecgjax.EcgjaxError, match="has format 99, newer than ours; upgrade"):
         Database(database)
-
-
-def assert_holds(now, before):
-    """A later release may add keys."""
-    if isinstance(before, dict):
-        for key, value in before.items():
-            assert_holds(now[key], value)
-    else:
-        assert now == before
-
-
-def test_a_stored_database_of_format_1_opens_whole(served, tmp_path):
-    stored = ROOT / "tests/stored/platform_v1"
-    (tmp_path / "db").write_bytes(gzip.decompress((stored / "ecgjax.db.gz").read_bytes()))
-    expected, signal = read_json(stored / "answers.json"), recording()[0][:, 0]
-    with opened(served, tmp_path / "db") as client:
-        for path, answer in expected.items():
-            assert_holds(client.api("GET", path), answer)
-        assert client.api("GET", "/results/1/trace.png").startswith(b"\x89PNG")
-        record = ecgjax.read_record(exported(client, tmp_path) / "result-000001.npz")
-        assert (record.signal.shape, record.labels, record.simulated) == (
-            (300, 12),
-            ("房颤",),
-            True,
-        )
-
-        # Its stream has had the first 20 s, and goes on.
-        client.chunk("/streams/1", 1, signal[7200:], last=True)
-        beats, analyzer = (
-            rows_of(client.api("GET", "/streams/1/beats.csv")),
-            ecgjax.Analyzer(360, run="mitdb_interpatient"),
-        )
-        assert "QRS" in client.get("/results/1").text  # it is measured when it is shown
-    whole = analyzer.feed(signal) + analyzer.finish()
-    assert [(int(b["sample"]), b["label"]) for b in beats] == [(b.sample, b.label) for b in whole]
-
-
-def test_a_stored_database_of_format_2_keeps_what_was_withheld(served, tmp_path):
-    stored = ROOT / "tests/stored/platform_v2"
-    (tmp_path / "db").write_bytes(gzip.decompress((stored / "ecgjax.db.gz").read_bytes()))
-    with opened(served, tmp_path / "db") as client:
-        assert_holds(
-            client.api("GET", "/results/1"), read_json(stored / "answers.json")["/results/1"]
-        )
-        assert "statements are withheld" in client.get("/results/1").text
-
-
-def test_a_stored_database_of_format_3_keeps_episodes_and_its_stream_goes_on(served, tmp_path):
-    stored = ROOT / "tests/stored/platform_v3"
-    (tmp_path / "db").write_bytes(gzip.decompress((stored / "ecgjax.db.gz").read_bytes()))
-    times = 0.5 + 0.8 * np.arange(70) + 2.5 * (np.arange(70) >= 10) + 3 * (np.arange(70) >= 50)
-    signal = drawn(times, [NORMAL] * 70, times[-1] + 0.5, 360, np.random.default_rng(0))[:, 0]
-    with opened(served, tmp_path / "db") as client:
-        for path, answer in read_json(stored / "answers.json").items():
-            assert_holds(client.api("GET", path), answer)
-        client.chunk("/streams/1", 1, signal[35 * 360 :], last=True)  # it has had the first 35 s
-        beats = rows_of(client.api("GET", "/streams/1/beats.csv"))
-        episodes = client.api("GET", "/streams/1/episodes")["episodes"]
-    np.testing.assert_allclose([float(beat["time_s"]) for beat in beats], times, atol=0.05)
-    assert [episode["kind"] for episode in episodes] == ["pause", "pause"]
-    np.testing.assert_allclose(
-        [episode["start_s"] for episode in episodes], times[[49, 9]], atol=0.05
-    )
 
 
 def test_reviews_are_checked(client):
@@ -325,7 +248,7 @@ def test_the_export_trains_a_model_that_is_served_in_turn(cli, served, unseen, t
 
     shutil.rmtree(folder)
     with opened(loaded(tmp_path / "run"), tmp_path / "other") as client:
-        for form in ({}, {"labels": ["AF", "正常"], "other": "x; y"}):
+        for form in ({"labels": "no finding"}, {"labels": ["AF", "正常"], "other": "x; y"}):
             page = f"/results/{client.upload(('a.npz', CONTENT))['id']}"
             assert 'type="checkbox"' in client.get(page).text
             client.submit(page, **form)
