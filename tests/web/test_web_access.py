@@ -1,5 +1,7 @@
 """The token, the host check, forged requests, the API's description, and how `serve` refuses."""
 
+import html
+import io
 import re
 import socket
 import sys
@@ -9,20 +11,23 @@ import pytest
 from annotated_beats import recording
 from helpers import ROOT, free_port
 from openapi_spec_validator import validate
-from servers import API, TOKEN, opened
+from servers import API, TOKEN, npz, opened
 
 from ecgjax.config._recipes import load_card, shipped
 
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 PAGES = ["/", "/history", "/review", "/results/1", "/monitor", "/monitor/1", "/databases"]
+PAGES += ["/analyses", "/analyses/1"]
 
 
 @pytest.fixture
 def client(served, tmp_path):
-    """With a result and a stream."""
+    """With a result, a stream and an analysis."""
     with opened(served, tmp_path / "db") as client:
         client.submit("/sample")
         client.chunk(client.stream(name="secret"), 0, recording()[0][:9000, 0])
+        sent = io.BytesIO(npz(recording()[0][:2000, :1], 360, ["MLII"])), "secret.npz"
+        client.api("POST", "/analyses", 202, data={"file": sent})
         yield client
 
 
@@ -70,8 +75,13 @@ def test_signing_in_and_out(locked, served, tmp_path):
             name = other.application.config["SESSION_COOKIE_NAME"]
             other.set_cookie(name, re.match("[^=]+=([^;]+)", cookie)[1])
             assert other.get("/history").status_code == status
+    assert locked.get("/sign-in").location == "/"
     locked.submit("/sign-out")
     assert locked.get("/history").status_code == 401
+    locked.set_cookie(*re.match("([^=]+)=([^;]+)", cookie).groups())  # a copy of the old one
+    assert locked.get("/history").status_code == 401
+    for path in ("/sign-in", "/sign-out", "/sample"):  # none of which can be the page after it
+        assert 'name="target" value="/"' in locked.get(path).text
 
 
 def test_forged_requests_change_nothing(client):
@@ -134,7 +144,8 @@ def test_the_catalogue_has_every_public_card(client):
         card = load_card(name)
         is_user_code = name in ("custom", "custom_multilabel", "normal_abnormal")
         assert (f">{name}</code>" in page) != is_user_code
-        assert not card.source or f'href="{card.source}"' in page
+        assert all(f'href="{url}"' in page for url in card.source.split(" and ") if url)
+        assert is_user_code or card.download or html.escape(card.access[:20] or "missing") in page
     assert 'href="https://physionet.org/files/challenge-2021/1.0.3/training/cpsc_2018/"' in page
 
 
@@ -151,14 +162,15 @@ def test_the_description_is_valid_whole_and_true(client):
     manual = (ROOT / "docs/reference/routes.md").read_text()
     assert [path for path in described["paths"] if f"{path.removeprefix(API)}`" not in manual] == []
 
+    assert client.platform.analyst.analyse_next()
     bodies = {"review": {"labels": ["AF"]}, "start_stream": {"fs": 99}}
     bodies["add_chunk"] = {"number": 2, "samples": [None] * 4000, "lost_samples": 9}
-    for method, path in sorted(
-        operations, key=lambda key: ["PUT", "POST", "GET", "DELETE"].index(key[0])
-    ):
+    order = ["PUT", "POST", "GET", "DELETE"]
+    for method, path in sorted(operations, key=lambda key: (order.index(key[0]), -len(key[1]))):
         operation = operations[method, path]
         response = client.open(path, method=method, json=bodies.get(operation["operationId"]))
-        status = "4XX" if operation["operationId"] == "upload" else str(response.status_code)
+        takes_files = operation["operationId"] in ("upload", "start_analysis")
+        status = "4XX" if takes_files else str(response.status_code)
         if content := operation["responses"][status].get("content"):
             schema = content[response.mimetype].get("schema", {})
             jsonschema.validate(response.json, schema | {"components": described["components"]})

@@ -9,11 +9,11 @@ import shutil
 import numpy as np
 import pytest
 import requests
-from annotated_beats import recording
+from annotated_beats import NORMAL, drawn, recording
 from formats import ecg, written
 from helpers import LEADS, free_port, write_cpsc
 from playwright.sync_api import expect, sync_playwright
-from servers import API, TOKEN, address, serving
+from servers import API, TOKEN, address, npz, serving
 
 import ecgjax
 
@@ -44,13 +44,20 @@ def page():
         pytest.skip("install chromium, or name it in ECGJAX_TEST_BROWSER")
     faults = []
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=program).new_page()
+        page = playwright.chromium.launch(executable_path=program).new_context().new_page()
         page.set_default_timeout(60_000)
         page.on("pageerror", faults.append)
-        page.on("dialog", lambda dialog: (faults.append(dialog), dialog.dismiss()))
+        page.on("dialog", lambda x: (x.type == "beforeunload" or faults.append(x), x.dismiss()))
         page.on("console", lambda line: "Content Security" in line.text and faults.append(line))
         yield page
     assert not faults
+
+
+@pytest.fixture(scope="module")
+def url(runs, tmp_path_factory):
+    """Of a server whose run needs twelve leads. Fewer go to the shipped model."""
+    with serving(runs[0], "--database", tmp_path_factory.mktemp("shared") / "db") as server:
+        yield address(server)
 
 
 def press_on(page, selector, key="Enter"):
@@ -91,11 +98,25 @@ def test_upload_review_and_history_after_a_restart(page, cli, ensemble, tmp_path
 
         page.get_by_label(right, exact=True).check()
         page.get_by_label("Note").fill("需要复查")
-        press_on(page, "#review button")
-        expect(page.get_by_role("status")).to_have_text("The result is corrected.")
+        press_on(page, "#save")
+        expect(page.locator(".done")).to_have_text("The result is corrected.")
+
+        (holter := tmp_path / "holter.npz").write_bytes(npz(recording()[0][:, :1], 360, ["MLII"]))
+        page.goto(url)
+        page.set_input_files("[type=file]", holter)
+        page.click("#classify")
+        expect(page.locator("h1")).to_have_text("holter.npz")
+        server.terminate()
+        assert server.wait(60) == 0
 
     with serving(*arguments, port=port) as server:
         assert address(server) == url
+        page.reload()
+        page.get_by_text("Open the report").click()
+        with page.expect_download() as download:
+            page.get_by_text("beats.csv").click()
+        assert download.value.path().read_text().count("\n") > 50
+        page.goto(url)
         page.get_by_role("link", name="History").click()
         page.get_by_role("searchbox").fill("复查")
         with page.expect_navigation():
@@ -112,6 +133,13 @@ def test_upload_review_and_history_after_a_restart(page, cli, ensemble, tmp_path
         press_on(page, ".danger")
         expect(page.get_by_role("status")).to_have_text("Deleted 1 result.")
         expect(row).to_have_count(0)
+
+        page.request.post(f"{url}{API}/streams", data={"fs": 360, "name": "bed 3"})
+        (live := page.context.new_page()).goto(f"{url}/monitor/1")
+        expect(live.locator("#state")).to_have_text("Waiting for the device")
+        page.get_by_text("Sign out").click()
+        expect(live.locator("h1")).to_have_text("Sign in")
+        assert "bed 3" not in live.content()
 
 
 def test_dropping_asking_and_the_monitor_on_a_phone(page, runs, unseen, tmp_path):
@@ -167,7 +195,17 @@ def test_dropping_asking_and_the_monitor_on_a_phone(page, runs, unseen, tmp_path
         expect(page.get_by_role("alert")).to_have_text("Gap: 2.0 s of signal never came.")
         expect(page.locator("#state")).to_have_text("Finished")
 
-        for path in ("", "history", "review", "results/1", "monitor", "databases", "monitor/1"):
+        pages = (
+            "",
+            "history",
+            "review",
+            "results/1",
+            "analyses",
+            "monitor",
+            "databases",
+            "monitor/1",
+        )
+        for path in pages:
             page.goto(f"{url}/{path}")
             assert page.evaluate("document.documentElement.scrollWidth") == 320, path
         server.kill()
@@ -175,7 +213,7 @@ def test_dropping_asking_and_the_monitor_on_a_phone(page, runs, unseen, tmp_path
 
 
 @pytest.mark.parametrize("width", [1280, 375])
-def test_the_result_page_its_print_and_its_report(page, runs, tmp_path, width):
+def test_the_result_page_its_print_and_its_report(page, url, tmp_path, width):
     def upload(path):
         page.goto(url)
         page.set_input_files("[type=file]", path)
@@ -186,35 +224,109 @@ def test_the_result_page_its_print_and_its_report(page, runs, tmp_path, width):
         return page.evaluate(CUT_OFF)
 
     page.set_viewport_size({"width": width, "height": 720})
-    with serving(runs[0], "--database", tmp_path / "db") as server:
-        url = address(server)
-        upload(path := written(tmp_path, "scp", ecg())[0])
-        trace, numbers, words = (
-            page.locator(selector).bounding_box()
-            for selector in ("#trace svg:visible", "#measurements", "#findings")
-        )
-        assert numbers["y"] < trace["y"] < 450 and not is_cut_off()
-        assert words["x"] > trace["x"] + trace["width"] if width > 1000 else words["y"] > trace["y"]
-        expect(page.locator("#measurements")).to_contain_text(
-            f"QRS {ecgjax.measure(ecgjax.read_record(path)).qrs_ms:.0f} ms", use_inner_text=True
-        )
-        expect(page.locator("#device")).to_contain_text("Sinus rhythm")
-        expect(page.locator("#review :checked")).to_have_count(0)
+    upload(path := written(tmp_path, "scp", ecg())[0])
+    trace, numbers, form = (
+        page.locator(selector).bounding_box()
+        for selector in ("#trace svg:visible", "#measurements", "#review")
+    )
+    assert numbers["y"] < trace["y"] < 450 and not is_cut_off()
+    assert form["x"] > trace["x"] + trace["width"] if width > 1000 else form["y"] > trace["y"]
+    expect(page.locator("#measurements")).to_contain_text(
+        f"QRS {ecgjax.measure(ecgjax.read_record(path)).qrs_ms:.0f} ms", use_inner_text=True
+    )
+    expect(page.locator("#device")).to_contain_text("Sinus rhythm")
+    expect(page.locator("#review :checked")).to_have_count(0)
 
-        page.get_by_text("Print layout").click()
-        expect(page.locator(".printout")).to_contain_text("25 mm/s, 10 mm/mV")
-        page.emulate_media(media="print")
-        assert page.locator("svg").bounding_box()["width"] == pytest.approx(260 * 96 / 25.4, abs=1)
-        assert page.locator("svg").get_attribute("viewBox").startswith("0 0 260 ")
-        for paper in ("A4", "Letter"):
-            assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper, landscape=True))) == 1
-        page.emulate_media(media="screen")
+    page.get_by_text("Print layout").click()
+    expect(page.locator(".printout")).to_contain_text("25 mm/s, 10 mm/mV")
+    page.emulate_media(media="print")
+    assert page.locator("svg").bounding_box()["width"] == pytest.approx(260 * 96 / 25.4, abs=1)
+    assert page.locator("svg").get_attribute("viewBox").startswith("0 0 260 ")
+    for paper in ("A4", "Letter"):
+        assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper, landscape=True))) == 1
+    page.emulate_media(media="screen")
 
-        upload(
-            written(tmp_path, "watch", ecg(30, diagnosis="PVC")[:, 1:])[0]
-        )  # which the run cannot take
-        expect(page.locator("#findings")).to_contain_text("the shipped ptbxl is used")
-        assert not is_cut_off()
-        page.get_by_text("Report of beats").click()
-        expect(page.locator(".lead")).to_contain_text("could be analysed")
-        assert page.locator("svg").count() and not is_cut_off()
+    upload(
+        written(tmp_path, "watch", ecg(30, diagnosis="PVC")[:, 1:])[0]
+    )  # which the run cannot take
+    expect(page.locator("#findings")).to_contain_text("the shipped ptbxl is used")
+    assert not is_cut_off()
+    page.get_by_text("Report of beats").click()
+    expect(page.locator(".lead")).to_contain_text("could be analysed")
+    assert page.locator("svg").count() and not is_cut_off()
+
+
+def test_back_brings_no_hidden_value_along(page, url, tmp_path):
+    page.goto(url)
+    page.set_input_files("[type=file]", written(tmp_path, "npz", ecg())[0])
+    page.get_by_text("Rate, units").click()
+    page.get_by_label("Age").fill("81")
+    page.get_by_text("Rate, units").click()
+    expect(page.locator("#given")).to_have_text("Sent with the file: age 81.")
+    page.click("#classify")
+    expect(page.locator("main")).to_contain_text("age 81")
+    page.go_back()
+    expect(page.locator("[name=age]")).to_have_value("")
+
+
+def test_reviewing_by_keyboard_beside_the_trace(page, url):
+    def stored(number):
+        return page.request.get(f"{url}{API}/results/{number}").json()
+
+    def at(number):
+        expect(page.locator("h1 + p")).to_contain_text(f"Result {number} ")
+        expect(page.locator("#finder input")).to_be_focused()
+
+    sent = {"file": ("a.npz", npz(ecg(seconds=20)[:, :2], leads=["I", "II"]))}
+    first, second, third = (
+        requests.post(f"{url}{API}/results", files=sent, timeout=60).json()["id"] for _ in range(3)
+    )
+    page.goto(f"{url}/results/{first}")
+    at(first)
+    button = page.locator("#next").bounding_box()
+    assert button["y"] + button["height"] < 720  # in sight without scrolling
+    page.get_by_label("Patient's id").press("Enter")
+    expect(page.get_by_role("alert")).to_contain_text("nothing is ticked")
+
+    at(first)
+    page.keyboard.type("no fin\ncomplete left\nflutter\n")
+    words = "atrial flutter, complete left bundle branch block; and so conduction disturbance"
+    expect(page.locator("#ticked")).to_have_text(f"Ticked: {words}.")
+    with page.expect_event("dialog"):
+        page.click("#skip", no_wait_after=True)
+    page.get_by_label("Page").select_option("10")
+    page.get_by_role("button", name="Show").click()
+    expect(page.locator("#trace")).to_contain_text("10 to 20")
+    page.request.put(f"{url}{API}/results/{first}/review", data={"labels": ["SR"], "note": "mine"})
+    page.keyboard.press("Control+Enter")
+    expect(page.locator("#conflict")).to_contain_text(re.compile("(?s)sinus rhythm.*mine.*flutter"))
+    at(first)
+    page.keyboard.press("Control+Enter")
+    at(second)
+    page.keyboard.press("Alt+a")
+    at(third)
+    assert stored(first)["review"]["labels"] == ["AFLT", "CLBBB", "CD"]
+    assert (stored(first)["earlier_reviews"][0]["note"], stored(second)["status"]) == (
+        "mine",
+        "confirmed",
+    )
+
+
+def test_the_findings_of_a_stream_are_retried_counted_and_paged(page, url):
+    stream = page.request.post(f"{url}{API}/streams", data={"fs": 128}).json()["id"]
+    times = np.concatenate([np.tile([0.8, 0.8, 0.8, 2.4], 28), np.full(80, 0.5)]).cumsum()
+    signal = drawn(times, [NORMAL] * len(times), times[-1] + 0.5, 128, np.random.default_rng(0))
+    signal[: 5 * 128] = 0
+    for number, piece in enumerate(np.array_split(signal[:, 0], 3)):
+        chunk = {"number": number, "samples": piece.tolist()}
+        assert page.request.post(f"{url}{API}/streams/{stream}/chunks", data=chunk).ok
+    page.route("**/episodes?*", lambda route: route.abort())
+    page.goto(f"{url}/monitor/{stream}")
+    expect(page.locator("#stale")).to_contain_text("could not be loaded")
+    page.unroute("**/episodes?*")
+    expect(page.locator("#episodes li").first).to_contain_text("ongoing since")
+    expect(page.locator("#stale")).to_be_hidden()
+    expect(page.locator("#coverage")).to_contain_text(re.compile(r"9\d.*% .*Not analysed: flat"))
+    page.get_by_role("button", name="pause: 27").click()
+    page.get_by_role("button", name="Next").click()
+    expect(page.locator("#episodes li")).to_have_text([re.compile("^pause at 0 min")] * 2)

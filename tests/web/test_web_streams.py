@@ -17,9 +17,10 @@ import wfdb
 from annotated_beats import NORMAL, drawn, recording
 from formats import ecg
 from helpers import ROOT, free_port
-from servers import API, Device, address, npz, opened, serving
+from servers import API, Device, address, npz, opened, rows_of, serving
 
 import ecgjax
+from ecgjax.web.storage._tables import episodes
 
 SIGNAL = recording(seconds=80)[0][:, 0]
 
@@ -54,7 +55,9 @@ def joined(answers, key):
     return np.array([value for answer in answers for value in answer[key]], float)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("seed", "database"), list(enumerate(["sqlite", "mariadb", "mysql"])), indirect=["database"]
+)
 def test_any_chunks_to_any_server_give_the_same(served, database, seed):
     rng, fs = np.random.default_rng(seed), (360, 128, 500)[seed]
     signal = recording(seed, seconds=100, fs=fs)[0][:, 0]
@@ -277,3 +280,40 @@ def test_asystole_is_listed_before_a_later_pause(client):
     episodes = client.api("GET", f"{stream}/episodes")["episodes"]
     assert [episode["kind"] for episode in episodes] == ["asystole", "pause", "pause"]
     np.testing.assert_allclose([x["start_s"] for x in episodes], times[[19, 44, 19]], atol=0.05)
+
+
+def test_what_goes_on_is_listed_first_and_all_is_counted(client):
+    intervals = np.concatenate([np.tile([0.8, 0.8, 0.8, 0.8, 2.6], 3), np.full(70, 0.5)])
+    times, stream = intervals.cumsum(), client.stream(360)
+    signal = drawn(times, [NORMAL] * 85, times[-1] + 0.5, 360, np.random.default_rng(0))[:, 0]
+    client.chunk(stream, 0, signal)
+    with client.platform.database.writing() as connection:  # a newer one, as PVCs come in AF
+        row = {"stream_id": 1, "kind": "couplet", "start": 9000, "end": 9180, "beats": 2}
+        connection.execute(episodes.insert(), row)
+    found = client.api("GET", f"{stream}/episodes?per_page=3")
+    listed = [(x["kind"], x["ongoing"]) for x in found["episodes"]]
+    assert listed == [("tachycardia", True), ("S run", True), ("couplet", False)]
+    totals = {x["kind"]: (x["count"], x["total_s"]) for x in found["kinds"]}
+    assert totals["pause"] == (3, pytest.approx(7.8, abs=0.1))
+    assert client.api("GET", f"{stream}/episodes?kind=pause")["total"] == 3
+    assert len(rows_of(client.api("GET", f"{stream}/episodes.csv"))) == found["total"]
+    assert found["coverage"]["analysed_s"] == found["coverage"]["examined_s"] > 30
+    client.chunk(stream, 1, [], last=True)
+    assert not any(x["ongoing"] for x in client.api("GET", f"{stream}/episodes")["episodes"])
+
+
+@pytest.mark.parametrize("database", ["sqlite"], indirect=True)
+def test_noise_is_not_no_finding_and_wrong_units_are_named(client):
+    noise = np.random.default_rng(0).normal(0, 0.5, 60 * 360)
+    client.chunk(stream := client.stream(), 0, noise)
+    coverage = client.api("GET", f"{stream}/episodes")["coverage"]
+    assert coverage["examined_s"] > 40 and coverage["analysed_s"] < 2
+    assert [x["kind"] for x in coverage["causes"]] == ["noise"]
+    assert rows_of(client.api("GET", f"{stream}/gaps.csv"))[0]["cause"] == "noise"
+
+    for gain, is_wrong in ((1, False), (1000, True), (0.001, True)):
+        stream = client.stream()
+        for number, piece in enumerate(np.split(gain * SIGNAL[:2160], [2, 10, 1000])):
+            client.chunk(stream, number, piece)
+            warnings = client.api("GET", stream)["warnings"]
+            assert ("check its units" in str(warnings)) == (is_wrong and number == 3)

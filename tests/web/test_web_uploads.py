@@ -2,15 +2,16 @@
 
 import io
 import json
+import re
 import shutil
 import zipfile
 
 import numpy as np
 import pytest
 from formats import FLAGS, FORMATS, ecg, written
-from helpers import LEADS, counts, write_challenge
+from helpers import LEADS, counts, read_json, write_challenge
 from PIL import Image
-from servers import loaded, npz, opened
+from servers import loaded, npz, opened, words_of
 
 import ecgjax
 from ecgjax.runs._shipped import FOLDER
@@ -146,6 +147,7 @@ WRONG = {
     "flat": ([("a.npz", npz(SIGNAL * 0))], 422, "a.npz: every lead is flat"),
     "large": ([("a.mat", bytes(2**20 + 2**17))], 413, "limit is 1 MB"),
     "long": ([("a.npz", npz(SIGNAL, fs=50))], 413, "a.npz: lasts 40 s at 50 Hz, over"),
+    "rate": ([("a.npz", npz(SIGNAL, fs=5e8))], 422, "a.npz: the sampling rate is 5e+08 Hz"),
     "dense": ([("a.npz", compressed(np.ones((2**18, 12), "i1"), 1e4))], 413, "2,097,152 samples"),
     "bomb": ([("a.npz", bomb())], 422, "a.npz: would unpack to more than"),
 }
@@ -188,3 +190,51 @@ def test_runs_are_sorted_by_their_job(cli, served, runs, tmp_path):
     assert [member.run for member in loaded(denoiser).classifier_model.members] == ["ptbxl"]
     with pytest.raises(ecgjax.EcgjaxError, match="mine: does the same job as"):
         loaded(runs[0], FOLDER / "mitdb_denoiser", denoiser)
+
+
+def paths_in(page):
+    """The height of each sheet of a page, and the extent of its traces, in mm."""
+    for sheet in re.findall(r"(?s)<svg.*?</svg>", page):
+        traces = re.findall(r'<path d="M([^"]*)" transform', sheet)
+        numbers = (np.array(re.findall(r"-?\d+", trace), int) for trace in traces)
+        heights = [x[1::2].cumsum() / 20 for x in numbers]
+        yield float(re.search(r'height="([\d.]+)mm', sheet)[1]), heights, sheet
+
+
+@pytest.mark.parametrize(("peak_mv", "gain"), [(3.5, 10), (5.5, 5), (30, None)])
+def test_a_tall_wave_is_whole_or_marked(client, peak_mv, gain):
+    signal = ecg()
+    signal[:, 0] -= np.median(signal[:1250, 0])
+    signal[600, 0] = peak_mv
+    client.upload(("a.npz", npz(signal)))
+    for path, mm_per_mv in (("/results/1", 10), ("/results/1/print", gain)):
+        page = client.get(path).text
+        _, (lead, *_), sheet = next(paths_in(page))
+        assert ("cut off" in sheet) == (gain is None)
+        if gain:
+            assert np.median(lead) - lead.min() == pytest.approx(mm_per_mv * peak_mv, abs=0.5)
+            assert lead.min() > 0 and ("half gain" in page) == (mm_per_mv == 5)
+
+
+def test_every_lead_and_all_of_a_watchs_seconds_are_printed(client):
+    more = [*LEADS, "V7", "V8", "V9"]
+    client.upload(("a.npz", npz(SIGNAL[:, [*range(12), 9, 10, 11]], leads=more)))
+    sheets = [sheet for *_, sheet in paths_in(client.get("/results/1/print").text)]
+    names = [set(re.findall(r'bold">(\w+)<', sheet)) for sheet in sheets]
+    assert names == [set(LEADS), {"V7", "V8", "V9"}]
+
+    client.upload(("b.npz", npz(ecg(seconds=30)[:, :1], leads=["I"])))
+    for start_s in (0, 10, 20):
+        page = client.get(f"/results/2/print?start_s={start_s}")
+        assert len(next(paths_in(page.text))[1]) == 3 and "0 to 30 s of 30." in words_of(page)
+
+
+def test_the_report_warns_of_units_and_offers_its_tables(client, cli, tmp_path):
+    (file := tmp_path / "a.npz").write_bytes(npz(1000 * ecg(seconds=21)))
+    cli("analyze", file, "--out", tmp_path / "out")
+    client.upload(file)
+    (warning,) = [x for x in read_json(tmp_path / "out/summary.json")["warnings"] if "units" in x]
+    report = client.get("/results/1/report")
+    assert warning in words_of(report)
+    for name in set(re.findall(r'href="(\w+\.csv)"', report.text)) | {"gaps.csv"}:
+        assert client.get(f"/results/1/{name}").data == (tmp_path / "out" / name).read_bytes()
