@@ -1,7 +1,6 @@
 """The HTML report of a Holter analysis: its tables, and an ECG strip for each finding."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +27,8 @@ class Finding(NamedTuple):
 
 
 def clock(seconds: float) -> str:
-    return str(timedelta(seconds=round(seconds)))
+    minutes, second = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
 
 
 def _number(value: float | None, digits: int = 0) -> str:

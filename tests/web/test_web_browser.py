@@ -260,7 +260,7 @@ def test_back_brings_no_hidden_value_along(page, url, tmp_path):
     page.goto(url)
     page.set_input_files("[type=file]", written(tmp_path, "npz", ecg())[0])
     page.get_by_text("Rate, units").click()
-    page.get_by_label("Age").fill("81")
+    page.locator("[name=age]").fill("81")
     page.get_by_text("Rate, units").click()
     expect(page.locator("#given")).to_have_text("Sent with the file: age 81.")
     page.click("#classify")
@@ -294,7 +294,7 @@ def test_reviewing_by_keyboard_beside_the_trace(page, url):
     expect(page.locator("#ticked")).to_have_text(f"Ticked: {words}.")
     with page.expect_event("dialog"):
         page.click("#skip", no_wait_after=True)
-    page.get_by_label("Page").select_option("10")
+    page.locator("#trace select").select_option("10")
     page.get_by_role("button", name="Show").click()
     expect(page.locator("#trace")).to_contain_text("10 to 20")
     page.request.put(f"{url}{API}/results/{first}/review", data={"labels": ["SR"], "note": "mine"})
@@ -303,7 +303,7 @@ def test_reviewing_by_keyboard_beside_the_trace(page, url):
     at(first)
     page.keyboard.press("Control+Enter")
     at(second)
-    page.keyboard.press("Alt+a")
+    page.keyboard.press("Alt+Enter")
     at(third)
     assert stored(first)["review"]["labels"] == ["AFLT", "CLBBB", "CD"]
     assert (stored(first)["earlier_reviews"][0]["note"], stored(second)["status"]) == (

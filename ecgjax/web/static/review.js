@@ -10,6 +10,7 @@ const superclasses = Object.entries(JSON.parse(summary.dataset.superclasses));
 const textOf = (box) => box.parentElement.textContent.trim();
 const wordsOf = (text) => text.toLowerCase().split(/[\s-]+/).filter(Boolean);
 const standsAlone = (box) => box.closest(".inline");
+const hasModifier = (event) => event.ctrlKey || event.metaKey || event.altKey;
 const content = () => JSON.stringify([...new FormData(form)].filter(([name]) => name !== "reviewer"));
 let saved = "unsaved" in form.dataset ? null : content();
 
@@ -23,6 +24,7 @@ function matches() {
 
 function filter() {
   const [found, isFiltered] = [matches(), Boolean(search.value.trim())];
+  search.setCustomValidity(isFiltered ? "Tick this finding with Enter, or clear it." : "");
   for (const box of boxes) {
     box.parentElement.hidden = !found.includes(box);
     box.parentElement.classList.toggle("first", isFiltered && box === found[0]);
@@ -45,6 +47,7 @@ function tick(box) {
   for (const other of boxes) {
     if (box.checked && other !== box && (standsAlone(box) || standsAlone(other))) other.checked = false;
   }
+  search.setCustomValidity("");
   showTicked();
 }
 
@@ -61,7 +64,7 @@ async function turnPage(pager) {
 for (const box of boxes) box.addEventListener("change", () => tick(box));
 search.addEventListener("input", filter);
 search.addEventListener("keydown", (event) => {
-  if (event.key !== "Enter" || event.ctrlKey || event.metaKey || event.isComposing) return;
+  if (event.key !== "Enter" || hasModifier(event) || event.isComposing) return;
   event.preventDefault();
   const [first] = search.value.trim() ? matches() : [];
   if (!first) return;
@@ -75,9 +78,9 @@ copy?.addEventListener("click", () => {
   search.focus();
 });
 document.addEventListener("keydown", (event) => {
-  if (event.key !== "Enter" || !(event.ctrlKey || event.metaKey)) return;
+  if (event.key !== "Enter" || !hasModifier(event)) return;
   event.preventDefault();
-  form.requestSubmit(document.getElementById("next"));
+  document.getElementById(event.altKey ? "agree" : "next")?.click();
 });
 document.addEventListener("submit", (event) => {
   if (event.target === form) saved = content();
