@@ -1,5 +1,7 @@
 """Transfer learning: the weights of a pretrained run or a file, and the records it has seen."""
 
+import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -53,14 +55,18 @@ def open_pretrained(place: str, run: Run) -> Pretrained:
 
 
 def _whole_trunk(arrays: Arrays, source: Run, run: Run) -> Matched:
-    saved, expected = shapes_of(arrays), shapes_of(run.abstract_variables())
+    expected = shapes_of(run.abstract_variables())
+    origins = _first_members(arrays, expected)
+    saved = shapes_of(arrays := arrays | {name: arrays[x] for name, x in origins.items()})
     meta = f"params.{META}."
     old, new = (
         {n: x for n, x in shapes.items() if n.startswith(meta)} for shapes in (saved, expected)
     )
     keeps_meta = old == new and not (source.task.unit.encodings or run.task.unit.encodings)
     fresh = (f"params.{HEAD}.", meta)[: 2 - keeps_meta]
-    trunk = {name: name for name in expected | saved if not name.startswith(fresh)}
+    trunk = {
+        name: origins.get(name, name) for name in expected | saved if not name.startswith(fresh)
+    }
     old_width, new_width = (shapes.get(f"{meta}bias", (0,))[0] for shapes in (old, new))
     for name in trunk:
         was, now = saved.get(name, ()), expected.get(name, ())
@@ -81,6 +87,14 @@ def _whole_trunk(arrays: Arrays, source: Run, run: Run) -> Matched:
             )
     skipped, left = ([name for name in names if name not in trunk] for names in (saved, expected))
     return Matched({name: arrays[name] for name in trunk}, trunk, skipped, left)
+
+
+def _first_members(arrays: Arrays, expected: Iterable[str]) -> dict[str, str]:
+    """For each array of a further member, the same one of a pretrained run's only member."""
+    if any(".member2." in name for name in arrays):
+        return {}
+    firsts = {name: re.sub(r"\.member\d+\.", ".member1.", name) for name in expected}
+    return {name: first for name, first in firsts.items() if first != name and first in arrays}
 
 
 def with_weights(pretrained: Arrays, fresh: Variables) -> Variables:

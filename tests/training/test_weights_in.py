@@ -146,6 +146,15 @@ def test_a_part_of_another_model_is_loaded_by_path(problems, tmp_path):
         problems.train("classes", tmp_path / "b", settings | more, "members")
 
 
+def test_every_member_starts_from_a_runs_only_one(problems, tmp_path):
+    settings = {"model.members": 1, "train.steps": 1}
+    source = problems.train("classes", tmp_path / "a", settings, "members")
+    settings |= {"model.members": 2, "train.init_from": source.folder, "train.trunk_rate": 0}
+    tuned = weights_of(problems.train("classes", tmp_path / "b", settings, "members"))
+    for name in ("params.member{}.stem.kernel", "batch_stats.member{}.stem_norm.var"):
+        np.testing.assert_array_equal(tuned[name.format(2)], weights_of(source)[name.format(1)])
+
+
 def test_each_layer_learns_at_its_rate_and_none_during_the_probe(problems, tmp_path):
     source = problems.trained("classes", "members")
 
