@@ -3,6 +3,7 @@
 import functools
 import inspect
 import json
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
@@ -158,6 +159,8 @@ def as_command(function: Callable[..., None], *also: str) -> Callable[..., None]
     def command(**arguments: Any) -> None:
         if "coordinator" not in arguments:  # a single-host command
             keep_to_this_host()
+        if "settings" not in arguments:  # JAX would reserve 75 % of each GPU, as for a training
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         _call(function, {name: place(name, value) for name, value in arguments.items()})
 
     command.__signature__ = inspect.Signature(list(_flat_parameters(function)))  # type: ignore[attr-defined]

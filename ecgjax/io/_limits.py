@@ -10,6 +10,7 @@ import psutil
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.config._data_keys import Preprocess
+from ecgjax.runtime._cgroups import memory_limits
 
 # Seven days of twelve leads at 1,000 Hz are 7.3e9 samples, and 55 GB as text.
 MAX_BYTES = 128 * 2**30
@@ -106,12 +107,10 @@ def check_memory(needed: int) -> None:
 
 
 def memory_bytes() -> int:
-    """The memory limit: the smallest of physical memory, the cgroup's limit and the budget."""
-    sizes = [_budget.get()]
+    """The memory limit: the smallest of physical memory, the cgroups' limits and the budget."""
+    sizes = [_budget.get(), *memory_limits()]
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(sizes)
 
 

@@ -21,9 +21,9 @@ from ecgjax._errors import EcgjaxError, brief
 from ecgjax._files import file_sha256, plain_path, sync_folder, write_json
 from ecgjax.runs._arrays import read_arrays, write_arrays
 from ecgjax.runtime._storage import (
-    children,
     copy_folder,
     files_below,
+    filled_names,
     on_disk,
     remove,
     scratch_folder,
@@ -43,7 +43,7 @@ class Checkpoints:
 
     def steps(self) -> list[int]:
         """The steps of the complete checkpoints, oldest first."""
-        names = {path.name for path in children(self.folder)}
+        names = filled_names(self.folder)
         return sorted(int(n) for n in names if n.isdecimal() and n + _PARTIAL not in names)
 
     def save(self, step: int, tree: Any, info: Info) -> None:
@@ -105,7 +105,7 @@ class Checkpoints:
         return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])
 
     def keep_only(self, steps: Collection[int]) -> None:
-        names = {path.name.removesuffix(_PARTIAL) for path in children(self.folder)}
+        names = {name.removesuffix(_PARTIAL) for name in filled_names(self.folder)}
         kept = set(steps) & set(self.steps())
         for step in sorted({int(name) for name in names if name.isdecimal()} - kept):
             with self._marked_partial(step):

@@ -3,6 +3,7 @@
 import os
 import socket
 import subprocess
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -42,6 +43,16 @@ def assigned_gpus(seen: Sequence[Sequence[str]], process: int) -> list[int]:
     return [index % count for index in range(place * each, (place + 1) * each) if count]
 
 
+def shared_gpus(seen: Sequence[Sequence[str]]) -> int:
+    """How many GPUs would get several processes, which NCCL refuses.
+
+    >>> shared_gpus([["a", "b"]] * 3), shared_gpus([["a", "b"]] * 2)
+    (1, 0)
+    """
+    taken = Counter(names[i] for at, names in enumerate(seen) for i in assigned_gpus(seen, at))
+    return sum(count > 1 for count in taken.values())
+
+
 def idle_accelerators(neighbours: int) -> list[str]:
     """Warnings about unused accelerators, for a job with `neighbours` processes on this host."""
     platform, count, chips = jax.local_devices()[0].platform, len(gpus()), tpu_chips()
@@ -63,10 +74,13 @@ def device_bytes(device: Any) -> int | None:
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
-def input_processes(wanted: int | None, neighbours: int, platform: str = "") -> int:
-    """The number of input worker processes. By default none on a CPU, which is busy training."""
+def input_processes(wanted: int | None, sharing: int, platform: str = "") -> int:
+    """The number of input worker processes. By default none on a CPU, which is busy training.
+
+    `sharing` is the number of the job's processes on this one's cores.
+    """
     import joblib
 
     if wanted is not None or (platform or jax.local_devices()[0].platform) == "cpu":
         return wanted or 0
-    return min(max(joblib.cpu_count() // neighbours - 1, 0), _MAX_INPUT_PROCESSES)
+    return min(max(joblib.cpu_count() // sharing - 1, 0), _MAX_INPUT_PROCESSES)

@@ -44,6 +44,7 @@ def _remote(name: str) -> Callable[..., Any]:
 
 
 class BucketPath(gpath.PosixGPath):
+    _backend = backend.fsspec_backend  # with TensorFlow, `epath` would store half-written objects
     exists, is_dir = map(_remote, ("exists", "is_dir"))
     read_bytes, write_bytes = map(_remote, ("read_bytes", "write_bytes"))
 

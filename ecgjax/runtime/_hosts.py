@@ -4,6 +4,7 @@ Every host must make the same calls in the same order, from its main thread. Val
 MessagePack holds: numbers, text, None, lists, dicts and NumPy arrays.
 """
 
+import os
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -104,3 +105,10 @@ def _unpack(words: np.ndarray, size: int) -> Any:
 def processes_here() -> int:
     """How many of the job's processes share this one's machine."""
     return gather(socket.gethostname()).count(socket.gethostname())
+
+
+def processes_on_these_cores() -> int:
+    """How many share this one's CPU cores. Slurm and MPI may bind each to cores of its own."""
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    place = f"{socket.gethostname()} {cores}"
+    return gather(place).count(place)

@@ -15,7 +15,7 @@ from jax._src import distributed
 
 from ecgjax._errors import EcgjaxError, JobFailed, brief
 from ecgjax._progress import silence
-from ecgjax.runtime._accelerators import assigned_gpus, gpus
+from ecgjax.runtime._accelerators import assigned_gpus, gpus, shared_gpus
 from ecgjax.runtime._compile_cache import compile_cache
 from ecgjax.runtime._cpu import ask_for_devices
 from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
@@ -100,6 +100,12 @@ def _share_gpus() -> None:
     ) and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
         for setting in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
             jax.config.update(setting, ",".join(map(str, indices)))
+    is_ours = "JAX_LOCAL_DEVICE_IDS" not in os.environ
+    if is_ours and (shared := shared_gpus(seen)) and jax.default_backend() == "gpu":
+        raise EcgjaxError(
+            f"{shared} GPU(s) would each get several of the {len(seen)} processes, which NCCL "
+            "refuses; start one process for each GPU, or one for each node"
+        )
 
 
 def _require_free(coordinator: str) -> None:

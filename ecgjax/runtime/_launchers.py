@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import warn
-from ecgjax.runtime._tpu_host import uses_tpu
+from ecgjax.runtime._tpu_host import is_whole_slice, uses_tpu
 
 LOOPBACK = ("localhost", "127.", "[::1]")
 _SLURM_SHELL = "4294967290"  # the step that salloc's own shell is
@@ -32,7 +32,7 @@ def cluster_options(
     flagged = (coordinator, processes, process_id) != (None, None, None)
     launcher = _launcher()
     if not (launcher or flagged):
-        return {} if whole_pod and uses_tpu() else None
+        return {} if whole_pod and uses_tpu() and not is_whole_slice() else None
     if not coordinator and process_id is None and not launcher and uses_tpu():
         return {"num_processes": processes}
     if launcher:

@@ -64,6 +64,13 @@ def children(folder: Path) -> list[Path]:
         return []
 
 
+def filled_names(folder: Path) -> set[str]:
+    """The names of a folder's entries. A bucket with real folders would list emptied ones too."""
+    if in_bucket(folder):
+        return {name.partition("/")[0] for name in files_below(folder)}
+    return {path.name for path in children(folder)}
+
+
 def remove(path: Path) -> None:
     """Delete a file or a whole folder, if it exists."""
     if in_bucket(path):

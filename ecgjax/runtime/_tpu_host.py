@@ -19,6 +19,12 @@ def uses_tpu() -> bool:
     return bool(tpu_chips() and find_spec("libtpu")) and "tpu" in allowed
 
 
+def is_whole_slice() -> bool:
+    """Whether the environment lists no other host. Kaggle's lists `local`, which is no address."""
+    hosts = os.environ.get("TPU_PROCESS_ADDRESSES") or os.environ.get("TPU_WORKER_HOSTNAMES")
+    return bool(hosts and "," not in hosts) and os.environ.get("MEGASCALE_NUM_SLICES", "1") == "1"
+
+
 def keep_to_this_host() -> None:
     """Limit libtpu to this host before JAX starts, or a pod's worker waits for the others."""
     if uses_tpu() and "TPU_PROCESS_BOUNDS" not in os.environ:

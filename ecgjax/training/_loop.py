@@ -14,7 +14,13 @@ from ecgjax.runs._run import Run
 from ecgjax.runs._selection import Selection
 from ecgjax.runs._weight_files import Arrays
 from ecgjax.runtime._accelerators import input_processes
-from ecgjax.runtime._hosts import gather, is_first, processes_here, together
+from ecgjax.runtime._hosts import (
+    gather,
+    is_first,
+    processes_here,
+    processes_on_these_cores,
+    together,
+)
 from ecgjax.runtime._mesh import placement, put
 from ecgjax.runtime._profiler import Profiler
 from ecgjax.runtime._stopping import Stop, catch_signals
@@ -34,7 +40,7 @@ def fit(
     """Train a run to its end, from its latest checkpoint or from the start."""
     settings = run.config.train
     neighbours, draws = processes_here(), run.manifest.draws
-    processes = input_processes(settings.processes, neighbours)
+    processes = input_processes(settings.processes, processes_on_these_cores())
     with together():
         examples = setup.examples(neighbours * max(processes, 1))
         batches = Pipeline(examples, run.config, jax.process_index(), jax.process_count(), draws)

@@ -19,7 +19,15 @@ from ecgjax.runs._selection import Selection
 from ecgjax.runs._user_code import store_model
 from ecgjax.runs._weight_files import Arrays
 from ecgjax.runtime._accelerators import idle_accelerators, input_processes
-from ecgjax.runtime._hosts import gather, is_first, on_first, processes_here, require_same, together
+from ecgjax.runtime._hosts import (
+    gather,
+    is_first,
+    on_first,
+    processes_here,
+    processes_on_these_cores,
+    require_same,
+    together,
+)
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import location
 from ecgjax.tasks._parts import Parts
@@ -74,12 +82,12 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
 
 
 def run_plan(plan: Plan, callbacks: Sequence[Callback] = ()) -> Selection:
-    neighbours = processes_here()
+    neighbours, sharing = processes_here(), processes_on_these_cores()
     idle = dict.fromkeys(text for texts in gather(idle_accelerators(neighbours)) for text in texts)
     with ExitStack() as held:
         with together():
             pretrained = _begin(plan, held) if is_first() else None
-        _announce_machine(plan.run.config.train, neighbours, idle)
+        _announce_machine(plan.run.config.train, sharing, idle)
         return fit(plan.run, plan.setup, pretrained, callbacks)
 
 
@@ -144,8 +152,8 @@ def _announce(run: Run, parts: Parts) -> None:
     say(f"records: {sizes}")
 
 
-def _announce_machine(settings: Train, neighbours: int, warnings: Iterable[str]) -> None:
-    device, readers = jax.local_devices()[0], input_processes(settings.processes, neighbours)
+def _announce_machine(settings: Train, sharing: int, warnings: Iterable[str]) -> None:
+    device, readers = jax.local_devices()[0], input_processes(settings.processes, sharing)
     hosts = f" of {jax.process_count()} processes" if jax.process_count() > 1 else ""
     kind = (
         ""

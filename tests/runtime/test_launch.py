@@ -8,12 +8,16 @@ from unittest.mock import Mock
 
 import jax
 import pytest
+from etils.epath.backend import fsspec_backend
 from helpers import TINY
 from jax._src import clusters
 from jax._src.clusters import cloud_tpu_cluster
 
 from ecgjax import EcgjaxError
-from ecgjax.runtime import _accelerators, _launch, _launchers, _tpu_host
+from ecgjax.io._limits import memory_bytes
+from ecgjax.runs._checkpoints import Checkpoints
+from ecgjax.runtime import _accelerators, _cgroups, _hosts, _launch, _launchers, _tpu_host
+from ecgjax.runtime._storage import location
 
 SLURM = {"SLURM_JOB_ID": "7", "SLURM_STEP_NODELIST": "n[1-2]", "SLURM_LOCALID": "1"}
 SLURM |= {"SLURM_NTASKS": "8", "SLURM_PROCID": "5"}
@@ -130,6 +134,72 @@ def test_a_pods_worker_joins_or_keeps_to_its_own_chips(joins, tpu, flags, whole_
 def test_predict_keeps_to_its_worker(cli, tpu):
     cli("predict", "absent.hea", code=2)
     assert os.environ["TPU_PROCESS_BOUNDS"] == "1,1,1"
+
+
+def test_kaggles_tpu_waits_for_nobody(joins, tpu):
+    os.environ["TPU_PROCESS_ADDRESSES"] = "local"
+    enter()
+    assert not joins
+
+
+@pytest.mark.parametrize(
+    ("command", "reserves"),
+    [
+        ("predict a.hea", False),
+        ("evaluate a --out b", False),
+        ("serve a", False),
+        ("train a --out b", True),
+    ],
+)
+def test_only_a_training_reserves_the_gpus(cli, command, reserves):
+    os.environ.pop("XLA_PYTHON_CLIENT_PREALLOCATE", None)
+    cli(*command.split(), code=2)
+    assert os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") == (None if reserves else "false")
+
+
+def test_more_processes_than_gpus_are_refused(monkeypatch):
+    client = Mock(**{"blocking_key_value_get.return_value": '["a", "b"]'})
+    state = Mock(client=client, process_id=0, num_processes=3)
+    monkeypatch.setattr(_launch, "distributed", Mock(global_state=state))
+    monkeypatch.setattr(_launch, "jax", Mock(default_backend=lambda: "gpu"))
+    with pytest.raises(EcgjaxError, match="several of the 3 processes"):
+        _launch._share_gpus()
+    state.num_processes = 2
+    _launch._share_gpus()
+
+
+@pytest.mark.parametrize(("is_bound", "expected"), [(True, 8), (False, 0)])
+def test_tasks_with_cores_of_their_own_get_workers(monkeypatch, is_bound, expected):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 12)
+    monkeypatch.setattr(_hosts, "gather", lambda x: [x + str(n or "") * is_bound for n in range(8)])
+    assert _accelerators.input_processes(None, _hosts.processes_on_these_cores(), "gpu") == expected
+
+
+@pytest.mark.parametrize(
+    ("membership", "folder", "file"),
+    [
+        ("0::/slurm/job/step", "", "memory.max"),
+        ("4:memory:/slurm/job/step", "memory", "memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_limit_of_a_slurm_job_counts(monkeypatch, tmp_path, membership, folder, file):
+    (step := tmp_path / folder / "slurm/job/step").mkdir(parents=True)
+    (step / file).write_text("max\n")
+    (step.parent / file).write_text(f"{2**29}\n")
+    (tmp_path / "cgroup").write_text(f"7:cpu,cpuacct:/other\n{membership}\n")
+    monkeypatch.setattr(_cgroups, "_MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(_cgroups, "_ROOT", tmp_path)
+    assert memory_bytes() == 2**29
+
+
+def test_a_bucket_avoids_tensorflow_and_sees_no_emptied_folder(monkeypatch):
+    monkeypatch.setattr("etils.epath.gpath._is_tf_installed", lambda: True)
+    folder = location("gs://bucket/latest")
+    assert (folder / "a")._backend is fsspec_backend
+    files = Mock(**{"ls.return_value": [f"bucket/latest/{step}" for step in (10, 20)]})
+    files.find.return_value = {"bucket/latest/20/info.json": {"type": "file"}}
+    monkeypatch.setattr("ecgjax.runtime._bucket._file_system", lambda: files)
+    assert Checkpoints(folder).steps() == [20]
 
 
 def test_a_tpu_outside_any_cluster_is_alone(tpu, monkeypatch):
