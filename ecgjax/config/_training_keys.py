@@ -94,6 +94,8 @@ class Train(Section):
         steps: the number of optimiser steps.
         scale_steps_from: the number of training records that `steps` is meant for. With more or
             fewer, the steps follow the square root of their number.
+        scale_rate_from: with more training records than this, the learning rate grows in proportion
+            to their number, up to four times.
         batch_size: the global batch size, in slices. It must be divisible by the number of devices
             times `accumulate`.
         accumulate: the number of microbatches for gradient accumulation, to save memory. Batch norm
@@ -141,6 +143,7 @@ class Train(Section):
     epochs: PositiveInt = 50
     steps: PositiveInt | None = None
     scale_steps_from: PositiveInt | None = optional(None)
+    scale_rate_from: PositiveInt | None = optional(None)
     batch_size: PositiveInt = 32
     accumulate: PositiveInt = 1
     precision: Literal["float32", "bfloat16"] = "float32"
@@ -174,6 +177,9 @@ class Train(Section):
     def total_steps(self, steps_per_epoch: int, records: int) -> int:
         scale = math.sqrt(records / self.scale_steps_from) if self.scale_steps_from else 1
         return math.ceil(scale * self.steps) if self.steps else self.epochs * steps_per_epoch
+
+    def rate_scale(self, records: int) -> float:
+        return min(max(records / self.scale_rate_from, 1), 4) if self.scale_rate_from else 1
 
     @model_validator(mode="after")
     def _scaled_steps_are_set(self) -> Self:

@@ -61,7 +61,10 @@ def fit(
         closing(Profiler(writer.folder, settings.profile and is_first())) as profiler,
     ):
         losses = Losses(run, writer, advance)
-        loop = _Loop(run, program, state, selection, last_step, writer, losses, stop, profiler)
+        scale = settings.rate_scale(len(setup.division.parts.train))
+        loop = _Loop(
+            run, program, state, selection, last_step, scale, writer, losses, stop, profiler
+        )
         with suppress(Interrupted):
             while not loop.selection.finished:
                 until = min(loop.selection.validated + interval, last_step)
@@ -85,13 +88,14 @@ class _Loop:
         state: State,
         selection: Selection,
         last_step: int,
+        rate_scale: float,
         writer: Writer,
         losses: Losses,
         stop: Stop,
         profiler: Profiler,
     ) -> None:
         self.step, self.selection = int(state.step), selection
-        self._first_step = self.step
+        self._first_step, self._rate_scale = self.step, rate_scale
         self._run, self._config, self._last_step = run, run.config, last_step
         self._writer, self._losses, self._stop, self._profiler = writer, losses, stop, profiler
         self._placement, self._waiting = placement(), losses.waiting
@@ -107,6 +111,7 @@ class _Loop:
                 raise Interrupted(self._stop.signal)
             plateaus, epochs = self.selection.plateaus, self.step // steps_per_epoch
             rate = learning_rate(settings, self.step, self._last_step, plateaus, epochs)
+            rate *= self._rate_scale
             knobs = self._knobs._replace(learning_rate=np.float32(rate))
             if self.step < self._config.train.probe_first * self._last_step:
                 knobs = knobs._replace(trunk_rate=np.float32(0))

@@ -169,6 +169,8 @@ def test_each_layer_learns_at_its_rate_and_none_during_the_probe(problems, tmp_p
 
     ratios = moved("decayed", layer_decay=0.5, trunk_rate=0.8) / moved("plain")
     np.testing.assert_allclose(ratios, 0.8 * np.array([1 / 8, 1 / 4, 1 / 2]), rtol=0.01)
+    np.testing.assert_allclose(moved("many", scale_rate_from=1) / moved("plain"), 4, rtol=0.01)
+    np.testing.assert_allclose(moved("few", scale_rate_from=10**6), moved("plain"))
     assert not moved("probe", probe_first=0.5).any()
 
 
