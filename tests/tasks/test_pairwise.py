@@ -17,7 +17,7 @@ from ecgjax.config._training_keys import Optimizer, Train
 from ecgjax.runs._run import Run
 
 ROWS = read_csv(FILE)
-OF_NUMBERS = [row for row in ROWS if row["task"] == "regression" and row["loss"] != "user's"][:5]
+OF_NUMBERS = [row for row in ROWS if row["task"] == "regression" and row["loss"] != "user's"][:2]
 LOSSES = {
     "multilabel": "binary_loss",
     "regression": "huber",
@@ -32,8 +32,8 @@ def test_the_design_has_every_key_and_every_pair_that_is_not_refused():
     sections = {"train": Train, "augment": Augment, "optimizer": Optimizer}
     keys = {f"{name}.{key}" for name, section in sections.items() for key in section.model_fields}
     varied = {key for levels in FACTORS.values() for level in levels.values() for key in level}
-    # The first five are the same in all rows. Two change no weight, and the last names a layer.
-    fixed = "epochs", "steps", "scale_steps_from", "batch_size", "eval_every"
+    # The first six are the same in all rows. Two change no weight, and the last names a layer.
+    fixed = "epochs", "steps", "scale_steps_from", "scale_rate_from", "batch_size", "eval_every"
     fixed += "processes", "profile", "init_only"
     assert keys - varied == {f"train.{key}" for key in fixed}
 

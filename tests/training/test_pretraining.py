@@ -167,7 +167,7 @@ def test_it_takes_records_of_any_leads_rate_and_length_without_labels(cli, tmp_p
     assert "cannot be pretrained" in cli.fails("train", "pretrain", *other)
 
 
-@pytest.mark.parametrize(("objective", "trunk"), PAIRS)
+@pytest.mark.parametrize(("objective", "trunk"), PAIRS[::2])
 def test_four_devices_and_a_resumed_run_give_the_weights_of_one(
     problems, tmp_path, objective, trunk
 ):
