@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, TINY
@@ -49,6 +50,12 @@ for recipe, settings in json.loads(sys.argv[1]).items():
 """
 
 
+needs_libtpu = pytest.mark.skipif(
+    not Path(os.environ.get("ECGJAX_TEST_COMPILERS", ""), "libtpu").is_dir(),
+    reason="needs libtpu in ECGJAX_TEST_COMPILERS",
+)
+
+
 @pytest.fixture
 def offline():
     folder = os.environ.get("ECGJAX_TEST_COMPILERS")
@@ -63,6 +70,7 @@ def offline():
     return python
 
 
+@needs_libtpu
 def test_every_family_compiles_for_a_tpu(offline):
     done = offline("-c", EACH_FAMILY, json.dumps(SMALL))
     assert not done.returncode, done.stderr
@@ -78,6 +86,7 @@ def test_every_family_compiles_for_a_tpu(offline):
     assert plans["LSTMDenoiser"]["estimated_cycles"] > steps * 1000
 
 
+@needs_libtpu
 def test_a_batch_too_large_for_a_tpu_is_refused_with_the_largest_that_fits(offline):
     command = ["-m", "ecgjax", "plan", "mitdb_mlp_denoiser", "--target=v5e-1", "--json"]
     command += ["--set=model.widths=[8]", "--set=train.processes=0"]
