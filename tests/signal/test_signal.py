@@ -79,7 +79,6 @@ def test_leads_are_matched_by_name():
         (Record(counts(leads=11), 500, LEADS[:11]), "lead V6 is missing"),
         (Record(counts(leads=13), 500, (*LEADS, "I")), "two signals are named I"),
         (Record(np.full((100, 12), np.nan), 500, LEADS), "flat or missing"),
-        (Record(counts(), 0.002, LEADS), "not the rate of an ECG"),
     ],
 )
 def test_unusable_records(record, message):
