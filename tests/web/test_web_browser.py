@@ -264,7 +264,7 @@ def test_back_brings_no_hidden_value_along(page, url, tmp_path):
     page.get_by_text("Rate, units").click()
     expect(page.locator("#given")).to_have_text("Sent with the file: age 81.")
     page.click("#classify")
-    expect(page.locator("main")).to_contain_text("age 81")
+    expect(page.locator("h1 + p")).to_contain_text("age 81")
     page.go_back()
     expect(page.locator("[name=age]")).to_have_value("")
 
@@ -296,10 +296,12 @@ def test_reviewing_by_keyboard_beside_the_trace(page, url):
         page.click("#skip", no_wait_after=True)
     page.locator("#trace select").select_option("10")
     page.get_by_role("button", name="Show").click()
-    expect(page.locator("#trace")).to_contain_text("10 to 20")
+    expect(page.locator("#trace")).to_contain_text("Unfiltered, 10 to 20")
     page.request.put(f"{url}{API}/results/{first}/review", data={"labels": ["SR"], "note": "mine"})
     page.keyboard.press("Control+Enter")
-    expect(page.locator("#conflict")).to_contain_text(re.compile("(?s)sinus rhythm.*mine.*flutter"))
+    expect(page.locator("#conflict")).to_contain_text(
+        re.compile("sinus rhythm.*mine.*flutter", re.S)
+    )
     at(first)
     page.keyboard.press("Control+Enter")
     at(second)
