@@ -18,7 +18,7 @@ MAX_SAMPLES = 2**34
 MAX_DAYS = 31
 MAX_CHANNELS = 512
 MIN_FS, MAX_FS = 10, 100_000
-# For a model of whole records: 46 minutes of twelve leads at 500 Hz, which take about 1 GB.
+# For a model of whole records: 46 minutes of twelve leads at 500 Hz.
 MAX_WHOLE_SAMPLES = 2**24
 # An ECG compresses 20-fold at best, and zeros 1,000-fold.
 MAX_EXPANSION, ALWAYS_UNPACKED = 100, 2**28
