@@ -4,21 +4,19 @@ Each takes a key and one signal, (time, lead) in mV; `jax.vmap` applies it to a 
 the same code as the recipe's `augment` keys, with a key in place of NumPy's generator.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ecgjax._errors import EcgjaxError
-from ecgjax._leads import LIMB_LEADS, canonical_lead
+from ecgjax._leads import canonical_lead
 from ecgjax.signal import _augment
 from ecgjax.signal._keyed import KeyedRandom
-from ecgjax.signal._limbs import reduce_to
+from ecgjax.signal._limbs import reduction
 
 __all__ = ["add_noise", "keep_some_leads", "mix_leads", "offset_leads", "scale_leads", "translate"]
 
@@ -100,13 +98,7 @@ def keep_some_leads(key: Array, signal: ArrayLike, leads: Sequence[str]) -> Arra
     if len(set(names)) != len(names) or len(names) != x.shape[1]:
         raise EcgjaxError(f"signal has {x.shape[1]} leads; give each a different name")
     kept = _augment.some_of(len(names), KeyedRandom(key))
-
-    is_limb, unit = np.isin(names, LIMB_LEADS), np.eye(len(names), dtype=np.float32)
-    limbs = list(itertools.compress(names, is_limb))
-    choices = itertools.product((False, True), repeat=len(limbs))
-    derived = jnp.stack([reduce_to(unit, names, [*itertools.compress(limbs, c)]) for c in choices])
-    choice = (kept[is_limb] * 2 ** np.arange(len(limbs))[::-1]).sum()
-    return jnp.matmul(x, derived[choice] + jnp.diag(kept & ~is_limb), precision="highest")
+    return jnp.matmul(x, reduction(kept, names), precision="highest")
 
 
 def _in_f32(change: Callable[..., Array], key: Array, signal: ArrayLike, *settings: Any) -> Array:

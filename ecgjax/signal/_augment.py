@@ -1,7 +1,7 @@
 """Augmentations: start-point translation and noise (Jin and Dong, 2015), and per-lead changes.
 
 A function of a `Signal` runs on NumPy arrays with NumPy's generator, and on JAX arrays with
-`_keyed.KeyedRandom`. So the pipeline, the devices and `ecgjax.augment` all share them.
+`_keyed.KeyedRandom`. `_batch_augment` has the same augmentations for whole batches.
 """
 
 import math
@@ -17,9 +17,9 @@ from ecgjax.signal._limbs import reduce_to
 WHITE_MV = 0.1
 SINES_MV = np.array([[0.1], [0.15]])  # the largest amplitudes of wander and of hum
 BANDS_HZ = np.array([[0.0, 0.2], [45.0, 90.0]])
-_HANDHELD_GAIN, _HANDHELD_INVERTED = 1.8, 0.15
-_TREMOR_MV, _MOTION_MV = 0.04, 0.4  # the largest standard deviations
-_MOTION_SPAN_S, _BURST_S = (0.05, 0.6), (0.3, 3.0)
+HANDHELD_GAIN, HANDHELD_INVERTED = 1.8, 0.15
+TREMOR_MV, MOTION_MV = 0.04, 0.4  # the largest standard deviations
+MOTION_SPAN_S, BURST_S = (0.05, 0.6), (0.3, 3.0)
 
 Signal = Any  # (time, lead) in mV
 Random = Any
@@ -59,17 +59,17 @@ def add_noise(signal: Signal, fs: Any, level: Any, rng: Random, coarse: bool = F
     frequency = BANDS_HZ[:, :1] + np.diff(BANDS_HZ) * place
     # Resampling removes what lies above Nyquist; it must not come back as an alias.
     amplitude = level * SINES_MV * share * (frequency < fs / 2)
-    noise += _sines(samples, frequency.T / fs, phase.T, amplitude.T)
+    noise += sines(samples, frequency.T / fs, phase.T, amplitude.T)
     noise -= xp.einsum("lt->l", noise)[:, None] / samples  # which is faster than `mean`
     return signal + noise.T
 
 
-def _sines(samples: int, frequency: Any, phase: Any, amplitude: Any) -> Any:
+def sines(samples: int, frequency: Any, phase: Any, amplitude: Any) -> Any:
     """Each lead's sum of sines, as (lead, time). The arguments are (lead, sine), in cycles.
 
     By sin(a + b) = sin a cos b + cos a sin b, a few coarse and fine angles give all the others.
 
-    >>> _sines(4, np.array([[0.25]]), np.array([[0.125]]), np.sqrt([[2]])).round(4).tolist()
+    >>> sines(4, np.array([[0.25]]), np.array([[0.125]]), np.sqrt([[2]])).round(4).tolist()
     [[1.0, 1.0, -1.0, -1.0]]
     """
     xp, steps = phase.__array_namespace__(), np.arange(math.isqrt(samples) + 1)
@@ -129,14 +129,14 @@ def as_handheld(signal: np.ndarray, fs: float, rng: np.random.Generator) -> np.n
     """Make the one non-flat lead look like a watch's or a hand-held recorder's: with a random
     gain, sometimes inverted, with tremor, and with a burst of motion."""
     column, samples = signal.any(axis=0).argmax(), len(signal)
-    sign = -1 if rng.random() < _HANDHELD_INVERTED else 1
-    lead = sign * _HANDHELD_GAIN ** rng.uniform(-1, 1) * signal[:, column]
+    sign = -1 if rng.random() < HANDHELD_INVERTED else 1
+    lead = sign * HANDHELD_GAIN ** rng.uniform(-1, 1) * signal[:, column]
     tremor, motion = rng.standard_normal((2, samples))
-    window = np.hanning(max(round(fs * rng.uniform(*_MOTION_SPAN_S)), 3))
+    window = np.hanning(max(round(fs * rng.uniform(*MOTION_SPAN_S)), 3))
     motion = np.convolve(motion, window / np.linalg.norm(window))[:samples]
-    distance = (np.arange(samples) - rng.uniform(0, samples)) / (fs * rng.uniform(*_BURST_S))
-    lead = lead + _TREMOR_MV * rng.random() ** 2 * tremor
-    lead = lead + _MOTION_MV * rng.random() ** 2 * np.exp(-np.square(distance)) * motion
+    distance = (np.arange(samples) - rng.uniform(0, samples)) / (fs * rng.uniform(*BURST_S))
+    lead = lead + TREMOR_MV * rng.random() ** 2 * tremor
+    lead = lead + MOTION_MV * rng.random() ** 2 * np.exp(-np.square(distance)) * motion
     held = np.zeros_like(signal)
     held[:, column] = lead
     return held

@@ -1,7 +1,9 @@
 """Selects and derives leads by name. Any two of the six limb leads give the other four."""
 
+import functools
 import itertools
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float32, Real
@@ -92,3 +94,21 @@ def reduce_to(
         kept = {*kept, *FROM_I_AND_II}
     columns = [column for column, lead in enumerate(leads) if lead in kept]
     return arrange(signal[:, columns], [leads[column] for column in columns], leads)
+
+
+def reduction(kept: Any, leads: Sequence[str]) -> Any:
+    """The matrix (..., lead, lead) of `reduce_to` for masks (..., lead), in NumPy or JAX."""
+    xp, (matrices, bits) = kept.__array_namespace__(), _limb_reductions(tuple(leads))
+    shape = (1,) * (kept.ndim - 1)
+    chest = np.diag(bits == 0).astype(np.float32).reshape(*shape, len(leads), len(leads))
+    choice = (kept * bits.reshape(*shape, -1)).sum(axis=-1)
+    return xp.asarray(matrices)[choice] + kept[..., None] * chest
+
+
+@functools.lru_cache(maxsize=8)
+def _limb_reductions(leads: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix for each subset of the limb leads, and each lead's bit in a subset's number."""
+    limbs, unit = [x for x in leads if x in FROM_I_AND_II], np.eye(len(leads), dtype=np.float32)
+    bits = np.array([2 ** limbs.index(x) if x in limbs else 0 for x in leads], np.int32)
+    subsets = (list(itertools.compress(leads, bits & n)) for n in range(2 ** len(limbs)))
+    return np.stack([reduce_to(unit, leads, subset) for subset in subsets]), bits

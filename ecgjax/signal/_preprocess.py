@@ -140,8 +140,13 @@ class Slicer:
         return {
             "inside": np.array([before, end], np.int32),
             "live": np.ones(out.shape[1], bool) if live is None else live,
-            "scale": np.array([self._centre, self._spread], np.float32),
+            "scale": self.scale,
         }
+
+    @property
+    def scale(self) -> Float32[np.ndarray, "2"]:
+        """The centre that is subtracted from the record, and the spread that it is divided by."""
+        return np.array([self._centre, self._spread], np.float32)
 
     def places(self, start: int) -> Int[np.ndarray, "length *slice"]:
         """The record's sample index at each time of an example. Padding lies beyond its end."""

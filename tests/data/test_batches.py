@@ -14,7 +14,7 @@ from ecgjax.data._source import Source
 from ecgjax.data.pipeline import _pipeline, _slices
 from ecgjax.data.pipeline._slices import RecordSlices
 from ecgjax.io._folders import list_records
-from ecgjax.signal._augment import _sines, add_noise, mix_leads, scale_leads, translate
+from ecgjax.signal._augment import add_noise, mix_leads, scale_leads, sines, translate
 from ecgjax.signal._preprocess import Slicer
 from ecgjax.tasks._task import task_of
 from ecgjax.training._device_augment import finish
@@ -74,7 +74,9 @@ def test_each_host_reads_only_its_rows(unseen, monkeypatch, reads, hosts):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("normalize", ["zscore", "center"])
-def test_a_device_makes_what_the_host_would(unseen, normalize):
+def test_a_device_augments_single_examples_as_the_host_would(unseen, monkeypatch, normalize):
+    monkeypatch.setattr(_pipeline, "why_not_packed", lambda _: "this test")
+
     def both(*settings):
         changes = (
             f"preprocess.normalize={normalize}",
@@ -105,6 +107,7 @@ def test_a_device_makes_what_the_host_would(unseen, normalize):
 @pytest.mark.parametrize("grain_from", [1, 10**6])
 def test_each_epoch_has_every_slice_once_in_a_new_order(unseen, monkeypatch, grain_from):
     monkeypatch.setattr(_pipeline, "_GRAIN_SHUFFLES_FROM", grain_from)
+    monkeypatch.setattr(_pipeline, "why_not_packed", lambda _: "this test")
     plain = "augment.shift=0", "augment.noise=0", "train.batch_size=1"
     batches, dataset, config = pipeline(unseen, *plain)
     expected = Counter()
@@ -224,7 +227,7 @@ def test_sines_by_angle_addition_are_the_plain_ones(samples):
     frequency, phase, amplitude = np.random.default_rng(samples).random((3, 5, 2))
     turns = frequency[..., None] * np.arange(samples) + phase[..., None]
     plain = (amplitude[..., None] * np.sin(2 * np.pi * turns)).sum(axis=1)
-    np.testing.assert_allclose(_sines(samples, frequency, phase, amplitude), plain, atol=2e-6)
+    np.testing.assert_allclose(sines(samples, frequency, phase, amplitude), plain, atol=2e-6)
 
 
 def test_mixing_keeps_the_power_and_adds_as_much_as_asked():
@@ -252,7 +255,7 @@ def test_records_beyond_the_memory_at_hand_are_read_again(unseen, monkeypatch, r
     examples = slices_of(dataset, config, readers=2)
     np.testing.assert_equal(batches_of(examples, config, 0, len(names)), whole)
     assert set(reads.values()) == {1, 4}
-    assert sum(dataset.source[name].nbytes for name in names if reads[name] == 1) <= 5 * room
+    assert sum(dataset.source[name].nbytes / 2 for name in names if reads[name] == 1) <= 5 * room
 
 
 def test_lead_sets_hand_held_leads_and_short_records(unseen):
@@ -266,7 +269,7 @@ def test_lead_sets_hand_held_leads_and_short_records(unseen):
         live = {tuple(np.flatnonzero(row)) for row in each.any(axis=-2).reshape(-1, 12)}
         assert live == {(0,), (0, 1, 2, 3, 4, 5)}
     is_single = ~plain[..., 1].any(axis=-1)
-    np.testing.assert_array_equal((plain != held).any(axis=(-1, -2)), is_single)
+    np.testing.assert_array_equal(abs(plain - held).max(axis=(-1, -2)) > 1e-5, is_single)
 
     short = batch("augment.shorten=0.5")
     shares = short.any(axis=-1).mean(axis=-1)

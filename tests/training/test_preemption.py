@@ -26,7 +26,7 @@ from helpers import (
 from kill_and_resume import kill_and_resume
 
 import ecgjax
-from ecgjax.data.pipeline._slices import RecordSlices
+from ecgjax.data.pipeline._pipeline import Pipeline
 from ecgjax.runs._checkpoints import Checkpoints
 from ecgjax.runs._forward import Forward
 from ecgjax.runs._log import read_log
@@ -184,7 +184,7 @@ def test_a_full_disk_loses_nothing(cli, train, runs, tmp_path, step):
     [("signal", "the loss is not finite at step 14"), ("rate", "the weights are not finite")],
 )
 def test_nothing_that_is_not_finite_is_saved(cli, train, tmp_path, monkeypatch, spoilt, message):
-    batch, steps = RecordSlices.batch, itertools.count(1)
+    batch, steps = Pipeline._finished, itertools.count(1)
 
     def with_nan(*given):
         batch_made = batch(*given)
@@ -195,9 +195,9 @@ def test_nothing_that_is_not_finite_is_saved(cli, train, tmp_path, monkeypatch, 
         )
 
     if spoilt == "signal":
-        monkeypatch.setattr(RecordSlices, "batch", with_nan)
+        monkeypatch.setattr(Pipeline, "_finished", with_nan)
     else:  # the last step before a checkpoint, whose own loss is still finite
-        rate = "ecgjax.training._loop.learning_rate"
+        rate = "ecgjax.training._job.learning_rate"
         monkeypatch.setattr(rate, lambda _, done, *rest: np.inf if done == 14 else 0.01)
     assert message in cli(*train, "--set=train.checkpoint_every=5", code=2).err.splitlines()[-1]
     assert steps_in(tmp_path / "run/checkpoints/latest") == [5, 10]

@@ -9,6 +9,8 @@
    and the loss is the mean over the known labels alone.
 5. Whole records are repaired when they are prepared, and have a limit on their length. Each label
    and patient gets one spelling. The order and the generators are those of 4.
+6. Slices of whole records are made a batch at a time, from 16 bits and with hashed random numbers,
+   unless `why_not_packed` has a reason. All other examples are those of 5.
 """
 
 import copy

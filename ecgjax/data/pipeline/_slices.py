@@ -1,4 +1,7 @@
-"""Training examples of whole records: their slices, augmented afresh at every draw."""
+"""Training examples of whole records: their slices, augmented one at a time.
+
+`_packed` makes whole batches of them instead, unless an option needs each example's whole record.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -31,36 +34,37 @@ class RecordSlices:
         labels: Batch,
         readers: int = 1,
     ) -> None:
-        self._source, self._names, self._config = dataset.source, names, config
+        self.source, self.names, self.config = dataset.source, names, config
         entries = [dataset.entries[name] for name in names]
-        self._columns = {
+        self.columns = {
             "meta": np.array([encode_meta(entry.age, entry.sex) for entry in entries]),
             **labels,
         }
         starts = [example_starts(entry.samples, config.preprocess) for entry in entries]
-        self._starts = np.concatenate(starts)
-        self._rows = np.repeat(np.arange(len(names)), list(map(len, starts)))
+        self.samples = np.array([entry.samples for entry in entries])
+        self.starts = np.concatenate(starts)
+        self.rows = np.repeat(np.arange(len(names)), list(map(len, starts)))
         classes = {name: dataset.classes[name] for name in names}
         stratum = strata(classes, dataset.card.multilabel) if config.train.balance else {}
-        keys = np.array([stratum.get(name, 0) for name in names])[self._rows]
+        keys = np.array([stratum.get(name, 0) for name in names])[self.rows]
         self.pools = [np.flatnonzero(keys == key) for key in np.unique(keys)]
         self._perturb = partial(perturb, fs=config.preprocess.fs, settings=config.augment)
         self._cache: dict[int, tuple[np.ndarray, Slicer]] = {}
-        self._free = CACHE_FRACTION * free_memory_bytes() / readers
+        self._free = self.cache_bytes = CACHE_FRACTION * free_memory_bytes() / readers
 
     def batch(self, draws: Sequence[Draw], coarse: bool = True) -> Batch:
-        signals = np.empty((len(draws), *input_shape(self._config.preprocess)), np.float32)
+        signals = np.empty((len(draws), *input_shape(self.config.preprocess)), np.float32)
         for_device = []
         for (item, rng), out in zip(draws, signals, strict=True):
             slicer, start = self._locate(item, rng)
-            if self._config.augment.on_device:
+            if self.config.augment.on_device:
                 seed = rng.integers(2**31, dtype=np.int32)
                 for_device.append({"seed": seed, **slicer.in_millivolts(start, out)})
             else:
                 slicer.at(start, partial(self._perturb, rng=rng, coarse=coarse), out=out)
-        rows = self._rows[[item for item, _ in draws]]
-        batch = {"signal": signals, **{key: each[rows] for key, each in self._columns.items()}}
-        if alpha := self._config.augment.mixup:
+        rows = self.rows[[item for item, _ in draws]]
+        batch = {"signal": signals, **{key: each[rows] for key, each in self.columns.items()}}
+        if alpha := self.config.augment.mixup:
             return _mixed_up(batch, np.array([rng.beta(alpha, alpha) for _, rng in draws], "f4"))
         return batch | {
             key: np.array([row[key] for row in for_device]) for key in next(iter(for_device), ())
@@ -68,8 +72,8 @@ class RecordSlices:
 
     def _locate(self, item: int, rng: np.random.Generator) -> tuple[Slicer, int]:
         """The record's Slicer after any lead subsetting, and the slice's random start."""
-        settings, augment = self._config.preprocess, self._config.augment
-        (signal, slicer), start = self._read(int(self._rows[item])), int(self._starts[item])
+        settings, augment = self.config.preprocess, self.config.augment
+        (signal, slicer), start = self._read(int(self.rows[item])), int(self.starts[item])
         if augment.lead_subsets and rng.random() < augment.lead_subsets:
             if augment.printout and rng.random() < augment.printout:
                 signal = random_printout(signal, settings.leads, settings.fs, rng)
@@ -89,8 +93,8 @@ class RecordSlices:
         """Read a record. The first that fit stay cached: under shuffling, no policy is better."""
         if row in self._cache:
             return self._cache[row]
-        signal = self._source.read_unchecked(self._names[row])
-        record = signal, Slicer(signal, self._config.preprocess)
+        signal = self.source.read_unchecked(self.names[row])
+        record = signal, Slicer(signal, self.config.preprocess)
         if signal.nbytes <= self._free:
             self._cache[row], self._free = record, self._free - signal.nbytes
         return record
@@ -100,8 +104,8 @@ class SlicePairs(RecordSlices):
     """Each slice comes with an `other` one of its record, which is augmented separately."""
 
     def batch(self, draws: Sequence[Draw], coarse: bool = True) -> Batch:
-        rows = self._rows[[item for item, _ in draws]]
-        firsts, ends = np.searchsorted(self._rows, [rows, rows + 1]).tolist()
+        rows = self.rows[[item for item, _ in draws]]
+        firsts, ends = np.searchsorted(self.rows, [rows, rows + 1]).tolist()
         others = [
             (int(rng.integers(*x)), rng) for (_, rng), *x in zip(draws, firsts, ends, strict=True)
         ]
