@@ -16,6 +16,9 @@ def plan(
             metavar="NAME", help="local, or v4, v5e, v5p, v6e, a100 or h100 with a size: v5e-8"
         ),
     ] = "local",
+    records: Annotated[
+        int, typer.Option(min=1, metavar="N", help="How many training records, of 10 s each.")
+    ] = 20_000,
     settings: options.Settings = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -27,7 +30,7 @@ def plan(
     from ecgjax.runtime._heap import keep_freed_memory
 
     keep_freed_memory()  # as in training, since the input pipeline is timed
-    estimate = make_plan(config, card, open_target(target))
+    estimate = make_plan(config, card, open_target(target), records)
     if as_json:
         print(json.dumps(estimate, indent=1))
     if not estimate["fits"]:
@@ -42,6 +45,9 @@ def _lines(plan: dict[str, Any]) -> list[str]:
 
     rows = {
         "memory": f"{plan['bytes_per_device'] / 2**20:,.0f} MiB, which fits",
+        "data": f"{plan['data_bytes'] / 2**20:,.0f} MiB of that, for {plan['records']:,} records"
+        if plan["data_on_device"]
+        else "streamed from the host",
         "arithmetic": f"{(plan['flops_per_device'] or 0) / 1e9:,.3f} GFLOP, with each loop once",
         "collectives": counted(plan["collectives"]),
         "step": "no estimate, as only a TPU's compiler gives one",

@@ -198,8 +198,9 @@ class Augment(Section):
             the batch, by a share from Beta(alpha, alpha), and so are their losses. 0.2 is usual.
         function: a custom augmentation as `FILE.py:NAME`, which runs last, inside the step. It maps
             one example (time, lead) and a JAX key to an example of the same shape.
-        on_device: whether `noise`, `offset`, `lead_gain`, `lead_dropout` and `lead_mix` run in the
-            step, sparing the host. The random draws then differ. Blocks are not supported.
+        on_device: whether to augment inside the step on a CPU too, as on accelerators. Where an
+            option needs the host for each example, it moves `noise`, `offset`, `lead_gain`,
+            `lead_dropout` and `lead_mix` into the step, and their random draws then differ.
     """
 
     shift: NonNegativeInt = 0

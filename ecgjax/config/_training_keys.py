@@ -133,7 +133,13 @@ class Train(Section):
         processes: data-loading worker processes for each training process. The default is none on a
             CPU, and with accelerators one for each spare core, up to 8. They change no batch.
         workers: data-loading threads, used when there are no worker processes.
-        profile: whether to profile the third to seventh step after a start, into
+        data_on_device: whether the training records stay in each device's memory, in 16 bits. By
+            default they do on accelerators, if they fit. It changes no batch.
+        steps_per_dispatch: how many steps then run in one dispatch. The default is 1 on a CPU, and
+            up to 64 on accelerators. TensorBoard gets the last loss of each dispatch.
+        side_by_side: whether a study's trials run at the same time, one on each device. By default
+            they do if they share a compiled step, and would use more than half of the devices.
+        profile: whether to profile the third to seventh dispatch after a start, into
             `RUN/tensorboard/plugins/profile/`, for XProf or Perfetto.
         balance: whether to sample the classes in turn (balanced sampling). Epochs keep their size.
         class_weights: class weights for the loss: `inverse` or `inverse_log` of each class's count
@@ -166,6 +172,9 @@ class Train(Section):
     patience: NonNegativeInt = 0
     processes: NonNegativeInt | None = None
     workers: NonNegativeInt = 1
+    data_on_device: bool | None = optional(None)
+    steps_per_dispatch: PositiveInt | None = optional(None)
+    side_by_side: bool | None = optional(None)
     profile: bool = False
     balance: bool = False
     class_weights: Literal["none", "inverse", "inverse_log"] | tuple[PositiveFloat, ...] = "none"

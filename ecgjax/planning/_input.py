@@ -3,11 +3,10 @@
 import os
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,36 +14,42 @@ from ecgjax.config._card import Card
 from ecgjax.config._data_keys import Hints
 from ecgjax.config._schema import Config
 from ecgjax.data._dataset import Dataset, open_dataset
-from ecgjax.data.pipeline._examples import Batch
-from ecgjax.data.pipeline._pipeline import Pipeline
+from ecgjax.data.pipeline._pipeline import Feed, Pipeline
 from ecgjax.io._folders import list_records
 from ecgjax.tasks._task import Task, task_of
 
 _RECORDS, _MAX_BATCH_SIZE, _TIMED_S = 8, 128, 1.5
 
 
-class Input(NamedTuple):
-    batch: Batch
-    examples_per_s: float
-
-
-def measure_input(config: Config, card: Card, hosts: int, processes: int) -> Input:
-    size = min(max(config.train.batch_size // hosts, 1), _MAX_BATCH_SIZE)
-    config = config.model_copy(
-        update={"train": config.train.model_copy(update={"batch_size": size})}
-    )
+@contextmanager
+def stand_in_pipeline(
+    config: Config, card: Card, hosts: int
+) -> Iterator[Callable[[Feed], Pipeline]]:
+    """Yield a function that gives one host's pipeline for a feed."""
     with _scratch() as folder:
         task = task_of(config, card)
         dataset = _random_dataset(config, card, task, folder)
         encode = partial(task.labels, settings=config.train)
-        pipeline = Pipeline(task.unit.stand_ins(dataset, config, encode), config)
-        with pipeline.between(0, 10**9, processes) as stream:
-            for _ in range(8 * max(processes, 1)):  # drain the prefetched batches
-                batch = {key: np.array(x) for key, x in next(stream).items()}
-            start, count = time.perf_counter(), 0
-            while (elapsed := time.perf_counter() - start) < _TIMED_S:
-                count += len(next(stream)["signal"])
-    return Input(batch, count / elapsed)
+
+        def pipeline(feed: Feed) -> Pipeline:
+            size = max(config.train.batch_size // hosts, 1)
+            size = size if feed.form == "indices" else min(size, _MAX_BATCH_SIZE)
+            train = config.train.model_copy(update={"batch_size": size})
+            of_host = config.model_copy(update={"train": train})
+            return Pipeline(task.unit.stand_ins(dataset, of_host, encode), of_host)
+
+        yield pipeline
+
+
+def examples_per_s(pipeline: Pipeline, feed: Feed, processes: int) -> float:
+    with pipeline.between(0, 10**9, processes, feed) as stream:
+        for _ in range(8 * max(processes, 1)):  # drain the prefetched batches
+            next(stream)
+        start, sent = time.perf_counter(), 0
+        while (elapsed := time.perf_counter() - start) < _TIMED_S:
+            next(stream)
+            sent += 1
+    return sent * feed.steps * pipeline.rows / elapsed
 
 
 @contextmanager

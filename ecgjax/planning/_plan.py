@@ -4,6 +4,9 @@
 - `fits` is whether the step fits in memory, and `bytes_per_device` what it needs. If it does not,
   the plan ends with `largest_batch_size`, which is found to within 2 %, or is 0.
   A GPU has 80 GB, of which JAX takes three quarters, and cuDNN's scratch space is not counted.
+- `data_on_device` is whether `records` training records stay on each device. Each is taken to last
+  10 s, or one slice if that is longer. They then take `data_bytes` of `bytes_per_device`, and
+  `steps_per_dispatch` steps run at a time.
 - `flops_per_device` counts a loop's body once, and includes the padding of matmuls.
 - `collectives` has how often each kind of collective, such as all-reduce, runs in a step.
 - `estimated_cycles` is the sum over the operations that have an estimate, with a loop's body
@@ -15,6 +18,7 @@
   `host_examples_per_s`, measured on stand-in records with `input_processes` worker processes.
 """
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,14 +31,16 @@ from ecgjax._progress import say
 from ecgjax.config._card import Card
 from ecgjax.config._schema import Config
 from ecgjax.data.pipeline._examples import Batch
+from ecgjax.data.pipeline._pipeline import FINISHED, Feed
 from ecgjax.planning._account import Account, read_account
-from ecgjax.planning._input import measure_input
+from ecgjax.planning._input import examples_per_s, stand_in_pipeline
 from ecgjax.planning._targets import Target
 from ecgjax.runs._run import build_model
 from ecgjax.runtime._accelerators import input_processes
 from ecgjax.runtime._mesh import placement
 from ecgjax.tasks._task import task_of
-from ecgjax.training._program import jit_step, knobs_of, program_of
+from ecgjax.training._devices import MAX_FILL, Spec, bytes_of, feeds, layout_of, needed_bytes
+from ecgjax.training._program import knobs_of, program_of
 from ecgjax.training._setup import check_batch_size, check_model
 
 _UNITS = {"B": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
@@ -50,16 +56,20 @@ class Compiled(NamedTuple):
     account: Account = Account([])
 
 
-def compile_step(config: Config, card: Card, target: Target, like: Batch, size: int) -> Compiled:
-    """Compile the training step for `target`, with batches of `size` rows shaped like `like`."""
+def compile_step(
+    config: Config,
+    card: Card,
+    target: Target,
+    like: Batch,
+    size: int,
+    feed: Feed = FINISHED,
+    tables: Spec | None = None,
+) -> Compiled:
+    """Compile one training step for `target`, with batches of `size` rows shaped like `like`."""
     model = build_model(config, card)
     program, knobs = program_of(config, model, task_of(config, card)), knobs_of(config, model)
-    batch = {
-        key: jax.ShapeDtypeStruct((size, *x.shape[1:]), jax.dtypes.canonicalize_dtype(x.dtype))
-        for key, x in like.items()
-    }
-    step = jit_step(program, placement(target.devices)).jitted
-    lowered = step.lower(jax.eval_shape(program.init, knobs), batch, knobs)
+    layout = layout_of(program, config, placement(target.devices), feed._replace(steps=1))
+    lowered = layout.lower(like, size, knobs, tables or {})
     try:
         compiled = lowered.compile(target.options)
     except jax.errors.JaxRuntimeError as error:
@@ -67,13 +77,10 @@ def compile_step(config: Config, card: Card, target: Target, like: Batch, size: 
             raise
         sizes = [round(float(n) * _UNITS[unit]) for n, unit in _SIZE.findall(str(error))[:2]]
         return Compiled(max(sizes, default=None), min(sizes, default=None), False)
-    memory, limit = compiled.memory_analysis(), target.memory_bytes
-    kinds = ("argument", "output", "temp", "generated_code")
-    needed = sum(getattr(memory, f"{kind}_size_in_bytes") for kind in kinds)
-    needed -= memory.alias_size_in_bytes
+    needed, limit = needed_bytes(compiled), target.memory_bytes
     flops = (compiled.cost_analysis() or _lowered_cost(lowered)).get("flops")
     fits = not limit or needed <= limit
-    return Compiled(needed, limit, fits, flops, read_account(compiled.as_text()))
+    return Compiled(needed, limit, fits, flops, read_account(compiled.as_text() or ""))
 
 
 def _lowered_cost(lowered: jax.stages.Lowered) -> dict[str, float]:
@@ -82,15 +89,24 @@ def _lowered_cost(lowered: jax.stages.Lowered) -> dict[str, float]:
     return xla_client._xla.hlo_module_cost_analysis(jax.devices()[0].client, module)
 
 
-def make_plan(config: Config, card: Card, target: Target) -> dict[str, Any]:
+def make_plan(config: Config, card: Card, target: Target, records: int = 20_000) -> dict[str, Any]:
     size, platform = config.train.batch_size, target.devices[0].platform
     check_batch_size(config, len(target.devices))
     check_model(config, card)
     card = card if card.classes else card.with_classes("ab")
     processes = input_processes(config.train.processes, 1, platform)
-    like, throughput = measure_input(config, card, target.hosts, processes)
-    say(f"compiling for {target.name}")
-    step = compile_step(config, card, target, like, size)
+    with stand_in_pipeline(config, card, target.hosts) as pipeline_for:
+        packed = pipeline_for(FINISHED).packed
+        tables = packed.table_spec(records) if packed else {}
+        say(f"compiling for {target.name}")
+        for feed in feeds(config, tables, platform, len(target.devices)):
+            like = pipeline_for(feed).sent(feed)[0]
+            step = compile_step(config, card, target, like, size, feed, tables)
+            if step.fits and (step.needed_bytes or 0) <= MAX_FILL * (step.limit_bytes or math.inf):
+                break
+        is_resident = feed.form == "indices"
+        processes = 0 if is_resident else processes
+        throughput = examples_per_s(pipeline_for(feed), feed, processes)
     cycles, unestimated = step.account.cycles, step.account.without_estimate
     seconds = cycles / target.clock_hz if cycles and target.clock_hz else None
     plan = {
@@ -100,6 +116,10 @@ def make_plan(config: Config, card: Card, target: Target) -> dict[str, Any]:
         "batch_size": size,
         "fits": step.fits,
         "bytes_per_device": step.needed_bytes,
+        "data_on_device": is_resident,
+        "records": records,
+        "data_bytes": bytes_of(tables) * is_resident,
+        "steps_per_dispatch": feed.steps,
         "flops_per_device": step.flops,
         "collectives": dict(step.account.collectives),
         "estimated_cycles": cycles,
@@ -121,7 +141,7 @@ def make_plan(config: Config, card: Card, target: Target) -> dict[str, Any]:
 
     def attempt(units: int) -> Compiled:
         say(f"trying a batch of {units * unit}")
-        return compile_step(config, card, target, like, units * unit)
+        return compile_step(config, card, target, like, units * unit, feed, tables)
 
     return plan | {"largest_batch_size": unit * largest(attempt, -(-size // unit), step)}
 

@@ -51,12 +51,13 @@ class Log:
             self._flushed, self._files = time.monotonic(), files.pop_all()
         self._stored: dict[str, int] = {}
 
-    def write(self, step: int, values: Row) -> None:
+    def write(self, step: int, values: Row, is_plotted: bool = True) -> None:
+        """Write a row. An event takes longer than a small step, so only some are plotted."""
         from tensorboardX.summary import scalar
 
         with self._lock:
             self._lines.write(json.dumps({"step": step, **values}) + "\n")
-            for name, value in values.items():
+            for name, value in values.items() if is_plotted else ():
                 self._event(step, summary=scalar(name, value))
             if "loss" not in values or time.monotonic() - self._flushed > _FLUSH_EVERY_S:
                 self._events.flush()

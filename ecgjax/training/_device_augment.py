@@ -1,4 +1,4 @@
-"""Augmentation inside the training step: `augment.on_device`, and a user's function."""
+"""Augmentation inside the step: a user's function, and `augment.on_device` for `RecordSlices`."""
 
 from collections.abc import Callable
 

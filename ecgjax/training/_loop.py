@@ -1,150 +1,104 @@
-"""The training loop, which all hosts run in lockstep."""
+"""The training loop, which all hosts run in lockstep. So do runs that train side by side."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 
 import jax
-import numpy as np
 
 from ecgjax._errors import Interrupted
-from ecgjax._progress import progress, say
-from ecgjax.data.pipeline._examples import Batch
-from ecgjax.data.pipeline._pipeline import Pipeline
-from ecgjax.runs._run import Run
-from ecgjax.runs._selection import Selection
-from ecgjax.runs._weight_files import Arrays
-from ecgjax.runtime._accelerators import input_processes
-from ecgjax.runtime._hosts import (
-    gather,
-    is_first,
-    processes_here,
-    processes_on_these_cores,
-    together,
-)
-from ecgjax.runtime._mesh import placement, put
+from ecgjax._progress import progress, say, warn
+from ecgjax.data.pipeline._packed import why_not_packed
+from ecgjax.runtime._hosts import gather, is_first, processes_here, together
+from ecgjax.runtime._mesh import placement
 from ecgjax.runtime._profiler import Profiler
 from ecgjax.runtime._stopping import Stop, catch_signals
-from ecgjax.tasks._setup import Setup
-from ecgjax.training._meters import Diverged, Losses
-from ecgjax.training._optimizer import learning_rate
-from ecgjax.training._program import Program, jit_step, knobs_of, program_of
-from ecgjax.training._resume import starting_point
-from ecgjax.training._step import State
-from ecgjax.training._validation import Validator
-from ecgjax.training._writer import Callback, Writer
+from ecgjax.training._devices import (
+    Devices,
+    Layout,
+    bytes_of,
+    feeds,
+    host_has_room,
+    largest_tables,
+    layout_of,
+)
+from ecgjax.training._job import Job
+from ecgjax.training._meters import Diverged
 
 
-def fit(
-    run: Run, setup: Setup, pretrained: Arrays | None, callbacks: Sequence[Callback] = ()
-) -> Selection:
-    """Train a run to its end, from its latest checkpoint or from the start."""
-    settings = run.config.train
-    neighbours, draws = processes_here(), run.manifest.draws
-    processes = input_processes(settings.processes, processes_on_these_cores())
+def choose_layout(jobs: Sequence[Job], side_by_side: bool = False) -> Layout | None:
+    """The best layout that fits on every host. None if these jobs do not fit side by side."""
+    first, config = jobs[0], jobs[0].run.config
+    on = placement(jax.devices()[: len(jobs)] if side_by_side else None)
+    packed = [job.pipeline.packed for job in jobs if job.pipeline.packed]
+    tables, neighbours = largest_tables(packed) if packed else {}, processes_here()
+    choices = feeds(config, tables, on.platform, 1 if side_by_side else jax.device_count())
+    for feed in choices:
+        layout = layout_of(first.program, config, on, feed, side_by_side)
+        if (is_last := feed == choices[-1]) and not side_by_side:
+            return layout
+        fits = is_last or host_has_room(tables, neighbours)
+        fits = fits and layout.fits(first.pipeline, config.train.batch_size, first.knobs, tables)
+        if all(gather(fits)):
+            return layout
+    return None
+
+
+def fit(jobs: Sequence[Job], layout: Layout, processes: int) -> None:
+    """Train each job until it finishes or diverges. Each has `processes` to make its batches."""
+    _announce(jobs, layout)
     with together():
-        examples = setup.examples(neighbours * max(processes, 1))
-        batches = Pipeline(examples, run.config, jax.process_index(), jax.process_count(), draws)
-    last_step = settings.total_steps(batches.steps_per_epoch, len(setup.division.parts.train))
-    interval = settings.eval_every or batches.steps_per_epoch
-    program = program_of(run.config, run.model, run.task, setup.over_known)
-    truth = setup.dataset.truth(setup.division.labelled)
-    state, selection = starting_point(run, program, min(interval, last_step), pretrained, truth)
-    if selection.finished:
-        return selection
-
-    first_step, validator = int(state.step), Validator(run, setup.division)
-    with (
-        catch_signals() as stop,
-        Writer(run, first_step, selection, callbacks) as writer,
-        progress("training", last_step, first_step) as advance,
-        batches.between(first_step, last_step, processes) as stream,
-        closing(Profiler(writer.folder, settings.profile and is_first())) as profiler,
-    ):
-        losses = Losses(run, writer, advance)
-        scale = settings.rate_scale(len(setup.division.parts.train))
-        loop = _Loop(
-            run, program, state, selection, last_step, scale, writer, losses, stop, profiler
-        )
+        packed = [job.pipeline.packed for job in jobs if job.pipeline.packed]
+        devices = Devices(layout, [job.state for job in jobs], packed)
+    done, total = sum(job.step for job in jobs), sum(job.last_step for job in jobs)
+    with catch_signals() as stop, progress("training", total, done) as advance, ExitStack() as held:
+        for index, job in enumerate(jobs):
+            job.start(held, layout.feed, processes, partial(devices.host_state, index), advance)
+        is_profiled = jobs[0].run.config.train.profile and is_first()
+        profiler = held.enter_context(closing(Profiler(jobs[0].writer.folder, is_profiled)))
         with suppress(Interrupted):
-            while not loop.selection.finished:
-                until = min(loop.selection.validated + interval, last_step)
-                loop.train(stream, until, batches.steps_per_epoch)
-                loop.validate(validator)
-                loop.save()
-        loop.save()
-        writer.wait()
+            _train(jobs, devices, stop, profiler)
+        _each(jobs, lambda _, job: job.save())
+        for job in jobs:
+            job.writer.wait()
         received = max(gather(stop.signal))
     if received:
-        say(f"{run.folder}: stopped and saved at step {loop.step}; the same command resumes")
+        for job in (job for job in jobs if not job.diverged):
+            say(f"{job.run.folder}: stopped and saved at step {job.step}; the same command resumes")
         raise Interrupted(received)
-    return loop.selection
 
 
-class _Loop:
-    def __init__(
-        self,
-        run: Run,
-        program: Program,
-        state: State,
-        selection: Selection,
-        last_step: int,
-        rate_scale: float,
-        writer: Writer,
-        losses: Losses,
-        stop: Stop,
-        profiler: Profiler,
-    ) -> None:
-        self.step, self.selection = int(state.step), selection
-        self._first_step, self._rate_scale = self.step, rate_scale
-        self._run, self._config, self._last_step = run, run.config, last_step
-        self._writer, self._losses, self._stop, self._profiler = writer, losses, stop, profiler
-        self._placement, self._waiting = placement(), losses.waiting
-        self._state = put(state, self._placement.replicated)
-        self._copy, self._copied_step = state, self.step
-        self._take_step = jit_step(program, self._placement)
-        self._knobs = knobs_of(run.config, run.model)
+def _train(jobs: Sequence[Job], devices: Devices, stop: Stop, profiler: Profiler) -> None:
+    while True:
+        _each(jobs, lambda _, job: job.validate_if_due(stop.check))
+        if all(job.has_ended for job in jobs):
+            return
+        if stop.agreed(any(job.writer.failed for job in jobs), devices.under_way):
+            raise Interrupted(stop.signal)
+        losses = devices.run([job.next_dispatch() for job in jobs])
+        _each(jobs, lambda index, job: job.after_dispatch(losses, index))  # noqa: B023
+        profiler.after_step(losses)
 
-    def train(self, stream: Iterator[Batch], until: int, steps_per_epoch: int) -> None:
-        settings, every = self._config.optimizer, self._config.train.checkpoint_every
-        while self.step < until:
-            if self._stop.agreed(self._writer.failed, self._state.step):
-                raise Interrupted(self._stop.signal)
-            plateaus, epochs = self.selection.plateaus, self.step // steps_per_epoch
-            rate = learning_rate(settings, self.step, self._last_step, plateaus, epochs)
-            rate *= self._rate_scale
-            knobs = self._knobs._replace(learning_rate=np.float32(rate))
-            if self.step < self._config.train.probe_first * self._last_step:
-                knobs = knobs._replace(trunk_rate=np.float32(0))
-            batch = put(self._waiting.next(stream), self._placement.by_batch)
-            self._state, loss = self._take_step(self._state, batch, knobs)
-            self.step += 1
-            if self.step == self._first_step + 1:  # its time includes compilation
-                self._waiting.pause()
-            self._losses.add(self.step, loss, rate)
-            self._profiler.after_step(loss)
-            if every and self.step % every == 0 and self.step < until:
-                self.save()
 
-    def validate(self, validator: Validator) -> None:
-        state = self._host_state()
-        self._waiting.pause()
-        if not (result := validator(state.average or state.variables, self._stop.check)):
-            raise Diverged(self._run, "validation loss is", self.step)
-        scores, tuned = result.scores, (result.thresholds, result.calibration, result.risks)
-        self._writer.log(self.step, scores | {"input_wait": round(self._waiting.share, 4)})
-        self.selection = self.selection.after(
-            self.step, scores, self._config, self._last_step, *tuned
-        )
+def _each(jobs: Sequence[Job], act: Callable[[int, Job], None]) -> None:
+    """Act on the jobs that go on. One that diverges ends there, and leaves the others be."""
+    for index, job in enumerate(jobs):
+        try:
+            if not job.has_ended:
+                act(index, job)
+        except Diverged as error:
+            job.diverged = error
 
-    def save(self) -> None:
-        self._writer.save(self._host_state(), self.selection)
 
-    def _host_state(self) -> State:
-        """The state copied to the host, since the next step overwrites the device buffers."""
-        if self._copied_step != self.step:
-            self._losses.drain()
-            self._copy = jax.tree.map(np.array, jax.device_get(jax.block_until_ready(self._state)))
-            self._copied_step = self.step
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self._copy)):
-                raise Diverged(self._run, "weights are", self.step)
-        return self._copy
+def _announce(jobs: Sequence[Job], layout: Layout) -> None:
+    config, (form, steps) = jobs[0].run.config, layout.feed
+    if layout.is_resident:
+        size = bytes_of(largest_tables([x for job in jobs if (x := job.pipeline.packed)]))
+        say(f"the records stay on each device ({size / 2**20:,.0f} MiB); {steps} step(s) at a time")
+    elif form == "16 bits":
+        say("the records are streamed in 16 bits, and augmented on the device")
+    elif config.train.data_on_device:
+        cause = why_not_packed(config) or "this kind of run"
+        warn(f"train.data_on_device is ignored, as {cause} needs the host to make each example")
+    else:
+        say("the host makes the batches")

@@ -3,7 +3,8 @@
 import math
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import count
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from ecgjax.data.pipeline._examples import Batch
 from ecgjax.runs._run import Run
 from ecgjax.training._writer import Writer
 
-_STEPS_IN_FLIGHT = 2
+_DISPATCHES_IN_FLIGHT = 2
 
 
 class Diverged(EcgjaxError):
@@ -31,30 +32,32 @@ class Losses:
 
     def __init__(self, run: Run, writer: Writer, advance: Advance) -> None:
         self._run, self._writer, self._advance = run, writer, advance
-        self._pending: deque[tuple[int, jax.Array, float]] = deque()
-        self._recent: deque[tuple[float, float]] = deque(maxlen=50)  # (time, loss)
+        self._pending: deque[tuple[int, jax.Array, int, Sequence[float]]] = deque()
+        self._recent: deque[tuple[float, int, float]] = deque(maxlen=50)  # (time, step, loss)
         self.waiting = _InputWait()
 
-    def add(self, step: int, loss: jax.Array, rate: float) -> None:
-        self._pending.append((step, loss, rate))
-        self.drain(_STEPS_IN_FLIGHT)
+    def add(self, step: int, losses: jax.Array, first: int, rates: Sequence[float]) -> None:
+        """A dispatch that ends at `step`. Its losses start at `first`, in the flattened array."""
+        self._pending.append((step, losses, first, rates))
+        self.drain(_DISPATCHES_IN_FLIGHT)
 
     def drain(self, leave: int = 0) -> None:
         while len(self._pending) > leave:
-            step, result, rate = self._pending.popleft()
-            loss = float(result)
-            if not math.isfinite(loss):
-                jax.block_until_ready(list(self._pending))  # a sweep runs more collectives
-                raise Diverged(self._run, "loss is", step)
-            self._writer.log(step, {"loss": loss, "learning_rate": rate})
-            self._recent.append((time.monotonic(), loss))
-            times, losses = zip(*self._recent, strict=True)
-            detail = f"loss {np.mean(losses):.3f}"
+            last, result, first, rates = self._pending.popleft()
+            losses = np.asarray(result).ravel()[first : first + len(rates)].tolist()
+            for step, loss, rate in zip(count(last + 1 - len(rates)), losses, rates):
+                if not math.isfinite(loss):
+                    jax.block_until_ready(list(self._pending))  # a sweep runs more collectives
+                    raise Diverged(self._run, "loss is", step)
+                self._writer.log(step, {"loss": loss, "learning_rate": rate}, step == last)
+            self._recent.append((time.monotonic(), last, sum(losses) / len(losses)))
+            times, steps, means = zip(*self._recent, strict=True)
+            detail = f"loss {sum(means) / len(means):.3f}"
             if times[-1] > times[0]:
-                examples = (len(times) - 1) * self._run.config.train.batch_size
+                examples = (last - steps[0]) * self._run.config.train.batch_size
                 detail += f"  {examples / (times[-1] - times[0]):.1f} examples/s"
                 detail += f"  {self.waiting.share:.0%} waiting for input"
-            self._advance(1, detail)
+            self._advance(len(rates), detail)
 
 
 class _InputWait:

@@ -18,9 +18,12 @@ _MAY_CHANGE_ON_RESUME = (
     "data.label_columns",
     "model.conv",
     "train.checkpoint_every",
+    "train.data_on_device",
     "train.processes",
     "train.profile",
     "train.remat",
+    "train.side_by_side",
+    "train.steps_per_dispatch",
     "train.workers",
 )
 _LABELLING_CARD_KEYS = {

@@ -5,16 +5,20 @@ recipes that differ only in those, or in their seed, schedule or split, share on
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import NamedSharding
 
 from ecgjax.config._data_keys import Augment, Preprocess
 from ecgjax.config._schema import Config
 from ecgjax.config._training_keys import is_user_code
+from ecgjax.data.pipeline import _packed
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import HEAD, META, Network, init_variables
 from ecgjax.nn._mode import Mode, row_keys
@@ -72,8 +76,8 @@ class Program:
     layer_factors: tuple[float, ...]  # of each weight's learning rate, if they differ
     is_custom: bool  # whether the model or loss is user-defined, and so has no collectives
     matmul_precision: str
-    on_device: tuple[Augment, Preprocess] | None
     augmentation: Augmentation | None  # a user's
+    finishing: tuple[Augment, Preprocess] | None = None  # for batches that the host leaves raw
 
     def init(self, knobs: Knobs) -> State:
         key, _ = jax.random.split(jax.random.key(knobs.seed))
@@ -85,7 +89,11 @@ class Program:
         _, key = jax.random.split(jax.random.key(knobs.seed))
         optimizer, mode = self.make_optimizer(knobs), self.mode.replace(dropout=knobs.dropout)
         mode = mode if mode.train else mode.replace(dropout=None)
-        batch = finish(batch, *self.on_device) if self.on_device else batch
+        if self.finishing and _packed.COUNTS in batch:
+            batch = jax.lax.optimization_barrier(batch)  # so it rounds alike, gathered or streamed
+            batch = jax.lax.optimization_barrier(_packed.finish(batch, *self.finishing))
+        elif self.finishing:
+            batch = finish(batch, *self.finishing)
         if self.augmentation:
             of_step = jax.random.fold_in(jax.random.split(key)[1], state.step)
             for name in sorted(batch.keys() & {"signal", "other"}, reverse=True):
@@ -94,6 +102,24 @@ class Program:
                 of_step = jax.random.split(of_step)[0]
         settings = self.accumulate, knobs.ema_decay
         return take_step(self.model, self.objective, optimizer, mode, state, batch, key, *settings)
+
+    def steps(
+        self, state: State, chosen: Batch, knobs: Knobs, span: jax.Array, tables: Batch
+    ) -> tuple[State, jax.Array]:
+        """Several steps on data that stay on the device. See `Dispatch`."""
+
+        def step(index: Any, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+            rows, of_step = jax.tree.map(lambda x: x[index], (chosen, knobs))
+            batch = _packed.gather(tables, rows, self.shape[0])
+            state, loss = self.step(carry[0], batch, of_step)
+            return state, carry[1].at[index].set(loss)
+
+        start = state, jnp.zeros(len(knobs.seed))
+        return (
+            jax.lax.fori_loop(span[0], span[1], step, start)
+            if len(start[1]) > 1
+            else step(0, start)
+        )
 
     def make_optimizer(self, knobs: Knobs) -> optax.GradientTransformation:
         optimizer = make_optimizer(
@@ -129,7 +155,7 @@ def program_of(config: Config, model: Network, task: Task, over_known: bool = Tr
         layer_factors=layer_factors(model, task, decay, new_layers) if decay < 1 else (),
         is_custom=is_user_code(config.model.name) or is_user_code(train.loss),
         matmul_precision=train.matmul_precision,
-        on_device=(config.augment, config.preprocess) if config.augment.on_device else None,
+        finishing=(config.augment, config.preprocess) if config.augment.on_device else None,
         augmentation=resolve(config.augment.function) if config.augment.function else None,
     )
 
@@ -150,26 +176,50 @@ def first_state(program: Program, knobs: Knobs) -> State:
     return state
 
 
+def input_shardings(on: Placement, resident: bool, side_by_side: bool) -> tuple[Any, ...]:
+    """Those of the arguments of `Program.step`, or if the data are `resident`, of `steps`."""
+    whole, rows = on
+    if side_by_side:
+        return (rows,) * (5 if resident else 3)
+    by_step = NamedSharding(rows.mesh, jax.P(None, AXIS))
+    return (whole, by_step, whole, whole, whole) if resident else (whole, rows, whole)
+
+
 @functools.lru_cache(maxsize=8)
-def jit_step(program: Program, on: Placement) -> Reusing:
+def jit_step(
+    program: Program, on: Placement, resident: bool = False, side_by_side: bool = False
+) -> Reusing:
     """The jitted training step, which donates its input state.
 
     Each device runs the step on its shard, as under `pmap`. XLA's partitioner would all-reduce the
     gradients in several pieces, and CPU hosts hang if they disagree on the order of those.
     A custom model or loss has no collectives, so there the partitioner inserts them.
+    Runs `side_by_side` have no collectives at all: a device's shard is a run.
     """
-    step, mesh = program.step, on.by_batch.mesh
-    if mesh.size > 1 and not program.is_custom:
-        whole, rows = on.replicated.spec, on.by_batch.spec
-        step = replace(program, mode=program.mode.replace(axis_name=AXIS)).step
-        step = on_each(step, mesh, (whole, rows, whole), whole)
+    mesh, shardings = on.by_batch.mesh, input_shardings(on, resident, side_by_side)
+    is_sharded = mesh.size > 1 and not program.is_custom and not side_by_side
+    if is_sharded:
+        program = replace(program, mode=program.mode.replace(axis_name=AXIS))
+    step: Any = program.steps if resident else program.step
+    if is_sharded or side_by_side:
+        specs = tuple(sharding.spec for sharding in shardings)
+        step = on_each(_of_one_run(step) if side_by_side else step, mesh, specs, specs[0])
     jitted = jax.jit(
         tracing_for(on.platform, program.matmul_precision)(step),
-        in_shardings=(on.replicated, on.by_batch, on.replicated),
-        out_shardings=on.replicated,
+        in_shardings=shardings,
+        out_shardings=shardings[0],
         donate_argnums=0,
         compiler_options=compiler_options(
             on.platform, getattr(program.model, "SMALL_LOOPS", False)
         ),
     )
     return Reusing(jitted, on.platform)
+
+
+def _of_one_run(step: Callable[..., Any]) -> Callable[..., Any]:
+    """`step` for arrays with a leading axis of one run."""
+
+    def side_by_side(*arguments: Any) -> Any:
+        return jax.tree.map(lambda x: x[None], step(*jax.tree.map(lambda x: x[0], arguments)))
+
+    return side_by_side

@@ -1,6 +1,6 @@
 """Starting or resuming a run: everything around the loop."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -32,7 +32,8 @@ from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import location
 from ecgjax.tasks._parts import Parts
 from ecgjax.training._custom_traces import refuse_other_code, traces_of
-from ecgjax.training._loop import fit
+from ecgjax.training._job import Job
+from ecgjax.training._loop import choose_layout, fit
 from ecgjax.training._out_folder import data_changed_error, is_begun, recipe_facts, refuse_changes
 from ecgjax.training._setup import (
     Plan,
@@ -53,16 +54,19 @@ def train(
     callbacks: Sequence[Callback] = (),
 ) -> tuple[Run, Selection]:
     """Start or resume the run in `out`. Nothing is written until the input passes its checks."""
+    check_batch_size(config)
     plan = plan_run(config, card, folders, location(out))
     return plan.run, run_plan(plan, callbacks)
 
 
 def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> Plan:
     config = with_model_defaults(config, card)
-    # These two may change on resuming, but they decide which collectives a host runs.
-    lockstep = {"train.checkpoint_every": config.train.checkpoint_every, "model": config.model}
+    # These may change on resuming, but they decide which collectives a host runs.
+    keys = "checkpoint_every", "data_on_device", "steps_per_dispatch"
+    lockstep = {f"train.{key}": getattr(config.train, key) for key in keys} | {
+        "model": config.model
+    }
     require_same({"--out": out, **recipe_facts(config, card), **lockstep})
-    check_batch_size(config)
     check_model(config, card)
 
     def earlier_settings() -> list:
@@ -82,13 +86,35 @@ def plan_run(config: Config, card: Card, folders: Sequence[Path], out: Path) -> 
 
 
 def run_plan(plan: Plan, callbacks: Sequence[Callback] = ()) -> Selection:
-    neighbours, sharing = processes_here(), processes_on_these_cores()
-    idle = dict.fromkeys(text for texts in gather(idle_accelerators(neighbours)) for text in texts)
+    (job,) = run_plans([plan], callbacks=callbacks)
+    if job.diverged:
+        raise job.diverged
+    return job.selection
+
+
+def run_plans(
+    plans: Sequence[Plan], side_by_side: bool = False, callbacks: Sequence[Callback] = ()
+) -> list[Job]:
+    """Train runs until each has finished or diverged. Those `side_by_side` share a step."""
+    settings, neighbours = plans[0].run.config.train, processes_here()
+    processes = input_processes(settings.processes, processes_on_these_cores() * len(plans))
+    readers, jobs = neighbours * max(processes, 1) * len(plans), []
     with ExitStack() as held:
-        with together():
-            pretrained = _begin(plan, held) if is_first() else None
-        _announce_machine(plan.run.config.train, sharing, idle)
-        return fit(plan.run, plan.setup, pretrained, callbacks)
+        for plan in plans:
+            with together():
+                pretrained = _begin(plan, held) if is_first() else None
+            jobs.append(Job(plan.run, plan.setup, pretrained, readers, callbacks))
+        left = [job for job in jobs if not job.has_ended]
+        if side_by_side and left and (layout := choose_layout(left, side_by_side)):
+            _announce_machine(settings, len(left), processes, neighbours)
+            fit(left, layout, processes)
+        for job in (job for job in left if not job.has_ended):
+            check_batch_size(job.run.config)
+            _announce_machine(settings, 0, processes, neighbours)
+            layout = choose_layout([job])
+            assert layout
+            fit([job], layout, processes)
+    return jobs
 
 
 def _begin(plan: Plan, held: ExitStack) -> Arrays | None:
@@ -152,19 +178,20 @@ def _announce(run: Run, parts: Parts) -> None:
     say(f"records: {sizes}")
 
 
-def _announce_machine(settings: Train, sharing: int, warnings: Iterable[str]) -> None:
-    device, readers = jax.local_devices()[0], input_processes(settings.processes, sharing)
+def _announce_machine(settings: Train, side_by_side: int, readers: int, neighbours: int) -> None:
+    device, devices = jax.local_devices()[0], side_by_side or jax.device_count()
     hosts = f" of {jax.process_count()} processes" if jax.process_count() > 1 else ""
     kind = (
         ""
         if device.platform == "cpu"
         else f" ({device.device_kind}, {settings.matmul_precision} matmuls)"
     )
+    load = "one trial" if side_by_side else f"{settings.batch_size // devices} examples"
     feed = f"{readers} process(es)" if readers else f"{settings.workers} thread(s)"
     say(
-        f"running on {jax.device_count()} {device.platform} device(s){hosts}{kind}, in "
-        f"{settings.precision}, with {settings.batch_size // jax.device_count()} examples on each "
-        f"and {feed} for input"
+        f"running on {devices} {device.platform} device(s){hosts}{kind}, in "
+        f"{settings.precision}, with {load} on each and {feed} for input"
     )
-    for text in warnings:
-        warn(text)
+    warn(*dict.fromkeys(text for texts in gather(idle_accelerators(neighbours)) for text in texts))
+    if device.platform == "cpu" and settings.precision == "bfloat16":
+        warn("bfloat16 can be several times slower than float32 on a CPU; set train.precision")

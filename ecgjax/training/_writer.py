@@ -1,5 +1,6 @@
 """Writing a run's log and checkpoints, which only the first host does."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,6 +15,8 @@ from ecgjax.runtime._lock import confirm
 from ecgjax.training._step import State
 
 Callback = Callable[[int, Row], object]
+
+_ONE_SAVE_AT_A_TIME = threading.Lock()  # Orbax mixes up the saves of runs that train side by side
 
 
 class Writer:
@@ -53,10 +56,10 @@ class Writer:
         saving = self._saving
         return bool(self._error or (saving and saving.done() and saving.exception()))
 
-    def log(self, step: int, values: Row) -> None:
+    def log(self, step: int, values: Row, is_plotted: bool = True) -> None:
         if is_first() and not self._error:
             with self._recording_errors():
-                self._log.write(step, values)
+                self._log.write(step, values, is_plotted)
                 self._call_back(step, values)
 
     def _call_back(self, step: int, values: Row) -> None:
@@ -73,7 +76,7 @@ class Writer:
         """Start saving `state`, a copy in host memory. Only the previous save is waited for."""
         self.wait()
         if is_first() and (int(state.step), selection) != self._saved:
-            self._saving = self._thread.submit(self._write, state, selection)
+            self._saving = self._thread.submit(self._write_in_turn, state, selection)
 
     def wait(self) -> None:
         with together():
@@ -82,6 +85,10 @@ class Writer:
                     self._saving.result()
             if self._error:
                 raise self._error
+
+    def _write_in_turn(self, state: State, selection: Selection) -> None:
+        with _ONE_SAVE_AT_A_TIME:
+            self._write(state, selection)
 
     def _write(self, state: State, selection: Selection) -> None:
         """Write in an order that leaves a checkpoint and its best weights after any kill."""
