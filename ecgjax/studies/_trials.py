@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -18,11 +19,11 @@ from ecgjax.runs._selection import Selection
 from ecgjax.runtime._hosts import on_first
 from ecgjax.runtime._lock import locked
 from ecgjax.runtime._storage import location
+from ecgjax.studies import _side_by_side
 from ecgjax.tasks._parts import Member, Parts
-from ecgjax.training._meters import Diverged
 from ecgjax.training._out_folder import data_changed_error, is_begun, recipe_facts, refuse_changes
 from ecgjax.training._setup import Plan, check_batch_size, check_model
-from ecgjax.training._train import plan_run, run_plan
+from ecgjax.training._train import plan_run, run_plans
 
 _DIVERGED_FILE = "diverged.json"
 
@@ -130,8 +131,9 @@ def train_trials(
     if only is not None and only >= len(trials):
         raise EcgjaxError(f"--trial {only}: there are {len(trials)}; count from 0")
     chosen = trials if only is None else [trials[only]]
+    may_share = only is None and _side_by_side.is_allowed(study.config)
     for trial in chosen:
-        check_batch_size(trial.config)
+        check_batch_size(trial.config, 1 if may_share else 0)
         check_model(trial.config, study.card)
     before = on_first(lambda: list(stored.data) if (stored := study.stored_in(out)) else [])
     places = folders or [location(folder) for folder in before if not study.config.data.simulate]
@@ -145,10 +147,14 @@ def train_trials(
     left = [trial for trial in chosen if not _has_ended(trial, out)]
     if folders and not left:
         plan(chosen[0])  # only to check that these are the records that were studied
-    for trial in chosen:
-        if trial in left:
-            _train_trial(trial, plan(trial))
+    for trial in (trial for trial in chosen if trial not in left):
         then(trial)
+    in_turn = ([trial] for trial in left)
+    for group in _side_by_side.groups(left, lambda trial: trial.config) if may_share else in_turn:
+        by_folder = {trial.folder(out): trial for trial in group}
+        _train_group(by_folder, list(map(plan, group)), may_share)
+        for trial in group:
+            then(trial)
 
 
 def require_test(plan: Plan) -> None:
@@ -160,15 +166,19 @@ def _has_ended(trial: Trial, out: Path) -> bool:
     return on_first(lambda: read_outcome(trial, out, verify=True) is not None)
 
 
-def _train_trial(trial: Trial, plan: Plan) -> None:
-    levels = ", ".join(f"{key} = {value}" for key, value in trial.levels.items())
-    say(f"trial {trial.index} ({trial.name}): {levels}")
-    try:
-        run_plan(plan)
-    except Diverged as error:
-        warn(f"trial {trial.index} diverged at step {error.step}, and is left out")
-        fact = {"step": error.step}
-        on_first(lambda: write_json(plan.run.folder / _DIVERGED_FILE, fact))
+def _train_group(trials: dict[Path, Trial], plans: Sequence[Plan], may_share: bool) -> None:
+    """Train trials, which are given by their folders, side by side where that pays."""
+    for sharing in _side_by_side.sharing_a_step(plans):
+        at_once = may_share and _side_by_side.pays(sharing)
+        for some in [sharing] if at_once else [[plan] for plan in sharing]:
+            for trial in (trials[plan.run.folder] for plan in some):
+                levels = ", ".join(f"{key} = {value}" for key, value in trial.levels.items())
+                say(f"trial {trial.index} ({trial.name}): {levels}")
+            for job in run_plans(some, at_once):
+                if error := job.diverged:
+                    index, fact = trials[job.run.folder].index, {"step": error.step}
+                    warn(f"trial {index} diverged at step {error.step}, and is left out")
+                    on_first(partial(write_json, job.run.folder / _DIVERGED_FILE, fact))
 
 
 def all_ended(ended: Sequence[object], trials: Sequence[Trial], out: Path) -> bool:
