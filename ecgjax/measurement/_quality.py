@@ -198,8 +198,8 @@ def _is_clipped(lead: np.ndarray, fs: float) -> bool:
     """Whether a lead stays at its maximum or minimum, far off baseline, for long or repeatedly."""
     known = lead[np.isfinite(lead)]
     for limit in (known.max(), known.min()) if known.size else ():
-        lengths = np.array([end - start for start, end in stretches(lead == limit)])
-        if abs(limit - np.median(known)) > 0.2:
+        if np.count_nonzero(at_limit := lead == limit) >= 5 and abs(limit - np.median(known)) > 0.2:
+            lengths = np.array([end - start for start, end in stretches(at_limit)])
             repeated = (lengths >= max(_CLIPPED_S / 2 * fs, 2)).sum() >= 3 and lengths.sum() > 8
             if repeated or lengths.max() >= max(3 * _CLIPPED_S * fs, 5):
                 return True

@@ -21,6 +21,7 @@ _SURE_OF_VF = 0.6  # or with this one of VF alone
 _LIKELY, _LIKELY_S = 0.45, 3.0  # it goes on for as long as this one does
 _VF_SHARE, _KIND_S = 0.08, 6.0  # of that probability; low, as VFDB's VT often looks like VF
 _STRIP_S, _STRIP_SHARE, _MIN_SUSTAINED_S = 10.25, 0.4, 4.0
+_MIN_LEADS_TO_HALVE = 4
 _MIN_RR_S, _MAX_RR_S = 0.22, 0.9  # in VT
 _FLUTTER_S, _SLOW_S = (0.14, 0.27), (0.3, 0.6)  # cycle lengths
 _REPEATS, _REPEATS_S = 0.75, 3.0  # an autocorrelation, and its window
@@ -48,8 +49,19 @@ def find_ventricular(
 
 def is_ventricular(signal: np.ndarray, dead: np.ndarray, fs: float) -> bool:
     """Whether a short record shows VF or sustained VT."""
+    if _is_ruled_out(signal, dead, fs):
+        return False
     seconds = np.logical_or(*find_ventricular(signal, dead, fs, _STRIP_S)).sum() / fs
     return bool(seconds > min(_MIN_SUSTAINED_S, _STRIP_SHARE * len(signal) / fs))
+
+
+def _is_ruled_out(signal: np.ndarray, dead: np.ndarray, fs: float) -> bool:
+    """Whether half of the leads show that no episode begins, whatever the others would show."""
+    if (leads := signal.shape[1]) < _MIN_LEADS_TO_HALVE or dead.any():
+        return False
+    probs, rate = lead_probabilities(signal[:, ::2], fs, _STRIP_S)
+    at_most = (probs.sum(axis=(1, 2)) + leads // 2) / leads
+    return bool(scipy.ndimage.uniform_filter1d(at_most, round(_SURE_S * rate)).max() < _SURE_OF_VF)
 
 
 def in_ventricular_rhythm(peaks: Peaks, found: Ventricular, signal: np.ndarray, fs: float) -> Peaks:

@@ -52,18 +52,24 @@ def bounds_by_lead(segments: Segments, peaks_s: np.ndarray) -> np.ndarray:
     bounds = np.full((len(peaks_s), len(segments), len(WAVES), 2), np.nan)
     before, after = np.append(-np.inf, peaks_s[:-1]), np.append(peaks_s[1:], np.inf)
     for lead, (p, qrs, t) in enumerate(segments):
-        for beat, peak in enumerate(peaks_s):
-            apart = np.maximum(qrs[:, 0] - peak, peak - qrs[:, 1])
-            if not len(qrs) or apart.min() > _NEAR_S:
-                continue
-            onset, end = bounds[beat, lead, 1] = qrs[apart.argmin()]
-            earlier = p[(p[:, 0] > max(before[beat], onset - _MAX_PR_S)) & (p[:, 0] < onset)]
-            later = t[(t[:, 0] > onset) & (t[:, 0] < min(after[beat], end + _MAX_ST_S))]
-            if len(earlier):
-                bounds[beat, lead, 0] = earlier[-1]
-            if len(later):
-                bounds[beat, lead, 2] = later[np.diff(later)[:, 0].argmax()]
+        if not len(qrs):
+            continue
+        apart = np.maximum(qrs[:, 0] - peaks_s[:, None], peaks_s[:, None] - qrs[:, 1])
+        bounds[:, lead, 1] = _best(qrs, -apart, apart <= _NEAR_S)
+        onset, end = bounds[:, lead, 1].T[..., None]
+        earliest = np.maximum(before[:, None], onset - _MAX_PR_S)
+        latest = np.minimum(after[:, None], end + _MAX_ST_S)
+        bounds[:, lead, 0] = _best(p, p[:, 0], (p[:, 0] > earliest) & (p[:, 0] < onset))
+        bounds[:, lead, 2] = _best(t, t[:, 1] - t[:, 0], (t[:, 0] > onset) & (t[:, 0] < latest))
     return bounds
+
+
+def _best(waves: np.ndarray, merits: np.ndarray, allowed: np.ndarray) -> np.ndarray | float:
+    """For each beat, the wave of the highest merit among those `allowed` (beat, wave), or NaN."""
+    if not allowed.any():
+        return np.nan
+    best = waves[np.where(allowed, merits, -np.inf).argmax(axis=1)]
+    return np.where(allowed.any(axis=1, keepdims=True), best, np.nan)
 
 
 def global_bounds(bounds: np.ndarray) -> np.ndarray:

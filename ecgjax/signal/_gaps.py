@@ -66,5 +66,7 @@ def stretches(marked: Bool[np.ndarray, " time"]) -> list[tuple[int, int]]:
     >>> stretches(np.array([True, False, True, True]))
     [(0, 1), (2, 4)]
     """
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
+    padded = np.zeros(len(marked) + 2, bool)  # `np.diff` takes several times as long
+    padded[1:-1] = marked
+    edges = (padded[1:] != padded[:-1]).nonzero()[0].tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

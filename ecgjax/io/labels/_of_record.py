@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -66,8 +67,9 @@ def _read_cached(path: Path, wanted: Wanted, _stamp: tuple[int, ...]) -> Table:
 
 
 def tables_in(folder: Path) -> list[Path]:
-    candidates = (folder / name for name in TABLE_NAMES)
-    return [path for path in candidates if path.is_file() and is_table(path)]
+    # Asking pathlib about every name would take as long as reading a record does.
+    names = (name for name in TABLE_NAMES if os.access(f"{folder}/{name}", os.F_OK))
+    return [path for name in names if (path := folder / name).is_file() and is_table(path)]
 
 
 def tables_above(folder: Path) -> Iterator[Path]:

@@ -50,7 +50,9 @@ class _Windows(Unit):
             yield start, self._to_input(window, ((0, length - len(window)), (0, 0)))
 
     def _to_input(self, window: np.ndarray, padding: tuple) -> np.ndarray:
-        return np.pad(window, padding)
+        padded = np.zeros((len(window) + padding[0][1], window.shape[1]), window.dtype)
+        padded[: len(window)] = window  # `np.pad` takes as long as a small network
+        return padded
 
     def join(self, outputs: Iterable[tuple[int, np.ndarray]], samples: int) -> np.ndarray:
         """Overlap-add. Outputs are (member, time, ...)."""
