@@ -20,7 +20,7 @@ from ecgjax.config._data_keys import Preprocess
 from ecgjax.config._recipes import load_card
 from ecgjax.config._validation import dotted
 from ecgjax.evaluation._ensemble import group_members, predict_members
-from ecgjax.inference._answers import conditioned
+from ecgjax.inference._intake import conditioned
 from ecgjax.runs._run import Run
 from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
 from ecgjax.tasks.units._unit import Case

@@ -21,7 +21,7 @@ from ecgjax import Predictor, Record
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.evaluation._ensemble import predict_members
-from ecgjax.inference._answers import conditioned
+from ecgjax.inference._intake import conditioned
 from ecgjax.inference._withholding import voided_classes, voiding_faults
 from ecgjax.measurement._measure import measure_examined
 from ecgjax.measurement._quality import examine

@@ -5,6 +5,7 @@ import csv
 import gzip
 import hashlib
 import io
+import itertools
 import json
 import os
 import re
@@ -130,7 +131,9 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    write_text(path, "".join(map(csv_line, (header, *rows))))
+    with replacing(path) as file:
+        for row in itertools.chain([header], rows):
+            file.write(csv_line(row).encode(errors="backslashreplace"))
 
 
 def csv_line(row: Sequence[object]) -> str:

@@ -53,6 +53,7 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
         bars.TimeRemainingColumn(),
         console=Console(stderr=True),
         transient=True,
+        redirect_stdout=sys.stdout.isatty(),  # or rows for a file would go to the terminal
         speed_estimate_period=120,
     )
     task = bar.add_task("", total=total, completed=done)

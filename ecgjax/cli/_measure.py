@@ -1,6 +1,7 @@
 """ecgjax measure."""
 
-import json
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +17,10 @@ def measure(
     ],
     *,
     as_json: options.AsJson = False,
-    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Save all the results.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="CSV", help="Save the results. Repeat the command to resume."),
+    ] = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="PNG", help="Draw one record's median beats and wave boundaries."),
@@ -24,56 +28,40 @@ def measure(
     unstated: options.MetadataFlags,
 ) -> None:
     """Measure heart rate, PR, QRS, QT and axes. An unreadable file does not stop the others."""
-    from ecgjax._errors import naming
-    from ecgjax._files import printable
-    from ecgjax._progress import progress, say
+    from ecgjax.cli._rows import Remarks, all_rows, json_list
     from ecgjax.io._folders import named_files
-    from ecgjax.io._read import read_among
-    from ecgjax.measurement._measure import measure_examined
-    from ecgjax.measurement._quality import examine
+    from ecgjax.measurement._many import measure_file, on_all_cores
     from ecgjax.runtime._compile_cache import compile_cache
+    from ecgjax.runtime._cpu import starting_quickly
 
-    files, rows, hints = named_files(paths), list[dict[str, Any]](), unstated.hints()
+    (names, files), hints = zip(*named_files(paths), strict=True), unstated.hints()
     if plot and len(files) > 1:
         raise EcgjaxError(f"--plot draws one record, and these are {len(files)}; name one")
-    if out and (
-        out.is_dir() or (out.exists() and any(f.exists() and out.samefile(f) for _, f in files))
+    draw = partial(_draw, names[0], plot) if plot else None
+    compute = partial(on_all_cores, work=partial(measure_file, len(files), hints, draw))
+    with (
+        compile_cache(),
+        starting_quickly(len(files)),
+        all_rows(out, "measuring", hints, files, compute) as unnamed,
     ):
-        raise EcgjaxError(f"{out}: is a folder or one of the records; give --out another file")
-    with compile_cache(), progress("measuring", len(files)) as advance:
-        for name, file in files:
-            row: dict[str, Any] = {"record": name, "file": printable(str(file))}
-            rows.append(row)
-            try:
-                record = read_among(len(files), file, hints)
-                measurement, beat = measure_examined(seen := examine(record))
-                row |= measurement.to_dict() | {"warnings": list(seen.repaired.record.warnings)}
-                row["device_measurements"] = dict(record.device_measurements)
-                if plot:
-                    _draw(beat, measurement, name, plot)
-            except EcgjaxError as error:
-                row["error"] = printable(str(naming(file, error)))
-            advance(1, "")
-    measured = [row for row in rows if "reasons" in row]
-    if out and measured:
-        _write(rows, out)
-    if as_json:
-        print(json.dumps(rows, indent=1))
-    elif measured and out:
-        refused = sum(not row["acceptable"] for row in measured)
-        print(
-            f"{out}: {len(measured):,} records, {sum(bool(r['quality']) for r in measured):,} "
-            f"with findings on quality, {refused:,} not acceptable"
-        )
-    elif measured:
-        _print(measured)
-    for error_text in (errors := [row["error"] for row in rows if "error" in row]):
-        say(f"error: {error_text}")
-    if errors:
-        raise typer.Exit(2)
+
+        def rows() -> Iterator[dict[str, Any]]:
+            return ({"record": name, **row} for name, row in zip(names, unnamed(), strict=True))
+
+        if out and any("reasons" in row for row in rows()):
+            _write(rows(), out)
+        noted = (remarks := Remarks()).note(rows())
+        if as_json:
+            json_list(noted, len(files))
+        elif out:
+            summary = remarks.summary(noted)
+            print(f"{out}: {summary}\n" if remarks.count else "", end="")
+        elif measured := [row for row in noted if "reasons" in row]:
+            _print(measured)
+    remarks.tell()
 
 
-def _draw(beat: Any, measurement: Any, name: str, path: Path) -> None:
+def _draw(name: str, path: Path, beat: Any, measurement: Any) -> None:
     from ecgjax.measurement._beat_plot import draw_median_beats  # Matplotlib is slow to import
     from ecgjax.plot._paper import save_image
 
@@ -82,7 +70,7 @@ def _draw(beat: Any, measurement: Any, name: str, path: Path) -> None:
     save_image(draw_median_beats(beat, measurement, name), path)
 
 
-def _write(rows: list[dict[str, Any]], out: Path) -> None:
+def _write(rows: Iterator[dict[str, Any]], out: Path) -> None:
     from ecgjax._files import write_csv
     from ecgjax.measurement._measure import VALUES
 
@@ -101,7 +89,6 @@ def _write(rows: list[dict[str, Any]], out: Path) -> None:
             {True: "true", False: "false", None: None}[row.get("acceptable")],
         ]
 
-    out.parent.mkdir(parents=True, exist_ok=True)
     titles = ["record", *VALUES, "reasons", "quality", "file", "error", "acceptable"]
     write_csv(out, titles, map(cells, rows))
 

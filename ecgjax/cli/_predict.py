@@ -1,6 +1,6 @@
 """ecgjax predict and embed."""
 
-import json
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,11 +19,15 @@ def predict(
         list[Path],
         typer.Argument(
             metavar="[RUN...] FILE...",
-            help="Records, after any run or sweep folders. Without a run: the shipped ptbxl.",
+            help="Records or their folders, after any runs. Without a run: the shipped ptbxl.",
         ),
     ],
     *,
     as_json: options.AsJson = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save as .csv or .jsonl. Repeat the command to resume."),
+    ] = None,
     combine: options.Combine = "mean",
     explain: Annotated[
         Path | None,
@@ -36,46 +40,53 @@ def predict(
     trust_code: options.TrustCode = False,
 ) -> None:
     """Predict the classes or values of records. An unreadable file does not stop the others."""
-    from ecgjax._progress import say, warn
+    from ecgjax._progress import warn
+    from ecgjax.cli._rows import Remarks, all_rows, json_list
     from ecgjax.evaluation._ensemble import run_warnings
-    from ecgjax.inference._answers import answer_files, answerer_for
+    from ecgjax.inference import _archive, _out_files
+    from ecgjax.inference._answers import answerer_for, image_paths
     from ecgjax.inference._predictor import UNCALIBRATED
     from ecgjax.runs._members import open_members, open_runs
     from ecgjax.runtime._compile_cache import compile_cache
+    from ecgjax.runtime._cpu import starting_quickly
 
     hints, (folders, files) = unstated.hints(), _runs_and_files(paths)
+    if out and out.suffix.lower() not in _out_files.PREDICTION_SUFFIXES:
+        raise EcgjaxError(
+            f"{out}: cannot write that; give --out a file that ends in .csv or .jsonl"
+        )
     runs = [run for folder in folders for run in open_members(folder)]
     runs = runs or open_runs(None, "records", "predict")
-    with compile_cache():
-        answerer = answerer_for(runs, combine)
-        results = list(answer_files(answerer, files, hints, explain, reference))
-    answered = [result for result in results if "warnings" in result]
-    if as_json:
-        print(json.dumps(results, indent=1))
-    elif answered:
-        _print(answered, answerer)
-    model_warnings = run_warnings(runs) if answered else []
-    warn(*model_warnings)
-    if answered and not answerer.is_calibrated:
+    with compile_cache(), starting_quickly(len(files)):
+        answerer, model_warnings = answerer_for(runs, combine), run_warnings(runs)
+        read = partial(answerer.intake.read, len(files), hints, reference)
+        compute = partial(_archive.answer_files, answerer, read)
+        if explain:
+            images = image_paths(files, explain.expanduser())
+            compute = partial(_archive.explain_files, answerer, read, images=images)
+        job = out and (_archive.job_of(runs, hints, reference), combine, explain)
+        remarks = Remarks(has_warnings=not out, common=model_warnings)
+        with all_rows(out, "predicting", job, files, compute) as rows:
+            if out:
+                _out_files.write_predictions(out, rows(), runs[0].manifest.classes)
+            noted = remarks.note(rows())
+            if as_json:
+                json_list(noted, len(files))
+            elif out:
+                print(f"{out}: {remarks.summary(noted)}")
+            elif answered := [result for result in noted if "warnings" in result]:
+                _print(answered, answerer)
+    warn(*model_warnings if remarks.count else ())
+    if remarks.count and not answerer.is_calibrated:
         warn(f"{runs[0].name}: the probabilities are raw, as {UNCALIBRATED}")
-    for result in results:
-        for warning in result.get("warnings", ()):
-            if warning not in model_warnings:
-                warn(f"{result['file']}: {warning}")
-        if "explanation" in result:
-            say(f"drew {result['explanation']}")
-        if "error" in result:
-            say(f"error: {result['error']}")
-    if any("error" in result for result in results):
-        raise typer.Exit(2)
+    remarks.tell()
 
 
 def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
     """Split paths into runs and records. A mistyped run never falls back on the shipped model."""
-    from ecgjax._progress import warn
+    from ecgjax.io._folders import named_files
     from ecgjax.io._names import SUFFIXES
     from ecgjax.io._read import locate
-    from ecgjax.io.formats._containers import archive_warnings, members
     from ecgjax.runs._shipped import is_run
 
     count = next((index for index, path in enumerate(paths) if not is_run(path)), len(paths))
@@ -86,8 +97,7 @@ def _runs_and_files(paths: list[Path]) -> tuple[list[Path], list[Path]]:
             locate(local(paths[0]))
         except EcgjaxError:
             count = 1
-    warn(*(text for path in paths[count:] for text in archive_warnings(path)))
-    return paths[:count], [file for path in paths[count:] for file in members(path)]
+    return paths[:count], [file for _, file in named_files(paths[count:])]
 
 
 def _print(results: "list[Answer]", answerer: "Answerer") -> None:
@@ -112,7 +122,9 @@ def embed(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="Records, or folders of them.")
     ],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .npz.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="Ends in .npz. Repeat the command to resume.")
+    ],
     *,
     reference: options.CovariateTable = None,
     unstated: options.MetadataFlags,
@@ -120,13 +132,25 @@ def embed(
 ) -> None:
     """Write each record's embedding. An unreadable file does not stop the others."""
     from ecgjax._progress import say, warn
-    from ecgjax.evaluation._ensemble import open_all, run_warnings
-    from ecgjax.inference._embeddings import embed_files
+    from ecgjax.evaluation._ensemble import group_members, open_all, run_warnings
+    from ecgjax.inference._archive import embed_files, job_of
+    from ecgjax.inference._intake import Intake
+    from ecgjax.inference._out_files import write_embeddings
+    from ecgjax.io._folders import named_files
+    from ecgjax.io._journal import journaled
     from ecgjax.runtime._compile_cache import compile_cache
+    from ecgjax.tasks._task import EMBEDDED
 
+    if out.suffix.lower() != ".npz" or out.is_dir():
+        raise EcgjaxError(f"{out}: cannot write that; give --out a file that ends in .npz")
     with compile_cache():
-        runs = open_all([run])
-        (count, width), errors = embed_files(runs, files, unstated.hints(), out, reference)
+        runs, hints = open_all([run]), unstated.hints()
+        runs[0].require(EMBEDDED, "embed")
+        (names, paths), intake = zip(*named_files(files), strict=True), Intake.of(runs)
+        read = partial(intake.read, len(paths), hints, reference)
+        compute = partial(embed_files, group_members(runs), intake, read)
+        with journaled(out, "embedding", job_of(runs, hints, reference), paths, compute) as rows:
+            (count, width), errors = write_embeddings(out, names, rows, intake.needs.covariates)
     print(f"{out}: {count} records, {width} numbers each")
     warn(*run_warnings(runs))
     for error in errors:

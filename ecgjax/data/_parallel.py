@@ -1,14 +1,21 @@
 """Reading a folder's records on all cores."""
 
+import gc
+import os
+import signal
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
 import joblib
+import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
 from ecgjax._errors import EcgjaxError
@@ -20,20 +27,27 @@ Chunk = Sequence[tuple[str, str]]  # ids and paths
 _PARALLEL_FROM = 400  # records; for fewer, starting workers costs more than it saves
 _CHUNKS_PER_WORKER, _CHUNK_BYTES, _MAX_CHUNK_RECORDS = 3, 2**21, 64
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ON_ONE_CORE = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1", "PJRT_NPROC": "1"}
 
 
 def read_all(
-    files: Mapping[str, Path], read: Callable[[str, Path], T], bytes_of: Callable[[T], int]
+    files: Mapping[str, Path],
+    read: Callable[[str, Path], T],
+    bytes_of: Callable[[T], int],
+    per_worker: int = 0,
+    start: Callable[[], None] | None = None,
 ) -> Iterator[T]:
-    """Yield `read(name, path)` in order. Few chunks are in flight, so signals cannot pile up."""
+    """Yield `read(name, path)` in order. Few chunks are in flight, so signals cannot pile up.
+
+    There is a worker for each `per_worker` files, up to one for each core. Each calls `start`.
+    """
     records = iter(files.items())
-    workers = min(joblib.cpu_count(), 1 + len(files) // _PARALLEL_FROM)
+    workers = min(joblib.cpu_count(), 1 + len(files) // (per_worker or _PARALLEL_FROM))
     if workers == 1:
         yield from (read(*record) for record in records)
         return
     pending: deque[tuple[Chunk, Future[list[T]]]] = deque()
-    size = 1
-    pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
+    size, pool = 1, _pool(workers, start)
     try:
         while True:
             while len(pending) < _CHUNKS_PER_WORKER * workers and (
@@ -48,7 +62,7 @@ def read_all(
             except BrokenProcessPool:
                 pool.shutdown(kill_workers=True)
                 yield from _one_by_one(read, [record for chunk, _ in pending for record in chunk])
-                pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
+                pool = _pool(workers, start)
                 pending.clear()
                 continue
             largest = max(1, *map(bytes_of, outcomes))
@@ -56,6 +70,27 @@ def read_all(
             yield from outcomes
     finally:
         pool.shutdown(kill_workers=True)
+
+
+def _pool(workers: int, start: Callable[[], None] | None) -> ProcessPoolExecutor:
+    environment, arguments = _ONE_THREAD | _ON_ONE_CORE, (os.getpid(), start)
+    return ProcessPoolExecutor(workers, initializer=_start, initargs=arguments, env=environment)
+
+
+def _start(parent: int, start: Callable[[], None] | None) -> None:
+    """Leave Ctrl-C to the command, and end with it even if it is killed."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+    gc.set_threshold(100_000)
+    if start:
+        start()
 
 
 def _submit(pool: Executor, read: Callable[[str, Path], T], chunk: Chunk) -> Future[list[T]]:
@@ -69,7 +104,7 @@ def _submit(pool: Executor, read: Callable[[str, Path], T], chunk: Chunk) -> Fut
 
 def _one_by_one(read: Callable[[str, Path], T], chunk: Chunk) -> Iterator[T]:
     """Read again what a killed process had in hand, so that a second kill names its file."""
-    with ProcessPoolExecutor(1, env=_ONE_THREAD) as pool:
+    with _pool(1, None) as pool:
         for record in chunk:
             try:
                 yield from _submit(pool, read, [record]).result()

@@ -20,18 +20,20 @@
 - `acceptable` is whether the recording is good enough to read. It says nothing of the heart.
 - `explanation` is the saliency image's path, with `--explain`.
 - `error` replaces the prediction, or accompanies it if only the image failed.
+
+With `--out FILE.jsonl`, each line is one of these. `--out FILE.csv` has `file`, `prediction`, the
+uncalibrated probability or the value of each output, `acceptable`, `warnings` and `error`. The
+probabilities of withheld classes and of unreadable records are blank.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ecgjax._errors import EcgjaxError, about, describe, naming
-from ecgjax._files import printable
-from ecgjax.config._data_keys import Hints, Preprocess
+from ecgjax._errors import EcgjaxError
 from ecgjax.evaluation._ensemble import (
     SIMULATED_MODEL,
     Combine,
@@ -45,17 +47,13 @@ from ecgjax.evaluation._ensemble import (
 )
 from ecgjax.evaluation._operating_points import operating_points
 from ecgjax.inference._attribution import Explanation, explain
-from ecgjax.inference._covariates import with_covariates
-from ecgjax.inference._withholding import best_guess, voided_classes, voiding_faults
-from ecgjax.io._read import read_among
+from ecgjax.inference._intake import Checked, Intake
+from ecgjax.inference._withholding import best_guess, voided_classes
 from ecgjax.io._record import Record
-from ecgjax.measurement._quality import Examined, examine
+from ecgjax.measurement._quality import Examined
 from ecgjax.runs._run import Run
-from ecgjax.signal._findings import Kind, as_dicts
-from ecgjax.signal._preprocess import condition_whole, lead_warnings, live_leads
-from ecgjax.tasks._covariates import person_of
+from ecgjax.signal._findings import Kind
 from ecgjax.tasks._task import WHOLE_RECORDS
-from ecgjax.tasks.units._unit import Case
 
 Answer = dict[str, Any]
 
@@ -69,36 +67,23 @@ class Answerer:
     _HAS_CLASSES = True
 
     def __init__(self, runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> None:
-        self._runs, self._combine, self._groups = runs, combine, groups or group_members(runs)
+        self._runs, self._combine, self.groups = runs, combine, groups or group_members(runs)
         self.card, self._classes = runs[0].manifest.card, runs[0].manifest.classes
-        self.settings = [group.settings for group in self._groups]
+        self.intake, self.settings = Intake.of(runs), [group.settings for group in self.groups]
         self.is_simulated = any(run.manifest.simulated for run in runs)
         self.is_calibrated = not self._HAS_CLASSES or calibration_of(runs) is not None
 
-    def with_covariates(self, record: Record, reference: Path | None = None) -> Record:
-        return with_covariates(record, self._runs, reference)
-
     def answer(self, record: Record, examined: Examined | None = None) -> Answer:
-        record = self.with_covariates(record)
-        seen = examined or examine(record)
-        is_unreadable = "unreadable" in seen.kinds
-        faults = [] if is_unreadable else voiding_faults(self.card, seen)
-        given = best_guess(record, faults)
-        inputs = {group.settings: conditioned(given, group.settings) for group in self._groups}
-        members = predict_members(self._groups, lambda settings: [inputs[settings]], 1)
+        checked = self.intake.check(record, examined)
+        members = predict_members(self.groups, lambda settings: [checked.inputs[settings]], 1)
+        return self.conclude(checked, members)
+
+    def conclude(self, checked: Checked, members: np.ndarray) -> Answer:
+        """The prediction from the members' outputs, (member, 1, class)."""
         if not np.isfinite(members).all():
             raise EcgjaxError("the model overflows on it; check its units")
-        live = [lead for of, (signal, _) in inputs.items() for lead in live_leads(signal, of)]
-        repairs = any(settings.repair for settings in inputs)
-        findings = [x for x in seen.findings if repairs or x not in seen.repaired.findings]
-        warnings = [text for text in record.warnings if text not in seen.repaired.explained]
-        warnings += [] if self.card.withheld(live) else self._lead_warnings(record)
-        warnings += [str(x) for x in findings if x.kind != "flat"]  # a reader's warning
-        return self._answer(members, live, is_unreadable, faults) | {
-            "warnings": list(dict.fromkeys(warnings)),
-            "quality": as_dicts(findings),
-            "acceptable": seen.is_acceptable,
-        }
+        answer = self._answer(members, checked.live, checked.is_unreadable, checked.faults)
+        return answer | checked.remarks
 
     def _answer(
         self, members: np.ndarray, live: list[str], is_unreadable: bool, faults: list[Kind]
@@ -128,7 +113,9 @@ class Answerer:
 
     def answer_with_caveats(self, record: Record) -> Answer:
         """The prediction plus the model's warnings, for use without a description of the model."""
-        answer = self.answer(record)
+        return self.with_caveats(self.answer(record))
+
+    def with_caveats(self, answer: Answer) -> Answer:
         return answer | {"warnings": answer["warnings"] + [SIMULATED_MODEL] * self.is_simulated}
 
     def explain(self, record: Record, answer: Answer) -> Explanation:
@@ -143,7 +130,7 @@ class Answerer:
         candidates = findings or answer["classes"] or shown
         target = max(candidates, key=shown.__getitem__, default=self._classes[0])
         given = best_guess(record, answer["voided_by"])
-        explanation = explain(self._groups, given, self._classes, target)
+        explanation = explain(self.groups, given, self._classes, target)
         if not shown:  # nothing supports what is withheld
             return explanation._replace(attribution=0 * explanation.attribution)
         return explanation
@@ -165,9 +152,6 @@ class Answerer:
             return "every class is withheld", "no class"
         text, below = self.card.text_of(target), ", below its threshold" * (not answer["classes"])
         return f"{text}, probability {shown_probabilities(answer)[target]:.2f}{below}", text
-
-    def _lead_warnings(self, record: Record) -> list[str]:
-        return [text for group in self._groups for text in lead_warnings(record, group.settings)]
 
     def _decide(self, members: np.ndarray, voters: Sequence[Run], withheld: list[str]) -> Answer:
         shown = [name not in withheld for name in self._classes]
@@ -214,7 +198,7 @@ class _ValueAnswerer(Answerer):
         return 0
 
     def explain(self, record: Record, answer: Answer) -> Explanation:
-        return explain(self._groups, record, self._classes, self._classes[0])
+        return explain(self.groups, record, self._classes, self._classes[0])
 
     def _captions(self, target: str, answer: Answer) -> tuple[str, str]:
         return f"{target} {answer['values'][target]:.4g}", f"more {target}"
@@ -246,51 +230,11 @@ def answerer_for(runs: Sequence[Run], combine: Combine, groups: Sequence[Group] 
     return by_task[runs[0].task.kind](runs, combine, groups)
 
 
-def conditioned(
-    record: Record,
-    settings: Preprocess,
-    how: Callable[[Record, Preprocess], np.ndarray] = condition_whole,
-) -> Case:
-    if not isinstance(record, Record):
-        raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
-    with about(record.name):
-        return how(record, settings), person_of(record)
-
-
 def shown_probabilities(answer: Answer) -> dict[str, float]:
     return answer["calibrated_probabilities"] or answer["probabilities"]
 
 
-def answer_files(
-    answerer: Answerer,
-    files: Sequence[Path],
-    hints: Hints,
-    images: Path | None = None,
-    reference: Path | None = None,
-) -> Iterator[Answer]:
-    """Predict each file. A failure sets `error`; a failed image still leaves the prediction."""
-    paths = _image_paths(files, images.expanduser()) if images else {}
-    for file in files:
-        result: Answer = {"file": printable(str(file))}
-        try:
-            record = read_among(len(files), file, hints, answerer.settings)
-            record = answerer.with_covariates(record, reference)
-            result |= answerer.answer_with_caveats(record)
-            if paths:
-                answerer.draw(record, result, paths[file])
-                result["explanation"] = printable(str(paths[file]))
-        except (EcgjaxError, OSError, MemoryError) as error:
-            cause = (
-                "does not fit the memory; cut it up"
-                if isinstance(error, MemoryError)
-                else describe(error)
-            )
-            cause = cause.removeprefix(f"{file.stem}: ")
-            result["error"] = printable(str(naming(file, EcgjaxError(cause))))
-        yield result
-
-
-def _image_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
+def image_paths(files: Sequence[Path], out: Path) -> dict[Path, Path]:
     """Each file's image path. `out` is a folder, or one file's image. Duplicates are numbered."""
     from ecgjax.plot._paper import IMAGE_SUFFIXES
 

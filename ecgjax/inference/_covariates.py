@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 from ecgjax.evaluation._ensemble import covariate_kinds
 from ecgjax.io._mirror import mirrored_file
@@ -13,19 +14,31 @@ from ecgjax.io.labels._columns import Column, Value, read_covariate
 from ecgjax.io.labels._of_record import read_table, row_in, tables_of
 from ecgjax.io.labels._table import Wanted
 from ecgjax.runs._run import Run
-from ecgjax.tasks._covariates import covariate_warnings, person_of
+from ecgjax.tasks._covariates import Covariate, covariate_warnings, person_of
 
 _read_covariate = lru_cache(maxsize=256)(read_covariate)  # a table's column, for all its records
 
 
-def with_covariates(record: Record, runs: Sequence[Run], reference: Path | None = None) -> Record:
+class Needs(NamedTuple):
+    """What some runs take from a table."""
+
+    kinds: dict[str, bool]  # see `covariate_kinds`
+    covariates: Sequence[Covariate]  # the first run's
+    has_outcomes: bool
+
+    @classmethod
+    def of(cls, runs: Sequence[Run]) -> "Needs":
+        return cls(covariate_kinds(runs), runs[0].task.covariates, bool(runs[0].task.outcomes))
+
+
+def with_covariates(record: Record, needs: Needs, reference: Path | None = None) -> Record:
     """The record with the covariates that the runs take, and with warnings about them.
 
     Each comes from the record itself, else from `reference`, else from a table beside its file.
     """
     if not isinstance(record, Record):
         raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
-    if not ((kinds := covariate_kinds(runs)) or reference or runs[0].task.outcomes):
+    if not ((kinds := needs.kinds) or reference or needs.has_outcomes):
         return record
     texts = {title.casefold(): str(value) for title, value in record.covariates.items()}
     values: dict[str, Value] = {}
@@ -51,7 +64,6 @@ def with_covariates(record: Record, runs: Sequence[Run], reference: Path | None 
                 if fact_titled(title) not in ("age", "sex"):
                     values[title] = _read_covariate(table.columns[title], kinds[title])[row.index]
     record = replace(record, covariates=values, **person)  # type: ignore[arg-type]
-    covariates = runs[0].task.covariates
-    doubts = covariate_warnings(covariates, {record.name: person_of(record)})
+    doubts = covariate_warnings(needs.covariates, {record.name: person_of(record)})
     kept = (text for text in record.warnings if UNCLEAR not in text)  # as the run names its columns
     return replace(record, warnings=[*kept, *doubts])

@@ -26,10 +26,11 @@ from ecgjax.evaluation._ensemble import (
     thresholds_of,
 )
 from ecgjax.evaluation._operating_points import output_thresholds
-from ecgjax.inference._answers import Answerer, answerer_for, conditioned
+from ecgjax.inference._answers import Answerer, answerer_for
 from ecgjax.inference._attribution import Explanation, explain
-from ecgjax.inference._covariates import with_covariates
+from ecgjax.inference._covariates import Needs, with_covariates
 from ecgjax.inference._embeddings import embed_members
+from ecgjax.inference._intake import conditioned
 from ecgjax.io._record import Record
 from ecgjax.models._embedding import embed
 from ecgjax.runs._members import open_members, short_names
@@ -226,7 +227,8 @@ class Predictor:
     def _with_covariates(self, records: Iterable[Record] | Record) -> list[Record]:
         """Look up the covariates, and warn of those that are missing or unlike training's."""
         given = [records] if isinstance(records, Record) else list(records)
-        completed = [with_covariates(record, self._runs) for record in given]
+        needs = Needs.of(self._runs)
+        completed = [with_covariates(record, needs) for record in given]
         pairs = zip(given, completed, strict=True)
         for text in dict.fromkeys(x for a, b in pairs for x in b.warnings if x not in a.warnings):
             warnings.warn(text, stacklevel=3)

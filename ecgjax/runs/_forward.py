@@ -19,7 +19,7 @@ from ecgjax.models._variables import Network, Variables
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._traced import traced_once
 from ecgjax.runtime._accelerators import device_bytes
-from ecgjax.runtime._cpu import compiler_options
+from ecgjax.runtime._cpu import compiler_options, unoptimised
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, on_each, round_up
 from ecgjax.tasks._objective import Objective
@@ -29,6 +29,7 @@ from ecgjax.tasks.units._unit import Case
 Mapping = Literal["auto", "vmap", "map"]
 
 _MEMBERS = "members"
+_MAX_HASTY_SLICES = 8
 _MAX_FILL = 0.9  # the fraction of a device's memory that may be used
 _SAMPLES_PER_DEVICE = 2**16  # per batch and lead: 8 of the paper's slices
 
@@ -58,7 +59,7 @@ def ensemble_mesh(devices: Sequence[Any], ways: int = 1) -> Mesh:
 
 
 @functools.lru_cache(maxsize=8)
-def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping) -> Reusing:
+def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping, hasty: bool = False) -> Reusing:
     """Jit (stacked, signal, meta) -> (member, batch, ...). "map" runs one member, by its index.
 
     Not `lax.map`: inside a compiled loop, XLA's direct convolution is ten times slower on a CPU.
@@ -74,7 +75,8 @@ def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping) -> Reusing:
         return jax.vmap(lambda variables: apply(variables, signal, meta))(stacked)
 
     inputs = P(_MEMBERS), P(AXIS), P(AXIS)
-    jit = functools.partial(jax.jit, compiler_options=compiler_options(platform))
+    options = unoptimised(platform) if hasty else compiler_options(platform)
+    jit = functools.partial(jax.jit, compiler_options=options)
     if mapping == "vmap":
         return Reusing(jit(on_each(together, mesh, inputs, P(_MEMBERS, AXIS))), platform)
     member = on_each(traced_once(at, apply.model, apply[1:]), mesh, (P(), *inputs), P(AXIS))
@@ -85,7 +87,8 @@ class Forward:
     """A network compiled once, for any stack of its weights and for cases of any length.
 
     It runs on this host's devices, and never waits for another host. With `one_row`, every batch is
-    one slice on one device, so that nothing is ever compiled again.
+    one slice on one device, so that nothing is ever compiled again. A `hasty` one is compiled
+    without optimisation for short cases.
     """
 
     def __init__(
@@ -95,6 +98,7 @@ class Forward:
         mapping: Mapping = "auto",
         embeds: bool = False,
         one_row: bool = False,
+        hasty: bool = False,
     ) -> None:
         self._unit, self._devices = task.unit, jax.local_devices()[: 1 if one_row else None]
         if mapping == "auto":  # see benchmarks/ensemble.py
@@ -102,7 +106,7 @@ class Forward:
         self._mapping, self._pass = mapping, Pass(without_dropout(model), task.objective, embeds)
         fitting = max(_SAMPLES_PER_DEVICE // task.unit.shape[0], 1)
         self._device_batch = 1 if one_row else min(fitting, task.unit.MAX_ROWS)
-        self._spec = task.batch_spec
+        self._spec, self._hasty = task.batch_spec, hasty
         self._placed: list[tuple[Variables, Variables, Mesh]] = []  # the latest stack
 
     def for_flat_leads(self) -> "Forward":
@@ -125,8 +129,9 @@ class Forward:
     ) -> Iterator[tuple[tuple[int, int, int], np.ndarray]]:
         """Yield ((case index, case length, slice start), output) for each slice."""
         members, (weights, mesh) = len(jax.tree.leaves(stacked)[0]), self._place(stacked)
-        compiled, devices = jit_members(self._pass, mesh, self._mapping), mesh.shape[AXIS]
         first = next(cases := iter(cases))
+        hasty = self._hasty and len(first[0]) <= _MAX_HASTY_SLICES * self._unit.shape[0]
+        compiled, devices = jit_members(self._pass, mesh, self._mapping, hasty), mesh.shape[AXIS]
         wanted = count * self._unit.rows(len(first[0]))  # few shapes, since each is compiled
         size = min(self._device_batch * devices, round_up(1 << (wanted - 1).bit_length(), devices))
         slices = (
@@ -142,7 +147,9 @@ class Forward:
         pending = []  # one batch stays in flight, so that the devices work while the next is cut
         while rows := list(itertools.islice(slices, size)):
             places, *columns = zip(*rows, *rows[-1:] * (size - len(rows)), strict=True)
-            inputs = jax.device_put(list(map(np.stack, columns)), NamedSharding(mesh, P(AXIS)))
+            inputs = list(map(np.stack, columns))
+            if mesh.size > 1 or members > 1:  # or the call itself copies them, and faster
+                inputs = jax.device_put(inputs, NamedSharding(mesh, P(AXIS)))
             if self._mapping == "vmap":
                 result = compiled(weights, *inputs)
             else:

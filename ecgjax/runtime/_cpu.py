@@ -2,7 +2,9 @@
 
 import functools
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import flax.linen as nn
@@ -21,6 +23,29 @@ _OPTIONS = {
 }
 # For a program of many small loops, these take half the memory to compile. Long loops are slower.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+
+
+_FEW_FILES = 3
+_is_hasty = ContextVar("is_hasty", default=False)
+
+
+@contextmanager
+def starting_quickly(files: int) -> Iterator[None]:
+    """For so few files that compiling the shipped networks takes far longer than running them."""
+    token = _is_hasty.set(files <= _FEW_FILES and jax.default_backend() == "cpu")
+    try:
+        yield
+    finally:
+        _is_hasty.reset(token)
+
+
+def is_hasty() -> bool:
+    return _is_hasty.get()
+
+
+def unoptimised(platform: str) -> dict[str, Any]:
+    """Options that compile three to ten times as fast, for a program that runs half as fast."""
+    return compiler_options(platform, small_loops=True) | {"xla_backend_optimization_level": 0}
 
 
 def compiler_options(platform: str, small_loops: bool = False) -> dict[str, Any]:

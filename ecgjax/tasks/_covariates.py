@@ -100,10 +100,17 @@ def covariate_warnings(
     covariates: Sequence[Covariate], people: Mapping[str, Person]
 ) -> Iterator[str]:
     """About missing, new and implausible values. With several records, each says whose they are."""
+    doubted: dict[tuple[str, str], list[str]] = {}
     for covariate in covariates:
-        names: dict[str, list[str]] = {}
         for name, person in people.items():
-            names.setdefault(covariate.doubt(person.value(covariate.name)), []).append(name)
-        for doubt in filter(None, names):
-            whose = f"in {len(names[doubt])} record(s) ({some(names[doubt], 3)}), "
-            yield f"{whose * (len(people) > 1)}the covariate {covariate.name} {doubt}"
+            doubt = covariate.doubt(person.value(covariate.name))
+            doubted.setdefault((covariate.name, doubt), []).append(name)
+    return doubts_in_words(doubted, len(people))
+
+
+def doubts_in_words(doubted: Mapping[tuple[str, str], list[str]], records: int) -> Iterator[str]:
+    """`doubted` has the names of the records for each covariate and doubt."""
+    for (covariate, doubt), names in doubted.items():
+        if doubt:
+            whose = f"in {len(names)} record(s) ({some(names, 3)}), "
+            yield f"{whose * (records > 1)}the covariate {covariate} {doubt}"

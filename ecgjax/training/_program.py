@@ -24,7 +24,7 @@ from ecgjax.models._variables import HEAD, META, Network, init_variables
 from ecgjax.nn._mode import Mode, row_keys
 from ecgjax.nn._platform import tracing_for
 from ecgjax.runs._user_code import resolve
-from ecgjax.runtime._cpu import compiler_options
+from ecgjax.runtime._cpu import compiler_options, unoptimised
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, Placement, on_each
 from ecgjax.tasks._objective import Batch, Objective
@@ -163,8 +163,7 @@ def program_of(config: Config, model: Network, task: Task, over_known: bool = Tr
 @functools.lru_cache(maxsize=8)
 def jit_init(program: Program) -> Any:
     # It runs once, so optimising it would cost seconds and save nothing.
-    options = compiler_options(jax.default_backend(), small_loops=True)
-    return jax.jit(program.init, compiler_options=options | {"xla_backend_optimization_level": 0})
+    return jax.jit(program.init, compiler_options=unoptimised(jax.default_backend()))
 
 
 def first_state(program: Program, knobs: Knobs) -> State:
