@@ -27,6 +27,7 @@ from ecgjax.cli import (
     _pack,
     _plan,
     _predict,
+    _selftest,
     _serve,
     _studies,
     _train,
@@ -38,6 +39,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(as_command(_train.train, "out"))
 app.command()(as_command(_crossvalidate.crossvalidate, "out"))
 app.command()(as_command(_plan.plan))
+app.command()(as_command(_selftest.selftest))
 app.command()(as_command(_evaluate.evaluate, "out"))
 app.command()(as_command(_evaluate.score, "folder", "out"))
 app.command()(as_command(_evaluate.compare, "first", "second"))

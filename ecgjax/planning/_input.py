@@ -26,7 +26,7 @@ def stand_in_pipeline(
     config: Config, card: Card, hosts: int
 ) -> Iterator[Callable[[Feed], Pipeline]]:
     """Yield a function that gives one host's pipeline for a feed."""
-    with _scratch() as folder:
+    with scratch() as folder:
         task = task_of(config, card)
         dataset = _random_dataset(config, card, task, folder)
         encode = partial(task.labels, settings=config.train)
@@ -53,7 +53,7 @@ def examples_per_s(pipeline: Pipeline, feed: Feed, processes: int) -> float:
 
 
 @contextmanager
-def _scratch() -> Iterator[Path]:
+def scratch() -> Iterator[Path]:
     """A temporary folder for records, with a temporary cache in place of the user's."""
     before = os.environ.get("ECGJAX_CACHE", "")
     with tempfile.TemporaryDirectory() as folder:

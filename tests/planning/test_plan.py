@@ -9,31 +9,12 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, TINY
 
-from ecgjax.models import create, names
 from ecgjax.planning import _input
 from ecgjax.planning._account import read_account
 from ecgjax.planning._plan import Compiled, largest
+from ecgjax.planning._selftest import FAMILIES
 
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net"]
-SMALL = {
-    "chapman_rhythm": ["model.widths=[4,4]", "model.kernel_size=4", "model.stem_stride=[2,4]"],
-    "chapman_lcnn": ["model.kernel_sizes=[3,3,3]", "model.pools=[2,2,1]"],
-    "chapman_resnet": ["model.depths=[1]"],
-    "chapman_resnet_gru": ["model.depths=[1]", "model.layers=1"],
-    "chapman_ecgnet": ["model.merged_strides=[1]", "model.kernel_sizes=[3]"],
-    "chapman_gru": ["model.layers=1"],
-    "chapman_fast": ["model.widths=[4]", "augment.on_device=true"],
-    "ptbxl_best": ["model.widths=[]", "model.state_layers=1", "model.members=1", "augment.shift=0"],
-    "swapped_arms": [],
-    "ptbxl_quick": ["model.name=vit_tiny", "model.depth=1"],
-    "mitdb_drsl": ["model.widths=[4]"],
-    "mitdb_beat_cnn": ["model.widths=[4]", "model.hidden=8"],
-    "mitdb_interpatient": ["model.widths=[4]"],
-    "mitdb_lstm_denoiser": ["model.layers=1"],
-    "mitdb_mlp_denoiser": ["model.widths=[8]"],
-    "mitdb_autoencoder_denoiser": ["model.widths=[4]"],
-    "mitdb_denoiser": ["model.widths=[4]", "model.attention_level=1"],
-}
 EACH_FAMILY = """
 import json, sys
 from ecgjax.config._recipes import load_recipe
@@ -41,9 +22,9 @@ from ecgjax.planning import _input, _plan, _targets
 from ecgjax.runs._run import build_model
 
 _input._TIMED_S, target = 0.01, _targets.open_target("v5e-4")
-for recipe, settings in json.loads(sys.argv[1]).items():
+for recipe, settings in json.loads(sys.argv[1]):
     settings += ["train.batch_size=8", "train.precision=bfloat16", "train.processes=0"]
-    settings += ["optimizer.name=sgd", *["preprocess.slice_length=128"] * ("chapman" in recipe)]
+    settings += ["optimizer.name=sgd"]
     config, card = load_recipe(recipe, settings)
     plan = _plan.make_plan(config, card, target)
     print(json.dumps([type(build_model(config, card)).__name__, plan]))
@@ -72,10 +53,10 @@ def offline():
 
 @needs_libtpu
 def test_every_family_compiles_for_a_tpu(offline):
-    done = offline("-c", EACH_FAMILY, json.dumps(SMALL))
+    done = offline("-c", EACH_FAMILY, json.dumps(list(FAMILIES.values())))
     assert not done.returncode, done.stderr
     plans = dict(map(json.loads, done.stdout.splitlines()))
-    assert set(plans) == {type(create(n, 2)).__name__ for n in (*names(), *names(denoisers=True))}
+    assert set(plans) == set(FAMILIES)
     for plan in plans.values():
         assert plan["fits"]
         assert plan["estimated_cycles"] > 0
@@ -109,6 +90,9 @@ def test_a_step_compiles_for_described_gpus(offline):
     plan = json.loads(done.stdout)
     assert (plan["fits"], plan["estimated_cycles"]) == (True, None)
     assert plan["collectives"] == {"all-reduce": 2 * 5 + 1}
+    assert plan["data_on_device"]
+    assert plan["data_bytes"] == pytest.approx(20_000 * 1000 * 12 * 2, rel=0.01)
+    assert plan["bytes_per_device"] > plan["data_bytes"]
 
 
 @pytest.mark.slow
@@ -119,6 +103,14 @@ def test_a_plan_for_this_machine_needs_no_data_and_leaves_none(cli, tmp_path, mo
     assert (plan["fits"], plan["devices"], plan["estimated_cycles"]) == (True, 2, None)
     assert plan["collectives"] == {"all-reduce": 2 * 5 + 1}  # for five batch norms and the gradient
     assert not list(tmp_path.iterdir())
+    assert (plan["data_on_device"], plan["data_bytes"]) == (False, 0)
+    flags = "--set=train.data_on_device=true", "--records=9000"
+    kept = json.loads(cli("plan", *TINY, "--json", *flags).out)
+    assert kept["data_bytes"] == pytest.approx(9000 * 1000 * 12 * 2, rel=0.01)
+    assert kept["bytes_per_device"] - plan["bytes_per_device"] == pytest.approx(
+        kept["data_bytes"], rel=0.02
+    )
+    assert kept["collectives"] == plan["collectives"]
     assert "the sizes of v5e are 1, 4, 8" in cli.fails("plan", "demo", "--target=v5e-5")
     assert "such as v5e-8" in cli.fails("plan", "demo", "--target=v9")
     assert "set it to 4" in cli.fails("plan", "demo", "--set=train.batch_size=3")
