@@ -17,7 +17,6 @@ from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._members import open_members
 from ecgjax.runs._run import Run
-from ecgjax.runs._shipped import FOLDER
 from ecgjax.runtime._cpu import is_hasty
 from ecgjax.runtime._hosts import together
 from ecgjax.tasks._covariates import Covariate
@@ -64,7 +63,7 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
     alike: dict[tuple[Task, Network], list[int]] = {}
     for index, run in enumerate(runs):
         alike.setdefault((run.task, without_dropout(run.model)), []).append(index)
-    forward = partial(Forward, hasty=is_hasty() and runs[0].folder.parent == FOLDER)
+    forward = partial(Forward, hasty=is_hasty() and runs[0].is_shipped)
     return [
         Group(at, task, model, forward(model, task), stack([runs[i].best_variables() for i in at]))
         for (task, model), at in alike.items()

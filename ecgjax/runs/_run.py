@@ -40,6 +40,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
+from flax.traverse_util import unflatten_dict
 from pydantic import ConfigDict, Field, ValidationError
 
 from ecgjax._errors import EcgjaxError, brief
@@ -217,6 +218,10 @@ class Run:
         validation = () if is_unchosen else parts.validation
         return tuple(dict.fromkeys([*parts.train, *validation, *parts.inherited]))
 
+    @property
+    def is_shipped(self) -> bool:
+        return self.folder.parent == FOLDER
+
     def is_same(self, other: "Run") -> bool:
         return other.folder.is_dir() and self.folder.samefile(other.folder)
 
@@ -225,6 +230,8 @@ class Run:
         return stored_model(self.config.model.name, self.folder)
 
     def best_variables(self) -> Variables:
+        if self.is_shipped:  # tests check their shapes, and tracing those would slow every start
+            return unflatten_dict(self.best.arrays(self.best_step()), sep=".")
         return self.best.load(self.best_step(), self.abstract_variables())
 
     def best_step(self) -> int:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import jax
 import numpy as np
 import onnxruntime
 import pytest
@@ -17,8 +18,9 @@ from sklearn.metrics import roc_auc_score
 
 import ecgjax
 from ecgjax.config._recipes import load_card, load_recipe
+from ecgjax.runs._checkpoints import shapes_of
 from ecgjax.runs._run import Run
-from ecgjax.runs._shipped import FOLDER
+from ecgjax.runs._shipped import FOLDER, NAMES
 from ecgjax.training._out_folder import recipe_facts
 from ecgjax.training._setup import with_model_defaults
 
@@ -209,3 +211,11 @@ def test_it_knows_atrial_fibrillation_at_another_hospital(predictor, real):
     records = list(map(ecgjax.read_record, sorted((real / "cpsc2018").glob("*.hea"))))
     found = predictor.predict(records)[:, predictor.classes.index("AFIB")]
     assert roc_auc_score(["AF" in record.labels for record in records], found) > 0.97
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_shipped_weights_fit_their_model(name):
+    run = Run.open(FOLDER / name)
+    ours, traced = run.best_variables(), run.abstract_variables()
+    assert jax.tree.structure(ours) == jax.tree.structure(traced)
+    assert shapes_of(ours) == shapes_of(traced)
