@@ -17,7 +17,7 @@ from ecgjax.signal._hashed import HashedRandom
 from ecgjax.signal._limbs import reduction
 
 Array = Any
-_MOTION_SINES = 8
+_MOTION_SINES, _ONE_THREAD_MACS = 8, 2**18
 
 
 def augment_batch(
@@ -42,7 +42,7 @@ def augment_batch(
     """
     xp, rng, (_, leads, samples) = counts.__array_namespace__(), HashedRandom(seeds), counts.shape
     time, eye = xp.arange(samples)[None], np.eye(leads, dtype=np.float32)[None]
-    is_inside = ((time >= inside[:, :1]) & (time < inside[:, 1:]))[:, None]
+    is_inside = ((time >= inside[:, :1]) & (time < inside[:, 1:]))[:, None].astype(np.float32)
     length = (inside[:, 1:] - inside[:, :1]).astype(np.float32)
 
     def mean_of(sources: Array, weights: Array) -> Array:
@@ -70,7 +70,8 @@ def augment_batch(
     weights, bias = weights * live, bias * live
 
     if augment.noise:
-        noise = _noise(leads, samples, settings.fs, augment.noise, rng) * is_inside
+        noise = _noise(leads, samples, settings.fs, augment.noise, rng)
+        noise *= is_inside
         sources.append(noise)
         weights = xp.concatenate([weights, xp.broadcast_to(eye, (len(noise), leads, leads))], 1)
         bias = bias - mean_of(noise, eye)
@@ -82,7 +83,17 @@ def augment_batch(
     stacked = xp.concatenate([*sources, is_inside], axis=1, dtype=np.float32)
     if settings.normalize == "center":
         bias = -mean_of(stacked[:, :-1], weights)
-    return stacked.swapaxes(1, 2) @ xp.concatenate([weights, bias], axis=1)
+    return _matmul(stacked.swapaxes(1, 2), xp.concatenate([weights, bias], axis=1))
+
+
+def _matmul(sources: Array, weights: Array) -> Array:
+    """NumPy takes it in pieces too small for BLAS to start threads, which would spin."""
+    if not isinstance(sources, np.ndarray):
+        return sources @ weights
+    result = np.empty((*sources.shape[:2], weights.shape[2]), np.float32)
+    for at in range(0, result.shape[1], span := max(_ONE_THREAD_MACS // weights[0].size, 1)):
+        np.matmul(sources[:, at : at + span], weights, out=result[:, at : at + span])
+    return result
 
 
 def _random_subset(live: Array, augment: Augment, settings: Preprocess, rng: HashedRandom) -> Array:
@@ -135,7 +146,8 @@ def _noise(leads: int, samples: int, fs: float, level: float, rng: HashedRandom)
     place, share, phase = (rng.random(leads, 2).reshape(-1, 2) for _ in range(3))
     frequency = low + (high - low) * place
     amplitude = level * sizes.SINES_MV.astype(np.float32).T * share * (frequency < fs / 2)
-    white = rng.int8(leads, samples) * (level * sizes.WHITE_MV / 128 * rng.random(leads, 1))
+    white = rng.int8(leads, samples).astype(np.float32)
+    white *= level * sizes.WHITE_MV / 128 * rng.random(leads, 1)
     white += sines(samples, frequency / fs, phase, amplitude).reshape(white.shape)
     return white
 
