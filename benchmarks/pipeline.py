@@ -1,54 +1,69 @@
-"""Input pipeline throughput, in augmented DSE-ResNet slices (8192, 12) a second. Linux only.
+"""The input pipeline's throughput, in examples for each second of CPU time.
 
-    python benchmarks/pipeline.py CPSC2018
+    python benchmarks/pipeline.py PTBXL CPSC2018
 
-No record is kept in memory, so every slice is read from the prepared file. The first pass, in which
-each record's checksum is checked, is not timed.
+DSE-ResNet's augmented slices of (8192, 12) are each read from the prepared file, as if no record
+fitted the memory. The first pass, in which each record's checksum is checked, is not timed. The
+last line is the whole loop with its log, on a model too small to take any time.
 """
 
-import itertools
-import os
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+import grain
 from timing import machine, rate
 
+import ecgjax
 from ecgjax.config._recipes import load_recipe
-from ecgjax.data._dataset import open_for_training
-from ecgjax.data.pipeline._pipeline import Pipeline
-from ecgjax.data.pipeline._slices import RecordSlices
+from ecgjax.data.pipeline._pipeline import Feed, Pipeline
 from ecgjax.runtime._heap import keep_freed_memory
-from ecgjax.tasks._task import task_of
+from ecgjax.tasks._setup import set_up
+from ecgjax.tasks.units._records import NO_CACHE
 
-AUGMENTED = {"shift": 500, "noise": 1, "lead_gain": 1.5, "lead_dropout": 0.2}
-STEPS, ROUNDS = 100, 7
+PTBXL, CPSC2018 = map(Path, sys.argv[1:3])
+AUGMENTED = {"augment": {"shift": 500, "noise": 1, "lead_gain": 1.5, "lead_dropout": 0.2}}
+STEPS, ROUNDS = 70, 5
 
 
-def measure(on_device: bool, processes: int = 0, hosts: int = 1) -> str:
-    settings = {"augment": AUGMENTED | {"on_device": on_device}, "train.batch_size": 16 * hosts}
-    config, card = load_recipe("cpsc2018_dse_resnet", settings)
-    _, dataset = open_for_training([Path(sys.argv[1])], config, card)
-    names = dataset.usable()
-    labels = task_of(config, card).labels(dataset.truth(names), config.train)
-    examples, seconds = RecordSlices(dataset, names, config, labels, readers=2**40), []
-    with Pipeline(examples, config, 0, hosts).between(0, 10**6, processes) as stream:
-        for _ in range(ROUNDS + 1):
-            start = time.perf_counter()
-            count = sum(len(batch["signal"]) for batch in itertools.islice(stream, STEPS))
-            seconds.append(time.perf_counter() - start)
-    return rate(seconds[1:], count)
+def timed(batches: grain.MapDataset, examples: int, stride: int = 1) -> str:
+    seconds = []
+    for first in range(0, STEPS * (ROUNDS + 1), STEPS):
+        start = time.process_time()
+        for step in range(first, first + STEPS):
+            batches[step * stride]
+        seconds.append(time.process_time() - start)
+    return rate(seconds[1:], STEPS * examples * stride)
+
+
+def of_feed(recipe: str, folder: Path, feed: Feed, settings: dict, readers: int = 1) -> str:
+    config, card = load_recipe(recipe, settings)
+    pipeline = Pipeline(set_up(config, card, [folder]).examples(readers), config)
+    return timed(pipeline.sent(feed), config.train.batch_size, feed.steps)
+
+
+def steps_of_the_loop() -> float:
+    times, loop = {}, {"steps": 20_000, "batch_size": 1, "eval_every": 20_000}
+    loop |= {"data_on_device": True, "steps_per_dispatch": 64}
+    tiny = {"model": {"widths": [1], "kernel_size": 1}, "preprocess.slice_length": 8}
+    tiny |= {"data": {"card": "cpsc2018", "simulate": 27}, "optimizer.name": "sgd", "train": loop}
+
+    def note(step: int, _: dict) -> None:
+        times.setdefault(step, time.perf_counter())
+
+    with tempfile.TemporaryDirectory() as out:
+        ecgjax.train("chapman_fast", out=out, set=tiny, callbacks=[note])
+    return 18_000 / (times[19_000] - times[1000])
 
 
 if __name__ == "__main__":
-    keep_freed_memory()  # as every training does
-    cores = os.sched_getaffinity(0)
     print(machine())
-    for on_device in (False, True):
-        print("noise and gains on the", "device" if on_device else "host")
-        os.sched_setaffinity(0, [max(cores)])
-        print("  one core        ", measure(on_device), flush=True)
-        print("  as one of 8 hosts", measure(on_device, hosts=8), flush=True)
-        os.sched_setaffinity(0, cores)
-        for processes in (1, 2):
-            print(f"  {processes} process(es)   ", measure(on_device, processes), flush=True)
+    print("ecgjax.data.dataset, ptbxl_best:", timed(ecgjax.data.dataset("ptbxl_best", PTBXL), 256))
+    keep_freed_memory()  # as every training does
+    for feed in (Feed("finished"), Feed("16 bits"), Feed("indices", 32)):
+        print(feed.form, flush=True)
+        for recipe in ("ptbxl_quick", "ptbxl_best"):
+            print(f"  {recipe}:", of_feed(recipe, PTBXL, feed, {"train.batch_size": 1024}))
+        print("  DSE-ResNet:", of_feed("cpsc2018_dse_resnet", CPSC2018, feed, AUGMENTED, NO_CACHE))
+    print(f"steps a second: {steps_of_the_loop():.0f}")

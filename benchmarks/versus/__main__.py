@@ -64,11 +64,13 @@ def best_of_pytorch(case: Case, problem: Problem, may_compile: bool) -> Entry:
 
 
 def compare(case: Case, problem: Problem, rounds: int, best: Entry | None) -> list[Entry]:
-    precisions = ("float32",) if case.members else ("float32", "bfloat16")
+    precisions = ("float32",) if case.members or case.own_jit else ("float32", "bfloat16")
     entries = [Entry(case, Variant("ecgjax", each), problem) for each in precisions]
     if best:
         entries.append(best)
-    if best and case.members <= 1:  # an ensemble would only repeat what one member shows
+    if (
+        best and case.members <= 1 and not case.own_jit
+    ):  # an ensemble would only repeat what one member shows
         entries.append(Entry(case, best.variant._replace(precision="bfloat16"), problem))
     race(entries, min(rounds, 2) if case.members > 1 else rounds)
     for entry in entries:
@@ -76,9 +78,9 @@ def compare(case: Case, problem: Problem, rounds: int, best: Entry | None) -> li
     return entries
 
 
-def product_peak(platform: str) -> dict[str, float]:
+def product_peak(platform: str, precisions: tuple[str, ...]) -> dict[str, float]:
     """FLOP/s of a large matrix product, in the better framework's best turn."""
-    size, peaks = _MATRIX.get(platform, 8192), dict.fromkeys(("float32", "bfloat16"), 0.0)
+    size, peaks = _MATRIX.get(platform, 8192), dict.fromkeys(precisions, 0.0)
     for framework in ("ecgjax", "pytorch")[: 1 if platform == "tpu" else 2]:
         worker = Worker(framework)
         for precision in peaks:
@@ -127,7 +129,8 @@ def main() -> None:
         problem = poser.run("pose", case)
         poser.close()
         if not peaks:
-            peaks = product_peak(problem.platform)
+            rounds = not all(CASES[each].own_jit for each in arguments.only)  # slow without AVX-512
+            peaks = product_peak(problem.platform, ("float32", "bfloat16")[: 1 + rounds])
             print(
                 f"{machine()}; {problem.platform}; JAX {version('jax')}, torch {version('torch')}"
             )
@@ -153,7 +156,7 @@ def main() -> None:
         ratios["geometric mean of the five"] = tuple(map(statistics.geometric_mean, columns))
     print("\n| times as fast as PyTorch | float32 | best against best |")
     for name, (equal, fastest) in ratios.items():
-        tried = name not in CASES or CASES[name].members <= 1
+        tried = name not in CASES or (CASES[name].members <= 1 and not CASES[name].own_jit)
         print(f"| {name} | {equal:.2f} | {f'{fastest:.2f}' if tried else ''} |")
 
 

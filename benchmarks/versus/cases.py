@@ -13,6 +13,7 @@ class Case(NamedTuple):
     members: int = 0  # 0 trains; more evaluate
     planes: bool = True  # whether PyTorch has a memory format to choose
     settings: tuple[str, ...] = ()
+    own_jit: bool = False  # whether our side is `make_step` under a plain `jax.jit`
 
 
 _DSE = "cpsc2018_dse_resnet", "dse_resnet.DSEResNet"
@@ -20,6 +21,7 @@ _DSE = "cpsc2018_dse_resnet", "dse_resnet.DSEResNet"
 # Batch sizes are the recipes', except for the two models whose steps would take too long.
 CASES = {
     "dse_resnet": Case(*_DSE, 8),
+    "dse_resnet_own_jit": Case(*_DSE, 4, own_jit=True),
     "dse_resnet_inference": Case(*_DSE, 8, members=1),
     "dse_resnet_ensemble": Case(*_DSE, 8, members=10),
     "lcnn": Case("ccdd_lcnn", "lcnn.LeadCNN", 560),

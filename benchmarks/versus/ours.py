@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from ecgjax.config._recipes import load_recipe
 from ecgjax.runs._forward import Forward, stack
@@ -13,6 +14,7 @@ from ecgjax.runs._run import build_model
 from ecgjax.runtime import _cpu, _heap
 from ecgjax.runtime._mesh import placement, put
 from ecgjax.tasks._task import Task, task_of
+from ecgjax.training import init_state, make_step
 from ecgjax.training._program import first_state, jit_init, jit_step, knobs_of, program_of
 from scripts.model_sizes import flops
 from versus.cases import Case, Problem, Variant
@@ -58,6 +60,8 @@ def pose(case: Case) -> Problem:
 
 def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], object]:
     config, model, task = _open(case, variant.precision)
+    if case.own_jit:
+        return _own_loop(model, problem)
     _heap.keep_freed_memory()
     _heap.start_steps_inline()
     _cpu.ask_for_devices(_cpu.devices_for(model, config.train))
@@ -80,6 +84,20 @@ def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], ob
     def train() -> None:
         nonlocal state
         state, _ = jax.block_until_ready(step(state, put(batch, on.by_batch), knobs))
+
+    return train
+
+
+def _own_loop(model: Any, problem: Problem) -> Callable[[], object]:
+    """As in a user's script: public functions, and none of the commands' tuning of the process."""
+    optimizer, key, shape = optax.sgd(0.001, 0.9), jax.random.key(0), problem.batch["signal"].shape
+    state = jax.jit(lambda: init_state(model, optimizer, shape[1:], key))()
+    step = jax.jit(make_step(model, optimizer), donate_argnums=0)
+    problem.params.clear()
+
+    def train() -> None:
+        nonlocal state
+        state, _ = jax.block_until_ready(step(state, problem.batch, key))
 
     return train
 
