@@ -27,6 +27,7 @@ from ecgjax.tasks.units._windows import without_meta
 Combine = Literal["mean", "vote"]
 
 SIMULATED_MODEL = "a model trained on simulated ECGs says nothing about real ones"
+_SHIPPED_NETWORK = "resnet1d_s4"  # which takes hundreds of times as long to compile as to run
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
     alike: dict[tuple[Task, Network], list[int]] = {}
     for index, run in enumerate(runs):
         alike.setdefault((run.task, without_dropout(run.model)), []).append(index)
-    forward = partial(Forward, hasty=is_hasty() and runs[0].is_shipped)
+    forward = partial(Forward, hasty=is_hasty() and runs[0].config.model.name == _SHIPPED_NETWORK)
     return [
         Group(at, task, model, forward(model, task), stack([runs[i].best_variables() for i in at]))
         for (task, model), at in alike.items()

@@ -218,10 +218,6 @@ class Run:
         validation = () if is_unchosen else parts.validation
         return tuple(dict.fromkeys([*parts.train, *validation, *parts.inherited]))
 
-    @property
-    def is_shipped(self) -> bool:
-        return self.folder.parent == FOLDER
-
     def is_same(self, other: "Run") -> bool:
         return other.folder.is_dir() and self.folder.samefile(other.folder)
 
@@ -230,7 +226,7 @@ class Run:
         return stored_model(self.config.model.name, self.folder)
 
     def best_variables(self) -> Variables:
-        if self.is_shipped:  # tests check their shapes, and tracing those would slow every start
+        if self.folder.parent == FOLDER:  # tests check these shapes, whose tracing slows a start
             return unflatten_dict(self.best.arrays(self.best_step()), sep=".")
         return self.best.load(self.best_step(), self.abstract_variables())
 
