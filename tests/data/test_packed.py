@@ -113,3 +113,29 @@ def test_hashed_numbers_are_uniform_normal_and_independent():
     counts = np.unique(rng.int8(3, 101), return_counts=True)[1]
     assert len(counts) == 256
     assert scipy.stats.chisquare(counts).pvalue > 0.01
+
+
+def test_a_seed_gives_the_draws_that_its_runs_began_with():
+    """If this changes, raise DRAWS_VERSION and keep these for the runs that have 6."""
+    assert Order([np.arange(5), np.arange(5, 8)], 1)(np.arange(8)).tolist() == [
+        0,
+        6,
+        7,
+        2,
+        3,
+        5,
+        6,
+        4,
+    ]
+    rng = HashedRandom(seeds_at(1, 2, np.array([3, 2**40])))
+    assert (rng.int8(2).tolist(), rng.seeds().tolist()) == (
+        [[23, -15], [-93, -56]],
+        [264997441, 801466692],
+    )
+
+
+@pytest.mark.slow
+def test_worker_processes_stream_the_same_16_bits(simulated):
+    pipeline, feed = pipeline_of(simulated, CASES["mixup"])[0], Feed("16 bits")
+    with pipeline.between(2, 9, 2, feed) as stream:
+        np.testing.assert_equal(list(stream), list(pipeline.sent(feed)[2:9]))

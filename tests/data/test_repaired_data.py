@@ -5,10 +5,11 @@ import json
 import numpy as np
 import pytest
 from formats import ecg
-from helpers import LEADS, batches_of
+from helpers import LEADS
 
 from ecgjax import read_record
 from ecgjax.config._recipes import load_recipe
+from ecgjax.data.pipeline._pipeline import Pipeline
 from ecgjax.signal._preprocess import condition, condition_whole
 from ecgjax.training._setup import make_plan, with_model_defaults
 
@@ -33,7 +34,8 @@ def planned(folder, *settings, draws=5):
 
 
 def first_batch(plan):
-    return batches_of(plan.setup.examples(), plan.run.config, 0, 1)[0]["signal"]
+    pipeline = Pipeline(plan.setup.examples(), plan.run.config, version=plan.run.manifest.draws)
+    return pipeline.batches[0]["signal"]
 
 
 def test_data_check_names_each_fault(cli, folder):

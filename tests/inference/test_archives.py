@@ -3,11 +3,12 @@
 import json
 import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from helpers import ended, read_csv, started, wait_until
+from helpers import ROOT, ended, read_csv, started, wait_until
 
 import ecgjax
 from ecgjax._errors import EcgjaxError
@@ -53,6 +54,18 @@ def test_a_journal_keeps_the_rows_that_still_hold(tmp_path):
     journal.write_bytes(whole)
     files[2].write_text("changed")
     assert (run()[2], asked) == ("2changed", [2, 3, 4, 5])
+
+
+def test_a_journal_of_format_1_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr("ecgjax.io._journal.__version__", "sample")
+    shutil.copy(ROOT / "tests/stored/journal_v1/out.csv.partial", tmp_path)
+    files = [Path("gone/a.hea"), Path("gone/b.hea")]
+
+    def compute(left):
+        return ({"text": file.stem} for file in left)
+
+    with journaled(tmp_path / "out.csv", "reading", "job", files, compute) as rows:
+        assert [row["text"] for row in rows()] == ["first", "b"]
 
 
 def test_batches_and_workers_give_each_files_own_prediction(cli, runs, folder, monkeypatch):
