@@ -49,11 +49,11 @@ def sharing_a_step(plans: Sequence[Plan]) -> list[list[Plan]]:
     return _grouped(plans, key) if plans[1:] else [list(plans)]
 
 
-def pays(plans: Sequence[Plan]) -> bool:
-    """Whether runs that share a step should go side by side, or each on all devices in turn."""
-    config, devices = plans[0].run.config, jax.device_count()
+def pays(config: Config, trials: int) -> bool:
+    """Whether trials that share a step should go side by side, or each on all devices in turn."""
+    devices = jax.device_count()
     divides = config.train.batch_size % (config.train.accumulate * devices) == 0
-    return bool(config.train.side_by_side or 2 * len(plans) > devices or not divides)
+    return bool(config.train.side_by_side or 2 * trials > devices or not divides)
 
 
 def _grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:

@@ -149,11 +149,12 @@ def train_trials(
         plan(chosen[0])  # only to check that these are the records that were studied
     for trial in (trial for trial in chosen if trial not in left):
         then(trial)
-    in_turn = ([trial] for trial in left)
-    for group in _side_by_side.groups(left, lambda trial: trial.config) if may_share else in_turn:
-        by_folder = {trial.folder(out): trial for trial in group}
-        _train_group(by_folder, list(map(plan, group)), may_share)
-        for trial in group:
+    in_turn = ([trial] for trial in chosen)
+    for group in _side_by_side.groups(chosen, lambda trial: trial.config) if may_share else in_turn:
+        if unfinished := [trial for trial in group if trial in left]:
+            by_folder = {trial.folder(out): trial for trial in group}
+            _train_group(by_folder, list(map(plan, unfinished)), may_share)
+        for trial in unfinished:
             then(trial)
 
 
@@ -167,9 +168,13 @@ def _has_ended(trial: Trial, out: Path) -> bool:
 
 
 def _train_group(trials: dict[Path, Trial], plans: Sequence[Plan], may_share: bool) -> None:
-    """Train trials, which are given by their folders, side by side where that pays."""
+    """Train the `plans` that are left of a group of `trials`, side by side where that pays.
+
+    Those that have ended still count, so that a resumed trial rounds as it did before.
+    """
+    ended = len(trials) - len(plans)
     for sharing in _side_by_side.sharing_a_step(plans):
-        at_once = may_share and _side_by_side.pays(sharing)
+        at_once = may_share and _side_by_side.pays(sharing[0].run.config, ended + len(sharing))
         for some in [sharing] if at_once else [[plan] for plan in sharing]:
             for trial in (trials[plan.run.folder] for plan in some):
                 levels = ", ".join(f"{key} = {value}" for key, value in trial.levels.items())

@@ -34,7 +34,11 @@ FACTORS = {
     "optimizer.momentum": [0.5, 0.9],
     "model.dropout": [0.0, 0.4],
 }
-SHORT = [*TINY, *sets("split.folds=2", "train.steps=6", "train.eval_every=3")]
+# In turn, a trial has every bit of a single run. training/test_feeds.py has them side by side.
+SHORT = [
+    *TINY,
+    *sets("split.folds=2", "train.steps=6", "train.eval_every=3", "train.side_by_side=false"),
+]
 SWEEP = [*SHORT, *sets(*(f"sweep.factors.{key}={levels}" for key, levels in FACTORS.items()))]
 
 

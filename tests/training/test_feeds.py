@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 
 import numpy as np
@@ -115,18 +116,18 @@ def test_a_dispatch_has_fewer_steps_where_they_are_long():
 @pytest.mark.parametrize("feed", [[], ["train.data_on_device=true", "train.steps_per_dispatch=4"]])
 def test_eight_trials_share_a_step_and_equal_those_run_alone(cli, simulated, tmp_path, feed):
     """One row diverges. The folds differ in their records and their number of steps."""
-    recipe, rates = tmp_path / "sweep.toml", (0.02, 0.05, 1e30, 0.01)
+    recipe, rates = tmp_path / "sweep.toml", (0.002, 0.003, 1e30, 0.001)
     rows = ", ".join(
         f"{{ optimizer.learning_rate = {x}, seed = {i} }}" for i, x in enumerate(rates)
     )
     recipe.write_text(
         'extends = "demo"\n[split]\nfolds = 2\n[model]\nwidths = [8, 8]\nconv = "direct"\n'
-        '[optimizer]\nname = "sgd"\n[train]\nbatch_size = 3\nsteps = 30\neval_every = 10\n'
+        '[optimizer]\nname = "sgd"\n[train]\nbatch_size = 4\nsteps = 30\neval_every = 10\n'
         f'patience = 1\nmonitor = "loss"\n[sweep]\nrows = [{rows}]\n'
     )
     alone, beside, dump = tmp_path / "alone", tmp_path / "beside", tmp_path / "dump"
     sweep = "sweep", recipe, *sets(*feed), f"--data={simulated}"
-    cli(*sweep, f"--out={alone}")
+    cli(*sweep, "--set=train.side_by_side=false", f"--out={alone}")
 
     with started(*sweep, f"--out={beside}", devices=8) as process:
         wait_until(lambda: steps_in(beside / "trials/row01-fold0/checkpoints/latest"), process)
@@ -142,6 +143,16 @@ def test_eight_trials_share_a_step_and_equal_those_run_alone(cli, simulated, tmp
     for row, expected in zip(ours, theirs, strict=True):
         assert (row["status"], row["best_step"]) == (expected["status"], expected["best_step"])
         if row["status"] != "diverged":
-            assert_same_run(
-                beside / row["run"], alone / row["run"], 3e-3
-            )  # batches of 3 magnify it
+            assert_same_run(beside / row["run"], alone / row["run"], 3e-3)  # a ReLU may flip
+
+
+def test_a_trial_that_is_left_alone_ends_as_it_would_have_beside_the_other(
+    cli, simulated, tmp_path
+):
+    rows = sets("split.folds=2", "sweep.rows=[{seed=1}]", "train.steps=6")
+    sweep = "sweep", *TINY, *rows, f"--data={simulated}"
+    assert "one trial on each" in cli(*sweep, f"--out={tmp_path}").err
+    expected = exact_result(trial := tmp_path / "trials/row01-fold1")
+    shutil.rmtree(trial)
+    assert "on 1 cpu device" in cli(*sweep, f"--out={tmp_path}").err
+    assert exact_result(trial) == expected
