@@ -29,7 +29,6 @@ SWITCHES = {
     "train.start_at_prior": True,
     "train.checkpoint_every": 70,
     "train.patience": 3,
-    "train.workers": 0,
     "train.balance": True,
     "optimizer.momentum": 0.8,
     "optimizer.weight_decay": 1e-3,
@@ -47,10 +46,12 @@ SWITCHES = {
     "augment.function": f"{OWN}:jitter",
 }
 BY_LAYER = {"train.layer_decay": 0.9, "train.probe_first": 0.2, "train.init_map": {"a": "b"}}
+RESIDENT = {"train.data_on_device": True, "train.steps_per_dispatch": 3}
 SUBSETS = {"augment.lead_subsets": 0.3, "preprocess.missing_leads": "zero"}
 # Each factor's levels, and the keys that a level sets.
 FACTORS = {
     **{key.partition(".")[2]: {"off": {}, "on": {key: x}} for key, x in SWITCHES.items()},
+    "workers": {"off": {}, "on": {"train.workers": 0, **RESIDENT}},
     "optimizer": {
         "adamw": {},
         "adam": {"optimizer.name": "adam"},

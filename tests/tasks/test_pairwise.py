@@ -32,9 +32,9 @@ def test_the_design_has_every_key_and_every_pair_that_is_not_refused():
     sections = {"train": Train, "augment": Augment, "optimizer": Optimizer}
     keys = {f"{name}.{key}" for name, section in sections.items() for key in section.model_fields}
     varied = {key for levels in FACTORS.values() for level in levels.values() for key in level}
-    # The first six are the same in all rows. Two change no weight, and the last names a layer.
+    # The first six are the same in all rows. Three change no weight, and the last names a layer.
     fixed = "epochs", "steps", "scale_steps_from", "scale_rate_from", "batch_size", "eval_every"
-    fixed += "processes", "profile", "init_only"
+    fixed += "processes", "profile", "side_by_side", "init_only"
     assert keys - varied == {f"train.{key}" for key in fixed}
 
     (allowed, refused), met = allowed_and_refused(), set().union(*map(pairs_of, ROWS))
