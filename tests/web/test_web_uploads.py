@@ -40,7 +40,8 @@ def test_every_format_gets_the_librarys_answer(client, ensemble, tmp_path, kind)
 @pytest.mark.parametrize("combine", ["mean", "vote"])
 def test_the_answer_is_that_of_predict(cli, served, ensemble, unseen, tmp_path, combine):
     headers = sorted(unseen.glob("*.hea"))[:6]
-    expected = json.loads(cli("predict", ensemble, *headers, "--json", "--combine", combine).out)
+    flags = "--json", "--combine", combine  # one file at a time, as a batch rounds otherwise
+    expected = [json.loads(cli("predict", ensemble, x, *flags).out)[0] for x in headers]
     served_runs = loaded(*sorted(ensemble.glob("m?")), combine=combine)
     assert (served_runs.classifier_model.id == served.classifier_model.id) == (combine == "mean")
     with opened(served_runs, tmp_path / "db") as client:
