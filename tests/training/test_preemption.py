@@ -66,7 +66,7 @@ def test_a_signal_saves_the_very_step(cli, train, runs, tmp_path, number):
                 patch,
                 Writer,
                 "log",
-                lambda _, n, row, at=step: n == at and os.kill(os.getpid(), number),
+                lambda _, n, *row, at=step: n == at and os.kill(os.getpid(), number),
             )
             result = cli(*train, code=128 + number)
         saved = steps_in(run / "checkpoints/latest")[-1]
@@ -110,7 +110,7 @@ def test_worker_processes_outlast_a_signal_to_all_and_die_with_the_trainer(train
 
 def test_training_goes_on_while_a_checkpoint_is_written(cli, train, runs, tmp_path, monkeypatch):
     went_on, waits = threading.Event(), []
-    before(monkeypatch, Writer, "log", lambda _, step, row: step == 15 and went_on.set())
+    before(monkeypatch, Writer, "log", lambda _, step, *row: step == 15 and went_on.set())
     before(monkeypatch, Checkpoints, "save", lambda *_: waits.append(went_on.wait(60)))
     cli(*train)
     assert set(waits) == {True}
@@ -161,7 +161,7 @@ def test_a_full_disk_loses_nothing(cli, train, runs, tmp_path, step):
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", run]).returncode:
         pytest.skip("mounting a small disk needs root")
 
-    def fill(_, logged, row):
+    def fill(_, logged, *row):
         if logged == step:
             with pytest.raises(OSError, match="No space"):
                 (run / ".filler").write_bytes(bytes(2**23))
