@@ -54,8 +54,7 @@ def measure(
         if as_json:
             json_list(noted, len(files))
         elif out:
-            summary = remarks.summary(noted)
-            print(f"{out}: {summary}\n" if remarks.count else "", end="")
+            remarks.print_summary(out, noted)
         elif measured := [row for row in noted if "reasons" in row]:
             _print(measured)
     remarks.tell()

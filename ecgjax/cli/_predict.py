@@ -67,13 +67,13 @@ def predict(
         job = out and (_archive.job_of(runs, hints, reference), combine, explain)
         remarks = Remarks(has_warnings=not out, common=model_warnings)
         with all_rows(out, "predicting", job, files, compute) as rows:
-            if out:
+            if out and any("warnings" in row for row in rows()):  # or an earlier file would be lost
                 _out_files.write_predictions(out, rows(), runs[0].manifest.classes)
             noted = remarks.note(rows())
             if as_json:
                 json_list(noted, len(files))
             elif out:
-                print(f"{out}: {remarks.summary(noted)}")
+                remarks.print_summary(out, noted)
             elif answered := [result for result in noted if "warnings" in result]:
                 _print(answered, answerer)
     warn(*model_warnings if remarks.count else ())

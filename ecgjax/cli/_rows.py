@@ -58,10 +58,12 @@ class Remarks:
                 self._has_failed = True
             yield row
 
-    def summary(self, noted: Iterable[Row]) -> str:
+    def print_summary(self, out: Path, noted: Iterable[Row]) -> None:
         deque(noted, maxlen=0)
-        return (
-            f"{self.count:,} records, {self._with_findings:,} with findings on quality, "
+        if not self.count:
+            return
+        print(
+            f"{out}: {self.count:,} records, {self._with_findings:,} with findings on quality, "
             f"{self._unacceptable:,} not acceptable"
         )
 

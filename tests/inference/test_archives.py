@@ -84,6 +84,9 @@ def test_batches_and_workers_give_each_files_own_prediction(cli, runs, folder, m
             assert row["probabilities"] == pytest.approx(alone["probabilities"], abs=1e-5)
             assert (line["prediction"], row["quality"]) == (alone["prediction"], alone["quality"])
             assert float(line["AF"]) == row["probabilities"]["AF"]
+    before = out.read_text()
+    assert not cli("predict", *runs, folder / "broken.hea", f"--out={out}", code=2).out
+    assert out.read_text() == before
     assert [path.name for path in out.parent.iterdir()] == ["out.csv"]
 
 
