@@ -69,7 +69,7 @@ class Answerer:
     def __init__(self, runs: Sequence[Run], combine: Combine, groups: Sequence[Group] = ()) -> None:
         self._runs, self._combine, self.groups = runs, combine, groups or group_members(runs)
         self.card, self._classes = runs[0].manifest.card, runs[0].manifest.classes
-        self.intake, self.settings = Intake.of(runs), [group.settings for group in self.groups]
+        self.intake = Intake.of(runs)
         self.is_simulated = any(run.manifest.simulated for run in runs)
         self.is_calibrated = not self._HAS_CLASSES or calibration_of(runs) is not None
 

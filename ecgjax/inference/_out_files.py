@@ -13,7 +13,7 @@ import numpy as np
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import replacing, write_csv
 from ecgjax._progress import warn
-from ecgjax.inference._answers import Answer
+from ecgjax.inference._answers import UNREADABLE, Answer
 from ecgjax.tasks._covariates import Covariate, doubts_in_words
 
 PREDICTION_SUFFIXES = (".csv", ".jsonl")
@@ -27,7 +27,7 @@ def write_predictions(out: Path, answers: Iterable[Answer], outputs: Sequence[st
 
     def cells(answer: Answer) -> list[Any]:
         numbers = answer.get("values") or answer.get("probabilities") or {}
-        if answer.get("prediction") == "unreadable":  # whose probabilities mean nothing
+        if answer.get("prediction") == UNREADABLE:  # whose probabilities mean nothing
             numbers = {}
         decisions = (f"{name}={x}" for name, x in answer.get("decisions", {}).items())
         return [

@@ -49,7 +49,7 @@ def examples_per_s(pipeline: Pipeline, feed: Feed, processes: int) -> float:
         while (elapsed := time.perf_counter() - start) < _TIMED_S:
             next(stream)
             sent += 1
-    return sent * feed.steps * pipeline.rows / elapsed
+    return sent * feed.steps * len(pipeline.rows) / elapsed
 
 
 @contextmanager

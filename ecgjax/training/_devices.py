@@ -15,7 +15,7 @@ import numpy as np
 from ecgjax.config._schema import Config
 from ecgjax.data.pipeline._examples import Batch
 from ecgjax.data.pipeline._packed import COUNTS, PackedSlices
-from ecgjax.data.pipeline._pipeline import Feed, Pipeline
+from ecgjax.data.pipeline._pipeline import FINISHED, Feed, Pipeline
 from ecgjax.io._limits import free_memory_bytes
 from ecgjax.runtime._accelerators import device_bytes
 from ecgjax.runtime._heap import Reusing
@@ -118,7 +118,7 @@ def feeds(config: Config, tables: Spec, platform: str, devices: int) -> list[Fee
     A CPU gains nothing from a copy of the records, and its convolutions are slow inside a loop.
     """
     if not tables:
-        return [Feed()]
+        return [FINISHED]
     train, is_cpu = config.train, platform == "cpu"
     samples = train.batch_size // devices * config.preprocess.slice_length
     steps = min(max(_SAMPLES_PER_DISPATCH // max(samples, 1), 1), _MAX_STEPS_PER_DISPATCH)

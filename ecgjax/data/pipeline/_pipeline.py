@@ -45,8 +45,8 @@ class Pipeline:
     ) -> None:
         size, self._threads = config.train.batch_size, config.train.workers
         self.steps_per_epoch = -(-sum(map(len, examples.pools)) // size)
-        self._config, self._rows = config, np.arange(size).reshape(hosts, -1)[host]
-        self.rows, self.packed = size // hosts, None
+        self._config, self.rows = config, np.arange(size).reshape(hosts, -1)[host]
+        self.packed = None
         is_new = version >= PACKED_SINCE
         if is_new and isinstance(examples, RecordSlices) and not why_not_packed(config):
             self.packed = PackedSlices(examples)
@@ -76,7 +76,7 @@ class Pipeline:
         assert self.packed
         steps, choose = (
             grain.MapDataset.range(ENDLESS),
-            partial(self.packed.choose, rows=self._rows),
+            partial(self.packed.choose, rows=self.rows),
         )
         if feed.form == "16 bits":
             return steps.map(choose).map(self.packed.cut)
@@ -84,7 +84,7 @@ class Pipeline:
 
     def _finished(self, step: int) -> Batch:
         assert self.packed
-        raw = self.packed.cut(self.packed.choose(step, self._rows))
+        raw = self.packed.cut(self.packed.choose(step, self.rows))
         return finish(raw, self._config.augment, self._config.preprocess)
 
 
