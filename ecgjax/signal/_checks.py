@@ -8,8 +8,9 @@ import numpy as np
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.io._record import Record
 from ecgjax.signal._beats import cut_beats
-from ecgjax.signal._filters import band_pass, fill_gaps, resample
+from ecgjax.signal._filters import band_pass32, fill_gaps, resample
 from ecgjax.signal._findings import QualityFinding
+from ecgjax.signal._order import median
 from ecgjax.signal._qrs import MIN_FS, find_qrs, qrs_envelope
 
 MIN_S, ADULT_YEARS = 2.5, 18
@@ -46,12 +47,12 @@ def rough_beat(record: Record) -> Beat | None:
         return None
     start = fill_gaps(record.signal[: round(_CHECKED_S * record.fs)])
     start = start / np.float32(np.abs(start).max() or 1)
-    waves = band_pass(resample(start, record.fs, _FS), _FS, (0.5, 40.0)).astype(np.float32)
+    waves = band_pass32(resample(start, record.fs, _FS), _FS, (0.5, 40.0))
     if len(peaks := find_qrs(qrs_envelope(waves, _FS), _FS)) < 2:
         return None
     beats = cut_beats(waves, peaks, _MIDDLE, _LENGTH)
-    beat, interval = np.median(beats, axis=0), np.median(np.diff(peaks))
-    if np.square(beat[_QRS]).sum() <= 0.4 * np.median(np.square(beats[:, _QRS]).sum(axis=(1, 2))):
+    beat, interval = median(beats), median(np.diff(peaks))
+    if np.square(beat[_QRS]).sum() <= 0.4 * median(np.square(beats[:, _QRS]).sum(axis=(1, 2))):
         return None
     slopes = np.linalg.norm(np.diff(beat[_MIDDLE - 15 : _MIDDLE + 16], axis=0), axis=1)
     width = int((slopes > 0.25 * slopes.max()).sum())
@@ -121,11 +122,11 @@ def _normalised(signal: np.ndarray) -> str:
 
 def _is_negated(beat: np.ndarray, leads: tuple[str, ...]) -> bool:
     heights = np.ptp(beat, axis=0)
-    taken = np.isin(leads, STANDARD_LEADS) & (heights > 0.02 * heights.max())
+    taken = [lead in STANDARD_LEADS for lead in leads] & (heights > 0.02 * heights.max())
     votes = _UPRIGHT[:, [STANDARD_LEADS.index(lead) for lead in compress(leads, taken)]]
     if (count := np.abs(votes).sum()) < _MIN_VOTES:
         return False
-    beat = beat[:, taken] / np.median(heights[taken])  # so that it is about in mV
+    beat = beat[:, taken] / median(heights[taken])  # so that it is about in mV
     qrs = beat[_QRS] - beat[_PQ].mean(axis=0)
     p, t = ((x - np.linspace(x[0], x[-1], len(x))).mean(axis=0) for x in (beat[_P], beat[_T]))
     signs = [

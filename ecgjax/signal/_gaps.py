@@ -2,9 +2,9 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from ecgjax.signal._filters import fill_gaps
+from ecgjax.signal._order import moving_max, moving_swing
 
 _FLAT_S, _FLAT_MV = 2.0, 0.015  # a pause between beats has more noise than this
 _BRIDGED_S = 0.03  # a gap so short hides no beat
@@ -44,13 +44,13 @@ def dead_samples(
 ) -> Bool[np.ndarray, "time lead"]:
     missing, filled = ~np.isfinite(signal.T), fill_gaps(signal).T
     short, span = round(_BRIDGED_S * fs) | 1, round(_FLAT_S * fs) | 1
-    flat = maximum_filter1d(filled, span) - minimum_filter1d(filled, span) < _FLAT_MV
+    flat = moving_swing(filled, span) < _FLAT_MV
     if len(signal) >= span:  # a window that the signal's end cuts short proves nothing
         flat[:, : span // 2] = flat[:, len(signal) - span // 2 :] = False
     if missing.any():
-        missing = maximum_filter1d(minimum_filter1d(missing, short), short)
-        flat &= ~maximum_filter1d(missing, span)  # nor does the line that fills a gap
-    return (missing | maximum_filter1d(flat, span) if flat.any() else missing).T
+        missing = moving_max(~moving_max(~missing, short), short)
+        flat &= ~moving_max(missing, span)  # nor does the line that fills a gap
+    return (missing | moving_max(flat, span) if flat.any() else missing).T
 
 
 def bridged(

@@ -1,10 +1,13 @@
 """Finds and subtracts mains hum, at 50 or 60 Hz or wherever sampling has folded it to."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy  # which imports `fft` and `signal` on first use
 from jaxtyping import Float32
 
 from ecgjax.signal._filters import band_pass, fill_gaps
+from ecgjax.signal._order import median
 
 _MAINS_HZ, _HARMONICS = (50, 60), (1, 2, 3)
 _DRIFT_HZ, _BESIDE_HZ = 0.6, (1.2, 5.0)
@@ -35,11 +38,11 @@ def _lines(signal: np.ndarray, fs: float, least_mv: float) -> list[tuple[float, 
     """The frequency of each spectral line of the mains, and the leads that it stands out in."""
     if len(signal) < _STEADY_S * fs:
         return []
-    window = np.hanning(len(signal)).astype(np.float32)
+    window, by_lead = _unit_window(len(signal)), np.ascontiguousarray(signal.T)
     size = scipy.fft.next_fast_len(len(signal), real=True)
-    amplitudes = np.abs(scipy.fft.rfft((signal - signal[0]).T * window, size)) * 2 / window.sum()
+    amplitudes = np.abs(scipy.fft.rfft((by_lead - by_lead[:, :1]) * window, size))
     frequencies, lines = np.fft.rfftfreq(size, 1 / fs), {}
-    least = least_mv * max(1, float(np.median(np.ptp(signal.T.copy(), axis=1))) / _USUAL_MV)
+    least = least_mv * max(1, float(median(np.ptp(by_lead, axis=1))) / _USUAL_MV)
     for mains in _MAINS_HZ:
         for harmonic in _HARMONICS:
             folded = abs((harmonic * mains + fs / 2) % fs - fs / 2)
@@ -54,6 +57,12 @@ def _lines(signal: np.ndarray, fs: float, least_mv: float) -> list[tuple[float, 
             elif harmonic == 1:
                 break
     return list(lines.values())
+
+
+@lru_cache(maxsize=8)
+def _unit_window(length: int) -> np.ndarray:
+    """A Hann window under which a sine's spectrum peaks at its amplitude."""
+    return (2 * (window := np.hanning(length)) / window.sum()).astype(np.float32)
 
 
 def _sine_near(signal: np.ndarray, fs: float, hz: float) -> np.ndarray:

@@ -80,7 +80,7 @@ def _unpadded(signal: np.ndarray, fs: float) -> tuple[int, int]:
     """The start and the end of what lies between the padding: zeros, NaN, or a held value."""
     least, edges = max(round(_PADDING_S * fs), 3), []
     for rows in (signal, signal[::-1]):
-        is_blank = not np.nan_to_num(rows[:least]).any()
+        is_blank = not (np.abs(rows[:least]) > 0).any()
         if not (is_blank or (rows[: 10 * least] == rows[0]).all()):
             edges.append(0)
             continue
