@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress, product
 from pathlib import Path
 from typing import Literal
@@ -17,7 +16,6 @@ from ecgjax.models._variables import Network, Variables
 from ecgjax.runs._forward import Forward, stack
 from ecgjax.runs._members import open_members
 from ecgjax.runs._run import Run
-from ecgjax.runtime._cpu import is_hasty
 from ecgjax.runtime._hosts import together
 from ecgjax.tasks._covariates import Covariate
 from ecgjax.tasks._task import Task
@@ -27,7 +25,6 @@ from ecgjax.tasks.units._windows import without_meta
 Combine = Literal["mean", "vote"]
 
 SIMULATED_MODEL = "a model trained on simulated ECGs says nothing about real ones"
-_SHIPPED_NETWORK = "resnet1d_s4"  # which takes hundreds of times as long to compile as to run
 
 
 @dataclass(frozen=True)
@@ -64,9 +61,8 @@ def group_members(runs: Sequence[Run]) -> list[Group]:
     alike: dict[tuple[Task, Network], list[int]] = {}
     for index, run in enumerate(runs):
         alike.setdefault((run.task, without_dropout(run.model)), []).append(index)
-    forward = partial(Forward, hasty=is_hasty() and runs[0].config.model.name == _SHIPPED_NETWORK)
     return [
-        Group(at, task, model, forward(model, task), stack([runs[i].best_variables() for i in at]))
+        Group(at, task, model, Forward(model, task), stack([runs[i].best_variables() for i in at]))
         for (task, model), at in alike.items()
     ]
 

@@ -13,22 +13,26 @@ from ecgjax.runs._shipped import FOLDER
 from ecgjax.runtime._cpu import is_hasty
 from ecgjax.tasks.units._windows import without_meta
 
+Segment = Callable[..., list[np.ndarray]]
 
-def shipped_segmenter(name: str, seconds: float) -> tuple[Callable, Preprocess]:
-    """A function from (time, lead) to (time, lead, class) by windows, and its preprocessing."""
-    return _load(name, seconds, is_hasty())
+
+def shipped_segmenter(name: str, seconds: float, rows: int = 1) -> tuple[Segment, Preprocess]:
+    """A function from (time, lead) signals to their (time, lead, class), and its preprocessing.
+
+    It runs `rows` windows of `seconds` at a time.
+    """
+    return _load(name, seconds, rows, is_hasty())
 
 
 @functools.cache
-def _load(name: str, seconds: float, hasty: bool) -> tuple[Callable, Preprocess]:
+def _load(name: str, seconds: float, rows: int, _hasty: bool) -> tuple[Segment, Preprocess]:
     run = Run.open(FOLDER / name)
     settings, stacked = run.config.preprocess, stack([run.best_variables()])
     settings = settings.model_copy(update={"slice_length": round(seconds * settings.fs)})
     task = replace(run.task, unit=replace(run.task.unit, preprocess=settings))
-    model = run.model.clone(conv="direct") if hasty else run.model  # which is the least to compile
-    forward = Forward(model, task, "map", one_row=True, hasty=hasty)
+    forward = Forward(run.model, task, "map", rows=rows)
 
-    def label(signal: np.ndarray) -> np.ndarray:
-        return next(forward(stacked, [without_meta(signal)], 1))[0]
+    def label(*signals: np.ndarray) -> list[np.ndarray]:
+        return [probs[0] for probs in forward(stacked, map(without_meta, signals), len(signals))]
 
     return label, settings

@@ -47,10 +47,12 @@ _FAMILIES: dict[type[nn.Module], Presets] = {
 }
 _MODELS = {name: family for family, presets in _FAMILIES.items() for name in presets}
 
-# How a CPU best trains a family. Each hint is a class attribute, which a user may read or set.
+# How a CPU best runs a family. Each hint is a class attribute, which a user may read or set.
 _CPU_HINTS = {
     _drsl.DRSL: "SMALL_LOOPS",  # compile with XLA's older emitters; see `compiler_options`
     _baselines.LSTMDenoiser: "STEPS_THROUGH_SAMPLES",  # a device for each core; see `devices_for`
+    _segmenter.Segmenter: "SHORT_KERNELS",  # predict with the channels last; see `jit_members`
+    _resnet1d.ResNet1D: "SHORT_KERNELS",
 }
 for _family, _hint in _CPU_HINTS.items():
     setattr(_family, _hint, True)

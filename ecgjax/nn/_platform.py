@@ -1,7 +1,7 @@
 """The platform that a layer is being traced for, which selects its implementation."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +11,7 @@ T = TypeVar("T")
 EXPORT = "export"  # any runtime: no workarounds for XLA's slow paths on a CPU
 
 _TARGET = jax.make_user_context()  # part of the key of every trace that JAX caches
+_CHANNELS_LAST = jax.make_user_context(False)
 
 
 @contextmanager
@@ -18,6 +19,15 @@ def tracing_for(platform: str, precision: str | None = None) -> Iterator[None]:
     """Set the platform and float32 matmul `precision`. Enter it inside the traced function."""
     with _TARGET(platform), jax.default_matmul_precision(precision) if precision else nullcontext():
         yield
+
+
+def channels_last(is_wanted: bool) -> AbstractContextManager[None]:
+    """Trace a CPU's forward pass with YNNPACK's convolutions, whose gradients are slow."""
+    return _CHANNELS_LAST(is_wanted)
+
+
+def is_channels_last() -> bool:
+    return bool(_CHANNELS_LAST.value)
 
 
 def is_for(platform: str) -> bool:

@@ -16,10 +16,10 @@ from jax.sharding import PartitionSpec as P
 from ecgjax.models._embedding import embed
 from ecgjax.models._registry import without_dropout
 from ecgjax.models._variables import Network, Variables
-from ecgjax.nn._platform import tracing_for
+from ecgjax.nn._platform import channels_last, tracing_for
 from ecgjax.runs._traced import traced_once
 from ecgjax.runtime._accelerators import device_bytes
-from ecgjax.runtime._cpu import compiler_options, unoptimised
+from ecgjax.runtime._cpu import compiler_options, is_hasty, unoptimised
 from ecgjax.runtime._heap import Reusing
 from ecgjax.runtime._mesh import AXIS, on_each, round_up
 from ecgjax.tasks._objective import Objective
@@ -58,6 +58,10 @@ def ensemble_mesh(devices: Sequence[Any], ways: int = 1) -> Mesh:
     return Mesh(np.reshape(devices, (ways, -1)), (_MEMBERS, AXIS), (AxisType.Auto,) * 2)
 
 
+def _has_short_kernels(model: Network) -> bool:
+    return getattr(model, "SHORT_KERNELS", False)
+
+
 @functools.lru_cache(maxsize=8)
 def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping, hasty: bool = False) -> Reusing:
     """Jit (stacked, signal, meta) -> (member, batch, ...). "map" runs one member, by its index.
@@ -65,17 +69,19 @@ def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping, hasty: bool = False) 
     Not `lax.map`: inside a compiled loop, XLA's direct convolution is ten times slower on a CPU.
     """
     platform = mesh.devices.flat[0].platform
+    short_kernels = platform == "cpu" and mapping == "map" and _has_short_kernels(apply.model)
 
     @tracing_for(platform, "highest")
     def at(index: int, stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
-        return apply(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
+        with channels_last(short_kernels):
+            return apply(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
 
     @tracing_for(platform, "highest")
     def together(stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
         return jax.vmap(lambda variables: apply(variables, signal, meta))(stacked)
 
     inputs = P(_MEMBERS), P(AXIS), P(AXIS)
-    options = unoptimised(platform) if hasty else compiler_options(platform)
+    options = (unoptimised if hasty else compiler_options)(platform, short_kernels=short_kernels)
     jit = functools.partial(jax.jit, compiler_options=options)
     if mapping == "vmap":
         return Reusing(jit(on_each(together, mesh, inputs, P(_MEMBERS, AXIS))), platform)
@@ -86,9 +92,9 @@ def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping, hasty: bool = False) 
 class Forward:
     """A network compiled once, for any stack of its weights and for cases of any length.
 
-    It runs on this host's devices, and never waits for another host. With `one_row`, every batch is
-    one slice on one device, so that nothing is ever compiled again. A `hasty` one is compiled
-    without optimisation for short cases.
+    It runs on this host's devices, and never waits for another host. With `rows`, every batch has
+    that many slices on one device, so that nothing is ever compiled again. For a command on a few
+    short records, a network that takes far longer to compile than to run is left unoptimised.
     """
 
     def __init__(
@@ -97,16 +103,16 @@ class Forward:
         task: Task,
         mapping: Mapping = "auto",
         embeds: bool = False,
-        one_row: bool = False,
-        hasty: bool = False,
+        rows: int = 0,
     ) -> None:
-        self._unit, self._devices = task.unit, jax.local_devices()[: 1 if one_row else None]
+        self._unit, self._devices = task.unit, jax.local_devices()[: 1 if rows else None]
         if mapping == "auto":  # see benchmarks/ensemble.py
             mapping = "map" if self._devices[0].platform == "cpu" else "vmap"
         self._mapping, self._pass = mapping, Pass(without_dropout(model), task.objective, embeds)
         fitting = max(_SAMPLES_PER_DEVICE // task.unit.shape[0], 1)
-        self._device_batch = 1 if one_row else min(fitting, task.unit.MAX_ROWS)
-        self._spec, self._hasty = task.batch_spec, hasty
+        self._device_batch = rows or min(fitting, task.unit.MAX_ROWS)
+        self._spec, self._rows = task.batch_spec, rows
+        self._hasty = is_hasty() and _has_short_kernels(model)
         self._placed: list[tuple[Variables, Variables, Mesh]] = []  # the latest stack
 
     def for_flat_leads(self) -> "Forward":
@@ -134,6 +140,7 @@ class Forward:
         compiled, devices = jit_members(self._pass, mesh, self._mapping, hasty), mesh.shape[AXIS]
         wanted = count * self._unit.rows(len(first[0]))  # few shapes, since each is compiled
         size = min(self._device_batch * devices, round_up(1 << (wanted - 1).bit_length(), devices))
+        size = self._rows or size
         slices = (
             ((number, len(signal), start), example, meta)
             for number, (signal, given) in enumerate(itertools.chain([first], cases))

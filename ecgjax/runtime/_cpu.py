@@ -9,21 +9,25 @@ from typing import Any
 
 import flax.linen as nn
 import jax
-import joblib
 import numpy as np
 
 from ecgjax.config._training_keys import Train
 
 _MIN_EXAMPLES_PER_DEVICE = 16  # with fewer, the matmuls are too thin
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Without its barriers, `jax.checkpoint` is undone and saves no memory.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 # For a program of many small loops, these take half the memory to compile. Long loops are slower.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-
+# YNNPACK would take a reduction with all that leads up to it, and compute that again for each use.
+_NO_FUSED_REDUCTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": ",".join(
+        f"LIBRARY_FUSION_TYPE_INDIVIDUAL_{name}" for name in ("DOT", "CONVOLUTION")
+    )
+}
 
 _FEW_FILES = 3
 _is_hasty = ContextVar("is_hasty", default=False)
@@ -43,16 +47,23 @@ def is_hasty() -> bool:
     return _is_hasty.get()
 
 
-def unoptimised(platform: str) -> dict[str, Any]:
+def unoptimised(platform: str, short_kernels: bool = False) -> dict[str, Any]:
     """Options that compile three to ten times as fast, for a program that runs half as fast."""
-    return compiler_options(platform, small_loops=True) | {"xla_backend_optimization_level": 0}
+    return compiler_options(platform, True, short_kernels) | {"xla_backend_optimization_level": 0}
 
 
-def compiler_options(platform: str, small_loops: bool = False) -> dict[str, Any]:
+def compiler_options(
+    platform: str, small_loops: bool = False, short_kernels: bool = False
+) -> dict[str, Any]:
     """The `compiler_options` of `jax.jit`. Options that the user set in `XLA_FLAGS` win."""
     if platform != "cpu":
         return {}
-    flags, groups = os.environ.get("XLA_FLAGS", ""), (_OPTIONS, _OLDER_EMITTERS)[: 1 + small_loops]
+    flags = os.environ.get("XLA_FLAGS", "")
+    groups: list[Any] = [
+        _OPTIONS,
+        *[_OLDER_EMITTERS] * small_loops,
+        *[_NO_FUSED_REDUCTIONS] * short_kernels,
+    ]
     known = (pair for group in groups if _compiles(tuple(group.items())) for pair in group.items())
     return {name: value for name, value in known if name not in flags}
 
@@ -81,6 +92,8 @@ def devices_for(model: nn.Module, settings: Train) -> int:
     """The CPU device count: 1, using all cores, or one per core for a single-threaded scan."""
     if not getattr(model, "STEPS_THROUGH_SAMPLES", False):
         return 1
+    import joblib  # which a short command does without
+
     examples = settings.batch_size // settings.accumulate
     limit = max(min(joblib.cpu_count(), examples // _MIN_EXAMPLES_PER_DEVICE), 1)
     return max(count for count in range(1, limit + 1) if examples % count == 0)

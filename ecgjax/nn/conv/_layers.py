@@ -7,6 +7,7 @@ no output is computed only to be dropped.
 
 On a CPU, `auto` takes whichever of the last two costs the layer less. It counts multiplications and
 memory traffic and times nothing, so the choice and its rounding are the same in every run.
+Where the segmenter or the 1-D ResNet only predicts, its short kernels go to YNNPACK instead.
 GPUs and tiny layers get `direct`. On a TPU, `auto` first folds time into the channels of a narrow
 or strided layer, so that it fills the matrix unit. The state-space layer's long convolution is a
 Toeplitz matmul while the sequence is short, and else an FFT.
@@ -36,7 +37,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from ecgjax.nn._mode import CONVOLVED
-from ecgjax.nn._platform import by_platform, cpu_barrier, is_for
+from ecgjax.nn._platform import by_platform, cpu_barrier, is_channels_last, is_for
 from ecgjax.nn.conv._cost import Layer, cheapest
 from ecgjax.nn.conv._folded import MXU, best_fold, folded_conv
 from ecgjax.nn.conv._spectral import spectral_conv
@@ -45,6 +46,7 @@ from ecgjax.nn.conv._toeplitz import toeplitz_conv
 Algorithm = Literal["auto", "direct", "spectral", "toeplitz"]
 
 _MIN_TUNED_MACS = 2**19  # multiply-adds; a smaller layer takes microseconds either way
+_MAX_SHORT_TAPS = 9  # `spectral` wins with more
 
 
 def _same_padding(length: int, taps: int, stride: int) -> tuple[int, int]:
@@ -97,6 +99,8 @@ def conv(
 
     if algorithm in ("spectral", "toeplitz"):
         return tuned(x, kernel)
+    if algorithm == "auto" and is_channels_last() and groups == 1 and taps <= _MAX_SHORT_TAPS:
+        return _channels_last(x, kernel, stride, padding)
     if algorithm == "auto" and kernel.size * length * batch >= _MIN_TUNED_MACS:
         return by_platform(tuned, direct, x, kernel, tpu=folded)
     return by_platform(by_group, direct, x, kernel) if groups > 1 else direct(x, kernel)
@@ -107,6 +111,15 @@ def _direct(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> A
     return jax.lax.conv_general_dilated(
         x, kernel, (stride,), [padding], dimension_numbers=layout, feature_group_count=groups
     )
+
+
+def _channels_last(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> Array:
+    """XLA gives only this layout to YNNPACK. The transposes between layers cancel."""
+    planes, layout = x.transpose(2, 0, 1)[:, None], ("NHWC", "HWIO", "NHWC")
+    y = jax.lax.conv_general_dilated(
+        planes, kernel[None], (1, stride), [(0, 0), padding], dimension_numbers=layout
+    )
+    return y[:, 0].transpose(1, 2, 0)
 
 
 class Conv(nn.Module):
