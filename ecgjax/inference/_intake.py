@@ -17,7 +17,7 @@ from ecgjax.io._record import Record
 from ecgjax.measurement._quality import Examined, examine
 from ecgjax.runs._run import Run
 from ecgjax.signal._findings import Kind, as_dicts
-from ecgjax.signal._preprocess import condition_whole, lead_warnings, live_leads
+from ecgjax.signal._preprocess import condition, condition_whole, lead_warnings, live_leads
 from ecgjax.tasks._covariates import person_of
 from ecgjax.tasks.units._unit import Case
 
@@ -55,7 +55,10 @@ class Intake:
         seen = examined or examine(record)
         is_unreadable = "unreadable" in seen.kinds
         faults = [] if is_unreadable else voiding_faults(self.card, seen)
-        inputs = self.inputs(best_guess(record, faults))
+        if (guess := best_guess(record, faults)) is record and not seen.repaired.findings:
+            inputs = {of: conditioned(record, of, condition) for of in self.settings}  # it is sound
+        else:
+            inputs = self.inputs(guess)
         live = [lead for of, (signal, _) in inputs.items() for lead in live_leads(signal, of)]
         repairs = any(settings.repair for settings in inputs)
         findings = [x for x in seen.findings if repairs or x not in seen.repaired.findings]

@@ -11,8 +11,9 @@ import numpy as np
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.runs._perceptron import probability
 from ecgjax.signal._beats import centre_beats, cut_beats
-from ecgjax.signal._filters import band_pass, resample
+from ecgjax.signal._filters import band_pass32, resample
 from ecgjax.signal._limbs import arrange, lacking
+from ecgjax.signal._order import median
 
 NAME, SWAPPED = "swapped_arms", "swapped"  # the shipped run, and its class
 LEADS = ("I", "II", *STANDARD_LEADS[6:])
@@ -32,9 +33,9 @@ def are_arms_swapped(
 
 def median_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray:
     """The (time, lead) median beat, centred on its slopes whichever lead gave the peaks."""
-    waves = band_pass(resample(signal, fs, _FS), _FS, (0.7, 35.0)).astype(np.float32)
+    waves = band_pass32(resample(signal, fs, _FS), _FS, (0.7, 35.0))
     centres = centre_beats(waves, np.rint(peaks * _FS / fs).astype(int), _FS)
-    return np.median(cut_beats(waves, centres, _BEFORE, _LENGTH), axis=0)
+    return median(cut_beats(waves, centres, _BEFORE, _LENGTH))
 
 
 def beat_features(beat: np.ndarray) -> np.ndarray:

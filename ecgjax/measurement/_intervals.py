@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which imports `signal` and `ndimage` on first use
+import scipy  # which imports `ndimage` on first use
 
 from ecgjax._leads import STANDARD_LEADS
 from ecgjax.measurement._fibrillation import fibrillation
 from ecgjax.measurement._waves import bounds_by_lead, delineate, global_bounds
 from ecgjax.signal._beats import centre_beats, cut_beats
-from ecgjax.signal._filters import band_pass
+from ecgjax.signal._filters import band_pass32
 from ecgjax.signal._hum import without_hum
 from ecgjax.signal._limbs import arrange, lacking
+from ecgjax.signal._order import median
 
 _BEFORE_S, _AFTER_S = 0.45, 0.65  # of a median beat
 _MIN_CORRELATION, _PREMATURE = 0.8, 0.8  # between like beats; a share of the usual RR interval
@@ -50,7 +51,7 @@ def measure_intervals(
     standard = [lead for lead in STANDARD_LEADS if not lacking(have, [lead])]
     signal, leads = arrange(signal, have, standard) if standard else signal, standard or have
     signal = without_hum(signal.astype(np.float32), fs, _FAINT_HUM_MV)[0]
-    waves = band_pass(signal, fs, (0.5, 0.0)).astype(np.float32)
+    waves = band_pass32(signal, fs, (0.5, 0.0))
     centres = centre_beats(waves, peaks, fs)
     chosen = _dominant_beats(waves, centres, intervals_s, fs)
     bounds = global_bounds(bounds_by_lead(delineate(signal, fs), centres / fs))[chosen]
@@ -61,6 +62,7 @@ def measure_intervals(
     onsets = bounds[:, 1, 0]
     lengths = onsets - bounds[:, 0, 0], bounds[:, 1, 1] - onsets, bounds[:, 2, 1] - onsets
 
+    usual_s = _known_medians(bounds)
     af = fibrillation(intervals_s) or 0
     absent = _NO_P, "no QRS could be delineated", "the end of T cannot be seen"
     results: dict[str, float | str] = {}
@@ -74,9 +76,8 @@ def measure_intervals(
         elif not wave and np.ptp(np.quantile(spans, [0.25, 0.75])) > _MAX_PR_IQR_S:
             results[name] = "the P waves keep no steady distance from the beats"
         else:
-            results[name] = 1000 * float(np.median(spans))
+            results[name] = 1000 * float(median(spans))
     if not isinstance(results["pr_ms"], str):
-        usual_s = np.nanmedian(bounds[:, :2], axis=0)
         height, likeness = _p_waves(waves, centres[has_room[0]], usual_s, fs)
         if af > 0.5 and (has_copies or likeness < _MIN_P_LIKENESS_IN_AF):
             results["pr_ms"] = _AF
@@ -84,13 +85,19 @@ def measure_intervals(
             results["pr_ms"] = _NO_P
 
     before = round(_BEFORE_S * fs)
-    median = np.median(cut_beats(waves, centres, before, before + round(_AFTER_S * fs)), axis=0)
+    usual = median(cut_beats(waves, centres, before, before + round(_AFTER_S * fs)))
     bounds_s = np.full((3, 2), np.nan)
     for wave, value in enumerate(results.values()):
         if not isinstance(value, str):
-            bounds_s[wave] = np.nanmedian(bounds[:, wave], axis=0)
-    beat = MedianBeat(leads, (np.arange(len(median)) - before) / fs, median, bounds_s)
+            bounds_s[wave] = usual_s[wave]
+    beat = MedianBeat(leads, (np.arange(len(usual)) - before) / fs, usual, bounds_s)
     return Intervals(beat, results)
+
+
+def _known_medians(values: np.ndarray) -> np.ndarray:
+    """`np.nanmedian` along the first axis, without its masked arrays and its warning."""
+    ordered, counts = np.sort(values, axis=0), np.isfinite(values).sum(axis=0, keepdims=True)
+    return np.take_along_axis(ordered, np.vstack([counts - 1, counts]) // 2, axis=0).mean(axis=0)
 
 
 def _p_waves(
@@ -103,12 +110,15 @@ def _p_waves(
     first_s, last_s = bounds_s[0, 0] - 0.02, min(bounds_s[0, 1] + 0.02, bounds_s[1, 0] - 0.015)
     each = cut_beats(waves, centres, round(-first_s * fs), max(round((last_s - first_s) * fs), 3))
     each = scipy.ndimage.uniform_filter1d(each, max(round(0.02 * fs), 1), axis=1, mode="nearest")
-    each = scipy.signal.detrend(each, axis=1)
+    ramp = np.linspace(-1, 1, each.shape[1], dtype=np.float32)
+    each -= (
+        each.mean(axis=1, keepdims=True) + ramp[:, None] * (ramp @ each / (ramp @ ramp))[:, None]
+    )
     others = (each.sum(axis=0) - each).reshape(len(each), -1)
     rows = each.reshape(len(each), -1)
     norms = np.linalg.norm(rows, axis=1) * np.linalg.norm(others, axis=1)
-    likeness = np.median((rows * others).sum(axis=1) / (norms + 1e-12)) if len(each) > 2 else 1
-    return float(np.ptp(np.median(each, axis=0), axis=0).max()), float(likeness)
+    likeness = median((rows * others).sum(axis=1) / (norms + 1e-12)) if len(each) > 2 else 1
+    return float(np.ptp(median(each), axis=0).max()), float(likeness)
 
 
 def _dominant_beats(

@@ -4,7 +4,7 @@ import numpy as np
 
 from ecgjax.measurement._intervals import Intervals
 from ecgjax.signal._beats import cut_beats
-from ecgjax.signal._filters import band_pass, resample
+from ecgjax.signal._filters import band_pass32, resample
 from ecgjax.signal._qrs import find_qrs, qrs_envelope
 
 _FS, _SEARCHED_S, _REACH = 200, 10, 12
@@ -21,7 +21,7 @@ def too_fast(signal: np.ndarray, fs: float, rr_s: float) -> str:
     peaks = find_qrs(envelope, _FS, _SHORTEST_S)
     if len(peaks) < _MIN_BEATS or (true_s := np.diff(peaks).mean() / _FS) > _FAST_S:
         return ""
-    shapes = cut_beats(band_pass(waves, _FS, (3.0, 30.0)).astype("f4"), peaks, _REACH, 2 * _REACH)
+    shapes = cut_beats(band_pass32(waves, _FS, (3.0, 30.0)), peaks, _REACH, 2 * _REACH)
     shapes = shapes.reshape(len(peaks), -1)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-9
     usual = np.median(shapes, axis=0)

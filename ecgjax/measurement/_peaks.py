@@ -11,14 +11,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which imports `signal` and `ndimage` on first use
+import scipy  # which imports `ndimage` on first use
 
 from ecgjax.config._data_keys import Preprocess
 from ecgjax.measurement._segmenters import shipped_segmenter
 from ecgjax.runs._shipped import FINDER
 from ecgjax.signal._beats import cut_beats
-from ecgjax.signal._filters import band_pass, resample
+from ecgjax.signal._filters import band_pass32, resample
 from ecgjax.signal._gaps import stretches
+from ecgjax.signal._order import median, moving_max, moving_swing
+from ecgjax.signal._qrs import peaks_above
 
 REFRACTORY_S = 0.2
 _BEAT, _NOISE = 1, 2  # the finder's classes
@@ -50,8 +52,8 @@ def network_input(
     signal: np.ndarray, fs: float, settings: Preprocess
 ) -> tuple[np.ndarray, np.ndarray]:
     """The resampled, filtered signal in mV, and a copy with each lead scaled into `_USUAL_MV`."""
-    waves = band_pass(resample(signal, fs, settings.fs), settings.fs, settings.band_hz)
-    waves = np.asfortranarray(waves, np.float32)  # as NumPy is slow along rows of a few leads
+    waves = band_pass32(resample(signal, fs, settings.fs), settings.fs, settings.band_hz)
+    waves = np.asfortranarray(waves)  # as NumPy is slow along rows of a few leads
     swings = np.ptp(waves, axis=0)
     scales = swings.clip(*_USUAL_MV) / np.maximum(swings, 1e-9)
     return waves, (waves * np.where(swings > _MIN_QRS_MV / 4, scales, 0)).astype(np.float32)
@@ -67,13 +69,13 @@ def find_peaks(
     """Find R peaks and noise in a (time, lead) signal in mV, bridged where it is `dead`."""
     segment, settings = shipped_segmenter(FINDER, window_s)
     (waves, scaled), rate = network_input(signal, fs, settings), settings.fs
-    probs = np.asfortranarray(segment(scaled))
+    probs = np.asfortranarray(segment(scaled)[0])
     to_input = np.arange(len(waves)) * len(signal) // len(waves)
     live = ~dead.T.take(to_input, axis=1).T & scaled.any(axis=0)
     votes = (probs[..., _BEAT] * live).sum(axis=1)
     votes /= np.maximum(((1 - probs[..., _NOISE]) * live).sum(axis=1), 0.5)
     votes = scipy.ndimage.uniform_filter1d(votes, 5)
-    places = scipy.signal.find_peaks(np.pad(votes, 1), 0.5, distance=REFRACTORY_S * rate)[0] - 1
+    places = peaks_above(np.concatenate([[0], votes, [0]]), 0.5, REFRACTORY_S * rate) - 1
     reach = round(_REACH_S * rate) + 2
     heights = np.ptp(cut_beats(waves, places, reach, 2 * reach), axis=1)
     usual, is_beat = usual or Heights(), heights.max(axis=1) > _MIN_QRS_MV
@@ -87,8 +89,8 @@ def find_peaks(
     suspect = np.where(live, probs[..., _NOISE], 1).min(axis=1) > _WEAK_NOISE
     is_read = ~_unreadable(is_noise, suspect, live.any(axis=1), rate)[places]
     if is_read.sum() >= (1 if usual.mv is None else _MIN_BEATS):
-        usual.mv = np.median(heights[is_read], axis=0)
-    quiet, still = (_is_quiet(waves, live, usual.mv, share, rate) for share in (_QUIET, _IN_PAUSE))
+        usual.mv = median(heights[is_read])
+    quiet, still = _is_quiet(waves, live, usual.mv, rate)
     unreadable = _unreadable(is_noise, suspect, live.any(axis=1) & ~quiet, rate)
     places = places[~unreadable[places]]
     unreadable |= _may_hide_beats(places, ~still, live.any(axis=1), rate)
@@ -114,15 +116,15 @@ def _unreadable(
 
 
 def _is_quiet(
-    waves: np.ndarray, live: np.ndarray, heights: np.ndarray | None, share: float, fs: float
+    waves: np.ndarray, live: np.ndarray, heights: np.ndarray | None, fs: float
 ) -> np.ndarray:
-    """Where a live lead stays within `share` of its beats' height for a second."""
+    """Where a live lead stays within `_QUIET`, and `_IN_PAUSE`, of its height for a second."""
     if heights is None:
-        return np.zeros(len(waves), bool)
+        return np.zeros((2, len(waves)), bool)
     live = live & (heights > _MIN_QRS_MV)
-    span, highest = round(_QUIET_S * fs) | 1, scipy.ndimage.maximum_filter1d
-    swings = highest(waves.T, span) + highest(-waves.T, span)
-    return highest(((swings < share * heights[:, None]) & ~highest(~live.T, span)).any(0), span)
+    span, limits = round(_QUIET_S * fs) | 1, np.stack([_QUIET * heights, _IN_PAUSE * heights])
+    is_within = (moving_swing(waves.T, span) < limits[..., None]) & ~moving_max(~live.T, span)
+    return moving_max(is_within.any(axis=1), span)
 
 
 def _may_hide_beats(
@@ -137,7 +139,7 @@ def _may_hide_beats(
             loud = is_loud[first : last - margin * is_beat[last : last + 1].any()].copy()
             follows_beat = is_beat[max(first - 1, 0)]
             loud[: t_wave * follows_beat] = False
-            hidden[first:][: len(loud)] = scipy.ndimage.maximum_filter1d(loud, 2 * reach + 1)
+            hidden[first:][: len(loud)] = moving_max(loud, 2 * reach + 1)
             hidden[first : first + margin * follows_beat] = False
     return hidden
 
@@ -159,6 +161,6 @@ def _apexes(signal: np.ndarray, places: np.ndarray, leads: np.ndarray, fs: float
     reach, wide = round(_REACH_S * fs), round(_BASELINE_S * fs)
     rows = (places[:, None] + np.arange(-wide, wide + 1)).clip(0, len(signal) - 1)
     around = signal[rows, leads[:, None]]
-    heights = np.abs(around - np.median(around, axis=1, keepdims=True))
+    heights = np.abs(around - median(around.T)[:, None])
     summits = places + heights[:, wide - reach : wide + reach + 1].argmax(axis=1) - reach
     return summits.clip(0, len(signal) - 1)

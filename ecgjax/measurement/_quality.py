@@ -17,9 +17,10 @@ from ecgjax.measurement._ventricular import is_ventricular
 from ecgjax.measurement._waves import WINDOW_S
 from ecgjax.signal._beats import cut_beats
 from ecgjax.signal._checks import MIN_S, Beat, doubts, rough_beat
-from ecgjax.signal._filters import band_pass, fill_gaps
+from ecgjax.signal._filters import band_pass32, fill_gaps
 from ecgjax.signal._findings import Kind, QualityFinding, gravest_first
 from ecgjax.signal._gaps import bridged, dead_samples, stretches
+from ecgjax.signal._order import median
 from ecgjax.signal._qrs import MIN_FS
 from ecgjax.signal._repair import Repaired, repair
 
@@ -181,14 +182,14 @@ def _amplitudes(signal: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
     """Each lead's peak-to-peak amplitude: overall, and in its median stretch."""
     filled, count = fill_gaps(signal), max(int(len(signal) / (_TYPICAL_S * fs)), 1)
     stretch = [np.ptp(part, axis=0) for part in np.array_split(filled, min(count, len(signal)))]
-    return np.ptp(filled, axis=0), np.median(stretch, axis=0)
+    return np.ptp(filled, axis=0), median(np.array(stretch))
 
 
 def _is_rough(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray:
     """For each lead, whether most beats leave a large residual after subtracting the median."""
-    waves = band_pass(signal, fs, (1.0, 0.0)).astype(np.float32)
+    waves = band_pass32(signal, fs, (1.0, 0.0))
     beats = cut_beats(waves, peaks, round(0.3 * fs), round(0.7 * fs))
-    usual = np.median(beats, axis=0)
+    usual = median(beats)
     beside = np.abs(np.arange(len(usual)) / fs - 0.3) > 0.08  # a steep QRS is never quite aligned
     residue = np.quantile((beats - usual)[:, beside].std(axis=1), 0.4, axis=0)
     return residue > np.maximum(_RESIDUE * np.ptp(usual, axis=0), _MIN_RESIDUE_MV)

@@ -15,13 +15,14 @@ from ecgjax.runs._shipped import VENTRICULAR
 from ecgjax.signal._beats import cut_beats
 from ecgjax.signal._filters import band_pass
 from ecgjax.signal._gaps import stretches
+from ecgjax.signal._order import moving_max
 
 _SURE, _SURE_S = 0.9, 3.0  # an episode begins with this mean probability for this long
 _SURE_OF_VF = 0.6  # or with this one of VF alone
 _LIKELY, _LIKELY_S = 0.45, 3.0  # it goes on for as long as this one does
 _VF_SHARE, _KIND_S = 0.08, 6.0  # of that probability; low, as VFDB's VT often looks like VF
 _STRIP_S, _STRIP_SHARE, _MIN_SUSTAINED_S = 10.25, 0.4, 4.0
-_MIN_LEADS_TO_HALVE = 4
+_MIN_LEADS_TO_HALVE, _LEADS_AT_ONCE = 4, 6
 _MIN_RR_S, _MAX_RR_S = 0.22, 0.9  # in VT
 _FLUTTER_S, _SLOW_S = (0.14, 0.27), (0.3, 0.6)  # cycle lengths
 _REPEATS, _REPEATS_S = 0.75, 3.0  # an autocorrelation, and its window
@@ -60,7 +61,7 @@ def _is_ruled_out(signal: np.ndarray, dead: np.ndarray, fs: float) -> bool:
     if (leads := signal.shape[1]) < _MIN_LEADS_TO_HALVE or dead.any():
         return False
     probs, rate = lead_probabilities(signal[:, ::2], fs, _STRIP_S)
-    at_most = (probs.sum(axis=(1, 2)) + leads // 2) / leads
+    at_most = (np.einsum("tlk->t", probs) + leads // 2) / leads
     return bool(scipy.ndimage.uniform_filter1d(at_most, round(_SURE_S * rate)).max() < _SURE_OF_VF)
 
 
@@ -112,11 +113,12 @@ def _crests(waves: np.ndarray, fs: float) -> np.ndarray:
 
 def lead_probabilities(signal: np.ndarray, fs: float, window_s: float) -> tuple[np.ndarray, float]:
     """The probabilities of VT and VF as (time, lead, 2), and their sampling rate."""
-    segment, settings = shipped_segmenter(VENTRICULAR, window_s)
+    rows = _LEADS_AT_ONCE if signal.shape[1] >= _LEADS_AT_ONCE else 1
+    segment, settings = shipped_segmenter(VENTRICULAR, window_s, rows)
     waves, scaled = network_input(signal, fs, settings)
     waves = np.where(np.abs(scaled) < np.abs(waves), scaled, waves)  # a quiet lead stays quiet
     distinct, columns = _distinct(waves)
-    probs = np.concatenate([segment(lead[:, None]) for lead in distinct], axis=1)
+    probs = np.concatenate(segment(*(lead[:, None] for lead in distinct)), axis=1)
     return probs[:, columns, 1:], settings.fs
 
 
@@ -135,7 +137,7 @@ def _decide(
 
     vt, vf = np.einsum("tlk,tl->kt", probs, live / np.maximum(live.sum(axis=1, keepdims=True), 1))
     is_sure = (smoothed(vt + vf, _SURE_S) > _SURE) | (smoothed(vf, _SURE_S) > _SURE_OF_VF)
-    begins = scipy.ndimage.maximum_filter1d(is_sure, round(_SURE_S * fs))
+    begins = moving_max(is_sure, round(_SURE_S * fs))
     if ongoing_at is not None:
         begins[ongoing_at] = True
     found = (smoothed(vt + vf, _LIKELY_S) > _LIKELY) & live.any(axis=1)

@@ -5,12 +5,14 @@ a third of its leads reach: with twelve leads, the fourth earliest onset and the
 The outermost marks would call half of all normal complexes wide.
 """
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 
 from ecgjax.measurement._peaks import network_input
 from ecgjax.measurement._segmenters import shipped_segmenter
 from ecgjax.runs._shipped import DELINEATOR
-from ecgjax.signal._gaps import stretches
 
 WINDOW_S = 10.25  # of the networks' input: a resting ECG in one piece
 WAVES = ("P", "QRS", "T")
@@ -24,52 +26,57 @@ Segments = list[list[np.ndarray]]  # for each lead and wave, (onset, end) in sec
 def delineate(signal: np.ndarray, fs: float) -> Segments:
     """Find the waves in each lead of a (time, lead) signal in mV, without gaps."""
     segment, settings = shipped_segmenter(DELINEATOR, WINDOW_S)
-    probs = segment(network_input(signal, fs, settings)[1])
-    return [
-        [
-            _segments(probs[:, lead, wave + 1], settings.fs, _MIN_WAVE_S[wave])
-            for wave in range(len(WAVES))
-        ]
-        for lead in range(signal.shape[1])
-    ]
+    probs = segment(network_input(signal, fs, settings)[1])[0]
+    return _segments(probs[..., 1:].transpose(1, 2, 0), settings.fs)
 
 
-def _segments(probs: np.ndarray, fs: float, shortest_s: float) -> np.ndarray:
-    """Interpolated (onset, end) times where `probs` exceeds 0.5, except at the record's edges."""
-    runs: list[list[int]] = []
-    for start, end in stretches(probs > 0.5):
-        if runs and start - runs[-1][1] < _BRIDGED_S * fs:
-            runs[-1][1] = end
-        else:
-            runs.append([start, end])
-    whole = [(a, b) for a, b in runs if a > 0 and b < len(probs) and b - a >= shortest_s * fs]
-    after = np.array(whole, int).reshape(-1, 2)
-    return (after - (probs[after] - 0.5) / (probs[after] - probs[after - 1])) / fs
+def _segments(probs: np.ndarray, fs: float) -> Segments:
+    """Interpolated (onset, end) times where (lead, wave, time) `probs` exceed 0.5, except at the
+    record's edges."""
+    leads, waves, time = probs.shape
+    is_in = np.zeros((leads * waves, time + 2), bool)
+    is_in.reshape(leads, waves, -1)[..., 1:-1] = probs > 0.5
+    rows, edges = np.divmod(np.flatnonzero(is_in[:, 1:] != is_in[:, :-1]), time + 1)
+    is_bridged = (rows[2::2] == rows[1:-1:2]) & (edges[2::2] - edges[1:-1:2] < _BRIDGED_S * fs)
+    kept = np.ones(len(edges), bool)
+    kept[1:-1] = ~is_bridged.repeat(2)
+    rows, after = rows[kept][::2], edges[kept].reshape(-1, 2)
+    is_long = after[:, 1] - after[:, 0] >= np.array(_MIN_WAVE_S)[rows % waves] * fs
+    is_whole = is_long & (after[:, 0] > 0) & (after[:, 1] < time)
+    rows, after = rows[is_whole], after[is_whole]
+    inside, outside = (probs[*np.divmod(rows[:, None], waves), at] for at in (after, after - 1))
+    times_s = (after - (inside - 0.5) / (inside - outside)) / fs
+    parts = [times_s[a:b] for a, b in pairwise(np.searchsorted(rows, range(leads * waves + 1)))]
+    return [parts[lead * waves : (lead + 1) * waves] for lead in range(leads)]
 
 
 def bounds_by_lead(segments: Segments, peaks_s: np.ndarray) -> np.ndarray:
     """Wave bounds as (beat, lead, wave, 2) in seconds, NaN where a lead does not show a wave."""
-    bounds = np.full((len(peaks_s), len(segments), len(WAVES), 2), np.nan)
+    p, qrs, t = (_stacked(of_wave) for of_wave in zip(*segments, strict=True))
+    now = peaks_s[:, None, None]
     before, after = np.append(-np.inf, peaks_s[:-1]), np.append(peaks_s[1:], np.inf)
-    for lead, (p, qrs, t) in enumerate(segments):
-        if not len(qrs):
-            continue
-        apart = np.maximum(qrs[:, 0] - peaks_s[:, None], peaks_s[:, None] - qrs[:, 1])
-        bounds[:, lead, 1] = _best(qrs, -apart, apart <= _NEAR_S)
-        onset, end = bounds[:, lead, 1].T[..., None]
-        earliest = np.maximum(before[:, None], onset - _MAX_PR_S)
-        latest = np.minimum(after[:, None], end + _MAX_ST_S)
-        bounds[:, lead, 0] = _best(p, p[:, 0], (p[:, 0] > earliest) & (p[:, 0] < onset))
-        bounds[:, lead, 2] = _best(t, t[:, 1] - t[:, 0], (t[:, 0] > onset) & (t[:, 0] < latest))
-    return bounds
+    apart = np.maximum(qrs[..., 0] - now, now - qrs[..., 1])
+    complexes = _best(qrs, -apart, apart <= _NEAR_S)
+    onset, end = complexes[..., :1], complexes[..., 1:]
+    earliest = np.maximum(before[:, None, None], onset - _MAX_PR_S)
+    latest = np.minimum(after[:, None, None], end + _MAX_ST_S)
+    p_waves = _best(p, p[..., 0], (p[..., 0] > earliest) & (p[..., 0] < onset))
+    t_waves = _best(t, t[..., 1] - t[..., 0], (t[..., 0] > onset) & (t[..., 0] < latest))
+    return np.stack([p_waves, complexes, t_waves], axis=2)
 
 
-def _best(waves: np.ndarray, merits: np.ndarray, allowed: np.ndarray) -> np.ndarray | float:
-    """For each beat, the wave of the highest merit among those `allowed` (beat, wave), or NaN."""
-    if not allowed.any():
-        return np.nan
-    best = waves[np.where(allowed, merits, -np.inf).argmax(axis=1)]
-    return np.where(allowed.any(axis=1, keepdims=True), best, np.nan)
+def _stacked(by_lead: Sequence[np.ndarray]) -> np.ndarray:
+    """One kind of wave as (lead, wave, 2). Each lead's row ends in NaN."""
+    stacked = np.full((len(by_lead), 1 + max(map(len, by_lead)), 2), np.nan)
+    for row, waves in zip(stacked, by_lead, strict=True):
+        row[: len(waves)] = waves
+    return stacked
+
+
+def _best(waves: np.ndarray, merits: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """For each beat and lead, the wave of the highest merit among those `allowed`, or NaN."""
+    best = np.where(allowed.any(axis=2), np.where(allowed, merits, -np.inf).argmax(axis=2), -1)
+    return waves[np.arange(len(waves)), best]
 
 
 def global_bounds(bounds: np.ndarray) -> np.ndarray:
