@@ -31,10 +31,15 @@ class Printout(NamedTuple):
 def find_printout(signal: np.ndarray, leads: Sequence[str], fs: float) -> Printout | None:
     """The layout of a (time, lead) signal that is blank or constant outside each lead's column, or
     that has all columns side by side from its first row. None for simultaneous leads."""
-    standard = np.isin(leads, STANDARD_LEADS)
+    standard = np.array([lead in STANDARD_LEADS for lead in leads], bool)
     if standard.sum() < _MIN_LEADS or not _MIN_SAMPLES <= len(signal) <= 60 * fs:
         return None
     spans = _spans(signal)
+    if (
+        len(signal) > _MAX_COLUMN_S[2] * fs / _STRIP
+        and (np.diff(spans) > _STRIP * len(signal)).all()
+    ):
+        return None  # the usual record, quickly
     drawn = standard & (spans[:, 1] > spans[:, 0])
     if drawn.sum() < _MIN_LEADS:
         return None
@@ -45,10 +50,10 @@ def find_printout(signal: np.ndarray, leads: Sequence[str], fs: float) -> Printo
 
 def _spans(signal: np.ndarray) -> np.ndarray:
     """Each lead's samples between its first and its last change."""
-    changes = np.abs(np.diff(signal, axis=0)) > 0
-    first, last = changes.argmax(axis=0), len(changes) - changes[::-1].argmax(axis=0)
-    spans = np.column_stack([first + (first > 0), last + (last == len(changes))])
-    return spans * np.any(changes, axis=0, keepdims=True).T
+    changes = np.ascontiguousarray((np.abs(signal[1:] - signal[:-1]) > 0).T)
+    first, last = changes.argmax(axis=1), len(signal) - 1 - changes[:, ::-1].argmax(axis=1)
+    spans = np.column_stack([first + (first > 0), last + (last == len(signal) - 1)])
+    return spans * changes.any(axis=1, keepdims=True)
 
 
 def _columns_in_turn(spans: np.ndarray) -> int:

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -118,10 +119,10 @@ def locate(path: Path) -> Path:
     base = path.with_suffix("") if suffix in (".mat", ".dat") else path
     headers = [] if suffix == ".hea" else [Path(f"{base}.hea"), Path(f"{base}.HEA")]
     with suppress(OSError):  # such as a name that is too long
-        for candidate in (
-            *(h for h in headers if _describes(h, path)),
-            path,
-            *(Path(f"{path}{end}{packed}") for packed in ("", ".gz") for end in SUFFIXES),
+        for candidate in chain(
+            (h for h in headers if _describes(h, path)),
+            [path],
+            (Path(f"{path}{end}{packed}") for packed in ("", ".gz") for end in SUFFIXES),
         ):
             if candidate.is_file():
                 return candidate

@@ -68,7 +68,8 @@ def _read_cached(path: Path, wanted: Wanted, _stamp: tuple[int, ...]) -> Table:
 
 def tables_in(folder: Path) -> list[Path]:
     # Asking pathlib about every name would take as long as reading a record does.
-    names = (name for name in TABLE_NAMES if os.access(f"{folder}/{name}", os.F_OK))
+    prefix = f"{folder}/"
+    names = (name for name in TABLE_NAMES if os.access(prefix + name, os.F_OK))
     return [path for name in names if (path := folder / name).is_file() and is_table(path)]
 
 
@@ -124,7 +125,7 @@ def with_table_metadata(record: Record, file: Path) -> Record:
     for path in tables_of(file):
         is_cpsc = path.name in REFERENCE_NAMES
         try:
-            table = read_table(path, Wanted(is_cpsc))
+            table = read_table(path, Wanted(is_cpsc, on_demand=True))
             if row := row_in(table, file):
                 matches.append(Found(path, row))
                 warnings += [table.doubt.partition(";")[0]] * bool(table.doubt)

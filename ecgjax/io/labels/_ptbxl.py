@@ -1,8 +1,10 @@
 """PTB-XL's `ptbxl_database.csv`: statements, patients and the official folds."""
 
 import ast
+import csv
 import re
-from functools import cache, lru_cache
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from ecgjax._errors import EcgjaxError, brief, suggest
@@ -10,10 +12,13 @@ from ecgjax.io._demographics import parse_age, parse_sex
 from ecgjax.io.labels._columns import columns_of
 from ecgjax.io.labels._numbers import find_targets, read_targets
 from ecgjax.io.labels._table import Row, Table, Wanted
-from ecgjax.io.text._csv import read_lines, whole
+from ecgjax.io.text._csv import Line, read_lines, text_of, whole
 
 _COLUMNS = ("ecg_id", "patient_id", "age", "sex", "scp_codes", "strat_fold")
+_PUBLISHED_START = "ecg_id,patient_id,age,sex,"
 _HELD_OUT = {9: "validation", 10: "test"}
+_ID = re.compile("[0-9]{1,5}")
+_age_of, _sex_of = lru_cache(256)(parse_age), lru_cache(256)(parse_sex)
 
 NATIVE_NAME = re.compile(r"(\d{5})_[lh]r")
 CHALLENGE_NAME = re.compile(r"HR(\d{5})")
@@ -36,9 +41,49 @@ class PtbxlTable(Table):
 
 def read_ptbxl_table(path: Path, wanted: Wanted = Wanted()) -> Table:  # noqa: B008
     """Read PTB-XL's table. Every SCP statement is a label, in order of falling likelihood."""
-    (number, head), *lines = read_lines(path) or [(1, [])]
+    if wanted.on_demand and (lines := _published_lines(path)):
+        return PtbxlTable(path, path.parent, _RowsOnDemand(path, *lines))
+    return _parsed(path, read_lines(path), wanted)
+
+
+def _published_lines(path: Path) -> tuple[str, dict[str, tuple[int, str]]] | None:
+    """The header, and each record's numbered line, unless the table was saved in another way."""
+    head, *lines = text_of(path).rstrip().split("\n")
+    ids = [line[:6].partition(",")[0] for line in lines]
+    if not (head.startswith(_PUBLISHED_START) and all(map(_ID.fullmatch, ids))):
+        return None
+    by_id = dict(zip((x.zfill(5) for x in ids), enumerate(lines, 2), strict=True))
+    is_short = max(map(len, lines), default=0) < csv.field_size_limit()
+    return (head, by_id) if len(by_id) == len(lines) and is_short else None
+
+
+class _RowsOnDemand(Mapping[str, Row]):
+    """Parsing all rows takes as long as the rest of one record's prediction."""
+
+    def __init__(self, path: Path, head: str, lines: dict[str, tuple[int, str]]) -> None:
+        self._path, self._head, self._lines = path, (1, _cells(head)), lines
+
+    def __getitem__(self, key: str) -> Row:
+        number, line = self._lines[key]
+        return _parsed(self._path, [self._head, (number, _cells(line))], Wanted()).rows[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._lines
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._lines)
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+
+def _cells(line: str) -> list[str]:
+    return [cell.strip() for cell in next(csv.reader([line], skipinitialspace=True))]
+
+
+def _parsed(path: Path, all_lines: list[Line], wanted: Wanted) -> Table:
+    (number, head), *lines = all_lines or [(1, [])]
     targets, labels = wanted.targets, wanted.columns
-    age_of, sex_of = cache(parse_age), cache(parse_sex)
     head, rows = [title.lower() for title in head], {}
     try:
         if missing := [name for name in _COLUMNS if name not in head]:
@@ -55,8 +100,8 @@ def read_ptbxl_table(path: Path, wanted: Wanted = Wanted()) -> Table:  # noqa: B
                 if chosen
                 else _statements(line["scp_codes"]),
                 patient=f"ptbxl-{int(line['patient_id'])}",
-                age=age_of(line["age"]),
-                sex=sex_of(line["sex"]),
+                age=_age_of(line["age"]),
+                sex=_sex_of(line["sex"]),
                 values=read_targets(cells, numbers, f"{path}: line {number}") if numbers else None,
                 split=_HELD_OUT.get(int(line["strat_fold"]), "train"),
                 index=index,

@@ -23,6 +23,7 @@ class Wanted:
     known: frozenset[str] = frozenset()  # a card's labels, in lower case
     outcomes: tuple[str, ...] = ()  # an outcome study's columns, which take the place of labels
     others: tuple[str, ...] = ()  # further columns to keep as text, such as covariates
+    on_demand: bool = False  # whether only single records' rows will be looked up
 
     @classmethod
     def of_card(cls, card: Card, columns: Sequence[str], targets: Sequence[str] = ()) -> "Wanted":
@@ -60,7 +61,7 @@ class Table:
 
     path: Path
     folder: Path
-    rows: dict[str, Row]
+    rows: Mapping[str, Row]
     warnings: list[str] = field(default_factory=list)
     doubt: str = ""  # why its label columns are ambiguous, if they are
     flags: tuple[str, ...] = ()  # the labels that have a column of 0 and 1

@@ -20,7 +20,7 @@ def read_lines(path: Path) -> list[Line]:
 
 def each_line(path: Path) -> Iterator[Line]:
     """Yield a table's lines, detecting the delimiter and skipping empty lines and comments."""
-    text = _text_of(path)
+    text = text_of(path)
     delimiter = max(",;\t|", key=lambda mark: len(re.findall(f"[{mark}].*", text)))
     if stated := re.match(r'"?sep=(.)"?\n', text):  # Excel's delimiter hint
         delimiter, text = stated[1], text[stated.end() - 1 :]
@@ -37,7 +37,7 @@ def each_line(path: Path) -> Iterator[Line]:
         raise EcgjaxError(f"{path}: not a CSV file ({error}); save it as one") from None
 
 
-def _text_of(path: Path) -> str:
+def text_of(path: Path) -> str:
     start = b""
     with suppress(OSError), path.open("rb") as file:  # `read_text` reports the error
         start = file.read(4)
