@@ -1,9 +1,10 @@
 """While a command works through many files for `--out FILE`, its rows go to `FILE.partial`.
 
 The first line has a `format_version` of 1, and a digest of the command's models and options as
-`job`. Each further line has a file's path, size and time of change, and its row, as JSON. The same
-command keeps the rows up to the first file that differs. At the end it writes FILE, and deletes
-this one.
+`job`. Each further line has a file's stamp and its row, as JSON. The stamp is the path, and the
+size and time of change of that file, of its signal file and of the label tables that apply. The
+same command keeps the rows up to the first stamp that differs. At the end it writes FILE, and
+deletes this one.
 """
 
 import hashlib
@@ -17,6 +18,7 @@ from typing import Any, BinaryIO
 from ecgjax._errors import EcgjaxError
 from ecgjax._progress import progress, say
 from ecgjax._version import __version__
+from ecgjax.io.labels._of_record import tables_of
 from ecgjax.runtime._lock import locked
 
 Row = dict[str, Any]
@@ -97,11 +99,16 @@ def _resume(journal: BinaryIO, path: Path, header: Row, files: Sequence[Path]) -
 
 def _stamp(file: Path) -> list[Any]:
     """A record in a stack or an archive has its container's size and time."""
-    for path in (file, *file.parents[:2]):
+    paths: list[Path] = []
+    with suppress(OSError):
+        paths += islice(filter(Path.is_file, (file, *file.parents[:2])), 1)
+        paths += (file.with_suffix(x) for x in (".dat", ".mat") if file.suffix.lower() == ".hea")
+        paths += tables_of(file)
+    stamp: list[Any] = [str(file)]
+    for path in paths:
         with suppress(OSError):
-            if path.is_file():
-                return [str(file), (status := path.stat()).st_size, status.st_mtime_ns]
-    return [str(file)]
+            stamp += (status := path.stat()).st_size, status.st_mtime_ns
+    return stamp
 
 
 def _digest(value: object) -> str:

@@ -56,6 +56,23 @@ def test_a_journal_keeps_the_rows_that_still_hold(tmp_path):
     assert (run()[2], asked) == ("2changed", [2, 3, 4, 5])
 
 
+@pytest.mark.parametrize("changed", ["labels.csv", "inner/b.dat"])
+def test_a_journal_notices_a_changed_table_or_signal_file(tmp_path, changed):
+    (tmp_path / "inner").mkdir()
+    for name in ("labels.csv", "inner/a.hea", "inner/b.hea", "inner/b.dat"):
+        (tmp_path / name).write_text("old")
+    files, out = sorted(tmp_path.glob("inner/*.hea")), tmp_path / "out.csv"
+
+    def journal(text):
+        return journaled(out, "reading", "job", files, lambda left: [{text: 1}] * len(left))
+
+    with pytest.raises(KeyboardInterrupt), journal("old"):
+        raise KeyboardInterrupt
+    (tmp_path / changed).write_text("newer")
+    with journal("new") as rows:
+        assert list(rows()) == [{"new" if changed == "labels.csv" else "old": 1}, {"new": 1}]
+
+
 def test_a_journal_of_format_1_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr("ecgjax.io._journal.__version__", "sample")
     shutil.copy(ROOT / "tests/stored/journal_v1/out.csv.partial", tmp_path)
