@@ -219,3 +219,11 @@ def test_shipped_weights_fit_their_model(name):
     ours, traced = run.best_variables(), run.abstract_variables()
     assert jax.tree.structure(ours) == jax.tree.structure(traced)
     assert shapes_of(ours) == shapes_of(traced)
+
+
+@pytest.mark.slow
+def test_a_prediction_does_without_the_slow_import_of_scipy_signal():
+    command = [sys.executable, "-X", "importtime", "-m", "ecgjax", "predict", REAL]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "ecgjax.signal._butterworth" in imported
+    assert "scipy.signal" not in imported

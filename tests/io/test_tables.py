@@ -252,6 +252,28 @@ def test_ptbxl_counts_each_record_once_and_knows_the_challenges_copies(tmp_path)
         opened(tmp_path, card="ptbxl")
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        PTBXL,
+        PTBXL.replace("\n", "\r\n"),
+        PTBXL.replace("\n2,", "\n2.0,"),
+        PTBXL + PTBXL.splitlines()[1].replace("300.0", "20"),
+        PTBXL.replace("0.0, 'IMI'", "0.0,\n 'IMI'"),
+    ],
+)
+def test_ptbxls_rows_on_demand_are_those_of_the_whole_table(tmp_path, text):
+    (path := tmp_path / "ptbxl_database.csv").write_bytes(text.encode())
+    rows = read_ptbxl_table(path, Wanted(on_demand=True)).rows
+    assert (len(rows), dict(rows)) == (2, read_ptbxl_table(path).rows)
+
+
+def test_a_broken_row_of_ptbxls_table_is_a_warning_of_its_record(tmp_path):
+    (tmp_path / "ptbxl_database.csv").write_text(PTBXL[:-12])
+    write_challenge(tmp_path, "00002_lr", counts())
+    assert "ptbxl_database.csv: line 3" in read_record(tmp_path / "00002_lr").warnings[-1]
+
+
 def test_the_merged_card_drops_short_and_ageless_records(tmp_path):
     for seed, (samples, age) in enumerate([(4000, "50"), (3999, "50"), (5000, "NaN")]):
         comments = ["#Dx: 164889003", f"#Age: {age}"]
