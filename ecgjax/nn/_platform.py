@@ -15,10 +15,15 @@ _CHANNELS_LAST = jax.make_user_context(False)
 
 
 @contextmanager
-def tracing_for(platform: str, precision: str | None = None) -> Iterator[None]:
+def tracing_for(platform: str | None, precision: str | None = None) -> Iterator[None]:
     """Set the platform and float32 matmul `precision`. Enter it inside the traced function."""
     with _TARGET(platform), jax.default_matmul_precision(precision) if precision else nullcontext():
         yield
+
+
+def for_this_platform(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` for a derivative's rule, which a user's `jit` traces after the layer has ended."""
+    return tracing_for(_TARGET.value)(function)
 
 
 def channels_last(is_wanted: bool) -> AbstractContextManager[None]:

@@ -5,6 +5,7 @@ runs element by element, several times as slowly as a copy, and so does all that
 A concatenation keeps separate loops. So whatever leads into a matmul here ends in a concatenation.
 """
 
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -13,9 +14,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ecgjax.nn._platform import cpu_barrier, is_for
+from ecgjax.nn._platform import is_for
+
+Matmul = Callable[[Array, Array], Array]
 
 _MIN_EIGEN_MACS = 2**23  # multiply-adds
+_ALIASING_COLUMNS = 512  # rows so far apart share the cache's sets, which halves Eigen's speed
 
 
 def padded(
@@ -63,24 +67,38 @@ def banded(
 _tensordot = partial(jnp.tensordot, axes=1, precision="highest")
 
 
-@jax.custom_jvp
 def product(matrix: Array, x: Array) -> Array:
     """Matmul of `matrix` with the first axis of `x`. Other axes stay apart, to stay sharded."""
     columns = x.size // len(x)
     is_wide = columns >= 4 * max(matrix.shape) and matrix.size * columns >= _MIN_EIGEN_MACS
-    if is_wide and x.dtype == jnp.float32 and is_for("cpu"):
-        # XLA gives a transposed matrix to Eigen, which is a sixth faster at these than YNNPACK.
-        return _tensordot(cpu_barrier(matrix.T), x, axes=(0, 0))
-    return _tensordot(matrix, x)
+    if not (is_wide and x.dtype == jnp.float32 and is_for("cpu")):
+        return _product(_tensordot, _tensordot, matrix, x)
+    # The gradient transposes a tangent's matmul, and so gets the other library.
+    if columns % _ALIASING_COLUMNS:
+        return _product(_by_eigen, _tensordot, matrix, x)
+    return _product(_tensordot, _by_eigen, matrix, x)
 
 
-@partial(product.defjvp, symbolic_zeros=True)
-def _flat(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _by_eigen(matrix: Array, x: Array) -> Array:
+    """XLA gives a transposed matrix to Eigen, which is a sixth faster at these than YNNPACK."""
+    return _tensordot(jax.lax.optimization_barrier(matrix.T), x, axes=(0, 0))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _product(primal: Matmul, _tangent: Matmul, matrix: Array, x: Array) -> Array:
+    return primal(matrix, x)
+
+
+@partial(_product.defjvp, symbolic_zeros=True)
+def _flat(
+    primal: Matmul, tangent: Matmul, primals: tuple[Array, Array], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
     """The JVP of `product`, on flattened axes, or the gradient would transpose each activation."""
-    result, pairs = product(*primals), ((tangents[0], primals[1]), (primals[0], tangents[1]))
+    result = _product(primal, tangent, *primals)
+    cases = (_tensordot, tangents[0], primals[1]), (tangent, primals[0], tangents[1])
     terms = [
-        _tensordot(matrix, x.reshape(len(x), -1))
-        for matrix, x in pairs
+        matmul(matrix, x.reshape(len(x), -1))
+        for matmul, matrix, x in cases
         if not isinstance(matrix, SymbolicZero) and not isinstance(x, SymbolicZero)
     ]
     return result, reduce(jnp.add, terms).reshape(result.shape)

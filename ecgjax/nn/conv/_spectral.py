@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.nn._platform import cpu_barrier
+from ecgjax.nn._platform import cpu_barrier, for_this_platform
 from ecgjax.nn.conv._frames import banded, from_frames, padded, product, to_frames
 
 # The spectra of long kernels' layers are half of what a large model keeps for its gradient.
@@ -62,7 +62,7 @@ def spectral_conv(
         return jax.vmap(product)(mixer.reshape(bins, 2 * features, 2 * channels), spectrum)
 
     large = len(kernel) >= _REMAT_MIN_TAPS and x.size >= _REMAT_MIN_SIZE
-    mixed = (_remat(mix) if large else mix)(x, wide)
+    mixed = (_remat(for_this_platform(mix)) if large else mix)(x, wide)
     y = product(jnp.asarray(inverse, x.dtype), mixed.reshape(2 * bins, features, count, batch))
     return from_frames(y.reshape(hop * fold, -1, count, batch))[:length]
 
