@@ -57,7 +57,8 @@ def spectral_conv(
         early, late = (to_frames(x[at:], hop, count)[:bins] for at in (0, bins))
         parts = jnp.concatenate([late + early[::-1], late[::-1] - early], axis=1)
         # Together, or all layers' mixing matrices would be computed first, and held at once.
-        spectrum, wide = cpu_barrier((product(jnp.asarray(cosines, x.dtype), parts), wide))
+        parts, wide = cpu_barrier((parts, wide))
+        spectrum = product(jnp.asarray(cosines, x.dtype), parts)
         mixer = product(jnp.asarray(rotation, x.dtype), _per_part(wide))
         return jax.vmap(product)(mixer.reshape(bins, 2 * features, 2 * channels), spectrum)
 
