@@ -34,18 +34,23 @@ def find_printout(signal: np.ndarray, leads: Sequence[str], fs: float) -> Printo
     standard = np.array([lead in STANDARD_LEADS for lead in leads], bool)
     if standard.sum() < _MIN_LEADS or not _MIN_SAMPLES <= len(signal) <= 60 * fs:
         return None
+    if _STRIP * len(signal) > _MAX_COLUMN_S[2] * fs and _is_drawn_throughout(signal):
+        return None
     spans = _spans(signal)
-    if (
-        len(signal) > _MAX_COLUMN_S[2] * fs / _STRIP
-        and (np.diff(spans) > _STRIP * len(signal)).all()
-    ):
-        return None  # the usual record, quickly
     drawn = standard & (spans[:, 1] > spans[:, 0])
     if drawn.sum() < _MIN_LEADS:
         return None
     if columns := _columns_in_turn(spans[drawn]):
         return Printout(columns, spans, np.zeros(len(leads), int))
     return _side_by_side(signal, list(leads), spans, fs)
+
+
+def _is_drawn_throughout(signal: np.ndarray) -> bool:
+    """Whether every lead changes near both ends, which makes each a rhythm strip."""
+    edge = int((1 - _STRIP) / 2 * len(signal)) - 1
+    return all(
+        (np.abs(x[1:] - x[:-1]) > 0).any(axis=0).all() for x in (signal[:edge], signal[-edge:])
+    )
 
 
 def _spans(signal: np.ndarray) -> np.ndarray:

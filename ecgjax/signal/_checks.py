@@ -128,7 +128,7 @@ def _is_negated(beat: np.ndarray, leads: tuple[str, ...]) -> bool:
         return False
     beat = beat[:, taken] / median(heights[taken])  # so that it is about in mV
     qrs = beat[_QRS] - beat[_PQ].mean(axis=0)
-    p, t = ((x - np.linspace(x[0], x[-1], len(x))).mean(axis=0) for x in (beat[_P], beat[_T]))
+    p, t = (x.mean(axis=0) - (x[0] + x[-1]) / 2 for x in (beat[_P], beat[_T]))
     signs = [
         (qrs.max(axis=0) + qrs.min(axis=0)) / (np.ptp(qrs, axis=0) + 0.05),
         np.tanh(p / 0.015),

@@ -106,9 +106,11 @@ def _match(pattern: re.Pattern[str], number: int, line: str, kind: str) -> re.Ma
 
 def _beside(header: Path, name: str) -> str:
     """Strip any folder that a writer left in a file name. Only the header's siblings are opened."""
+    if "/" not in name and "\\" not in name:
+        return name
     *folders, base = re.split(r"[/\\]", name)
     near = (header.parent / f"{base}{suffix}" for suffix in ("", ".hea", ".mat", ".dat"))
-    if folders and (".." in folders or not any(map(Path.is_file, near))):
+    if ".." in folders or not any(map(Path.is_file, near)):
         raise EcgjaxError(
             f"the header names {name!r}, outside its folder; keep the record's files together"
         )
