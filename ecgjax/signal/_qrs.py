@@ -42,7 +42,7 @@ def peaks_above(
 ) -> Int[np.ndarray, " peak"]:
     """As `scipy.signal.find_peaks` with a height and a distance, without its slow import.
 
-    >>> peaks_above(np.array([0, 2, 0, 3, 0, 0, 1, 1, 1, 0]), least=1, distance=3).tolist()
+    >>> peaks_above(np.array([0.0, 2, 0, 3, 0, 0, 1, 1, 1, 0]), least=1.0, distance=3).tolist()
     [3, 7]
     """
     steps = np.diff(values)

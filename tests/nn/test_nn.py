@@ -69,14 +69,14 @@ def test_every_form_is_exact_also_when_it_forgets_its_spectrum(monkeypatch, form
 
 
 @pytest.mark.parametrize("algorithm", ["spectral", "toeplitz"])
-def test_wide_products_are_exact_with_their_matrices_transposed(monkeypatch, algorithm):
-    transposed = []
+@pytest.mark.parametrize("aliasing", [1, 10**9])  # every product aliases, or none does
+def test_wide_products_are_exact_with_their_matrices_transposed(monkeypatch, algorithm, aliasing):
+    transposed, by_eigen = [], _frames._by_eigen
+    monkeypatch.setattr(_frames, "_ALIASING_COLUMNS", aliasing)
     monkeypatch.setattr(_frames, "_MIN_EIGEN_MACS", 0)
-    monkeypatch.setattr(
-        _frames, "cpu_barrier", lambda matrix: transposed.append(matrix.shape) or matrix
-    )
+    monkeypatch.setattr(_frames, "_by_eigen", lambda *x: transposed.append(1) or by_eigen(*x))
     with tracing_for("cpu"):
-        check_against_the_definition(algorithm, 199, 11, 2, batch=67)
+        check_against_the_definition(algorithm, 199, 11, 2, batch=67 + (aliasing == 1))
     assert transposed
 
 
