@@ -49,13 +49,13 @@ _MODELS = {name: family for family, presets in _FAMILIES.items() for name in pre
 
 # How a CPU best runs a family. Each hint is a class attribute, which a user may read or set.
 _CPU_HINTS = {
-    _drsl.DRSL: "SMALL_LOOPS",  # compile with XLA's older emitters; see `compiler_options`
-    _baselines.LSTMDenoiser: "STEPS_THROUGH_SAMPLES",  # a device for each core; see `devices_for`
-    _segmenter.Segmenter: "SHORT_KERNELS",  # predict with the channels last; see `jit_members`
-    _resnet1d.ResNet1D: "SHORT_KERNELS",
+    "SMALL_LOOPS": (_drsl.DRSL, _resnet1d.ResNet1D),  # XLA's older emitters; see `compiler_options`
+    "STEPS_THROUGH_SAMPLES": (_baselines.LSTMDenoiser,),  # a device per core; see `devices_for`
+    "SHORT_KERNELS": (_segmenter.Segmenter, _resnet1d.ResNet1D),  # see `jit_members`
 }
-for _family, _hint in _CPU_HINTS.items():
-    setattr(_family, _hint, True)
+for _hint, _families in _CPU_HINTS.items():
+    for _family in _families:
+        setattr(_family, _hint, True)
 
 
 def names(*, denoisers: bool = False, segmenters: bool = False) -> list[str]:
