@@ -63,14 +63,19 @@ def best_of_pytorch(case: Case, problem: Problem, may_compile: bool) -> Entry:
     return best
 
 
-def compare(case: Case, problem: Problem, rounds: int, best: Entry | None) -> list[Entry]:
-    precisions = ("float32",) if case.members or case.own_jit else ("float32", "bfloat16")
+def has_bfloat16(case: Case, is_allowed: bool) -> bool:
+    """An ensemble would only repeat what one member shows."""
+    return is_allowed and case.members <= 1 and not case.own_jit
+
+
+def compare(
+    case: Case, problem: Problem, rounds: int, best: Entry | None, bfloat16: bool
+) -> list[Entry]:
+    precisions = ("float32", "bfloat16")[: 1 + (bfloat16 and not case.members)]
     entries = [Entry(case, Variant("ecgjax", each), problem) for each in precisions]
     if best:
         entries.append(best)
-    if (
-        best and case.members <= 1 and not case.own_jit
-    ):  # an ensemble would only repeat what one member shows
+    if best and bfloat16:
         entries.append(Entry(case, best.variant._replace(precision="bfloat16"), problem))
     race(entries, min(rounds, 2) if case.members > 1 else rounds)
     for entry in entries:
@@ -118,7 +123,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--eager", action="store_true", help="do not try torch.compile")
+    parser.add_argument("--float32", action="store_true", help="skip bfloat16, as for AVX2")
     arguments = parser.parse_args()
+    bfloat16 = {name: has_bfloat16(CASES[name], not arguments.float32) for name in arguments.only}
 
     peaks: dict[str, float] = {}
     chosen: dict[str, Variant] = {}  # for evaluation, by twin
@@ -129,8 +136,8 @@ def main() -> None:
         problem = poser.run("pose", case)
         poser.close()
         if not peaks:
-            rounds = not all(CASES[each].own_jit for each in arguments.only)  # slow without AVX-512
-            peaks = product_peak(problem.platform, ("float32", "bfloat16")[: 1 + rounds])
+            precisions = ("float32", "bfloat16")[: 1 + any(bfloat16.values())]
+            peaks = product_peak(problem.platform, precisions)
             print(
                 f"{machine()}; {problem.platform}; JAX {version('jax')}, torch {version('torch')}"
             )
@@ -145,7 +152,7 @@ def main() -> None:
             best = best_of_pytorch(case, problem, not arguments.eager)
         if best and case.members:
             chosen[case.twin] = best.variant
-        entries = compare(case, problem, arguments.rounds, best)
+        entries = compare(case, problem, arguments.rounds, best, bfloat16[name])
         report(name, problem, entries, peaks)
         if best:
             ratios[name] = ratio(entries, ("float32",)), ratio(entries, tuple(peaks))
@@ -156,7 +163,7 @@ def main() -> None:
         ratios["geometric mean of the five"] = tuple(map(statistics.geometric_mean, columns))
     print("\n| times as fast as PyTorch | float32 | best against best |")
     for name, (equal, fastest) in ratios.items():
-        tried = name not in CASES or (CASES[name].members <= 1 and not CASES[name].own_jit)
+        tried = bfloat16.get(name, not arguments.float32)
         print(f"| {name} | {equal:.2f} | {f'{fastest:.2f}' if tried else ''} |")
 
 
