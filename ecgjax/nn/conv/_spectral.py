@@ -45,8 +45,8 @@ def spectral_conv(
     batch, step = x.shape[2], fold * stride
     wide = banded(kernel, fold, stride)
     wide = jnp.pad(wide, ((0, 0), (0, -wide.shape[1] % step), (0, 0)))
-    wide = wide.reshape(len(wide), -1, step * x.shape[1]).swapaxes(0, 1)
-    taps, features, channels = wide.shape
+    wide = wide.reshape(len(wide), -1, step * x.shape[1]).transpose(1, 2, 0)
+    taps, channels, features = wide.shape
     hop = hop_of(taps, bins)
     count = -(-length // (hop * fold))
 
@@ -60,7 +60,8 @@ def spectral_conv(
         parts, wide = cpu_barrier((parts, wide))
         spectrum = product(jnp.asarray(cosines, x.dtype), parts)
         mixer = product(jnp.asarray(rotation, x.dtype), _per_part(wide))
-        return jax.vmap(product)(mixer.reshape(bins, 2 * features, 2 * channels), spectrum)
+        mixer = mixer.reshape(bins, 2 * channels, 2 * features)  # transposed, for Eigen
+        return jax.vmap(product)(mixer.swapaxes(1, 2), spectrum)
 
     large = len(kernel) >= _REMAT_MIN_TAPS and x.size >= _REMAT_MIN_SIZE
     mixed = (_remat(for_this_platform(mix)) if large else mix)(x, wide)
@@ -96,7 +97,7 @@ def _transforms(bins: int, taps: int, hop: int) -> tuple[np.ndarray, np.ndarray,
     # the frame's middle, and gives the odd part the signs that make sines of its cosines.
     angle = frequency * (np.arange(taps) - bins + 0.5)
     cos, sin, sign = np.cos(angle), np.sin(angle), -((-1) ** np.arange(bins)[:, None])
-    rotation = np.block([cos, -sin * sign, sin, cos * sign])  # (bin, part out) by (part in, tap)
+    rotation = np.block([cos, sin, -sin * sign, cos * sign])  # (bin, part in) by (part out, tap)
 
     angle = frequency * np.arange(hop)
     inverse = np.stack([np.cos(angle), -np.sin(angle)], axis=1).reshape(2 * bins, hop).T / bins
@@ -104,9 +105,9 @@ def _transforms(bins: int, taps: int, hop: int) -> tuple[np.ndarray, np.ndarray,
 
 
 def _per_part(
-    kernel: Float[Array, "tap feature channel"],
-) -> Float[Array, "2*tap feature 2 channel"]:
-    """The kernel once for real and once for imaginary input.
+    kernel: Float[Array, "tap channel feature"],
+) -> Float[Array, "2*tap channel 2 feature"]:
+    """The kernel once for real and once for imaginary output.
 
     Doubling this small array lets one matmul give the much larger mixing matrices in the order
     in which they are used.
