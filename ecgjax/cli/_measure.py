@@ -30,20 +30,14 @@ def measure(
     """Measure heart rate, PR, QRS, QT and axes. An unreadable file does not stop the others."""
     from ecgjax.cli._rows import Remarks, all_rows, json_list
     from ecgjax.io._folders import named_files
-    from ecgjax.measurement._many import measure_file, on_all_cores
-    from ecgjax.runtime._compile_cache import compile_cache
-    from ecgjax.runtime._cpu import starting_quickly
+    from ecgjax.measurement._many import measure_files
 
     (names, files), hints = zip(*named_files(paths), strict=True), unstated.hints()
     if plot and len(files) > 1:
         raise EcgjaxError(f"--plot draws one record, and these are {len(files)}; name one")
     draw = partial(_draw, names[0], plot) if plot else None
-    compute = partial(on_all_cores, work=partial(measure_file, len(files), hints, draw))
-    with (
-        compile_cache(),
-        starting_quickly(len(files)),
-        all_rows(out, "measuring", hints, files, compute) as unnamed,
-    ):
+    compute = partial(measure_files, len(files), hints, draw)
+    with all_rows(out, "measuring", hints, files, compute) as unnamed:
 
         def rows() -> Iterator[dict[str, Any]]:
             return ({"record": name, **row} for name, row in zip(names, unnamed(), strict=True))

@@ -42,8 +42,7 @@ def read_all(
     There is a worker for each `per_worker` files, up to one for each core. Each calls `start`.
     """
     records = iter(files.items())
-    workers = min(joblib.cpu_count(), 1 + len(files) // (per_worker or _PARALLEL_FROM))
-    if workers == 1:
+    if (workers := workers_for(len(files), per_worker)) == 1:
         yield from (read(*record) for record in records)
         return
     pending: deque[tuple[Chunk, Future[list[T]]]] = deque()
@@ -70,6 +69,11 @@ def read_all(
             yield from outcomes
     finally:
         pool.shutdown(kill_workers=True)
+
+
+def workers_for(files: int, per_worker: int = 0) -> int:
+    """With 1, this process reads them itself."""
+    return min(joblib.cpu_count(), 1 + files // (per_worker or _PARALLEL_FROM))
 
 
 def _pool(workers: int, start: Callable[[], None] | None) -> ProcessPoolExecutor:

@@ -9,13 +9,11 @@ from typing import Any, TypeVar
 from ecgjax._errors import EcgjaxError, describe, naming
 from ecgjax._files import printable
 from ecgjax.config._data_keys import Hints
-from ecgjax.data._parallel import read_all
+from ecgjax.data._parallel import read_all, workers_for
 from ecgjax.io._read import read_among
 from ecgjax.measurement._intervals import MedianBeat
 from ecgjax.measurement._measure import Measurement, measure_examined
 from ecgjax.measurement._quality import examine
-from ecgjax.runtime._compile_cache import compile_cache
-from ecgjax.runtime._heap import keep_freed_memory
 
 T = TypeVar("T")
 Draw = Callable[[MedianBeat | None, Measurement], None]
@@ -37,6 +35,9 @@ def _work_on(work: Callable[[Path], T], _name: str, file: Path) -> T:
 
 
 def _start_worker() -> None:
+    from ecgjax.runtime._compile_cache import compile_cache
+    from ecgjax.runtime._heap import keep_freed_memory
+
     keep_freed_memory()
     _for_good.enter_context(compile_cache())
 
@@ -48,7 +49,21 @@ def error_text(file: Path, error: Exception) -> str:
     return printable(str(naming(file, EcgjaxError(cause.removeprefix(f"{file.stem}: ")))))
 
 
-def measure_file(count: int, hints: Hints, draw: Draw | None, file: Path) -> dict[str, Any]:
+def measure_files(
+    count: int, hints: Hints, draw: Draw | None, files: Sequence[Path]
+) -> Iterator[dict[str, Any]]:
+    """The rows of some of a command's `count` files. With workers, this process needs no JAX."""
+    with ExitStack() as here:
+        if workers_for(len(files), _FILES_PER_WORKER) == 1:
+            from ecgjax.runtime._compile_cache import compile_cache
+            from ecgjax.runtime._cpu import starting_quickly
+
+            here.enter_context(compile_cache())
+            here.enter_context(starting_quickly(count))
+        yield from on_all_cores(files, partial(_measure_file, count, hints, draw))
+
+
+def _measure_file(count: int, hints: Hints, draw: Draw | None, file: Path) -> dict[str, Any]:
     """The row of one of `count` files, as `ecgjax measure --json` prints it after `record`."""
     row: dict[str, Any] = {"file": printable(str(file))}
     try:

@@ -1,4 +1,7 @@
-"""The shipped segmentation networks (R peaks and wave delineation), each loaded once."""
+"""The shipped segmentation networks (R peaks and wave delineation), each loaded once.
+
+JAX is imported late, so that a command whose workers do the measuring can start them sooner.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,11 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecgjax.config._data_keys import Preprocess
-from ecgjax.runs._forward import Forward, stack
-from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER
-from ecgjax.runtime._cpu import is_hasty
-from ecgjax.tasks.units._windows import without_meta
 
 Segment = Callable[..., list[np.ndarray]]
 
@@ -21,11 +20,17 @@ def shipped_segmenter(name: str, seconds: float, rows: int = 1) -> tuple[Segment
 
     It runs `rows` windows of `seconds` at a time.
     """
+    from ecgjax.runtime._cpu import is_hasty
+
     return _load(name, seconds, rows, is_hasty())
 
 
 @functools.cache
 def _load(name: str, seconds: float, rows: int, _hasty: bool) -> tuple[Segment, Preprocess]:
+    from ecgjax.runs._forward import Forward, stack
+    from ecgjax.runs._run import Run
+    from ecgjax.tasks.units._windows import without_meta
+
     run = Run.open(FOLDER / name)
     settings, stacked = run.config.preprocess, stack([run.best_variables()])
     settings = settings.model_copy(update={"slice_length": round(seconds * settings.fs)})

@@ -4,12 +4,13 @@ import functools
 
 import numpy as np
 
-from ecgjax.runs._run import Run
 from ecgjax.runs._shipped import FOLDER
 
 
 @functools.cache
 def _load(name: str) -> tuple[tuple[str, ...], list[tuple[np.ndarray, np.ndarray]]]:
+    from ecgjax.runs._run import Run  # and so JAX; see `_segmenters`
+
     run = Run.open(FOLDER / name)
     arrays = {key: x.astype(float) for key, x in run.best.arrays(run.best_step()).items()}
     names = [*(f"hidden{number}" for number in range(1, len(arrays) // 2)), "head"]
