@@ -14,6 +14,6 @@ machine's peak. On a GPU both sides use it, without TF32. On a TPU only ours run
 These were no faster, and are left out: convolving frame by frame in a scan, unrolling the recurrent
 scans, a scan for each direction or each lead, an LSTM with the batch last or with its gates written
 in place, splitting a scan's batch within a device, a CPU device for each core in models with batch
-norm, huge pages, and XLA's other scheduler. Recomputing ECGNet's blocks saves 300 MB, but takes a
-tenth longer.
+norm, huge pages, and XLA's other scheduler. Training with the channels last is slower. Recomputing
+ECGNet's blocks saves 300 MB, but takes a tenth longer.
 """
