@@ -13,6 +13,7 @@ import numpy as np
 from ecgjax.measurement._peaks import network_input
 from ecgjax.measurement._segmenters import shipped_segmenter
 from ecgjax.runs._shipped import DELINEATOR
+from ecgjax.signal._gaps import stretches
 
 WINDOW_S = 10.25  # of the networks' input: a resting ECG in one piece
 WAVES = ("P", "QRS", "T")
@@ -34,9 +35,9 @@ def _segments(probs: np.ndarray, fs: float) -> Segments:
     """Interpolated (onset, end) times where (lead, wave, time) `probs` exceed 0.5, except at the
     record's edges."""
     leads, waves, time = probs.shape
-    is_in = np.zeros((leads * waves, time + 2), bool)
-    is_in.reshape(leads, waves, -1)[..., 1:-1] = probs > 0.5
-    rows, edges = np.divmod(np.flatnonzero(is_in[:, 1:] != is_in[:, :-1]), time + 1)
+    is_in = np.zeros((leads, waves, time + 1), bool)  # the last sample keeps the rows apart
+    is_in[..., :-1] = probs > 0.5
+    rows, edges = np.divmod(np.array(stretches(is_in.ravel()), int).ravel(), time + 1)
     is_bridged = (rows[2::2] == rows[1:-1:2]) & (edges[2::2] - edges[1:-1:2] < _BRIDGED_S * fs)
     kept = np.ones(len(edges), bool)
     kept[1:-1] = ~is_bridged.repeat(2)

@@ -76,7 +76,7 @@ def test_single_precision_is_good_to_a_hundredth_of_a_microvolt(fs, band):
 def test_medians_and_moving_maxima_equal_the_libraries():
     rng = np.random.default_rng(0)
     for _ in range(100):
-        values, span = rng.normal(size=rng.integers(1, 30, 2)), int(rng.integers(1, 40)) | 1
+        values, span = rng.normal(size=rng.integers(1, 30, 2)), int(rng.integers(1, 40))
         np.testing.assert_array_equal(median(values), np.median(values, axis=0))
         for x in (values, values.T > 1, values[0]):
             np.testing.assert_array_equal(
