@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecgjax.nn._platform import by_platform, is_for
+from ecgjax.nn._platform import by_platform, is_channels_last, is_for
 
 _TPU_REDUCE_WINDOW_ROWS = 64  # with fewer rows, a TPU pools faster by `reduce_window`
 
@@ -21,6 +21,8 @@ def global_average(
 
 def global_max(x: Float[Array, "time channel batch"]) -> Float[Array, "channel batch"]:
     """Max over time, by argmax: `max` has a NaN gradient if XLA recomputes `x` inexactly."""
+    if is_channels_last():  # which has no gradient
+        return x.max(axis=0)
     return jnp.where(jnp.arange(len(x))[:, None, None] == x.argmax(axis=0)[None], x, 0).sum(axis=0)
 
 
@@ -43,6 +45,8 @@ def average_pool(
         return (
             jax.lax.reduce_window(x, 0.0, jax.lax.add, (size, 1, 1), (size, 1, 1), "VALID") / size
         )
+    if is_channels_last():  # a reshape would transpose it
+        return reduce(jnp.add, (x[place::size] for place in range(size))) / size
     return x.reshape(-1, size, *x.shape[1:]).mean(axis=1)
 
 

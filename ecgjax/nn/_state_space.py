@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode
 from ecgjax.nn._norm import batch_norm
+from ecgjax.nn._platform import cpu_barrier
 from ecgjax.nn.conv._frames import product
 from ecgjax.nn.conv._layers import Algorithm
 from ecgjax.nn.conv._long import long_conv
@@ -70,5 +71,5 @@ class StateSpaceBlock(nn.Module):
         width = len(x) * (1 + self.gated)
         kernel = self.param("kernel", nn.initializers.lecun_normal(), (len(x), width))
         bias = self.param("bias", nn.initializers.zeros, (width,))
-        y = product(kernel.T.astype(y.dtype), y) + bias[:, None, None].astype(y.dtype)
+        y = product(cpu_barrier(kernel.T.astype(y.dtype)), y) + bias[:, None, None].astype(y.dtype)
         return x + (nn.glu(y, axis=0) if self.gated else y)

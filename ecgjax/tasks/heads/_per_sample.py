@@ -10,6 +10,7 @@ import numpy as np
 from ecgjax.config._card import Card
 from ecgjax.data._classes import Truth
 from ecgjax.metrics._samples import sample_scores
+from ecgjax.nn._platform import cpu_barrier
 from ecgjax.tasks.heads._classes import Softmax
 from ecgjax.tasks.heads._head import Head, Shape, Validation
 
@@ -29,6 +30,11 @@ class Samples(Softmax):
 
     def known(self, label: jax.Array) -> jax.Array:
         return label >= 0
+
+    def activate(self, outputs: jax.Array) -> jax.Array:
+        # On a CPU, an exponential that is fused with a transpose is not vectorised.
+        powers = cpu_barrier(jnp.exp(cpu_barrier(outputs - outputs.max(axis=-1, keepdims=True))))
+        return powers / powers.sum(axis=-1, keepdims=True)
 
     def losses(self, outputs: jax.Array, label: jax.Array) -> jax.Array:
         if self.smoothing or self.focal_gamma:
