@@ -12,7 +12,7 @@ from ecgjax.signal._beats import centre_beats, cut_beats
 from ecgjax.signal._filters import band_pass32
 from ecgjax.signal._hum import without_hum
 from ecgjax.signal._limbs import arrange, lacking
-from ecgjax.signal._order import median
+from ecgjax.signal._order import median, quantile
 
 _BEFORE_S, _AFTER_S = 0.45, 0.65  # of a median beat
 _MIN_CORRELATION, _PREMATURE = 0.8, 0.8  # between like beats; a share of the usual RR interval
@@ -73,7 +73,7 @@ def measure_intervals(
             results[name] = _AF
         elif share < _MIN_WAVE_SHARE:
             results[name] = absent[wave]
-        elif not wave and np.ptp(np.quantile(spans, [0.25, 0.75])) > _MAX_PR_IQR_S:
+        elif not wave and quantile(spans, 0.75) - quantile(spans, 0.25) > _MAX_PR_IQR_S:
             results[name] = "the P waves keep no steady distance from the beats"
         else:
             results[name] = 1000 * float(median(spans))
@@ -129,6 +129,7 @@ def _dominant_beats(
     shapes = (shapes - shapes.mean(axis=1, keepdims=True)).reshape(len(centres), -1)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-9
     alike = shapes @ shapes.T > _MIN_CORRELATION
-    on_time = ~(intervals_s < _PREMATURE * np.nanquantile(intervals_s, 0.7))
+    known = intervals_s[np.isfinite(intervals_s)]
+    on_time = ~(intervals_s < _PREMATURE * (quantile(known, 0.7) if len(known) else 0))
     cluster = alike[(alike @ (0.2 + on_time)).argmax()]
     return cluster & on_time if (cluster & on_time).sum() >= 3 else cluster | ~cluster.any()

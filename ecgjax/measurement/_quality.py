@@ -20,7 +20,7 @@ from ecgjax.signal._checks import MIN_S, Beat, doubts, rough_beat
 from ecgjax.signal._filters import band_pass32, fill_gaps
 from ecgjax.signal._findings import Kind, QualityFinding, gravest_first
 from ecgjax.signal._gaps import bridged, dead_samples, stretches
-from ecgjax.signal._order import median
+from ecgjax.signal._order import median, quantile
 from ecgjax.signal._qrs import MIN_FS
 from ecgjax.signal._repair import Repaired, repair
 
@@ -191,7 +191,7 @@ def _is_rough(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray:
     beats = cut_beats(waves, peaks, round(0.3 * fs), round(0.7 * fs))
     usual = median(beats)
     beside = np.abs(np.arange(len(usual)) / fs - 0.3) > 0.08  # a steep QRS is never quite aligned
-    residue = np.quantile((beats - usual)[:, beside].std(axis=1), 0.4, axis=0)
+    residue = quantile((beats - usual)[:, beside].std(axis=1), 0.4)
     return residue > np.maximum(_RESIDUE * np.ptp(usual, axis=0), _MIN_RESIDUE_MV)
 
 

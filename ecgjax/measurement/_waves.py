@@ -36,7 +36,7 @@ def _segments(probs: np.ndarray, fs: float) -> Segments:
     record's edges."""
     leads, waves, time = probs.shape
     is_in = np.zeros((leads, waves, time + 1), bool)  # the last sample keeps the rows apart
-    is_in[..., :-1] = probs > 0.5
+    np.greater(probs, 0.5, out=is_in[..., :-1], order="C")
     rows, edges = np.divmod(np.array(stretches(is_in.ravel()), int).ravel(), time + 1)
     is_bridged = (rows[2::2] == rows[1:-1:2]) & (edges[2::2] - edges[1:-1:2] < _BRIDGED_S * fs)
     kept = np.ones(len(edges), bool)

@@ -41,7 +41,7 @@ def resample(
         >>> resample(np.zeros((5000, 12)), fs=500, target_fs=100).shape
         (1000, 12)
     """
-    if fs == target_fs or (ratio := Fraction(target_fs / fs).limit_denominator(10_000)) == 1:
+    if fs == target_fs or (ratio := _ratio(fs, target_fs)) == 1:
         return signal
     # The filter's phases differ slightly in gain, which would turn an offset into a ripple.
     offset = signal.mean(axis=0)
@@ -59,6 +59,11 @@ def resample(
     frames = sliding_window_view(padded, len(matrix), axis=1)[:, : count * hop : hop]
     resampled = (np.ascontiguousarray(frames) @ matrix).reshape(len(rows), -1)[:, :length]
     return resampled.T.reshape(length, *signal.shape[1:]) + offset
+
+
+@lru_cache(maxsize=32)
+def _ratio(fs: float, target_fs: float) -> Fraction:
+    return Fraction(target_fs / fs).limit_denominator(10_000)
 
 
 @lru_cache(maxsize=32)  # on a stream's short blocks, designing costs more than filtering

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-import scipy  # which imports `fft` and `signal` on first use
+import scipy  # which imports `fft`, `ndimage` and `signal` on first use
 from jaxtyping import Float32
 
 from ecgjax.signal._filters import band_pass, fill_gaps
@@ -15,6 +15,7 @@ _LOWEST_HZ = 8  # an alias below this cannot be told from the heart's own harmon
 _MIN_MV, _MIN_PROMINENCE = 0.05, 3.0  # its amplitude; and that over the spectrum's beside it
 _USUAL_MV = 1.2  # of the median lead; a larger signal, perhaps in other units, needs more hum
 _SEARCHED_S, _STEADY_S = 60, 1.5
+_MAX_DIRECT_MACS = 2**20
 
 
 def without_hum(
@@ -73,6 +74,12 @@ def _sine_near(signal: np.ndarray, fs: float, hz: float) -> np.ndarray:
     for lead, sine in zip(signal.T, sines.T, strict=True):
         known = np.isfinite(lead)
         fast = band_pass(fill_gaps(lead[:, None]), fs, (hz / 4, 0.0))[:, 0] * known
-        mean, weight = (scipy.signal.oaconvolve(x, window, "same") for x in (fast / carrier, known))
+        mean, weight = (_smoothed(x, window) for x in (fast / carrier, 1.0 * known))
         sine[:] = (1 if is_nyquist else 2) * (mean / weight.clip(1) * carrier).real
     return sines
+
+
+def _smoothed(values: np.ndarray, window: np.ndarray) -> np.ndarray:
+    if len(values) * len(window) <= _MAX_DIRECT_MACS:  # which is not worth importing `signal` for
+        return scipy.ndimage.convolve1d(values, window, mode="constant")
+    return scipy.signal.oaconvolve(values, window, "same")

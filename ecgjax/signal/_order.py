@@ -1,4 +1,4 @@
-"""Medians and moving extremes of short signals, where NumPy's and SciPy's overheads dominate."""
+"""Quantiles and moving extremes of short signals, where NumPy's and SciPy's overheads dominate."""
 
 from typing import Any
 
@@ -13,6 +13,16 @@ def median(values: np.ndarray) -> Any:
     """
     ordered, count = np.sort(values, axis=0), len(values)
     return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+
+
+def quantile(values: np.ndarray, share: float) -> Any:
+    """`np.quantile` along the first axis, for values without NaN.
+
+    >>> quantile(np.array([[1, 9], [4, 5], [2, 7]]), 0.25).tolist()
+    [1.5, 6.0]
+    """
+    ordered, (below, rest) = np.sort(values, axis=0), divmod(share * (len(values) - 1), 1)
+    return ordered[int(below)] + rest * (ordered[int(below) + bool(rest)] - ordered[int(below)])
 
 
 def moving_max(values: np.ndarray, span: int) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Removes the offset of an amplifier that is still settling when a record starts."""
 
 import numpy as np
-import scipy  # which imports `interpolate` on first use
 from jaxtyping import Float32
 
 from ecgjax.signal._filters import fill_gaps
@@ -39,10 +38,25 @@ def settled(
     skipped = int(np.flatnonzero(is_steep).max(initial=-1)) + 1
     if (count - skipped) * _BLOCK_S < _MIN_LEFT_S:
         return signal, unaffected
-    middles = (np.arange(count - skipped) + 0.5) * block
-    baseline = scipy.interpolate.make_smoothing_spline(
-        middles / fs, levels[skipped:, leads], lam=_STIFFNESS
-    )
-    rest = signal[skipped * block :].copy()
-    rest[:, leads] -= baseline(np.arange(len(rest)).clip(max=middles[-1]) / fs)
+    rest, last = signal[skipped * block :].copy(), count - skipped - 1
+    places = (np.arange(len(rest)) / block - 0.5).clip(max=last)  # from the first block's middle
+    rest[:, leads] -= _spline(levels[skipped:, leads], _STIFFNESS * (fs / block) ** 3, places)
     return rest, leads
+
+
+def _spline(values: np.ndarray, stiffness: float, places: np.ndarray) -> np.ndarray:
+    """SciPy's `make_smoothing_spline` through (knot, lead) `values` at 0, 1, 2 and so on.
+
+    This is Reinsch's form, which saves each worker the slow import.
+    """
+    count = len(values)
+    bends = np.diff(np.eye(count), 2, axis=0)
+    overlaps = sum(np.eye(count - 2, k=k) * x for k, x in ((-1, 1 / 6), (0, 2 / 3), (1, 1 / 6)))
+    curvatures = np.linalg.solve(overlaps + stiffness * bends @ bends.T, bends @ values)
+    fitted, curvatures = values - stiffness * bends.T @ curvatures, np.pad(curvatures, [(1,), (0,)])
+    knots = places.astype(int).clip(0, count - 2)
+    beyond = (places - knots)[:, None]
+    return sum(
+        share * fitted[at] + (share**3 - share) / 6 * curvatures[at]
+        for share, at in ((1 - beyond, knots), (beyond, knots + 1))
+    )

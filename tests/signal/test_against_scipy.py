@@ -5,12 +5,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.ndimage
 import scipy.signal
 
-from ecgjax.signal import _filters
+from ecgjax.signal import _filters, _hum, _settling
 from ecgjax.signal._filters import band_pass_design
-from ecgjax.signal._order import median, moving_max
+from ecgjax.signal._order import median, moving_max, quantile
 from ecgjax.signal._qrs import peaks_above
 
 # Without the tests' checks of shapes, as users pass one lead or a stack too.
@@ -73,12 +74,32 @@ def test_single_precision_is_good_to_a_hundredth_of_a_microvolt(fs, band):
     np.testing.assert_allclose(found, band_pass(signal, fs, band), atol=1e-5, rtol=0)
 
 
-def test_medians_and_moving_maxima_equal_the_libraries():
+def test_quantiles_and_moving_maxima_equal_the_libraries():
     rng = np.random.default_rng(0)
     for _ in range(100):
         values, span = rng.normal(size=rng.integers(1, 30, 2)), int(rng.integers(1, 40))
         np.testing.assert_array_equal(median(values), np.median(values, axis=0))
+        for share in (0, 0.25, 0.4, 0.7, 1):
+            wanted = np.quantile(values, share, axis=0)
+            np.testing.assert_allclose(quantile(values, share), wanted, atol=1e-12)
         for x in (values, values.T > 1, values[0]):
             np.testing.assert_array_equal(
                 moving_max(x, span), scipy.ndimage.maximum_filter1d(x, span)
             )
+
+
+@pytest.mark.parametrize("knots", [5, 20, 120])
+def test_the_settling_baseline_equals_the_smoothing_spline(knots):
+    levels, places, apart = wandering(knots, knots, 3), np.linspace(-0.5, knots - 1, 333), 0.48
+    wanted = scipy.interpolate.make_smoothing_spline(apart * np.arange(knots), levels, lam=0.02)
+    found = _settling._spline(levels, 0.02 / apart**3, places)
+    np.testing.assert_allclose(found, wanted(apart * places), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("samples", [150, 1000])
+def test_hum_is_the_same_by_either_convolution(samples, monkeypatch):
+    signal = wandering(0, samples, 2).astype("f") + np.sin(2.5 * np.arange(samples))[:, None]
+    signal[40:60, 0] = np.nan
+    direct = _hum._sine_near(signal, 100, 40)
+    monkeypatch.setattr(_hum, "_MAX_DIRECT_MACS", 0)
+    np.testing.assert_allclose(direct, _hum._sine_near(signal, 100, 40), atol=1e-9)
