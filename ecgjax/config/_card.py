@@ -47,7 +47,7 @@ class Statement(Section):
     needs: tuple[tuple[Lead, ...], ...] = ()  # any one set is enough; if empty, any lead is
 
     def is_shown_by(self, leads: Collection[str]) -> bool:
-        return not self.needs or any(all(lead in leads for lead in need) for need in self.needs)
+        return not self.needs or any(map(frozenset(leads).issuperset, self.needs))
 
 
 class Card(Section):
@@ -194,6 +194,7 @@ class Card(Section):
 
     def withheld(self, leads: Collection[str]) -> list[str]:
         """The classes that cannot be diagnosed from `leads` alone."""
+        leads = frozenset(leads)
         return [name for name, s in self.statements.items() if not s.is_shown_by(leads)]
 
     @property

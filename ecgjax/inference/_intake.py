@@ -1,11 +1,9 @@
 """All that a prediction needs from its record. It takes no weights, so worker processes run it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
-
-import numpy as np
 
 from ecgjax._errors import about
 from ecgjax.config._card import Card
@@ -17,7 +15,8 @@ from ecgjax.io._record import Record
 from ecgjax.measurement._quality import Examined, examine
 from ecgjax.runs._run import Run
 from ecgjax.signal._findings import Kind, as_dicts
-from ecgjax.signal._preprocess import condition, condition_whole, lead_warnings, live_leads
+from ecgjax.signal._preprocess import condition_whole, lead_warnings, live_leads
+from ecgjax.signal._repair import Repaired
 from ecgjax.tasks._covariates import person_of
 from ecgjax.tasks.units._unit import Case
 
@@ -47,24 +46,23 @@ class Intake:
         """One of a command's `count` files, with its covariates."""
         return with_covariates(read_among(count, file, hints, self.settings), self.needs, reference)
 
-    def inputs(self, record: Record) -> Inputs:
-        return {settings: conditioned(record, settings) for settings in self.settings}
+    def inputs(self, record: Record, repaired: Repaired | None = None) -> Inputs:
+        return {settings: conditioned(record, settings, repaired) for settings in self.settings}
 
     def check(self, record: Record, examined: Examined | None = None) -> Checked:
         record = with_covariates(record, self.needs)
         seen = examined or examine(record)
         is_unreadable = "unreadable" in seen.kinds
         faults = [] if is_unreadable else voiding_faults(self.card, seen)
-        if (guess := best_guess(record, faults)) is record and not seen.repaired.findings:
-            inputs = {of: conditioned(record, of, condition) for of in self.settings}  # it is sound
-        else:
-            inputs = self.inputs(guess)
+        guess = best_guess(record, faults)
+        inputs = self.inputs(guess, seen.repaired if guess is record else None)
         live = [lead for of, (signal, _) in inputs.items() for lead in live_leads(signal, of)]
         repairs = any(settings.repair for settings in inputs)
         findings = [x for x in seen.findings if repairs or x not in seen.repaired.findings]
         warnings = [text for text in record.warnings if text not in seen.repaired.explained]
-        if not self.card.withheld(live):
-            warnings += [text for each in self.settings for text in lead_warnings(record, each)]
+        missing = [text for each in self.settings for text in lead_warnings(record, each)]
+        if missing and not self.card.withheld(live):
+            warnings += missing
         warnings += [str(x) for x in findings if x.kind != "flat"]  # a reader's warning
         remarks = {
             "warnings": list(dict.fromkeys(warnings)),
@@ -74,12 +72,8 @@ class Intake:
         return Checked(inputs, live, is_unreadable, faults, remarks)
 
 
-def conditioned(
-    record: Record,
-    settings: Preprocess,
-    how: Callable[[Record, Preprocess], np.ndarray] = condition_whole,
-) -> Case:
+def conditioned(record: Record, settings: Preprocess, repaired: Repaired | None = None) -> Case:
     if not isinstance(record, Record):
         raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
     with about(record.name):
-        return how(record, settings), person_of(record)
+        return condition_whole(record, settings, repaired), person_of(record)

@@ -44,7 +44,7 @@ def voiding_faults(card: Card, seen: Examined) -> list[Kind]:
     is_worded, age = card.multilabel and card.statements, seen.repaired.record.age
     kinds = seen.kinds if is_worded else seen.kinds & {"ventricular"}
     labels = (" ".join([name, card.text_of(name), *more]) for name, more in card.classes.items())
-    if any(map(_VENTRICULAR.search, labels)):
+    if "ventricular" in kinds and any(map(_VENTRICULAR.search, labels)):
         kinds.discard("ventricular")
     if seen.fs >= MIN_FS:
         kinds.discard("low_rate")

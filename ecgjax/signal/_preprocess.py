@@ -11,7 +11,7 @@ from ecgjax.config._data_keys import Preprocess
 from ecgjax.io._record import Record
 from ecgjax.signal._filters import band_pass, fill_gaps, resample
 from ecgjax.signal._limbs import arrange, lacking, substitutes
-from ecgjax.signal._repair import repair
+from ecgjax.signal._repair import Repaired, repair
 from ecgjax.signal._slices import block_hop, cut, slice_starts
 
 _FLAT_MV = 1e-3
@@ -60,9 +60,13 @@ def condition(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time
     return np.ascontiguousarray(signal, np.float32)
 
 
-def condition_whole(record: Record, settings: Preprocess) -> Float32[np.ndarray, "time lead"]:
-    """As `condition`, for a model of whole records, which sees them repaired."""
-    return condition(repair(record).for_model()[0] if settings.repair else record, settings)
+def condition_whole(
+    record: Record, settings: Preprocess, repaired: Repaired | None = None
+) -> Float32[np.ndarray, "time lead"]:
+    """As `condition`, for a model of whole records, which sees them `repaired`."""
+    if settings.repair:
+        record, _ = (repaired or repair(record)).for_model()
+    return condition(record, settings)
 
 
 def live_leads(signal: Float32[np.ndarray, "time lead"], settings: Preprocess) -> list[str]:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import time
 
 import numpy as np
 import pytest
@@ -310,3 +311,13 @@ def test_an_error_stays_one_line_whatever_the_cell_holds(tmp_path):
 def test_ids_that_were_saved_as_floats_are_whole(tmp_path):
     (path := tmp_path / "labels.csv").write_text("record,labels\n10.0,AF\n200.0,PVC\n")
     assert list(read_reference(path, Wanted()).rows) == ["10", "200"]
+
+
+@pytest.mark.parametrize("quiet_s", [3, -1])
+def test_a_table_is_found_as_soon_as_it_is_added(tmp_path, monkeypatch, quiet_s):
+    monkeypatch.setattr("ecgjax.io.labels._of_record._QUIET_S", quiet_s)
+    write_challenge(tmp_path, "a", counts(0, 50))
+    assert read_record(tmp_path / "a.hea").labels == ()
+    time.sleep(0.02 * (quiet_s < 0))  # a tick of the file system's clock
+    (tmp_path / "labels.csv").write_text("record,label\na,AF\n")
+    assert read_record(tmp_path / "a.hea").labels == ("AF",)

@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import os
+import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,6 +36,7 @@ _PTBXL_NAME = "ptbxl_database.csv"
 TABLE_NAMES = (*USER_NAMES, *REFERENCE_NAMES, _PTBXL_NAME, *_HEFEI_NAMES, *NAMES)  # by precedence
 
 LEVELS_ABOVE = 3
+_QUIET_S = 3  # two changes that are closer may get the same time
 
 
 class Found(NamedTuple):
@@ -67,10 +70,28 @@ def _read_cached(path: Path, wanted: Wanted, _stamp: tuple[int, ...]) -> Table:
 
 
 def tables_in(folder: Path) -> list[Path]:
-    # Asking pathlib about every name would take as long as reading a record does.
-    prefix = f"{folder}/"
-    names = (name for name in TABLE_NAMES if os.access(prefix + name, os.F_OK))
-    return [path for name in names if (path := folder / name).is_file() and is_table(path)]
+    return [
+        path
+        for name in _table_names(folder)
+        if (path := folder / name).is_file() and is_table(path)
+    ]
+
+
+def _table_names(folder: Path) -> tuple[str, ...]:
+    """Asking for every name takes as long as reading a record, so a quiet folder is remembered.
+
+    That lasts a second, as a mounted bucket does not date its folders' changes.
+    """
+    now = time.time()
+    with suppress(OSError):
+        if (changed := folder.stat().st_ctime) < now - _QUIET_S:
+            return _present(str(folder.absolute()), changed, int(now))
+    return _present.__wrapped__(str(folder))
+
+
+@functools.lru_cache(maxsize=16)
+def _present(folder: str, *_stamp: float) -> tuple[str, ...]:
+    return tuple(name for name in TABLE_NAMES if os.access(f"{folder}/{name}", os.F_OK))
 
 
 def tables_above(folder: Path) -> Iterator[Path]:
@@ -116,7 +137,7 @@ def row_in(table: Table, file: Path) -> Row | None:
 
 
 def _folder_of(file: Path) -> Path:
-    return (file.parent if file.parent.is_file() else file).parent.resolve()
+    return Path(os.path.realpath((file.parent if file.parent.is_file() else file).parent))
 
 
 def with_table_metadata(record: Record, file: Path) -> Record:
