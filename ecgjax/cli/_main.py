@@ -34,6 +34,7 @@ from ecgjax.cli import (
 )
 from ecgjax.cli._options import as_command
 from ecgjax.runs._user_code import user_code
+from ecgjax.runtime._garbage import collect_seldom
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(as_command(_train.train, "out"))
@@ -105,7 +106,7 @@ def _hush_libraries() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     _hush_libraries()
-    gc.set_threshold(100_000)  # or garbage collection takes a fifth of a short command
+    collect_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class's name may be outside its encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -11,6 +11,7 @@ from ecgjax.cli import _options as options
 from ecgjax.runtime._storage import local
 
 if TYPE_CHECKING:
+    from ecgjax.config._data_keys import Hints
     from ecgjax.inference._answers import Answer, Answerer
 
 
@@ -40,6 +41,27 @@ def predict(
     trust_code: options.TrustCode = False,
 ) -> None:
     """Predict the classes or values of records. An unreadable file does not stop the others."""
+    from ecgjax.measurement._many import workers_ahead
+
+    hints, (folders, files) = unstated.hints(), _runs_and_files(paths)
+    if out and out.suffix.lower() not in (".csv", ".jsonl"):
+        raise EcgjaxError(
+            f"{out}: cannot write that; give --out a file that ends in .csv or .jsonl"
+        )
+    with workers_ahead(0 if explain else len(files)):
+        _predict(folders, files, hints, reference, combine, as_json, out, explain)
+
+
+def _predict(
+    folders: list[Path],
+    files: list[Path],
+    hints: "Hints",
+    reference: Path | None,
+    combine: options.Combine,
+    as_json: bool,
+    out: Path | None,
+    explain: Path | None,
+) -> None:
     from ecgjax._progress import warn
     from ecgjax.cli._rows import Remarks, all_rows, json_list
     from ecgjax.evaluation._ensemble import run_warnings
@@ -49,12 +71,10 @@ def predict(
     from ecgjax.runs._members import open_members, open_runs
     from ecgjax.runtime._compile_cache import compile_cache
     from ecgjax.runtime._cpu import starting_quickly
+    from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
 
-    hints, (folders, files) = unstated.hints(), _runs_and_files(paths)
-    if out and out.suffix.lower() not in _out_files.PREDICTION_SUFFIXES:
-        raise EcgjaxError(
-            f"{out}: cannot write that; give --out a file that ends in .csv or .jsonl"
-        )
+    keep_freed_memory()
+    start_steps_inline()
     runs = [run for folder in folders for run in open_members(folder)]
     runs = runs or open_runs(None, "records", "predict")
     with compile_cache(), starting_quickly(len(files)):

@@ -1,25 +1,22 @@
 """Reading a folder's records on all cores."""
 
-import gc
 import os
 import signal
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import joblib
 import psutil
-from joblib.externals.loky import ProcessPoolExecutor
 
 from ecgjax._errors import EcgjaxError
 from ecgjax._files import printable
+from ecgjax.runtime._garbage import collect_seldom
 
 T = TypeVar("T")
 Chunk = Sequence[tuple[str, str]]  # ids and paths
@@ -27,7 +24,11 @@ Chunk = Sequence[tuple[str, str]]  # ids and paths
 _PARALLEL_FROM = 400  # records; for fewer, starting workers costs more than it saves
 _CHUNKS_PER_WORKER, _CHUNK_BYTES, _MAX_CHUNK_RECORDS = 3, 2**21, 64
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Otherwise glibc returns each record's arrays to the system, and the next one's fault in again.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**24), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _ON_ONE_CORE = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1", "PJRT_NPROC": "1"}
+
+_ahead: dict[Callable[[], None] | None, Any] = {}  # pools, by how their workers start
 
 
 def read_all(
@@ -46,19 +47,20 @@ def read_all(
         yield from (read(*record) for record in records)
         return
     pending: deque[tuple[Chunk, Future[list[T]]]] = deque()
-    size, pool = 1, _pool(workers, start)
+    size, left, pool = 1, len(files), _ahead.pop(start, None) or _pool(workers, start)
     try:
         while True:
-            while len(pending) < _CHUNKS_PER_WORKER * workers and (
-                chunk := [(name, str(path)) for name, path in islice(records, size)]
-            ):
+            while left and len(pending) < _CHUNKS_PER_WORKER * workers:
+                size = min(size, 1 + left // (_CHUNKS_PER_WORKER * workers))  # to end together
+                chunk = [(name, str(path)) for name, path in islice(records, size)]
+                left -= len(chunk)
                 pending.append((chunk, _submit(pool, read, chunk)))
             if not pending:
                 return
             try:
                 outcomes = pending[0][1].result()
                 pending.popleft()
-            except BrokenProcessPool:
+            except BrokenExecutor:
                 pool.shutdown(kill_workers=True)
                 yield from _one_by_one(read, [record for chunk, _ in pending for record in chunk])
                 pool = _pool(workers, start)
@@ -73,11 +75,32 @@ def read_all(
 
 def workers_for(files: int, per_worker: int = 0) -> int:
     """With 1, this process reads them itself."""
-    return min(joblib.cpu_count(), 1 + files // (per_worker or _PARALLEL_FROM))
+    if (wanted := 1 + files // (per_worker or _PARALLEL_FROM)) == 1:
+        return 1
+    import joblib  # which a short command does without
+
+    return min(joblib.cpu_count(), wanted)
 
 
-def _pool(workers: int, start: Callable[[], None] | None) -> ProcessPoolExecutor:
-    environment, arguments = _ONE_THREAD | _ON_ONE_CORE, (os.getpid(), start)
+@contextmanager
+def started_ahead(files: int, per_worker: int, start: Callable[[], None]) -> Iterator[None]:
+    """Start the workers of a `read_all` to come, so that they import while this process does."""
+    if (workers := workers_for(files, per_worker)) > 1:
+        _ahead[start] = _pool(workers, start)
+        first = _ahead[start].submit(int)  # which starts them all
+        while not (first.running() or first.done()):  # or loky's thread would fail at a shutdown
+            time.sleep(0.001)
+    try:
+        yield
+    finally:
+        if unused := _ahead.pop(start, None):
+            unused.shutdown(kill_workers=True)
+
+
+def _pool(workers: int, start: Callable[[], None] | None) -> Any:
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    environment, arguments = _ONE_THREAD | _ON_ONE_CORE | _KEEP_MEMORY, (os.getpid(), start)
     return ProcessPoolExecutor(workers, initializer=_start, initargs=arguments, env=environment)
 
 
@@ -92,7 +115,7 @@ def _start(parent: int, start: Callable[[], None] | None) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-    gc.set_threshold(100_000)
+    collect_seldom()
     if start:
         start()
 
@@ -100,7 +123,7 @@ def _start(parent: int, start: Callable[[], None] | None) -> None:
 def _submit(pool: Executor, read: Callable[[str, Path], T], chunk: Chunk) -> Future[list[T]]:
     try:
         return pool.submit(_read_chunk, read, chunk)
-    except BrokenProcessPool as error:
+    except BrokenExecutor as error:
         failed: Future[list[T]] = Future()
         failed.set_exception(error)
         return failed
@@ -112,7 +135,7 @@ def _one_by_one(read: Callable[[str, Path], T], chunk: Chunk) -> Iterator[T]:
         for record in chunk:
             try:
                 yield from _submit(pool, read, [record]).result()
-            except BrokenProcessPool:
+            except BrokenExecutor:
                 raise EcgjaxError(
                     f"{printable(record[1])}: the process that read it was killed, perhaps for "
                     "lack of memory; give the job more, or move the file away"

@@ -16,8 +16,6 @@ from ecgjax._progress import warn
 from ecgjax.inference._answers import UNREADABLE, Answer
 from ecgjax.tasks._covariates import Covariate, doubts_in_words
 
-PREDICTION_SUFFIXES = (".csv", ".jsonl")
-
 
 def write_predictions(out: Path, answers: Iterable[Answer], outputs: Sequence[str]) -> None:
     if out.suffix.lower() == ".jsonl":

@@ -1,7 +1,7 @@
 """Examining and measuring many files, on all cores."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from ecgjax._errors import EcgjaxError, describe, naming
 from ecgjax._files import printable
 from ecgjax.config._data_keys import Hints
-from ecgjax.data._parallel import read_all, workers_for
+from ecgjax.data._parallel import read_all, started_ahead, workers_for
 from ecgjax.io._read import read_among
 from ecgjax.measurement._intervals import MedianBeat
 from ecgjax.measurement._measure import Measurement, measure_examined
@@ -28,6 +28,11 @@ def on_all_cores(
     """`work` on each file, in order. Workers run the checks' small networks on their CPU core."""
     numbered = {str(index): file for index, file in enumerate(files)}
     return read_all(numbered, partial(_work_on, work), bytes_of, _FILES_PER_WORKER, _start_worker)
+
+
+def workers_ahead(files: int) -> AbstractContextManager[None]:
+    """Start the workers of `on_all_cores` now."""
+    return started_ahead(files, _FILES_PER_WORKER, _start_worker)
 
 
 def _work_on(work: Callable[[Path], T], _name: str, file: Path) -> T:

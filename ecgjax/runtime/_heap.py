@@ -73,7 +73,7 @@ class Reusing:
 
     def __call__(self, *arguments: Any) -> Any:
         libc = _glibc()
-        if libc and self._is_on_cpu and not jax.config.values[_ASYNC]:
+        if libc and self._is_on_cpu and not jax.config.read(_ASYNC):
             # While an input is being copied, the step would start on another thread all the same.
             jax.block_until_ready(arguments)
             size = self._scratch_bytes(arguments) + _ALIGNING_BYTES

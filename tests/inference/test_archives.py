@@ -1,6 +1,7 @@
 """`predict`, `measure` and `embed` on many files: batches, workers, and resuming."""
 
 import json
+import os
 import shutil
 import signal
 from pathlib import Path
@@ -12,6 +13,7 @@ from helpers import ROOT, ended, read_csv, started, wait_until
 
 import ecgjax
 from ecgjax._errors import EcgjaxError
+from ecgjax.data import _parallel
 from ecgjax.inference import _archive
 from ecgjax.io._journal import journaled
 from ecgjax.measurement import _many
@@ -105,6 +107,21 @@ def test_batches_and_workers_give_each_files_own_prediction(cli, runs, folder, m
     assert not cli("predict", *runs, folder / "broken.hea", f"--out={out}", code=2).out
     assert out.read_text() == before
     assert [path.name for path in out.parent.iterdir()] == ["out.csv"]
+
+
+def test_workers_that_started_ahead_end_with_a_refusal(cli, folder, monkeypatch):
+    monkeypatch.setattr(_many, "_FILES_PER_WORKER", 5)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
+    workers, make = [], _parallel._pool
+
+    def pool(*arguments):
+        made = make(*arguments)
+        workers.append(psutil.Process(made.submit(os.getpid).result()))
+        return made
+
+    monkeypatch.setattr(_parallel, "_pool", pool)
+    assert "mistyped" in cli.fails("predict", folder.parent / "mistyped", folder)
+    assert [len(x) for x in psutil.wait_procs(workers, 5)] == [1, 0]
 
 
 @pytest.mark.parametrize("command", ["predict", "measure", "embed"])
