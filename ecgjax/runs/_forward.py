@@ -3,10 +3,11 @@
 import copy
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -53,6 +54,32 @@ class Pass(NamedTuple):
         return self.objective.by_head("activate", outputs)
 
 
+class Raveled(NamedTuple):
+    """How a member's weights lie in one vector. A small network's hundreds of arrays would take
+    as long to pass, and to trace, as it takes to run."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, stacked: Variables) -> tuple[Self, np.ndarray]:
+        leaves, tree = jax.tree.flatten(stacked)
+        rows = np.hstack([np.asarray(leaf).reshape(len(leaf), -1) for leaf in leaves])
+        return cls(tree, tuple(leaf.shape[1:] for leaf in leaves)), rows
+
+    def unravel(self, vector: jax.Array) -> Variables:
+        parts = jax.lax.split(vector, list(map(math.prod, self.shapes)))
+        return self.tree.unflatten(map(jax.lax.reshape, parts, self.shapes))
+
+
+class _Placed(NamedTuple):
+    stacked: Variables
+    members: int
+    weights: Any  # on the devices
+    mesh: Mesh
+    raveled: Raveled | None
+
+
 def ensemble_mesh(devices: Sequence[Any], ways: int = 1) -> Mesh:
     """A mesh that shards the members over `ways` groups, and the batch within each group."""
     return Mesh(np.reshape(devices, (ways, -1)), (_MEMBERS, AXIS), (AxisType.Auto,) * 2)
@@ -63,7 +90,9 @@ def _has_short_kernels(model: Network) -> bool:
 
 
 @functools.lru_cache(maxsize=8)
-def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping, hasty: bool = False) -> Reusing:
+def jit_members(
+    apply: Pass, mesh: Mesh, mapping: Mapping, hasty: bool = False, raveled: Raveled | None = None
+) -> Reusing:
     """Jit (stacked, signal, meta) -> (member, batch, ...). "map" runs one member, by its index.
 
     Not `lax.map`: inside a compiled loop, XLA's direct convolution is ten times slower on a CPU.
@@ -73,8 +102,9 @@ def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping, hasty: bool = False) 
 
     @tracing_for(platform, "highest")
     def at(index: int, stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
+        variables = jax.tree.map(lambda leaf: leaf[index], stacked)
         with channels_last(short_kernels):
-            return apply(jax.tree.map(lambda leaf: leaf[index], stacked), signal, meta)
+            return apply(raveled.unravel(variables) if raveled else variables, signal, meta)
 
     @tracing_for(platform, "highest")
     def together(stacked: Variables, signal: jax.Array, meta: jax.Array) -> jax.Array:
@@ -85,7 +115,9 @@ def jit_members(apply: Pass, mesh: Mesh, mapping: Mapping, hasty: bool = False) 
     jit = functools.partial(jax.jit, compiler_options=options)
     if mapping == "vmap":
         return Reusing(jit(on_each(together, mesh, inputs, P(_MEMBERS, AXIS))), platform)
-    member = on_each(traced_once(at, apply.model, apply[1:]), mesh, (P(), *inputs), P(AXIS))
+    member = on_each(
+        traced_once(at, apply.model, (apply[1:], raveled)), mesh, (P(), *inputs), P(AXIS)
+    )
     return Reusing(jit(member), platform)
 
 
@@ -113,7 +145,7 @@ class Forward:
         self._device_batch = rows or min(fitting, task.unit.MAX_ROWS)
         self._spec, self._rows = task.batch_spec, rows
         self._hasty = is_hasty() and _has_short_kernels(model)
-        self._placed: list[tuple[Variables, Variables, Mesh]] = []  # the latest stack
+        self._placed: list[_Placed] = []  # the latest stack
 
     def for_flat_leads(self) -> "Forward":
         """A copy for records with zeroed leads, which are left out of the normalisation."""
@@ -134,10 +166,11 @@ class Forward:
         self, stacked: Variables, cases: Iterable[Case], count: int
     ) -> Iterator[tuple[tuple[int, int, int], np.ndarray]]:
         """Yield ((case index, case length, slice start), output) for each slice."""
-        members, (weights, mesh) = len(jax.tree.leaves(stacked)[0]), self._place(stacked)
+        _, members, weights, mesh, raveled = self._place(stacked)
         first = next(cases := iter(cases))
         hasty = self._hasty and len(first[0]) <= _MAX_HASTY_SLICES * self._unit.shape[0]
-        compiled, devices = jit_members(self._pass, mesh, self._mapping, hasty), mesh.shape[AXIS]
+        compiled = jit_members(self._pass, mesh, self._mapping, hasty, raveled)
+        devices = mesh.shape[AXIS]
         wanted = count * self._unit.rows(len(first[0]))  # few shapes, since each is compiled
         size = min(self._device_batch * devices, round_up(1 << (wanted - 1).bit_length(), devices))
         size = self._rows or size
@@ -166,10 +199,10 @@ class Forward:
                 yield from fetched(*pending.pop(0))
         yield from fetched(*pending.pop())
 
-    def _place(self, stacked: Variables) -> tuple[Variables, Mesh]:
+    def _place(self, stacked: Variables) -> _Placed:
         """Replicate the weights on all devices, or shard them as little as memory allows."""
-        if (placed := self._placed[:]) and placed[0][0] is stacked:
-            return placed[0][1:]
+        if (placed := self._placed[:]) and placed[0].stacked is stacked:
+            return placed[0]
         devices, members = self._devices, len(jax.tree.leaves(stacked)[0])
         limit = device_bytes(devices[0]) if self._mapping == "vmap" and members > 1 else None
         for ways in (ways for ways in range(1, len(devices) + 1) if len(devices) % ways == 0):
@@ -177,9 +210,11 @@ class Forward:
             padded = jax.tree.map(itemgetter(rows), stacked) if members % ways else stacked
             if not limit or ways >= members or self._peak_bytes(padded, mesh) <= _MAX_FILL * limit:
                 break
-        weights = jax.device_put(padded, NamedSharding(mesh, P(_MEMBERS)))
-        self._placed[:] = [(stacked, weights, mesh)]
-        return weights, mesh
+        is_small = self._mapping == "map" and _has_short_kernels(self._pass.model)
+        raveled, arrays = Raveled.of(padded) if is_small else (None, padded)
+        weights = jax.device_put(arrays, NamedSharding(mesh, P(_MEMBERS)))
+        self._placed[:] = placed = [_Placed(stacked, members, weights, mesh, raveled)]
+        return placed[0]
 
     def _peak_bytes(self, stacked: Variables, mesh: Mesh) -> float:
         """The memory that each device needs for a full batch, as the compiler estimates it."""

@@ -86,7 +86,7 @@ def test_members_that_do_not_fit_one_device_are_shared_out_and_multiply_in_float
         monkeypatch.setattr(_forward, "device_bytes", lambda _, limit=limit: limit)
         forward = Forward(run.model, run.task, "vmap")
         np.testing.assert_allclose(list(forward(stacked, records, 3)), expected, atol=1e-5)
-        placed, mesh = forward._place(stacked)
+        _, _, placed, mesh, _ = forward._place(stacked)
         assert len(jax.tree.leaves(placed)[0].addressable_shards[0].data) == share
 
     inputs = np.zeros((2, settings.slice_length, 12), np.float32), np.zeros((2, 2), np.float32)
