@@ -6,7 +6,8 @@ the transfer of a batch of random numbers, forward, backward and an SGD update, 
 statistics and dropout.
 
 PyTorch is given channels last, an allocator that keeps freed memory, and `torch.compile` in turn,
-and keeps each that helps in a short trial. Its bfloat16 is that winner under `autocast`. Every
+and keeps each that helps in a short trial. Its bfloat16 is that winner under `autocast`. Under a
+user's own `jit`, our side is timed with and without that allocator. Every
 contender has its own process, and they take turns. The first call is timed apart, and memory is the
 process's peak. A model's FLOPs are those of direct convolutions, so `spectral` can pass the
 machine's peak. On a GPU both sides use it, without TF32. On a TPU only ours runs.

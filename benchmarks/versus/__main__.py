@@ -18,7 +18,8 @@ class Entry:
     """A contender, set up and called once."""
 
     def __init__(self, case: Case, variant: Variant, problem: Problem) -> None:
-        self.case, self.variant, self.worker = case, variant, Worker(variant.framework)
+        self.case, self.variant = case, variant
+        self.worker = Worker(variant.framework, variant.keeps_memory)
         self.first_s = self.worker.begin("contender", case, variant, problem)
         self.seconds: list[float] = []
         self.peak_bytes = 0
@@ -73,6 +74,8 @@ def compare(
 ) -> list[Entry]:
     precisions = ("float32", "bfloat16")[: 1 + (bfloat16 and not case.members)]
     entries = [Entry(case, Variant("ecgjax", each), problem) for each in precisions]
+    if case.own_jit:  # where the commands' tuning is missing
+        entries.append(Entry(case, Variant("ecgjax", keeps_memory=True), problem))
     if best:
         entries.append(best)
     if best and bfloat16:

@@ -1,9 +1,7 @@
 """The PyTorch side. It never imports JAX, so its peak memory is PyTorch's alone."""
 
-import ctypes
 import functools
 import pkgutil
-import platform
 from collections.abc import Callable
 
 import numpy as np
@@ -14,14 +12,10 @@ from twins.layers import count
 from versus.cases import Case, Problem, Variant
 
 _DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # glibc's names for them
 
 
 def contender(case: Case, variant: Variant, problem: Problem) -> Callable[[], object]:
     torch.backends.cudnn.benchmark, torch.backends.cudnn.allow_tf32 = True, False
-    if variant.keeps_memory and platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, -1)
-        ctypes.CDLL(None).mallopt(_MMAP_MAX, 0)  # blocks of any size
     module, name = case.twin.split(".")
     twin = pkgutil.resolve_name(f"twins.{module}:{name}")
     layout = torch.channels_last if variant.channels_last else torch.contiguous_format

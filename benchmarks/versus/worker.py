@@ -10,8 +10,12 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 _TURN_S = 1
+_KEEP = {"MALLOC_TRIM_THRESHOLD_": "-1", "MALLOC_MMAP_MAX_": "0"}  # for glibc
+# Only the main thread's heap can keep large blocks, and JAX allocates on other threads.
+_KEEPS_MEMORY = {"pytorch": _KEEP, "ecgjax": _KEEP | {"MALLOC_ARENA_MAX": "1"}}
 
 _call: Callable[[], object]
 
@@ -46,9 +50,11 @@ def _resident_peak() -> int:
 
 
 class Worker:
-    def __init__(self, framework: str) -> None:
+    def __init__(self, framework: str, keeps_memory: bool = False) -> None:
         self._framework = framework
         self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        with patch.dict(os.environ, _KEEPS_MEMORY[framework] if keeps_memory else {}):
+            self._pool.submit(int).result()  # which starts the process
 
     def run(self, name: str, *arguments: Any) -> Any:
         """A function of this framework's side."""
