@@ -1,5 +1,6 @@
 """PR, QRS and QT of a record's dominant beats, and the median of those beats."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -63,13 +64,13 @@ def measure_intervals(
     lengths = onsets - bounds[:, 0, 0], bounds[:, 1, 1] - onsets, bounds[:, 2, 1] - onsets
 
     usual_s = _known_medians(bounds)
-    af = fibrillation(intervals_s) or 0
+    af = functools.cache(lambda: fibrillation(intervals_s) or 0)  # which is seldom needed
     absent = _NO_P, "no QRS could be delineated", "the end of T cannot be seen"
     results: dict[str, float | str] = {}
     for wave, name in enumerate(("pr_ms", "qrs_ms", "qt_ms")):
         spans = lengths[wave][whole & has_room[wave]]
         share, spans = np.isfinite(spans).sum() / max(len(spans), 1), spans[np.isfinite(spans)]
-        if not wave and af > 0.9 and share < _MIN_P_SHARE_IN_AF:
+        if not wave and share < _MIN_P_SHARE_IN_AF and af() > 0.9:
             results[name] = _AF
         elif share < _MIN_WAVE_SHARE:
             results[name] = absent[wave]
@@ -79,7 +80,7 @@ def measure_intervals(
             results[name] = 1000 * float(median(spans))
     if not isinstance(results["pr_ms"], str):
         height, likeness = _p_waves(waves, centres[has_room[0]], usual_s, fs)
-        if af > 0.5 and (has_copies or likeness < _MIN_P_LIKENESS_IN_AF):
+        if (has_copies or likeness < _MIN_P_LIKENESS_IN_AF) and af() > 0.5:
             results["pr_ms"] = _AF
         elif height < _MIN_P_MV or likeness < _MIN_P_LIKENESS:
             results["pr_ms"] = _NO_P

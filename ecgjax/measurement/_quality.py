@@ -65,7 +65,8 @@ class Examined:
     @property
     def rr_s(self) -> float:
         """The mean RR interval, or NaN."""
-        return float(np.nanmean(self.intervals_s)) if (self.intervals_s > 0).any() else np.nan
+        total = np.fmax(self.intervals_s, 0).sum()  # `np.nanmean` takes several times as long
+        return float(total / np.isfinite(self.intervals_s).sum()) if total else np.nan
 
     @cached_property
     def intervals(self) -> Intervals:
@@ -81,7 +82,7 @@ class Examined:
 
     def add(self, kind: Kind, where: np.ndarray | bool, detail: str = "") -> None:
         """Add a finding for the leads of a mask, if there are any."""
-        if leads := tuple(compress(self.leads, np.broadcast_to(where, len(self.leads)))):
+        if leads := tuple(compress(self.leads, np.full(len(self.leads), where))):
             self.findings.append(QualityFinding(kind, leads, detail))
 
     def drop(self, *kinds: Kind) -> None:

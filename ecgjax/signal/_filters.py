@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 import scipy  # which imports its slow `signal` on first use
 from jaxtyping import Float, Float32
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ecgjax._errors import EcgjaxError
 from ecgjax.signal._butterworth import BLOCK, forward_backward
@@ -56,7 +55,8 @@ def resample(
     padded = np.empty((len(rows), max(count * hop + len(matrix), before + len(signal))), rows.dtype)
     padded[:, :before], padded[:, before + len(signal) :] = rows[:, :1], rows[:, -1:]
     padded[:, before : before + len(signal)] = rows
-    frames = sliding_window_view(padded, len(matrix), axis=1)[:, : count * hop : hop]
+    strides = padded.strides[0], hop * padded.itemsize, padded.itemsize
+    frames = np.ndarray((len(rows), count, len(matrix)), padded.dtype, padded, 0, strides)
     resampled = (np.ascontiguousarray(frames) @ matrix).reshape(len(rows), -1)[:, :length]
     return resampled.T.reshape(length, *signal.shape[1:]) + offset
 

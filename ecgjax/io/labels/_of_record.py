@@ -123,15 +123,15 @@ def combine(matches: Sequence[Found], file_labels: Sequence[str]) -> Row:
     return Row(**facts)
 
 
-def tables_of(file: Path) -> list[Path]:
+def tables_of(file: Path, folder: Path | None = None) -> list[Path]:
     """The tables in and above a record's folder."""
-    folder = _folder_of(file)
+    folder = folder or _folder_of(file)
     return [*tables_in(folder), *tables_above(folder)]
 
 
-def row_in(table: Table, file: Path) -> Row | None:
+def row_in(table: Table, file: Path, folder: Path | None = None) -> Row | None:
     """A record's row. One of a stack is listed with or without its container's name."""
-    folder = _folder_of(file)
+    folder = folder or _folder_of(file)
     in_stack = file.parent.is_file() and table.row_of(folder / file.parent.name / file.name)
     return in_stack or table.row_of(folder / file.name)
 
@@ -142,12 +142,12 @@ def _folder_of(file: Path) -> Path:
 
 def with_table_metadata(record: Record, file: Path) -> Record:
     """The record with labels, age, sex and patient from the tables in and above its folder."""
-    matches, warnings = [], list(record.warnings)
-    for path in tables_of(file):
+    matches, warnings, folder = [], list(record.warnings), _folder_of(file)
+    for path in tables_of(file, folder):
         is_cpsc = path.name in REFERENCE_NAMES
         try:
             table = read_table(path, Wanted(is_cpsc, on_demand=True))
-            if row := row_in(table, file):
+            if row := row_in(table, file, folder):
                 matches.append(Found(path, row))
                 warnings += [table.doubt.partition(";")[0]] * bool(table.doubt)
         except EcgjaxError as error:

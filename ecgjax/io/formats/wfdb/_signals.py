@@ -4,7 +4,7 @@ import itertools
 import re
 import tempfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -158,20 +158,22 @@ def _fails_checksum(channel: Channel, total: int) -> bool:
 def _signal_files(path: Path, header: Header) -> dict[str, Path]:
     files = {name: path.parent / name for name in dict.fromkeys(c.file for c in header.channels)}
     for name, file in files.items():
-        others = [Path(f"{file}{suffix}") for suffix in (".mat", ".dat")]  # named without a suffix
-        if len(files) == 1:  # a pair of files that was renamed
-            others += map(
-                path.with_suffix, (file.suffix, ".mat", ".dat")[: 1 if file.suffix else 3]
-            )
-        files[name] = next(filter(Path.is_file, (file, *others)), file)
-        if not files[name].is_file():
+        if not (found := next(filter(Path.is_file, _candidates(file, path, len(files))), None)):
             raise EcgjaxError(f"its signal file {name} is missing; put it beside the header")
-        if files[name].stat().st_size:
-            check_file(files[name])
+        files[name] = found
+        if found.stat().st_size:
+            check_file(found)
     for channel in header.channels:
         if _format(channel) not in _BITS:
             raise EcgjaxError(f"'{channel.storage}' is not a WFDB format; correct the header")
     return files
+
+
+def _candidates(file: Path, header: Path, count: int) -> Iterator[Path]:
+    yield file
+    yield from (Path(f"{file}{suffix}") for suffix in (".mat", ".dat"))  # named without a suffix
+    if count == 1:  # a pair of files that was renamed
+        yield from map(header.with_suffix, (file.suffix, ".mat", ".dat")[: 1 if file.suffix else 3])
 
 
 def _read_mat(path: Path, header: Header) -> np.ndarray:
