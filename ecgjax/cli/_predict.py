@@ -73,8 +73,9 @@ def _predict(
     from ecgjax.runtime._cpu import starting_quickly
     from ecgjax.runtime._heap import keep_freed_memory, start_steps_inline
 
-    keep_freed_memory()
-    start_steps_inline()
+    if files[1:]:
+        keep_freed_memory()
+        start_steps_inline()
     runs = [run for folder in folders for run in open_members(folder)]
     runs = runs or open_runs(None, "records", "predict")
     with compile_cache(), starting_quickly(len(files)):

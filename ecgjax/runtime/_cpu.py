@@ -64,8 +64,9 @@ def compiler_options(
         *[_OLDER_EMITTERS] * small_loops,
         *[_NO_FUSED_REDUCTIONS] * short_kernels,
     ]
-    known = (pair for group in groups if _compiles(tuple(group.items())) for pair in group.items())
-    return {name: value for name, value in known if name not in flags}
+    each = [tuple(group.items()) for group in groups]
+    known = each if _compiles(sum(each, ())) else filter(_compiles, each)
+    return {name: value for group in known for name, value in group if name not in flags}
 
 
 @functools.cache
