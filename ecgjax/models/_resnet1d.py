@@ -29,6 +29,7 @@ from ecgjax.nn._blocks import BasicBlock
 from ecgjax.nn._dropout import drop
 from ecgjax.nn._mode import Mode, apply_each, as_mode
 from ecgjax.nn._norm import batch_norm
+from ecgjax.nn._platform import cpu_barrier, is_channels_last
 from ecgjax.nn._pool import global_max
 from ecgjax.nn._state_space import StateSpaceBlock
 from ecgjax.nn.conv._layers import Algorithm, Conv
@@ -132,11 +133,11 @@ class _Trunk(nn.Module):
             block = mode.block(BasicBlock)
             x = block(width, of.kernel_sizes, 2, of.conv, name=f"block{number}")(x, mode)
         if of.state_layers:
-            x, inner = x.swapaxes(0, 1), mode if of.state_dropout else mode.replace(dropout=None)
+            x, inner = _turned(x), mode if of.state_dropout else mode.replace(dropout=None)
             for number in range(1, of.state_layers + 1):
                 layer = mode.block(StateSpaceBlock)
                 x = layer(of.state, of.gated, of.conv, name=f"state{number}")(x, inner)
-            x = batch_norm(mode, "state_norm", axis=0)(x).swapaxes(0, 1)
+            x = _turned(batch_norm(mode, "state_norm", axis=0)(x))
         if of.head_width:
             x = Conv(of.head_width, 1, 1, of.conv, name="widen")(x)
             x = nn.relu(batch_norm(mode, "widen_norm")(x))
@@ -144,3 +145,8 @@ class _Trunk(nn.Module):
         pooled = batch_norm(mode.replace(dtype="float32"), "pooled_norm")(pooled[None])[0]
         expose(self, "steps", x)
         return drop(self, pooled, mode).T
+
+
+def _turned(x: Array) -> Array:
+    """Swap time and channels. From channels last, that is slow if it is fused with arithmetic."""
+    return cpu_barrier(cpu_barrier(x).swapaxes(0, 1)) if is_channels_last() else x.swapaxes(0, 1)
