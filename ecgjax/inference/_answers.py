@@ -27,6 +27,7 @@ probabilities of withheld classes and of unreadable records are blank.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,7 @@ from ecgjax.inference._intake import Checked, Intake
 from ecgjax.inference._withholding import best_guess, voided_classes
 from ecgjax.io._record import Record
 from ecgjax.measurement._quality import Examined
+from ecgjax.metrics._calibration import Calibration
 from ecgjax.runs._run import Run
 from ecgjax.signal._findings import Kind
 from ecgjax.tasks._task import WHOLE_RECORDS
@@ -59,6 +61,8 @@ Answer = dict[str, Any]
 
 SIMULATED_TITLE = "; model trained on simulated ECGs"
 UNREADABLE, WITHHELD = "unreadable", "withheld"
+
+_Rule = tuple[Calibration | None, np.ndarray | None]  # with the decision thresholds
 
 
 class Answerer:
@@ -95,7 +99,7 @@ class Answerer:
             UNREADABLE if is_unreadable else WITHHELD * (len(withheld) == len(self._classes))
         )
         refusal = {"prediction": no_answer, "classes": []} if no_answer else {}
-        prediction = self._decide(members, self._runs, withheld) | refusal
+        prediction = self._decide(members, self._rules[0], withheld) | refusal
         return {
             **prediction,
             "statements": self._statements(prediction),
@@ -103,8 +107,8 @@ class Answerer:
             "voided_by": faults,
             "leads": list(dict.fromkeys(live)),
             "members": [
-                {"run": run.name, **self._decide(member[None], [run], withheld), **refusal}
-                for run, member in zip(self._runs, members, strict=True)
+                {"run": run.name, **self._decide(member[None], rule, withheld), **refusal}
+                for run, member, rule in zip(self._runs, members, self._rules[1:], strict=True)
             ],
         }
 
@@ -153,14 +157,20 @@ class Answerer:
         text, below = self.card.text_of(target), ", below its threshold" * (not answer["classes"])
         return f"{text}, probability {shown_probabilities(answer)[target]:.2f}{below}", text
 
-    def _decide(self, members: np.ndarray, voters: Sequence[Run], withheld: list[str]) -> Answer:
+    @cached_property
+    def _rules(self) -> list[_Rule]:
+        """The ensemble's, and then each member's."""
+        voters = self._runs, *([run] for run in self._runs)
+        return [(calibration_of(runs), thresholds_of(runs)) for runs in voters]
+
+    def _decide(self, members: np.ndarray, rule: _Rule, withheld: list[str]) -> Answer:
         shown = [name not in withheld for name in self._classes]
 
         def by_class(values: np.ndarray) -> dict[str, float]:
             return dict(compress(zip(self._classes, values.round(8).tolist(), strict=True), shown))
 
-        mean, calibration = members.mean(axis=0)[0], calibration_of(voters)
-        chosen = choose(members, self._combine, thresholds_of(voters))[0] & shown
+        mean, (calibration, thresholds) = members.mean(axis=0)[0], rule
+        chosen = choose(members, self._combine, thresholds)[0] & shown
         return {
             "prediction": prediction_text(chosen, self._classes),
             "classes": list(compress(self._classes, chosen)),
