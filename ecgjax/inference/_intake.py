@@ -1,9 +1,12 @@
 """All that a prediction needs from its record. It takes no weights, so worker processes run it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from ecgjax._errors import about
 from ecgjax.config._card import Card
@@ -47,7 +50,8 @@ class Intake:
         return with_covariates(read_among(count, file, hints, self.settings), self.needs, reference)
 
     def inputs(self, record: Record, repaired: Repaired | None = None) -> Inputs:
-        return {settings: conditioned(record, settings, repaired) for settings in self.settings}
+        how = partial(condition_whole, repaired=repaired)
+        return {settings: conditioned(record, settings, how) for settings in self.settings}
 
     def check(self, record: Record, examined: Examined | None = None) -> Checked:
         record = with_covariates(record, self.needs)
@@ -72,8 +76,12 @@ class Intake:
         return Checked(inputs, live, is_unreadable, faults, remarks)
 
 
-def conditioned(record: Record, settings: Preprocess, repaired: Repaired | None = None) -> Case:
+def conditioned(
+    record: Record,
+    settings: Preprocess,
+    how: Callable[[Record, Preprocess], np.ndarray] = condition_whole,
+) -> Case:
     if not isinstance(record, Record):
         raise TypeError(f"expected a Record, not {type(record).__name__}; see read_record")
     with about(record.name):
-        return condition_whole(record, settings, repaired), person_of(record)
+        return how(record, settings), person_of(record)
