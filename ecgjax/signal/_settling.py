@@ -56,7 +56,8 @@ def _spline(values: np.ndarray, stiffness: float, places: np.ndarray) -> np.ndar
     fitted, curvatures = values - stiffness * bends.T @ curvatures, np.pad(curvatures, [(1,), (0,)])
     knots = places.astype(int).clip(0, count - 2)
     beyond = (places - knots)[:, None]
-    return sum(
+    before, after = (
         share * fitted[at] + (share**3 - share) / 6 * curvatures[at]
         for share, at in ((1 - beyond, knots), (beyond, knots + 1))
     )
+    return before + after
