@@ -188,7 +188,9 @@ class Forward:
         while rows := list(itertools.islice(slices, size)):
             places, *columns = zip(*rows, *rows[-1:] * (size - len(rows)), strict=True)
             inputs = list(map(np.stack, columns))
-            if mesh.size > 1 or members > 1:  # or the call itself copies them, and faster
+            # The call itself copies them faster, but may then start on a thread that keeps no
+            # scratch memory. Only a small network can afford that.
+            if mesh.size > 1 or members > 1 or raveled is None:
                 inputs = jax.device_put(inputs, NamedSharding(mesh, P(AXIS)))
             if self._mapping == "vmap":
                 result = compiled(weights, *inputs)
