@@ -7,14 +7,16 @@ statistics and dropout.
 
 PyTorch is given channels last, an allocator that keeps freed memory, and `torch.compile` in turn,
 and keeps each that helps in a short trial. Its bfloat16 is that winner under `autocast`. Under a
-user's own `jit`, our side is timed with and without that allocator. Every
-contender has its own process, and they take turns. The first call is timed apart, and memory is the
-process's peak. A model's FLOPs are those of direct convolutions, so `spectral` can pass the
-machine's peak. On a GPU both sides use it, without TF32. On a TPU only ours runs.
+user's own `jit`, PyTorch is offered huge pages too, and our side is timed with and without them.
+
+Every contender has its own process. They take turns, each of which begins with an untimed step. The
+first call is timed apart, and memory is the process's peak. A model's FLOPs are those of direct
+convolutions, so `spectral` can pass the machine's peak. On a GPU both sides use it, without TF32.
+On a TPU only ours runs.
 
 These were no faster, and are left out: convolving frame by frame in a scan, unrolling the recurrent
 scans, a scan for each direction or each lead, an LSTM with the batch last or with its gates written
 in place, splitting a scan's batch within a device, a CPU device for each core in models with batch
-norm, huge pages, and XLA's other scheduler. Training with the channels last is slower. Recomputing
-ECGNet's blocks saves 300 MB, but takes a tenth longer.
+norm, huge pages in the commands, and XLA's other scheduler. Training with the channels last is
+slower. Recomputing ECGNet's blocks saves 300 MB, but takes a tenth longer.
 """

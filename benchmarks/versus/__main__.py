@@ -19,7 +19,7 @@ class Entry:
 
     def __init__(self, case: Case, variant: Variant, problem: Problem) -> None:
         self.case, self.variant = case, variant
-        self.worker = Worker(variant.framework, variant.keeps_memory)
+        self.worker = Worker(variant.framework, variant.keeps_memory, variant.huge_pages)
         self.first_s = self.worker.begin("contender", case, variant, problem)
         self.seconds: list[float] = []
         self.peak_bytes = 0
@@ -48,7 +48,12 @@ def race(entries: list[Entry], rounds: int) -> None:
 def best_of_pytorch(case: Case, problem: Problem, may_compile: bool) -> Entry:
     """In float32. Each way to speed it up is added to the best so far, and kept if it helps."""
     entries = [Entry(case, Variant("pytorch"), problem)]
-    ways = {"channels_last": case.planes, "keeps_memory": True, "compiled": may_compile}
+    ways = {
+        "channels_last": case.planes,
+        "keeps_memory": True,
+        "huge_pages": case.own_jit,
+        "compiled": may_compile,
+    }
     best = entries[0]
     race(entries, _TRIALS if best.first_s < _LONG_S else 1)
     for way in (way for way, possible in ways.items() if possible):
@@ -75,7 +80,7 @@ def compare(
     precisions = ("float32", "bfloat16")[: 1 + (bfloat16 and not case.members)]
     entries = [Entry(case, Variant("ecgjax", each), problem) for each in precisions]
     if case.own_jit:  # where the commands' tuning is missing
-        entries.append(Entry(case, Variant("ecgjax", keeps_memory=True), problem))
+        entries.append(Entry(case, Variant("ecgjax", huge_pages=True), problem))
     if best:
         entries.append(best)
     if best and bfloat16:
@@ -158,8 +163,12 @@ def main() -> None:
         entries = compare(case, problem, arguments.rounds, best, bfloat16[name])
         report(name, problem, entries, peaks)
         if best:
-            ratios[name] = ratio(entries, ("float32",)), ratio(entries, tuple(peaks))
+            plain = [x for x in entries if x is best or not x.variant.huge_pages]
+            ratios[name] = ratio(plain, ("float32",)), ratio(plain, tuple(peaks))
             say(f"  {ratios[name][0]:.2f} times as fast in float32")
+            if case.own_jit:
+                tuned = f"{name}, with huge pages"
+                ratios[tuned], bfloat16[tuned] = (ratio(entries, ("float32",)),) * 2, False
 
     if ratios.keys() >= set(FAMILIES):
         columns = zip(*(ratios[name] for name in FAMILIES), strict=True)

@@ -48,6 +48,7 @@ class Variant(NamedTuple):
     precision: str = "float32"
     channels_last: bool = False
     keeps_memory: bool = False
+    huge_pages: bool = False
     compiled: bool = False
 
     def __str__(self) -> str:

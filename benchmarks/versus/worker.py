@@ -13,9 +13,8 @@ from typing import Any
 from unittest.mock import patch
 
 _TURN_S = 1
-_KEEP = {"MALLOC_TRIM_THRESHOLD_": "-1", "MALLOC_MMAP_MAX_": "0"}  # for glibc
-# Only the main thread's heap can keep large blocks, and JAX allocates on other threads.
-_KEEPS_MEMORY = {"pytorch": _KEEP, "ecgjax": _KEEP | {"MALLOC_ARENA_MAX": "1"}}
+_KEEPS_MEMORY = {"MALLOC_TRIM_THRESHOLD_": "-1", "MALLOC_MMAP_MAX_": "0"}  # for glibc
+_HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
 
 _call: Callable[[], object]
 
@@ -50,10 +49,13 @@ def _resident_peak() -> int:
 
 
 class Worker:
-    def __init__(self, framework: str, keeps_memory: bool = False) -> None:
+    def __init__(
+        self, framework: str, keeps_memory: bool = False, huge_pages: bool = False
+    ) -> None:
         self._framework = framework
         self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-        with patch.dict(os.environ, _KEEPS_MEMORY[framework] if keeps_memory else {}):
+        allocator = (_KEEPS_MEMORY if keeps_memory else {}) | (_HUGE_PAGES if huge_pages else {})
+        with patch.dict(os.environ, allocator):
             self._pool.submit(int).result()  # which starts the process
 
     def run(self, name: str, *arguments: Any) -> Any:
@@ -65,7 +67,11 @@ class Worker:
         return self._pool.submit(_begin, self._framework, name, *arguments).result()
 
     def turn(self) -> float:
-        """Seconds per call, over one call or a second of them."""
+        """Seconds per call, over one call or a second of them, right after an untimed one.
+
+        A virtual machine hands idle pages to its host, so a step after a pause is not a loop's.
+        """
+        self._pool.submit(_turn, 0).result()
         return self._pool.submit(_turn, _TURN_S).result()
 
     def peak_bytes(self) -> int:
